@@ -1,0 +1,1 @@
+"""From exposure profiles to CVA, DVA, FVA and KVA."""

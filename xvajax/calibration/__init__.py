@@ -1,0 +1,1 @@
+"""From quotes to curves, hazard rates and model parameters."""

@@ -1,0 +1,1 @@
+"""Regulatory capital formulas and their parameters."""

@@ -1,0 +1,1 @@
+"""The `xvajax` command."""

@@ -1,0 +1,1 @@
+"""Calendars, day counts, schedules and the market conventions of indices and FX pairs."""

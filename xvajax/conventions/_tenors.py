@@ -1,0 +1,80 @@
+"""Lengths of time such as `3M`, and date arithmetic that needs no calendar."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from xvajax._errors import InputError
+from xvajax._records import shown
+
+_MAX_YEARS = 100
+
+
+@dataclass(frozen=True, order=True)
+class Tenor:
+    """A number of months, or of calendar days."""
+
+    months: int = 0
+    days: int = 0
+
+    def __str__(self) -> str:
+        if self.days:
+            return f"{self.days}D" if self.days % 7 else f"{self.days // 7}W"
+        return f"{self.months}M" if self.months % 12 else f"{self.months // 12}Y"
+
+    @property
+    def years(self) -> float:
+        """The approximate length in years."""
+        return self.months / 12 + self.days / 365
+
+    def after(self, start: Any, times: Any = 1) -> Any:
+        """`start` plus this tenor so many `times`, unadjusted. A day that the month lacks becomes its last."""
+        start = days(start)
+        month = start.astype("M8[M]")
+        target = month + np.asarray(times * self.months).astype("m8[M]")
+        same_day = np.minimum(target.astype("M8[D]") + (start - month.astype("M8[D]")), month_end(target))
+        return same_day + np.asarray(times * self.days).astype("m8[D]")
+
+
+def parse_tenor(value: object) -> Tenor:
+    """A tenor from text such as `200D`, `2W`, `6M`, `5Y` or `1Y6M`."""
+    if isinstance(value, Tenor):
+        return value
+    match = re.fullmatch(r"(?:(\d{1,5})Y)?(?:(\d{1,5})M)?|(\d{1,5})W|(\d{1,5})D", str(value).strip().upper(), re.ASCII)
+    if not match or not match[0]:
+        raise InputError(f"{shown(value)} is not a tenor; write it like 10D, 2W, 6M or 5Y")
+    years, months, weeks, count = (int(part or 0) for part in match.groups())
+    tenor = Tenor(12 * years + months, 7 * weeks + count)
+    if tenor.years > _MAX_YEARS:
+        raise InputError(f"{shown(value)} is past the limit of {_MAX_YEARS} years; shorten it")
+    return tenor
+
+
+def parse_period(value: object) -> Tenor:
+    """A tenor above zero."""
+    tenor = parse_tenor(value)
+    if not tenor.years:
+        raise InputError(f"{shown(value)} has no length; give at least 1D")
+    return tenor
+
+
+Period = Annotated[Tenor, PlainValidator(parse_period)]
+
+
+def days(dates: Any) -> Any:
+    """Dates as a NumPy array of days."""
+    return np.asarray(dates, dtype="M8[D]")
+
+
+def month_end(dates: Any) -> Any:
+    """The last calendar day of each date's month."""
+    return (dates.astype("M8[M]") + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
+
+
+def years_between(start: dt.date | np.ndarray, end: Any) -> Any:
+    """Model time, ACT/365F."""
+    return (days(end) - days(start)).astype(float) / 365

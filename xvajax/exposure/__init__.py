@@ -1,0 +1,1 @@
+"""Values of netting sets on paths."""

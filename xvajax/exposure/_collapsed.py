@@ -1,0 +1,177 @@
+"""The fast path: a netting set's flows in one currency collapse to a few coefficients a date.
+
+Flows of value w and duration β are together worth
+
+    growth · Σ w·exp(−βx − β²v/2) = growth · Σ_n (Σ w·βⁿ) · (−1)ⁿ Heₙ(x; v) / n!
+
+for the short-rate state x of variance v, with He the Hermite polynomials. So the work on paths is one polynomial,
+however many trades there are. A coupon that has begun to fix has stopped following x, by a small normal δ that is
+linear in the last few steps' draws. It adds growth · w · (δ − βxδ), centred so that its mean is exact.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.conventions._tenors import years_between
+from xvajax.exposure._flows import Flows
+from xvajax.exposure._valuer import Context
+from xvajax.market._curves import Curves
+from xvajax.models._hull_white import Steps
+from xvajax.models._states import Block, Paths, combine
+from xvajax.numerics._arrays import Array, pad, pad_rows, pytree, ragged, size_class, static
+from xvajax.numerics._kinks import decay_integral
+from xvajax.numerics._polynomials import polynomial
+
+MOST_TERMS = 48
+# The series is sized so that the longest flow errs by `_AIM` of its value at this volatility, and fails past `_LIMIT`.
+_USUAL_VOLATILITY, _AIM, _LIMIT = 0.015, 1e-6, 1e-4
+# From a coupon's first fixing to its payment; beyond this δ is no longer small.
+_LONGEST_FIXING = np.timedelta64(400, "D")
+
+
+def collapses(flows: np.ndarray) -> np.ndarray:
+    """Which flows the fast path can value."""
+    brief = (flows["power"] == 0) | (flows["pay"] - flows["fix_from"] <= _LONGEST_FIXING)
+    return brief & (flows["reset_currency"] == "")
+
+
+def series_error(reach: Array, terms: int) -> Array:
+    """The root-mean-square error, per unit of value, of a flow whose log value has the standard deviation `reach`."""
+    return reach**terms / math.sqrt(math.factorial(terms))
+
+
+@pytree
+class CollapsedValuer:
+    """Flows, each with the last date that it is alive on; and a *fixing* for each flow and step in which δ grows."""
+
+    flows: Flows
+    last_date: Array
+    last_pay: Array  # [currency]
+    fixing_flow: Array
+    fixing_step: Array
+    terms: int = static()
+    lags: int = static()
+
+    @classmethod
+    def of(
+        cls,
+        table: np.ndarray,
+        curves: Curves,
+        currencies: Sequence[str],
+        times: np.ndarray,
+        reversion: np.ndarray,
+        terms: int | None,
+    ) -> Self:
+        flows = Flows.of(table, curves, currencies)
+        last_date = np.searchsorted(times, flows.pay) - 1
+        # A window that opens on a date has revealed nothing by then, unless it also closes.
+        first_step = np.maximum(np.searchsorted(times, flows.fix_from + 1e-9 * (flows.fix_to > flows.fix_from)), 1)
+        flow, lag = ragged(np.maximum(last_date - first_step + 1, 0) * (flows.power != 0))
+        last_pay = np.zeros(len(currencies))
+        np.maximum.at(last_pay, flows.currency, years_between(curves.as_of, table["pay"]))
+        # The last flow is always padding, for the padded fixings to point at.
+        size, fixings = size_class(len(table) + 1, 64), size_class(len(flow), 64)
+        return cls(
+            pad_rows(flows, size),
+            pad(last_date, size),
+            last_pay,
+            pad(flow, fixings, size - 1),
+            pad(last_date[flow] - lag, fixings),
+            terms or _usual_terms(times, last_pay, reversion),
+            min(size_class(int(lag.max(initial=0)) + 1), len(times)),
+        )
+
+    def accurate(self, steps: Steps, reversion: Array, times: Array) -> Array:
+        """Whether the series is long enough for each currency's volatility."""
+        longest = decay_integral(reversion, jnp.maximum(self.last_pay - times[:, None], 0))
+        return ~(series_error(jnp.max(longest**2 * steps.rate_variance, axis=0) ** 0.5, self.terms) > _LIMIT)
+
+    def prepare(self, context: Context) -> tuple[Array, Array]:
+        values = self.flows.values(context)
+        variance = jnp.moveaxis(context.market.steps.rate_variance, 0, 1)
+        coefficients = _monomials(self._moments(values, context), variance)
+        loadings, centring = self._fixings(values, context)
+        return coefficients.at[..., :2].add(centring), loadings
+
+    def _moments(self, values: Array, context: Context) -> Array:
+        """[date, netting set, currency, n]: Σ w·βⁿ over the flows alive on each date."""
+        flows, a, times = self.flows, context.reversion, context.times
+        beta = flows.duration(a, times[self.last_date])
+        shape = len(times), context.sets, len(a)
+        cell = jnp.ravel_multi_index((self.last_date, flows.netting_set, flows.currency), shape, mode="clip")
+        ending = jax.ops.segment_sum(values[:, None] * _powers(beta, self.terms), cell, math.prod(shape))
+        # A step back in time takes every β to B(Δ) + e^(−aΔ)·β, which mixes the moments binomially.
+        length = jnp.diff(times, append=times[-1])[:, None]
+        n, m = np.indices((self.terms,) * 2)
+        shift = _powers(decay_integral(a, length), self.terms)[..., np.maximum(n - m, 0)]
+        mix = np.vectorize(math.comb)(n, m) * shift * _powers(jnp.exp(-a * length), self.terms)[..., None, :]
+
+        def step_back(later: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:
+            moments = jnp.sum(date[0] * later[:, :, None, :], axis=-1) + date[1]
+            return moments, moments
+
+        ending = ending.reshape(*shape, self.terms)
+        return jax.lax.scan(step_back, jnp.zeros_like(ending[0]), (mix, ending), reverse=True)[1]
+
+    def _fixings(self, values: Array, context: Context) -> tuple[Array, Array]:
+        """The loadings of Σ w·δ and Σ w·β·δ on the recent draws; and what centres them, as terms in 1 and x."""
+        a, times, steps = context.reversion, context.times, context.market.steps
+        flows, step = jax.tree.map(lambda column: column[self.fixing_flow], self.flows), self.fixing_step
+        fixed, noise = flows.fixed_loading(a, times[jnp.maximum(step - 1, 0)], times[step])
+        weight = _powers(flows.duration(a, times[step]), 2)[:, :, None] * jnp.stack([-fixed, noise], axis=1)[:, None]
+        shape = len(times), self.lags, context.sets, len(a)
+        where = step, self.last_date[self.fixing_flow] - step, flows.netting_set, flows.currency
+        cell = jnp.ravel_multi_index(where, shape, mode="clip")
+        ending = jax.ops.segment_sum(values[self.fixing_flow, None] * weight.reshape(-1, 4), cell, math.prod(shape))
+
+        # Each date reads a window of steps, and from each of those the flows that outlive the date.
+        date = np.arange(len(times))[:, None]
+        window = np.maximum(date - self.lags + 1, 0) + np.arange(self.lags)
+        alive = jnp.einsum("al,kl...->ka...", np.triu(np.ones((self.lags,) * 2)), ending.reshape(*shape, 2, 2))
+        alive = alive[window, np.maximum(date - window, 0)] * (window <= date)[:, :, None, None, None, None]
+        elapsed = (times[:, None] - times[window])[:, :, None, None]
+        decay, bond = jnp.exp(-a * elapsed), decay_integral(a, elapsed)
+        plain, weighted = alive[..., 0, :], (alive[..., 1, :] - bond[..., None] * alive[..., 0, :]) / decay[..., None]
+
+        rate, spot = (jnp.moveaxis(shock, 0, 1)[window] for shock in (steps.rate_shock, steps.spot_shock))
+        rate_variance = jnp.sum(rate**2, axis=-1)
+        with_rate, with_spot = decay * rate_variance, jnp.sum(rate * spot, axis=-1) - bond * rate_variance
+        centring = weighted[..., 0] * with_rate - plain[..., 0] * with_spot, weighted[..., 0] * with_spot
+        loadings = jnp.stack([plain, weighted])[..., None] * rate[..., None, : len(a)]
+        # To [date, (δ, βδ), netting set, currency, (step's, bridge's) × window × draw].
+        loadings = loadings.transpose(1, 0, 3, 4, 5, 2, 6).reshape(len(times), 2, context.sets, len(a), -1)
+        return loadings, jnp.stack(centring, axis=-1).sum(axis=1)
+
+    def start(self, paths: int) -> None:
+        return None
+
+    def value(self, state: None, prepared: tuple[Array, Array], now: Paths, block: Block, sets: int) -> tuple[None, Array]:
+        coefficients, loadings = prepared
+        plain, weighted = combine(loadings, block.recent(self.lags, now.rate.shape[1]))
+        return None, jnp.sum(now.growth * (polynomial(coefficients, now.rate) + plain - now.rate * weighted), axis=1)
+
+
+def _usual_terms(times: np.ndarray, last_pay: np.ndarray, reversion: np.ndarray) -> int:
+    a = np.where(np.abs(reversion) < 1e-8, 1e-8, reversion)
+    longest = -np.expm1(-a * np.maximum(last_pay - times[:, None], 0)) / a
+    reach = _USUAL_VOLATILITY * np.max(longest * np.sqrt(-np.expm1(-2 * a * times[:, None]) / (2 * a)))
+    return next((terms for terms in range(8, MOST_TERMS, 4) if series_error(reach, terms) < _AIM), MOST_TERMS)
+
+
+def _powers(x: Array, count: int) -> Array:
+    return jnp.stack([x**power for power in range(count)], axis=-1)
+
+
+def _monomials(moments: Array, variance: Array) -> Array:
+    """The coefficients of xᵏ in the Hermite series: (−1)ᵏ/k! · Σ_l moment(k + 2l) · (−v/2)ˡ/l!."""
+    terms = moments.shape[-1]
+    total = jnp.zeros_like(moments)
+    for skip in reversed(range((terms + 1) // 2)):
+        shifted = jnp.pad(moments[..., 2 * skip :], [(0, 0)] * (moments.ndim - 1) + [(0, 2 * skip)])
+        total = shifted - total * variance[..., None] / (2 * skip + 2)
+    return total * np.array([(-1.0) ** k / math.factorial(k) for k in range(terms)])

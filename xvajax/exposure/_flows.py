@@ -1,0 +1,94 @@
+"""Cash flows as arrays, and how much of each one's fixing a step of the simulation reveals."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from xvajax.conventions._tenors import years_between
+from xvajax.exposure._valuer import Context
+from xvajax.market._curves import Curves
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._kinks import decay_integral
+from xvajax.numerics._lookup import Lookup
+from xvajax.products._values import log_unit_value
+
+
+def net(flows: np.ndarray) -> np.ndarray:
+    """Add up the flows of each owner that differ in amount alone."""
+    terms = [name for name in flows.dtype.names or () if name != "amount"]
+    group = pd.DataFrame({name: flows[name] for name in terms}).groupby(terms, sort=False).ngroup().to_numpy()
+    netted = flows[np.unique(group, return_index=True)[1]]
+    netted["amount"] = np.bincount(group, flows["amount"])
+    return netted[netted["amount"] != 0]
+
+
+def positions(names: np.ndarray, known: Sequence[str]) -> np.ndarray:
+    """Each name's position among the known ones, or 0 if it is empty."""
+    return np.maximum(pd.Index(known).get_indexer(pd.Index(names)), 0)
+
+
+def revealed(at: Array, fix_from: Array, fix_to: Array) -> Array:
+    """The share of an observation window, which may have no length, that has passed at a time."""
+    return jnp.where(at >= fix_to, 1.0, jnp.maximum(at - fix_from, 0) / jnp.maximum(fix_to - fix_from, 1e-9))
+
+
+def bridge(before: Array, after: Array, fix_from: Array, fix_to: Array) -> tuple[Array, Array]:
+    """Of a step's shock, the part that an observation feels: its loading on the shock, and on independent noise.
+
+    For a fixing at the share θ of the step these are θ and √(θ(1 − θ)), as in a Brownian bridge.
+    """
+    first, last = (jnp.clip((at - before) / jnp.maximum(after - before, 1e-9), 0, 1) for at in (fix_from, fix_to))
+    mean = (first + last) / 2
+    return mean, jnp.sqrt(jnp.maximum(first + (last - first) / 3 - mean**2, 0))
+
+
+@pytree
+class Flows:
+    """The columns of the flow table, with times in years."""
+
+    netting_set: Array
+    currency: Array
+    amount: Array
+    log_value: Lookup
+    pay: Array
+    power: Array  # 0 also if the growth is observed today, and so is not random
+    start: Array
+    end: Array
+    fix_from: Array
+    fix_to: Array
+
+    @classmethod
+    def of(cls, flows: np.ndarray, curves: Curves, currencies: Sequence[str]) -> Self:
+        """From a table whose owners are netting sets."""
+        pay, *window = (years_between(curves.as_of, flows[name]) for name in ("pay", "start", "end", "fix_from", "fix_to"))
+        power = flows["power"] * (flows["fix_to"] > curves.as_of)
+        value = Lookup.of(log_unit_value(flows, curves))
+        return cls(flows["owner"], positions(flows["currency"], currencies), flows["amount"], value, pay, power, *window)
+
+    def values(self, context: Context) -> Array:
+        """Today's values."""
+        return self.amount * jnp.exp(self.log_value.from_own(context.market.levels, context.copy(self.netting_set)))
+
+    def growth_loading(self, reversion: Array, at: Array) -> Array:
+        """The loading of the log growth on the short rate at a time, were none of it fixed."""
+        a = reversion[self.currency]
+        return self.power * (decay_integral(a, self.end - at) - decay_integral(a, self.start - at))
+
+    def duration(self, reversion: Array, at: Array) -> Array:
+        """β, such that the flow's log value moves by −β times the short rate at a time, were none of it fixed."""
+        return decay_integral(reversion[self.currency], self.pay - at) - self.growth_loading(reversion, at)
+
+    def fixed_loading(self, reversion: Array, before: Array, after: Array) -> tuple[Array, Array]:
+        """In a step: the part of `growth_loading` that fixing has removed, and the loading on the bridge's noise."""
+        a = reversion[self.currency]
+
+        def fixed_by(at: Array) -> Array:
+            reached = self.start + (self.end - self.start) * revealed(at, self.fix_from, self.fix_to)
+            return self.power * (decay_integral(a, reached - after) - decay_integral(a, self.start - after))
+
+        mean, noise = bridge(before, after, self.fix_from, self.fix_to)
+        earlier, later = fixed_by(before), fixed_by(after)
+        return later - mean * (later - earlier), noise * (later - earlier)

@@ -1,0 +1,95 @@
+"""European FX options on paths, by Black's formula on the model's own variance."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from xvajax.conventions._tenors import days, years_between
+from xvajax.exposure._valuer import Context
+from xvajax.market._curves import Curves
+from xvajax.models._hull_white import Forwards, Quadrature
+from xvajax.models._states import Block, Paths, combine
+from xvajax.numerics._arrays import Array, pad, pytree, size_class
+from xvajax.numerics._kinks import safe_sqrt, step
+from xvajax.numerics._lookup import Lookup
+from xvajax.products._pieces import FxVanilla
+
+
+def black(log_asset: Array, log_strike: Array, direction: Array, deviation: Array) -> Array:
+    """The value of a call (`direction` 1) or put (−1) to exchange two amounts of these log present values."""
+    moneyness, random = direction * (log_asset - log_strike), deviation != 0
+    d = moneyness / jnp.where(random, deviation, 1.0)
+    asset, strike = (jnp.where(random, ndtr(d + s * direction * deviation / 2), step(moneyness)) for s in (1, -1))
+    return direction * (jnp.exp(log_asset) * asset - jnp.exp(log_strike) * strike)
+
+
+@pytree
+class FxOptionValuer:
+    """The state is the log deflated value [option, path] of the asset, and of the strike, of each option.
+
+    On a date between expiry and delivery an option is worth what exercise would give on that date.
+    """
+
+    netting_set: Array
+    notional: Array
+    direction: Array
+    log_strike: Array
+    expiry: Array
+    forwards: Forwards
+    log_values: tuple[Lookup, Lookup]
+
+    @classmethod
+    def of(
+        cls,
+        options: Sequence[tuple[int, FxVanilla]],
+        curves: Curves,
+        currencies: Sequence[str],
+        steps: Sequence[np.ndarray],
+    ) -> Self:
+        """From options that are each given with their netting set."""
+        size = size_class(len(options), 2)
+        rows = [option for _, option in options]
+        rows += [rows[0]._replace(notional=0.0)] * (size - len(rows))
+        delivery = days([row.delivery for row in rows])
+        expiry = years_between(curves.as_of, [row.expiry for row in rows])
+        sides = [row.pair[:3] for row in rows], [row.pair[3:] for row in rows]
+        first, second = (np.array([currencies.index(currency) for currency in side]) for side in sides)
+        asset, strike = (Lookup.of(curves.each(curves.log_value, side, delivery)) for side in sides)
+        return cls(
+            pad([owner for owner, _ in options], size),
+            np.array([row.notional for row in rows]),
+            np.array([row.direction for row in rows], float),
+            np.log([row.strike for row in rows]),
+            expiry,
+            Forwards(first, second, years_between(curves.as_of, delivery), Quadrature.over(0 * expiry, expiry, steps)),
+            (asset, strike),
+        )
+
+    def values(self, levels: Array, variance: Array) -> Array:
+        """Today's values."""
+        asset, strike = self.log_values[0](levels), self.log_values[1](levels) + self.log_strike
+        return self.notional * black(asset[:, None], strike[:, None], self.direction[:, None], safe_sqrt(variance)[:, None])[:, 0]
+
+    def prepare(self, context: Context) -> tuple[Array, ...]:
+        forwards, times, copy = self.forwards, context.times[:, None], context.copy(self.netting_set)
+        live = forwards.delivery > times
+        shocks = [context.bond_shock(self.netting_set, c, forwards.delivery) for c in (forwards.first, forwards.second)]
+        loadings = jnp.stack(shocks, axis=1) * live[:, None, :, None]
+        asset, strike = (lookup.from_own(context.market.levels, copy) for lookup in self.log_values)
+        drift = (-jnp.sum(loadings**2, axis=-1) / 2).at[0].add(jnp.stack([asset, strike + self.log_strike]))
+        spent = jnp.cumsum(jnp.sum((shocks[0] - shocks[1]) ** 2, axis=-1), axis=0)
+        left = (context.market.option_variance[copy, jnp.arange(len(copy))] - spent) * (self.expiry > times)
+        return loadings, drift[..., None], safe_sqrt(left)[..., None], (self.notional * live)[..., None]
+
+    def start(self, paths: int) -> Array:
+        return jnp.zeros((2, len(self.expiry), paths))
+
+    def value(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, sets: int) -> tuple[Array, Array]:
+        loadings, drift, deviation, notional = prepared
+        state = state + combine(loadings, block.normals) + drift
+        values = notional * black(state[0], state[1], self.direction[:, None], deviation)
+        return state, jax.ops.segment_sum(values, self.netting_set, sets)

@@ -1,0 +1,1 @@
+"""Hedge notionals."""

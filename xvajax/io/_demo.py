@@ -1,0 +1,14 @@
+"""The synthetic jobs that ship with the package."""
+
+from pathlib import Path
+
+from xvajax.io._read import load
+from xvajax.job._job import Job
+
+DEMO = Path(__file__).parents[1] / "_jobs" / "demo"
+STARTER = DEMO.with_name("starter")
+
+
+def demo_job() -> Job:
+    """The synthetic book that `xvajax demo` runs."""
+    return load(DEMO)

@@ -1,0 +1,1 @@
+"""The description of one run: market, book and settings."""

@@ -1,0 +1,66 @@
+"""The settings of the Monte Carlo simulation, and its dates."""
+
+import datetime as dt
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, PlainValidator, model_validator
+
+from xvajax._errors import InputError
+from xvajax._records import Rate, Record, parse_date
+from xvajax.conventions._calendars import adjust
+from xvajax.conventions._tenors import Tenor, days, parse_period
+from xvajax.exposure._collapsed import MOST_TERMS
+
+MOST_DATES = 2000
+
+
+def _grid(value: Any) -> Tenor | tuple[dt.date, ...]:
+    return tuple(map(parse_date, value)) if isinstance(value, list | tuple) else parse_period(value)
+
+
+def _horizon(value: Any) -> Tenor | dt.date:
+    return parse_date(value) if isinstance(value, dt.date) or "-" in str(value) else parse_period(value)
+
+
+class Simulation(Record):
+    """Paths are split into `replications` independent scrambles, whose spread gives the standard errors."""
+
+    paths: Annotated[int, Field(ge=2, le=2**20)] = 4096
+    replications: Annotated[int, Field(ge=2, le=1024)] = 8
+    sequence: Literal["sobol", "pseudo"] = "sobol"
+    seed: Annotated[int, Field(ge=0)] = 0
+    grid: Annotated[Tenor | tuple[dt.date, ...], PlainValidator(_grid)] | None = None
+    horizon: Annotated[Tenor | dt.date, PlainValidator(_horizon)] | None = None
+    pfe_quantile: Annotated[Rate, Field(gt=0, lt=1)] = 0.95
+    valuer: Literal["fast", "plain"] = "fast"
+    terms: Annotated[int, Field(ge=2, le=MOST_TERMS)] | None = None
+
+    @model_validator(mode="after")
+    def _check_paths(self) -> Self:
+        if short := -self.paths % self.replications:
+            problem = f"{self.paths} does not split into {self.replications} replications; use {self.paths + short}"
+            raise InputError(problem, key="paths")
+        return self
+
+    def dates(self, as_of: np.datetime64, last_payment: np.datetime64, calendar: str) -> np.ndarray:
+        """Today, then the grid up to the first date that reaches the horizon, by default the last payment."""
+        horizon = self.horizon.after(as_of) if isinstance(self.horizon, Tenor) else days(self.horizon or last_payment)
+        if self.horizon and horizon <= as_of:
+            raise InputError(f"{horizon} is not after as_of; move it", key="simulation.horizon")
+        horizon = max(horizon, as_of + np.timedelta64(1, "D"))
+        if isinstance(self.grid, tuple):
+            dates = np.unique(days(self.grid))
+            if len(dates) and dates[0] <= as_of:
+                raise InputError(f"{dates[0]} is not after as_of; remove it", key="simulation.grid")
+            dates = dates if (dates >= horizon).any() else np.append(dates, horizon)
+        else:
+            tenor = self.grid or Tenor(3)
+            steps = np.arange(1, (horizon - as_of).astype(int) // (28 * tenor.months + tenor.days) + 2)
+            first_year = Tenor(1).after(as_of, np.arange(1, 1 if self.grid else 12))
+            dates = np.unique(adjust(np.concatenate([first_year, tenor.after(as_of, steps)]), calendar))
+        dates = dates[: np.searchsorted(dates, horizon) + 1]
+        if len(dates) > MOST_DATES:
+            problem = f"gives {len(dates):,} dates, past the limit of {MOST_DATES:,}; use a coarser grid"
+            raise InputError(problem, key="simulation.grid")
+        return np.concatenate([[as_of], dates])

@@ -1,0 +1,1 @@
+"""Quotes, fixings and the layout of curves."""

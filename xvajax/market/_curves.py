@@ -1,0 +1,135 @@
+"""The layout of today's curves.
+
+Every log discount factor and log FX rate is linear in one vector of *levels*, with weights that depend on dates alone.
+The levels are in turn linear in the zero rates at the pillars, the log spot quotes and the futures' variances.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from xvajax._errors import InputError
+from xvajax._records import Currency, Name, Record
+from xvajax.conventions._indices import Conventions
+from xvajax.conventions._tenors import years_between
+from xvajax.market._fx import FxTree
+from xvajax.numerics._interpolation import Interpolation, knot_values, log_discount_weights
+
+Weights = sparse.csr_array
+
+
+class CurveSettings(Record):
+    """How curves interpolate, and for each currency that does not discount on its overnight index, the index to use."""
+
+    interpolation: Interpolation = "log-linear"
+    discount: dict[Currency, Name] = {}
+
+
+def basis_curve(currency: str) -> str:
+    """The name of the cross-currency spread over a currency's own discount curve."""
+    return f"{currency} cross-currency basis"
+
+
+class Curves:
+    """Turns dates into weights on the levels. Each method returns a sparse matrix [date, level]."""
+
+    def __init__(
+        self,
+        as_of: np.datetime64,
+        pillars: Mapping[str, np.ndarray],
+        futures: Sequence[str],
+        fx: FxTree,
+        conventions: Conventions,
+        settings: CurveSettings,
+    ) -> None:
+        self.as_of, self.fx, self.futures = as_of, fx, list(futures)
+        self._conventions, self._settings = conventions, settings
+        self._pillars = {name: years_between(as_of, dates) for name, dates in pillars.items()}
+        self._knots = [knot_values(times, settings.interpolation) for times in self._pillars.values()]
+        offsets = np.cumsum([0, *map(len, self._knots)])
+        self._offset = dict(zip(self._pillars, offsets, strict=False))
+        self._first_spot = int(offsets[-1])
+        self.size = self._first_spot + len(fx.currencies) + len(self.futures)
+
+    def require(self, index: str) -> None:
+        """Refuse an index that no quote builds a curve for."""
+        if index not in self._pillars:
+            kind = "ois" if self._conventions.index(index).overnight else "swap"
+            raise InputError(f"needs the {index} curve; add quotes such as {kind}/{index}/5Y")
+
+    def discount_index(self, currency: str) -> str:
+        """The index that a currency discounts on in its own market."""
+        if name := self._settings.discount.get(currency):
+            self.require(name)
+            return name
+        indices = self._conventions.indices
+        own = [name for name in self._pillars if name in indices and name[:3] == currency and indices[name].overnight]
+        if len(own) != 1:
+            home = self._conventions.home_index(currency)
+            quotes = f"add quotes such as ois/{home.name}/5Y, or " if home.overnight and not own else ""
+            raise InputError(
+                f"needs one {currency} discount curve and finds {len(own)} overnight curves; "
+                f'{quotes}name an index in job.toml, as in [curves] discount.{currency} = "INDEX"'
+            )
+        return own[0]
+
+    def log_discount(self, curve: str, dates: np.ndarray) -> Weights:
+        """ln P(date) on one curve."""
+        self.require(curve)
+        times = years_between(self.as_of, dates)
+        own = log_discount_weights(self._pillars[curve], times, self._settings.interpolation)
+        return Weights((own.data, own.indices + self._offset[curve], own.indptr), shape=(len(dates), self.size))
+
+    def log_spot(self, currency: str, dates: np.ndarray) -> Weights:
+        """ln of today's value of one unit of a currency in the job's currency, repeated for each date."""
+        return self._level(self._first_spot + self.fx.currencies.index(self.fx.route(currency)[0]), len(dates))
+
+    def future_variance(self, index: str, dates: np.ndarray) -> Weights:
+        """The square of an index's `future_vol` quote, repeated for each date."""
+        return self._level(self._first_spot + len(self.fx.currencies) + self.futures.index(index), len(dates))
+
+    def log_local(self, currency: str, dates: np.ndarray) -> Weights:
+        """ln P(date) in a currency's own market, where collateral is in that currency."""
+        return self.log_discount(self.discount_index(currency), dates)
+
+    def log_funded(self, currency: str, dates: np.ndarray) -> Weights:
+        """ln P(date) with the cross-currency basis against the job's currency."""
+        weights = self.log_local(currency, dates)
+        for passed in self.fx.route(currency):
+            if basis_curve(passed) in self._pillars:
+                weights += self.log_discount(basis_curve(passed), dates)
+        return weights
+
+    def log_value(self, currency: str, dates: np.ndarray) -> Weights:
+        """ln of today's value, in the job's currency, of one unit of a currency paid on each date."""
+        return self.log_funded(currency, dates) + self.log_spot(currency, dates)
+
+    def each(self, method: Callable[[str, np.ndarray], Weights], names: Any, dates: np.ndarray) -> Weights:
+        """Apply one of the methods above with a name for each date. An empty name gives a row of zeros."""
+        codes, distinct = pd.factorize(np.asarray(names, dtype=object))
+        total = Weights((len(dates), self.size))
+        for code, name in enumerate(distinct):
+            if name:
+                rows = np.flatnonzero(codes == code)
+                part = method(name, dates[rows]).tocoo()
+                total += Weights((part.data, (rows[part.row], part.col)), shape=total.shape)
+        return total
+
+    def level_matrix(self) -> np.ndarray:
+        """The matrix to the levels from: zero rates, log spot quotes in the order of `fx.position`, futures' variances."""
+        pairs = list(self.fx.position)
+        signs = self.fx.signs(self.fx.currencies, pairs)
+        matrix = block_diag(*self._knots, signs, np.eye(len(self.futures)))
+        # A spot quote is for delivery on the spot date, so today's rate is that forward discounted back.
+        for column, pair in enumerate(pairs):
+            delivery = np.atleast_1d(self._conventions.pair(pair).spot(self.as_of))
+            carry = (self.log_funded(pair[3:], delivery) - self.log_funded(pair[:3], delivery)) @ matrix
+            matrix[self._first_spot : self._first_spot + len(signs)] += signs[:, [column]] * carry
+        return matrix
+
+    def _level(self, column: int, count: int) -> Weights:
+        return Weights((np.ones(count), np.full(count, column), np.arange(count + 1)), shape=(count, self.size))

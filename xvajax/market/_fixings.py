@@ -1,0 +1,62 @@
+"""Past fixings of rate indices and FX pairs."""
+
+import datetime as dt
+import re
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from xvajax._errors import InputError, located
+from xvajax._records import Date, Name, Number, Record, parse_rate
+from xvajax.conventions._indices import Conventions
+
+
+class Fixing(Record):
+    """The value that an index, or an FX pair such as `EURUSD`, fixed at on a date."""
+
+    index: Name
+    date: Date
+    value: Number
+
+    @property
+    def is_fx(self) -> bool:
+        return bool(re.fullmatch("[A-Z]{6}", self.index))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.is_fx:
+            parse_rate(self.value)
+        elif self.value <= 0:
+            raise InputError(f"{self.value:g} is not an exchange rate; give a number above 0", key="value")
+        return self
+
+
+class Fixings:
+    """What is known on `as_of`: every earlier fixing must be there when needed, and that day's is used if it is."""
+
+    def __init__(self, rows: Iterable[Fixing], as_of: dt.date, conventions: Conventions) -> None:
+        self.as_of = np.datetime64(as_of, "D")
+        self._values: dict[tuple[str, dt.date], float] = {}
+        for row in rows:
+            with located(row.origin.place or "fixings"):
+                if not row.is_fx:
+                    conventions.index(row.index)
+                if self._values.setdefault((row.index, row.date), row.value) != row.value:
+                    raise InputError(f"{row.value:g} is a second fixing of {row.index} on {row.date}; keep one")
+
+    def _find(self, name: str, date: dt.date) -> float | None:
+        inverse = self._values.get((name[3:] + name[:3], date))
+        return self._values.get((name, date), inverse and 1 / inverse)
+
+    def last_known(self, name: str) -> np.datetime64:
+        """The last date whose fixing is history and not a forecast."""
+        return self.as_of - np.timedelta64(int(self._find(name, self.as_of.item()) is None), "D")
+
+    def value(self, name: str, date: np.datetime64) -> float:
+        """One past fixing."""
+        value = self._find(name, date.item())
+        if value is None:
+            raise InputError(f"needs the fixing of {name} on {date}; add it to fixings.csv")
+        return value

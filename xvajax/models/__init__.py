@@ -1,0 +1,1 @@
+"""Dynamics: the states of the cross-currency Hull-White model on paths."""

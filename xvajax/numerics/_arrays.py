@@ -1,0 +1,48 @@
+"""Frozen records of arrays, and padding to size classes."""
+
+import dataclasses
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+# NumPy while a job is being resolved, JAX inside the compiled function.
+Array: TypeAlias = Any
+T = TypeVar("T")
+
+
+def static() -> Any:
+    """Mark a field of a `pytree` as part of the compiled program's structure."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that JAX transformations see through."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def size_class(count: int, least: int = 1) -> int:
+    """The next of a few sizes, four to each doubling, so that a slightly larger input reuses a compiled program."""
+    count = max(count, least)
+    unit = 1 << max((count - 1).bit_length() - 3, 0)
+    return -(-count // unit) * unit
+
+
+def pad(values: Array, size: int, fill: Any = 0, axis: int = 0) -> np.ndarray:
+    """Lengthen one axis to `size` with `fill`."""
+    values = np.asarray(values)
+    shape = list(values.shape)
+    shape[axis] = size - shape[axis]
+    return np.concatenate([values, np.full(shape, fill, values.dtype)], axis=axis)
+
+
+def pad_rows(rows: T, size: int) -> T:
+    """Lengthen the first axis of every array in a pytree with zeros."""
+    return jax.tree.map(lambda values: pad(values, size), rows)
+
+
+def ragged(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For rows of the given lengths laid end to end: each element's row, and its place in that row."""
+    row = np.repeat(np.arange(len(counts)), counts)
+    return row, np.arange(len(row)) - (np.cumsum(counts) - counts)[row]

@@ -1,0 +1,48 @@
+"""Interpolation of log discount factors, as weights that do not depend on the curve's values."""
+
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+Interpolation = Literal["log-linear", "linear-zero", "log-cubic"]
+
+
+def knot_values(pillars: np.ndarray, method: Interpolation) -> np.ndarray:
+    """The matrix from zero rates at the pillars to the values that `log_discount_weights` combines.
+
+    These are the zero rates themselves, followed for `log-cubic` by the natural spline's second derivatives of ln P.
+    """
+    count = len(pillars)
+    if method != "log-cubic":
+        return np.eye(count)
+    width = np.diff(pillars, prepend=0.0)
+    slopes = np.diff(np.vstack([np.zeros(count), -np.diag(pillars)]), axis=0) / width[:, None]
+    system = np.diag((width[:-1] + width[1:]) / 3) + (np.diag(width[1:-1], 1) + np.diag(width[1:-1], -1)) / 6
+    curvature = np.linalg.solve(system, np.diff(slopes, axis=0)) if count > 1 else np.zeros((0, 1))
+    return np.vstack([np.eye(count), curvature, np.zeros(count)])
+
+
+def log_discount_weights(pillars: np.ndarray, times: np.ndarray, method: Interpolation) -> sparse.csr_array:
+    """The matrix from `knot_values` to ln P(time). Past the last pillar the instantaneous forward rate is flat."""
+    count = len(pillars)
+    right = np.minimum(np.searchsorted(pillars, times), count - 1)
+    left = np.maximum(right - 1, 0)
+    start, end = np.where(right > 0, pillars[left], 0.0), pillars[right]
+    width = end - start
+    share = (times - start) / width
+    inside, beyond = np.minimum(share, 1), np.maximum(share - 1, 0)
+    if method == "linear-zero":
+        # In the first interval both columns are the first pillar's, so the zero rate is flat there.
+        columns, weights = [left, right], [-times * (1 - inside) + end * beyond, -times * inside - end * beyond]
+    else:
+        columns, weights = [left, right], [-start * (1 - share), -end * share]
+    if method == "log-cubic":
+        columns += [count + left, count + right]
+        weights += [
+            width**2 / 6 * ((1 - inside) ** 3 - (1 - inside) + beyond) * (right > 0),
+            width**2 / 6 * (inside**3 - inside),
+        ]
+    rows = np.tile(np.arange(len(times)), len(columns))
+    shape = (len(times), count * len(columns) // 2)
+    return sparse.csr_array((np.concatenate(weights), (rows, np.concatenate(columns))), shape=shape)

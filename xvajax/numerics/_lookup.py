@@ -1,0 +1,35 @@
+"""A sparse linear map in a form that JAX can gather with."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from xvajax.numerics._arrays import Array, pytree, ragged
+
+
+@pytree
+class Lookup:
+    """Row r is Σ_k weight[r, k] · vector[column[r, k]]."""
+
+    column: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, matrix: sparse.sparray) -> Self:
+        """The rows of a sparse matrix, padded to a common width."""
+        matrix = sparse.csr_array(matrix)
+        matrix.eliminate_zeros()
+        counts = np.diff(matrix.indptr)
+        shape = (len(counts), 4 * max(-(-counts.max(initial=0) // 4), 1))
+        column, weight = np.zeros(shape, np.int32), np.zeros(shape)
+        column[ragged(counts)], weight[ragged(counts)] = matrix.indices, matrix.data
+        return cls(column, weight)
+
+    def __call__(self, vector: Array) -> Array:
+        return jnp.sum(self.weight * vector[self.column], axis=-1)
+
+    def from_own(self, vectors: Array, copy: Array) -> Array:
+        """The same, with row r reading `vectors[copy[r]]`."""
+        return jnp.sum(self.weight * vectors[copy[..., None], self.column], axis=-1)

@@ -1,0 +1,1 @@
+"""Resolves a job to arrays and composes the function from quotes to adjustments."""

@@ -1,0 +1,1 @@
+"""Trade records, and the cash flows and options that each resolves to."""

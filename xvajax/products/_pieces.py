@@ -1,0 +1,73 @@
+"""What trades are made of, once their conventions are filled in. Amounts are signed: positive is received."""
+
+import datetime as dt
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from xvajax.conventions._day_counts import DayCount
+from xvajax.conventions._indices import FxPair, RateIndex
+from xvajax.conventions._schedules import Schedule
+
+Exchange = Literal["none", "start", "end", "both"]
+Amortisation = Literal["linear"] | tuple[tuple[dt.date, float], ...]
+
+
+@dataclass(frozen=True)
+class Style:
+    """The terms that many streams share, and that are expanded together."""
+
+    currency: str
+    schedule: Schedule
+    day_count: DayCount
+    index: RateIndex | None = None
+    payment_lag: int = 0
+    lookback: int = 0
+    observation_shift: bool = False
+    exchange: Exchange = "none"
+    # A FRA pays at its start, discounted at its own fixing.
+    in_advance: bool = False
+    # Deposits and FRAs that build a curve forecast today's fixing even when it is known.
+    forecast_today: bool = False
+    # The pair whose fixing resets the notional, written with the currency that it is constant in first.
+    reset: FxPair | None = None
+    # Which periods of a quoted swap take their FX rate from today's spot.
+    struck: Literal["none", "first", "all"] = "none"
+
+
+class Stream(NamedTuple):
+    """Coupons on a notional. `rate` is the fixed rate, or the spread over the index.
+
+    With a reset, every period's notional is `reset_notional` at that period's FX fixing, except that a non-zero
+    `notional` stands for the first.
+    """
+
+    style: Style
+    start: dt.date
+    end: dt.date
+    notional: float
+    rate: float
+    amortisation: Amortisation = ()
+    reset_notional: float = 0.0
+
+
+class Payment(NamedTuple):
+    """One amount. With a `reset` pair, it is an amount of that pair's first currency, paid in `currency` at spot."""
+
+    currency: str
+    date: dt.date
+    amount: float
+    reset: FxPair | None = None
+
+
+class FxVanilla(NamedTuple):
+    """A European call (`direction` 1) or put (−1) on `notional` of the pair's first currency, held if positive."""
+
+    pair: str
+    notional: float
+    strike: float
+    direction: int
+    expiry: dt.date
+    delivery: dt.date
+
+
+Piece = Stream | Payment | FxVanilla

@@ -1,0 +1,203 @@
+"""Swaps, legs and FRAs."""
+
+import datetime as dt
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import PlainValidator, model_validator
+
+from xvajax._errors import InputError
+from xvajax._records import Currency, Date, Name, Positive, Rate, parse_date, parse_number, shown
+from xvajax.conventions._calendars import Calendar, Roll
+from xvajax.conventions._day_counts import DayCount
+from xvajax.conventions._indices import Conventions, Lag, RateIndex
+from xvajax.conventions._schedules import Schedule, Stub
+from xvajax.conventions._tenors import Period, Tenor, parse_period
+from xvajax.market._fixings import Fixings
+from xvajax.products._pieces import Amortisation, Exchange, Piece, Stream, Style
+from xvajax.products._trade import Trade
+
+
+def _amortisation(value: Any) -> Amortisation:
+    if value == "linear":
+        return "linear"
+    steps = [step.split(":") for step in value.split()] if isinstance(value, str) else value
+    steps = list(steps.items()) if isinstance(steps, Mapping) else steps
+    if not isinstance(steps, list | tuple) or any(not isinstance(s, list | tuple) or len(s) != 2 for s in steps):
+        raise InputError(f"{shown(value)} is not valid; write linear, or steps like 2027-01-15:8e6 2028-01-17:6e6")
+    parsed = tuple((parse_date(date), parse_number(amount)) for date, amount in steps)
+    if any(amount < 0 for _, amount in parsed) or any(a[0] >= b[0] for a, b in pairwise(parsed)):
+        raise InputError(f"{shown(value)} is not valid; give rising dates, and notionals of 0 or more")
+    return parsed
+
+
+def _frequency(value: object) -> Tenor | Literal["once"]:
+    return "once" if value == "once" else parse_period(value)
+
+
+Frequency = Annotated[Tenor | Literal["once"], PlainValidator(_frequency)]
+
+
+def fixed_style(index: RateIndex) -> Style:
+    """The fixed leg of an index's quoted swap."""
+    schedule = Schedule(index.fixed_frequency, index.calendar)
+    return Style(index.currency, schedule, index.fixed_day_count, payment_lag=index.payment_lag)
+
+
+def floating_style(index: RateIndex, frequency: Tenor | None = None) -> Style:
+    """The floating leg of an index's quoted swap. `frequency` applies to an overnight index only."""
+    schedule = Schedule((frequency or index.fixed_frequency) if index.overnight else index.tenor, index.calendar)
+    return Style(index.currency, schedule, index.day_count, index, index.payment_lag)
+
+
+def single_period_style(index: RateIndex, **terms: Any) -> Style:
+    """One period of an index, as in a deposit, a FRA or a future."""
+    return Style(index.currency, Schedule(None, index.calendar), index.day_count, index, **terms)
+
+
+class _Term(Trade):
+    start: Date
+    end: Date
+
+    @model_validator(mode="after")
+    def _check_dates(self) -> Self:
+        if self.end <= self.start:
+            raise InputError(f"{self.end} is not after the start {self.start}; correct one of them", key="end")
+        return self
+
+
+class _Coupons(_Term):
+    side: Literal["pay", "receive"]
+    spread: Rate = 0.0
+    frequency: Frequency | None = None
+    day_count: DayCount | None = None
+    calendar: Calendar | None = None
+    roll: Roll = "modified-following"
+    stub: Stub = "short-front"
+    end_of_month: bool = False
+    payment_lag: Lag | None = None
+    lookback: Lag = 0
+    observation_shift: bool = False
+    amortisation: Annotated[Amortisation, PlainValidator(_amortisation)] = ()
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        for step in self.amortisation if self.amortisation != "linear" else ():
+            if not self.start <= step[0] < self.end:
+                raise InputError(f"{step[0]} is outside the trade's term; remove that step", key="amortisation")
+        return self
+
+    def _index(self, name: str | None, conventions: Conventions) -> RateIndex | None:
+        index = conventions.index(name) if name else None
+        for key in ("lookback", "observation_shift"):
+            if getattr(self, key) and not (index and index.overnight):
+                raise InputError("applies to an overnight index only; leave it empty", key=key)
+        return index
+
+    def _stream(
+        self, market: Style, frequency: Any, day_count: DayCount | None, sign: int, rate: float, **terms: Any
+    ) -> Stream:
+        """A stream in the market's style, with this row's overrides."""
+        frequency = None if frequency == "once" else frequency or market.schedule.frequency
+        if market.index and not market.index.overnight and frequency is None:
+            raise InputError("'once' is not supported on a term index; give a tenor, or use a fra", key="frequency")
+        calendar = self.calendar or market.schedule.calendar
+        style = replace(
+            market,
+            schedule=Schedule(frequency, calendar, self.roll, self.stub, self.end_of_month),
+            day_count=day_count or market.day_count,
+            payment_lag=market.payment_lag if self.payment_lag is None else self.payment_lag,
+            lookback=self.lookback if market.index else 0,
+            observation_shift=self.observation_shift and market.index is not None,
+            **terms,
+        )
+        sign *= 1 if self.side == "receive" else -1
+        return Stream(style, self.start, self.end, sign * self.notional, rate, self.amortisation)
+
+
+class Swap(_Coupons):
+    """A fixed `rate` against `index` plus `spread`. `side`, `frequency` and `day_count` are the fixed leg's."""
+
+    type: Literal["swap"] = "swap"
+    index: Name
+    rate: Rate
+    float_frequency: Frequency | None = None
+    float_day_count: DayCount | None = None
+
+    def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
+        index = self._index(self.index, conventions)
+        assert index is not None
+        frequency = self.float_frequency or (self.frequency if index.overnight else None)
+        return (
+            self._stream(fixed_style(index), self.frequency, self.day_count, 1, self.rate),
+            self._stream(floating_style(index), frequency, self.float_day_count, -1, self.spread),
+        )
+
+
+class Leg(_Coupons):
+    """One leg, at a fixed `rate` or at `index` plus `spread`. Legs with the same `trade` make one trade.
+
+    With `reset_currency`, each period after the first has `reset_notional` of that currency at the period's FX fixing.
+    """
+
+    type: Literal["leg"] = "leg"
+    currency: Currency | None = None
+    rate: Rate | None = None
+    index: Name | None = None
+    exchange: Exchange = "none"
+    reset_currency: Currency | None = None
+    reset_notional: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_terms(self) -> Self:
+        if (self.rate is None) == (self.index is None):
+            raise InputError("a leg needs either a rate or an index; give exactly one")
+        if self.index is None and self.spread:
+            raise InputError("applies to a floating leg only; add it to the rate", key="spread")
+        if self.index is None and not (self.currency and self.frequency and self.day_count):
+            raise InputError("a fixed leg needs currency, frequency and day_count; give all three")
+        if (self.reset_currency is None) != (self.reset_notional is None):
+            raise InputError("a resetting leg needs reset_currency and reset_notional; give both")
+        if self.reset_currency and self.amortisation:
+            raise InputError("is not supported on a resetting leg; book each notional as a leg", key="amortisation")
+        return self
+
+    def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
+        if index := self._index(self.index, conventions):
+            market = floating_style(index)
+        else:
+            assert self.currency and self.day_count
+            calendar = self.calendar or conventions.home_index(self.currency).calendar
+            market = Style(self.currency, Schedule(None, calendar), self.day_count)
+        if self.currency not in (None, market.currency):
+            problem = f"{self.currency} is not the currency of {self.index}, and quanto legs are not supported"
+            raise InputError(f"{problem}; use {market.currency}", key="currency")
+        if self.reset_currency == market.currency:
+            raise InputError(f"{self.reset_currency} is the leg's own currency; give the other", key="reset_currency")
+        reset = conventions.pair(self.reset_currency + market.currency) if self.reset_currency else None
+        rate = self.spread if self.rate is None else self.rate
+        stream = self._stream(market, self.frequency, self.day_count, 1, rate, exchange=self.exchange, reset=reset)
+        return [stream._replace(reset_notional=(self.reset_notional or 0) * stream.notional / self.notional)]
+
+
+class Fra(_Term):
+    """A forward rate agreement: `side` is the fixed `rate`'s. It pays N·τ·(L − rate)/(1 + τ·L) at `start` to the payer."""
+
+    type: Literal["fra"] = "fra"
+    side: Literal["pay", "receive"]
+    index: Name
+    rate: Rate
+
+    def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
+        index = conventions.index(self.index)
+        if index.overnight:
+            raise InputError(f"a FRA on the overnight index {index.name} is not supported; book a swap", key="index")
+        notional = self.notional if self.side == "pay" else -self.notional
+        return [Stream(single_period_style(index, in_advance=True), self.start, self.end, notional, -self.rate)]
+
+
+def par_swap(index: RateIndex, start: dt.date, end: dt.date, rate: float) -> list[Piece]:
+    """The market's swap on an index, paying the fixed rate on a notional of 1."""
+    return [Stream(fixed_style(index), start, end, -1.0, rate), Stream(floating_style(index), start, end, 1.0, 0.0)]

@@ -1,0 +1,39 @@
+"""Today's value of cash flows, as weights on the curves' levels."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from xvajax._errors import located
+from xvajax.market._curves import Curves, Weights
+
+
+def log_growth(flows: np.ndarray, curves: Curves) -> Weights:
+    """ln of each flow's forecast growth^power."""
+    start, end = (curves.each(curves.log_discount, flows["index"], flows[date]) for date in ("start", "end"))
+    return (start - end) * flows["power"][:, None]
+
+
+def log_reset(flows: np.ndarray, curves: Curves) -> Weights:
+    """ln of each flow's forecast FX reset."""
+    own = np.where(flows["reset_currency"] == "", "", flows["currency"])
+    first, second = (curves.each(curves.log_value, of, flows["reset_value"]) for of in (flows["reset_currency"], own))
+    return first - second
+
+
+def log_unit_value(
+    flows: np.ndarray, curves: Curves, discount: Callable[[str, np.ndarray], Weights] | None = None
+) -> Weights:
+    """ln of each flow's value per unit of amount. By default that is in the job's currency, with its basis."""
+    paid = curves.each(discount or curves.log_value, flows["currency"], flows["pay"])
+    return paid + log_growth(flows, curves) + log_reset(flows, curves)
+
+
+def check_market(flows: np.ndarray, curves: Curves, places: Sequence[str], *, local: bool = False) -> None:
+    """Refuse, naming an owner, any flow that needs a curve or, unless `local`, a spot rate that the job lacks."""
+    today, value = np.atleast_1d(curves.as_of), curves.log_local if local else curves.log_value
+    for column, method in (("index", curves.log_discount), ("currency", value), ("reset_currency", value)):
+        for name, owner in dict(zip(flows[column][::-1], flows["owner"][::-1], strict=True)).items():
+            if name:
+                with located(places[owner]):
+                    method(name, today)

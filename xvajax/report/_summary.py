@@ -1,0 +1,83 @@
+"""The summary of a run in the terminal."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+from rich import box
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from xvajax.job._job import Job
+from xvajax.job._parties import BOOK
+
+_MOST_SETS, _HEDGES_OF_EACH_KIND = 15, 3
+
+
+def summary(job: Job, tables: Mapping[str, pd.DataFrame], metric: str) -> Group:
+    """The adjustments, the largest hedges of `metric`, and the risk that they leave."""
+    npv, simulation = tables["npv"], job.simulation
+    headline = (
+        f"{job.as_of}: {len(npv):,} trades worth {_amount(npv['value'].sum())} {job.currency}, "
+        f"{len(job.netting_sets):,} netting sets, {len(job.quotes):,} quotes, {simulation.paths:,} paths"
+    )
+    return Group(
+        Text(headline),
+        _adjustments(tables["xva"], job.currency),
+        _hedges(tables["hedges"], tables["risk"], metric),
+        _unhedged(tables["unhedged"], job.currency),
+    )
+
+
+def _amount(value: float) -> str:
+    return f"{round(value):,}"
+
+
+def _table(title: str, texts: list[str], numbers: list[str]) -> Table:
+    table = Table(title=Text(f"\n{title}", "bold"), title_justify="left", box=box.SIMPLE_HEAD, show_edge=False)
+    table.pad_edge, table.collapse_padding, table.min_width = False, True, min(len(title), 78)
+    for name in texts:
+        table.add_column(name, overflow="fold")
+    for name in numbers:
+        table.add_column(name, justify="right", overflow="fold")
+    return table
+
+
+def _add(table: Table, *cells: str, style: str = "") -> None:
+    # Text keeps brackets in a user's name from being read as markup.
+    table.add_row(*map(Text, cells), style=style)
+
+
+def _adjustments(xva: pd.DataFrame, currency: str) -> Table:
+    metrics = [name for name in xva["metric"].unique() if name != "fva"]
+    values, errors = (xva.pivot(index="netting_set", columns="metric", values=name)[metrics] for name in ("value", "std_error"))
+    scale, unit = (1e3, " thousands") if values.abs().max().max() >= 1e6 else (1, "")
+    table = _table(f"Adjustments in {currency}{unit}; positive is a cost", ["netting set"], metrics)
+    largest = values.drop(BOOK)["total"].abs().sort_values(ascending=False, kind="stable").index
+    for name in largest[:_MOST_SETS]:
+        _add(table, name, *(_amount(value / scale) for value in values.loc[name]))
+    if len(largest) > _MOST_SETS:
+        _add(table, f"{len(largest) - _MOST_SETS:,} more")
+    _add(table, BOOK, *(_amount(value / scale) for value in values.loc[BOOK]), style="bold")
+    _add(table, "standard error", *(f"{error / scale:,.1f}" for error in errors.loc[BOOK]), style="dim")
+    return table
+
+
+def _hedges(hedges: pd.DataFrame, risk: pd.DataFrame, metric: str) -> Table:
+    own = risk[(risk["netting_set"] == BOOK) & (risk["metric"] == metric)]
+    rows = hedges.merge(own, on="quote").sort_values("sensitivity", key=abs, ascending=False, kind="stable")
+    groups = [group.head(_HEDGES_OF_EACH_KIND) for _, group in rows.groupby("instrument", sort=True)]
+    title = f"Hedges of {metric}: the {sum(map(len, groups))} largest by instrument, of {len(hedges)}"
+    table = _table(title, ["quote", "side"], ["notional", "risk", "per"])
+    for row in (row for group in groups for row in group.to_dict("records")):
+        notional = f"{_amount(row['notional'])} {row['currency']}"
+        _add(table, row["quote"], row["side"], notional, _amount(row["sensitivity"]), row["unit"])
+    return table
+
+
+def _unhedged(unhedged: pd.DataFrame, currency: str) -> Table:
+    table = _table(f"Left unhedged, in {currency}, if each group's quotes all rise", ["quotes"], ["risk", "per"])
+    groups = unhedged["quote"].str.replace(r"^(funding/\w+|cds\w*/[^/]+|\w+)/.*", r"\1", regex=True)
+    for name, group in unhedged.groupby(groups, sort=True):
+        _add(table, str(name), _amount(group["sensitivity"].sum()), group["unit"].iloc[0])
+    return table
