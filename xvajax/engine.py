@@ -1,6 +1,6 @@
 """The user's handle on a job."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -13,14 +13,14 @@ from xvajax._errors import InputError, choices, located
 from xvajax._records import parse_number, shown
 from xvajax._runtime import prefer_compilation_cache
 from xvajax.adjustments._integrals import with_sums
-from xvajax.calibration._model import Parameters
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
 from xvajax.hedging._notionals import solve_hedges
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
-from xvajax.pipeline._figures import Estimate, estimates, evaluate
-from xvajax.pipeline._fit import Fit, checked_fit, implied_quotes
+from xvajax.pipeline._figures import evaluate
+from xvajax.pipeline._implied import implied_quotes
 from xvajax.pipeline._resolve import resolve
+from xvajax.pipeline._run import Run
 from xvajax.pipeline._values import TradeFlows, trade_values
 from xvajax.report._tables import Tables
 from xvajax.risk._jacobian import jacobian
@@ -53,7 +53,7 @@ class Engine:
         prefer_compilation_cache()
         self._resolved = resolve(job)
         self._plan, self._tables = self._resolved.plan, Tables(self._resolved)
-        self._last: tuple[bytes, dict[str, Any]] = b"", {}
+        self._last: Run | None = None
         self.job = job
         self.quote_ids = tuple(quote.quote for quote in job.quotes)
         self.quotes = jnp.asarray(np.array([quote.value for quote in job.quotes]))
@@ -70,7 +70,7 @@ class Engine:
 
         `parameters` replaces some of `Engine.parameters`.
         """
-        return evaluate(self._plan, self._array(quotes), self._parameters(parameters))
+        return evaluate(self._plan, self._array(quotes), self._resolved.model.parameters_with(parameters or {}))
 
     def implied_quotes(
         self, quotes: jax.typing.ArrayLike | None = None, parameters: Mapping[str, jax.typing.ArrayLike] | None = None
@@ -79,43 +79,43 @@ class Engine:
 
         They differ from `quotes` only where a volatility is given directly or a correlation was repaired.
         """
-        return implied_quotes(self._plan, self._resolved.credit.curves, self._array(quotes), self._parameters(parameters))
+        return implied_quotes(self._plan.market, self._plan.credit, self._array(quotes), self._resolved.model.parameters_with(parameters or {}))
 
     def npv(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """Each trade's risk-free value to the bank: `trade, netting_set, value`."""
-        return self._tables.npv(trade_values(self._plan, self._trade_flows, self._fit(self._values(quotes)).market))
+        fit = self._run(quotes).market.notes
+        return self._tables.npv(trade_values(self._trade_flows, self._plan.book.fx_options, fit.levels, fit.dynamics))
 
     def xva(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """The adjustments: `netting_set, metric, value, std_error`. The netting set `(all)` is the book."""
-        figures = self._estimates(self._values(quotes))[0]
-        return self._tables.xva({name: figures[name] for name in self._metrics(figures)})
+        return self._tables.xva(self._run(quotes).estimates[0])
 
     def exposure(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """`netting_set, date, epe, ene, pfe`, and the standard error of each. Only `pfe` is not discounted."""
-        return self._tables.exposure(self._estimates(self._values(quotes))[1])
+        return self._tables.exposure(self._run(quotes).estimates[1])
 
     def jacobian(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """`netting_set, metric, quote, sensitivity, shift, unit`: the change in a metric if a quote rises by `shift`.
 
         A row that is left out is zero.
         """
-        values = self._values(quotes)
-        return self._tables.risk(self._jacobian(values), values)
+        run = self._run(quotes)
+        return self._tables.risk(with_sums(jacobian(run), self.job.xva), run.quotes)
 
     def hedges(self, quotes: NewQuotes = None, *, metric: str = "total", netting_set: str = BOOK) -> pd.DataFrame:
         """The trades whose value moves as `metric` does: `quote, side, notional, currency, instrument, level, maturity`."""
-        values = self._values(quotes)
-        return self._tables.hedges(self._hedge(values, metric, netting_set)[0], self._instruments.tickets, values)
+        run = self._run(quotes)
+        return self._tables.hedges(self._hedge(run, metric, netting_set)[0], self._instruments.tickets, run.quotes)
 
     def unhedged(self, quotes: NewQuotes = None, *, metric: str = "total", netting_set: str = BOOK) -> pd.DataFrame:
         """The risk of `metric` that `hedges` leaves: `quote, sensitivity, shift, unit`."""
-        values = self._values(quotes)
-        return self._tables.unhedged(self._hedge(values, metric, netting_set)[1], values)
+        run = self._run(quotes)
+        return self._tables.unhedged(self._hedge(run, metric, netting_set)[1], run.quotes)
 
     def calibration(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """Each quote beside the model's: `quote, value, implied, pillar`."""
-        values = self._values(quotes)
-        return self._tables.calibration(self._fit(values).implied, values)
+        run = self._run(quotes)
+        return self._tables.calibration(run.implied(), run.quotes)
 
     def hedge_value(
         self, hedges: pd.DataFrame, quotes: jax.typing.ArrayLike, *, dealt_at: jax.typing.ArrayLike | None = None
@@ -128,7 +128,7 @@ class Engine:
                 remedy = f"use {' or '.join(ticket.sides)}" if ticket else "this quote has no hedge instrument"
                 raise InputError(f"cannot {side} {quote}; {remedy}", "hedges")
             notionals[self._position(quote)] += notional if side == ticket.sides[0] else -notional
-        return unit_values(self._plan, self._instruments.arrays, self._array(quotes), self._array(dealt_at)) @ notionals
+        return unit_values(self._instruments.market, self._plan.credit, self._array(quotes), self._array(dealt_at)) @ notionals
 
     @cached_property
     def _instruments(self) -> HedgeInstruments:
@@ -167,46 +167,18 @@ class Engine:
                 values[position] = parse_number(value.item() if isinstance(value, jax.Array) else value)
         return values
 
-    def _parameters(self, changes: Mapping[str, Any] | None = None) -> Parameters:
-        return self._resolved.model.parameters_with(changes or {})
-
-    def _remembered(self, name: str, quotes: np.ndarray, compute: Callable[[], Any]) -> Any:
+    def _run(self, quotes: NewQuotes) -> Run:
         """Tables that are asked for at the same quotes share their work."""
-        key, results = self._last
-        if key != quotes.tobytes():
-            _, results = self._last = quotes.tobytes(), {}
-        if name not in results:
-            results[name] = compute()
-        return results[name]
+        values, last = self._values(quotes), self._last
+        if last is None or not np.array_equal(values, last.quotes):
+            last = self._last = Run(self._resolved, np.array(values))
+        return last
 
-    def _fit(self, quotes: np.ndarray) -> Fit:
-        return self._remembered("fit", quotes, lambda: checked_fit(self._resolved, quotes, self._parameters()))
-
-    def _estimates(self, quotes: np.ndarray) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
-        market, reversion, level = self._fit(quotes).market, self._parameters().reversion, self.job.simulation.pfe_quantile
-        return self._remembered("estimates", quotes, lambda: _finite(estimates(self._plan, market, reversion, quotes, level)))
-
-    def _jacobian(self, quotes: np.ndarray) -> dict[str, np.ndarray]:
-        self._fit(quotes)
-        rows = self._remembered("jacobian", quotes, lambda: _finite(jacobian(self._plan, quotes, self._parameters())))
-        return with_sums(rows, self.job.xva)
-
-    def _metrics(self, figures: Mapping[str, Any]) -> list[str]:
-        return list(with_sums(dict.fromkeys(figures.keys() - {"total"}, 0), self.job.xva))
-
-    def _hedge(self, quotes: np.ndarray, metric: str, netting_set: str) -> tuple[np.ndarray, np.ndarray]:
+    def _hedge(self, run: Run, metric: str, netting_set: str) -> tuple[np.ndarray, np.ndarray]:
         if netting_set not in (BOOK, *self.netting_sets):
             raise InputError(f"{shown(netting_set)} is not a netting set; {choices(netting_set, self.netting_sets)}")
-        rows = self._jacobian(quotes)
+        rows = with_sums(jacobian(run), self.job.xva)
         if metric not in rows:
             raise InputError(f"{shown(metric)} is not a metric of this job; {choices(metric, rows)}")
         risk = rows[metric].sum(axis=0) if netting_set == BOOK else rows[metric][self.netting_sets.index(netting_set)]
-        hedgeable = np.isin(np.arange(len(quotes)), list(self._instruments.tickets))
-        return _finite(solve_hedges(self._plan, self._instruments.arrays, quotes, risk, hedgeable))
-
-
-def _finite(results: Any) -> Any:
-    results = jax.device_get(results)
-    if not all(np.isfinite(values).all() for values in jax.tree.leaves(results)):
-        raise FloatingPointError("the simulation overflowed; look for an extreme volatility, mean reversion or notional")
-    return results
+        return solve_hedges(run, self._instruments, risk)

@@ -11,6 +11,7 @@ from xvajax._records import Record
 from xvajax.numerics._arrays import Array, pytree
 
 Adjustment = Literal["cva", "dva", "fca", "fba", "kva"]
+METRICS = ("cva", "dva", "fca", "fba", "fva", "kva", "total")
 
 
 class XvaSettings(Record):
@@ -56,7 +57,7 @@ def adjustments(
 ) -> dict[str, Array]:
     """Each adjustment [netting set] that has its inputs, from discounted profiles [date, netting set].
 
-    `profiles` holds `epe`, `ene` and `capital`. `funding` is the borrowing and the lending spread, and `capital_cost`
+    `profiles` holds `epe`, `ene` and `capital`. `funding[:, 0]` is the borrowing spread, `funding[:, 1]` the lending one, and `capital_cost`
     the cost of capital, each integrated from today to each date.
     """
     rule, sure = settings.integration, jnp.ones_like(counterparty.survival)
@@ -72,7 +73,7 @@ def adjustments(
     if bank:
         figures["dva"] = -default(bank, counterparty.survival, profiles["ene"])
     if funding is not None:
-        figures |= {"fca": running(funding[0], profiles["epe"]), "fba": -running(funding[1], profiles["ene"])}
+        figures |= {"fca": running(funding[:, 0], profiles["epe"]), "fba": -running(funding[:, 1], profiles["ene"])}
     if capital_cost is not None:
         figures["kva"] = running(capital_cost, profiles["capital"])
     return figures
@@ -84,4 +85,4 @@ def with_sums(figures: Mapping[str, Array], settings: XvaSettings) -> dict[str, 
     if "fca" in figures:
         sums["fva"] = figures["fca"] + figures["fba"]
     every = {**figures, **sums}
-    return {name: every[name] for name in ("cva", "dva", "fca", "fba", "fva", "kva", "total") if name in every}
+    return {name: every[name] for name in METRICS if name in every}

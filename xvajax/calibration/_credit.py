@@ -143,7 +143,7 @@ class CreditCurve:
 
 
 @dataclass(frozen=True)
-class CreditPlan:
+class CreditNames:
     """The curves of the names that a job needs, stacked, with each quote's last date."""
 
     contracts: Contracts

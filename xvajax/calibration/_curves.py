@@ -110,7 +110,7 @@ class CurvePlan:
             positions.append(position)
             places.append(quote.where)
         flows, at_one = (
-            expand(((n, piece) for n, one in enumerate(instruments) for piece in one.pieces(value)), fixings, places)
+            expand(((n, piece) for n, one in enumerate(instruments) for piece in one.pieces(value)), fixings, places, today=True)
             for value in (0.0, 1.0)
         )
         pillars = np.full(len(instruments), fixings.as_of)

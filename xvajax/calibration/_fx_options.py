@@ -1,7 +1,6 @@
 """At-the-money-forward FX options, and the spot volatilities that reprice them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Self
 
 import jax
@@ -15,7 +14,8 @@ from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days, years_between
 from xvajax.market._curves import Curves
 from xvajax.market._quotes import Quotes
-from xvajax.models._hull_white import Dynamics, Forwards, Quadrature
+from xvajax.models._drivers import Drivers
+from xvajax.models._hull_white import Dynamics, Forward
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import safe_sqrt
 from xvajax.numerics._lookup import Lookup
@@ -33,15 +33,14 @@ class FxOptions:
     quote: Array
     driver: Array
     expiry: Array
-    forwards: Forwards
+    forwards: Forward
     log_value: Lookup  # of a unit of the first currencies on delivery, then of the second, in the job's currency
 
     @classmethod
     def of(
         cls,
         positions: Sequence[int],
-        drivers: Sequence[str],
-        steps: Sequence[np.ndarray],
+        drivers: Drivers,
         quotes: Quotes,
         curves: Curves,
         conventions: Conventions,
@@ -52,12 +51,11 @@ class FxOptions:
         delivery = days([conventions.pair(pair).spot(expiry) for pair, expiry in zip(pairs, expiries, strict=True)])
         sides = [pair[:3] for pair in pairs], [pair[3:] for pair in pairs]
         expiry = years_between(curves.as_of, expiries)
-        first, second = (np.array([drivers.index(currency) for currency in side], int) for side in sides)
         return cls(
             np.array(positions, int),
-            np.array([drivers.index(curves.fx.quoted(pair)) for pair in pairs], int),
+            np.array([drivers.names.index(curves.fx.quoted(pair)) for pair in pairs], int),
             expiry,
-            Forwards(first, second, years_between(curves.as_of, delivery), Quadrature.over(0 * expiry, expiry, steps)),
+            drivers.forwards(pairs, expiry, years_between(curves.as_of, delivery)),
             Lookup.of(sparse.vstack([curves.each(curves.log_value, side, delivery) for side in sides])),
         )
 
@@ -78,17 +76,18 @@ class FxOptions:
 
         An option's variance is a quadratic in its own segment's volatility, given the earlier ones.
         """
-        currencies, (_, segments), options = len(dynamics.reversion), dynamics.volatility.shape, len(self.quote)
-        is_rate = jnp.arange(len(dynamics.volatility))[:, None] < currencies
-        rates_only = replace(dynamics, volatility=dynamics.volatility * is_rate)
-        nodes = self.forwards.nodes
-        piece, driver = jnp.arange(len(nodes.interval)), self.driver[nodes.interval]
-        sign = dynamics.fx_signs[self.forwards.first] - dynamics.fx_signs[self.forwards.second]
-        cross = (rates_only.forward_loadings(self.forwards) @ dynamics.correlation)[piece, :, driver]
-        where = jnp.broadcast_to(jax.nn.one_hot(nodes.segment[piece, driver], segments)[:, None], (*cross.shape, segments))
-        square = nodes.total(where, options)
-        linear = nodes.total(where * cross[..., None], options) * jnp.sum(sign, axis=1, keepdims=True)
-        wanted = quoted**2 * self.expiry - rates_only.forward_variance(self.forwards)
+        is_rate = np.arange(len(dynamics.volatility))[:, None] < len(dynamics.reversion)
+        rates_only = dynamics.volatility * is_rate
+
+        def quadratic(forward: Forward, driver: Array) -> tuple[Array, Array, Array]:
+            loadings, weight = forward.loadings(dynamics.reversion, rates_only), forward.nodes.weight
+            correlated = weight[..., None] * (loadings @ dynamics.correlation)
+            within = jax.nn.one_hot(forward.nodes.segment[:, driver], dynamics.volatility.shape[1])
+            linear = forward.spot.sum() * correlated[..., driver].sum(axis=1) @ within
+            return weight.sum(axis=1) @ within, linear, jnp.sum(correlated * loadings)
+
+        square, linear, from_rates = jax.vmap(quadratic)(self.forwards, self.driver)
+        wanted = quoted**2 * self.expiry - from_rates
 
         def fit(volatility: Array, option: tuple[Array, ...]) -> tuple[Array, Array]:
             driver, own, square, linear, wanted = option

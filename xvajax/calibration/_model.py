@@ -18,6 +18,7 @@ from xvajax.conventions._tenors import days, years_between
 from xvajax.market._curves import Curves
 from xvajax.market._fixings import Fixings
 from xvajax.market._quotes import Quotes
+from xvajax.models._drivers import Drivers
 from xvajax.models._hull_white import Dynamics
 from xvajax.models._settings import Models, Volatility
 from xvajax.numerics._arrays import Array, pad, pytree
@@ -91,11 +92,9 @@ class ModelSystem:
 
 @dataclass(frozen=True)
 class ModelPlan:
-    """The drivers (currencies, the job's first, then pairs) and how their parameters are found."""
+    """The drivers, and how their parameters are found."""
 
-    currencies: list[str]
-    drivers: list[str]
-    steps: list[np.ndarray]  # for each driver, the times at which its volatility changes
+    drivers: Drivers
     given: dict[str, Volatility]
     parameters: Parameters
     system: ModelSystem
@@ -116,11 +115,11 @@ class ModelPlan:
         places = {passed: place for currency, place in needed.items() for passed in fx.route(currency)}
         currencies = [fx.base, *sorted(places.keys() - {fx.base})]
         pairs = [fx.link[currency] for currency in currencies[1:]]
-        drivers = currencies + pairs
+        names = currencies + pairs
         given = _given_volatilities(currencies, places, settings, curves)
         options = _options_by_driver(quotes, curves, conventions)
         steps, segments = [], {}
-        for driver, currency in zip(drivers, currencies + currencies[1:], strict=True):
+        for driver, currency in zip(names, currencies + currencies[1:], strict=True):
             if driver in given:
                 level = given[driver]
                 ends = [tenor.after(as_of) for tenor in level] if isinstance(level, dict) else [as_of]
@@ -129,28 +128,29 @@ class ModelPlan:
                 ends = [expiry for expiry, _ in options[driver]]
             steps.append(years_between(as_of, days(ends[:-1])))
             segments |= {position: -1 if driver in given else n for n, (_, position) in enumerate(options[driver])}
+        drivers = Drivers(currencies, pairs, fx.signs(currencies, pairs), steps)
         size = 1 + max(map(len, steps))
         swaptions, fx_options = ([p for driver in side for _, p in options[driver]] for side in (currencies, pairs))
         system = ModelSystem(
             Swaptions.of(swaptions, currencies, quotes, curves, fixings, conventions),
             np.array([segments[position] for position in swaptions], int),
-            FxOptions.of(fx_options, drivers, steps, quotes, curves, conventions),
+            FxOptions.of(fx_options, drivers, quotes, curves, conventions),
             np.array([segments[position] for position in fx_options], int),
-            Correlations.of(drivers, quotes, fx, conventions, settings.repair_correlation),
-            fx.signs(currencies, pairs),
+            Correlations.of(names, quotes, fx, conventions, settings.repair_correlation),
+            drivers.fx_signs,
             np.stack([pad(np.concatenate([[0.0], times]), size + 1, 1e3) for times in steps]),
         )
         parameters = Parameters(
             np.array([settings.rates[currency].mean_reversion for currency in currencies]),
-            np.stack([pad(levels_of(given.get(driver, 0.0)), size) for driver in drivers]),
+            np.stack([pad(levels_of(given.get(driver, 0.0)), size) for driver in names]),
         )
-        expiries = {position: expiry for driver in drivers for expiry, position in options[driver]}
-        return cls(currencies, drivers, steps, given, parameters, system, expiries)
+        expiries = {position: expiry for driver in names for expiry, position in options[driver]}
+        return cls(drivers, given, parameters, system, expiries)
 
     def named_parameters(self) -> dict[str, np.ndarray]:
         """The parameters that the job gives, by name. A volatility is a scalar, or has one value for each tenor."""
-        named = {f"{name}/mean_reversion": a for name, a in zip(self.currencies, self.parameters.reversion, strict=True)}
-        for driver in self.drivers:
+        named = {f"{name}/mean_reversion": a for name, a in zip(self.drivers.currencies, self.parameters.reversion, strict=True)}
+        for driver in self.drivers.names:
             if (level := self.given.get(driver)) is not None:
                 named[f"{driver}/volatility"] = levels_of(level) if isinstance(level, dict) else np.array(level)
         return named
@@ -163,7 +163,7 @@ class ModelPlan:
                 raise InputError(f"{name!r} is not a parameter that the job gives; {choices(name, named)}")
             if jnp.shape(value) != named[name].shape:
                 raise InputError(f"{name} has the shape {jnp.shape(value)}; give it the shape {named[name].shape}")
-            driver = self.drivers.index(name.partition("/")[0])
+            driver = self.drivers.names.index(name.partition("/")[0])
             if name.endswith("volatility"):
                 volatility = jnp.asarray(volatility).at[driver, : named[name].size].set(value)
             else:

@@ -10,7 +10,6 @@ linear in the last few steps' draws. It adds growth · w · (δ − βxδ), cent
 """
 
 import math
-from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -21,11 +20,12 @@ from xvajax.conventions._tenors import years_between
 from xvajax.exposure._flows import Flows
 from xvajax.exposure._valuer import Context
 from xvajax.market._curves import Curves
-from xvajax.models._hull_white import Steps
+from xvajax.models._drivers import Drivers
 from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, pad, pad_rows, pytree, ragged, size_class, static
 from xvajax.numerics._kinks import decay_integral
 from xvajax.numerics._polynomials import polynomial
+from xvajax.numerics._roots import nan_unless
 
 MOST_TERMS = 48
 # The series is sized so that the longest flow errs by `_AIM` of its value at this volatility, and fails past `_LIMIT`.
@@ -62,17 +62,17 @@ class CollapsedValuer:
         cls,
         table: np.ndarray,
         curves: Curves,
-        currencies: Sequence[str],
+        drivers: Drivers,
         times: np.ndarray,
         reversion: np.ndarray,
         terms: int | None,
     ) -> Self:
-        flows = Flows.of(table, curves, currencies)
+        flows = Flows.of(table, curves, drivers)
         last_date = np.searchsorted(times, flows.pay) - 1
         # A window that opens on a date has revealed nothing by then, unless it also closes.
         first_step = np.maximum(np.searchsorted(times, flows.fix_from + 1e-9 * (flows.fix_to > flows.fix_from)), 1)
         flow, lag = ragged(np.maximum(last_date - first_step + 1, 0) * (flows.power != 0))
-        last_pay = np.zeros(len(currencies))
+        last_pay = np.zeros(len(drivers.currencies))
         np.maximum.at(last_pay, flows.currency, years_between(curves.as_of, table["pay"]))
         # The last flow is always padding, for the padded fixings to point at.
         size, fixings = size_class(len(table) + 1, 64), size_class(len(flow), 64)
@@ -86,13 +86,14 @@ class CollapsedValuer:
             min(size_class(int(lag.max(initial=0)) + 1), len(times)),
         )
 
-    def accurate(self, steps: Steps, reversion: Array, times: Array) -> Array:
+    def accurate(self, context: Context) -> Array:
         """Whether the series is long enough for each currency's volatility."""
-        longest = decay_integral(reversion, jnp.maximum(self.last_pay - times[:, None], 0))
-        return ~(series_error(jnp.max(longest**2 * steps.rate_variance, axis=0) ** 0.5, self.terms) > _LIMIT)
+        longest = decay_integral(context.reversion, jnp.maximum(self.last_pay - context.times[:, None], 0))
+        variance = jnp.max(longest**2 * context.market.steps.rate_variance[0], axis=0)
+        return ~(series_error(jnp.sqrt(jax.lax.stop_gradient(variance)), self.terms) > _LIMIT)
 
     def prepare(self, context: Context) -> tuple[Array, Array]:
-        values = self.flows.values(context)
+        values = nan_unless(jnp.all(self.accurate(context)), self.flows.values(context))
         variance = jnp.moveaxis(context.market.steps.rate_variance, 0, 1)
         coefficients = _monomials(self._moments(values, context), variance)
         loadings, centring = self._fixings(values, context)

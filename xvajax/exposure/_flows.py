@@ -1,6 +1,5 @@
 """Cash flows as arrays, and how much of each one's fixing a step of the simulation reveals."""
 
-from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import pandas as pd
 from xvajax.conventions._tenors import years_between
 from xvajax.exposure._valuer import Context
 from xvajax.market._curves import Curves
+from xvajax.models._drivers import Drivers
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import decay_integral
 from xvajax.numerics._lookup import Lookup
@@ -23,11 +23,6 @@ def net(flows: np.ndarray) -> np.ndarray:
     netted = flows[np.unique(group, return_index=True)[1]]
     netted["amount"] = np.bincount(group, flows["amount"])
     return netted[netted["amount"] != 0]
-
-
-def positions(names: np.ndarray, known: Sequence[str]) -> np.ndarray:
-    """Each name's position among the known ones, or 0 if it is empty."""
-    return np.maximum(pd.Index(known).get_indexer(pd.Index(names)), 0)
 
 
 def revealed(at: Array, fix_from: Array, fix_to: Array) -> Array:
@@ -61,12 +56,12 @@ class Flows:
     fix_to: Array
 
     @classmethod
-    def of(cls, flows: np.ndarray, curves: Curves, currencies: Sequence[str]) -> Self:
+    def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers) -> Self:
         """From a table whose owners are netting sets."""
         pay, *window = (years_between(curves.as_of, flows[name]) for name in ("pay", "start", "end", "fix_from", "fix_to"))
         power = flows["power"] * (flows["fix_to"] > curves.as_of)
         value = Lookup.of(log_unit_value(flows, curves))
-        return cls(flows["owner"], positions(flows["currency"], currencies), flows["amount"], value, pay, power, *window)
+        return cls(flows["owner"], drivers.positions(flows["currency"]), flows["amount"], value, pay, power, *window)
 
     def values(self, context: Context) -> Array:
         """Today's values."""

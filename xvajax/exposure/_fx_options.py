@@ -11,7 +11,8 @@ from jax.scipy.special import ndtr
 from xvajax.conventions._tenors import days, years_between
 from xvajax.exposure._valuer import Context
 from xvajax.market._curves import Curves
-from xvajax.models._hull_white import Forwards, Quadrature
+from xvajax.models._drivers import Drivers
+from xvajax.models._hull_white import Forward
 from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, pad, pytree, size_class
 from xvajax.numerics._kinks import safe_sqrt, step
@@ -39,7 +40,8 @@ class FxOptionValuer:
     direction: Array
     log_strike: Array
     expiry: Array
-    forwards: Forwards
+    currencies: tuple[Array, Array]
+    forwards: Forward
     log_values: tuple[Lookup, Lookup]
 
     @classmethod
@@ -47,8 +49,7 @@ class FxOptionValuer:
         cls,
         options: Sequence[tuple[int, FxVanilla]],
         curves: Curves,
-        currencies: Sequence[str],
-        steps: Sequence[np.ndarray],
+        drivers: Drivers,
     ) -> Self:
         """From options that are each given with their netting set."""
         size = size_class(len(options), 2)
@@ -57,7 +58,6 @@ class FxOptionValuer:
         delivery = days([row.delivery for row in rows])
         expiry = years_between(curves.as_of, [row.expiry for row in rows])
         sides = [row.pair[:3] for row in rows], [row.pair[3:] for row in rows]
-        first, second = (np.array([currencies.index(currency) for currency in side]) for side in sides)
         asset, strike = (Lookup.of(curves.each(curves.log_value, side, delivery)) for side in sides)
         return cls(
             pad([owner for owner, _ in options], size),
@@ -65,7 +65,8 @@ class FxOptionValuer:
             np.array([row.direction for row in rows], float),
             np.log([row.strike for row in rows]),
             expiry,
-            Forwards(first, second, years_between(curves.as_of, delivery), Quadrature.over(0 * expiry, expiry, steps)),
+            (drivers.positions(sides[0]), drivers.positions(sides[1])),
+            drivers.forwards([row.pair for row in rows], expiry, years_between(curves.as_of, delivery)),
             (asset, strike),
         )
 
@@ -77,12 +78,13 @@ class FxOptionValuer:
     def prepare(self, context: Context) -> tuple[Array, ...]:
         forwards, times, copy = self.forwards, context.times[:, None], context.copy(self.netting_set)
         live = forwards.delivery > times
-        shocks = [context.bond_shock(self.netting_set, c, forwards.delivery) for c in (forwards.first, forwards.second)]
+        shocks = [context.bond_shock(self.netting_set, c, forwards.delivery) for c in self.currencies]
         loadings = jnp.stack(shocks, axis=1) * live[:, None, :, None]
         asset, strike = (lookup.from_own(context.market.levels, copy) for lookup in self.log_values)
         drift = (-jnp.sum(loadings**2, axis=-1) / 2).at[0].add(jnp.stack([asset, strike + self.log_strike]))
         spent = jnp.cumsum(jnp.sum((shocks[0] - shocks[1]) ** 2, axis=-1), axis=0)
-        left = (context.market.option_variance[copy, jnp.arange(len(copy))] - spent) * (self.expiry > times)
+        model = context.market.volatility[copy], context.market.correlation[copy]
+        left = (jax.vmap(Forward.variance, (0, None, 0, 0))(forwards, context.reversion, *model) - spent) * (self.expiry > times)
         return loadings, drift[..., None], safe_sqrt(left)[..., None], (self.notional * live)[..., None]
 
     def start(self, paths: int) -> Array:

@@ -1,6 +1,5 @@
 """The plain valuer: every flow on every path. It is the reference for the fast path, and values what cannot collapse."""
 
-from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -8,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax.conventions._tenors import years_between
-from xvajax.exposure._flows import Flows, bridge, positions
+from xvajax.exposure._flows import Flows, bridge
 from xvajax.exposure._valuer import Context
 from xvajax.market._curves import Curves
+from xvajax.models._drivers import Drivers
 from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, pad_rows, pytree, size_class
 
@@ -25,9 +25,9 @@ class PlainValuer:
     reset_value: Array
 
     @classmethod
-    def of(cls, flows: np.ndarray, curves: Curves, currencies: Sequence[str]) -> Self:
+    def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers) -> Self:
         resets = (years_between(curves.as_of, flows[name]) for name in ("reset_fixing", "reset_value"))
-        valuer = cls(Flows.of(flows, curves, currencies), positions(flows["reset_currency"], currencies), *resets)
+        valuer = cls(Flows.of(flows, curves, drivers), drivers.positions(flows["reset_currency"]), *resets)
         return pad_rows(valuer, size_class(len(flows), 4))
 
     def prepare(self, context: Context) -> tuple[Array, Array, Array]:

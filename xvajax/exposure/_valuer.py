@@ -16,7 +16,8 @@ class Market:
 
     levels: Array
     steps: Steps
-    option_variance: Array  # of each FX option's log forward at expiry
+    volatility: Array
+    correlation: Array
     funding: Array  # [borrowing and lending, date]: zero spread × time
 
 

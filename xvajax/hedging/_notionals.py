@@ -1,29 +1,32 @@
 """The notionals whose value moves as an adjustment does."""
 
+from dataclasses import replace
+
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from xvajax.hedging._instruments import HedgeArrays, credit_per_quote, levels_of, market_quotes, market_values
+from xvajax.hedging._instruments import HedgeInstruments, MarketHedges
 from xvajax.numerics._arrays import Array
-from xvajax.numerics._kinks import safe_divide
-from xvajax.pipeline._plan import Plan
+from xvajax.numerics._stages import light_jit
+from xvajax.pipeline._run import Run, finite
+from xvajax.risk._jacobian import through_calibration
 
 
-@jax.jit
-def solve_hedges(plan: Plan, arrays: HedgeArrays, quotes: Array, risk: Array, hedgeable: Array) -> tuple[Array, Array]:
+@light_jit
+def _own_risk(hedges: MarketHedges, quotes: Array, levels: Array) -> tuple[Array, Array]:
+    return jax.jacrev(hedges.values, (0, 1))(quotes, levels, quotes, levels)
+
+
+def solve_hedges(run: Run, instruments: HedgeInstruments, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For an adjustment's gradient `risk`: the signed notional of each quote's instrument, and the risk left over.
 
     The notionals n solve Σ_i n_i · ∂value_i/∂q = ∂adjustment/∂q for every hedgeable quote q. A CDS dealt at its quote
     has risk to that quote alone, so only the rate and FX instruments need a joint solve.
     """
-
-    def values(moved: Array) -> tuple[Array, Array]:
-        levels = levels_of(plan, moved)
-        dealt_levels = jax.lax.stop_gradient(levels)
-        return market_values(plan, arrays, moved, levels, quotes, dealt_levels), dealt_levels
-
-    own_risk, levels = jax.jacrev(values, has_aux=True)(quotes)
-    per_quote, dealable = credit_per_quote(plan, arrays, quotes, levels) * hedgeable, market_quotes(plan)
-    market = jnp.linalg.solve(own_risk[:, dealable].T, risk[dealable])
-    left = jnp.where(hedgeable, 0.0, risk - market @ own_risk)
-    return safe_divide(risk, per_quote).at[dealable].set(market), left
+    to_quotes, to_levels = jax.device_get(_own_risk(instruments.market, run.quotes, run.market.notes.levels))
+    nothing = jax.tree.map(lambda one: np.zeros((len(to_levels), *one.shape)), run.market.value)
+    own_risk = to_quotes + through_calibration(run, replace(nothing, levels=to_levels))
+    hedgeable, dealable = np.isin(np.arange(len(risk)), list(instruments.tickets)), instruments.market.quote
+    notionals = hedgeable * risk / run.by_quote(np.ones(len(risk)), run.credit.notes.value_per_quote)
+    notionals[dealable] = np.linalg.solve(own_risk[:, dealable].T, risk[dealable])
+    return finite((notionals, np.where(hedgeable, 0.0, risk - notionals[dealable] @ own_risk)))

@@ -20,49 +20,59 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pad_rows, pytree, ragged, size_class
+from xvajax.numerics._arrays import Array, pytree, size_class
 from xvajax.numerics._kinks import decay_integral, safe_sqrt
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+LONGEST_PIECE = 4.0  # years
 # Keeps the Cholesky factor finite when drivers are perfectly correlated.
 _JITTER = 1e-12
 
 
 @pytree
 class Quadrature:
-    """Gauss-Legendre nodes [piece, node] over some intervals of time, cut so that no volatility steps in a piece."""
+    """Gauss-Legendre nodes [interval, piece, node], with intervals cut so that no volatility steps inside a piece."""
 
-    interval: Array
     time: Array
     weight: Array
-    segment: Array  # [piece, driver]: which of the driver's volatilities holds
+    segment: Array  # [interval, piece, driver]: which of the driver's volatilities holds
 
     @classmethod
-    def over(cls, starts: np.ndarray, ends: np.ndarray, steps: Sequence[np.ndarray]) -> Self:
-        """`steps` holds, for each driver, the times at which its volatility changes."""
-        cuts = np.unique(np.concatenate([*steps, np.arange(0, ends.max(initial=0) + 3, 2.0)]))
+    def over(cls, starts: np.ndarray, ends: np.ndarray, steps: Sequence[np.ndarray], pieces: int = 1) -> Self:
+        """`steps` holds, for each driver, the times at which its volatility changes. Spare pieces have no weight."""
+        cuts = np.unique(np.concatenate([*steps, np.arange(0, ends.max(initial=0) + 2 * LONGEST_PIECE, LONGEST_PIECE)]))
         first = np.searchsorted(cuts, starts, "right") - 1
-        interval, place = ragged(np.maximum(np.searchsorted(cuts, ends) - first, 0))
-        low = np.maximum(cuts[first[interval] + place], starts[interval])[:, None]
-        high = np.minimum(cuts[first[interval] + place + 1], ends[interval])[:, None]
-        segment = np.stack([np.searchsorted(times, (low + high)[:, 0] / 2) for times in steps], axis=1)
-        nodes = cls(interval, low + (high - low) * (1 + _NODES) / 2, (high - low) * _WEIGHTS / 2, segment)
-        # Room for every step to cut an interval, whether or not it falls on an interval's end today.
-        return pad_rows(nodes, size_class(max(len(interval), len(starts) + len(cuts))))
-
-    def total(self, integrand: Array, intervals: int) -> Array:
-        """The integrals of values [piece, node, ...] over each interval."""
-        return jax.ops.segment_sum(jnp.einsum("qn,qn...->q...", self.weight, integrand), self.interval, intervals)
+        count = size_class(int(np.max(np.searchsorted(cuts, ends) - first, initial=pieces)))
+        edges = cuts[np.minimum(first[:, None] + np.arange(count + 1), len(cuts) - 1)]
+        edges = np.clip(edges, starts[:, None], ends[:, None])
+        low, width = edges[:, :-1, None], np.diff(edges)[..., None]
+        segment = np.stack([np.searchsorted(times, (low + width / 2)[..., 0]) for times in steps], axis=-1)
+        return cls(low + width * (1 + _NODES) / 2, width * _WEIGHTS / 2, segment)
 
 
 @pytree
-class Forwards:
-    """FX forwards whose variance to an expiry is wanted. `first` and `second` are the positions of their currencies."""
+class Forward:
+    """An FX forward whose variance to an expiry is wanted. Several stack on a leading axis."""
 
-    first: Array
-    second: Array
+    long: Array  # [currency]: 1 for the pair's first, −1 for its second
+    spot: Array  # [pair]: its log spot rate as a sum of the quoted pairs'
     delivery: Array
     nodes: Quadrature
+
+    def loadings(self, reversion: Array, volatility: Array) -> Array:
+        """[piece, node, driver]: the log forward's volatility to each driver."""
+        bond = decay_integral(reversion, (self.delivery - self.nodes.time)[..., None])
+        spot = jnp.broadcast_to(self.spot, (*self.nodes.time.shape, len(self.spot)))
+        return jnp.concatenate([-self.long * bond, spot], axis=-1) * _volatility_at(volatility, self.nodes)
+
+    def variance(self, reversion: Array, volatility: Array, correlation: Array) -> Array:
+        """The variance of the log forward at its expiry."""
+        loadings = self.loadings(reversion, volatility)
+        return jnp.sum(self.nodes.weight[..., None] * (loadings @ correlation) * loadings)
+
+
+def _volatility_at(volatility: Array, nodes: Quadrature) -> Array:
+    return volatility[np.arange(len(volatility)), nodes.segment][..., None, :]
 
 
 @pytree
@@ -74,34 +84,20 @@ class Dynamics:
     correlation: Array  # [driver, driver]
     fx_signs: Array  # [currency, pair]: the log value of a currency as a sum of the pairs' log rates
 
-    def _volatility_at(self, nodes: Quadrature) -> Array:
-        return self.volatility[jnp.arange(len(self.volatility)), nodes.segment]
-
-    def forward_loadings(self, forwards: Forwards) -> Array:
-        """[piece, node, driver]: the log forward's volatility to each driver."""
-        nodes, currencies = forwards.nodes, len(self.reversion)
-        long = jax.nn.one_hot(forwards.first, currencies) - jax.nn.one_hot(forwards.second, currencies)
-        long = long[nodes.interval][:, None, :]
-        bond = decay_integral(self.reversion, (forwards.delivery[nodes.interval][:, None] - nodes.time)[..., None])
-        spot = jnp.broadcast_to(long @ self.fx_signs, (*nodes.time.shape, currencies - 1))
-        return jnp.concatenate([-long * bond, spot], axis=-1) * self._volatility_at(nodes)[:, None, :]
-
-    def forward_variance(self, forwards: Forwards) -> Array:
+    def forward_variance(self, forwards: Forward) -> Array:
         """The variance of each log forward at its expiry."""
-        loadings = self.forward_loadings(forwards)
-        return forwards.nodes.total(jnp.sum(loadings @ self.correlation * loadings, axis=-1), len(forwards.first))
+        return jax.vmap(lambda one: one.variance(self.reversion, self.volatility, self.correlation))(forwards)
 
     def shock_covariance(self, times: Array, nodes: Quadrature) -> Array:
         """[step, shock, shock] for the shocks Δu of every currency, then Δz of every currency but the job's."""
         count = len(self.reversion)
-        remaining = (times[nodes.interval][:, None] - nodes.time)[..., None]
-        volatility = self._volatility_at(nodes)[:, None, :]
+        remaining = (times[:, None, None] - nodes.time)[..., None]
+        volatility = _volatility_at(self.volatility, nodes)
         # Shocks are sums of three kinds of integral: of a rate's decay, of its bond volatility, and of an FX volatility.
         kernels = [jnp.exp(-self.reversion * remaining), decay_integral(self.reversion, remaining)]
         driver = np.concatenate([np.arange(count), np.arange(2 * count - 1)])
         parts = jnp.concatenate([*kernels, jnp.ones((*nodes.time.shape, count - 1))], axis=-1) * volatility[..., driver]
-        by_piece = jnp.einsum("qn,qna,qnb->qab", nodes.weight, parts, parts)
-        covariance = jax.ops.segment_sum(by_piece, nodes.interval, len(times)) * self.correlation[driver][:, driver]
+        covariance = jnp.einsum("tqn,tqna,tqnb->tab", nodes.weight, parts, parts) * self.correlation[driver][:, driver]
         eye = np.eye(count)
         foreign = jnp.concatenate([0 * eye, eye[0] - eye, self.fx_signs], axis=1)[1:]
         mix = jnp.concatenate([np.eye(count, 3 * count - 1), foreign])

@@ -18,6 +18,10 @@ class Draws:
     step: Array
     bridge: Array
 
+    @property
+    def paths(self) -> int:
+        return self.step.shape[-1]
+
 
 @dataclass(frozen=True)
 class Block:
@@ -52,39 +56,38 @@ class Paths:
 
 @pytree
 class Move:
-    """What takes the states through one step. Stacked over steps it is the input of a scan."""
+    """What takes the states through one step, for each copy of the market. Stacked over steps, it feeds a scan."""
 
-    decay: Array  # all but `shock` broadcast to [copy, currency, path]
-    bond: Array
-    shock: Array  # [state, copy, currency, draw]
-    covariance: Array
-    half_variance: Array
+    shock: Array  # [copy, (Δu, Δz), currency, draw]
+    covariance: Array  # [copy, currency], as are the others
+    variance: Array
     unit_value: Array
 
     @classmethod
-    def of(cls, steps: Steps, reversion: Array, times: Array, unit_value: Array) -> Self:
+    def of(cls, steps: Steps, unit_value: Array) -> Self:
         """From steps with a leading axis of copies, and today's value [copy, step, currency] of a unit paid then."""
-        length = jnp.diff(times, prepend=0.0)[:, None, None, None]
-        a = reversion[:, None]
-
-        def by_step(values: Array) -> Array:
-            return jnp.moveaxis(values, 1, 0)[..., None]
-
-        shock = jnp.moveaxis(jnp.stack([steps.rate_shock, steps.spot_shock]), 2, 0)
-        moments = by_step(steps.covariance), by_step(steps.spot_variance) / 2
-        return cls(jnp.exp(-a * length), decay_integral(a, length), shock, *moments, by_step(unit_value))
+        shock = jnp.moveaxis(jnp.stack([steps.rate_shock, steps.spot_shock], axis=2), 1, 0)
+        return cls(shock, *(jnp.moveaxis(one, 1, 0) for one in (steps.covariance, steps.spot_variance, unit_value)))
 
     def start(self, paths: int) -> tuple[Array, Array]:
         """u and z today."""
-        return (jnp.zeros((*self.covariance.shape[-3:-1], paths)),) * 2
+        return (jnp.zeros((*self.covariance.shape[-2:], paths)),) * 2
 
-    def advance(self, state: tuple[Array, Array], normals: Array) -> tuple[tuple[Array, Array], Paths]:
-        """Step u and z with one step's normals [draw, path]."""
+    def advance(
+        self, state: tuple[Array, Array], decay: tuple[Array, Array], normals: Array
+    ) -> tuple[tuple[Array, Array], Paths]:
+        """Step u and z with one step's `decays` and normals [draw, path]."""
         u, z = state
-        du, dz = combine(self.shock, normals)
-        u, z = self.decay * u + du, z - self.bond * u + dz
-        growth = jnp.exp(z - self.half_variance)
-        return (u, z), Paths(u - self.covariance, growth, self.unit_value * growth)
+        du, dz = combine(jnp.moveaxis(self.shock, 1, 0), normals)
+        u, z = decay[0] * u + du, z - decay[1] * u + dz
+        growth = jnp.exp(z - self.variance[..., None] / 2)
+        return (u, z), Paths(u - self.covariance[..., None], growth, self.unit_value[..., None] * growth)
+
+
+def decays(reversion: Array, times: Array) -> tuple[Array, Array]:
+    """e^(−aΔ) and B(Δ), as [step, currency, 1]."""
+    length, a = jnp.diff(times, prepend=0.0)[:, None, None], reversion[:, None]
+    return jnp.exp(-a * length), decay_integral(a, length)
 
 
 def combine(loadings: Array, normals: Array) -> Array:

@@ -1,50 +1,32 @@
 """The pure function from quotes to adjustments, and the same run with its errors and exposure profiles."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from xvajax.adjustments._integrals import Party, adjustments, with_sums
-from xvajax.calibration._credit import CreditCurve
 from xvajax.calibration._model import Parameters
-from xvajax.capital._formulas import cva_capital_per_ead
-from xvajax.exposure._valuer import Context, Market
 from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._roots import nan_unless
 from xvajax.numerics._statistics import quantile, standard_error
-from xvajax.pipeline._market import copies, market_of
-from xvajax.pipeline._paths import expected_exposures, prepare, unit_values, walk
-from xvajax.pipeline._plan import Plan
+from xvajax.pipeline._market import calibrate, copies, credit
+from xvajax.pipeline._paths import Prepared, Simulator, prepare
+from xvajax.pipeline._plan import BookPlan, Plan
 
 
-def _parties(plan: Plan, context: Context, credit_quotes: Array) -> list[Party]:
-    """The counterparty of each netting set, then the bank if it is named."""
-
-    def solve(curve: CreditCurve, own_quotes: Array, levels: Array) -> Array:
-        hazards, sound = curve.solve(own_quotes, plan.contracts, levels)
-        return nan_unless(jnp.all(sound), curve.survival(hazards, plan.times))
-
-    levels = context.market.levels[context.copy(jnp.arange(plan.sets))]
-    survival = jax.vmap(jax.vmap(solve, (0, 0, None)))(plan.credit, credit_quotes, levels)
-    return [Party(survival[:, n].T, 1 - credit_quotes[:, n, -1]) for n in range(survival.shape[1])]
+def _adjust(plan: BookPlan, prepared: Prepared, parties: list[Party], exposures: dict[str, Array]) -> dict[str, Array]:
+    capital_cost = None
+    if plan.capital:
+        exposures = exposures | {"capital": prepared.capital_per_ead * exposures["ead"]}
+        capital_cost = plan.capital.cost * plan.times[:, None]
+    bank = parties[1] if parties[1:] else None
+    return adjustments(exposures, parties[0], bank, prepared.funding, capital_cost, plan.settings)
 
 
-def _adjust(plan: Plan, context: Context, parties: list[Party], exposures: dict[str, Array]) -> dict[str, Array]:
-    capital_cost, funding = None, context.market.funding
-    if capital := plan.capital:
-        maturity = capital.add_ons.maturity(unit_values(plan, context)[:, 0])
-        weight = capital.risk_weight + 12.5 * cva_capital_per_ead(capital.cva_weight, maturity)
-        exposures = exposures | {"capital": capital.ratio * weight * exposures["ead"]}
-        capital_cost = capital.cost * plan.times[:, None]
-    funding = None if funding is None else jnp.moveaxis(funding, 0, -1)
-    return adjustments(exposures, parties[0], parties[1] if parties[1:] else None, funding, capital_cost, plan.settings)
-
-
-def figures(plan: Plan, market: Market, reversion: Array, credit_quotes: Array) -> dict[str, Array]:
-    """Each adjustment [netting set], from copies of the market and each set's credit quotes [set, party, quote]."""
-    context = Context(market, reversion, plan.times, plan.sets)
-    return _adjust(plan, context, _parties(plan, context, credit_quotes), expected_exposures(plan, context))
+def figures(simulator: Simulator, prepared: Prepared, parties: list[Party]) -> dict[str, Array]:
+    """Each adjustment [netting set]."""
+    return _adjust(simulator.plan, prepared, parties, simulator.expected_exposures(prepared))
 
 
 @jax.jit
@@ -52,8 +34,11 @@ def evaluate(plan: Plan, quotes: Array, parameters: Parameters) -> dict[str, Arr
     """Every adjustment and sum [netting set]."""
     # Under a caller's jit the plan is a constant, which XLA would spend many seconds folding.
     plan = jax.lax.optimization_barrier(plan)
-    market = copies(market_of(plan, quotes, parameters), 1)
-    return with_sums(figures(plan, market, parameters.reversion, quotes[plan.credit.quote]), plan.settings)
+    market = copies(calibrate(quotes, plan.market, parameters), 1)
+    parties = credit((market.levels, quotes[plan.credit.curves.quote]), plan.credit)
+    prepared = prepare(market, plan.book, parameters.reversion)
+    simulator = Simulator(plan.book, plan.draws, parameters.reversion)
+    return with_sums(figures(simulator, prepared, parties), plan.book.settings)
 
 
 @pytree
@@ -74,23 +59,25 @@ def _estimate(replications: Array) -> Estimate:
     return Estimate(every.mean(axis=-1), standard_error(every))
 
 
-@partial(jax.jit, static_argnames="level")
+@partial(jax.jit, static_argnames=("replications", "level"))
 def estimates(
-    plan: Plan, market: Market, reversion: Array, quotes: Array, level: float
+    simulator: Simulator, prepared: Prepared, parties: list[Party], replications: int, level: float
 ) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
     """The adjustments; and `epe`, `ene` and `pfe` by date, the last at the quantile `level`."""
-    context = Context(copies(market, 1), reversion, plan.times, plan.sets)
 
     def split(values: Array) -> Array:
-        return values.reshape(len(values), plan.replications, -1)
+        return values.reshape(len(values), replications, -1)
 
     def observe(exposures: dict[str, Array], discount: Array) -> tuple[dict[str, Array], Estimate]:
         owed = _with_book(exposures["epe"]) / discount
         pfe = Estimate(quantile(owed, level), standard_error(quantile(split(owed), level)))
         return {name: split(values).mean(axis=-1) for name, values in exposures.items()}, pfe
 
-    exposures, pfe = walk(plan, prepare(plan, context), 0, plan.paths, observe)
-    parties = _parties(plan, context, quotes[plan.credit.quote])
-    replicated = jax.vmap(partial(_adjust, plan, context, parties), -1, -1)(exposures)
-    xva = {name: _estimate(values) for name, values in with_sums(replicated, plan.settings).items()}
+    # With no derivative to take, all netting sets can share one copy of the states.
+    shared = replace(prepared, move=jax.tree.map(lambda values: values[:, :1], prepared.move))
+    exposures, pfe = simulator.walk(shared, 0, simulator.draws.paths, observe)
+    replicated = jax.vmap(partial(_adjust, simulator.plan, prepared, parties), -1, -1)(exposures)
+    by_name = with_sums(replicated, simulator.plan.settings)
+    stacked = _estimate(jnp.stack(list(by_name.values())))
+    xva = {name: Estimate(stacked.value[n], stacked.error[n]) for n, name in enumerate(by_name)}
     return xva, {"epe": _estimate(exposures["epe"]), "ene": _estimate(exposures["ene"]), "pfe": pfe}

@@ -1,58 +1,80 @@
-"""From quotes to the market that all netting sets share."""
-
-from dataclasses import replace
+"""From quotes to the market that all netting sets share, and to each set's survival probabilities."""
 
 import jax
 import jax.numpy as jnp
 
+from xvajax.adjustments._integrals import Party
+from xvajax.calibration._credit import CreditCurve
 from xvajax.calibration._model import Parameters
 from xvajax.exposure._valuer import Market
 from xvajax.models._hull_white import Dynamics, Steps
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._roots import nan_unless
-from xvajax.pipeline._plan import Plan
+from xvajax.numerics._stages import Stage
+from xvajax.pipeline._plan import CreditPlan, MarketPlan
 
 
 @pytree
-class Status:
-    """Which parts of a calibration succeeded."""
+class MarketFit:
+    """What a calibration found, and which of its instruments it met."""
 
-    curves: Array  # [curve instrument]
-    swaptions: Array
-    correlation: Array
-    fx_options: Array
-    series: Array  # [currency]: whether the fast path is accurate at the calibrated volatility
-
-    @property
-    def sound(self) -> Array:
-        return jnp.all(jnp.concatenate([jnp.ravel(flags) for flags in jax.tree.leaves(self)]))
+    levels: Array
+    dynamics: Dynamics
+    curves_met: Array
+    swaptions_met: Array
+    correlation_valid: Array
+    fx_options_met: Array
 
 
-@jax.jit
-def solve_curves(plan: Plan, quotes: Array, active: Array) -> tuple[Array, Array]:
-    """`CurveSystem.solve`, compiled."""
-    return plan.curves.solve(quotes, active)
-
-
-def calibrate(plan: Plan, quotes: Array, parameters: Parameters) -> tuple[Market, Dynamics, Status]:
-    """Bootstrap the curves and the model. Nothing that this returns can be trusted unless the status is sound."""
+@Stage
+def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[Market, MarketFit]:
+    """Bootstrap the curves and the model. If any quote is not met, the market makes every figure NaN."""
     levels, curves_met = plan.curves.solve(quotes, jnp.ones_like(plan.curves.is_par_rate))
     dynamics, model_met = plan.model.solve(quotes, levels, parameters)
-    steps = Steps.of(dynamics, plan.times, plan.step_nodes)
     market = Market(
-        levels,
-        steps,
-        dynamics.forward_variance(plan.fx_options.forwards) if plan.fx_options else None,
+        nan_unless(jnp.all(jnp.concatenate([curves_met, *map(jnp.ravel, model_met)])), levels),
+        Steps.of(dynamics, plan.times, plan.step_nodes),
+        dynamics.volatility,
+        dynamics.correlation,
         jnp.stack([curve.accrued(quotes) for curve in plan.funding]) if plan.funding else None,
     )
-    series = plan.collapsed.accurate(steps, parameters.reversion, plan.times) if plan.collapsed else jnp.array([True])
-    return market, dynamics, Status(curves_met, *model_met, series)
+    return market, MarketFit(levels, dynamics, curves_met, *model_met)
 
 
-def market_of(plan: Plan, quotes: Array, parameters: Parameters) -> Market:
-    """The calibrated market, or one that makes every figure NaN."""
-    market, _, status = calibrate(plan, quotes, parameters)
-    return replace(market, levels=nan_unless(status.sound, market.levels))
+@pytree
+class CreditFit:
+    """[netting set, party, pillar]: whether each CDS quote is met, its model value, and its instrument's risk to it."""
+
+    met: Array
+    implied: Array
+    value_per_quote: Array
+
+
+@Stage
+def credit(inputs: tuple[Array, Array], plan: CreditPlan) -> tuple[list[Party], CreditFit]:
+    """Each set's counterparty, then the bank if it is named.
+
+    `inputs` are copies of the levels, and the credit quotes [netting set, party, quote].
+    """
+    levels, quotes = inputs
+
+    def solve(curve: CreditCurve, own_quotes: Array, levels: Array) -> tuple[Array, CreditFit]:
+        hazards, met = curve.solve(own_quotes, plan.contracts, levels)
+        solved = hazards, own_quotes, plan.contracts, levels
+        fit = CreditFit(met, curve.implied(*solved), curve.value_per_quote(*solved))
+        return nan_unless(jnp.all(met), curve.survival(hazards, plan.times)), fit
+
+    levels = jnp.broadcast_to(levels, (len(quotes), levels.shape[1]))
+    survival, fit = jax.vmap(jax.vmap(solve, (0, 0, None)))(plan.curves, quotes, levels)
+    return [Party(survival[:, n].T, 1 - quotes[:, n, -1]) for n in range(quotes.shape[1])], fit
+
+
+def by_quote(plan: CreditPlan, others: Array, values: Array) -> Array:
+    """A vector over the quotes: `values` [netting set, party, pillar] for the CDS quotes, and `others` for the rest."""
+    position = jnp.where(plan.curves.used, plan.curves.quote[..., :-1], len(others))
+    # A name is repeated in each netting set that it is party to.
+    count = jnp.zeros_like(others).at[position].add(1.0, mode="drop")
+    return jnp.where(count > 0, jnp.zeros_like(others).at[position].add(values, mode="drop") / jnp.maximum(count, 1), others)
 
 
 def copies(market: Market, count: int) -> Market:

@@ -6,82 +6,95 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from xvajax.capital._formulas import exposure_at_default
-from xvajax.exposure._valuer import Context, Valuer
-from xvajax.models._states import Block, Move
+from xvajax.capital._formulas import cva_capital_per_ead, exposure_at_default
+from xvajax.exposure._valuer import Context, Market, Valuer
+from xvajax.models._states import Block, Draws, Move, decays
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import positive_part
-from xvajax.pipeline._plan import Plan
+from xvajax.numerics._stages import Stage
+from xvajax.pipeline._plan import BookPlan
 
 
 @pytree
 class Prepared:
-    """The inputs of every step, stacked over the dates."""
+    """All that depends on the market and not on paths. The first axis of every array is the dates."""
 
-    step: Array
     move: Move
     valuers: dict[str, Any]
-    notionals: Any
+    funding: Array | None  # [date, (borrowing, lending), copy]
+    capital_per_ead: Array | None  # [date, netting set]
 
 
-def _valuers(plan: Plan) -> dict[str, Valuer]:
+def _valuers(plan: BookPlan) -> dict[str, Valuer]:
     every = {"collapsed": plan.collapsed, "plain": plan.plain, "fx_options": plan.fx_options}
     return {name: valuer for name, valuer in every.items() if valuer}
 
 
-def unit_values(plan: Plan, context: Context) -> Array:
-    """[copy, date, currency]: today's value of a unit of each currency paid on each date."""
-    values = jnp.exp(jax.vmap(plan.log_unit_value)(context.market.levels))
-    return values.reshape(len(values), len(plan.times), -1)
-
-
-def prepare(plan: Plan, context: Context) -> Prepared:
-    """Do all the work that needs no paths."""
-    return Prepared(
-        jnp.arange(len(plan.times)),
-        Move.of(context.market.steps, context.reversion, plan.times, unit_values(plan, context)),
+@Stage
+def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared, Array]:
+    """From copies of the market. The notes say whether the fast path is accurate in each currency."""
+    context = Context(market, reversion, plan.times, plan.sets)
+    unit_values = jnp.exp(jax.vmap(plan.log_unit_value)(market.levels)).reshape(len(market.levels), len(plan.times), -1)
+    capital_per_ead = None
+    if capital := plan.capital:
+        cva_capital = cva_capital_per_ead(capital.cva_weight, capital.add_ons.maturity(unit_values[:, 0]))
+        capital_per_ead = capital.ratio * (capital.risk_weight + 12.5 * cva_capital)
+    prepared = Prepared(
+        Move.of(market.steps, unit_values),
         {name: valuer.prepare(context) for name, valuer in _valuers(plan).items()},
-        plan.capital.add_ons.notionals if plan.capital else None,
+        None if market.funding is None else market.funding.T,
+        capital_per_ead,
     )
+    return prepared, plan.collapsed.accurate(context) if plan.collapsed else jnp.array([True])
 
 
-def walk(plan: Plan, prepared: Prepared, first_path: Array, paths: int, observe: Callable[[dict, Array], Any]) -> Any:
-    """Stack over the dates what `observe` makes of the discounted exposures and of the discount factors on paths.
+@pytree
+class Simulator:
+    """A book, ready to be walked along paths."""
 
-    The exposures are `epe`, `ene` and, with capital, `ead`; each is [netting set, path].
-    """
-    valuers = _valuers(plan)
+    plan: BookPlan
+    draws: Draws
+    reversion: Array
 
-    # The reverse pass recomputes a step from its states, which is faster than reading its intermediates back.
-    @jax.checkpoint
-    def step(carry: tuple[Any, dict[str, Any]], today: Prepared) -> tuple[tuple[Any, dict[str, Any]], Any]:
-        block = Block(plan.draws, today.step, first_path, paths)
-        model, now = today.move.advance(carry[0], block.normals)
-        states, value = {}, jnp.zeros((plan.sets, paths))
-        for name, valuer in valuers.items():
-            states[name], values = valuer.value(carry[1][name], today.valuers[name], now, block, plan.sets)
-            value += values
-        exposures = {"epe": positive_part(value), "ene": positive_part(-value)}
-        if plan.capital:
-            moneyness = states["fx_options"][0] - states["fx_options"][1] if plan.fx_options else None
-            exposures["ead"] = exposure_at_default(value, plan.capital.add_ons.add_on(today.notionals, now.unit, moneyness))
-        return (model, states), observe(exposures, now.unit[:, 0])
+    def walk(self, prepared: Prepared, first_path: Array, paths: int, observe: Callable[[dict, Array], Any]) -> Any:
+        """Stack over the dates what `observe` makes of the discounted exposures and of the discount factors on paths.
 
-    start = prepared.move.start(paths), {name: valuer.start(paths) for name, valuer in valuers.items()}
-    return jax.lax.scan(step, start, prepared)[1]
+        The exposures are `epe`, `ene` and, with capital, `ead`; each is [netting set, path].
+        """
+        plan, valuers = self.plan, _valuers(self.plan)
 
+        # The reverse pass recomputes a step from its states, which is faster than reading its intermediates back.
+        @jax.checkpoint
+        def step(carry: tuple[Any, dict[str, Any]], today: tuple[Any, ...]) -> tuple[tuple[Any, dict[str, Any]], Any]:
+            number, decay, move, inputs, notionals = today
+            block = Block(self.draws, number, first_path, paths)
+            model, now = move.advance(carry[0], decay, block.normals)
+            states, value = {}, jnp.zeros((plan.sets, paths))
+            for name, valuer in valuers.items():
+                states[name], values = valuer.value(carry[1][name], inputs[name], now, block, plan.sets)
+                value += values
+            exposures = {"epe": positive_part(value), "ene": positive_part(-value)}
+            if plan.capital:
+                moneyness = states["fx_options"][0] - states["fx_options"][1] if plan.fx_options else None
+                exposures["ead"] = exposure_at_default(value, plan.capital.add_ons.add_on(notionals, now.unit, moneyness))
+            return (model, states), observe(exposures, now.unit[:, 0])
 
-def expected_exposures(plan: Plan, context: Context) -> dict[str, Array]:
-    """Each exposure's mean [date, netting set], taken one block of paths at a time."""
-    prepared, blocks = prepare(plan, context), plan.paths // plan.block
+        start = prepared.move.start(paths), {name: valuer.start(paths) for name, valuer in valuers.items()}
+        notionals = plan.capital.add_ons.notionals if plan.capital else None
+        dates = jnp.arange(len(plan.times)), decays(self.reversion, plan.times), prepared.move, prepared.valuers, notionals
+        return jax.lax.scan(step, start, dates)[1]
 
-    def means(first_path: Array) -> dict[str, Array]:
+    def expected_exposures(self, prepared: Prepared) -> dict[str, Array]:
+        """Each exposure's mean [date, netting set], taken one block of paths at a time."""
+        paths, block = self.draws.paths, self.plan.block
+
         def observe(exposures: dict[str, Array], _: Array) -> dict[str, Array]:
-            return {name: jnp.sum(values, axis=-1) / plan.paths for name, values in exposures.items()}
+            return {name: jnp.sum(values, axis=-1) / paths for name, values in exposures.items()}
 
-        return walk(plan, prepared, first_path, plan.block, observe)
+        def share(first_path: Array) -> dict[str, Array]:
+            return self.walk(prepared, first_path, block, observe)
 
-    if blocks == 1:
-        return means(0)
-    shares = jax.lax.map(jax.checkpoint(means), jnp.arange(blocks) * plan.block)
-    return {name: values.sum(axis=0) for name, values in shares.items()}
+        if block == paths:
+            return share(0)
+        shares = jax.lax.map(jax.checkpoint(share), jnp.arange(0, paths, block))
+        return {name: values.sum(axis=0) for name, values in shares.items()}

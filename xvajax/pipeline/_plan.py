@@ -27,30 +27,45 @@ class CapitalPlan:
 
 
 @pytree
-class Plan:
-    """A resolved job. A part that the book does not use is `None`, and costs nothing."""
+class MarketPlan:
+    """What takes quotes to the market that all netting sets share."""
 
     times: Array  # years to each date; the last is repeated up to a size class
     curves: CurveSystem
     model: ModelSystem
     step_nodes: Quadrature
-    log_unit_value: Lookup  # [date × currency]: of a unit paid on each date
     funding: tuple[FundingCurve, FundingCurve] | None
+
+
+@pytree
+class CreditPlan:
+    """What takes quotes to survival probabilities."""
+
+    times: Array
     contracts: Contracts
-    credit: CreditCurve  # [netting set, party]: the counterparty, then the bank if it is named
+    curves: CreditCurve  # [netting set, party]: the counterparty, then the bank if it is named
+
+
+@pytree
+class BookPlan:
+    """What takes the market to adjustments. A part that the book does not use is `None`, and costs nothing."""
+
+    times: Array
+    log_unit_value: Lookup  # [date × currency]: of a unit paid on each date
     collapsed: CollapsedValuer | None
     plain: PlainValuer | None
     fx_options: FxOptionValuer | None
     capital: CapitalPlan | None
-    draws: Draws
+    sets: int = static()
     settings: XvaSettings = static()
     block: int = static()  # paths that the reverse pass holds at once
-    replications: int = static()
 
-    @property
-    def sets(self) -> int:
-        return len(self.credit.quote)
 
-    @property
-    def paths(self) -> int:
-        return self.draws.step.shape[-1]
+@pytree
+class Plan:
+    """A resolved job. Its parts compile apart, so that a change to one leaves the others' programs as they are."""
+
+    market: MarketPlan
+    credit: CreditPlan
+    book: BookPlan
+    draws: Draws

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.calibration._credit import CreditPlan
+from xvajax.calibration._credit import CreditNames
 from xvajax.calibration._curves import CurvePlan
 from xvajax.calibration._funding import FundingCurve
 from xvajax.calibration._model import ModelPlan
@@ -26,12 +26,11 @@ from xvajax.market._curves import Curves
 from xvajax.market._fixings import Fixings
 from xvajax.market._fx import FxTree
 from xvajax.market._quotes import Quotes
-from xvajax.models._hull_white import Quadrature
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import pad
 from xvajax.numerics._draws import pseudo_normals, sobol_normals
 from xvajax.numerics._lookup import Lookup
-from xvajax.pipeline._plan import CapitalPlan, Plan
+from xvajax.pipeline._plan import BookPlan, CapitalPlan, CreditPlan, MarketPlan, Plan
 from xvajax.products._flows import expand
 from xvajax.products._pieces import FxVanilla, Piece
 from xvajax.products._values import check_market
@@ -72,7 +71,7 @@ class Resolved:
     plan: Plan
     quotes: Quotes
     curves: CurvePlan
-    credit: CreditPlan
+    credit: CreditNames
     model: ModelPlan
     book: Book
     dates: np.ndarray
@@ -94,7 +93,7 @@ def resolve(job: Job) -> Resolved:
         model = ModelPlan.of(book.currencies(job.currency, job.where), quotes, curves, fixings, conventions, job.models)
         names = {row.counterparty: row.origin.place or f"netting set {row.netting_set}" for row in job.netting_sets}
         names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
-        credit = CreditPlan.of(names, quotes, curves, job.credit)
+        credit = CreditNames.of(names, quotes, curves, job.credit)
         payments = np.concatenate([book.flows["pay"], days([option.delivery for _, option in book.options])])
         last_payment = payments.max(initial=curves.as_of)
         dates = job.simulation.dates(curves.as_of, last_payment, conventions.home_index(job.currency).calendar)
@@ -139,16 +138,17 @@ def _plan(
     job: Job,
     quotes: Quotes,
     curve_plan: CurvePlan,
-    credit: CreditPlan,
+    credit: CreditNames,
     parties: np.ndarray,
     model: ModelPlan,
     book: Book,
     dates: np.ndarray,
 ) -> Plan:
-    curves, currencies, simulation = curve_plan.curves, model.currencies, job.simulation
+    curves, drivers, simulation = curve_plan.curves, model.drivers, job.simulation
+    currencies = drivers.currencies
     padded = pad(dates, -(-len(dates) // _DATE_CLASS) * _DATE_CLASS, dates[-1])
     times = years_between(curves.as_of, padded)
-    draws = _draws(simulation, times[: len(dates)], len(times), len(model.drivers))
+    draws = _draws(simulation, times[: len(dates)], len(times), len(drivers.names))
 
     flows = book.flows.copy()
     flows["owner"] = book.netting_set[flows["owner"]]
@@ -157,30 +157,29 @@ def _plan(
     options = [(int(book.netting_set[owner]), option) for owner, option in book.options]
     collapsed = None
     if fast.any():
-        collapsed = CollapsedValuer.of(flows[fast], curves, currencies, times, model.parameters.reversion, simulation.terms)
-    plain = None if fast.all() else PlainValuer.of(flows[~fast], curves, currencies)
+        collapsed = CollapsedValuer.of(flows[fast], curves, drivers, times, model.parameters.reversion, simulation.terms)
+    plain = None if fast.all() else PlainValuer.of(flows[~fast], curves, drivers)
     rows = len(parties) * len(currencies) + (len(plain.reset_fixing) if plain else 0) + 2 * len(options)
 
     def funding(side: str) -> FundingCurve:
         return FundingCurve.of(side, quotes, curves.as_of, times)
 
+    spreads = (funding("borrow"), funding("lend")) if any(quotes.of("funding")) else None
     return Plan(
-        times=times,
-        curves=curve_plan.system,
-        model=model.system,
-        step_nodes=Quadrature.over(np.concatenate([[0.0], times[:-1]]), times, model.steps),
-        log_unit_value=Lookup.of(curves.each(curves.log_value, currencies * len(times), padded.repeat(len(currencies)))),
-        funding=(funding("borrow"), funding("lend")) if any(quotes.of("funding")) else None,
-        contracts=credit.contracts,
-        credit=jax.tree.map(lambda rows: rows[parties], credit.curves),
-        collapsed=collapsed,
-        plain=plain,
-        fx_options=FxOptionValuer.of(options, curves, currencies, model.steps) if options else None,
-        capital=_capital(job, book, options, currencies, Positions(curves.as_of, times, job.currency)),
-        draws=draws,
-        settings=job.xva,
-        block=_block(simulation.paths, rows),
-        replications=simulation.replications,
+        MarketPlan(times, curve_plan.system, model.system, drivers.step_nodes(times), spreads),
+        CreditPlan(times, credit.contracts, jax.tree.map(lambda rows: rows[parties], credit.curves)),
+        BookPlan(
+            times=times,
+            log_unit_value=Lookup.of(curves.each(curves.log_value, currencies * len(times), padded.repeat(len(currencies)))),
+            collapsed=collapsed,
+            plain=plain,
+            fx_options=FxOptionValuer.of(options, curves, drivers) if options else None,
+            capital=_capital(job, book, options, currencies, Positions(curves.as_of, times, job.currency)),
+            sets=len(parties),
+            settings=job.xva,
+            block=_block(simulation.paths, rows),
+        ),
+        draws,
     )
 
 

@@ -29,8 +29,11 @@ FLOW = np.dtype(
 )
 
 
-def expand(pieces: Iterable[tuple[int, Piece]], fixings: Fixings, places: Sequence[str]) -> np.ndarray:
-    """The flows, paid after today, of pieces that are each given with their owner. `places` names owners in errors."""
+def expand(pieces: Iterable[tuple[int, Piece]], fixings: Fixings, places: Sequence[str], *, today: bool = False) -> np.ndarray:
+    """The flows of pieces that are each given with their owner. `places` names owners in errors.
+
+    Flows paid before today are left out, and so are today's unless `today`.
+    """
     groups: dict[Style, list[tuple[int, Stream]]] = defaultdict(list)
     payments = []
     for owner, piece in pieces:
@@ -42,7 +45,7 @@ def expand(pieces: Iterable[tuple[int, Piece]], fixings: Fixings, places: Sequen
     for style, members in groups.items():
         tables += _Periods(style, members, fixings, places).flows()
     flows = np.concatenate(tables)
-    return flows[flows["pay"] > fixings.as_of]
+    return flows[flows["pay"] >= fixings.as_of if today else flows["pay"] > fixings.as_of]
 
 
 def notionals(streams: Sequence[Stream], leg: np.ndarray, start: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from xvajax.adjustments._integrals import METRICS
 from xvajax.hedging._instruments import Ticket
 from xvajax.job._parties import BOOK
 from xvajax.numerics._arrays import Array
@@ -26,6 +27,7 @@ class Tables:
         return pd.DataFrame(columns | {"value": np.asarray(values)[: len(book.trades)]})
 
     def xva(self, figures: Mapping[str, Estimate]) -> pd.DataFrame:
+        figures = {name: figures[name] for name in METRICS if name in figures}
         columns = {
             "netting_set": self._sets.repeat(len(figures)),
             "metric": list(figures) * len(self._sets),

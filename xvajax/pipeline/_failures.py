@@ -1,0 +1,91 @@
+"""Traces a failed calibration to the quote at fault."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.calibration._credit import CreditCurve
+from xvajax.calibration._curves import CurveSystem
+from xvajax.exposure._collapsed import MOST_TERMS
+from xvajax.numerics._arrays import Array
+from xvajax.numerics._stages import light_jit
+from xvajax.pipeline._implied import light_market_implied
+from xvajax.pipeline._market import MarketFit
+from xvajax.pipeline._resolve import Resolved
+
+_solve_curves, _solve_credit = light_jit(CurveSystem.solve), light_jit(CreditCurve.solve)
+
+
+def _unfit(resolved: Resolved, quotes: np.ndarray, position: Array, problem: str) -> InputError:
+    return InputError(f"{quotes[position]:g} cannot be fitted: {problem}", resolved.quotes.rows[position].where)
+
+
+def check_market(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None:
+    """Refuse the first curve, correlation or volatility quote that was not met."""
+    fit, system = jax.device_get(fit), resolved.model.system
+    if not fit.curves_met.all():
+        position = resolved.curves.system.quote[_first_unsolvable(resolved, quotes)]
+        problem = "no discount factor reprices it, given the shorter quotes; check its value and unit"
+        raise _unfit(resolved, quotes, position, problem)
+    if not fit.correlation_valid:
+        raise _invalid_correlation(resolved, quotes)
+    for met, options in ((fit.swaptions_met, system.swaptions), (fit.fx_options_met, system.fx_options)):
+        for position in options.quote[~met]:
+            least = float(light_market_implied(resolved.plan.market, quotes, fit)[position])
+            problem = "no volatility of the model reaches it; check it, and the mean reversion"
+            if least > quotes[position]:
+                problem = (
+                    f"with no volatility since the previous expiry the model already gives {least:.6g}, a residual "
+                    f"of {least - quotes[position]:.3g}; raise it, or lower the earlier ones"
+                )
+            raise _unfit(resolved, quotes, position, problem)
+
+
+def check_credit(resolved: Resolved, quotes: np.ndarray, levels: Array, met: Array) -> None:
+    """Refuse the first CDS quote that the shorter ones leave no hazard rate for."""
+    plan = resolved.plan.credit
+    for netting_set, party in np.argwhere(~np.asarray(met).all(axis=-1)):
+        curve = jax.tree.map(lambda rows, name=(netting_set, party): np.asarray(rows)[name], plan.curves)
+        for pillar in range(int(curve.used.sum())):
+            shorter = replace(curve, used=np.arange(len(curve.used)) <= pillar)
+            if not np.all(_solve_credit(shorter, quotes[curve.quote], plan.contracts, levels)[1]):
+                break
+        cause = "no hazard rate of 0 or more reprices it, given the shorter quotes"
+        raise _unfit(resolved, quotes, curve.quote[pillar], f"{cause}; check it against them and the recovery rate")
+
+
+def check_series(resolved: Resolved, accurate: Array) -> None:
+    """Refuse a fast path whose series is too short for the calibrated volatility."""
+    for currency in np.flatnonzero(~np.asarray(accurate)):
+        collapsed, name = resolved.plan.book.collapsed, resolved.model.drivers.currencies[currency]
+        assert collapsed
+        remedy = f'raise it (up to {MOST_TERMS}), or set valuer = "plain"'
+        problem = f"{collapsed.terms} is too few for the volatility of {name} rates; {remedy}"
+        raise InputError(problem, resolved.job.where, "simulation.terms")
+
+
+def _first_unsolvable(resolved: Resolved, quotes: np.ndarray) -> int:
+    """The first curve instrument, by last date, that the ones before it leave no solution for."""
+    system = resolved.curves.system
+    rank = np.argsort(np.argsort(resolved.curves.pillars[: len(system.is_par_rate)], kind="stable"))
+    good, bad = 0, len(rank)
+    while bad - good > 1:
+        middle = (good + bad) // 2
+        good, bad = (middle, bad) if np.all(_solve_curves(system, quotes, rank < middle)[1]) else (good, middle)
+    return int(np.flatnonzero(rank == good)[0])
+
+
+def _invalid_correlation(resolved: Resolved, quotes: np.ndarray) -> InputError:
+    correlations = resolved.model.system.correlations
+    matrix = np.asarray(correlations.quoted(quotes))
+    values, vectors = np.linalg.eigh(matrix)
+    blame = np.outer(vectors[:, 0], vectors[:, 0]) * matrix * np.abs(correlations.sign)
+    worst = [correlations.quote.flat[entry] for entry in np.argsort(blame, axis=None) if blame.flat[entry] < 0]
+    first, *others = (resolved.quotes.rows[position] for position in list(dict.fromkeys(worst))[:3])
+    return InputError(
+        f"{quotes[worst[0]]:g} is impossible together with {' and '.join(quote.quote for quote in others)}: the matrix "
+        f"has the eigenvalue {values[0]:.3g}; change them, or set repair_correlation = true under [models]",
+        first.where,
+    )

@@ -1,0 +1,28 @@
+"""The quotes as the calibrated curves and model give them back."""
+
+import jax
+import jax.numpy as jnp
+
+from xvajax.calibration._model import Parameters
+from xvajax.numerics._arrays import Array
+from xvajax.numerics._roots import nan_unless
+from xvajax.numerics._stages import light_jit
+from xvajax.pipeline._market import MarketFit, by_quote, calibrate, credit
+from xvajax.pipeline._plan import CreditPlan, MarketPlan
+
+
+def market_implied(plan: MarketPlan, quotes: Array, fit: MarketFit) -> Array:
+    """`quotes`, with the model's value of each curve, volatility and correlation quote."""
+    implied = plan.model.implied(quotes, fit.levels, fit.dynamics)
+    return implied.at[plan.curves.quote[: len(fit.curves_met)]].set(plan.curves.implied(fit.levels))
+
+
+light_market_implied = light_jit(market_implied)
+
+
+@jax.jit
+def implied_quotes(market_plan: MarketPlan, credit_plan: CreditPlan, quotes: Array, parameters: Parameters) -> Array:
+    """Every quote, or NaN if the calibration failed."""
+    market, fit = calibrate.function(quotes, market_plan, parameters)
+    _, names = credit.function((market.levels[None], quotes[credit_plan.curves.quote]), credit_plan)
+    return nan_unless(jnp.all(names.met), by_quote(credit_plan, market_implied(market_plan, quotes, fit), names.implied))
