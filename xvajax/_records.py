@@ -135,7 +135,9 @@ class Record(BaseModel):
         path = [str(part) for part in first["loc"] if part != "[key]"]
         cause = first.get("ctx", {}).get("error")
         if isinstance(cause, InputError):
-            return cause if cause.where else InputError(cause.problem, where, ".".join(filter(None, [*path, cause.key])))
+            return (
+                cause if cause.where else InputError(cause.problem, where, ".".join(filter(None, [*path, cause.key])))
+            )
         if first["type"] == "extra_forbidden":
             problem = f"is not known here (given {shown(first['input'])}); {choices(path[-1], cls.field_names())}"
         elif first["type"] == "missing":

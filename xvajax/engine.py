@@ -33,9 +33,9 @@ NewQuotes: TypeAlias = jax.typing.ArrayLike | Mapping[str, float | str] | pd.Ser
 class Engine:
     """A job, resolved into a pure function of its quotes.
 
-    `evaluate`, `implied_quotes` and `hedge_value` are pure: they take `jit`, `grad`, `jacrev`, `vmap` and `hessian`, and
-    give NaN if a calibration fails. The other methods return DataFrames, and raise `InputError` instead. Their `quotes`
-    are a whole array like `Engine.quotes`, or a mapping from some ids to new values.
+    `evaluate`, `implied_quotes` and `hedge_value` are pure: they take `jit`, `grad`, `jacrev`, `vmap` and `hessian`,
+    and give NaN if a calibration fails. The other methods return DataFrames, and raise `InputError` instead. Their
+    `quotes` are a whole array like `Engine.quotes`, or a mapping from some ids to new values.
 
     Attributes:
         job: the job.
@@ -79,7 +79,12 @@ class Engine:
 
         They differ from `quotes` only where a volatility is given directly or a correlation was repaired.
         """
-        return implied_quotes(self._plan.market, self._plan.credit, self._array(quotes), self._resolved.model.parameters_with(parameters or {}))
+        return implied_quotes(
+            self._plan.market,
+            self._plan.credit,
+            self._array(quotes),
+            self._resolved.model.parameters_with(parameters or {}),
+        )
 
     def npv(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """Each trade's risk-free value to the bank: `trade, netting_set, value`."""
@@ -103,7 +108,9 @@ class Engine:
         return self._tables.risk(with_sums(jacobian(run), self.job.xva), run.quotes)
 
     def hedges(self, quotes: NewQuotes = None, *, metric: str = "total", netting_set: str = BOOK) -> pd.DataFrame:
-        """The trades whose value moves as `metric` does: `quote, side, notional, currency, instrument, level, maturity`."""
+        """The trades whose value moves as `metric` does: `quote, side, notional, currency, instrument, level,
+        maturity`.
+        """
         run = self._run(quotes)
         return self._tables.hedges(self._hedge(run, metric, netting_set)[0], self._instruments.tickets, run.quotes)
 
@@ -128,7 +135,10 @@ class Engine:
                 remedy = f"use {' or '.join(ticket.sides)}" if ticket else "this quote has no hedge instrument"
                 raise InputError(f"cannot {side} {quote}; {remedy}", "hedges")
             notionals[self._position(quote)] += notional if side == ticket.sides[0] else -notional
-        return unit_values(self._instruments.market, self._plan.credit, self._array(quotes), self._array(dealt_at)) @ notionals
+        return (
+            unit_values(self._instruments.market, self._plan.credit, self._array(quotes), self._array(dealt_at))
+            @ notionals
+        )
 
     @cached_property
     def _instruments(self) -> HedgeInstruments:

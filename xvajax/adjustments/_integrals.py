@@ -57,8 +57,8 @@ def adjustments(
 ) -> dict[str, Array]:
     """Each adjustment [netting set] that has its inputs, from discounted profiles [date, netting set].
 
-    `profiles` holds `epe`, `ene` and `capital`. `funding[:, 0]` is the borrowing spread, `funding[:, 1]` the lending one, and `capital_cost`
-    the cost of capital, each integrated from today to each date.
+    `profiles` holds `epe`, `ene` and `capital`. `funding[:, 0]` is the borrowing spread, `funding[:, 1]` the lending
+    one, and `capital_cost` the cost of capital, each integrated from today to each date.
     """
     rule, sure = settings.integration, jnp.ones_like(counterparty.survival)
     own = bank.survival if bank else sure
@@ -80,7 +80,10 @@ def adjustments(
 
 
 def with_sums(figures: Mapping[str, Array], settings: XvaSettings) -> dict[str, Array]:
-    """The adjustments in reporting order, with `fva` and `total`. Being linear, this serves for their derivatives too."""
+    """The adjustments in reporting order, with `fva` and `total`.
+
+    Being linear, this serves for their derivatives too.
+    """
     sums = {"total": sum(figures[name] for name in settings.total or sorted(figures.keys() - {"dva"}))}
     if "fca" in figures:
         sums["fva"] = figures["fca"] + figures["fba"]

@@ -48,7 +48,10 @@ class Correlations:
         return jnp.eye(len(self.sign)) + self.sign * quotes[self.quote]
 
     def matrix(self, quotes: Array) -> tuple[Array, Array]:
-        """The matrix to use, and whether it is valid. A repair scales all correlations down by the least that will do."""
+        """The matrix to use, and whether it is valid.
+
+        A repair scales all correlations down by the least that will do.
+        """
         matrix, eye = self.quoted(quotes), jnp.eye(len(self.sign))
         if len(eye) == 1:
             return eye, jnp.array(True)

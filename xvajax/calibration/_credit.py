@@ -1,7 +1,7 @@
 """Piecewise-constant hazard rates from CDS par spreads or upfronts.
 
-Contracts are the standard ones: the 2015 roll rule, quarterly ACT/360 premiums, accrual paid on default, and the accrued
-premium rebated three business days after the deal. Default is taken to fall in the middle of a period.
+Contracts are the standard ones: the 2015 roll rule, quarterly ACT/360 premiums, accrual paid on default, and the
+accrued premium rebated three business days after the deal. Default is taken to fall in the middle of a period.
 """
 
 from collections import defaultdict

@@ -3,6 +3,7 @@
 All curves are one system of equations, so those that depend on each other need no order.
 """
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
@@ -110,7 +111,12 @@ class CurvePlan:
             positions.append(position)
             places.append(quote.where)
         flows, at_one = (
-            expand(((n, piece) for n, one in enumerate(instruments) for piece in one.pieces(value)), fixings, places, today=True)
+            expand(
+                ((n, piece) for n, one in enumerate(instruments) for piece in one.pieces(value)),
+                fixings,
+                places,
+                today=True,
+            )
             for value in (0.0, 1.0)
         )
         pillars = np.full(len(instruments), fixings.as_of)
@@ -151,7 +157,7 @@ def _check_pillars(
 ) -> None:
     if not len(solved):
         raise InputError("no quote builds a curve; add some, such as ois/EUR-ESTR/5Y", "quotes")
-    for before, after in zip(solved, solved[1:], strict=False):
+    for before, after in itertools.pairwise(solved):
         if instruments[before].curve == instruments[after].curve and pillars[before] == pillars[after]:
             problem = f"ends on {pillars[after]}, as {places[before]} does on the same curve; keep one of them"
             raise InputError(problem, places[after])

@@ -149,7 +149,10 @@ class ModelPlan:
 
     def named_parameters(self) -> dict[str, np.ndarray]:
         """The parameters that the job gives, by name. A volatility is a scalar, or has one value for each tenor."""
-        named = {f"{name}/mean_reversion": a for name, a in zip(self.drivers.currencies, self.parameters.reversion, strict=True)}
+        named = {
+            f"{name}/mean_reversion": a
+            for name, a in zip(self.drivers.currencies, self.parameters.reversion, strict=True)
+        }
         for driver in self.drivers.names:
             if (level := self.given.get(driver)) is not None:
                 named[f"{driver}/volatility"] = levels_of(level) if isinstance(level, dict) else np.array(level)

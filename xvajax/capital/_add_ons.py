@@ -67,14 +67,18 @@ class AddOns:
 
         def count(netting_set: int, currency: str, notional: Array, maturity: float) -> None:
             left = maturity - times
-            outstanding[:, :, netting_set, currencies.index(currency)] += np.abs(notional) * (left > 0) * [left**0, left]
+            outstanding[:, :, netting_set, currencies.index(currency)] += (
+                np.abs(notional) * (left > 0) * [left**0, left]
+            )
 
         def row(netting_set: int, pair: str, legs: Sequence[tuple[str, Array]], maturity: float) -> tuple[tuple, Array]:
             count(netting_set, *legs[0], maturity)
             (first, amount), (second, other) = legs[0], legs[1] if len(legs) > 1 else (legs[0][0], 0 * times)
             hedging_set = hedging_sets.setdefault((netting_set, pair), len(hedging_sets))
             key = hedging_set, netting_set, currencies.index(first), currencies.index(second)
-            return key, rules.FX_FACTOR * maturity_factor(maturity - times) * np.stack([amount + 0 * times, other + 0 * times])
+            return key, rules.FX_FACTOR * maturity_factor(maturity - times) * np.stack(
+                [amount + 0 * times, other + 0 * times]
+            )
 
         for rate in positions.rates:
             count(rate.netting_set, rate.currency, rate.notional, rate.maturity)
@@ -100,7 +104,9 @@ class AddOns:
             option_table,
             pad(np.array([option.direction for _, option in options], float) * orders, size),
             pad(np.array(orders, float), size),
-            pad(np.array([owner for owner, _ in hedging_sets], int), size_class(len(hedging_sets)) * bool(hedging_sets)),
+            pad(
+                np.array([owner for owner, _ in hedging_sets], int), size_class(len(hedging_sets)) * bool(hedging_sets)
+            ),
             outstanding,
         )
 
@@ -133,8 +139,12 @@ def _rate_add_ons(positions: Positions, currencies: Sequence[str], sets: int) ->
     buckets: dict[tuple, np.ndarray] = defaultdict(lambda: np.zeros((len(times), 3)))
     for rate in positions.rates:
         end = rate.end - times
-        effective = rate.notional * supervisory_duration(rate.start - times, end) * maturity_factor(rate.maturity - times)
-        buckets[rate.netting_set, rate.currency, rate.basis][np.arange(len(times)), (end >= 1) * 1 + (end > 5)] += effective
+        effective = (
+            rate.notional * supervisory_duration(rate.start - times, end) * maturity_factor(rate.maturity - times)
+        )
+        buckets[rate.netting_set, rate.currency, rate.basis][np.arange(len(times)), (end >= 1) * 1 + (end > 5)] += (
+            effective
+        )
     add_ons = np.zeros((len(times), sets, len(currencies)))
     for (netting_set, currency, basis), amounts in buckets.items():
         factor = rules.RATE_FACTOR * (rules.BASIS_SCALE if basis else 1)

@@ -88,7 +88,9 @@ class Positions:
                 measure, amount = leg.style.reset.name[:3], leg.reset_notional
             else:
                 measure, amount = leg.style.currency, self._remaining(leg)
-            sides[_currency(leg)][measure] += amount * (end > self.times) * (1 if _currency(leg) == currencies[0] else -1)
+            sides[_currency(leg)][measure] += (
+                amount * (end > self.times) * (1 if _currency(leg) == currencies[0] else -1)
+            )
             maturity = max(maturity, end)
         foreign = [leg for name in currencies if name != self.base for leg in sides[name].items()]
         self.fx.append(FxPosition(netting_set, "".join(currencies), foreign, maturity))

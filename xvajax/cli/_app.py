@@ -46,7 +46,9 @@ def _main(
 
 
 @app.command()
-def run(job: Annotated[Path, typer.Argument(help="A job.toml, or its folder.")], out: Out = None, hedge: Hedge = "total") -> None:
+def run(
+    job: Annotated[Path, typer.Argument(help="A job.toml, or its folder.")], out: Out = None, hedge: Hedge = "total"
+) -> None:
     """Compute a job's adjustments, jacobian and hedges."""
     with _exit_status():
         from xvajax.cli._run import run_job

@@ -18,7 +18,10 @@ _DAY, _QUARTER, _YEAR = Tenor(days=1), Tenor(3), Tenor(12)
 
 
 class Convention(Record):
-    """Changes to the conventions of an index or an FX pair, or the declaration of a new index. Lags are business days."""
+    """Changes to the conventions of an index or an FX pair, or the declaration of a new index.
+
+    Lags are business days.
+    """
 
     tenor: Period | None = None
     calendar: Calendar | None = None

@@ -151,7 +151,9 @@ class CollapsedValuer:
     def start(self, paths: int) -> None:
         return None
 
-    def value(self, state: None, prepared: tuple[Array, Array], now: Paths, block: Block, sets: int) -> tuple[None, Array]:
+    def value(
+        self, state: None, prepared: tuple[Array, Array], now: Paths, block: Block, sets: int
+    ) -> tuple[None, Array]:
         coefficients, loadings = prepared
         plain, weighted = combine(loadings, block.recent(self.lags, now.rate.shape[1]))
         return None, jnp.sum(now.growth * (polynomial(coefficients, now.rate) + plain - now.rate * weighted), axis=1)

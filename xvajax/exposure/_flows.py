@@ -58,7 +58,9 @@ class Flows:
     @classmethod
     def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers) -> Self:
         """From a table whose owners are netting sets."""
-        pay, *window = (years_between(curves.as_of, flows[name]) for name in ("pay", "start", "end", "fix_from", "fix_to"))
+        pay, *window = (
+            years_between(curves.as_of, flows[name]) for name in ("pay", "start", "end", "fix_from", "fix_to")
+        )
         power = flows["power"] * (flows["fix_to"] > curves.as_of)
         value = Lookup.of(log_unit_value(flows, curves))
         return cls(flows["owner"], drivers.positions(flows["currency"]), flows["amount"], value, pay, power, *window)

@@ -73,7 +73,10 @@ class FxOptionValuer:
     def values(self, levels: Array, variance: Array) -> Array:
         """Today's values."""
         asset, strike = self.log_values[0](levels), self.log_values[1](levels) + self.log_strike
-        return self.notional * black(asset[:, None], strike[:, None], self.direction[:, None], safe_sqrt(variance)[:, None])[:, 0]
+        return (
+            self.notional
+            * black(asset[:, None], strike[:, None], self.direction[:, None], safe_sqrt(variance)[:, None])[:, 0]
+        )
 
     def prepare(self, context: Context) -> tuple[Array, ...]:
         forwards, times, copy = self.forwards, context.times[:, None], context.copy(self.netting_set)
@@ -84,13 +87,17 @@ class FxOptionValuer:
         drift = (-jnp.sum(loadings**2, axis=-1) / 2).at[0].add(jnp.stack([asset, strike + self.log_strike]))
         spent = jnp.cumsum(jnp.sum((shocks[0] - shocks[1]) ** 2, axis=-1), axis=0)
         model = context.market.volatility[copy], context.market.correlation[copy]
-        left = (jax.vmap(Forward.variance, (0, None, 0, 0))(forwards, context.reversion, *model) - spent) * (self.expiry > times)
+        left = (jax.vmap(Forward.variance, (0, None, 0, 0))(forwards, context.reversion, *model) - spent) * (
+            self.expiry > times
+        )
         return loadings, drift[..., None], safe_sqrt(left)[..., None], (self.notional * live)[..., None]
 
     def start(self, paths: int) -> Array:
         return jnp.zeros((2, len(self.expiry), paths))
 
-    def value(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, sets: int) -> tuple[Array, Array]:
+    def value(
+        self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, sets: int
+    ) -> tuple[Array, Array]:
         loadings, drift, deviation, notional = prepared
         state = state + combine(loadings, block.normals) + drift
         values = notional * black(state[0], state[1], self.direction[:, None], deviation)

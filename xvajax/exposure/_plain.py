@@ -1,4 +1,7 @@
-"""The plain valuer: every flow on every path. It is the reference for the fast path, and values what cannot collapse."""
+"""The plain valuer: every flow on every path.
+
+It is the reference for the fast path, and values what cannot collapse.
+"""
 
 from typing import Self
 
@@ -49,7 +52,9 @@ class PlainValuer:
     def start(self, paths: int) -> Array:
         return jnp.zeros((len(self.reset_fixing), paths))
 
-    def value(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, sets: int) -> tuple[Array, Array]:
+    def value(
+        self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, sets: int
+    ) -> tuple[Array, Array]:
         loadings, half_variance, today = prepared
         state = state + combine(loadings, block.recent(1, loadings.shape[-1] // 2)) - half_variance
         return state, jax.ops.segment_sum(today[:, None] * jnp.exp(state), self.flows.netting_set, sets)

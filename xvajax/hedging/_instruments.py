@@ -85,7 +85,9 @@ class HedgeInstruments:
             curves.system,
             model.system.swaptions,
             options,
-            Lookup.of(curves.curves.each(curves.curves.log_spot, currencies, np.full(len(currencies), curves.curves.as_of))),
+            Lookup.of(
+                curves.curves.each(curves.curves.log_spot, currencies, np.full(len(currencies), curves.curves.as_of))
+            ),
             model.drivers.positions([rows[position].parts[0][3:] for position in options.quote]),
         )
         return cls(tickets, market)

@@ -47,7 +47,9 @@ def _text(path: Path) -> str:
         with path.open("rb") as file:
             data = file.read(_MOST_BYTES + 1)
     except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror}); `xvajax init DIR` writes a job to copy", str(path)) from None
+        raise InputError(
+            f"cannot be read ({error.strerror}); `xvajax init DIR` writes a job to copy", str(path)
+        ) from None
     if len(data) > _MOST_BYTES:
         raise InputError(f"is past the limit of {_MOST_BYTES >> 20} MB; split the job", str(path))
     try:
@@ -63,7 +65,9 @@ def _rows(path: Path, known: list[str]) -> list[dict[str, Any]]:
     try:
         lines = [(number, [cell.strip() for cell in cells]) for number, cells in enumerate(reader, 1)]
     except csv.Error as error:
-        raise InputError(f"is not valid CSV ({error}); check its quotation marks", f"{path}, row {reader.line_num}") from None
+        raise InputError(
+            f"is not valid CSV ({error}); check its quotation marks", f"{path}, row {reader.line_num}"
+        ) from None
     lines = [(number, cells) for number, cells in lines if any(cells)]
     if not lines:
         raise InputError(f"is empty; its first row must name the columns, such as {','.join(known[:2])}", str(path))
@@ -79,6 +83,8 @@ def _rows(path: Path, known: list[str]) -> list[dict[str, Any]]:
         origin = Origin(f"{path}, row {number}")
         for cell, column in zip(cells, header + [""] * len(cells), strict=False):
             if cell and not column:
-                raise InputError(f"{shown(cell)} has no column; remove it, or quote a value that holds a comma", origin.place)
+                raise InputError(
+                    f"{shown(cell)} has no column; remove it, or quote a value that holds a comma", origin.place
+                )
         rows.append(dict(zip(header, cells, strict=False)) | {"origin": origin})
     return rows

@@ -54,7 +54,9 @@ class Job(Record):
     @classmethod
     def _check_version(cls, version: int) -> int:
         if version != FORMAT_VERSION:
-            raise InputError(f"{version} is not a job format that this xvajax reads, which is {FORMAT_VERSION}; upgrade")
+            raise InputError(
+                f"{version} is not a job format that this xvajax reads, which is {FORMAT_VERSION}; upgrade"
+            )
         return version
 
     @model_validator(mode="after")
@@ -75,7 +77,9 @@ class Job(Record):
             if earlier and not trade.type == earlier.type == "leg":
                 raise InputError(f"repeats the id of {earlier.where}; only legs may share an id", trade.where)
             if earlier and trade.netting_set != earlier.netting_set:
-                raise InputError(f"is not in the netting set of {earlier.where}; put a trade's legs in one", trade.where)
+                raise InputError(
+                    f"is not in the netting set of {earlier.where}; put a trade's legs in one", trade.where
+                )
             first.setdefault(trade.trade, trade)
         return self
 
@@ -85,7 +89,12 @@ class Job(Record):
         return self.origin.place or "job"
 
     def __repr_args__(self) -> Any:
-        return [("as_of", self.as_of), ("currency", self.currency), ("quotes", len(self.quotes)), ("trades", len(self.trades))]
+        return [
+            ("as_of", self.as_of),
+            ("currency", self.currency),
+            ("quotes", len(self.quotes)),
+            ("trades", len(self.trades)),
+        ]
 
 
 def _unique(rows: Iterable[R], key: str, table: str) -> dict[str, R]:

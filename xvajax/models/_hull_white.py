@@ -9,8 +9,8 @@ so today's curves and FX forwards hold exactly. Over a step of length Δ the sta
 
     u' = e^(−aΔ) u + Δu,    z' = z − B(Δ) u + Δz,
 
-with jointly normal shocks. The numeraire rolls over the job currency's bond to the next date, so that currency has no Δz.
-The *drivers* are the Brownian motions: one for each currency's rates, then one for each quoted FX pair.
+with jointly normal shocks. The numeraire rolls over the job currency's bond to the next date, so that currency has no
+Δz. The *drivers* are the Brownian motions: one for each currency's rates, then one for each quoted FX pair.
 """
 
 from collections.abc import Sequence
@@ -93,7 +93,8 @@ class Dynamics:
         count = len(self.reversion)
         remaining = (times[:, None, None] - nodes.time)[..., None]
         volatility = _volatility_at(self.volatility, nodes)
-        # Shocks are sums of three kinds of integral: of a rate's decay, of its bond volatility, and of an FX volatility.
+        # Shocks are sums of three kinds of integral: of a rate's decay, of its bond volatility, and of an FX
+        # volatility.
         kernels = [jnp.exp(-self.reversion * remaining), decay_integral(self.reversion, remaining)]
         driver = np.concatenate([np.arange(count), np.arange(2 * count - 1)])
         parts = jnp.concatenate([*kernels, jnp.ones((*nodes.time.shape, count - 1))], axis=-1) * volatility[..., driver]
@@ -128,7 +129,11 @@ class Steps:
 
         def accumulate(moments: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
             (uu, zz, uz), (decay, bond, new_uu, new_zz, new_uz) = moments, step
-            moments = decay**2 * uu + new_uu, zz - 2 * bond * uz + bond**2 * uu + new_zz, decay * (uz - bond * uu) + new_uz
+            moments = (
+                decay**2 * uu + new_uu,
+                zz - 2 * bond * uz + bond**2 * uu + new_zz,
+                decay * (uz - bond * uu) + new_uz,
+            )
             return moments, moments
 
         length = jnp.diff(times, prepend=0.0)[:, None]

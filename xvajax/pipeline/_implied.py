@@ -25,4 +25,6 @@ def implied_quotes(market_plan: MarketPlan, credit_plan: CreditPlan, quotes: Arr
     """Every quote, or NaN if the calibration failed."""
     market, fit = calibrate.function(quotes, market_plan, parameters)
     _, names = credit.function((market.levels[None], quotes[credit_plan.curves.quote]), credit_plan)
-    return nan_unless(jnp.all(names.met), by_quote(credit_plan, market_implied(market_plan, quotes, fit), names.implied))
+    return nan_unless(
+        jnp.all(names.met), by_quote(credit_plan, market_implied(market_plan, quotes, fit), names.implied)
+    )

@@ -74,7 +74,9 @@ def by_quote(plan: CreditPlan, others: Array, values: Array) -> Array:
     position = jnp.where(plan.curves.used, plan.curves.quote[..., :-1], len(others))
     # A name is repeated in each netting set that it is party to.
     count = jnp.zeros_like(others).at[position].add(1.0, mode="drop")
-    return jnp.where(count > 0, jnp.zeros_like(others).at[position].add(values, mode="drop") / jnp.maximum(count, 1), others)
+    return jnp.where(
+        count > 0, jnp.zeros_like(others).at[position].add(values, mode="drop") / jnp.maximum(count, 1), others
+    )
 
 
 def copies(market: Market, count: int) -> Market:

@@ -76,12 +76,20 @@ class Simulator:
             exposures = {"epe": positive_part(value), "ene": positive_part(-value)}
             if plan.capital:
                 moneyness = states["fx_options"][0] - states["fx_options"][1] if plan.fx_options else None
-                exposures["ead"] = exposure_at_default(value, plan.capital.add_ons.add_on(notionals, now.unit, moneyness))
+                exposures["ead"] = exposure_at_default(
+                    value, plan.capital.add_ons.add_on(notionals, now.unit, moneyness)
+                )
             return (model, states), observe(exposures, now.unit[:, 0])
 
         start = prepared.move.start(paths), {name: valuer.start(paths) for name, valuer in valuers.items()}
         notionals = plan.capital.add_ons.notionals if plan.capital else None
-        dates = jnp.arange(len(plan.times)), decays(self.reversion, plan.times), prepared.move, prepared.valuers, notionals
+        dates = (
+            jnp.arange(len(plan.times)),
+            decays(self.reversion, plan.times),
+            prepared.move,
+            prepared.valuers,
+            notionals,
+        )
         return jax.lax.scan(step, start, dates)[1]
 
     def expected_exposures(self, prepared: Prepared) -> dict[str, Array]:

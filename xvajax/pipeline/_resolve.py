@@ -83,7 +83,9 @@ def resolve(job: Job) -> Resolved:
         conventions = Conventions(job.conventions)
         for currency, name in job.curves.discount.items():
             if conventions.index(name).currency != currency:
-                raise InputError(f"{name!r} is not a {currency} index; name one that is", key=f"curves.discount.{currency}")
+                raise InputError(
+                    f"{name!r} is not a {currency} index; name one that is", key=f"curves.discount.{currency}"
+                )
         quotes, fixings = Quotes(job.quotes), Fixings(job.fixings, job.as_of, conventions)
         _check_total(job, quotes)
         reversion = {currency: model.mean_reversion for currency, model in job.models.rates.items()}
@@ -98,7 +100,9 @@ def resolve(job: Job) -> Resolved:
         last_payment = payments.max(initial=curves.as_of)
         dates = job.simulation.dates(curves.as_of, last_payment, conventions.home_index(job.currency).calendar)
         number = {name: position for position, name in enumerate(names)}
-        parties = np.array([[number[name] for name in (row.counterparty, job.bank) if name] for row in job.netting_sets])
+        parties = np.array(
+            [[number[name] for name in (row.counterparty, job.bank) if name] for row in job.netting_sets]
+        )
         plan = _plan(job, quotes, curve_plan, credit, parties, model, book, dates)
     return Resolved(job, jax.device_put(plan), quotes, curve_plan, credit, model, book, dates)
 
@@ -157,7 +161,9 @@ def _plan(
     options = [(int(book.netting_set[owner]), option) for owner, option in book.options]
     collapsed = None
     if fast.any():
-        collapsed = CollapsedValuer.of(flows[fast], curves, drivers, times, model.parameters.reversion, simulation.terms)
+        collapsed = CollapsedValuer.of(
+            flows[fast], curves, drivers, times, model.parameters.reversion, simulation.terms
+        )
     plain = None if fast.all() else PlainValuer.of(flows[~fast], curves, drivers)
     rows = len(parties) * len(currencies) + (len(plain.reset_fixing) if plain else 0) + 2 * len(options)
 
@@ -170,7 +176,9 @@ def _plan(
         CreditPlan(times, credit.contracts, jax.tree.map(lambda rows: rows[parties], credit.curves)),
         BookPlan(
             times=times,
-            log_unit_value=Lookup.of(curves.each(curves.log_value, currencies * len(times), padded.repeat(len(currencies)))),
+            log_unit_value=Lookup.of(
+                curves.each(curves.log_value, currencies * len(times), padded.repeat(len(currencies)))
+            ),
             collapsed=collapsed,
             plain=plain,
             fx_options=FxOptionValuer.of(options, curves, drivers) if options else None,
@@ -197,7 +205,9 @@ def _capital(
     parties = [known[row.counterparty] for row in job.netting_sets]
     return CapitalPlan(
         AddOns.of(positions, options, currencies, len(parties)),
-        np.array([risk_weight(one.rating, one.sector) if one.risk_weight is None else one.risk_weight for one in parties]),
+        np.array(
+            [risk_weight(one.rating, one.sector) if one.risk_weight is None else one.risk_weight for one in parties]
+        ),
         np.array([cva_weight(one.rating, one.sector) for one in parties]),
         np.array(job.capital.cost),
         np.array(job.capital.ratio),
@@ -206,13 +216,18 @@ def _capital(
 
 def _draws(simulation: Simulation, times: np.ndarray, steps: int, factors: int) -> Draws:
     if (size := 16 * steps * factors * simulation.paths) > _MOST_DRAW_BYTES:
-        problem = f"{simulation.paths:,} paths on {len(times)} dates need {size / 2**30:.0f} GB of draws, past the limit"
+        problem = (
+            f"{simulation.paths:,} paths on {len(times)} dates need {size / 2**30:.0f} GB of draws, past the limit"
+        )
         raise InputError(f"{problem} of 8 GB; use fewer paths or a coarser grid", key="simulation.paths")
     step, bridge = np.zeros((2, steps, factors, simulation.paths))
     count = simulation.paths // simulation.replications
     shape = len(times) - 1, factors, count
     for replication in range(simulation.replications):
-        own, seed = np.s_[1 : len(times), :, replication * count : (replication + 1) * count], [simulation.seed, replication]
+        own, seed = (
+            np.s_[1 : len(times), :, replication * count : (replication + 1) * count],
+            [simulation.seed, replication],
+        )
         sobol = simulation.sequence == "sobol"
         step[own] = sobol_normals(times[1:], factors, count, [*seed, 1]) if sobol else pseudo_normals(shape, [*seed, 1])
         bridge[own] = pseudo_normals(shape, [*seed, 2])

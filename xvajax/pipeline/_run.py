@@ -54,11 +54,15 @@ class Run:
     def estimates(self) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
         """The adjustments and the exposure profiles."""
         parties, simulation = self.credit.value, self.resolved.job.simulation
-        return finite(estimates(self.simulator, self.prepared.value, parties, simulation.replications, simulation.pfe_quantile))
+        return finite(
+            estimates(self.simulator, self.prepared.value, parties, simulation.replications, simulation.pfe_quantile)
+        )
 
     def implied(self) -> np.ndarray:
         """Each quote as the calibration gives it back."""
-        return self.by_quote(light_market_implied(self.plan.market, self.quotes, self.market.notes), self.credit.notes.implied)
+        return self.by_quote(
+            light_market_implied(self.plan.market, self.quotes, self.market.notes), self.credit.notes.implied
+        )
 
     def by_quote(self, others: Array, values: Array) -> np.ndarray:
         """A vector over the quotes: `values` [netting set, party, pillar] for CDS quotes, and `others` for the rest."""
@@ -71,5 +75,7 @@ def finite(results: Any) -> Any:
     """Results as NumPy arrays, refused unless every number is finite."""
     results = jax.device_get(results)
     if not all(np.isfinite(values).all() for values in jax.tree.leaves(results)):
-        raise FloatingPointError("the simulation overflowed; look for an extreme volatility, mean reversion or notional")
+        raise FloatingPointError(
+            "the simulation overflowed; look for an extreme volatility, mean reversion or notional"
+        )
     return results

@@ -29,7 +29,9 @@ FLOW = np.dtype(
 )
 
 
-def expand(pieces: Iterable[tuple[int, Piece]], fixings: Fixings, places: Sequence[str], *, today: bool = False) -> np.ndarray:
+def expand(
+    pieces: Iterable[tuple[int, Piece]], fixings: Fixings, places: Sequence[str], *, today: bool = False
+) -> np.ndarray:
     """The flows of pieces that are each given with their owner. `places` names owners in errors.
 
     Flows paid before today are left out, and so are today's unless `today`.

@@ -14,7 +14,7 @@ from xvajax.conventions._calendars import Calendar, Roll
 from xvajax.conventions._day_counts import DayCount
 from xvajax.conventions._indices import Conventions, Lag, RateIndex
 from xvajax.conventions._schedules import Schedule, Stub
-from xvajax.conventions._tenors import Period, Tenor, parse_period
+from xvajax.conventions._tenors import Tenor, parse_period
 from xvajax.market._fixings import Fixings
 from xvajax.products._pieces import Amortisation, Exchange, Piece, Stream, Style
 from xvajax.products._trade import Trade
@@ -183,7 +183,10 @@ class Leg(_Coupons):
 
 
 class Fra(_Term):
-    """A forward rate agreement: `side` is the fixed `rate`'s. It pays N·τ·(L − rate)/(1 + τ·L) at `start` to the payer."""
+    """A forward rate agreement: `side` is the fixed `rate`'s.
+
+    It pays N·τ·(L − rate)/(1 + τ·L) at `start` to the payer.
+    """
 
     type: Literal["fra"] = "fra"
     side: Literal["pay", "receive"]

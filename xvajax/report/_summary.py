@@ -50,7 +50,9 @@ def _add(table: Table, *cells: str, style: str = "") -> None:
 
 def _adjustments(xva: pd.DataFrame, currency: str) -> Table:
     metrics = [name for name in xva["metric"].unique() if name != "fva"]
-    values, errors = (xva.pivot(index="netting_set", columns="metric", values=name)[metrics] for name in ("value", "std_error"))
+    values, errors = (
+        xva.pivot(index="netting_set", columns="metric", values=name)[metrics] for name in ("value", "std_error")
+    )
     scale, unit = (1e3, " thousands") if values.abs().max().max() >= 1e6 else (1, "")
     table = _table(f"Adjustments in {currency}{unit}; positive is a cost", ["netting set"], metrics)
     largest = values.drop(BOOK)["total"].abs().sort_values(ascending=False, kind="stable").index

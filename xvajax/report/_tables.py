@@ -62,14 +62,27 @@ class Tables:
     def _per_shift(self, positions: np.ndarray, derivatives: np.ndarray, quotes: np.ndarray) -> dict[str, Array]:
         shifts = [quote.shift(value) for quote, value in zip(self._resolved.quotes.rows, quotes, strict=True)]
         shift, unit = (np.array(column)[positions] for column in zip(*shifts, strict=True))
-        return {"quote": self._quotes[positions], "sensitivity": derivatives * shift + 0.0, "shift": shift, "unit": unit}
+        return {
+            "quote": self._quotes[positions],
+            "sensitivity": derivatives * shift + 0.0,
+            "shift": shift,
+            "unit": unit,
+        }
 
     def hedges(self, notionals: Array, tickets: Mapping[int, Ticket], quotes: np.ndarray) -> pd.DataFrame:
         notionals = np.asarray(notionals)
         # Less than a hundredth of a unit of currency is rounding.
         chosen = [(position, tickets[position]) for position in np.flatnonzero(np.abs(notionals) >= 0.01).tolist()]
         rows = [
-            (self._quotes[n], t.sides[int(notionals[n] < 0)], abs(notionals[n]), t.currency, t.instrument, quotes[n], t.maturity)
+            (
+                self._quotes[n],
+                t.sides[int(notionals[n] < 0)],
+                abs(notionals[n]),
+                t.currency,
+                t.instrument,
+                quotes[n],
+                t.maturity,
+            )
             for n, t in chosen
         ]
         return pd.DataFrame(rows, columns=["quote", "side", "notional", "currency", "instrument", "level", "maturity"])

@@ -44,7 +44,10 @@ def through_calibration(run: Run, gradients: Market) -> np.ndarray:
 
 
 def jacobian(run: Run) -> dict[str, np.ndarray]:
-    """Each adjustment's derivatives [netting set, quote], per unit of the quote. They are kept as long as the run is."""
+    """Each adjustment's derivatives [netting set, quote], per unit of the quote.
+
+    They are kept as long as the run is.
+    """
     if run not in _KNOWN:
         _KNOWN[run] = _jacobian(run)
     return _KNOWN[run]

@@ -1,0 +1,1 @@
+"""Speed and memory, measured beside the Open Source Risk Engine. `make benchmark` runs them."""
