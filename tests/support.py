@@ -92,6 +92,7 @@ EVERY_KIND = (
 
 def wide_job(**simulation):
     """Every kind of quote and of trade, in two currencies."""
+    fra = {"index": E3, "start": "2026-06-17", "end": "2026-09-17", "rate": 0.02}
     common = {
         "netting_set": "B",
         "start": "2025-11-05",
@@ -105,7 +106,7 @@ def wide_job(**simulation):
         swap("OIS", index=ESTR, side="pay", notional=4e6, start="2025-11-20", end="2029-11-20", rate=0.02, lookback=2),
         swap("USD", "B", index=SOFR, notional=8e6, start="2025-12-01", end="2030-06-01", rate=0.033),
         swap("3M", index=E3, side="pay", notional=6e6, start="2025-12-03", end="2028-12-03", rate=0.021),
-        xvajax.Fra(trade="FRA", netting_set="A", side="pay", notional=2e7, index=E3, start="2026-06-17", end="2026-09-17", rate=0.02),
+        xvajax.Fra(trade="FRA", netting_set="A", side="pay", notional=2e7, **fra),
         xvajax.FxForward(trade="FWD", netting_set="A", side="buy", strike=1.19, end="2027-09-08", **fx),
         xvajax.FxOption(trade="PUT", netting_set="B", side="sell", strike=1.18, end="2028-03-06", option="put", **fx),
         xvajax.Leg(trade="XCS", side="pay", notional=1e7, index=E6, **common),

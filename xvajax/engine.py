@@ -48,7 +48,7 @@ class Engine:
     def __init__(self, job: Job) -> None:
         if not isinstance(job, Job):
             raise InputError(f"Engine takes a Job and was given {shown(job)}; read a file with xvajax.load")
-        if not jax.config.jax_enable_x64:
+        if jax.dtypes.canonicalize_dtype(float) != np.float64:
             raise InputError("calibration in float32 is not supported; turn on jax_enable_x64, or unset JAX_ENABLE_X64")
         prefer_compilation_cache()
         self._resolved = resolve(job)
@@ -172,8 +172,8 @@ class Engine:
             return np.asarray(self._array(quotes))
         values = np.array(self.quotes)
         for quote, value in quotes.items():
-            position = self._position(quote)
-            with located(quote):
+            position = self._position(str(quote))
+            with located(str(quote)):
                 values[position] = parse_number(value.item() if isinstance(value, jax.Array) else value)
         return values
 

@@ -82,7 +82,9 @@ class Contracts:
         accrual, to_default = ((dates - start + is_last * _DAY).astype(float) / 360 * used for dates in (end, middle))
         discount = Lookup.of(curves.log_local(curves.fx.base, np.stack([pay, middle], axis=1).ravel()))
         return cls(
-            *(years_between(as_of, dates) * used for dates in (begin, end, pay)),
+            years_between(as_of, begin) * used,
+            years_between(as_of, end) * used,
+            years_between(as_of, pay) * used,
             accrual,
             to_default,
             jax.tree.map(lambda rows: rows.reshape(len(last), 2, used.shape[1], -1), discount),

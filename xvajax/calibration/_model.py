@@ -118,7 +118,8 @@ class ModelPlan:
         names = currencies + pairs
         given = _given_volatilities(currencies, places, settings, curves)
         options = _options_by_driver(quotes, curves, conventions)
-        steps, segments = [], {}
+        steps: list[np.ndarray] = []
+        segments: dict[int, int] = {}
         for driver, currency in zip(names, currencies + currencies[1:], strict=True):
             if driver in given:
                 level = given[driver]

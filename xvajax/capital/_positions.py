@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,7 +98,7 @@ class Positions:
     def _time(self, date: object) -> float:
         return float(years_between(self.as_of, date))
 
-    def _remaining(self, stream: Stream) -> np.ndarray | float:
+    def _remaining(self, stream: Stream) -> Any:
         """The time-weighted average of the notional that remains."""
         if not stream.amortisation:
             return stream.notional

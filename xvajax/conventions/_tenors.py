@@ -1,6 +1,5 @@
 """Lengths of time such as `3M`, and date arithmetic that needs no calendar."""
 
-import datetime as dt
 import re
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -75,6 +74,6 @@ def month_end(dates: Any) -> Any:
     return (dates.astype("M8[M]") + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
 
 
-def years_between(start: dt.date | np.ndarray, end: Any) -> Any:
+def years_between(start: Any, end: Any) -> Any:
     """Model time, ACT/365F."""
     return (days(end) - days(start)).astype(float) / 365

@@ -68,7 +68,7 @@ class CollapsedValuer:
         terms: int | None,
     ) -> Self:
         flows = Flows.of(table, curves, drivers)
-        last_date = np.searchsorted(times, flows.pay) - 1
+        last_date: Array = np.searchsorted(times, flows.pay) - 1
         # A window that opens on a date has revealed nothing by then, unless it also closes.
         first_step = np.maximum(np.searchsorted(times, flows.fix_from + 1e-9 * (flows.fix_to > flows.fix_from)), 1)
         flow, lag = ragged(np.maximum(last_date - first_step + 1, 0) * (flows.power != 0))

@@ -127,7 +127,7 @@ class Steps:
         factor = scale[:, :, None] * jnp.linalg.cholesky(correlation)
         rate, spot = factor[:, :count], jnp.pad(factor[:, count:], ((0, 0), (1, 0), (0, 0)))
 
-        def accumulate(moments: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
+        def accumulate(moments: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[Array, Array]:
             (uu, zz, uz), (decay, bond, new_uu, new_zz, new_uz) = moments, step
             moments = (
                 decay**2 * uu + new_uu,

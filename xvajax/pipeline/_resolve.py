@@ -97,7 +97,7 @@ def resolve(job: Job) -> Resolved:
         names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
         credit = CreditNames.of(names, quotes, curves, job.credit)
         payments = np.concatenate([book.flows["pay"], days([option.delivery for _, option in book.options])])
-        last_payment = payments.max(initial=curves.as_of)
+        last_payment = np.append(payments, curves.as_of).max()
         dates = job.simulation.dates(curves.as_of, last_payment, conventions.home_index(job.currency).calendar)
         number = {name: position for position, name in enumerate(names)}
         parties = np.array(

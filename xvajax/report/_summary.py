@@ -57,11 +57,11 @@ def _adjustments(xva: pd.DataFrame, currency: str) -> Table:
     table = _table(f"Adjustments in {currency}{unit}; positive is a cost", ["netting set"], metrics)
     largest = values.drop(BOOK)["total"].abs().sort_values(ascending=False, kind="stable").index
     for name in largest[:_MOST_SETS]:
-        _add(table, name, *(_amount(value / scale) for value in values.loc[name]))
+        _add(table, name, *(_amount(value / scale) for value in values.loc[name].to_numpy()))
     if len(largest) > _MOST_SETS:
         _add(table, f"{len(largest) - _MOST_SETS:,} more")
-    _add(table, BOOK, *(_amount(value / scale) for value in values.loc[BOOK]), style="bold")
-    _add(table, "standard error", *(f"{error / scale:,.1f}" for error in errors.loc[BOOK]), style="dim")
+    _add(table, BOOK, *(_amount(value / scale) for value in values.loc[BOOK].to_numpy()), style="bold")
+    _add(table, "standard error", *(f"{error / scale:,.1f}" for error in errors.loc[BOOK].to_numpy()), style="dim")
     return table
 
 

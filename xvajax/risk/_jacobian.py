@@ -60,5 +60,6 @@ def _jacobian(run: Run) -> dict[str, np.ndarray]:
     to_market = replace(to_market, levels=to_market.levels + to_levels)
     rows = through_calibration(run, jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), to_market))
     rows = rows.reshape(len(names), run.plan.book.sets, -1)
-    np.add.at(rows, (slice(None), np.arange(rows.shape[1])[:, None, None], run.credit_quotes), to_credit)
+    own: Array = np.s_[:, np.arange(rows.shape[1])[:, None, None], run.credit_quotes]
+    np.add.at(rows, own, to_credit)
     return dict(zip(sorted(names), finite(rows), strict=True))
