@@ -33,4 +33,4 @@ def choices(given: object, known: Iterable[str]) -> str:
     if nearest := get_close_matches(str(given).lower()[:100], names, n=1, cutoff=0.7):
         return f"did you mean {names[nearest[0]]!r}?"
     listed = list(names.values())
-    return f"use one of {', '.join(listed[:24])}{', …' * (len(listed) > 24)}" if listed else "none is defined"
+    return f"use one of {', '.join(listed[:24])}{', …' * (len(listed) > 24)}" if listed else "there are none yet"

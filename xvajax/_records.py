@@ -1,7 +1,6 @@
 """The base of every description that users write, and the kinds of value in them."""
 
 import datetime as dt
-import math
 import re
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -23,8 +22,9 @@ def parse_number(value: object) -> float:
     if isinstance(value, str) and (match := _NUMBER.fullmatch(value.strip())):
         # Decimal makes "2.85%" the very same float as 0.0285.
         value = Decimal(match[1]).scaleb(_UNIT_EXPONENTS[(match[2] or "").lower()])
-    if isinstance(value, bool) or not isinstance(value, Real | Decimal) or not math.isfinite(value):
-        raise InputError(f"{shown(value)} is not a finite number; write it like 0.0285, 2.85% or 285bp")
+    number: Any = value
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal) or number != number or abs(number) > 1e300:
+        raise InputError(f"{shown(value)} is not a finite number; write it like 2500000, 0.0285, 2.85% or 285bp")
     return float(value)
 
 
@@ -34,6 +34,21 @@ def parse_rate(value: object) -> float:
     if abs(rate) > 1:
         raise InputError(f"{shown(value)} means {rate:.0%}, beyond ±100%; add its unit, as in {rate:g}% or {rate:g}bp")
     return rate
+
+
+def parse_amount(value: object) -> float:
+    """An amount of money or a price, which has no unit."""
+    if isinstance(value, str) and value.strip().lower().endswith(("%", "bp", "bps")):
+        raise InputError(f"{shown(value)} is an amount, so it takes no unit; write it like 2500000")
+    if abs(amount := parse_number(value)) > 1e18:
+        raise InputError(f"{amount:g} is past the limit of 1e18; use a smaller amount")
+    return amount
+
+
+def _spread(value: object) -> float:
+    if abs(spread := parse_number(value)) > 0.2:
+        raise InputError(f"{shown(value)} is a spread beyond ±20%; add its unit, as in {spread:g}% or {spread:g}bp")
+    return spread
 
 
 def parse_date(value: object) -> dt.date:
@@ -83,13 +98,15 @@ def _name(value: object) -> str:
 
 
 def _positive(value: float) -> float:
-    if not 0 < value <= 1e18:
-        raise InputError(f"{value:g} is out of range; give a number above 0 and up to 1e18")
+    if value <= 0:
+        raise InputError(f"{value:g} is out of range; give a number above 0")
     return value
 
 
 Number = Annotated[float, BeforeValidator(parse_number)]
-Positive = Annotated[Number, AfterValidator(_positive)]
+Amount = Annotated[float, BeforeValidator(parse_amount)]
+Positive = Annotated[Amount, AfterValidator(_positive)]
+Spread = Annotated[float, BeforeValidator(_spread)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
 Share = Annotated[Rate, Field(ge=0)]
 Date = Annotated[dt.date, BeforeValidator(parse_date)]

@@ -20,7 +20,7 @@ def prefer_compilation_cache() -> None:
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         home = os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
         compilation_cache.set_cache_dir(str(Path(home, "xvajax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -128,6 +128,8 @@ class Engine:
         self, hedges: pd.DataFrame, quotes: jax.typing.ArrayLike, *, dealt_at: jax.typing.ArrayLike | None = None
     ) -> jax.Array:
         """What rows of `hedges` have gained, in the job's currency, from the quotes `dealt_at` (the job's) to `quotes`."""
+        if not {"quote", "side", "notional"} <= set(getattr(hedges, "columns", ())):
+            raise InputError("needs the columns quote, side and notional; pass rows of Engine.hedges()", "hedges")
         notionals, tickets = np.zeros(len(self.quote_ids)), self._instruments.tickets
         for quote, side, notional in hedges[["quote", "side", "notional"]].itertuples(index=False):
             ticket = tickets.get(self._position(quote))
@@ -162,7 +164,10 @@ class Engine:
             return self.quotes
         if isinstance(quotes, Mapping | pd.Series):
             return jnp.asarray(self._values(quotes))
-        array = jnp.asarray(quotes, float)
+        try:
+            array = jnp.asarray(quotes, float)
+        except (TypeError, ValueError):
+            raise InputError(f"quotes is {shown(quotes)}; give an array of decimals, or a mapping from ids") from None
         if array.shape != self.quotes.shape:
             raise InputError(f"quotes has the shape {array.shape}; give one value for each of {len(self.quotes)} ids")
         return array

@@ -70,6 +70,14 @@ CASES = {
         ],
         0.04 * 1.2e7,
     ),
+    "STRIP": (
+        [leg("STRIP", side="pay", notional=8e6, currency="EUR", **FIXED)]
+        + [
+            leg("STRIP", side="receive", notional=1e7, currency="USD", **FIXED).replace(start=start, end=end)
+            for start, end in (("2020-10-15", "2024-10-15"), ("2024-10-15", "2030-10-15"), ("2030-10-15", "2035-10-13"))
+        ],
+        0.04 * 8e6,
+    ),
     "OPTION": (
         [
             xvajax.FxOption(

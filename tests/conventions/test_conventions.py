@@ -6,9 +6,10 @@ import QuantLib as ql
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import ql_date
+from tests.support import Bootstrap, ql_date
 from xvajax.conventions._calendars import advance
 from xvajax.conventions._day_counts import year_fraction
+from xvajax.conventions._indices import Conventions
 from xvajax.conventions._schedules import Schedule
 from xvajax.conventions._tenors import days, parse_tenor
 
@@ -85,3 +86,15 @@ def test_day_counts_are_quantlibs_around_month_ends(name):
 
 def test_a_tenor_in_days_does_not_jump_at_a_month_end():
     assert list(map(str, parse_tenor("200D").after(["2027-04-29", "2027-04-30"]))) == ["2027-11-15", "2027-11-16"]
+
+
+@pytest.mark.parametrize(
+    ("dealt", "delivery"), [("2025-11-10", "2025-11-12"), ("2025-07-02", "2025-07-07"), ("2025-04-16", "2025-04-22")]
+)
+def test_a_us_holiday_delays_fx_spot_only_on_the_delivery_date(dealt, delivery):
+    assert str(Conventions({}).pair("EURUSD").spot(dealt)) == delivery
+
+
+def test_a_deposit_from_a_month_end_runs_to_a_month_end():
+    market = Bootstrap({"deposit/EUR-EURIBOR-6M/6M": 0.02}, dt.date(2026, 2, 25), discount={"EUR": "EUR-EURIBOR-6M"})
+    assert str(market.plan.pillars[0]) == ql.Euribor6M().maturityDate(ql.Date(27, 2, 2026)).ISO()

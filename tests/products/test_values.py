@@ -189,3 +189,13 @@ def test_an_fx_option_at_a_quoted_expiry_has_blacks_value_at_that_quote(market):
 
 def test_a_trade_that_has_been_paid_is_worth_nothing(market):
     assert value(market, swap(index=SOFR, start="2020-10-10", end="2025-10-09")) == 0
+
+
+def test_both_legs_of_a_swap_amortise_together(market):
+    linear, steps = (swap(end="2027-10-17", amortisation=terms) for terms in ("linear", "2026-10-17:5e6"))
+    halves = swap(notional=5e6, end="2027-10-17"), swap(notional=5e6, end="2026-10-17")
+    assert [value(market, linear), value(market, steps)] == pytest.approx([value(market, *halves)] * 2, abs=1e-6)
+
+
+def test_a_credit_name_may_hold_a_slash():
+    assert xvajax.Quote(quote="cds/ORSTED A/S/5Y", value="90bp").parts[0] == "ORSTED A/S"

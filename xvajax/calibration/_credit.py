@@ -157,9 +157,12 @@ class CreditNames:
         """`names` maps each name to the place that needs it."""
         by_name: dict[str, dict[np.datetime64, int]] = defaultdict(dict)
         ends: dict[Tenor, np.datetime64] = {}
+        folded = {name.casefold(): name for name in names}
         for position, quote in quotes.of("cds", "cds_upfront"):
             name, tenor = quote.parts[:2]
             with located(quote.where):
+                if name not in names and name.casefold() in folded:
+                    raise InputError(f"differs from {folded[name.casefold()]!r} in letter case only; spell it the same")
                 if tenor not in ends:
                     ends[tenor] = cds_maturity(curves.as_of, tenor)
                 if ends[tenor] <= curves.as_of + _DAY:

@@ -1,5 +1,6 @@
 """The bank's borrowing and lending spreads over the discount curve."""
 
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -27,6 +28,9 @@ class FundingCurve:
         if not own:
             given = next(quotes.of("funding"))[1]
             raise InputError(f"needs both funding curves; add quotes such as funding/{side}/1Y", given.where)
+        for (pillar, first), (following, second) in pairwise(own):
+            if pillar == following:
+                raise InputError(f"ends with {quotes.rows[first].where}; keep one of them", quotes.rows[second].where)
         pillars, positions = zip(*own, strict=True)
         weight = np.stack([times * np.interp(times, pillars, unit) for unit in np.eye(len(own))], axis=1)
         return cls(np.array(positions), weight)

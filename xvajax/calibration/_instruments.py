@@ -11,7 +11,7 @@ from xvajax._errors import InputError
 from xvajax.conventions._calendars import adjust, advance
 from xvajax.conventions._indices import Conventions, RateIndex
 from xvajax.conventions._schedules import Schedule
-from xvajax.conventions._tenors import Tenor, days
+from xvajax.conventions._tenors import Tenor, days, month_end
 from xvajax.market._curves import basis_curve
 from xvajax.market._fx import FxTree
 from xvajax.market._quotes import Quotes
@@ -36,6 +36,15 @@ class Instrument:
 def maturity(start: Any, tenor: Tenor, calendar: str) -> dt.date:
     """`start` plus a tenor: modified following for months, following for days."""
     return adjust(tenor.after(start), calendar, "following" if tenor.days else "modified-following").item()
+
+
+def _deposit_end(index: RateIndex, start: Any, tenor: Tenor) -> dt.date:
+    def last_business_day(date: Any) -> Any:
+        return adjust(month_end(days(date)), index.calendar, "preceding")
+
+    if index.end_of_month and tenor.months and start == last_business_day(start):
+        return last_business_day(tenor.after(start)).item()
+    return maturity(start, tenor, index.calendar)
 
 
 def swap_term(index: RateIndex, deal: Any, tenor: Tenor) -> tuple[dt.date, dt.date]:
@@ -70,7 +79,7 @@ class Instruments:
         index = self._conventions.index(name)
         if isinstance(term, Tenor):
             start = index.spot(self._as_of)
-            return self._period(index, start, maturity(start, term, index.calendar), "deposit")
+            return self._period(index, start, _deposit_end(index, start, term), "deposit")
         start = advance(adjust(self._as_of, index.calendar), int(term == "TN"), index.calendar)
         return self._period(index, start, advance(start, 1, index.calendar), "deposit")
 
@@ -78,8 +87,8 @@ class Instruments:
         index, (near, far) = self._conventions.index(name), tenors
         if index.overnight or Tenor(far.months - near.months, far.days - near.days) != index.tenor:
             raise InputError(f"does not span the tenor of {name}; quote a term index, as in fra/EUR-EURIBOR-6M/3Mx9M")
-        start = maturity(index.spot(self._as_of), near, index.calendar)
-        return self._period(index, start, maturity(start, index.tenor, index.calendar), "FRA")
+        start = _deposit_end(index, index.spot(self._as_of), near)
+        return self._period(index, start, _deposit_end(index, start, index.tenor), "FRA")
 
     def _period(self, index: RateIndex, start: Any, end: Any, description: str) -> Instrument:
         stream = Stream(single_period_style(index, forecast_today=True), days(start).item(), days(end).item(), 1.0, 0.0)

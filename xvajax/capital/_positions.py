@@ -1,5 +1,6 @@
 """Trades as the capital rules see them: notionals in hedging sets, through time."""
 
+import datetime as dt
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -57,7 +58,7 @@ class Positions:
 
     def add(self, netting_set: int, pieces: Sequence[Piece], where: str) -> None:
         """Classify one trade. One in two currencies is an FX trade, whatever its coupons."""
-        legs = [piece for piece in pieces if isinstance(piece, Stream | Payment)]
+        legs = [piece for piece in pieces if isinstance(piece, Stream | Payment) and _end(piece) > self.as_of]
         currencies = market_order({_currency(leg) for leg in legs})
         if len(currencies) > 2:
             raise InputError("capital is not supported for a trade in three or more currencies; split it", where)
@@ -81,13 +82,18 @@ class Positions:
         sides: dict[str, dict[str, np.ndarray]] = {name: defaultdict(lambda: 0 * self.times) for name in currencies}
         maturity = 0.0
         for leg in legs:
-            end = self._time(leg.end if isinstance(leg, Stream) else leg.date)
+            end = self._time(_end(leg))
             if isinstance(leg, Payment):
                 measure, amount = leg.currency, leg.amount
             elif leg.style.reset:
                 measure, amount = leg.style.reset.name[:3], leg.reset_notional
             else:
                 measure, amount = leg.style.currency, self._remaining(leg)
+            if isinstance(leg, Stream):
+                # Legs that follow one another are one amortising notional, so each counts for its share of the time.
+                side = [other for other in legs if isinstance(other, Stream) and _currency(other) == _currency(leg)]
+                whole = self._left(min(other.start for other in side), max(other.end for other in side))
+                amount = amount * self._left(leg.start, leg.end) / np.maximum(whole, 1e-9)
             sides[_currency(leg)][measure] += (
                 amount * (end > self.times) * (1 if _currency(leg) == currencies[0] else -1)
             )
@@ -98,6 +104,9 @@ class Positions:
     def _time(self, date: object) -> float:
         return float(years_between(self.as_of, date))
 
+    def _left(self, start: dt.date, end: dt.date) -> np.ndarray:
+        return np.maximum(self._time(end) - np.maximum(self._time(start), self.times), 0)
+
     def _remaining(self, stream: Stream) -> Any:
         """The time-weighted average of the notional that remains."""
         if not stream.amortisation:
@@ -106,6 +115,10 @@ class Positions:
         since = np.maximum(years_between(self.as_of, start), self.times[:, None])
         left = np.maximum(years_between(self.as_of, end) - since, 0)
         return left @ notionals([stream], leg, start) / np.maximum(left.sum(axis=1), 1e-9)
+
+
+def _end(leg: Stream | Payment) -> dt.date:
+    return leg.end if isinstance(leg, Stream) else leg.date
 
 
 def _currency(leg: Stream | Payment) -> str:

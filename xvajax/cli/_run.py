@@ -10,6 +10,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from xvajax import __version__
+from xvajax._errors import InputError, choices
+from xvajax.adjustments._integrals import METRICS
 from xvajax.engine import Engine
 from xvajax.io._read import load
 from xvajax.io._write import check_folder, csv_text, write_files
@@ -23,6 +25,8 @@ def run_job(path: Path, out: Path | None, metric: str) -> None:
     began = time.perf_counter()
     if out:
         check_folder(out)
+    if metric not in METRICS:
+        raise InputError(f"{metric!r} is not a metric; {choices(metric, METRICS)}", "--hedge")
     job = load(path)
     engine = Engine(job)
     stages: dict[str, tuple[str, Callable[[], pd.DataFrame]]] = {

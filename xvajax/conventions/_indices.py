@@ -9,7 +9,7 @@ from pydantic import Field
 
 from xvajax._errors import InputError, choices
 from xvajax._records import Record, shown
-from xvajax.conventions._calendars import Calendar, advance, parse_calendar
+from xvajax.conventions._calendars import Calendar, adjust, advance, parse_calendar
 from xvajax.conventions._day_counts import DayCount
 from xvajax.conventions._tenors import Period, Tenor
 
@@ -30,6 +30,7 @@ class Convention(Record):
     payment_lag: Lag | None = None
     fixed_frequency: Period | None = None
     fixed_day_count: DayCount | None = None
+    end_of_month: bool | None = None
     basis_frequency: Period | None = None
     basis_resets: bool | None = None
 
@@ -46,6 +47,7 @@ class RateIndex:
     spot_lag: int = 2
     payment_lag: int = 0
     fixed_frequency: Tenor = _YEAR
+    end_of_month: bool = True  # for deposits and FRAs
 
     @property
     def currency(self) -> str:
@@ -72,7 +74,16 @@ class FxPair:
 
     def spot(self, dates: Any) -> Any:
         """The delivery date of a spot trade dealt on each date."""
-        return advance(dates, self.spot_lag, self.calendar)
+        return adjust(advance(dates, self.spot_lag, self._dealing_calendar), self.calendar)
+
+    def fixing(self, deliveries: Any) -> Any:
+        """The date on which the spot rate is for each delivery date."""
+        return advance(adjust(deliveries, self.calendar, "preceding"), -self.spot_lag, self._dealing_calendar)
+
+    @property
+    def _dealing_calendar(self) -> str:
+        """A US holiday between the deal and its delivery does not delay it."""
+        return "+".join(name for name in self.calendar.split("+") if not name.startswith("US")) or self.calendar
 
 
 _BUILT_IN = (
@@ -103,6 +114,9 @@ class Conventions:
                 self._pair_changes.setdefault(frozenset((name[:3], name[3:])), {}).update(given)
             else:
                 self.indices[name] = self._declare(name, given)
+        for currencies in self._pair_changes:
+            for currency in sorted(currencies):
+                self.home_index(currency)
 
     def _declare(self, name: str, given: dict[str, Any]) -> RateIndex:
         if name in self.indices:
@@ -126,7 +140,9 @@ class Conventions:
         """The index whose calendar stands for a currency: the overnight one, if it has one."""
         own = [index for index in self.indices.values() if index.currency == currency]
         if not own:
-            raise InputError(f"the currency {currency} has no index; declare one under [conventions]")
+            raise InputError(
+                f"the currency {currency} is not known; correct it, or declare an index for it under [conventions]"
+            )
         return min(own, key=lambda index: index.tenor)
 
     def pair(self, name: str) -> FxPair:

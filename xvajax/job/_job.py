@@ -64,13 +64,14 @@ class Job(Record):
         names = _unique(self.counterparties, "counterparty", "counterparties")
         sets = _unique(self.netting_sets, "netting_set", "netting_sets")
         if not sets:
-            raise InputError("has no rows; add a netting set", key="netting_sets")
+            raise InputError("has no rows; add a netting set", "netting_sets")
         for netting_set in self.netting_sets:
             where = netting_set.origin.place or f"netting set {netting_set.netting_set}"
             _require(netting_set.counterparty, names, "counterparty", "counterparties", where)
             if netting_set.counterparty == self.bank:
                 raise InputError(f"{self.bank!r} is the bank itself; name the other party", where, "counterparty")
         first: dict[str, Trade] = {}
+        legs: dict[Trade, Trade] = {}
         for trade in self.trades:
             _require(trade.netting_set, sets, "netting_set", "netting_sets", trade.where)
             earlier = first.get(trade.trade)
@@ -80,7 +81,13 @@ class Job(Record):
                 raise InputError(
                     f"is not in the netting set of {earlier.where}; put a trade's legs in one", trade.where
                 )
+            if trade.type == "leg" and trade in legs:
+                raise InputError(
+                    f"repeats the leg of {legs[trade].where}; remove it, or add the notionals", trade.where
+                )
             first.setdefault(trade.trade, trade)
+            if trade.type == "leg":
+                legs[trade] = trade
         return self
 
     @property
@@ -110,4 +117,6 @@ def _unique(rows: Iterable[R], key: str, table: str) -> dict[str, R]:
 
 def _require(name: str, known: dict[str, R], key: str, table: str, where: str) -> None:
     if name not in known:
-        raise InputError(f"{shown(name)} is not in {table}; add it there, or {choices(name, known)}", where, key)
+        raise InputError(
+            f"{shown(name)} is not in {table}; add it there, or correct it: {choices(name, known)}", where, key
+        )

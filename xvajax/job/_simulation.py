@@ -49,16 +49,15 @@ class Simulation(Record):
         if self.horizon and horizon <= as_of:
             raise InputError(f"{horizon} is not after as_of; move it", key="simulation.horizon")
         horizon = max(horizon, as_of + np.timedelta64(1, "D"))
-        if isinstance(self.grid, tuple):
-            dates = np.unique(days(self.grid))
-            if len(dates) and dates[0] <= as_of:
-                raise InputError(f"{dates[0]} is not after as_of; remove it", key="simulation.grid")
-            dates = dates if (dates >= horizon).any() else np.append(dates, horizon)
-        else:
-            tenor = self.grid or Tenor(3)
-            steps = np.arange(1, (horizon - as_of).astype(int) // (28 * tenor.months + tenor.days) + 2)
-            first_year = Tenor(1).after(as_of, np.arange(1, 1 if self.grid else 12))
-            dates = np.unique(adjust(np.concatenate([first_year, tenor.after(as_of, steps)]), calendar))
+        tenor = self.grid if isinstance(self.grid, Tenor) else Tenor(3)
+        steps = np.arange(1, (horizon - as_of).astype(int) // (28 * tenor.months + tenor.days) + 2)
+        first_year = Tenor(1).after(as_of, np.arange(1, 1 if isinstance(self.grid, Tenor) else 12))
+        dates = np.unique(adjust(np.concatenate([first_year, tenor.after(as_of, steps)]), calendar))
+        if isinstance(self.grid, tuple) and self.grid:
+            given = np.unique(days(self.grid))
+            if given[0] <= as_of:
+                raise InputError(f"{given[0]} is not after as_of; remove it", key="simulation.grid")
+            dates = np.concatenate([given, dates[dates > given[-1]]])
         dates = dates[: np.searchsorted(dates, horizon) + 1]
         if len(dates) > MOST_DATES:
             problem = f"gives {len(dates):,} dates, past the limit of {MOST_DATES:,}; use a coarser grid"

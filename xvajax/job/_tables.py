@@ -41,6 +41,8 @@ def table_of(name: str, kind: type[Record], build: Callable[..., Record] | None 
             if not isinstance(row, Mapping):
                 raise InputError(f"{shown(row)} is not a row; give a {kind.__name__} or a dict", origin.place)
             cells = {"origin": origin} | {str(key): value for key, value in row.items() if not _is_empty(value)}
+            if not isinstance(cells["origin"], Origin):
+                raise InputError("is not a known column; remove it", origin.place, "origin")
             records.append((build or kind)(**cells))
         return tuple(records)
 

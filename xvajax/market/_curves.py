@@ -5,7 +5,7 @@ The levels are in turn linear in the zero rates at the pillars, the log spot quo
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from xvajax.conventions._tenors import years_between
 from xvajax.market._fx import FxTree
 from xvajax.numerics._interpolation import Interpolation, knot_values, log_discount_weights
 
-Weights = sparse.csr_array
+Weights: TypeAlias = sparse.csr_array
 
 
 class CurveSettings(Record):

@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -43,10 +43,12 @@ class Fixings:
             with located(row.origin.place or "fixings"):
                 if not row.is_fx:
                     conventions.index(row.index)
+                elif abs((self._find(conventions.pair(row.index).name, row.date) or row.value) / row.value - 1) > 1e-3:
+                    raise InputError(f"{row.value:g} contradicts another fixing of this pair on {row.date}; keep one")
                 if self._values.setdefault((row.index, row.date), row.value) != row.value:
                     raise InputError(f"{row.value:g} is a second fixing of {row.index} on {row.date}; keep one")
 
-    def _find(self, name: str, date: dt.date) -> float | None:
+    def _find(self, name: str, date: Any) -> float | None:
         inverse = self._values.get((name[3:] + name[:3], date))
         return self._values.get((name, date), inverse and 1 / inverse)
 

@@ -70,7 +70,7 @@ KINDS = {
     "cds": Kind("cds/ACME/5Y", (str, parse_period), 0, 1),
     "cds_upfront": Kind("cds_upfront/ACME/5Y/100bp", (str, parse_period, parse_rate), -1, 1),
     "recovery": Kind("recovery/ACME", (str,), 0, 0.99, "1 point", "give it as in 40%"),
-    "funding": Kind("funding/borrow/1Y", (_funding_side, parse_period)),
+    "funding": Kind("funding/borrow/1Y", (_funding_side, parse_period), -0.2, 0.2),
     "swaption": Kind("swaption/EUR-EURIBOR-6M/5Yx15Y", (str, _two_tenors), 1e-6, 0.05, remedy=_VOLATILITY),
     "fx_vol": Kind("fx_vol/EURUSD/1Y", (parse_pair, parse_period), 1e-6, 1, "1 point", "give it as in 7.5%"),
     "correlation": Kind("correlation/EUR/EURUSD", (_factor, _factor), -1, 1, "1 point", "give it as in 0.55 or 55%"),
@@ -100,6 +100,9 @@ class Quote(Record):
         if self.kind not in KINDS:
             raise InputError(f"{shown(self.quote)} is not a known kind of quote; {choices(self.kind, KINDS)}")
         kind, texts = KINDS[self.kind], self.quote.split("/")[1:]
+        if self.kind in ("cds", "cds_upfront", "recovery"):
+            # A credit name may itself hold a slash.
+            texts = self.quote.partition("/")[2].rsplit("/", len(kind.parts) - 1)
         if len(texts) != len(kind.parts) or not all(texts):
             raise InputError(f"{shown(self.quote)} has the wrong parts; write it like {kind.example}")
         try:
@@ -140,6 +143,18 @@ class Quotes:
     def of(self, *kinds: str) -> Iterator[tuple[int, Quote]]:
         """The positions and quotes of some kinds."""
         return ((position, self.rows[position]) for kind in kinds for position in self._by_kind.get(kind, ()))
+
+    def check_values(self, values: np.ndarray) -> None:
+        """Refuse the first value that is out of range, or FX points that no interest rates could explain."""
+        for quote, value in zip(self.rows, values, strict=True):
+            quote.check_value(value)
+        for position, quote in self.of("fx_points"):
+            pair, tenor = quote.parts
+            direct, inverse = self.find("fx", pair), self.find("fx", pair[3:] + pair[:3])
+            spot = 1 / values[inverse] if direct is None else values[direct]
+            if not np.exp(-0.01 - tenor.years) < 1 + values[position] / spot < np.exp(0.01 + tenor.years):
+                problem = f"{values[position]:g} is too large beside the spot rate {spot:g}"
+                raise InputError(f"{problem}; give forward less spot as a decimal, and not in pips", quote.where)
 
     def find(self, kind: str, *parts: Any) -> int | None:
         """The position of one quote, if the job has it."""

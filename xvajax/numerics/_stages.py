@@ -17,7 +17,8 @@ def _light_options() -> dict[str, Any]:
     """Of the options that shorten XLA's compilation for a CPU, those that this version has."""
     options: dict[str, Any] = {}
     if jax.default_backend() == "cpu":
-        for name, value in (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False)):
+        wanted: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+        for name, value in wanted.items():
             try:
                 jax.jit(lambda: ()).lower().compile({name: value})
             except jax.errors.JaxRuntimeError:

@@ -33,6 +33,7 @@ from xvajax.numerics._lookup import Lookup
 from xvajax.pipeline._plan import BookPlan, CapitalPlan, CreditPlan, MarketPlan, Plan
 from xvajax.products._flows import expand
 from xvajax.products._pieces import FxVanilla, Piece
+from xvajax.products._trade import Trade
 from xvajax.products._values import check_market
 
 _DATE_CLASS = 8
@@ -119,17 +120,21 @@ def _check_total(job: Job, quotes: Quotes) -> None:
 
 def _book(job: Job, conventions: Conventions, fixings: Fixings, curves: Curves) -> Book:
     sets = {row.netting_set: position for position, row in enumerate(job.netting_sets)}
-    owners: dict[str, int] = {}
-    places, netting_set, pieces = [], [], []
-    for trade in job.trades:
-        if trade.trade not in owners:
-            owners[trade.trade] = len(owners)
-            places.append(trade.where)
-            netting_set.append(sets[trade.netting_set])
+    first: dict[str, Trade] = {}
+    by_row = []
+    for row, trade in enumerate(job.trades):
+        first.setdefault(trade.trade, trade)
         with located(trade.where):
-            pieces += [(owners[trade.trade], piece) for piece in trade.pieces(conventions, fixings)]
-    flows = expand(pieces, fixings, places)
-    check_market(flows, curves, places)
+            by_row += [(row, piece) for piece in trade.pieces(conventions, fixings)]
+    flows = expand(by_row, fixings, rows := [trade.where for trade in job.trades])
+    check_market(flows, curves, rows)
+    owners = {name: position for position, name in enumerate(first)}
+    owner_of_row = np.array([owners[trade.trade] for trade in job.trades], int)
+    flows["owner"], pieces = owner_of_row[flows["owner"]], [(int(owner_of_row[row]), piece) for row, piece in by_row]
+    places, netting_set = (
+        [trade.where for trade in first.values()],
+        [sets[trade.netting_set] for trade in first.values()],
+    )
     options = [(owner, piece) for owner, piece in pieces if isinstance(piece, FxVanilla)]
     for pair, owner in {option.pair: owner for owner, option in options[::-1]}.items():
         with located(places[owner]):

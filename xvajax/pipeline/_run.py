@@ -22,8 +22,7 @@ class Run:
     """Every netting set has its own copy of the market here, so that the stages' reverse passes keep sets apart."""
 
     def __init__(self, resolved: Resolved, quotes: np.ndarray) -> None:
-        for quote, value in zip(resolved.quotes.rows, quotes, strict=True):
-            quote.check_value(value)
+        resolved.quotes.check_values(quotes)
         self.resolved, self.plan, self.quotes = resolved, resolved.plan, quotes
         self.simulator = Simulator(self.plan.book, self.plan.draws, resolved.model.parameters.reversion)
         self.credit_quotes = np.asarray(self.plan.credit.curves.quote)

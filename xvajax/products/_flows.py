@@ -55,14 +55,8 @@ def notionals(streams: Sequence[Stream], leg: np.ndarray, start: np.ndarray) -> 
     notional = np.array([stream.notional for stream in streams])[leg]
     bounds = np.searchsorted(leg, np.arange(len(streams) + 1))
     for stream, first, stop in zip(streams, bounds, bounds[1:], strict=False):
-        if stream.amortisation == "linear":
-            notional[first:stop] *= np.linspace(1, 0, stop - first, endpoint=False)
-            continue
-        schedule = stream.style.schedule
         for date, amount in stream.amortisation:
-            # A step applies to the period that starts on its date, whichever way that date was rolled.
-            since = min(days(date), adjust(date, schedule.calendar, schedule.roll))
-            notional[first:stop][start[first:stop] >= since] = np.copysign(amount, stream.notional)
+            notional[first:stop][start[first:stop] >= days(date)] = np.copysign(amount, stream.notional)
     return notional
 
 
@@ -189,7 +183,7 @@ class _Periods:
         """Put known FX fixings into the notionals, and return the reset columns of the other periods."""
         pair, as_of = self.style.reset, self.fixings.as_of
         assert pair is not None
-        fixing = advance(adjust(self.start, pair.calendar, "preceding"), -pair.spot_lag, pair.calendar)
+        fixing = pair.fixing(self.start)
         if self.style.struck != "none":
             fixing = np.where(self.first | (self.style.struck == "all"), as_of, fixing)
         else:

@@ -34,7 +34,9 @@ class FxForward(_FxTrade):
 
 
 class FxOption(_FxTrade):
-    """A European option on `notional` of the pair's first currency. It expires on `end` and settles at spot from there.
+    """A European option on `notional` of the pair's first currency.
+
+    It expires on `end`, rolled forward, and settles at spot from there.
 
     Cash settlement is in the pair's second currency.
     """
@@ -44,13 +46,15 @@ class FxOption(_FxTrade):
     settlement: Literal["cash", "physical"] = "physical"
 
     def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
-        delivery = conventions.pair(self.pair).spot(self.end).item()
+        pair = conventions.pair(self.pair)
+        expiry = adjust(self.end, pair.calendar).item()
+        delivery = pair.spot(expiry).item()
         direction = 1 if self.option == "call" else -1
         if delivery <= fixings.as_of:
             return []
-        if self.end > fixings.last_known(self.pair):
-            return [FxVanilla(self.pair, self._bought, self.strike, direction, self.end, delivery)]
-        fixing = fixings.value(self.pair, days(self.end)[()])
+        if expiry > fixings.last_known(self.pair):
+            return [FxVanilla(self.pair, self._bought, self.strike, direction, expiry, delivery)]
+        fixing = fixings.value(self.pair, days(expiry)[()])
         exercised = self._bought * direction * (direction * (fixing - self.strike) > 0)
         if self.settlement == "cash":
             return [Payment(self.pair[3:], delivery, exercised * (fixing - self.strike))]

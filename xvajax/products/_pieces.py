@@ -9,7 +9,8 @@ from xvajax.conventions._indices import FxPair, RateIndex
 from xvajax.conventions._schedules import Schedule
 
 Exchange = Literal["none", "start", "end", "both"]
-Amortisation = Literal["linear"] | tuple[tuple[dt.date, float], ...]
+# The notional from each date, which is the adjusted start of a period.
+Steps = tuple[tuple[dt.date, float], ...]
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Stream(NamedTuple):
     end: dt.date
     notional: float
     rate: float
-    amortisation: Amortisation = ()
+    amortisation: Steps = ()
     reset_notional: float = 0.0
 
 

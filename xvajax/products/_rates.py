@@ -9,15 +9,17 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import PlainValidator, model_validator
 
 from xvajax._errors import InputError
-from xvajax._records import Currency, Date, Name, Positive, Rate, parse_date, parse_number, shown
-from xvajax.conventions._calendars import Calendar, Roll
+from xvajax._records import Currency, Date, Name, Positive, Rate, Spread, parse_amount, parse_date, shown
+from xvajax.conventions._calendars import Calendar, Roll, adjust
 from xvajax.conventions._day_counts import DayCount
 from xvajax.conventions._indices import Conventions, Lag, RateIndex
 from xvajax.conventions._schedules import Schedule, Stub
-from xvajax.conventions._tenors import Tenor, parse_period
+from xvajax.conventions._tenors import Tenor, days, parse_period
 from xvajax.market._fixings import Fixings
-from xvajax.products._pieces import Amortisation, Exchange, Piece, Stream, Style
+from xvajax.products._pieces import Exchange, Piece, Steps, Stream, Style
 from xvajax.products._trade import Trade
+
+Amortisation = Literal["linear"] | Steps
 
 
 def _amortisation(value: Any) -> Amortisation:
@@ -27,7 +29,7 @@ def _amortisation(value: Any) -> Amortisation:
     steps = list(steps.items()) if isinstance(steps, Mapping) else steps
     if not isinstance(steps, list | tuple) or any(not isinstance(s, list | tuple) or len(s) != 2 for s in steps):
         raise InputError(f"{shown(value)} is not valid; write linear, or steps like 2027-01-15:8e6 2028-01-17:6e6")
-    parsed = tuple((parse_date(date), parse_number(amount)) for date, amount in steps)
+    parsed = tuple((parse_date(date), parse_amount(amount)) for date, amount in steps)
     if any(amount < 0 for _, amount in parsed) or any(a[0] >= b[0] for a, b in pairwise(parsed)):
         raise InputError(f"{shown(value)} is not valid; give rising dates, and notionals of 0 or more")
     return parsed
@@ -70,7 +72,7 @@ class _Term(Trade):
 
 class _Coupons(_Term):
     side: Literal["pay", "receive"]
-    spread: Rate = 0.0
+    spread: Spread = 0.0
     frequency: Frequency | None = None
     day_count: DayCount | None = None
     calendar: Calendar | None = None
@@ -114,7 +116,27 @@ class _Coupons(_Term):
             **terms,
         )
         sign *= 1 if self.side == "receive" else -1
-        return Stream(style, self.start, self.end, sign * self.notional, rate, self.amortisation)
+        return Stream(style, self.start, self.end, sign * self.notional, rate)
+
+    def _amortised(self, *streams: Stream) -> list[Stream]:
+        """The streams with the notional's steps, each of which must start a period in all of them."""
+        if not self.amortisation:
+            return list(streams)
+        schedule = streams[0].style.schedule
+        starts = [stream.style.schedule.periods(days([self.start]), days([self.end]))[1].tolist() for stream in streams]
+        shared = sorted(set.intersection(*map(set, starts)))
+        if self.amortisation == "linear":
+            steps = tuple((date, self.notional * (1 - n / len(shared))) for n, date in enumerate(shared))
+        else:
+            steps = tuple(
+                (adjust(date, schedule.calendar, schedule.roll).item(), left) for date, left in self.amortisation
+            )
+        for date in (date for date, _ in steps if shared and date not in shared):
+            nearest = min(shared, key=lambda start: abs(start - date))
+            raise InputError(
+                f"{date} does not start a period of every leg; the nearest that does is {nearest}", key="amortisation"
+            )
+        return [stream._replace(amortisation=steps) for stream in streams]
 
 
 class Swap(_Coupons):
@@ -130,7 +152,7 @@ class Swap(_Coupons):
         index = self._index(self.index, conventions)
         assert index is not None
         frequency = self.float_frequency or (self.frequency if index.overnight else None)
-        return (
+        return self._amortised(
             self._stream(fixed_style(index), self.frequency, self.day_count, 1, self.rate),
             self._stream(floating_style(index), frequency, self.float_day_count, -1, self.spread),
         )
@@ -179,7 +201,9 @@ class Leg(_Coupons):
         reset = conventions.pair(self.reset_currency + market.currency) if self.reset_currency else None
         rate = self.spread if self.rate is None else self.rate
         stream = self._stream(market, self.frequency, self.day_count, 1, rate, exchange=self.exchange, reset=reset)
-        return [stream._replace(reset_notional=(self.reset_notional or 0) * stream.notional / self.notional)]
+        return self._amortised(
+            stream._replace(reset_notional=(self.reset_notional or 0) * stream.notional / self.notional)
+        )
 
 
 class Fra(_Term):
@@ -197,6 +221,8 @@ class Fra(_Term):
         index = conventions.index(self.index)
         if index.overnight:
             raise InputError(f"a FRA on the overnight index {index.name} is not supported; book a swap", key="index")
+        if abs((index.tenor.after(self.start).item() - self.end).days) > 10:
+            raise InputError(f"{self.end} is not {index.tenor} after the start; correct it, or book a swap", key="end")
         notional = self.notional if self.side == "pay" else -self.notional
         return [Stream(single_period_style(index, in_advance=True), self.start, self.end, notional, -self.rate)]
 

@@ -92,5 +92,7 @@ class Tables:
         pillars[resolved.curves.system.quote] = resolved.curves.pillars
         for position, date in (resolved.credit.pillars | resolved.model.expiries).items():
             pillars[position] = date
-        columns = {"quote": self._quotes, "value": quotes, "implied": np.asarray(implied), "pillar": pillars}
+        unused = [n for n, _ in resolved.quotes.of("cds", "cds_upfront", "swaption", "fx_vol") if np.isnat(pillars[n])]
+        implied = np.where(np.isin(np.arange(len(quotes)), unused), np.nan, implied)
+        columns = {"quote": self._quotes, "value": quotes, "implied": implied, "pillar": pillars}
         return pd.DataFrame(columns)
