@@ -10,6 +10,7 @@ from xvajax._errors import InputError
 from xvajax._runtime import prefer_float64
 
 if TYPE_CHECKING:
+    from xvajax import regulation
     from xvajax.engine import Engine
     from xvajax.io._demo import demo_job
     from xvajax.io._read import load
@@ -36,6 +37,7 @@ __all__ = [
     "Swap",
     "demo_job",
     "load",
+    "regulation",
 ]
 _HOMES = {
     "engine": ("Engine",),
@@ -53,6 +55,8 @@ prefer_float64()
 
 
 def __getattr__(name: str) -> Any:
+    if name == "regulation":
+        return import_module("xvajax.regulation")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"xvajax.{module}"), name)

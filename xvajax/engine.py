@@ -1,6 +1,7 @@
 """The user's handle on a job."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -12,15 +13,18 @@ import pandas as pd
 from xvajax._errors import InputError, choices, located
 from xvajax._records import parse_number, shown
 from xvajax._runtime import prefer_compilation_cache
-from xvajax.adjustments._integrals import with_sums
+from xvajax.adjustments._settings import SA_CVA
+from xvajax.calibration._model import Parameters
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
 from xvajax.hedging._notionals import solve_hedges
+from xvajax.hedging._sa_cva import SaCvaPlan, sa_cva
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
 from xvajax.pipeline._figures import evaluate
 from xvajax.pipeline._implied import implied_quotes
-from xvajax.pipeline._resolve import resolve
-from xvajax.pipeline._run import Run
+from xvajax.pipeline._plan import Plan
+from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._run import Run, finite
 from xvajax.pipeline._values import TradeFlows, trade_values
 from xvajax.report._tables import Tables
 from xvajax.risk._jacobian import jacobian
@@ -42,7 +46,7 @@ class Engine:
         quote_ids: the quotes' names.
         quotes: their values as decimals, a 1-D array.
         netting_sets: the netting sets' names, in the order of `evaluate`'s arrays.
-        parameters: the model parameters that the job gives directly, by names such as `EUR/mean_reversion`.
+        parameters: the numbers that the job gives directly, by names such as `EUR/mean_reversion` and `capital/cost`.
     """
 
     def __init__(self, job: Job) -> None:
@@ -51,14 +55,17 @@ class Engine:
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
             raise InputError("calibration in float32 is not supported; turn on jax_enable_x64, or unset JAX_ENABLE_X64")
         prefer_compilation_cache()
-        self._resolved = resolve(job)
+        self._resolved = Resolved(job)
         self._plan, self._tables = self._resolved.plan, Tables(self._resolved)
         self._last: Run | None = None
         self.job = job
         self.quote_ids = tuple(quote.quote for quote in job.quotes)
         self.quotes = jnp.asarray(np.array([quote.value for quote in job.quotes]))
         self.netting_sets = tuple(row.netting_set for row in job.netting_sets)
-        self.parameters = jax.device_put(self._resolved.model.named_parameters())
+        self.parameters = jax.device_put(self._resolved.model.named_parameters() | self._plan.book.prices)
+        self._sa_cva: tuple[Run, Any] | None = None
+        if job.capital and job.capital.sa_cva:
+            self._sa_cva_plan = SaCvaPlan.of(self._resolved, job.capital, self._instruments)
 
     def __repr__(self) -> str:
         return f"Engine({self.job!r})"
@@ -70,7 +77,8 @@ class Engine:
 
         `parameters` replaces some of `Engine.parameters`.
         """
-        return evaluate(self._plan, self._array(quotes), self._resolved.model.parameters_with(parameters or {}))
+        plan, model = self._given(parameters)
+        return evaluate(plan, self._array(quotes), model)
 
     def implied_quotes(
         self, quotes: jax.typing.ArrayLike | None = None, parameters: Mapping[str, jax.typing.ArrayLike] | None = None
@@ -79,25 +87,33 @@ class Engine:
 
         They differ from `quotes` only where a volatility is given directly or a correlation was repaired.
         """
-        return implied_quotes(
-            self._plan.market,
-            self._plan.credit,
-            self._array(quotes),
-            self._resolved.model.parameters_with(parameters or {}),
-        )
+        return implied_quotes(self._plan.market, self._plan.credit, self._array(quotes), self._given(parameters)[1])
 
     def npv(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """Each trade's risk-free value to the bank: `trade, netting_set, value`."""
-        fit = self._run(quotes).market.notes
-        return self._tables.npv(trade_values(self._trade_flows, self._plan.book.fx_options, fit.levels, fit.dynamics))
+        market = self._run(quotes).market
+        return self._tables.npv(trade_values(self._trade_flows, self._plan.book, market.value, market.notes.dynamics))
 
     def xva(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """The adjustments: `netting_set, metric, value, std_error`. The netting set `(all)` is the book."""
-        return self._tables.xva(self._run(quotes).estimates[0])
+        return self._tables.xva(self._run(quotes).estimates.xva)
 
     def exposure(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """`netting_set, date, epe, ene, pfe`, and the standard error of each. Only `pfe` is not discounted."""
-        return self._tables.exposure(self._run(quotes).estimates[1])
+        return self._tables.exposure(self._run(quotes).estimates.profiles)
+
+    def capital(self, quotes: NewQuotes = None) -> pd.DataFrame:
+        """`netting_set, date, ead`, and the `default, cva, market, leverage` capital: expected, and discounted."""
+        if not self.job.capital:
+            raise InputError("has no [capital] section; add one", self.job.where)
+        return self._tables.capital(self._run(quotes).estimates.capital)
+
+    def sa_cva(self, quotes: NewQuotes = None) -> pd.DataFrame:
+        """Today's SA-CVA capital with the held hedges: `risk_class, measure, capital`."""
+        if not (self.job.capital and self.job.capital.sa_cva):
+            raise InputError("does not ask for SA-CVA; set sa_cva = true under [capital]", self.job.where)
+        capital, by_class = self._sa_cva_at(self._run(quotes))[0]
+        return self._tables.sa_cva(self._sa_cva_plan.charge.classes, by_class, capital)
 
     def jacobian(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """`netting_set, metric, quote, sensitivity, shift, unit`: the change in a metric if a quote rises by `shift`.
@@ -105,7 +121,7 @@ class Engine:
         A row that is left out is zero.
         """
         run = self._run(quotes)
-        return self._tables.risk(with_sums(jacobian(run), self.job.xva), run.quotes)
+        return self._tables.risk(jacobian(run), self._book_gradients(run), run.quotes)
 
     def hedges(self, quotes: NewQuotes = None, *, metric: str = "total", netting_set: str = BOOK) -> pd.DataFrame:
         """The trades whose value moves as `metric` does: `quote, side, notional, currency, instrument, level,
@@ -130,17 +146,9 @@ class Engine:
         """What rows of `hedges` have gained, in the job's currency, from the quotes `dealt_at` (the job's) to `quotes`."""
         if not {"quote", "side", "notional"} <= set(getattr(hedges, "columns", ())):
             raise InputError("needs the columns quote, side and notional; pass rows of Engine.hedges()", "hedges")
-        notionals, tickets = np.zeros(len(self.quote_ids)), self._instruments.tickets
-        for quote, side, notional in hedges[["quote", "side", "notional"]].itertuples(index=False):
-            ticket = tickets.get(self._position(quote))
-            if ticket is None or side not in ticket.sides:
-                remedy = f"use {' or '.join(ticket.sides)}" if ticket else "this quote has no hedge instrument"
-                raise InputError(f"cannot {side} {quote}; {remedy}", "hedges")
-            notionals[self._position(quote)] += notional if side == ticket.sides[0] else -notional
-        return (
-            unit_values(self._instruments.market, self._plan.credit, self._array(quotes), self._array(dealt_at))
-            @ notionals
-        )
+        rows = zip(hedges["quote"], hedges["side"], hedges["notional"], strict=True)
+        own, notionals = self._instruments, self._instruments.signed((*row, "hedges") for row in rows)
+        return unit_values(own.market, own.names, self._array(quotes), self._array(dealt_at)) @ notionals
 
     @cached_property
     def _instruments(self) -> HedgeInstruments:
@@ -182,6 +190,28 @@ class Engine:
                 values[position] = parse_number(value.item() if isinstance(value, jax.Array) else value)
         return values
 
+    def _given(self, parameters: Mapping[str, Any] | None) -> tuple[Plan, Parameters]:
+        changes, book = dict(parameters or {}), self._plan.book
+        for name, value in changes.items():
+            if name not in self.parameters:
+                raise InputError(f"{name!r} is not a parameter that the job gives; {choices(name, self.parameters)}")
+            if jnp.shape(value) != self.parameters[name].shape:
+                raise InputError(f"{name} has the shape {jnp.shape(value)}; give it {self.parameters[name].shape}")
+        prices = {name: jnp.asarray(changes.pop(name, price), float) for name, price in book.prices.items()}
+        return replace(self._plan, book=replace(book, prices=prices)), self._resolved.model.parameters_with(changes)
+
+    def _sa_cva_at(self, run: Run) -> Any:
+        if self._sa_cva is None or self._sa_cva[0] is not run:
+            run.check()
+            self._sa_cva = (
+                run,
+                finite(sa_cva(self._sa_cva_plan, self._plan, run.quotes, self._resolved.model.parameters)),
+            )
+        return self._sa_cva[1]
+
+    def _book_gradients(self, run: Run) -> dict[str, np.ndarray]:
+        return {SA_CVA: self._sa_cva_at(run)[1]} if self.job.capital and self.job.capital.sa_cva else {}
+
     def _run(self, quotes: NewQuotes) -> Run:
         """Tables that are asked for at the same quotes share their work."""
         values, last = self._values(quotes), self._last
@@ -192,8 +222,14 @@ class Engine:
     def _hedge(self, run: Run, metric: str, netting_set: str) -> tuple[np.ndarray, np.ndarray]:
         if netting_set not in (BOOK, *self.netting_sets):
             raise InputError(f"{shown(netting_set)} is not a netting set; {choices(netting_set, self.netting_sets)}")
-        rows = with_sums(jacobian(run), self.job.xva)
-        if metric not in rows:
-            raise InputError(f"{shown(metric)} is not a metric of this job; {choices(metric, rows)}")
-        risk = rows[metric].sum(axis=0) if netting_set == BOOK else rows[metric][self.netting_sets.index(netting_set)]
-        return solve_hedges(run, self._instruments, risk)
+        whole = netting_set == BOOK
+        known = [*self.job.xva.with_sums(dict.fromkeys(self._plan.book.metrics, 0))]
+        known += [SA_CVA] * bool(whole and self.job.capital and self.job.capital.sa_cva)
+        if metric not in known:
+            raise InputError(f"{shown(metric)} is not a metric of this job; {choices(metric, known)}")
+        if metric == SA_CVA:
+            return solve_hedges(run, self._instruments, self._book_gradients(run)[metric])
+        rows = jacobian(run)[metric]
+        return solve_hedges(
+            run, self._instruments, rows.sum(axis=0) if whole else rows[self.netting_sets.index(netting_set)]
+        )

@@ -3,7 +3,8 @@ import pytest
 
 import xvajax
 from tests.support import EUR_CURVES, FUNDING, ONE_CURRENCY, credit, figure, receipt, small_engine, small_job, swap
-from xvajax.adjustments._integrals import Party, XvaSettings, adjustments
+from xvajax.adjustments._integrals import Party, Rates, adjustments
+from xvajax.adjustments._settings import XvaSettings
 
 # Green (2016), Tables 3.1 and 3.3: EPE, ENE, and the survival of the counterparty and of the bank, half-yearly.
 GREEN = np.array(
@@ -26,7 +27,9 @@ GREEN = np.array(
 
 def green(**settings):
     profiles = {"epe": GREEN[0], "ene": GREEN[1]}
-    return adjustments(profiles, Party(GREEN[2], 0.6), Party(GREEN[3], 0.6), None, None, XvaSettings(**settings))
+    return adjustments(
+        profiles, {}, Rates(Party(-np.log(GREEN[2]), 0.6), Party(-np.log(GREEN[3]), 0.6), {}), XvaSettings(**settings)
+    )
 
 
 def test_greens_unilateral_and_bilateral_tables():

@@ -111,8 +111,7 @@ def engine():
 
 @pytest.fixture(scope="module")
 def exposures(engine):
-    run = engine._run(None)
-    return dict(zip(CASES, np.asarray(run.simulator.expected_exposures(run.prepared.value)["ead"][0]), strict=True))
+    return engine.capital().groupby("netting_set")["ead"].first()
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -10,6 +10,27 @@ from xvajax.cli._app import app
 from xvajax.io._demo import STARTER
 
 TRADE = "IRS1,CHEMICALS,swap,receive,25000000,EUR-EURIBOR-6M,2025-06-16,2035-06-16,2.7%"
+AGREEMENTS = [
+    ("threshold", "-5", "threshold: '-5' is negative; give 0 or more"),
+    ("threshold", "A:5e6 Good:0", "threshold: 'Good' is not a rating"),
+    ("threshold", "A:0 BB:5e6", "threshold: 'A:0 BB:5e6' rises as the rating falls"),
+    ("threshold", "A:5e6 BB:0", "its rating trigger needs the moves from BBB; add them to transitions.csv"),
+    ("minimum_transfer", "1e5", "minimum_transfer: 100000.0 means nothing without threshold"),
+    ("margin_period", "2W", "margin_period: 2W needs a threshold or initial_margin"),
+    ("counterparty_threshold,balance", "0,-1e6", "balance: -1000000.0 was posted by the bank, which never posts"),
+    ("threshold,netting", "0,false", "threshold: 0.0 is not supported without netting"),
+    ("initial_margin,margin_period", "model,0D", "initial_margin: needs a margin period above 0"),
+    ("initial_margin", "simm", "initial_margin: 'simm' is not valid; it should be 'model', 'historical' or 'schedule'"),
+    ("initial_margin", "historical", "historical margin needs shocks to EUR"),
+    (
+        "threshold,margin_period,margin_flows",
+        "0,6W,unpaid",
+        "margin_flows: unpaid is not supported on a grid with a step of",
+    ),
+    ("threshold,collateral_curve", "0,BONDS", "needs the collateral/BONDS curve"),
+    ("threshold,collateral_currency", "0,USD", "needs a spot rate for USD"),
+    ("security,loan", "1e6,2e6", "security_rank: is missing"),
+]
 EDITS = [
     (
         "job.toml",
@@ -89,7 +110,7 @@ EDITS = [
     ("quotes.csv", "10Yx10Y", "5Yx10Y", "5Yx10Y: expires with swaption/EUR-EURIBOR-6M/5Yx15Y"),
     ("quotes.csv", "cds/UTILITY.*\n", "", "netting_sets.csv, row 3: 'UTILITY' has no credit curve"),
     ("quotes.csv", "recovery/UTILITY.*\n", "", "'UTILITY' has no recovery rate; add the quote recovery/UTILITY"),
-    ("quotes.csv", "funding/lend.*\n", "", "needs both funding curves; add quotes such as funding/lend/1Y"),
+    ("quotes.csv", "funding/lend.*\n", "", "needs the funding/lend curve; add quotes such as funding/lend/1Y"),
     ("quotes.csv", "ois/EUR-ESTR/5Y", "fx_vol/EURUSD/1Y", "fx_vol/EURUSD/1Y: EURUSD has no spot rate of its own"),
     ("quotes.csv", "ois/EUR-ESTR/5Y,.*", "future/EUR-EURIBOR-3M/2026-03,98", "add the quote future_vol/EUR-EURIBOR-3M"),
     ("trades.csv", "IRS2,", "IRS1,", "row 3: trade IRS1: repeats the id of .*row 2"),
@@ -169,6 +190,55 @@ EDITS = [
     ),
     ("netting_sets.csv", "UTILITY,UTILITY", "CHEMICALS,UTILITY", "row 3: netting_set: 'CHEMICALS' repeats .*row 2"),
     ("netting_sets.csv", "UTILITY,UTILITY", "(all),UTILITY", r"\(all\) stands for the whole book"),
+    *[
+        (
+            "netting_sets.csv",
+            "(?s)counterparty\nCHEMICALS,CHEMICALS",
+            f"counterparty,{columns}\nCHEMICALS,CHEMICALS,{cells}",
+            f"netting_sets.csv, row 2: {message}",
+        )
+        for columns, cells, message in AGREEMENTS
+    ],
+    (
+        "job.toml",
+        "first_to_default = false",
+        'first_to_default = false\nfunding = "two-bond"',
+        "xva.first_to_default: is settled by the funding strategy",
+    ),
+    (
+        "job.toml",
+        "first_to_default = false",
+        'total = ["cva", "mva"]',
+        "xva.total: holds mva, which this job does not compute",
+    ),
+    ("job.toml", 'ratio = "8%"', 'weights = "irb"', "counterparties.csv, row 2: default_probability: is missing"),
+    ("job.toml", 'ratio = "8%"', 'output_floor = "72.5%"', "capital.output_floor: applies to modelled capital only"),
+    ("job.toml", 'ratio = "8%"', "rules.sa_ccr.alfa = 1", "capital.rules.sa_ccr.alfa: is not a parameter"),
+    (
+        "transitions.csv",
+        "^",
+        "rating,to,probability\nA,A,0.9\nA,D,0.01",
+        "transitions.csv, row 2: the moves from A sum to 0.91; make them sum to 1",
+    ),
+    (
+        "transitions.csv",
+        "^",
+        "rating,to,probability\nA,A,0.9\nA,BB,0.1",
+        "transitions.csv, row 3: A can move to BB, which has no moves",
+    ),
+    ("shocks.csv", "^", "scenario,factor,shock\n1,EUR/5Y,10bp", "shocks.csv, row 2: no netting set uses these"),
+    (
+        "held_hedges.csv",
+        "^",
+        "quote,side,notional\ncds/UTILITY/5Y,buy,1e6",
+        "held_hedges.csv, row 2: cds/UTILITY/5Y: counts only in CVA capital",
+    ),
+    (
+        "trades.csv",
+        f"rate\n{TRADE}",
+        f"rate,mandatory_break\n{TRADE},2025-10-15",
+        "mandatory_break: 2025-10-15 is not after as_of",
+    ),
     ("counterparties.csv", "BBB", "Good", "row 2: rating: 'Good' is not a rating"),
     ("counterparties.csv", "(?s).*", "", "counterparties.csv: is empty"),
     ("counterparties.csv", ",", ";", "separate columns with commas"),
@@ -186,6 +256,7 @@ def refusal(*arguments):
 )
 def test_bad_input(tmp_path, name, pattern, replacement, message):
     job = shutil.copytree(STARTER, tmp_path / "job")
+    (job / name).touch()
     text, count = re.subn(pattern, replacement, (job / name).read_text())
     assert count
     (job / name).write_text(text)

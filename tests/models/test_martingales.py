@@ -44,7 +44,7 @@ def test_swaps_resets_forwards_and_options_in_two_currencies():
     for number, name in enumerate("AB"):
         path = profile(engine, name)
         unpaid = (book.flows["pay"] > path["date"].to_numpy()[:, None]) & (
-            book.netting_set[book.flows["owner"]] == number
+            book.layout.netting_set[book.flows["owner"]] == number
         )
         assert_martingale(path, unpaid @ values + put * number * (path["date"] < "2028-03-08"))
 

@@ -1,41 +1,25 @@
 """Every adjustment is ∫ rate(t) · survival(t) · E[discount(t) · profile(t)] dt, and is positive if it is a cost."""
 
 from collections.abc import Mapping
-from typing import Literal, Self
+from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
-from pydantic import model_validator
 
-from xvajax._errors import InputError
-from xvajax._records import Record
+from xvajax.adjustments._settings import XvaSettings
 from xvajax.numerics._arrays import Array, pytree
-
-Adjustment = Literal["cva", "dva", "fca", "fba", "kva"]
-METRICS = ("cva", "dva", "fca", "fba", "fva", "kva", "total")
-
-
-class XvaSettings(Record):
-    """How adjustments are integrated, and which of them `total` adds up: by default all but `dva`."""
-
-    integration: Literal["trapezoid", "end"] = "trapezoid"
-    first_to_default: bool = False
-    total: tuple[Adjustment, ...] | None = None
-
-    @model_validator(mode="after")
-    def _check_total(self) -> Self:
-        if self.total is not None and not 0 < len(self.total) == len(set(self.total)):
-            raise InputError("is empty or has a repeat; name each adjustment once", key="total")
-        if self.total and {"dva", "fba"} <= set(self.total):
-            raise InputError("holds both dva and fba, which count one benefit twice; keep one", key="total")
-        return self
 
 
 @pytree
 class Party:
-    """A name's survival probability [date, netting set], and the share that is lost if it defaults [netting set]."""
+    """A name's hazard rate integrated to each date [date, netting set], and the share lost if it defaults."""
 
-    survival: Array
+    hazard: Array
     loss: Array
+
+    @property
+    def survival(self) -> Array:
+        return jnp.exp(-self.hazard)
 
 
 def integrate(accrued: Array, survival: Array, profile: Array, rule: str, *, survival_at_start: bool = False) -> Array:
@@ -47,45 +31,93 @@ def integrate(accrued: Array, survival: Array, profile: Array, rule: str, *, sur
     return jnp.sum(jnp.diff(accrued, axis=0) * integrand, axis=0)
 
 
+@pytree
+class Rates:
+    """Everything that profiles are weighted by. Each rate is integrated from today, as [date, netting set or 1].
+
+    The rates are `borrow`, `lend`, `margin` and `collateral`, over the discount rate; `discount`; and `capital`.
+    """
+
+    counterparty: Party
+    bank: Party | None
+    accrued: dict[str, Array]
+    tax_rate: Array | None = None
+    funding_share: Array | None = None
+
+    def under(self, settings: XvaSettings) -> Self:
+        """The rates that the bank's hedging and funding strategies make of these."""
+        counterparty, bank, accrued = self.counterparty, self.bank, dict(self.accrued)
+        if settings.hedged_share is not None:
+            # What is not hedged defaults at the real-world rate.
+            scale = 1 - (1 - settings.hedged_share) * (settings.default_risk_premium or 0.0)
+            counterparty = replace(counterparty, hazard=scale * counterparty.hazard)
+        if settings.funding == "two-bond" and bank:
+            accrued |= dict.fromkeys(("borrow", "lend"), bank.loss * bank.hazard)
+        if settings.funding == "one-bond":
+            # Nothing is gained on the bank's own default, and everything is discounted at its funding rate.
+            accrued["lend"], bank = accrued["borrow"], Party(accrued["borrow"], jnp.zeros(()))
+        if "borrow" in accrued:
+            accrued.setdefault("margin", accrued["borrow"])
+        return replace(self, counterparty=counterparty, bank=bank, accrued=accrued)
+
+    def risky_discounts(self, settings: XvaSettings) -> Array:
+        """[date, (owed, owing), netting set]: what each step takes off an asset, and off a liability."""
+        counted = settings.total or ("cva", "fca", "fba")
+        nothing = 0 * self.counterparty.hazard
+        rates = {
+            "cva": self.counterparty.loss * self.counterparty.hazard,
+            "dva": self.bank.loss * self.bank.hazard if self.bank else nothing,
+        }
+        rates |= {"fca": self.accrued.get("borrow", nothing), "fba": self.accrued.get("lend", nothing)}
+        sides = [
+            sum((rates[name] for name in names if name in counted), nothing)
+            for names in (("cva", "fca"), ("dva", "fba"))
+        ]
+        return jnp.diff(jnp.stack(sides, axis=1), axis=0, prepend=0.0)
+
+
 def adjustments(
-    profiles: Mapping[str, Array],
-    counterparty: Party,
-    bank: Party | None,
-    funding: Array | None,
-    capital_cost: Array | None,
-    settings: XvaSettings,
+    profiles: Mapping[str, Array], capital: Mapping[str, Array], rates: Rates, settings: XvaSettings
 ) -> dict[str, Array]:
     """Each adjustment [netting set] that has its inputs, from discounted profiles [date, netting set].
 
-    `profiles` holds `epe`, `ene` and `capital`. `funding[:, 0]` is the borrowing spread, `funding[:, 1]` the lending
-    one, and `capital_cost` the cost of capital, each integrated from today to each date.
+    `epe` and `ene` are what a default puts at risk; `owed` and `owing`, if they differ, are what must be funded.
+    `rates` are those under the settings' strategies.
     """
-    rule, sure = settings.integration, jnp.ones_like(counterparty.survival)
-    own = bank.survival if bank else sure
+    rule, them, us, accrued = settings.integration, rates.counterparty, rates.bank, rates.accrued
+    sure = jnp.ones_like(them.hazard)
+    own, risky = us.survival if us else sure, settings.close_out == "risky"
+    owed, owing = profiles.get("owed", profiles["epe"]), profiles.get("owing", profiles["ene"])
 
-    def default(party: Party, other: Array, profile: Array) -> Array:
-        return party.loss * integrate(-party.survival, other if settings.first_to_default else sure, profile, rule)
+    def running(accrued: Array, profile: Array, survival: Array = them.survival * own) -> Array:
+        return integrate(accrued, survival, profile, rule, survival_at_start=True)
 
-    def running(accrued: Array, profile: Array) -> Array:
-        return integrate(accrued, counterparty.survival * own, profile, rule, survival_at_start=True)
+    def default(party: Party, other: Array, at_risk: Array, discounted: Array) -> Array:
+        # Under a risky close-out, `owed` and `owing` already hold each path's own discounting for credit and funding.
+        if risky:
+            return party.loss * running(party.hazard, discounted, sure)
+        first = settings.first_to_default or settings.funding != "spreads"
+        return party.loss * integrate(-party.survival, other if first else sure, at_risk, rule)
 
-    figures = {"cva": default(counterparty, own, profiles["epe"])}
-    if bank:
-        figures["dva"] = -default(bank, counterparty.survival, profiles["ene"])
-    if funding is not None:
-        figures |= {"fca": running(funding[:, 0], profiles["epe"]), "fba": -running(funding[:, 1], profiles["ene"])}
-    if capital_cost is not None:
-        figures["kva"] = running(capital_cost, profiles["capital"])
+    figures = {"cva": default(them, own, profiles["epe"], owed)}
+    if us and settings.funding != "one-bond":
+        figures["dva"] = -default(us, them.survival, profiles["ene"], owing)
+    if "lend" in accrued:
+        alive = sure if risky else them.survival * own
+        figures |= {"fca": running(accrued["borrow"], owed, alive), "fba": -running(accrued["lend"], owing, alive)}
+    if "collateral" in accrued:
+        figures["colva"] = running(accrued["collateral"], profiles["remunerated"])
+    if "margin_posted" in profiles and "margin" in accrued:
+        figures["mva"] = running(accrued["margin"], profiles["margin_posted"])
+    for name, held in capital.items():
+        cost = accrued["capital"]
+        if rates.funding_share is not None:
+            cost = cost - rates.funding_share * (accrued["discount"] + accrued.get("borrow", 0.0))
+        figures[f"kva_{name}"] = running(cost, held)
+    if rates.tax_rate is not None:
+        profit = running(accrued["capital"], sum(capital.values())) if capital else 0.0
+        hedged = 1.0 if settings.hedged_share is None else settings.hedged_share
+        warehoused = (1 - hedged) * (1 - (settings.default_risk_premium or 0.0))
+        losses = warehoused / (hedged + warehoused) * them.loss * integrate(-them.survival, own, profiles["epe"], rule)
+        figures["tva"] = rates.tax_rate * (profit - losses)
     return figures
-
-
-def with_sums(figures: Mapping[str, Array], settings: XvaSettings) -> dict[str, Array]:
-    """The adjustments in reporting order, with `fva` and `total`.
-
-    Being linear, this serves for their derivatives too.
-    """
-    sums = {"total": sum(figures[name] for name in settings.total or sorted(figures.keys() - {"dva"}))}
-    if "fca" in figures:
-        sums["fva"] = figures["fca"] + figures["fba"]
-    every = {**figures, **sums}
-    return {name: every[name] for name in METRICS if name in every}

@@ -106,9 +106,13 @@ class CreditCurve:
     since: Array  # each hazard rate holds from this time
     width: Array  # for this long
 
+    def accrued(self, hazards: Array, times: Array) -> Array:
+        """The hazard rate integrated to each time."""
+        return jnp.clip(times[..., None] - self.since, 0, self.width) @ hazards
+
     def survival(self, hazards: Array, times: Array) -> Array:
         """The probability of surviving to each time."""
-        return jnp.exp(-jnp.clip(times[..., None] - self.since, 0, self.width) @ hazards)
+        return jnp.exp(-self.accrued(hazards, times))
 
     def _legs(self, hazards: Array, recovery: Array, contracts: Contracts, levels: Array) -> tuple[Array, ...]:
         """Per pillar: protection and the premium per unit of coupon; then the discount factor to settlement."""
@@ -130,6 +134,11 @@ class CreditCurve:
         """What bought protection on a notional of 1 gains for each unit that its quote has risen since the deal."""
         _, annuity, settlement = self._legs(hazards, own_quotes[-1], contracts, levels)
         return jnp.where(self.is_upfront, settlement, annuity)
+
+    def per_spread(self, hazards: Array, own_quotes: Array, contracts: Contracts, levels: Array) -> Array:
+        """How far each quote moves when the par spread rises by 1, at a fixed annuity."""
+        _, annuity, settlement = self._legs(hazards, own_quotes[-1], contracts, levels)
+        return jnp.where(self.is_upfront, annuity / settlement, 1.0)
 
     def solve(self, own_quotes: Array, contracts: Contracts, levels: Array) -> tuple[Array, Array]:
         """The hazard rates, and whether each pillar reprices with a rate that is not negative."""

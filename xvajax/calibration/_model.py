@@ -9,7 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax._errors import InputError, choices, located
+from xvajax._errors import InputError, located
 from xvajax.calibration._correlations import Correlations
 from xvajax.calibration._fx_options import FxOptions, fx_option_expiry
 from xvajax.calibration._swaptions import Swaptions, swaption_expiry
@@ -112,7 +112,10 @@ class ModelPlan:
     ) -> Self:
         """`needed` maps each currency that must be simulated to a place that needs it."""
         fx, as_of = curves.fx, curves.as_of
-        places = {passed: place for currency, place in needed.items() for passed in fx.route(currency)}
+        places: dict[str, str] = {}
+        for currency, place in needed.items():
+            with located(place):
+                places = dict.fromkeys(fx.route(currency), place) | places | {currency: place}
         currencies = [fx.base, *sorted(places.keys() - {fx.base})]
         pairs = [fx.link[currency] for currency in currencies[1:]]
         names = currencies + pairs
@@ -163,10 +166,6 @@ class ModelPlan:
         """The parameters with some of the named ones replaced."""
         reversion, volatility, named = self.parameters.reversion, self.parameters.volatility, self.named_parameters()
         for name, value in changes.items():
-            if name not in named:
-                raise InputError(f"{name!r} is not a parameter that the job gives; {choices(name, named)}")
-            if jnp.shape(value) != named[name].shape:
-                raise InputError(f"{name} has the shape {jnp.shape(value)}; give it the shape {named[name].shape}")
             driver = self.drivers.names.index(name.partition("/")[0])
             if name.endswith("volatility"):
                 volatility = jnp.asarray(volatility).at[driver, : named[name].size].set(value)

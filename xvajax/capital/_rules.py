@@ -1,62 +1,68 @@
-"""The parameters of the Basel framework in force since 2023, and a job's capital settings."""
+"""Regulatory parameters as data, and a job's capital settings."""
 
-from typing import Annotated, Literal, get_args
+import tomllib
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator
+from pydantic import model_validator
 
-from xvajax._errors import InputError
-from xvajax._records import Record, Share, shown
+from xvajax._errors import InputError, choices
+from xvajax._records import Record, Share, parse_number, shown
+from xvajax.market._ratings import GRADES, Grade
 
-Grade = Literal["AAA", "AA", "A", "BBB", "BB", "B", "CCC", "unrated"]
 Sector = Literal[
     "sovereign", "local-government", "financials", "industrials", "consumer", "technology", "utilities", "other"
 ]
-GRADES: tuple[Grade, ...] = get_args(Grade)
+Regime = Literal["basel-2023", "basel-2011"]
+Rules = Mapping[str, Any]
 
 
-def _grade(value: object) -> str:
-    text = str(value).strip().upper()
-    text = text[:-1] if text.endswith(("+", "-")) else text
-    grade = {"CC": "CCC", "C": "CCC", "NR": "unrated", "UNRATED": "unrated"}.get(text, text)
-    if grade not in GRADES:
-        raise InputError(f"{shown(value)} is not a rating; use one of {', '.join(GRADES)}, with + or - if you like")
-    return grade
+@cache
+def _regimes() -> dict[str, Any]:
+    return tomllib.loads(Path(__file__).with_name("rules.toml").read_text("utf-8"))
 
 
-Rating = Annotated[Grade, BeforeValidator(_grade)]
-
-ALPHA = 1.4
-MULTIPLIER_FLOOR = 0.05
-RATE_FACTOR, FX_FACTOR, BASIS_SCALE, FX_VOLATILITY = 0.005, 0.04, 0.5, 0.15
-BUCKET_CORRELATION = ((1.0, 0.7, 0.3), (0.7, 1.0, 0.7), (0.3, 0.7, 1.0))
-SUPERVISORY_RATE = 0.05
-CVA_SCALAR = 0.65
-
-_RISK_WEIGHTS = {
-    "sovereign": (0.0, 0.0, 0.2, 0.5, 1.0, 1.0, 1.5, 1.0),
-    "financials": (0.2, 0.2, 0.3, 0.5, 1.0, 1.0, 1.5, 1.5),
-    "other": (0.2, 0.2, 0.5, 0.75, 1.0, 1.5, 1.5, 1.0),
-}
-_CVA_WEIGHTS = {
-    "sovereign": (0.005, 0.02),
-    "local-government": (0.01, 0.04),
-    "financials": (0.05, 0.12),
-    "industrials": (0.03, 0.07),
-    "consumer": (0.03, 0.085),
-    "technology": (0.02, 0.055),
-    "utilities": (0.015, 0.05),
-    "other": (0.05, 0.12),
-}
+def rules(regime: str = "basel-2023", changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """A regime's parameters as nested dicts, with some replaced: `rules(changes={"sa_ccr": {"alpha": 1}})`."""
+    if regime not in get_args(Regime):
+        raise InputError(f"{shown(regime)} is not a regime; {choices(regime, get_args(Regime))}")
+    return _changed(_changed(_regimes()["basel-2023"], _regimes()[regime], "rules"), changes or {}, "rules")
 
 
-def risk_weight(rating: Grade, sector: Sector) -> float:
-    """The standardised risk weight (CRE20). Financials are taken as banks, and unrated ones as grade C."""
-    return _RISK_WEIGHTS.get(sector, _RISK_WEIGHTS["other"])[GRADES.index(rating)]
+def _changed(usual: Any, given: Any, key: str) -> Any:
+    if isinstance(usual, dict):
+        if not isinstance(given, Mapping):
+            raise InputError(f"{shown(given)} is not a table; give some of {', '.join(usual)}", key=key)
+        for name in sorted(given.keys() - usual.keys()):
+            raise InputError(f"is not a parameter; {choices(name, usual)}", key=f"{key}.{name}")
+        return {name: _changed(value, given.get(name, value), f"{key}.{name}") for name, value in usual.items()}
+    if isinstance(usual, list):
+        if not isinstance(given, list | tuple) or len(given) != len(usual):
+            raise InputError(f"{shown(given)} is not a list of {len(usual)}; give one like {usual}", key=key)
+        return [_changed(*pair, key) for pair in zip(usual, given, strict=True)]
+    try:
+        if (number := parse_number(given)) < 0:
+            raise InputError(f"{shown(given)} is negative; give 0 or more")
+    except InputError as error:
+        raise InputError(error.problem, key=key) from None
+    return number
 
 
-def cva_weight(rating: Grade, sector: Sector) -> float:
-    """The BA-CVA risk weight (MAR50.16)."""
-    return _CVA_WEIGHTS[sector][GRADES.index(rating) > GRADES.index("BBB")]
+def exposure_class(sector: Sector) -> str:
+    """Financials count as banks, and all but they and sovereigns as corporates."""
+    return {"sovereign": "sovereign", "financials": "bank"}.get(sector, "corporate")
+
+
+def risk_weight(rating: Grade, sector: Sector, rules: Rules) -> float:
+    """The standardised risk weight."""
+    return rules["risk_weights"][exposure_class(sector)][GRADES.index(rating)]
+
+
+def cva_weight(rating: Grade, sector: Sector, rules: Rules) -> float:
+    """The weight of a name in the CVA charge."""
+    return rules["cva"]["weights"][sector][GRADES.index(rating)]
 
 
 class Capital(Record):
@@ -64,3 +70,32 @@ class Capital(Record):
 
     cost: Share
     ratio: Share = 0.08
+    regime: Regime = "basel-2023"
+    rules: dict[str, Any] = {}
+    exposure: Literal["standardised", "imm"] = "standardised"
+    weights: Literal["standardised", "irb"] = "standardised"
+    cva: Literal["reduced", "full", "none"] | None = None
+    allocation: Literal["alone", "book"] = "alone"
+    output_floor: Share | None = None
+    leverage_ratio: Share | None = None
+    funding_share: Share = 0.0
+    sa_cva: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.parameters()
+        if self.output_floor and self.exposure == self.weights == "standardised":
+            raise InputError("applies to modelled capital only; use imm or irb, or remove it", key="output_floor")
+        for key in ("output_floor", "sa_cva"):
+            if self.regime == "basel-2011" and getattr(self, key):
+                raise InputError("is not part of basel-2011; remove it, or change the regime", key=key)
+        return self
+
+    def parameters(self) -> dict[str, Any]:
+        """The regime's parameters with this job's changes."""
+        return rules(self.regime, self.rules)
+
+    @property
+    def cva_charge(self) -> str:
+        """The older regime's charge always counts hedges."""
+        return self.cva or ("full" if self.regime == "basel-2011" else "reduced")

@@ -11,13 +11,14 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 
 from xvajax import __version__
 from xvajax._errors import InputError, choices
-from xvajax.adjustments._integrals import METRICS
+from xvajax.adjustments._settings import METRICS, SA_CVA
 from xvajax.engine import Engine
 from xvajax.io._read import load
 from xvajax.io._write import check_folder, csv_text, write_files
 from xvajax.report._summary import summary
 
 RESULTS_VERSION = 1
+_OPTIONAL = ("capital.csv", "sa_cva.csv")
 
 
 def run_job(path: Path, out: Path | None, metric: str) -> None:
@@ -25,7 +26,7 @@ def run_job(path: Path, out: Path | None, metric: str) -> None:
     began = time.perf_counter()
     if out:
         check_folder(out)
-    if metric not in METRICS:
+    if metric not in (*METRICS, SA_CVA):
         raise InputError(f"{metric!r} is not a metric; {choices(metric, METRICS)}", "--hedge")
     job = load(path)
     engine = Engine(job)
@@ -34,6 +35,8 @@ def run_job(path: Path, out: Path | None, metric: str) -> None:
         "npv": ("Valuing trades", engine.npv),
         "xva": ("Simulating", engine.xva),
         "exposure": ("", engine.exposure),
+        **({"capital": ("", engine.capital)} if job.capital else {}),
+        **({"sa_cva": ("Computing SA-CVA", engine.sa_cva)} if job.capital and job.capital.sa_cva else {}),
         "risk": ("Differentiating", engine.jacobian),
         "hedges": ("Hedging", lambda: engine.hedges(metric=metric)),
         "unhedged": ("", lambda: engine.unhedged(metric=metric)),
@@ -49,7 +52,8 @@ def run_job(path: Path, out: Path | None, metric: str) -> None:
     if out:
         run = {"version": RESULTS_VERSION, "xvajax": __version__, "as_of": str(job.as_of), "currency": job.currency}
         files = {f"{name}.csv": csv_text(table) for name, table in tables.items()}
-        write_files(out, files | {"run.json": json.dumps(run | {"hedged": metric}, indent=2) + "\n"})
+        files["run.json"] = json.dumps(run | {"hedged": metric}, indent=2) + "\n"
+        write_files(out, files, outdated=_OPTIONAL)
     console = Console(highlight=False)
     console.print(summary(job, tables, metric))
     written = f"Tables are in {out}." if out else "Add --out DIR for the full tables."

@@ -24,7 +24,7 @@ from xvajax.models._drivers import Drivers
 from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, pad, pad_rows, pytree, ragged, size_class, static
 from xvajax.numerics._kinks import decay_integral
-from xvajax.numerics._polynomials import polynomial
+from xvajax.numerics._polynomials import derivative, hermite_to_monomials, polynomial, powers
 from xvajax.numerics._roots import nan_unless
 
 MOST_TERMS = 48
@@ -68,7 +68,7 @@ class CollapsedValuer:
         terms: int | None,
     ) -> Self:
         flows = Flows.of(table, curves, drivers)
-        last_date: Array = np.searchsorted(times, flows.pay) - 1
+        last_date: Array = np.searchsorted(times, flows.until) - 1
         # A window that opens on a date has revealed nothing by then, unless it also closes.
         first_step = np.maximum(np.searchsorted(times, flows.fix_from + 1e-9 * (flows.fix_to > flows.fix_from)), 1)
         flow, lag = ragged(np.maximum(last_date - first_step + 1, 0) * (flows.power != 0))
@@ -92,25 +92,40 @@ class CollapsedValuer:
         variance = jnp.max(longest**2 * context.market.steps.rate_variance[0], axis=0)
         return ~(series_error(jnp.sqrt(jax.lax.stop_gradient(variance)), self.terms) > _LIMIT)
 
-    def prepare(self, context: Context) -> tuple[Array, Array]:
+    def prepare(self, context: Context) -> tuple[Array, Array, Array | None]:
         values = nan_unless(jnp.all(self.accurate(context)), self.flows.values(context))
-        variance = jnp.moveaxis(context.market.steps.rate_variance, 0, 1)
-        coefficients = _monomials(self._moments(values, context), variance)
-        loadings, centring = self._fixings(values, context)
-        return coefficients.at[..., :2].add(centring), loadings
+        variance = context.by_row(context.market.steps.rate_variance)
+        coefficients = hermite_to_monomials(self._moments(values, context), variance)
+        loadings, centring, fixed = self._fixings(values, context)
+        return coefficients.at[..., :2].add(centring), loadings, fixed
+
+    def ladder(self, context: Context, nodes: Array) -> Array:
+        """[date, row, currency, node]: today's value of zero-coupon bonds that have the live flows' risk to the curve."""
+        flows, values = self.flows, self.flows.values(context)
+        dates, amounts = (
+            jnp.stack([flows.pay, flows.start, flows.end]),
+            values * jnp.stack([flows.power**0, flows.power, -flows.power]),
+        )
+        right = jnp.clip(jnp.searchsorted(nodes, dates), 1, len(nodes) - 1)
+        share = (dates - nodes[right - 1]) / (nodes[right] - nodes[right - 1])
+        ending = jnp.zeros((len(context.times), context.rows.members, len(context.reversion), len(nodes)))
+        ending = ending.at[self.last_date, flows.row, flows.currency, jnp.stack([right - 1, right])].add(
+            amounts * jnp.stack([1 - share, share])
+        )
+        return jax.lax.cumsum(ending, reverse=True)
 
     def _moments(self, values: Array, context: Context) -> Array:
-        """[date, netting set, currency, n]: Σ w·βⁿ over the flows alive on each date."""
+        """[date, row, currency, n]: Σ w·βⁿ over the flows alive on each date."""
         flows, a, times = self.flows, context.reversion, context.times
         beta = flows.duration(a, times[self.last_date])
-        shape = len(times), context.sets, len(a)
-        cell = jnp.ravel_multi_index((self.last_date, flows.netting_set, flows.currency), shape, mode="clip")
-        ending = jax.ops.segment_sum(values[:, None] * _powers(beta, self.terms), cell, math.prod(shape))
+        shape = len(times), context.rows.members, len(a)
+        cell = jnp.ravel_multi_index((self.last_date, flows.row, flows.currency), shape, mode="clip")
+        ending = jax.ops.segment_sum(values[:, None] * powers(beta, self.terms), cell, math.prod(shape))
         # A step back in time takes every β to B(Δ) + e^(−aΔ)·β, which mixes the moments binomially.
         length = jnp.diff(times, append=times[-1])[:, None]
         n, m = np.indices((self.terms,) * 2)
-        shift = _powers(decay_integral(a, length), self.terms)[..., np.maximum(n - m, 0)]
-        mix = np.vectorize(math.comb)(n, m) * shift * _powers(jnp.exp(-a * length), self.terms)[..., None, :]
+        shift = powers(decay_integral(a, length), self.terms)[..., np.maximum(n - m, 0)]
+        mix = np.vectorize(math.comb)(n, m) * shift * powers(jnp.exp(-a * length), self.terms)[..., None, :]
 
         def step_back(later: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:
             moments = jnp.sum(date[0] * later[:, :, None, :], axis=-1) + date[1]
@@ -119,44 +134,60 @@ class CollapsedValuer:
         ending = ending.reshape(*shape, self.terms)
         return jax.lax.scan(step_back, jnp.zeros_like(ending[0]), (mix, ending), reverse=True)[1]
 
-    def _fixings(self, values: Array, context: Context) -> tuple[Array, Array]:
-        """The loadings of Σ w·δ and Σ w·β·δ on the recent draws; and what centres them, as terms in 1 and x."""
+    def _fixings(self, values: Array, context: Context) -> tuple[Array, Array, Array | None]:
+        """The loadings of Σ w·δ and Σ w·β·δ on the recent draws; and what centres them, as terms in 1 and x.
+
+        For deltas, also Σ w and Σ w·β times the loading that is fixed by each date.
+        """
         a, times, steps = context.reversion, context.times, context.market.steps
         flows, step = jax.tree.map(lambda column: column[self.fixing_flow], self.flows), self.fixing_step
         fixed, noise = flows.fixed_loading(a, times[jnp.maximum(step - 1, 0)], times[step])
-        weight = _powers(flows.duration(a, times[step]), 2)[:, :, None] * jnp.stack([-fixed, noise], axis=1)[:, None]
-        shape = len(times), self.lags, context.sets, len(a)
-        where = step, self.last_date[self.fixing_flow] - step, flows.netting_set, flows.currency
+        kinds = [-fixed, noise] + ([flows.fixed_by(a, times[step], times[step])] if context.with_deltas else [])
+        weight = powers(flows.duration(a, times[step]), 2)[:, :, None] * jnp.stack(kinds, axis=1)[:, None]
+        shape = len(times), self.lags, context.rows.members, len(a)
+        where = step, self.last_date[self.fixing_flow] - step, flows.row, flows.currency
         cell = jnp.ravel_multi_index(where, shape, mode="clip")
-        ending = jax.ops.segment_sum(values[self.fixing_flow, None] * weight.reshape(-1, 4), cell, math.prod(shape))
+        ending = jax.ops.segment_sum(values[self.fixing_flow, None, None] * weight, cell, math.prod(shape))
 
         # Each date reads a window of steps, and from each of those the flows that outlive the date.
         date = np.arange(len(times))[:, None]
         window = np.maximum(date - self.lags + 1, 0) + np.arange(self.lags)
-        alive = jnp.einsum("al,kl...->ka...", np.triu(np.ones((self.lags,) * 2)), ending.reshape(*shape, 2, 2))
+        alive = jnp.einsum("al,kl...->ka...", np.triu(np.ones((self.lags,) * 2)), ending.reshape(*shape, 2, -1))
+        settled, alive = alive[:, 0, ..., 2] if context.with_deltas else None, alive[..., :2]
         alive = alive[window, np.maximum(date - window, 0)] * (window <= date)[:, :, None, None, None, None]
         elapsed = (times[:, None] - times[window])[:, :, None, None]
         decay, bond = jnp.exp(-a * elapsed), decay_integral(a, elapsed)
         plain, weighted = alive[..., 0, :], (alive[..., 1, :] - bond[..., None] * alive[..., 0, :]) / decay[..., None]
 
-        rate, spot = (jnp.moveaxis(shock, 0, 1)[window] for shock in (steps.rate_shock, steps.spot_shock))
+        rate, spot = (context.by_row(shock)[window] for shock in (steps.rate_shock, steps.spot_shock))
         rate_variance = jnp.sum(rate**2, axis=-1)
         with_rate, with_spot = decay * rate_variance, jnp.sum(rate * spot, axis=-1) - bond * rate_variance
         centring = weighted[..., 0] * with_rate - plain[..., 0] * with_spot, weighted[..., 0] * with_spot
         loadings = jnp.stack([plain, weighted])[..., None] * rate[..., None, : len(a)]
-        # To [date, (δ, βδ), netting set, currency, (step's, bridge's) × window × draw].
-        loadings = loadings.transpose(1, 0, 3, 4, 5, 2, 6).reshape(len(times), 2, context.sets, len(a), -1)
-        return loadings, jnp.stack(centring, axis=-1).sum(axis=1)
+        # To [date, (δ, βδ), row, currency, (step's, bridge's) × window × draw].
+        loadings = loadings.transpose(1, 0, 3, 4, 5, 2, 6).reshape(len(times), 2, context.rows.members, len(a), -1)
+        return loadings, jnp.stack(centring, axis=-1).sum(axis=1), settled
+
+    @property
+    def path_rows(self) -> int:
+        return 0
 
     def start(self, paths: int) -> None:
         return None
 
     def value(
-        self, state: None, prepared: tuple[Array, Array], now: Paths, block: Block, sets: int
+        self, state: None, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
     ) -> tuple[None, Array]:
-        coefficients, loadings = prepared
-        plain, weighted = combine(loadings, block.recent(self.lags, now.rate.shape[1]))
-        return None, jnp.sum(now.growth * (polynomial(coefficients, now.rate) + plain - now.rate * weighted), axis=1)
+        return None, jnp.sum(self._by_currency(prepared, now, block)[0], axis=1)
+
+    def deltas(self, state: None, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
+        (values, weighted), (coefficients, _, fixed) = self._by_currency(prepared, now, block), prepared
+        slope = polynomial(derivative(coefficients), now.rate) - weighted - fixed[..., :1] + now.rate * fixed[..., 1:]
+        return jnp.stack([now.growth * slope, values], axis=1)
+
+    def _by_currency(self, prepared: tuple[Array, ...], now: Paths, block: Block) -> tuple[Array, Array]:
+        plain, weighted = combine(prepared[1], block.recent(self.lags, now.rate.shape[1]))
+        return now.growth * (polynomial(prepared[0], now.rate) + plain - now.rate * weighted), weighted
 
 
 def _usual_terms(times: np.ndarray, last_pay: np.ndarray, reversion: np.ndarray) -> int:
@@ -164,17 +195,3 @@ def _usual_terms(times: np.ndarray, last_pay: np.ndarray, reversion: np.ndarray)
     longest = -np.expm1(-a * np.maximum(last_pay - times[:, None], 0)) / a
     reach = _USUAL_VOLATILITY * np.max(longest * np.sqrt(-np.expm1(-2 * a * times[:, None]) / (2 * a)))
     return next((terms for terms in range(8, MOST_TERMS, 4) if series_error(reach, terms) < _AIM), MOST_TERMS)
-
-
-def _powers(x: Array, count: int) -> Array:
-    return jnp.stack([x**power for power in range(count)], axis=-1)
-
-
-def _monomials(moments: Array, variance: Array) -> Array:
-    """The coefficients of xᵏ in the Hermite series: (−1)ᵏ/k! · Σ_l moment(k + 2l) · (−v/2)ˡ/l!."""
-    terms = moments.shape[-1]
-    total = jnp.zeros_like(moments)
-    for skip in reversed(range((terms + 1) // 2)):
-        shifted = jnp.pad(moments[..., 2 * skip :], [(0, 0)] * (moments.ndim - 1) + [(0, 2 * skip)])
-        total = shifted - total * variance[..., None] / (2 * skip + 2)
-    return total * np.array([(-1.0) ** k / math.factorial(k) for k in range(terms)])

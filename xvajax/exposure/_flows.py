@@ -44,11 +44,12 @@ def bridge(before: Array, after: Array, fix_from: Array, fix_to: Array) -> tuple
 class Flows:
     """The columns of the flow table, with times in years."""
 
-    netting_set: Array
+    row: Array
     currency: Array
     amount: Array
     log_value: Lookup
     pay: Array
+    until: Array
     power: Array  # 0 also if the growth is observed today, and so is not random
     start: Array
     end: Array
@@ -57,17 +58,20 @@ class Flows:
 
     @classmethod
     def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers) -> Self:
-        """From a table whose owners are netting sets."""
-        pay, *window = (
-            years_between(curves.as_of, flows[name]) for name in ("pay", "start", "end", "fix_from", "fix_to")
+        """From a table whose owners are rows."""
+        pay, until, *window = (
+            years_between(curves.as_of, flows[name]) for name in ("pay", "until", "start", "end", "fix_from", "fix_to")
         )
         power = flows["power"] * (flows["fix_to"] > curves.as_of)
         value = Lookup.of(log_unit_value(flows, curves))
-        return cls(flows["owner"], drivers.positions(flows["currency"]), flows["amount"], value, pay, power, *window)
+        return cls(
+            flows["owner"], drivers.positions(flows["currency"]), flows["amount"], value, pay, until, power, *window
+        )
 
     def values(self, context: Context) -> Array:
         """Today's values."""
-        return self.amount * jnp.exp(self.log_value.from_own(context.market.levels, context.copy(self.netting_set)))
+        unit = jnp.exp(self.log_value.from_own(context.market.levels, context.copy(self.row)))
+        return self.amount * unit * context.csa_discount(self.row, self.pay)
 
     def growth_loading(self, reversion: Array, at: Array) -> Array:
         """The loading of the log growth on the short rate at a time, were none of it fixed."""
@@ -78,14 +82,14 @@ class Flows:
         """β, such that the flow's log value moves by −β times the short rate at a time, were none of it fixed."""
         return decay_integral(reversion[self.currency], self.pay - at) - self.growth_loading(reversion, at)
 
+    def fixed_by(self, reversion: Array, time: Array, at: Array) -> Array:
+        """The part of `growth_loading` at `at` that is fixed by `time`."""
+        a = reversion[self.currency]
+        reached = self.start + (self.end - self.start) * revealed(time, self.fix_from, self.fix_to)
+        return self.power * (decay_integral(a, reached - at) - decay_integral(a, self.start - at))
+
     def fixed_loading(self, reversion: Array, before: Array, after: Array) -> tuple[Array, Array]:
         """In a step: the part of `growth_loading` that fixing has removed, and the loading on the bridge's noise."""
-        a = reversion[self.currency]
-
-        def fixed_by(at: Array) -> Array:
-            reached = self.start + (self.end - self.start) * revealed(at, self.fix_from, self.fix_to)
-            return self.power * (decay_integral(a, reached - after) - decay_integral(a, self.start - after))
-
         mean, noise = bridge(before, after, self.fix_from, self.fix_to)
-        earlier, later = fixed_by(before), fixed_by(after)
+        earlier, later = self.fixed_by(reversion, before, after), self.fixed_by(reversion, after, after)
         return later - mean * (later - earlier), noise * (later - earlier)

@@ -35,11 +35,12 @@ class FxOptionValuer:
     On a date between expiry and delivery an option is worth what exercise would give on that date.
     """
 
-    netting_set: Array
+    row: Array
     notional: Array
     direction: Array
     log_strike: Array
     expiry: Array
+    until: Array
     currencies: tuple[Array, Array]
     forwards: Forward
     log_values: tuple[Lookup, Lookup]
@@ -48,10 +49,11 @@ class FxOptionValuer:
     def of(
         cls,
         options: Sequence[tuple[int, FxVanilla]],
+        until: np.ndarray,
         curves: Curves,
         drivers: Drivers,
     ) -> Self:
-        """From options that are each given with their netting set."""
+        """From options that are each given with their row, and the dates on which they leave the value."""
         size = size_class(len(options), 2)
         rows = [option for _, option in options]
         rows += [rows[0]._replace(notional=0.0)] * (size - len(rows))
@@ -65,6 +67,7 @@ class FxOptionValuer:
             np.array([row.direction for row in rows], float),
             np.log([row.strike for row in rows]),
             expiry,
+            pad(years_between(curves.as_of, until), size),
             (drivers.positions(sides[0]), drivers.positions(sides[1])),
             drivers.forwards([row.pair for row in rows], expiry, years_between(curves.as_of, delivery)),
             (asset, strike),
@@ -79,9 +82,9 @@ class FxOptionValuer:
         )
 
     def prepare(self, context: Context) -> tuple[Array, ...]:
-        forwards, times, copy = self.forwards, context.times[:, None], context.copy(self.netting_set)
-        live = forwards.delivery > times
-        shocks = [context.bond_shock(self.netting_set, c, forwards.delivery) for c in self.currencies]
+        forwards, times, copy = self.forwards, context.times[:, None], context.copy(self.row)
+        live = self.until > times
+        shocks = [context.bond_shock(self.row, c, forwards.delivery) for c in self.currencies]
         loadings = jnp.stack(shocks, axis=1) * live[:, None, :, None]
         asset, strike = (lookup.from_own(context.market.levels, copy) for lookup in self.log_values)
         drift = (-jnp.sum(loadings**2, axis=-1) / 2).at[0].add(jnp.stack([asset, strike + self.log_strike]))
@@ -90,15 +93,30 @@ class FxOptionValuer:
         left = (jax.vmap(Forward.variance, (0, None, 0, 0))(forwards, context.reversion, *model) - spent) * (
             self.expiry > times
         )
-        return loadings, drift[..., None], safe_sqrt(left)[..., None], (self.notional * live)[..., None]
+        notional = self.notional * context.csa_discount(self.row, forwards.delivery) * live
+        deltas = None
+        if context.with_deltas:
+            deltas = jnp.stack(
+                [context.bond_delta(currency, forwards.delivery) for currency in self.currencies], axis=1
+            )
+        return loadings, drift[..., None], safe_sqrt(left)[..., None], notional[..., None], deltas
+
+    @property
+    def path_rows(self) -> int:
+        return 2 * len(self.expiry)
 
     def start(self, paths: int) -> Array:
         return jnp.zeros((2, len(self.expiry), paths))
 
+    def _values(self, state: Array, prepared: tuple[Array, ...]) -> Array:
+        return prepared[3] * black(state[0], state[1], self.direction[:, None], prepared[2])
+
     def value(
-        self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, sets: int
+        self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
     ) -> tuple[Array, Array]:
-        loadings, drift, deviation, notional = prepared
-        state = state + combine(loadings, block.normals) + drift
-        values = notional * black(state[0], state[1], self.direction[:, None], deviation)
-        return state, jax.ops.segment_sum(values, self.netting_set, sets)
+        state = state + combine(prepared[0], block.normals) + prepared[1]
+        return state, jax.ops.segment_sum(self._values(state, prepared), self.row, rows)
+
+    def deltas(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
+        slopes = jax.grad(lambda state: self._values(state, prepared).sum())(state)
+        return jax.ops.segment_sum(jnp.sum(prepared[4][..., None] * slopes[:, :, None, None], axis=0), self.row, rows)

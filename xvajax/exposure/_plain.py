@@ -33,8 +33,8 @@ class PlainValuer:
         valuer = cls(Flows.of(flows, curves, drivers), drivers.positions(flows["reset_currency"]), *resets)
         return pad_rows(valuer, size_class(len(flows), 4))
 
-    def prepare(self, context: Context) -> tuple[Array, Array, Array]:
-        flows, owner = self.flows, self.flows.netting_set
+    def prepare(self, context: Context) -> tuple[Array, ...]:
+        flows, owner = self.flows, self.flows.row
         after = context.times[:, None]
         before = jnp.concatenate([after[:1], after[:-1]])
         rate = context.rate_shock(owner, flows.currency)
@@ -45,16 +45,34 @@ class PlainValuer:
         on_step = context.bond_shock(owner, flows.currency, flows.pay) + open_growth[..., None] * rate
         on_step += felt[..., None] * (first - second)
         on_bridge = noise[..., None] * rate + reset_noise[..., None] * (first - second)
-        live = flows.pay > after
+        live = flows.until > after
         loadings = jnp.concatenate([on_step, on_bridge], axis=-1) * live[..., None]
-        return loadings, jnp.sum(loadings**2, axis=-1, keepdims=True) / 2, flows.values(context) * live
+        deltas = None
+        if context.with_deltas:
+            still_open = flows.growth_loading(context.reversion, after) - flows.fixed_by(
+                context.reversion, after, after
+            )
+            reset = context.bond_delta(self.reset_currency, self.reset_value) - context.bond_delta(
+                flows.currency, self.reset_value
+            )
+            deltas = context.bond_delta(flows.currency, flows.pay, still_open)
+            deltas += reset * (self.reset_fixing > after)[..., None, None]
+        return loadings, jnp.sum(loadings**2, axis=-1, keepdims=True) / 2, flows.values(context) * live, deltas
+
+    @property
+    def path_rows(self) -> int:
+        return len(self.reset_fixing)
 
     def start(self, paths: int) -> Array:
         return jnp.zeros((len(self.reset_fixing), paths))
 
     def value(
-        self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, sets: int
+        self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
     ) -> tuple[Array, Array]:
-        loadings, half_variance, today = prepared
+        loadings, half_variance, today, _ = prepared
         state = state + combine(loadings, block.recent(1, loadings.shape[-1] // 2)) - half_variance
-        return state, jax.ops.segment_sum(today[:, None] * jnp.exp(state), self.flows.netting_set, sets)
+        return state, jax.ops.segment_sum(today[:, None] * jnp.exp(state), self.flows.row, rows)
+
+    def deltas(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
+        values = prepared[2][:, None] * jnp.exp(state)
+        return jax.ops.segment_sum(prepared[3][..., None] * values[:, None, None], self.flows.row, rows)

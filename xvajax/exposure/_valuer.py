@@ -2,8 +2,10 @@
 
 from typing import Any, Protocol
 
+import jax
 import jax.numpy as jnp
 
+from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.models._hull_white import Steps
 from xvajax.models._states import Block, Paths
 from xvajax.numerics._arrays import Array, pytree, static
@@ -18,7 +20,28 @@ class Market:
     steps: Steps
     volatility: Array
     correlation: Array
-    funding: Array  # [borrowing and lending, date]: zero spread × time
+    spreads: Array  # the funding and collateral quotes
+
+
+@pytree
+class Grouping:
+    """Members that add up into groups. With no `group`, each member is a group of its own."""
+
+    group: Array | None
+    members: int = static()
+    groups: int = static()
+
+    def of(self, member: Array) -> Array:
+        """Each member's group."""
+        return member if self.group is None else self.group[member]
+
+    def total(self, values: Array) -> Array:
+        """Add up the first axis."""
+        return values if self.group is None else jax.ops.segment_sum(values, self.group, self.groups)
+
+    def spread(self, values: Array) -> Array:
+        """From a first axis of groups, or of length 1, to one that broadcasts with the members."""
+        return values if self.group is None or len(values) == 1 else values[self.group]
 
 
 @pytree
@@ -26,30 +49,53 @@ class Context:
     """The market, with a leading axis of *copies*: either one for all netting sets, or one for each.
 
     With a copy each, no set's figures depend on another's copy, so one reverse pass gives every set's own gradient.
+    Valuers give values by *row*, which is a netting set unless a rule needs the values of its single trades.
     """
 
     market: Market
     reversion: Array
     times: Array
-    sets: int = static()
+    rows: Grouping
+    collateral_rates: CollateralRates | None
+    collateral_accrued: Array | None
+    with_deltas: bool = static()
 
-    def copy(self, netting_set: Array) -> Array:
-        """The copy that each netting set reads."""
-        return jnp.minimum(netting_set, len(self.market.levels) - 1)
+    def copy(self, row: Array) -> Array:
+        """The copy that each row reads."""
+        return jnp.minimum(self.rows.of(row), len(self.market.levels) - 1)
 
-    def rate_shock(self, netting_set: Array, currency: Array) -> Array:
-        """[step, row, draw]: the shock to the short rate of each row's currency."""
-        return jnp.moveaxis(self.market.steps.rate_shock[self.copy(netting_set), :, currency], 0, 1)
+    def by_row(self, values: Array) -> Array:
+        """From [copy, step, ...] to [step, row or 1, ...]."""
+        return jnp.moveaxis(self.rows.spread(values), 0, 1)
 
-    def bond_shock(self, netting_set: Array, currency: Array, maturity: Array) -> Array:
-        """[step, row, draw]: the shock to the log deflated value of each row's bond."""
+    def csa_discount(self, row: Array, pay: Array) -> Array:
+        """The factor that CSA discounting adds to today's value of each payment."""
+        rates = self.collateral_rates
+        return rates.discount(self.collateral_accrued, self.rows.of(row), pay) if rates and rates.any_discounts else 1.0
+
+    def rate_shock(self, row: Array, currency: Array) -> Array:
+        """[step, item, draw]: the shock to the short rate of each item's currency."""
+        return jnp.moveaxis(self.market.steps.rate_shock[self.copy(row), :, currency], 0, 1)
+
+    def bond_shock(self, row: Array, currency: Array, maturity: Array) -> Array:
+        """[step, item, draw]: the shock to the log deflated value of each item's bond."""
         bond = decay_integral(self.reversion[currency], maturity - self.times[:, None])
-        spot = jnp.moveaxis(self.market.steps.spot_shock[self.copy(netting_set), :, currency], 0, 1)
-        return spot - bond[..., None] * self.rate_shock(netting_set, currency)
+        spot = jnp.moveaxis(self.market.steps.spot_shock[self.copy(row), :, currency], 0, 1)
+        return spot - bond[..., None] * self.rate_shock(row, currency)
+
+    def bond_delta(self, currency: Array, maturity: Array, more_rate: Array = 0.0) -> Array:
+        """[date, item, (u, z), currency]: that log value's derivative to the states, with `more_rate` added for u."""
+        rate = more_rate - decay_integral(self.reversion[currency], maturity - self.times[:, None])
+        own = jax.nn.one_hot(currency, len(self.reversion))[:, None]
+        return jnp.stack([rate, jnp.ones_like(rate)], axis=-1)[..., None] * own
 
 
 class Valuer(Protocol):
     """Values some of the book's trades. Values are in the job's currency and divided by the numeraire."""
+
+    @property
+    def path_rows(self) -> int:
+        """How many arrays over the paths its state holds."""
 
     def prepare(self, context: Context) -> Any:
         """All work that needs no paths, as a pytree of arrays whose first axis is the dates."""
@@ -57,5 +103,18 @@ class Valuer(Protocol):
     def start(self, paths: int) -> Any:
         """The valuer's own state today."""
 
-    def value(self, state: Any, prepared: Any, now: Paths, block: Block, sets: int) -> tuple[Any, Array]:
-        """The state on the next date, and the values [netting set, path] there."""
+    def value(self, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> tuple[Any, Array]:
+        """The state on the next date, and the values [row, path] there."""
+
+    def deltas(self, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> Array:
+        """[row, (u, z), currency, path]: those values' derivatives to a move in the model's states, from the new state."""
+
+
+@pytree
+class Position:
+    """The netting sets on one date, as [netting set, path]."""
+
+    value: Array
+    gains: Array  # the sum of its rows' positive values
+    losses: Array
+    deltas: dict[str, Array]  # by valuer, if initial margin needs them

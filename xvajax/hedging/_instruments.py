@@ -1,5 +1,6 @@
 """The trade behind each quote that a desk can deal on, and its value when the market moves."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xvajax._errors import InputError
 from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._fx_options import FxOptions
 from xvajax.calibration._swaptions import Swaptions
@@ -64,6 +66,8 @@ class HedgeInstruments:
 
     tickets: dict[int, Ticket]
     market: MarketHedges
+    names: CreditPlan
+    positions: dict[str, int]
 
     @classmethod
     def of(cls, resolved: Resolved) -> Self:
@@ -90,7 +94,21 @@ class HedgeInstruments:
             ),
             model.drivers.positions([rows[position].parts[0][3:] for position in options.quote]),
         )
-        return cls(tickets, market)
+        names = CreditPlan(
+            np.zeros(1), resolved.credit.contracts, jax.tree.map(lambda rows: rows[:, None], resolved.credit.curves)
+        )
+        return cls(tickets, market, names, {quote.quote: position for position, quote in enumerate(rows)})
+
+    def signed(self, hedges: Iterable[tuple[str, str, float, str]]) -> np.ndarray:
+        """[quote]: the notional on the first side, from each hedge's quote, side, notional and place."""
+        notionals = np.zeros(len(self.positions))
+        for quote, side, notional, where in hedges:
+            ticket = self.tickets.get(self.positions.get(quote, -1))
+            if ticket is None or side not in ticket.sides:
+                remedy = f"use {' or '.join(ticket.sides)}" if ticket else "the job has no hedge instrument for it"
+                raise InputError(f"cannot {side} {quote}; {remedy}", where)
+            notionals[self.positions[quote]] += notional if side == ticket.sides[0] else -notional
+        return notionals
 
 
 @jax.jit

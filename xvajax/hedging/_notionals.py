@@ -8,6 +8,7 @@ import numpy as np
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._stages import light_jit
+from xvajax.pipeline._market import by_quote, credit
 from xvajax.pipeline._run import Run, finite
 from xvajax.risk._jacobian import through_calibration
 
@@ -27,6 +28,13 @@ def solve_hedges(run: Run, instruments: HedgeInstruments, risk: np.ndarray) -> t
     nothing = jax.tree.map(lambda one: np.zeros((len(to_levels), *one.shape)), run.market.value)
     own_risk = to_quotes + through_calibration(run, replace(nothing, levels=to_levels))
     hedgeable, dealable = np.isin(np.arange(len(risk)), list(instruments.tickets)), instruments.market.quote
-    notionals = hedgeable * risk / run.by_quote(np.ones(len(risk)), run.credit.notes.value_per_quote)
+    per_quote = run.by_quote(np.ones(len(risk)), run.credit.notes.value_per_quote)
+    if run.resolved.job.held_hedges:
+        # A held hedge may be on a name that is party to no netting set.
+        inputs = run.market.value.levels[None], run.quotes[instruments.names.curves.quote]
+        per_quote = np.asarray(
+            by_quote(instruments.names, per_quote, credit.run(inputs, instruments.names).notes.value_per_quote)
+        )
+    notionals = hedgeable * risk / per_quote
     notionals[dealable] = np.linalg.solve(own_risk[:, dealable].T, risk[dealable])
     return finite((notionals, np.where(hedgeable, 0.0, risk - notionals[dealable] @ own_risk)))

@@ -10,10 +10,12 @@ from typing import Any
 
 from xvajax._errors import InputError, choices
 from xvajax._records import Origin, Record, shown
+from xvajax.exposure._historical import Shock
 from xvajax.job._job import Job
-from xvajax.job._parties import Counterparty, NettingSet
+from xvajax.job._parties import Counterparty, HeldHedge, NettingSet
 from xvajax.market._fixings import Fixing
 from xvajax.market._quotes import Quote
+from xvajax.market._ratings import Transition
 from xvajax.products._registry import TRADE_TYPES
 
 _TABLES: dict[str, tuple[type[Record], ...]] = {
@@ -22,6 +24,9 @@ _TABLES: dict[str, tuple[type[Record], ...]] = {
     "netting_sets": (NettingSet,),
     "counterparties": (Counterparty,),
     "fixings": (Fixing,),
+    "transitions": (Transition,),
+    "shocks": (Shock,),
+    "held_hedges": (HeldHedge,),
 }
 _MOST_BYTES = 2**28
 

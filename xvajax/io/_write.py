@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -30,8 +30,11 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"{existing} is not a folder that can be written to; choose another", str(folder))
 
 
-def write_files(folder: Path, files: Mapping[str, str]) -> None:
-    """Put the files in a folder and leave its others alone. On any failure the folder is as it was."""
+def write_files(folder: Path, files: Mapping[str, str], outdated: Sequence[str] = ()) -> None:
+    """Put the files in a folder, remove any `outdated` ones, and leave the rest.
+
+    On a failure the folder is as it was.
+    """
     check_folder(folder)
     is_new = not folder.exists()
     folder.parent.mkdir(parents=True, exist_ok=True)
@@ -47,16 +50,16 @@ def write_files(folder: Path, files: Mapping[str, str]) -> None:
         if is_new:
             new.rename(folder)
         else:
-            _swap(folder, new, old, list(files))
+            _swap(folder, new, old, list(files), outdated)
     finally:
         shutil.rmtree(stage)
 
 
-def _swap(folder: Path, new: Path, old: Path, names: list[str]) -> None:
+def _swap(folder: Path, new: Path, old: Path, names: list[str], outdated: Sequence[str]) -> None:
     try:
         # All earlier files go before any new one comes, so that two runs are never seen mixed.
-        for name in names:
-            if (folder / name).exists():
+        for name in (*names, *outdated):
+            if (folder / name).is_file():
                 (folder / name).rename(old / name)
         for name in names:
             (new / name).rename(folder / name)
@@ -64,6 +67,6 @@ def _swap(folder: Path, new: Path, old: Path, names: list[str]) -> None:
         for name in names:
             if not (new / name).exists():
                 (folder / name).unlink()
-            if (old / name).exists():
-                (old / name).rename(folder / name)
+        for path in list(old.iterdir()):
+            path.rename(folder / path.name)
         raise

@@ -7,16 +7,19 @@ from pydantic import field_validator, model_validator
 
 from xvajax._errors import InputError, choices
 from xvajax._records import Currency, Date, Name, Record, shown
-from xvajax.adjustments._integrals import XvaSettings
+from xvajax.adjustments._settings import XvaSettings
 from xvajax.calibration._credit import CreditSettings
 from xvajax.capital._rules import Capital
 from xvajax.conventions._indices import Convention
-from xvajax.job._parties import Counterparty, NettingSet
+from xvajax.exposure._historical import Shock
+from xvajax.exposure._margin import MarginSettings
+from xvajax.job._parties import Counterparty, HeldHedge, NettingSet
 from xvajax.job._simulation import Simulation
 from xvajax.job._tables import table_of, trade_of
 from xvajax.market._curves import CurveSettings
 from xvajax.market._fixings import Fixing
 from xvajax.market._quotes import Quote
+from xvajax.market._ratings import Rating, Transition
 from xvajax.models._settings import Models
 from xvajax.products._trade import Trade
 
@@ -35,6 +38,7 @@ class Job(Record):
     as_of: Date
     currency: Currency
     bank: Name | None = None
+    bank_rating: Rating = "unrated"
 
     simulation: Simulation = Simulation()
     models: Models = Models()
@@ -42,6 +46,7 @@ class Job(Record):
     curves: CurveSettings = CurveSettings()
     credit: CreditSettings = CreditSettings()
     xva: XvaSettings = XvaSettings()
+    margin: MarginSettings = MarginSettings()
     capital: Capital | None = None
 
     quotes: Annotated[tuple[Quote, ...], table_of("quotes", Quote)]
@@ -49,6 +54,9 @@ class Job(Record):
     netting_sets: Annotated[tuple[NettingSet, ...], table_of("netting_sets", NettingSet)]
     counterparties: Annotated[tuple[Counterparty, ...], table_of("counterparties", Counterparty)]
     fixings: Annotated[tuple[Fixing, ...], table_of("fixings", Fixing)] = ()
+    transitions: Annotated[tuple[Transition, ...], table_of("transitions", Transition)] = ()
+    shocks: Annotated[tuple[Shock, ...], table_of("shocks", Shock)] = ()
+    held_hedges: Annotated[tuple[HeldHedge, ...], table_of("held_hedges", HeldHedge)] = ()
 
     @field_validator("version")
     @classmethod
@@ -66,7 +74,7 @@ class Job(Record):
         if not sets:
             raise InputError("has no rows; add a netting set", "netting_sets")
         for netting_set in self.netting_sets:
-            where = netting_set.origin.place or f"netting set {netting_set.netting_set}"
+            where = netting_set.where
             _require(netting_set.counterparty, names, "counterparty", "counterparties", where)
             if netting_set.counterparty == self.bank:
                 raise InputError(f"{self.bank!r} is the bank itself; name the other party", where, "counterparty")

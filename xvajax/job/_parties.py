@@ -1,27 +1,34 @@
-"""Counterparties and netting sets."""
+"""Counterparties, netting sets, and hedges that the desk already holds."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from xvajax._errors import InputError
-from xvajax._records import Name, Number, Record
-from xvajax.capital._rules import Rating, Sector
+from xvajax._records import Name, Number, Positive, Rate, Record, Share
+from xvajax.capital._rules import Sector
+from xvajax.exposure._agreements import Agreement
+from xvajax.market._ratings import Rating
 
 BOOK = "(all)"
 
 
 class Counterparty(Record):
-    """A credit name. `rating` and `sector` set its capital weights; `risk_weight` replaces the standardised one."""
+    """A credit name. `rating` and `sector` set its capital weights; `risk_weight` replaces the standardised one.
+
+    IRB weights need the one-year `default_probability`.
+    """
 
     counterparty: Name
     rating: Rating = "unrated"
     sector: Sector = "other"
     risk_weight: Annotated[Number, Field(ge=0, le=12.5)] | None = None
+    default_probability: Annotated[Rate, Field(gt=0, lt=1)] | None = None
+    loss_given_default: Share | None = None
 
 
-class NettingSet(Record):
-    """Trades with one counterparty whose values offset each other on a default."""
+class NettingSet(Agreement):
+    """Trades with one counterparty under one agreement, with its collateral terms if it has any."""
 
     netting_set: Name
     counterparty: Name
@@ -31,3 +38,26 @@ class NettingSet(Record):
         if self.netting_set == BOOK:
             raise InputError(f"{BOOK} stands for the whole book in results; choose another name", key="netting_set")
         return self
+
+    @property
+    def where(self) -> str:
+        """The netting set's place, for error messages."""
+        return self.origin.place or f"netting set {self.netting_set}"
+
+
+class HeldHedge(Record):
+    """A position in a quote's own instrument, which CVA capital counts.
+
+    A CDS hedges `counterparty`, by default the name that it is on; `relation` says how the two are linked.
+    """
+
+    quote: Name
+    side: Literal["buy", "sell", "pay", "receive"]
+    notional: Positive
+    counterparty: Name | None = None
+    relation: Literal["direct", "related", "sector", "index"] = "direct"
+
+    @property
+    def where(self) -> str:
+        """The hedge's place, for error messages."""
+        return f"{self.origin.place or 'held_hedges'}: {self.quote}"

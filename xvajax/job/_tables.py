@@ -1,7 +1,7 @@
 """Turns a table, however it is given, into records."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 from pydantic import PlainValidator
@@ -10,6 +10,8 @@ from xvajax._errors import InputError, choices, located
 from xvajax._records import Origin, Record, shown
 from xvajax.products._registry import TRADE_TYPES
 from xvajax.products._trade import Trade
+
+R = TypeVar("R", bound=Record)
 
 
 def _is_empty(value: object) -> bool:
@@ -26,27 +28,28 @@ def _rows(table: Any) -> Iterable[Any]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
-def table_of(name: str, kind: type[Record], build: Callable[..., Record] | None = None) -> PlainValidator:
-    """A validator of a DataFrame, or of records or dicts. An empty cell is a field that is not given."""
+def records(name: str, kind: type[R], table: Any, build: Callable[..., R] | None = None) -> tuple[R, ...]:
+    """The records of a DataFrame, or of a list of records or dicts. An empty cell is a field that is not given."""
+    if name == "quotes" and isinstance(table, Mapping | pd.Series):
+        table = [{"quote": quote, "value": value} for quote, value in table.items()]
+    found = []
+    for number, row in enumerate(_rows(table), 1):
+        if isinstance(row, kind):
+            found.append(row)
+            continue
+        origin = Origin(f"{name}, row {number}")
+        if not isinstance(row, Mapping):
+            raise InputError(f"{shown(row)} is not a row; give a record or a dict", origin.place)
+        cells = {"origin": origin} | {str(key): value for key, value in row.items() if not _is_empty(value)}
+        if not isinstance(cells["origin"], Origin):
+            raise InputError("is not a known column; remove it", origin.place, "origin")
+        found.append((build or kind)(**cells))
+    return tuple(found)
 
-    def parse(table: Any) -> tuple[Record, ...]:
-        if name == "quotes" and isinstance(table, Mapping | pd.Series):
-            table = [{"quote": quote, "value": value} for quote, value in table.items()]
-        records = []
-        for number, row in enumerate(_rows(table), 1):
-            if isinstance(row, kind):
-                records.append(row)
-                continue
-            origin = Origin(f"{name}, row {number}")
-            if not isinstance(row, Mapping):
-                raise InputError(f"{shown(row)} is not a row; give a {kind.__name__} or a dict", origin.place)
-            cells = {"origin": origin} | {str(key): value for key, value in row.items() if not _is_empty(value)}
-            if not isinstance(cells["origin"], Origin):
-                raise InputError("is not a known column; remove it", origin.place, "origin")
-            records.append((build or kind)(**cells))
-        return tuple(records)
 
-    return PlainValidator(parse)
+def table_of(name: str, kind: type[R], build: Callable[..., R] | None = None) -> PlainValidator:
+    """`records`, as the validator of a field."""
+    return PlainValidator(lambda table: records(name, kind, table, build))
 
 
 def trade_of(**cells: Any) -> Trade:

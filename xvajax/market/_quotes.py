@@ -32,8 +32,8 @@ def _month(text: str) -> np.datetime64:
 
 
 def _funding_side(text: str) -> str:
-    if text not in ("borrow", "lend"):
-        raise InputError(f"{shown(text)} is not a funding curve; use borrow or lend")
+    if text not in ("borrow", "lend", "margin"):
+        raise InputError(f"{shown(text)} is not a funding curve; use borrow, lend or margin")
     return text
 
 
@@ -71,6 +71,7 @@ KINDS = {
     "cds_upfront": Kind("cds_upfront/ACME/5Y/100bp", (str, parse_period, parse_rate), -1, 1),
     "recovery": Kind("recovery/ACME", (str,), 0, 0.99, "1 point", "give it as in 40%"),
     "funding": Kind("funding/borrow/1Y", (_funding_side, parse_period), -0.2, 0.2),
+    "collateral": Kind("collateral/BONDS/1Y", (str, parse_period), -0.2, 0.2),
     "swaption": Kind("swaption/EUR-EURIBOR-6M/5Yx15Y", (str, _two_tenors), 1e-6, 0.05, remedy=_VOLATILITY),
     "fx_vol": Kind("fx_vol/EURUSD/1Y", (parse_pair, parse_period), 1e-6, 1, "1 point", "give it as in 7.5%"),
     "correlation": Kind("correlation/EUR/EURUSD", (_factor, _factor), -1, 1, "1 point", "give it as in 0.55 or 55%"),

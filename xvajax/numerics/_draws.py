@@ -43,3 +43,23 @@ def _bridge(times: np.ndarray, normals: np.ndarray) -> np.ndarray:
             walk[middle] = (1 - share) * walk[left] + share * walk[right] + noise
             gaps += [(left, middle), (middle, right)]
     return np.diff(walk, axis=0) / np.sqrt(np.diff(t))[:, None, None]
+
+
+def stratified_normals(shape: tuple[int, ...], seed: list[int]) -> np.ndarray:
+    """Normals with one in each equally likely interval along the last axis, in an order of its own for each row."""
+    generator = np.random.default_rng(seed)
+    cells = generator.permuted(np.broadcast_to(np.arange(shape[-1]), shape), axis=-1)
+    return ndtri((cells + generator.uniform(1e-9, 1 - 1e-9, shape)) / shape[-1])
+
+
+def refine(times: np.ndarray, normals: np.ndarray, finer: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    """The same Brownian paths on more dates. Both sets of times leave out 0; `extra` has a row for each finer one."""
+    ends = np.cumsum(normals * np.sqrt(np.diff(times, prepend=0.0))[:, None, None], axis=0)
+    now, walk, steps = 0.0, np.zeros_like(normals[0]), np.empty_like(extra)
+    for n, (time, known) in enumerate(zip(finer, np.searchsorted(times, finer), strict=True)):
+        steps[n] = extra[n]
+        if known < len(times):
+            share = (time - now) / (times[known] - now)
+            steps[n] = share * (ends[known] - walk) / np.sqrt(time - now) + np.sqrt(1 - share) * extra[n]
+        now, walk = time, walk + steps[n] * np.sqrt(time - now)
+    return steps

@@ -43,6 +43,12 @@ def magnitude(x: Array) -> Array:
     return 2 * positive_part(x) - x
 
 
+def round_away(x: Array, lot: Array) -> Array:
+    """x rounded away from 0 to a multiple of `lot`, unless that is 0. Its slope is 1, as the staircase's is on average."""
+    whole = jnp.sign(x) * jnp.ceil(jnp.abs(x) / jnp.where(lot > 0, lot, 1.0) - 1e-9) * lot
+    return x + jax.lax.stop_gradient(jnp.where(lot > 0, whole - x, 0.0))
+
+
 def safe_sqrt(x: Array) -> Array:
     """√x where x > 0; elsewhere 0, with zero derivatives. NaN stays NaN."""
     nothing = x <= 0

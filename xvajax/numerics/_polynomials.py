@@ -1,7 +1,10 @@
 """Polynomials on paths, with a reverse pass that stores no powers."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from xvajax.numerics._arrays import Array
 
@@ -23,6 +26,26 @@ def polynomial(coefficients: Array, x: Array) -> Array:
 def _polynomial_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (coefficients, x), (d_coefficients, dx) = primals, tangents
     terms = coefficients.shape[-1]
-    powers = jnp.stack([x**power for power in range(terms)], axis=-2)
-    slope = _horner(coefficients[..., 1:] * jnp.arange(1.0, terms), x)
-    return _horner(coefficients, x), jnp.einsum("...n,...np->...p", d_coefficients, powers) + slope * dx
+    basis = jnp.stack([x**power for power in range(terms)], axis=-2)
+    slope = _horner(derivative(coefficients), x)
+    return _horner(coefficients, x), jnp.einsum("...n,...np->...p", d_coefficients, basis) + slope * dx
+
+
+def powers(x: Array, count: int) -> Array:
+    """1, x, x², … on a new last axis."""
+    return jnp.stack([x**power for power in range(count)], axis=-1)
+
+
+def derivative(coefficients: Array) -> Array:
+    """The coefficients of a polynomial's derivative."""
+    return coefficients[..., 1:] * np.arange(1.0, coefficients.shape[-1])
+
+
+def hermite_to_monomials(moments: Array, variance: Array) -> Array:
+    """The coefficients of xᵏ in Σ moment(n)·(−1)ⁿ·Heₙ(x; v)/n!, which are (−1)ᵏ/k! · Σ_l moment(k + 2l)·(−v/2)ˡ/l!."""
+    terms = moments.shape[-1]
+    total = jnp.zeros_like(moments)
+    for skip in reversed(range((terms + 1) // 2)):
+        shifted = jnp.pad(moments[..., 2 * skip :], [(0, 0)] * (moments.ndim - 1) + [(0, 2 * skip)])
+        total = shifted - total * variance[..., None] / (2 * skip + 2)
+    return total * np.array([(-1.0) ** k / math.factorial(k) for k in range(terms)])

@@ -8,7 +8,7 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.calibration._credit import CreditCurve
 from xvajax.calibration._curves import CurveSystem
-from xvajax.exposure._collapsed import MOST_TERMS
+from xvajax.exposure._collapsed import MOST_TERMS, CollapsedValuer
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._stages import light_jit
 from xvajax.pipeline._implied import light_market_implied
@@ -59,8 +59,8 @@ def check_credit(resolved: Resolved, quotes: np.ndarray, levels: Array, met: Arr
 def check_series(resolved: Resolved, accurate: Array) -> None:
     """Refuse a fast path whose series is too short for the calibrated volatility."""
     for currency in np.flatnonzero(~np.asarray(accurate)):
-        collapsed, name = resolved.plan.book.collapsed, resolved.model.drivers.currencies[currency]
-        assert collapsed
+        collapsed, name = resolved.plan.book.valuers["collapsed"], resolved.model.drivers.currencies[currency]
+        assert isinstance(collapsed, CollapsedValuer)
         remedy = f'raise it (up to {MOST_TERMS}), or set valuer = "plain"'
         problem = f"{collapsed.terms} is too few for the volatility of {name} rates; {remedy}"
         raise InputError(problem, resolved.job.where, "simulation.terms")

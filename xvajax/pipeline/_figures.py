@@ -1,4 +1,4 @@
-"""The pure function from quotes to adjustments, and the same run with its errors and exposure profiles."""
+"""The pure function from quotes to adjustments, and the same run with its errors and profiles."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,27 +6,32 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from xvajax.adjustments._integrals import Party, adjustments, with_sums
+from xvajax.adjustments._integrals import Party, Rates, adjustments
 from xvajax.calibration._model import Parameters
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._statistics import quantile, standard_error
 from xvajax.pipeline._market import calibrate, copies, credit
-from xvajax.pipeline._paths import Prepared, Simulator, prepare
+from xvajax.pipeline._paths import Prepared, Profiles, Simulator, prepare
 from xvajax.pipeline._plan import BookPlan, Plan
 
+_REPORTED = ("epe", "ene", "collateral", "margin_received", "margin_posted")
 
-def _adjust(plan: BookPlan, prepared: Prepared, parties: list[Party], exposures: dict[str, Array]) -> dict[str, Array]:
-    capital_cost = None
+
+def _adjust(plan: BookPlan, prepared: Prepared, rates: Rates, profiles: Profiles) -> tuple[dict[str, Array], Profiles]:
+    """The adjustments, and the profiles of EAD and capital."""
+    capital = {}
     if plan.capital:
-        exposures = exposures | {"capital": prepared.capital_per_ead * exposures["ead"]}
-        capital_cost = plan.capital.cost * plan.times[:, None]
-    bank = parties[1] if parties[1:] else None
-    return adjustments(exposures, parties[0], bank, prepared.funding, capital_cost, plan.settings)
+        capital = plan.capital.capital(
+            profiles, prepared.move.unit_value[plan.positions.grid], rates.counterparty.survival
+        )
+    held = {name: amount for name, amount in capital.items() if name != "ead"}
+    return adjustments(profiles, held, rates, plan.settings), capital
 
 
 def figures(simulator: Simulator, prepared: Prepared, parties: list[Party]) -> dict[str, Array]:
-    """Each adjustment [netting set]."""
-    return _adjust(simulator.plan, prepared, parties, simulator.expected_exposures(prepared))
+    """Each adjustment [netting set in law]."""
+    rates = simulator.rates(prepared, parties)
+    return _adjust(simulator.plan, prepared, rates, simulator.expected_profiles(prepared, rates))[0]
 
 
 @jax.jit
@@ -37,8 +42,8 @@ def evaluate(plan: Plan, quotes: Array, parameters: Parameters) -> dict[str, Arr
     market = copies(calibrate(quotes, plan.market, parameters), 1)
     parties = credit((market.levels, quotes[plan.credit.curves.quote]), plan.credit)
     prepared = prepare(market, plan.book, parameters.reversion)
-    simulator = Simulator(plan.book, plan.draws, parameters.reversion)
-    return with_sums(figures(simulator, prepared, parties), plan.book.settings)
+    found = figures(Simulator(plan.book, plan.draws, parameters.reversion), prepared, parties)
+    return plan.book.settings.with_sums(jax.tree.map(plan.book.reported.total, found))
 
 
 @pytree
@@ -49,35 +54,58 @@ class Estimate:
     error: Array
 
 
-def _with_book(values: Array) -> Array:
-    """Append the sum of the second to last axis to that axis."""
-    return jnp.concatenate([values, values.sum(axis=-2, keepdims=True)], axis=-2)
+@pytree
+class Estimates:
+    """All the figures of a run. Profiles and capital are by grid date."""
+
+    xva: dict[str, Estimate]
+    profiles: dict[str, Estimate]
+    capital: dict[str, Estimate]
 
 
-def _estimate(replications: Array) -> Estimate:
-    every = _with_book(replications)
-    return Estimate(every.mean(axis=-1), standard_error(every))
+def _estimate(plan: BookPlan, samples: dict[str, Array]) -> dict[str, Estimate]:
+    """From [..., netting set in law, sample], where the first sample is of all paths and the rest of one replication
+    each.
+    """
+    if not samples:
+        return {}
+    by_set = plan.reported.total(jnp.moveaxis(jnp.stack(list(samples.values())), -2, 0))
+    every = jnp.moveaxis(jnp.concatenate([by_set, by_set.sum(axis=0, keepdims=True)]), 0, -2)
+    error = standard_error(every[..., 1:])
+    return {name: Estimate(every[n, ..., 0], error[n]) for n, name in enumerate(samples)}
 
 
 @partial(jax.jit, static_argnames=("replications", "level"))
 def estimates(
     simulator: Simulator, prepared: Prepared, parties: list[Party], replications: int, level: float
-) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
-    """The adjustments; and `epe`, `ene` and `pfe` by date, the last at the quantile `level`."""
+) -> Estimates:
+    """PFE is the quantile `level`."""
+    plan, positions, rates = simulator.plan, simulator.plan.positions, simulator.rates(prepared, parties)
 
     def split(values: Array) -> Array:
         return values.reshape(len(values), replications, -1)
 
-    def observe(exposures: dict[str, Array], discount: Array) -> tuple[dict[str, Array], Estimate]:
-        owed = _with_book(exposures["epe"]) / discount
-        pfe = Estimate(quantile(owed, level), standard_error(quantile(split(owed), level)))
-        return {name: split(values).mean(axis=-1) for name, values in exposures.items()}, pfe
+    def tail(exposure: Array) -> Estimate:
+        return Estimate(quantile(exposure, level), standard_error(quantile(split(exposure), level)))
+
+    def observe(profiles: Profiles, exposure: Array) -> tuple[Profiles, Estimate, Array]:
+        means = {name: split(values).mean(axis=-1) for name, values in profiles.items()}
+        return means, tail(plan.reported.total(exposure)), positions.period @ exposure
 
     # With no derivative to take, all netting sets can share one copy of the states.
     shared = replace(prepared, move=jax.tree.map(lambda values: values[:, :1], prepared.move))
-    exposures, pfe = simulator.walk(shared, 0, simulator.draws.paths, observe)
-    replicated = jax.vmap(partial(_adjust, simulator.plan, prepared, parties), -1, -1)(exposures)
-    by_name = with_sums(replicated, simulator.plan.settings)
-    stacked = _estimate(jnp.stack(list(by_name.values())))
-    xva = {name: Estimate(stacked.value[n], stacked.error[n]) for n, name in enumerate(by_name)}
-    return xva, {"epe": _estimate(exposures["epe"]), "ene": _estimate(exposures["ene"]), "pfe": pfe}
+    profiles, by_set, by_period = simulator.walk(shared, rates, 0, simulator.draws.paths, observe)
+    profiles = {
+        name: jnp.concatenate([one.mean(axis=-1, keepdims=True), one], axis=-1)
+        for name, one in simulator.on_grid(profiles).items()
+    }
+    xva, capital = jax.vmap(partial(_adjust, plan, prepared, rates), -1, -1)(profiles)
+
+    # Only sets without collateral are ever grouped, so a group closes out when each of its members does.
+    close_out = (plan.reported.total(positions.close_out.T) // plan.reported.total(jnp.ones((plan.sets, 1), int))).T
+    whole = tail(by_period[positions.period_close_out, jnp.arange(len(positions.period))].sum(axis=1))
+    pfe = jax.tree.map(
+        lambda sets, book: jnp.column_stack([jnp.take_along_axis(sets, close_out, axis=0), book]), by_set, whole
+    )
+    reported = _estimate(plan, {name: profiles[name] for name in _REPORTED if name in profiles})
+    return Estimates(_estimate(plan, plan.settings.with_sums(xva)), reported | {"pfe": pfe}, _estimate(plan, capital))

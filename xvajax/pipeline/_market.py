@@ -36,7 +36,7 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
         Steps.of(dynamics, plan.times, plan.step_nodes),
         dynamics.volatility,
         dynamics.correlation,
-        jnp.stack([curve.accrued(quotes) for curve in plan.funding]) if plan.funding else None,
+        quotes[plan.spread_quote],
     )
     return market, MarketFit(levels, dynamics, curves_met, *model_met)
 
@@ -48,6 +48,7 @@ class CreditFit:
     met: Array
     implied: Array
     value_per_quote: Array
+    per_spread: Array
 
 
 @Stage
@@ -61,12 +62,12 @@ def credit(inputs: tuple[Array, Array], plan: CreditPlan) -> tuple[list[Party], 
     def solve(curve: CreditCurve, own_quotes: Array, levels: Array) -> tuple[Array, CreditFit]:
         hazards, met = curve.solve(own_quotes, plan.contracts, levels)
         solved = hazards, own_quotes, plan.contracts, levels
-        fit = CreditFit(met, curve.implied(*solved), curve.value_per_quote(*solved))
-        return nan_unless(jnp.all(met), curve.survival(hazards, plan.times)), fit
+        fit = CreditFit(met, curve.implied(*solved), curve.value_per_quote(*solved), curve.per_spread(*solved))
+        return nan_unless(jnp.all(met), curve.accrued(hazards, plan.times)), fit
 
     levels = jnp.broadcast_to(levels, (len(quotes), levels.shape[1]))
-    survival, fit = jax.vmap(jax.vmap(solve, (0, 0, None)))(plan.curves, quotes, levels)
-    return [Party(survival[:, n].T, 1 - quotes[:, n, -1]) for n in range(quotes.shape[1])], fit
+    hazard, fit = jax.vmap(jax.vmap(solve, (0, 0, None)))(plan.curves, quotes, levels)
+    return [Party(hazard[:, n].T, 1 - quotes[:, n, -1]) for n in range(quotes.shape[1])], fit
 
 
 def by_quote(plan: CreditPlan, others: Array, values: Array) -> Array:

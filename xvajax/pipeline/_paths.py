@@ -6,13 +6,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from xvajax.capital._formulas import cva_capital_per_ead, exposure_at_default
-from xvajax.exposure._valuer import Context, Market, Valuer
-from xvajax.models._states import Block, Draws, Move, decays
+from xvajax.adjustments._funding import risky_discount
+from xvajax.adjustments._integrals import Party, Rates
+from xvajax.exposure._collateral import Cover
+from xvajax.exposure._valuer import Context, Market, Position
+from xvajax.models._states import Block, Draws, Move, Paths, decays
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import positive_part
 from xvajax.numerics._stages import Stage
 from xvajax.pipeline._plan import BookPlan
+
+# These are read on the close-out date that follows each grid date, and all other profiles on the grid date itself.
+_AT_CLOSE_OUT = ("epe", "ene", "unsecured")
+Profiles = dict[str, Array]
 
 
 @pytree
@@ -21,31 +27,32 @@ class Prepared:
 
     move: Move
     valuers: dict[str, Any]
-    funding: Array | None  # [date, (borrowing, lending), copy]
-    capital_per_ead: Array | None  # [date, netting set]
-
-
-def _valuers(plan: BookPlan) -> dict[str, Valuer]:
-    every = {"collapsed": plan.collapsed, "plain": plan.plain, "fx_options": plan.fx_options}
-    return {name: valuer for name, valuer in every.items() if valuer}
+    margin: dict[str, Any] | None
+    csa_growth: Array | None  # [date, netting set]: undoes CSA discounting up to the date
+    accrued: dict[str, Array]  # by grid date, as in `Rates`
 
 
 @Stage
 def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared, Array]:
     """From copies of the market. The notes say whether the fast path is accurate in each currency."""
-    context = Context(market, reversion, plan.times, plan.sets)
-    unit_values = jnp.exp(jax.vmap(plan.log_unit_value)(market.levels)).reshape(len(market.levels), len(plan.times), -1)
-    capital_per_ead = None
-    if capital := plan.capital:
-        cva_capital = cva_capital_per_ead(capital.cva_weight, capital.add_ons.maturity(unit_values[:, 0]))
-        capital_per_ead = capital.ratio * (capital.risk_weight + 12.5 * cva_capital)
+    rates, margin, grid, sets = plan.mitigants.rates, plan.mitigants.margin, plan.positions.grid, jnp.arange(plan.sets)
+    collateral = rates.accrued(market.levels, market.spreads) if rates else None
+    context = Context(market, reversion, plan.times, plan.rows, rates, collateral, bool(margin and margin.needs_deltas))
+    log_units = jax.vmap(plan.log_unit_value)(market.levels).reshape(len(market.levels), len(plan.times), -1)
+    accrued = {side: weights @ market.spreads.T for side, weights in plan.funding.items()}
+    if "capital/funding_share" in plan.prices:
+        accrued["discount"] = -log_units[:, grid, 0].T
+    if rates:
+        accrued["collateral"] = rates.at(collateral, sets, plan.times[grid, None])
     prepared = Prepared(
-        Move.of(market.steps, unit_values),
-        {name: valuer.prepare(context) for name, valuer in _valuers(plan).items()},
-        None if market.funding is None else market.funding.T,
-        capital_per_ead,
+        Move.of(market.steps, jnp.exp(log_units)),
+        {name: valuer.prepare(context) for name, valuer in plan.valuers.items()},
+        margin.prepare(context) if margin else None,
+        1 / rates.discount(collateral, sets, plan.times[:, None]) if rates and rates.any_discounts else None,
+        accrued,
     )
-    return prepared, plan.collapsed.accurate(context) if plan.collapsed else jnp.array([True])
+    collapsed: Any = plan.valuers.get("collapsed")
+    return prepared, collapsed.accurate(context) if collapsed else jnp.array([True])
 
 
 @pytree
@@ -56,53 +63,153 @@ class Simulator:
     draws: Draws
     reversion: Array
 
-    def walk(self, prepared: Prepared, first_path: Array, paths: int, observe: Callable[[dict, Array], Any]) -> Any:
-        """Stack over the dates what `observe` makes of the discounted exposures and of the discount factors on paths.
+    def rates(self, prepared: Prepared, parties: list[Party]) -> Rates:
+        """What the profiles are weighted by."""
+        plan, prices, accrued = self.plan, self.plan.prices, dict(prepared.accrued)
+        if plan.capital:
+            accrued["capital"] = prices["capital/cost"] * plan.times[plan.positions.grid, None]
+        bank = parties[1] if parties[1:] else None
+        return Rates(parties[0], bank, accrued, prices.get("xva/tax_rate"), prices.get("capital/funding_share")).under(
+            plan.settings
+        )
 
-        The exposures are `epe`, `ene` and, with capital, `ead`; each is [netting set, path].
+    def walk(
+        self, prepared: Prepared, rates: Rates, first_path: Array, paths: int, observe: Callable[[Profiles, Array], Any]
+    ) -> Any:
+        """Stack over the dates what `observe` makes of the discounted profiles, and of the exposure that is not
+        discounted.
+
+        Each is [netting set, path].
         """
-        plan, valuers = self.plan, _valuers(self.plan)
+        plan, mitigants = self.plan, self.plan.mitigants
+        risky = plan.settings.close_out == "risky"
+        dates = {
+            "number": jnp.arange(len(plan.times)),
+            "decay": decays(self.reversion, plan.times),
+            "move": prepared.move,
+            "valuers": prepared.valuers,
+            "margin": prepared.margin,
+            "csa_growth": prepared.csa_growth,
+            "calls": (mitigants.calls, mitigants.rating_weights) if mitigants.collateral else None,
+            "notionals": plan.exposure.notionals if plan.exposure else None,
+            "survival": rates.counterparty.survival[plan.positions.latest_grid] if mitigants.pools else None,
+            "risky": rates.risky_discounts(plan.settings) if risky else None,
+        }
+        start = {
+            "model": prepared.move.start(paths),
+            "valuers": {name: valuer.start(paths) for name, valuer in plan.valuers.items()},
+            "margin": mitigants.margin.start() if mitigants.margin else None,
+            "collateral": mitigants.collateral.start(paths, bool(mitigants.margin), mitigants.calls)
+            if mitigants.collateral
+            else None,
+            "risky": jnp.zeros((plan.sets, paths)) if risky else None,
+        }
 
         # The reverse pass recomputes a step from its states, which is faster than reading its intermediates back.
         @jax.checkpoint
-        def step(carry: tuple[Any, dict[str, Any]], today: tuple[Any, ...]) -> tuple[tuple[Any, dict[str, Any]], Any]:
-            number, decay, move, inputs, notionals = today
-            block = Block(self.draws, number, first_path, paths)
-            model, now = move.advance(carry[0], decay, block.normals)
-            states, value = {}, jnp.zeros((plan.sets, paths))
-            for name, valuer in valuers.items():
-                states[name], values = valuer.value(carry[1][name], inputs[name], now, block, plan.sets)
-                value += values
-            exposures = {"epe": positive_part(value), "ene": positive_part(-value)}
-            if plan.capital:
-                moneyness = states["fx_options"][0] - states["fx_options"][1] if plan.fx_options else None
-                exposures["ead"] = exposure_at_default(
-                    value, plan.capital.add_ons.add_on(notionals, now.unit, moneyness)
+        def step(states: dict[str, Any], today: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+            states, block = dict(states), Block(self.draws, today["number"], first_path, paths)
+            states["model"], now = today["move"].advance(states["model"], today["decay"], block.normals)
+            states["valuers"], position = self._position(states["valuers"], today, now, block)
+            initial = cover = None
+            if mitigants.margin:
+                states["margin"], initial = mitigants.margin.advance(
+                    states["margin"], today["margin"], today["number"], position, now
                 )
-            return (model, states), observe(exposures, now.unit[:, 0])
+            if mitigants.collateral:
+                calls = today["number"] == 0, *today["calls"]
+                states["collateral"], cover = mitigants.collateral.advance(
+                    states["collateral"], calls, position.value, initial, now.unit
+                )
+            profiles, at_risk = self._credit(position.value, cover, now.unit[:, 0])
+            profiles |= self._funding(position.value, cover, today["survival"])
+            if risky:
+                states["risky"] = risky_discount(states["risky"], today["risky"], position.value)
+                profiles |= {
+                    name: profiles[of] * jnp.exp(-states["risky"]) for name, of in (("owed", "epe"), ("owing", "ene"))
+                }
+            if plan.exposure:
+                options = states["valuers"].get("fx_options")
+                moneyness = None if options is None else options[0] - options[1]
+                profiles |= plan.exposure.on_paths(today["notionals"], position, cover, now.unit, moneyness)
+            return states, observe(profiles, at_risk / now.unit[:, 0])
 
-        start = prepared.move.start(paths), {name: valuer.start(paths) for name, valuer in valuers.items()}
-        notionals = plan.capital.add_ons.notionals if plan.capital else None
-        dates = (
-            jnp.arange(len(plan.times)),
-            decays(self.reversion, plan.times),
-            prepared.move,
-            prepared.valuers,
-            notionals,
-        )
         return jax.lax.scan(step, start, dates)[1]
 
-    def expected_exposures(self, prepared: Prepared) -> dict[str, Array]:
-        """Each exposure's mean [date, netting set], taken one block of paths at a time."""
+    def _position(
+        self, states: dict[str, Any], today: dict[str, Any], now: Paths, block: Block
+    ) -> tuple[dict[str, Any], Position]:
+        rows, margin = self.plan.rows, self.plan.mitigants.margin
+        now, values, deltas, states = (
+            jax.tree.map(rows.spread, now),
+            jnp.zeros((rows.members, block.paths)),
+            {},
+            dict(states),
+        )
+        for name, valuer in self.plan.valuers.items():
+            states[name], own = valuer.value(states[name], today["valuers"][name], now, block, rows.members)
+            values += own
+            if margin and margin.needs_deltas:
+                deltas[name] = rows.total(valuer.deltas(states[name], today["valuers"][name], now, block, rows.members))
+        position = Position(
+            *(rows.total(one) for one in (values, positive_part(values), positive_part(-values))), deltas
+        )
+        if (growth := today["csa_growth"]) is not None:
+            position = jax.tree.map(lambda one: one * growth.reshape(-1, *[1] * (one.ndim - 1)), position)
+        return states, position
+
+    def _credit(self, value: Array, cover: Cover | None, discount: Array) -> tuple[Profiles, Array]:
+        """What either party's default puts at risk; and the bank's exposure for a quantile."""
+        security, (held, posted) = self.plan.mitigants.security, cover.at_close_out if cover else (0.0, 0.0)
+        exposure = unsecured = positive_part(value - held)
+        if security:
+            exposure = security.loss(unsecured, discount)
+        profiles = {"epe": exposure, "ene": positive_part(posted - value)} | (
+            {"unsecured": unsecured} if security else {}
+        )
+        if not cover:
+            return profiles, exposure
+        return {name: cover.expected(one, 2 if name == "ene" else 1) for name, one in profiles.items()}, cover.drawn(
+            exposure
+        )
+
+    def _funding(self, value: Array, cover: Cover | None, survival: Array | None) -> Profiles:
+        """What must be funded, where that is not the exposure; and the collateral."""
+        mitigants, profiles = self.plan.mitigants, {}
+        if not (cover or mitigants.security or mitigants.pools):
+            return {}
+        need, expected = (value - cover.cash, cover.expected) if cover else (value, lambda values: values)
+        for name, sign in (("owed", 1), ("owing", -1)):
+            profiles[name] = expected(positive_part(sign * need))
+            if mitigants.pools:
+                profiles[name] = mitigants.pools.funded(sign * expected(need), survival, profiles[name])
+        if cover:
+            profiles["collateral"] = expected(cover.cash)
+            if mitigants.rates:
+                # CSA discounting has already charged the spread on the whole value.
+                profiles["remunerated"] = profiles["collateral"] - mitigants.rates.discounts[:, None] * value
+            if cover.initial is not None:
+                profiles["margin_received"], profiles["margin_posted"] = cover.initial
+        return profiles
+
+    def on_grid(self, profiles: Profiles) -> Profiles:
+        """From [date, netting set, ...] to [grid date, netting set, ...]."""
+        grid, close_out = self.plan.positions.grid, (self.plan.positions.close_out, jnp.arange(self.plan.sets))
+        if not self.plan.mitigants.collateral:
+            return profiles
+        return {name: values[close_out if name in _AT_CLOSE_OUT else grid] for name, values in profiles.items()}
+
+    def expected_profiles(self, prepared: Prepared, rates: Rates) -> Profiles:
+        """Each profile's mean [grid date, netting set], taken one block of paths at a time."""
         paths, block = self.draws.paths, self.plan.block
 
-        def observe(exposures: dict[str, Array], _: Array) -> dict[str, Array]:
-            return {name: jnp.sum(values, axis=-1) / paths for name, values in exposures.items()}
+        def observe(profiles: Profiles, _: Array) -> Profiles:
+            return {name: jnp.sum(values, axis=-1) / paths for name, values in profiles.items()}
 
-        def share(first_path: Array) -> dict[str, Array]:
-            return self.walk(prepared, first_path, block, observe)
+        def share(first_path: Array) -> Profiles:
+            return self.walk(prepared, rates, first_path, block, observe)
 
         if block == paths:
-            return share(0)
+            return self.on_grid(share(0))
         shares = jax.lax.map(jax.checkpoint(share), jnp.arange(0, paths, block))
-        return {name: values.sum(axis=0) for name, values in shares.items()}
+        return self.on_grid({name: values.sum(axis=0) for name, values in shares.items()})

@@ -1,246 +1,225 @@
 """Resolves a job: names and dates become padded arrays."""
 
-from collections import defaultdict
-from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import numpy as np
 
 from xvajax._errors import InputError, located
+from xvajax.adjustments._funding import Pools
 from xvajax.calibration._credit import CreditNames
 from xvajax.calibration._curves import CurvePlan
-from xvajax.calibration._funding import FundingCurve
 from xvajax.calibration._model import ModelPlan
-from xvajax.capital._add_ons import AddOns
-from xvajax.capital._positions import Positions
-from xvajax.capital._rules import cva_weight, risk_weight
+from xvajax.capital._exposure import RegulatoryExposure
+from xvajax.capital._older import gross_notionals
+from xvajax.capital._rules import rules
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days, years_between
+from xvajax.exposure._agreements import SIDES
 from xvajax.exposure._collapsed import CollapsedValuer, collapses
+from xvajax.exposure._collateral import Collateral, Odds
+from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.exposure._flows import net
 from xvajax.exposure._fx_options import FxOptionValuer
+from xvajax.exposure._historical import HistoricalMargin
+from xvajax.exposure._margin import InitialMargin
 from xvajax.exposure._plain import PlainValuer
+from xvajax.exposure._security import Security
+from xvajax.exposure._timeline import Timeline
 from xvajax.job._job import Job
-from xvajax.job._simulation import Simulation
-from xvajax.market._curves import Curves
 from xvajax.market._fixings import Fixings
 from xvajax.market._fx import FxTree
 from xvajax.market._quotes import Quotes
-from xvajax.models._states import Draws
-from xvajax.numerics._arrays import pad
-from xvajax.numerics._draws import pseudo_normals, sobol_normals
+from xvajax.market._ratings import RATED, Migration
+from xvajax.market._spreads import Spreads
 from xvajax.numerics._lookup import Lookup
-from xvajax.pipeline._plan import BookPlan, CapitalPlan, CreditPlan, MarketPlan, Plan
-from xvajax.products._flows import expand
-from xvajax.products._pieces import FxVanilla, Piece
-from xvajax.products._trade import Trade
-from xvajax.products._values import check_market
+from xvajax.pipeline._book import Book
+from xvajax.pipeline._capital import held_protection, projection
+from xvajax.pipeline._draws import draws_for
+from xvajax.pipeline._metrics import check_settings, coupled, funding_weights, metrics
+from xvajax.pipeline._plan import BookPlan, CreditPlan, MarketPlan, Mitigants, Plan
+from xvajax.products._positions import Positions
 
-_DATE_CLASS = 8
 # Rows of states × paths in one block: small enough to stay in the processor's cache.
 _BLOCK_ELEMENTS = 2**16
-_MOST_DRAW_BYTES = 8 * 2**30
 
 
-@dataclass(frozen=True)
-class Book:
-    """The trades as flows and options, each owned by a position in `trades`."""
-
-    trades: list[str]
-    places: list[str]
-    netting_set: np.ndarray  # [trade]
-    pieces: list[tuple[int, Piece]]
-    flows: np.ndarray
-    options: list[tuple[int, FxVanilla]]
-
-    def currencies(self, base: str, where: str) -> dict[str, str]:
-        """Each currency that must be simulated, with a trade that needs it."""
-        needed = {base: where}
-        for column in ("currency", "reset_currency"):
-            owners = dict(zip(self.flows[column][::-1], self.flows["owner"][::-1], strict=True))
-            needed |= {name: self.places[owner] for name, owner in owners.items() if name}
-        for owner, option in self.options:
-            needed = dict.fromkeys((option.pair[:3], option.pair[3:]), self.places[owner]) | needed
-        return needed
-
-
-@dataclass(frozen=True)
 class Resolved:
-    """The plan, with all that is needed to label its results and to explain its failures."""
+    """A job's `plan`, with all that is needed to label its results and to explain its failures."""
 
-    job: Job
-    plan: Plan
-    quotes: Quotes
-    curves: CurvePlan
-    credit: CreditNames
-    model: ModelPlan
-    book: Book
-    dates: np.ndarray
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        with located(job.where):
+            check_settings(job)
+            conventions = Conventions(job.conventions)
+            for currency, name in job.curves.discount.items():
+                if conventions.index(name).currency != currency:
+                    raise InputError(f"{name!r} is not a {currency} index; name one", key=f"curves.discount.{currency}")
+            self.quotes = quotes = Quotes(job.quotes)
+            fixings, fx = Fixings(job.fixings, job.as_of, conventions), FxTree(quotes, job.currency)
+            reversion = {currency: model.mean_reversion for currency, model in job.models.rates.items()}
+            self.curves = CurvePlan.of(quotes, fx, fixings, conventions, job.curves, reversion)
+            curves, self.as_of = self.curves.curves, fixings.as_of
+            self.book = book = Book.of(job, conventions, fixings, curves)
+            needed = book.currencies(job.currency, job.where)
+            self.model = ModelPlan.of(needed, quotes, curves, fixings, conventions, job.models)
+            self.names = {one.counterparty: one.where for one in job.netting_sets}
+            self.names |= {one.reference.counterparty: one.hedge.where for one in held_protection(job)}
+            self.names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
+            self.credit = CreditNames.of(self.names, quotes, curves, job.credit)
+            self._spreads, self._last_payments = Spreads(quotes, self.as_of), book.last_payments(self.as_of)
+            last = np.append(np.minimum(self._last_payments, book.ends), self.as_of).max()
+            self.dates = job.simulation.dates(self.as_of, last, conventions.home_index(job.currency).calendar)
+            self._timeline = Timeline.of(self.dates, book.layout.agreements)
+            self._grid, self._times = (
+                years_between(self.as_of, self._timeline.grid),
+                years_between(self.as_of, self._timeline.dates),
+            )
+            self.plan: Plan = jax.device_put(self._plan())
 
-
-def resolve(job: Job) -> Resolved:
-    """Check that the market covers the book, and build the plan."""
-    with located(job.where):
-        conventions = Conventions(job.conventions)
-        for currency, name in job.curves.discount.items():
-            if conventions.index(name).currency != currency:
-                raise InputError(
-                    f"{name!r} is not a {currency} index; name one that is", key=f"curves.discount.{currency}"
-                )
-        quotes, fixings = Quotes(job.quotes), Fixings(job.fixings, job.as_of, conventions)
-        _check_total(job, quotes)
-        reversion = {currency: model.mean_reversion for currency, model in job.models.rates.items()}
-        curve_plan = CurvePlan.of(quotes, FxTree(quotes, job.currency), fixings, conventions, job.curves, reversion)
-        curves = curve_plan.curves
-        book = _book(job, conventions, fixings, curves)
-        model = ModelPlan.of(book.currencies(job.currency, job.where), quotes, curves, fixings, conventions, job.models)
-        names = {row.counterparty: row.origin.place or f"netting set {row.netting_set}" for row in job.netting_sets}
-        names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
-        credit = CreditNames.of(names, quotes, curves, job.credit)
-        payments = np.concatenate([book.flows["pay"], days([option.delivery for _, option in book.options])])
-        last_payment = np.append(payments, curves.as_of).max()
-        dates = job.simulation.dates(curves.as_of, last_payment, conventions.home_index(job.currency).calendar)
-        number = {name: position for position, name in enumerate(names)}
+    def _plan(self) -> Plan:
+        job, drivers, times = self.job, self.model.drivers, self._times
+        draws = draws_for(job.simulation, self._timeline, len(drivers.names))
+        number = {name: position for position, name in enumerate(self.names)}
         parties = np.array(
-            [[number[name] for name in (row.counterparty, job.bank) if name] for row in job.netting_sets]
+            [[number[name] for name in (one.counterparty, job.bank) if name] for one in self.book.layout.agreements]
         )
-        plan = _plan(job, quotes, curve_plan, credit, parties, model, book, dates)
-    return Resolved(job, jax.device_put(plan), quotes, curve_plan, credit, model, book, dates)
-
-
-def _check_total(job: Job, quotes: Quotes) -> None:
-    funded = any(quotes.of("funding")), "add funding/borrow and funding/lend quotes"
-    needs = {"dva": (job.bank, "name the bank"), "fca": funded, "fba": funded, "kva": (job.capital, "add [capital]")}
-    for name in job.xva.total or ():
-        if name in needs and not needs[name][0]:
-            raise InputError(f"holds {name}, which this job does not compute; {needs[name][1]}", key="xva.total")
-    if job.xva.first_to_default and not job.bank:
-        raise InputError("needs the bank's own credit curve; name the bank", key="xva.first_to_default")
-
-
-def _book(job: Job, conventions: Conventions, fixings: Fixings, curves: Curves) -> Book:
-    sets = {row.netting_set: position for position, row in enumerate(job.netting_sets)}
-    first: dict[str, Trade] = {}
-    by_row = []
-    for row, trade in enumerate(job.trades):
-        first.setdefault(trade.trade, trade)
-        with located(trade.where):
-            by_row += [(row, piece) for piece in trade.pieces(conventions, fixings)]
-    flows = expand(by_row, fixings, rows := [trade.where for trade in job.trades])
-    check_market(flows, curves, rows)
-    owners = {name: position for position, name in enumerate(first)}
-    owner_of_row = np.array([owners[trade.trade] for trade in job.trades], int)
-    flows["owner"], pieces = owner_of_row[flows["owner"]], [(int(owner_of_row[row]), piece) for row, piece in by_row]
-    places, netting_set = (
-        [trade.where for trade in first.values()],
-        [sets[trade.netting_set] for trade in first.values()],
-    )
-    options = [(owner, piece) for owner, piece in pieces if isinstance(piece, FxVanilla)]
-    for pair, owner in {option.pair: owner for owner, option in options[::-1]}.items():
-        with located(places[owner]):
-            for currency in (pair[:3], pair[3:]):
-                curves.log_value(currency, np.atleast_1d(curves.as_of))
-    return Book(list(owners), places, np.array(netting_set, int), pieces, flows, options)
-
-
-def _plan(
-    job: Job,
-    quotes: Quotes,
-    curve_plan: CurvePlan,
-    credit: CreditNames,
-    parties: np.ndarray,
-    model: ModelPlan,
-    book: Book,
-    dates: np.ndarray,
-) -> Plan:
-    curves, drivers, simulation = curve_plan.curves, model.drivers, job.simulation
-    currencies = drivers.currencies
-    padded = pad(dates, -(-len(dates) // _DATE_CLASS) * _DATE_CLASS, dates[-1])
-    times = years_between(curves.as_of, padded)
-    draws = _draws(simulation, times[: len(dates)], len(times), len(drivers.names))
-
-    flows = book.flows.copy()
-    flows["owner"] = book.netting_set[flows["owner"]]
-    flows = net(flows)
-    fast = collapses(flows) & (simulation.valuer == "fast")
-    options = [(int(book.netting_set[owner]), option) for owner, option in book.options]
-    collapsed = None
-    if fast.any():
-        collapsed = CollapsedValuer.of(
-            flows[fast], curves, drivers, times, model.parameters.reversion, simulation.terms
+        return Plan(
+            MarketPlan(times, self.curves.system, self.model.system, drivers.step_nodes(times), self._spreads.quote),
+            CreditPlan(self._grid, self.credit.contracts, jax.tree.map(lambda rows: rows[parties], self.credit.curves)),
+            self._book_plan(),
+            draws,
         )
-    plain = None if fast.all() else PlainValuer.of(flows[~fast], curves, drivers)
-    rows = len(parties) * len(currencies) + (len(plain.reset_fixing) if plain else 0) + 2 * len(options)
 
-    def funding(side: str) -> FundingCurve:
-        return FundingCurve.of(side, quotes, curves.as_of, times)
-
-    spreads = (funding("borrow"), funding("lend")) if any(quotes.of("funding")) else None
-    return Plan(
-        MarketPlan(times, curve_plan.system, model.system, drivers.step_nodes(times), spreads),
-        CreditPlan(times, credit.contracts, jax.tree.map(lambda rows: rows[parties], credit.curves)),
-        BookPlan(
-            times=times,
-            log_unit_value=Lookup.of(
-                curves.each(curves.log_value, currencies * len(times), padded.repeat(len(currencies)))
-            ),
-            collapsed=collapsed,
-            plain=plain,
-            fx_options=FxOptionValuer.of(options, curves, drivers) if options else None,
-            capital=_capital(job, book, options, currencies, Positions(curves.as_of, times, job.currency)),
-            sets=len(parties),
+    def _book_plan(self) -> BookPlan:
+        job, layout, curves, currencies = self.job, self.book.layout, self.curves.curves, self.model.drivers.currencies
+        valuers = self._valuers()
+        mitigants = self._mitigants(valuers.get("collapsed"))
+        exposure = capital = None
+        prices = {"xva/tax_rate": job.xva.tax_rate}
+        if job.capital:
+            exposure = RegulatoryExposure.of(self._positions, layout.agreements, job.capital)
+            capital = projection(job, job.capital, self.book, self._positions.on(self._timeline.positions.grid))
+            prices |= {"capital/cost": job.capital.cost, "capital/funding_share": job.capital.funding_share or None}
+        funding = funding_weights(job, self._spreads, self._grid)
+        computed = metrics(job, funding, mitigants, capital)
+        dates = self._timeline.dates.repeat(len(currencies))
+        rows = layout.rows.members * len(currencies) + sum(valuer.path_rows for valuer in valuers.values())
+        return BookPlan(
+            times=self._times,
+            positions=self._timeline.positions,
+            rows=layout.rows,
+            reported=layout.reported,
+            log_unit_value=Lookup.of(curves.each(curves.log_value, currencies * len(self._times), dates)),
+            valuers=valuers,
+            mitigants=mitigants,
+            exposure=exposure,
+            capital=capital,
+            funding=funding,
+            prices={name: np.array(price) for name, price in prices.items() if price is not None},
             settings=job.xva,
-            block=_block(simulation.paths, rows),
-        ),
-        draws,
-    )
-
-
-def _capital(
-    job: Job, book: Book, options: list[tuple[int, FxVanilla]], currencies: list[str], positions: Positions
-) -> CapitalPlan | None:
-    if not job.capital:
-        return None
-    by_trade = defaultdict(list)
-    for owner, piece in book.pieces:
-        by_trade[owner].append(piece)
-    for owner in np.unique(book.flows["owner"]):
-        positions.add(int(book.netting_set[owner]), by_trade[owner], book.places[owner])
-    known = {row.counterparty: row for row in job.counterparties}
-    parties = [known[row.counterparty] for row in job.netting_sets]
-    return CapitalPlan(
-        AddOns.of(positions, options, currencies, len(parties)),
-        np.array(
-            [risk_weight(one.rating, one.sector) if one.risk_weight is None else one.risk_weight for one in parties]
-        ),
-        np.array([cva_weight(one.rating, one.sector) for one in parties]),
-        np.array(job.capital.cost),
-        np.array(job.capital.ratio),
-    )
-
-
-def _draws(simulation: Simulation, times: np.ndarray, steps: int, factors: int) -> Draws:
-    if (size := 16 * steps * factors * simulation.paths) > _MOST_DRAW_BYTES:
-        problem = (
-            f"{simulation.paths:,} paths on {len(times)} dates need {size / 2**30:.0f} GB of draws, past the limit"
+            metrics=computed,
+            coupled=coupled(job, computed, capital),
+            block=_block(job.simulation.paths, rows),
         )
-        raise InputError(f"{problem} of 8 GB; use fewer paths or a coarser grid", key="simulation.paths")
-    step, bridge = np.zeros((2, steps, factors, simulation.paths))
-    count = simulation.paths // simulation.replications
-    shape = len(times) - 1, factors, count
-    for replication in range(simulation.replications):
-        own, seed = (
-            np.s_[1 : len(times), :, replication * count : (replication + 1) * count],
-            [simulation.seed, replication],
+
+    @cached_property
+    def _positions(self) -> Positions:
+        return self.book.positions(self.as_of, self._times, self.model.drivers.currencies)
+
+    def _until(self, trade: np.ndarray, pay: np.ndarray) -> np.ndarray:
+        """The dates on which these trades' payments leave the value."""
+        layout = self.book.layout
+        unpaid = np.array([one.close_out_days * (one.margin_flows == "unpaid") for one in layout.agreements])
+        days_unpaid, due = unpaid[layout.netting_set[trade]], np.minimum(pay, self.book.ends[trade])
+        return np.where(days_unpaid > 0, self._timeline.unpaid_until(due, days_unpaid), due)
+
+    def _valuers(self) -> dict:
+        book, curves, drivers, simulation = self.book, self.curves.curves, self.model.drivers, self.job.simulation
+        flows = book.flows.copy()
+        flows["until"], flows["owner"] = self._until(flows["owner"], flows["pay"]), book.layout.row[flows["owner"]]
+        flows, valuers = net(flows), dict[str, object]()
+        fast = collapses(flows) & (simulation.valuer == "fast")
+        if fast.any():
+            reversion = self.model.parameters.reversion
+            valuers["collapsed"] = CollapsedValuer.of(
+                flows[fast], curves, drivers, self._times, reversion, simulation.terms
+            )
+        if not fast.all():
+            valuers["plain"] = PlainValuer.of(flows[~fast], curves, drivers)
+        if book.options:
+            until = self._until(
+                np.array([owner for owner, _ in book.options]), days([one.delivery for _, one in book.options])
+            )
+            options = [(int(book.layout.row[owner]), option) for owner, option in book.options]
+            valuers["fx_options"] = FxOptionValuer.of(options, until, curves, drivers)
+        return valuers
+
+    def _mitigants(self, collapsed: CollapsedValuer | None) -> Mitigants:
+        layout, timeline = self.book.layout, self._timeline
+        agreements, collateral, weights = layout.agreements, None, None
+        for one in agreements:
+            with located(one.where):
+                timeline.check_unpaid(one)
+        odds = self._rating_odds()
+        if any(one.is_margined or one.independent_amount for one in agreements):
+            collateral, weights = Collateral.of(agreements, odds, self.model.drivers.currencies)
+        last = np.append(self._last_payments, self.as_of).max()
+        places = [one.where for one in agreements]
+        rates = CollateralRates.of(agreements, places, timeline.dates, last, self.curves.curves, self._spreads)
+        # Cash nets across the trades of one agreement, whether or not their values do in law.
+        pools = Pools.of([(one.funding_set, None if one.funding_set else one.netting_set) for one in agreements])
+        return Mitigants(
+            timeline.calls, collateral, weights, rates, self._margin(collapsed), Security.of(agreements), pools
         )
-        sobol = simulation.sequence == "sobol"
-        step[own] = sobol_normals(times[1:], factors, count, [*seed, 1]) if sobol else pseudo_normals(shape, [*seed, 1])
-        bridge[own] = pseudo_normals(shape, [*seed, 2])
-    return Draws(step, bridge)
+
+    def _rating_odds(self) -> list[list[Odds]]:
+        """For each netting set and side, the probabilities of the ratings that its threshold depends on."""
+        migration, ratings = (
+            Migration(self.job.transitions),
+            {one.counterparty: one.rating for one in self.job.counterparties},
+        )
+        certain = np.eye(len(RATED))[np.zeros(len(self._times), int)]
+        odds = []
+        for one in self.book.layout.agreements:
+            with located(one.where):
+                sides = zip(SIDES, (ratings[one.counterparty], self.job.bank_rating), strict=True)
+                odds.append(
+                    [
+                        migration.probabilities(rating, self._times)
+                        if len(set(one.thresholds(side))) > 1
+                        else (certain, certain)
+                        for side, rating in sides
+                    ]
+                )
+        return odds
+
+    def _margin(self, collapsed: CollapsedValuer | None) -> InitialMargin | None:
+        job, agreements = self.job, self.book.layout.agreements
+        methods = [one.initial_margin for one in agreements]
+        if job.shocks and "historical" not in methods:
+            raise InputError(
+                'no netting set uses these; set initial_margin to "historical", or remove them',
+                job.shocks[0].origin.place or "shocks",
+            )
+        if not any(methods):
+            return None
+        schedule = historical = None
+        if "schedule" in methods:
+            schedule = gross_notionals(
+                "schedule", self._positions, job.capital.parameters() if job.capital else rules()
+            )
+        if members := [number for number, method in enumerate(methods) if method == "historical"]:
+            with located(agreements[members[0]].where):
+                market = self.model.drivers, self.curves.curves.fx
+                historical = HistoricalMargin.of(
+                    job.shocks, members, collapsed, self._times, *market, job.margin.confidence, job.margin.measure
+                )
+        return InitialMargin.of(agreements, self._times, job.margin, schedule, historical)
 
 
 def _block(paths: int, rows: int) -> int:
-    """The largest divisor of the paths that keeps a block small, unless that leaves it very few."""
+    """The divisor of the paths that comes closest to a block of the right size."""
     most = max(_BLOCK_ELEMENTS // rows, 512)
     divisors = [size for size in range(1, min(paths, 4 * most) + 1) if paths % size == 0]
     return min(divisors, key=lambda size: abs(np.log(size / most)))

@@ -11,7 +11,7 @@ from xvajax.exposure._valuer import Market
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._stages import Taped
 from xvajax.pipeline._failures import check_credit, check_market, check_series
-from xvajax.pipeline._figures import Estimate, estimates
+from xvajax.pipeline._figures import Estimates, estimates
 from xvajax.pipeline._implied import light_market_implied
 from xvajax.pipeline._market import CreditFit, MarketFit, calibrate, credit
 from xvajax.pipeline._paths import Prepared, Simulator, prepare
@@ -50,12 +50,16 @@ class Run:
         return prepared
 
     @cached_property
-    def estimates(self) -> tuple[dict[str, Estimate], dict[str, Estimate]]:
+    def estimates(self) -> Estimates:
         """The adjustments and the exposure profiles."""
         parties, simulation = self.credit.value, self.resolved.job.simulation
         return finite(
             estimates(self.simulator, self.prepared.value, parties, simulation.replications, simulation.pfe_quantile)
         )
+
+    def check(self) -> None:
+        """Run, and so check, every stage before the paths."""
+        _ = self.credit, self.prepared
 
     def implied(self) -> np.ndarray:
         """Each quote as the calibration gives it back."""

@@ -6,6 +6,7 @@ A flow pays `amount · growth^power · reset` on `pay`, where
 - reset is the price of `reset_currency` in the flow's currency for delivery on `reset_value`, known on `reset_fixing`.
 
 So a floating coupon is two flows: the notional grown at the index, less the notional. Past fixings are in the amounts.
+A flow is part of the value before `until`, which is `pay` unless a break or a default moves it.
 """
 
 from collections import defaultdict
@@ -22,7 +23,7 @@ from xvajax.conventions._tenors import days
 from xvajax.market._fixings import Fixings
 from xvajax.products._pieces import Payment, Piece, Stream, Style
 
-_DATES = ("pay", "start", "end", "fix_from", "fix_to", "reset_fixing", "reset_value")
+_DATES = ("pay", "until", "start", "end", "fix_from", "fix_to", "reset_fixing", "reset_value")
 FLOW = np.dtype(
     [("owner", "i4"), ("currency", "O"), ("amount", "f8"), ("index", "O"), ("power", "f8"), ("reset_currency", "O")]
     + [(name, "M8[D]") for name in _DATES]
@@ -47,6 +48,7 @@ def expand(
     for style, members in groups.items():
         tables += _Periods(style, members, fixings, places).flows()
     flows = np.concatenate(tables)
+    flows["until"] = flows["pay"]
     return flows[flows["pay"] >= fixings.as_of if today else flows["pay"] > fixings.as_of]
 
 

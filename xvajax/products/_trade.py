@@ -3,19 +3,24 @@
 from abc import abstractmethod
 from collections.abc import Iterable
 
-from xvajax._records import Name, Positive, Record
+from xvajax._records import Date, Name, Positive, Record
 from xvajax.conventions._indices import Conventions
 from xvajax.market._fixings import Fixings
 from xvajax.products._pieces import Piece
 
 
 class Trade(Record):
-    """One row of `trades.csv`. `notional` is positive; `side` gives the bank's direction."""
+    """One row of `trades.csv`. `notional` is positive; `side` gives the bank's direction.
+
+    On a break date the trade is settled at its value: always if mandatory, and if either party wishes if mutual.
+    """
 
     trade: Name
     netting_set: Name
     type: str
     notional: Positive
+    mandatory_break: Date | None = None
+    mutual_break: Date | None = None
 
     @property
     def where(self) -> str:

@@ -49,7 +49,7 @@ def _add(table: Table, *cells: str, style: str = "") -> None:
 
 
 def _adjustments(xva: pd.DataFrame, currency: str) -> Table:
-    metrics = [name for name in xva["metric"].unique() if name != "fva"]
+    metrics = [name for name in xva["metric"].unique() if name != "fva" and not name.startswith("kva_")]
     values, errors = (
         xva.pivot(index="netting_set", columns="metric", values=name)[metrics] for name in ("value", "std_error")
     )

@@ -1,11 +1,11 @@
 """Gives arrays their names and units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from xvajax.adjustments._integrals import METRICS
+from xvajax.adjustments._settings import METRICS
 from xvajax.hedging._instruments import Ticket
 from xvajax.job._parties import BOOK
 from xvajax.numerics._arrays import Array
@@ -23,7 +23,7 @@ class Tables:
 
     def npv(self, values: Array) -> pd.DataFrame:
         book = self._resolved.book
-        columns = {"trade": book.trades, "netting_set": self._sets[book.netting_set]}
+        columns = {"trade": [one.trade for one in book.trades], "netting_set": [one.netting_set for one in book.trades]}
         return pd.DataFrame(columns | {"value": np.asarray(values)[: len(book.trades)]})
 
     def xva(self, figures: Mapping[str, Estimate]) -> pd.DataFrame:
@@ -37,22 +37,35 @@ class Tables:
         return pd.DataFrame(columns)
 
     def exposure(self, profiles: Mapping[str, Estimate]) -> pd.DataFrame:
+        names, nothing = ("epe", "ene", "pfe"), Estimate(0 * profiles["epe"].value, 0)
+        columns = {name: profiles[name].value for name in names}
+        columns |= {f"{name}_std_error": profiles[name].error for name in names}
+        held = ("collateral", "margin_received", "margin_posted")
+        return self._by_date(columns | {name: profiles.get(name, nothing).value for name in held})
+
+    def capital(self, profiles: Mapping[str, Estimate]) -> pd.DataFrame:
+        nothing = Estimate(0 * profiles["ead"].value, 0)
+        return self._by_date(
+            {name: profiles.get(name, nothing).value for name in ("ead", "default", "cva", "market", "leverage")}
+        )
+
+    def _by_date(self, profiles: Mapping[str, Array]) -> pd.DataFrame:
         dates = self._resolved.dates
-
-        def column(values: Array) -> np.ndarray:
-            return np.asarray(values)[: len(dates)].T.ravel()
-
-        names = ("epe", "ene", "pfe")
         columns = {"netting_set": self._sets.repeat(len(dates)), "date": np.tile(dates, len(self._sets))}
-        columns |= {name: column(profiles[name].value) for name in names}
-        return pd.DataFrame(columns | {f"{name}_std_error": column(profiles[name].error) for name in names})
+        return pd.DataFrame(columns | {name: values[: len(dates)].T.ravel() + 0.0 for name, values in profiles.items()})
 
-    def risk(self, derivatives: Mapping[str, Array], quotes: np.ndarray) -> pd.DataFrame:
-        by_set = np.stack(list(derivatives.values()), axis=1)
-        every = np.concatenate([by_set, by_set.sum(axis=0, keepdims=True)])
+    def sa_cva(self, classes: Sequence[tuple[str, str]], by_class: Array, capital: Array) -> pd.DataFrame:
+        rows = [(*names, float(amount)) for names, amount in sorted(zip(classes, by_class, strict=True))]
+        return pd.DataFrame([*rows, (BOOK, BOOK, float(capital))], columns=["risk_class", "measure", "capital"])
+
+    def risk(self, by_set: Mapping[str, Array], of_book: Mapping[str, Array], quotes: np.ndarray) -> pd.DataFrame:
+        """`of_book` holds the gradients of figures that only the whole book has."""
+        every = np.zeros((len(self._sets), len(by_set) + len(of_book), len(quotes)))
+        every[:-1, : len(by_set)] = np.stack(list(by_set.values()), axis=1)
+        every[-1] = [*every.sum(axis=0)[: len(by_set)], *of_book.values()]
         # Every quote has a row for the book; for one netting set, only those that it depends on.
         owner, metric, quote = np.nonzero((every != 0) | (self._sets == BOOK)[:, None, None])
-        columns = {"netting_set": self._sets[owner], "metric": np.array(list(derivatives), dtype=object)[metric]}
+        columns = {"netting_set": self._sets[owner], "metric": np.array([*by_set, *of_book], dtype=object)[metric]}
         return pd.DataFrame(columns | self._per_shift(quote, every[owner, metric, quote], quotes))
 
     def unhedged(self, left: Array, quotes: np.ndarray) -> pd.DataFrame:

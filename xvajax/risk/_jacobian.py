@@ -1,7 +1,8 @@
 """The jacobian of every netting set's adjustments to every quote, in one reverse pass for each adjustment.
 
-No set's figures depend on another set's copy of the market. So the gradient of their sum to a copy is that set's own,
-and it goes on back through the calibration and the bootstrap.
+Where no set's figures depend on another set's copy of the market, the gradient of their sum to a copy is that set's
+own. An adjustment that couples the sets takes a pass for each. Gradients go on back through the calibration and the
+bootstrap.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 
 from xvajax.adjustments._integrals import Party
 from xvajax.exposure._valuer import Market
-from xvajax.numerics._arrays import Array, pad_rows
+from xvajax.numerics._arrays import Array, pad, pad_rows
 from xvajax.pipeline._figures import figures
 from xvajax.pipeline._paths import Prepared, Simulator
 from xvajax.pipeline._run import Run, finite
@@ -24,15 +25,12 @@ _KNOWN: WeakKeyDictionary[Run, dict[str, np.ndarray]] = WeakKeyDictionary()
 
 
 @jax.jit
-def _through_paths(simulator: Simulator, prepared: Prepared, parties: list[Party]) -> tuple[dict[str, None], tuple]:
-    """The adjustments' names in sorted order, and their gradients stacked in that order."""
-
-    def totals(prepared: Prepared, parties: list[Party]) -> tuple[Array, dict[str, None]]:
+def _through_paths(simulator: Simulator, prepared: Prepared, parties: list[Party], weights: Array) -> tuple:
+    def stacked(prepared: Prepared, parties: list[Party]) -> Array:
         by_name = figures(simulator, prepared, parties)
-        return jnp.stack([by_name[name].sum() for name in sorted(by_name)]), dict.fromkeys(by_name)
+        return jnp.stack([by_name[name] for name in simulator.plan.metrics])
 
-    gradients, names = jax.jacrev(totals, (0, 1), has_aux=True)(prepared, parties)
-    return names, gradients
+    return jax.vmap(jax.vjp(stacked, prepared, parties)[1])(weights)
 
 
 def through_calibration(run: Run, gradients: Market) -> np.ndarray:
@@ -44,22 +42,36 @@ def through_calibration(run: Run, gradients: Market) -> np.ndarray:
 
 
 def jacobian(run: Run) -> dict[str, np.ndarray]:
-    """Each adjustment's derivatives [netting set, quote], per unit of the quote.
-
-    They are kept as long as the run is.
-    """
+    """Each adjustment's derivatives [netting set, quote] per unit of the quote, kept as long as the run is."""
     if run not in _KNOWN:
-        _KNOWN[run] = _jacobian(run)
+        _KNOWN[run] = run.plan.book.settings.with_sums(_jacobian(run))
     return _KNOWN[run]
 
 
 def _jacobian(run: Run) -> dict[str, np.ndarray]:
+    plan = run.plan.book
+    owner, eye = np.asarray(plan.reported.of(np.arange(plan.sets))), np.eye(len(plan.metrics))
+    rows = _gradients(run, eye[..., None] * np.ones(plan.sets), owner)
+    wanted = [(plan.metrics.index(name), number) for name in plan.coupled for number in range(plan.reported.groups)]
+    for first in range(0, len(wanted), len(eye)):
+        some = wanted[first : first + len(eye)]
+        weights = pad([np.outer(eye[metric], owner == number) for metric, number in some], len(eye))
+        rows[tuple(np.transpose(some))] = _gradients(run, weights, 0 * owner)[: len(some), 0]
+    return dict(zip(plan.metrics, finite(rows), strict=True))
+
+
+def _gradients(run: Run, weights: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """[row, group, quote]: the gradient of each weighted sum of the figures, through each group's copies of the market."""
+
+    def grouped(rows: np.ndarray) -> np.ndarray:
+        totals = np.add.reduceat(rows, np.flatnonzero(np.diff(group, prepend=-1)), axis=1)
+        return totals.reshape(totals.shape[0] * totals.shape[1], *totals.shape[2:])
+
     parties = run.credit.value
-    names, (to_prepared, to_parties) = _through_paths(run.simulator, run.prepared.value, parties)
+    to_prepared, to_parties = _through_paths(run.simulator, run.prepared.value, parties, weights)
     to_market, (to_levels, to_credit) = jax.device_get((run.prepared.pull(to_prepared), run.credit.pull(to_parties)))
-    to_market = replace(to_market, levels=to_market.levels + to_levels)
-    rows = through_calibration(run, jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), to_market))
-    rows = rows.reshape(len(names), run.plan.book.sets, -1)
-    own: Array = np.s_[:, np.arange(rows.shape[1])[:, None, None], run.credit_quotes]
+    to_market = jax.tree.map(grouped, replace(to_market, levels=to_market.levels + to_levels))
+    rows = through_calibration(run, to_market).reshape(len(weights), group[-1] + 1, -1)
+    own: Array = np.s_[:, group[:, None, None], run.credit_quotes]
     np.add.at(rows, own, to_credit)
-    return dict(zip(sorted(names), finite(rows), strict=True))
+    return rows

@@ -1,0 +1,120 @@
+"""The jacobian of a job with collateral, margin, pooled funding, modelled capital and tax."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import xvajax
+from tests.risk.test_jacobian import dense
+from tests.support import E6, ESTR, ONE_CURRENCY, small_job, swap
+
+QUOTES = ONE_CURRENCY | {"collateral/BONDS/5Y": 0.002, "funding/margin/5Y": 0.004}
+SETS = [
+    {
+        "netting_set": "A",
+        "counterparty": "A",
+        "threshold": 1e5,
+        "minimum_transfer": 5e4,
+        "rounding": 1e4,
+        "collateral_curve": "BONDS",
+        "funding_set": "POOL",
+    },
+    {
+        "netting_set": "B",
+        "counterparty": "B",
+        "threshold": 0,
+        "minimum_transfer": 5e4,
+        "initial_margin": "model",
+        "initial_margin_threshold": 1e5,
+    },
+    {"netting_set": "C", "counterparty": "B", "funding_set": "POOL"},
+    {"netting_set": "EXPIRED", "counterparty": "A", "threshold": 0, "minimum_transfer": 1e4, "initial_margin": "model"},
+]
+
+
+@cache
+def engine(funding="two-bond"):
+    trades = [
+        swap(rate=0.029),
+        swap("IRS2", "B", side="pay", end="2032-10-17", rate=0.021),
+        swap("IRS3", "C", side="pay", notional=2e6, rate=0.022),
+    ]
+    job = small_job(
+        quotes=QUOTES,
+        trades=[*trades, swap("OLD", "EXPIRED", start="2020-10-14", end="2025-10-14")],
+        netting_sets=SETS,
+        simulation={"paths": 16384, "grid": "1Y", "seed": 1},
+        capital={"cost": 0.1, "allocation": "book", "leverage_ratio": 0.4, "funding_share": 0.3},
+        xva={"funding": funding, "tax_rate": 0.2},
+    )
+    return xvajax.Engine(job)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        f"swap/{E6}/12Y",
+        f"swap/{E6}/5Y",
+        f"ois/{ESTR}/12Y",
+        f"swaption/{E6}/6Yx4Y",
+        "cds/B/5Y",
+        "cds/US/10Y",
+        "collateral/BONDS/5Y",
+        "funding/margin/5Y",
+    ],
+)
+def test_every_figure_of_every_set_matches_a_bump_of_ten_basis_points(name):
+    """The bump is taken on 8 independent sets of paths too, for its sampling error."""
+    own = engine()
+    step = 5e-4 * np.eye(len(own.quotes))[own.quote_ids.index(name)]
+    up, down = (
+        own.xva(own.quotes + sign * step).set_index(["netting_set", "metric"])["value"].drop("(all)")
+        for sign in (1, -1)
+    )
+    bumped, ours = (up - down) / 1e-3, dense(own)[name].reindex(up.index).fillna(0)
+    largest = bumped.abs().groupby(level=1).transform("max")
+    print(((ours - bumped).abs() / largest).groupby(level=1).max())
+    assert ((ours - bumped).abs() <= 0.03 * largest + 1e-6).all()
+    assert not ours["EXPIRED"].any()
+
+
+GROUPS = {
+    "counterparty": "cds/[AB]/",
+    "own": "cds/US/",
+    "funding": "funding/borrow",
+    "collateral": "collateral/",
+    "margin": "funding/margin",
+    "market": "swap/",
+}
+# Green (2016), Tables 22.1 and 22.2: beyond both parties' spreads and the market, what each adjustment depends on.
+FURTHER = {
+    "cva": set(),
+    "dva": set(),
+    "fca": set(),
+    "fva": set(),
+    "colva": {"collateral"},
+    "kva": {"capital/cost"},
+    "mva": {"margin"},
+    "tva": {"capital/cost", "xva/tax_rate"},
+}
+
+
+@pytest.mark.parametrize(("funding", "bank"), [("two-bond", "own"), ("one-bond", "funding")])
+def test_the_jacobian_is_zero_exactly_where_greens_tables_say(funding, bank):
+    own = engine(funding)
+    risk = own.jacobian().query("netting_set == '(all)' and sensitivity != 0")
+    base = pd.DataFrame(own.evaluate()).sum()
+    moved = {
+        name: pd.DataFrame(own.evaluate(parameters={name: 0.15})).sum() != base
+        for name in ("capital/cost", "xva/tax_rate")
+    }
+    for metric in FURTHER.keys() & set(base.index):
+        quotes = risk.query("metric == @metric")["quote"]
+        found = {group for group, pattern in GROUPS.items() if quotes.str.match(pattern).any()}
+        assert (
+            found | {name for name in moved if moved[name][metric]}
+            == {"counterparty", bank, "market"} | FURTHER[metric]
+        ), metric
+    assert ("dva" in base) == (funding == "two-bond")

@@ -1,0 +1,53 @@
+"""Which adjustments there are, how they are computed, and how they add up."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from xvajax._errors import InputError
+from xvajax._records import Rate, Record, Share
+from xvajax.numerics._arrays import Array
+
+Adjustment = Literal["cva", "dva", "fca", "fba", "colva", "mva", "kva", "tva"]
+KVA_PARTS = ("kva_default", "kva_cva", "kva_market", "kva_leverage")
+METRICS = ("cva", "dva", "fca", "fba", "fva", "colva", "mva", "kva", *KVA_PARTS, "tva", "total")
+SA_CVA = "sa_cva"
+
+
+class XvaSettings(Record):
+    """`total` names the adjustments that the total adds up: by default all but `dva`."""
+
+    integration: Literal["trapezoid", "end"] = "trapezoid"
+    first_to_default: bool | None = None
+    total: tuple[Adjustment, ...] | None = None
+    funding: Literal["spreads", "two-bond", "one-bond"] = "spreads"
+    close_out: Literal["risk-free", "risky"] = "risk-free"
+    mutual_breaks: Literal["exercised", "ignored"] = "exercised"
+    hedged_share: Share | None = None
+    default_risk_premium: Annotated[Rate, Field(lt=1)] | None = None
+    tax_rate: Share | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.total is not None and not 0 < len(self.total) == len(set(self.total)):
+            raise InputError("is empty or has a repeat; name each adjustment once", key="total")
+        if self.total and {"dva", "fba"} <= set(self.total):
+            raise InputError("holds both dva and fba, which count one benefit twice; keep one", key="total")
+        if self.first_to_default is not None and (self.funding != "spreads" or self.close_out == "risky"):
+            raise InputError(
+                "is settled by the funding strategy or the risky close-out; remove it", key="first_to_default"
+            )
+        if self.default_risk_premium is not None and self.hedged_share is None:
+            raise InputError("applies to unhedged default risk; give hedged_share too", key="default_risk_premium")
+        return self
+
+    def with_sums(self, figures: Mapping[str, Array]) -> dict[str, Array]:
+        """The adjustments in reporting order, with their sums. Being linear, this serves for derivatives too."""
+        every = dict(figures)
+        if parts := [figures[name] for name in KVA_PARTS if name in figures]:
+            every["kva"] = sum(parts)
+        every["total"] = sum(every[name] for name in self.total or sorted(every.keys() - {"dva", *KVA_PARTS}))
+        if "fca" in figures:
+            every["fva"] = figures["fca"] + figures["fba"]
+        return {name: every[name] for name in METRICS if name in every}

@@ -1,0 +1,80 @@
+"""Regulatory exposure on paths: EAD by SA-CCR or by the current exposure method, and leverage exposure."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.capital._add_ons import AddOns, Notionals
+from xvajax.capital._older import gross_notionals
+from xvajax.capital._rules import Capital
+from xvajax.capital._sa_ccr import exposure
+from xvajax.exposure._agreements import Agreement
+from xvajax.exposure._collateral import Cover
+from xvajax.exposure._margin import netting_benefit
+from xvajax.exposure._valuer import Position
+from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._kinks import positive_part
+from xvajax.products._positions import Positions
+
+
+@pytree
+class ExposureNotionals:
+    """What changes with the date. Either `gross` or `unmargined` is given."""
+
+    gross: Array
+    unmargined: Notionals | None
+    margined: Notionals | None
+
+
+@pytree
+class RegulatoryExposure:
+    """The parameters, and whether each netting set counts as margined."""
+
+    notionals: ExposureNotionals
+    add_ons: AddOns | None
+    is_margined: Array
+    alpha: Array
+    floor: Array
+    leverage_alpha: Array
+    leverage: bool = static()
+
+    @classmethod
+    def of(cls, positions: Positions, agreements: Sequence[Agreement], settings: Capital) -> Self:
+        rules = settings.parameters()
+        least = rules["sa_ccr"]["least_margin_days"]
+        margin_days = [one.regulatory_margin_days(least) for one in agreements]
+        is_margined = np.array([one is not None for one in margin_days])
+        numbers = rules["sa_ccr"]["alpha"], rules["sa_ccr"]["multiplier_floor"], rules["leverage"]["alpha"]
+        if settings.regime == "basel-2011":
+            add_ons, notionals = None, ExposureNotionals(gross_notionals("cem", positions, rules), None, None)
+        else:
+            add_ons, unmargined = AddOns.of(positions, [None] * len(agreements), rules)
+            margined = AddOns.of(positions, margin_days, rules)[1] if is_margined.any() else None
+            notionals = ExposureNotionals(None, unmargined, margined)
+        alpha, floor, leverage_alpha = map(np.array, numbers)
+        return cls(notionals, add_ons, is_margined, alpha, floor, leverage_alpha, bool(settings.leverage_ratio))
+
+    def on_paths(
+        self, today: ExposureNotionals, position: Position, cover: Cover | None, unit: Array, moneyness: Any
+    ) -> dict[str, Array]:
+        """`ead`, and `leverage` if it is wanted, as [netting set, path] on one date."""
+        uncovered = position.value - cover.regulatory if cover else position.value
+        if self.add_ons is None:
+            add_on = jnp.sum(today.gross[..., None] * unit, axis=1) * netting_benefit(position.value, position.gains)
+            ead, scale = positive_part(uncovered) + add_on, 1.0
+        else:
+            assert today.unmargined
+            add_on, scale = self.add_ons.add_on(today.unmargined, unit, moneyness), self.leverage_alpha
+            ead = self.alpha * exposure(uncovered, add_on, self.floor)
+            if today.margined and cover:
+                add_on = self.add_ons.add_on(today.margined, unit, moneyness)
+                margined = self.alpha * exposure(uncovered, add_on, self.floor, cover.uncalled)
+                # A set that is not margined has the same add-on twice, and no gain to be had here.
+                ead -= self.is_margined[:, None] * cover.calls * positive_part(ead - margined)
+        found = {"ead": ead}
+        if self.leverage:
+            found["leverage"] = scale * (positive_part(position.value - (cover.variation if cover else 0.0)) + add_on)
+        return jax.tree.map(cover.expected, found) if cover else found

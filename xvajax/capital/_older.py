@@ -1,0 +1,63 @@
+"""Rules that go by gross notionals: the current exposure method, the margin schedule and the maturity ladder."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from xvajax.capital._rules import Rules
+from xvajax.numerics._arrays import Array
+from xvajax.products._positions import Positions
+
+
+def gross_factor(table: str, asset_class: str, maturity: Array, rules: Rules) -> Array:
+    """The share of a notional in the `cem` or `schedule` table."""
+    band = (maturity > 1) * 1 + (maturity > 5) if table == "cem" else (maturity >= 2) * 1 + (maturity >= 5)
+    return np.array(rules[table][asset_class])[band]
+
+
+def gross_notionals(table: str, positions: Positions, rules: Rules) -> np.ndarray:
+    """[date, netting set, currency]: the sum of notionals times their factors, in each currency."""
+    amounts = positions.zeros()
+    for one in positions.gross():
+        # The margin schedule takes a cross-currency swap as a rates trade.
+        asset_class = "fx" if one.fx and not (one.swap and table == "schedule") else "rates"
+        factor = gross_factor(table, asset_class, one.maturity - positions.times, rules)
+        amounts[:, one.netting_set, one.currency] += one.notional * factor
+    return amounts
+
+
+def ladder_band(maturity: Array, coupon: float, rules: Rules) -> Array:
+    """The band of a maturity in years."""
+    bands = rules["ladder"]["high_coupon_bands" if coupon >= 0.03 else "low_coupon_bands"]
+    return np.searchsorted(np.array(bands) / 12 + 1e-12, maturity)
+
+
+def ladder_charge(long: np.ndarray, short: np.ndarray, rules: Rules) -> np.ndarray:
+    """The charge on notionals [..., band] of one currency."""
+    own = rules["ladder"]
+    long, short = long * own["weights"], short * own["weights"]
+    charge, zones = own["within_band"] * np.minimum(long, short).sum(axis=-1), []
+    for net, share in zip(np.split(long - short, [4, 7], axis=-1), own["within_zone"], strict=True):
+        charge += share * np.minimum(np.maximum(net, 0).sum(axis=-1), np.maximum(-net, 0).sum(axis=-1))
+        zones.append(net.sum(axis=-1))
+    near, far = own["between_neighbouring_zones"], own["between_outer_zones"]
+    for first, second, share in ((0, 1, near), (1, 2, near), (0, 2, far)):
+        matched = np.minimum(np.abs(zones[first]), np.abs(zones[second])) * (zones[first] * zones[second] < 0)
+        zones[first], zones[second] = (zones[n] - np.sign(zones[n]) * matched for n in (first, second))
+        charge += share * matched
+    return charge + np.abs(zones).sum(axis=0)
+
+
+def ladder_profile(positions: Positions, rules: Rules) -> np.ndarray:
+    """[date, netting set, currency]: the ladder's charge on each netting set alone, in each currency."""
+    times, bands = positions.times, len(rules["ladder"]["weights"])
+    ladders: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((2, len(times), bands)))
+    for leg in positions.bonds:
+        band = ladder_band(np.minimum(leg.end - times, leg.reset), leg.coupon, rules)
+        ladders[leg.netting_set, leg.currency][(leg.notional < 0) * 1, np.arange(len(times)), band] += np.abs(
+            leg.notional
+        )
+    charges = positions.zeros()
+    for (netting_set, currency), ladder in ladders.items():
+        charges[:, netting_set, currency] = ladder_charge(ladder[0], ladder[1], rules)
+    return charges

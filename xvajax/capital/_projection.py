@@ -1,0 +1,100 @@
+"""From expected regulatory exposure to the capital held on each date.
+
+All amounts are expected, discounted to today, and given that the counterparty is alive. Where a rule is not linear in
+exposure (hedges, the book's diversification, floors, leverage) it is applied to those expectations.
+"""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+
+from xvajax.capital._cva_charge import CvaCharge, discounted_maturity
+from xvajax.capital._default_risk import ComingYear, irb_weight
+from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._kinks import safe_divide
+
+
+@pytree
+class Irb:
+    """[netting set]: the inputs of the IRB weight."""
+
+    probability: Array
+    loss: Array
+    correlation_scale: Array
+    longest: Array  # the cap on the maturity, which is 1 if CVA capital is held too
+    scalar: Array
+
+
+@pytree
+class Projection:
+    """Arrays are [netting set] or [date, netting set] unless marked. A part that the job does not use is `None`."""
+
+    ratio: Array
+    risk_weight: Array
+    irb: Irb | None
+    coming_year: ComingYear | None
+    imm_alpha: Array
+    output_floor: Array | None
+    outstanding: Array  # [(notional, notional × maturity), date, netting set, currency]
+    cva: CvaCharge | None
+    cva_weight: Array
+    counterparty: Array
+    hedges: Array | None  # [(offset, mismatch, index), counterparty, date]
+    hedged_share: Array
+    ladder: Array | None  # [date, netting set, currency]
+    leverage_ratio: Array | None
+    leverage_group: Array
+    whole_book: bool = static()
+
+    def capital(self, profiles: Mapping[str, Array], unit_value: Array, survival: Array) -> dict[str, Array]:
+        """`ead`, and each kind of capital. `unit_value` [date, copy, currency] is today's value of a unit paid then."""
+        ead, discount = profiles["ead"], unit_value[..., 0] * jnp.ones_like(survival)
+        notional, weighted = jnp.sum(self.outstanding * unit_value[0], axis=-1)
+        maturity = jnp.maximum(safe_divide(weighted, notional), 1.0)
+        lifetime = discounted_maturity(maturity)
+        if self.coming_year:
+            effective, maturity = self.coming_year.effective(profiles.get("unsecured", profiles["epe"]), discount)
+            ead, lifetime = self.imm_alpha * effective, maturity
+        weight = self.risk_weight
+        if irb := self.irb:
+            capped = jnp.minimum(maturity, irb.longest)
+            weight = irb.scalar * irb_weight(irb.probability, irb.loss, capped, irb.correlation_scale)
+        # In the book, each counterparty counts for as much as it is likely to be there.
+        present = survival if self.whole_book else jnp.ones_like(survival)
+        assets = {"default": weight * ead}
+        if self.cva:
+            assets["cva"] = 12.5 * self._cva_capital(self.cva, self.cva_weight * lifetime * ead, present, discount)
+        if self.output_floor is not None:
+            unfloored = (1 - self.output_floor) * assets.get("cva", 0.0)
+            floor = self.output_floor * self.risk_weight * profiles["ead"] - unfloored
+            assets["default"] = jnp.maximum(assets["default"], floor)
+        if self.ladder is not None:
+            assets["market"] = 12.5 * jnp.sum(self.ladder * unit_value, axis=-1)
+        capital = {name: self.ratio * amount for name, amount in assets.items()}
+        if self.leverage_ratio is not None:
+            needed = self.leverage_ratio * profiles["leverage"]
+            whole, held = (self._total(amount * present) for amount in (needed, sum(capital.values())))
+            capital["leverage"] = needed * safe_divide(jnp.maximum(whole - held, 0), whole)
+        return capital | {"ead": ead}
+
+    def _total(self, amounts: Array) -> Array:
+        group = self.leverage_group
+        return jax.ops.segment_sum(amounts.T, group, len(group))[group].T
+
+    def _cva_capital(self, cva: CvaCharge, size: Array, present: Array, discount: Array) -> Array:
+        """Each netting set's Euler share of its group's unhedged charge, scaled down by what the hedges save."""
+
+        def by_counterparty(amounts: Array) -> Array:
+            return jax.ops.segment_sum(amounts.T, self.counterparty, len(cva.group))
+
+        charges = by_counterparty(size * present) / cva.alpha
+        unhedged = hedged = cva.aggregate(charges)
+        if self.hedges is not None:
+            scale = safe_divide(by_counterparty(discount * present), by_counterparty(jnp.ones_like(present)))
+            offset, mismatch, index = self.hedges
+            hedged = cva.aggregate(charges - offset * scale, mismatch * scale**2, index * scale)
+        charge = cva.scalar * (
+            cva.unhedged_share * unhedged + (1 - cva.unhedged_share) * (1 - self.hedged_share) * hedged
+        )
+        return (safe_divide(charge * cva.slope(charges), unhedged**2))[self.counterparty].T * size / cva.alpha

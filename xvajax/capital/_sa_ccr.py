@@ -1,0 +1,54 @@
+"""The formulas of SA-CCR (CRE52). Times are in years of 250 business days."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from xvajax.capital._rules import Rules
+from xvajax.numerics._arrays import Array
+from xvajax.numerics._kinks import positive_part
+
+TEN_DAYS = 10 / 250
+SUPERVISORY_RATE = 0.05
+
+
+def supervisory_duration(start: Array, end: Array) -> Array:
+    """(e^(−0.05 S) − e^(−0.05 E)) / 0.05, at least ten business days."""
+    rate = SUPERVISORY_RATE
+    return np.maximum((np.exp(-rate * np.maximum(start, 0)) - np.exp(-rate * end)) / rate, TEN_DAYS)
+
+
+def maturity_factor(maturity: Array, margin_days: float | None = None) -> Array:
+    """√M for M between ten business days and a year; or, if margined, 1.5·√(margin period)."""
+    if margin_days is None:
+        return np.sqrt(np.clip(maturity, TEN_DAYS, 1))
+    return np.full(np.shape(maturity), 1.5 * np.sqrt(margin_days / 250))
+
+
+def maturity_bucket(end: Array) -> Array:
+    """0, 1 or 2 for a rates trade that ends in under a year, in up to five, or later."""
+    return (end >= 1) * 1 + (end > 5)
+
+
+def bucket_correlation(rules: Rules) -> np.ndarray:
+    """[bucket, bucket]."""
+    near, far = rules["sa_ccr"]["bucket_correlations"]
+    return np.array([[1, near, far], [near, 1, near], [far, near, 1]])
+
+
+def option_delta(log_moneyness: Array, direction: Array, deviation: Array) -> Array:
+    """The supervisory delta of a bought call (`direction` 1) or put (−1), for `deviation` = σ·√T."""
+    return direction * ndtr(direction * (log_moneyness / deviation + deviation / 2))
+
+
+def multiplier(shortfall: Array, add_on: Array, floor: Array) -> Array:
+    """min(1, floor + (1 − floor)·exp((V − C) / (2·(1 − floor)·AddOn))), for `shortfall` = min(V − C, 0)."""
+    return floor + (1 - floor) * jnp.exp(shortfall / (2 * (1 - floor) * jnp.where(add_on > 0, add_on, 1.0)))
+
+
+def exposure(uncovered: Array, add_on: Array, floor: Array, least_cost: Array | None = None) -> Array:
+    """RC + m·AddOn on paths, which α multiplies. `uncovered` is V − C, and `least_cost` is TH + MTA − NICA."""
+    gain = cost = positive_part(uncovered)
+    if least_cost is not None:
+        cost = gain + positive_part(least_cost - gain)
+    return cost + add_on * multiplier(uncovered - gain, add_on, floor)

@@ -1,0 +1,184 @@
+"""Variation margin on paths, and the exposure that it and initial margin leave.
+
+A rating trigger makes *variants* of a netting set, one for each pair of thresholds, each with a balance of its own.
+They are weighted by the probability of the ratings, and are the first axis of the path arrays here.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.exposure._agreements import SIDES, Agreement
+from xvajax.exposure._timeline import Calls
+from xvajax.numerics._arrays import Array, pad, pytree
+from xvajax.numerics._kinks import positive_part, round_away, step
+
+# A call that equals the minimum to rounding does not exceed it.
+_TIE = 1 + 1e-9
+Odds = tuple[np.ndarray, np.ndarray]
+
+
+@pytree
+class Held:
+    """What the last call left, in units of currency and not discounted."""
+
+    balance: Array  # [variant, netting set, path], in the collateral's currency
+    initial: Array | None  # [(received, posted), netting set, path]
+
+
+@pytree
+class Cover:
+    """One date's collateral, divided by the numeraire. Positive is held by the bank."""
+
+    weights: Array | None  # [(both alive, counterparty defaults, bank defaults), variant, netting set]
+    variation: Array
+    cash: Array  # variation margin and the independent amount, which can be reused
+    initial: Array | None
+    regulatory: Array  # all that is held, after haircuts
+    uncalled: Array  # threshold + minimum transfer − independent collateral
+    calls: Array  # whether the counterparty's threshold is finite
+    at_close_out: tuple[Array, Array]  # what covers the bank's exposure, and what covers the counterparty's
+
+    def expected(self, values: Array, given: int = 0) -> Array:
+        """[netting set, path]: the mean over the variants."""
+        return values[0] if self.weights is None else jnp.sum(self.weights[given, ..., None] * values, axis=0)
+
+    def drawn(self, values: Array) -> Array:
+        """[netting set, path]: one variant for each path, for a quantile."""
+        if self.weights is None:
+            return values[0]
+        uniform = (np.arange(values.shape[-1]) * (5**0.5 - 1) / 2) % 1
+        variant = jnp.sum(jnp.cumsum(self.weights[0], axis=0)[:-1, :, None] <= uniform, axis=0, keepdims=True)
+        return jnp.take_along_axis(values, variant, axis=0)[0]
+
+
+@pytree
+class Collateral:
+    """The CSAs of all netting sets; in one without, neither side posts. Arrays end in [netting set, 1]."""
+
+    posts: Array  # [side, variant]
+    threshold: Array
+    minimum: Array | None  # [side]
+    rounding: Array | None
+    independent: Array
+    opening: Array
+    has_opening: Array
+    after_haircut: Array
+    currency: Array | None  # [netting set]
+
+    @classmethod
+    def of(
+        cls, agreements: Sequence[Agreement], odds: Sequence[Sequence[Odds]], currencies: Sequence[str]
+    ) -> tuple[Self, Array | None]:
+        """With the variants' weights by date.
+
+        `odds` has each side's rating probabilities, as `Migration` gives them.
+        """
+        variants = [_variants(one, both) for one, both in zip(agreements, odds, strict=True)]
+        count = max(len(levels) for levels, _ in variants)
+        threshold = np.stack([pad(levels, count, np.inf).T for levels, _ in variants], axis=-1)[..., None]
+        weights = np.stack([pad(shares, count, axis=2) for _, shares in variants], axis=-1)
+
+        def column(name: str) -> np.ndarray:
+            return np.array([[getattr(one, name) or 0.0] for one in agreements])
+
+        minimum = np.array([[[one.least_transfer(side)] for one in agreements] for side in SIDES])
+        currency = np.array([currencies.index((one.collateral_currency or currencies)[0]) for one in agreements])
+        collateral = cls(
+            posts=np.isfinite(threshold).astype(float),
+            threshold=np.nan_to_num(threshold, posinf=0.0),
+            minimum=minimum if minimum.any() else None,
+            rounding=column("rounding") if column("rounding").any() else None,
+            independent=column("independent_amount"),
+            opening=column("balance"),
+            has_opening=np.array([[one.balance is not None] for one in agreements]),
+            after_haircut=1 - column("haircut"),
+            currency=currency if currency.any() else None,
+        )
+        return collateral, weights if count > 1 else None
+
+    def transfer(self, value: Array, worth: Array) -> Array:
+        """What a call moves to the bank, from the trades' value and the collateral's, neither discounted."""
+        owed, owing = self.posts * positive_part(jnp.stack([value, -value])[:, None] - self.threshold)
+        call, excess = owed - owing - worth, 0.0
+        if self.rounding is not None:
+            excess = round_away(owed - owing, self.rounding) - (owed - owing)
+        if self.minimum is None:
+            return call + excess
+        least, sign = _TIE * self.minimum[:, None], np.array([1.0, -1.0])[:, None, None, None]
+        # Written so that the step, whose derivative is a kernel, multiplies no more than the size of the jump.
+        beyond = sign * call - least
+        return jnp.sum(sign * positive_part(beyond) + step(beyond) * (sign * least + excess), axis=0)
+
+    def start(self, paths: int, initial: bool, calls: Calls) -> tuple[Held, Held | None]:
+        """Nothing held, and an empty queue if one is needed."""
+        _, variants, sets, _ = self.posts.shape
+        held = Held(jnp.zeros((variants, sets, paths)), jnp.zeros((2, sets, paths)) if initial else None)
+        slots = 0 if calls.write is None else calls.write.shape[1]
+        return held, jax.tree.map(lambda one: jnp.zeros((slots, *one.shape)), held) if slots else None
+
+    def advance(
+        self,
+        state: tuple[Held, Held | None],
+        today: tuple[Array, Calls, Array | None],
+        value: Array,
+        initial: Array | None,
+        unit: Array,
+    ) -> tuple[tuple[Held, Held | None], Cover]:
+        """Make the day's calls. `today` is whether it is the first date, its calls, and the variants' weights."""
+        (held, queue), (first, calls, weights), discount = state, today, unit[:, 0]
+        price = discount
+        if self.currency is not None:
+            price = unit[jnp.minimum(jnp.arange(len(value)), len(unit) - 1), self.currency]
+        worth = 1.0 if self.currency is None else price / discount
+        called = held.balance + self.transfer(value / discount, held.balance * worth * self.after_haircut) / (
+            worth * self.after_haircut
+        )
+        called = jnp.where(first & self.has_opening, self.opening / worth, called)
+        new = Held(called, None if initial is None else initial / discount)
+        closing = held = jax.tree.map(lambda new, old: jnp.where(calls.calls[:, None], new, old), new, held)
+        if queue:
+            write, read = calls.write[:, None, :, None], calls.read[:, None, :, None]
+            queue = jax.tree.map(lambda new, old: jnp.where(write, new, old), held, queue)
+            closing = jax.tree.map(lambda slots: jnp.sum(jnp.where(read, slots, 0.0), axis=0), queue)
+        independent, variation = self.independent * discount, held.balance * price
+        received, posted = (0.0, 0.0) if closing.initial is None else closing.initial * discount
+        segregated = None if held.initial is None else held.initial * discount
+        besides = independent + (0.0 if segregated is None else segregated[0])
+        least = 0.0 if self.minimum is None else self.minimum[0]
+        at_close_out = closing.balance * price + independent
+        cover = Cover(
+            weights=weights,
+            variation=variation,
+            cash=variation + independent,
+            initial=segregated,
+            regulatory=variation * self.after_haircut
+            + 2 * (1 - self.after_haircut) * jnp.minimum(variation, 0)
+            + besides,
+            uncalled=(self.threshold[0] + least) * discount - besides,
+            calls=self.posts[0],
+            at_close_out=(at_close_out + received, at_close_out - posted),
+        )
+        return (held, queue), cover
+
+
+def _variants(agreement: Agreement, odds: Sequence[Odds]) -> tuple[np.ndarray, np.ndarray]:
+    """Thresholds [variant, side], and their weights [date, (both alive, counterparty defaults, bank defaults),
+    variant].
+    """
+    sides = []
+    for side, (alive, defaulting) in zip(SIDES, odds, strict=True):
+        thresholds = np.array(agreement.thresholds(side))
+        sides.append(
+            [
+                (level, alive @ (thresholds == level), defaulting @ (thresholds == level))
+                for level in np.unique(thresholds)
+            ]
+        )
+    pairs = list(product(*sides))
+    weights = [[them[1] * us[1], them[2] * us[1], them[1] * us[2]] for them, us in pairs]
+    return np.array([[them[0], us[0]] for them, us in pairs]), np.transpose(weights)

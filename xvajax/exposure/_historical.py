@@ -1,0 +1,164 @@
+"""Initial margin from the user's historical shocks, applied to each path's own sensitivities.
+
+Flows on the fast path have a sensitivity to each tenor of the zero curve. Other trades feel a shock through the move
+of the model's short rate that fits it best.
+"""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pydantic import model_validator
+
+from xvajax._errors import InputError, located
+from xvajax._records import Name, Rate, Record, shown
+from xvajax.conventions._tenors import parse_period
+from xvajax.exposure._collapsed import CollapsedValuer
+from xvajax.exposure._valuer import Context, Position
+from xvajax.market._fx import FxTree
+from xvajax.models._drivers import Drivers
+from xvajax.models._states import Paths
+from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
+from xvajax.numerics._kinks import decay_integral
+from xvajax.numerics._polynomials import hermite_to_monomials, polynomial, powers
+
+
+class Shock(Record):
+    """One move over a margin period: of a zero rate such as `EUR/5Y`, absolute, or of a pair such as `EURUSD`,
+    relative.
+    """
+
+    scenario: Name
+    factor: Name
+    shock: Rate
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not re.fullmatch("[A-Z]{6}|[A-Z]{3}/.+", self.factor):
+            raise InputError(f"{shown(self.factor)} is not a factor; write it like EUR/5Y or EURUSD", key="factor")
+        if "/" in self.factor:
+            parse_period(self.factor[4:])
+        if abs(self.shock) > (0.1 if "/" in self.factor else 0.9):
+            raise InputError(f"{self.shock:g} is too large a move; add its unit, as in 12bp or 1.5%", key="shock")
+        return self
+
+
+@pytree
+class HistoricalMargin:
+    """The scenarios, for the netting sets `members`."""
+
+    members: Array
+    collapsed: CollapsedValuer | None
+    nodes: Array  # times that flows are laddered onto
+    tenors: Array
+    rates: Array  # [scenario, currency, tenor]
+    fx: Array  # [scenario, currency]: the relative move of its value in the job's currency
+    tail: tuple[float, ...] = static()  # the weights of the worst scenarios, worst first
+
+    @classmethod
+    def of(
+        cls,
+        shocks: Iterable[Shock],
+        members: Sequence[int],
+        collapsed: CollapsedValuer | None,
+        times: np.ndarray,
+        drivers: Drivers,
+        fx: FxTree,
+        confidence: float,
+        measure: str,
+    ) -> Self:
+        table = _by_factor(shocks, fx)
+        for name in drivers.names:
+            if name not in table:
+                example = name if len(name) == 6 else f"{name}/5Y"
+                raise InputError(f"historical margin needs shocks to {name}; add rows for {example} to shocks.csv")
+        tenors = np.unique([tenor for name in drivers.currencies for tenor in table[name]])
+        curves = [
+            _hats(tenors, np.array(sorted(table[name]))) @ [table[name][t] for t in sorted(table[name])]
+            for name in drivers.currencies
+        ]
+        count = curves[0].shape[1]
+        pairs = np.array([table[pair][0.0] for pair in drivers.pairs]).reshape(-1, count)
+        worst = count * (1 - confidence)
+        rank = math.ceil(worst - 1e-9)
+        tail = np.minimum(worst - np.arange(rank), 1) / worst if measure == "es" else np.eye(rank)[-1]
+        last = float(collapsed.last_pay.max()) if collapsed else 0.0
+        nodes = np.unique(np.concatenate([times, np.arange(times[-1], max(last, times[-1]) + 2, 0.25)]))
+        nodes = pad(nodes, size_class(len(nodes)), nodes[-1] + 1)
+        moves = np.expm1(drivers.fx_signs @ pairs).T
+        return cls(
+            np.array(members), collapsed, nodes, tenors, np.transpose(curves, (2, 0, 1)), moves, tuple(tail.tolist())
+        )
+
+    def prepare(self, context: Context) -> tuple[Array | None, Array]:
+        """[date, member, currency, tenor, n]: each key-rate sensitivity as a polynomial.
+
+        Then the short rates' moves.
+        """
+        a, times = context.reversion, context.times
+        bond = decay_integral(a[:, None], self.tenors) / self.tenors
+        short_rate = jnp.sum(self.rates * bond, axis=-1) / jnp.sum(bond**2, axis=-1)
+        short_rate = jnp.broadcast_to(short_rate, (len(times), *short_rate.shape))
+        if not self.collapsed:
+            return None, short_rate
+        ladder = context.rows.total(jnp.moveaxis(self.collapsed.ladder(context, self.nodes), 1, 0))[self.members]
+        left = jnp.maximum(self.nodes - times[:, None], 0)
+        hats = jax.vmap(lambda unit: jnp.interp(left, self.tenors, unit))(jnp.eye(len(self.tenors)))
+        durations = powers(decay_integral(a[:, None, None], left), self.collapsed.terms)
+        moments = jnp.einsum("sjcb,kjb,cjbn->jsckn", ladder, -hats * left, durations)
+        variance = context.market.steps.rate_variance[jnp.minimum(self.members, len(context.market.levels) - 1)]
+        return hermite_to_monomials(moments, jnp.moveaxis(variance, 0, 1)[..., None]), short_rate
+
+    def margin(self, prepared: tuple[Array | None, Array], position: Position, now: Paths) -> Array:
+        """[(received, posted), netting set, path]: the tail of the first-order gains, and of the losses."""
+        (key_rates, short_rate), paths = prepared, position.value.shape[-1]
+        own = {name: deltas[self.members] for name, deltas in position.deltas.items()}
+        nothing = jnp.zeros((len(self.members), 2, *now.rate.shape[1:]))
+        others = sum((deltas for name, deltas in own.items() if name != "collapsed"), nothing)
+        risks, shocks = [others[:, 0], sum(own.values(), nothing)[:, 1]], [short_rate, self.fx]
+        if key_rates is not None:
+            copy = jnp.minimum(self.members, len(now.rate) - 1)
+            by_tenor = now.growth[copy][:, :, None] * polynomial(key_rates, now.rate[copy][:, :, None])
+            risks.append(by_tenor.reshape(len(self.members), -1, paths))
+            shocks.append(self.rates.reshape(len(self.rates), -1))
+        risk, shock = jnp.concatenate(risks, axis=1), jnp.concatenate(shocks, axis=1)
+        # Single precision is enough to rank the scenarios, and XLA ranks it much faster.
+        ranked = jnp.einsum("sfp,mf->spm", *(jax.lax.stop_gradient(one).astype(jnp.float32) for one in (risk, shock)))
+        used, sides = np.flatnonzero(self.tail), []
+        for sign in (1, -1):
+            worst = jax.lax.top_k(sign * ranked, len(self.tail))[1][..., used]
+            sides.append(sign * jnp.einsum("spkf,k,sfp->sp", shock[worst], np.array(self.tail)[used], risk))
+        return jnp.zeros((2, *position.value.shape)).at[:, self.members].set(jnp.stack(sides))
+
+
+def _hats(at: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    return np.stack([np.interp(at, knots, unit) for unit in np.eye(len(knots))], axis=1)
+
+
+def _by_factor(shocks: Iterable[Shock], fx: FxTree) -> dict[str, dict[float, list[float]]]:
+    """For each currency, the moves by tenor in years; for each quoted pair, its log moves at the tenor 0."""
+    found: dict[tuple[str, float], dict[str, float]] = defaultdict(dict)
+    scenarios: dict[str, str] = {}
+    names = {}
+    for row in shocks:
+        with located(place := row.origin.place or "shocks"):
+            if "/" in row.factor:
+                key, move = (row.factor[:3], parse_period(row.factor[4:]).years), row.shock
+            else:
+                key = fx.quoted(row.factor), 0.0
+                move = math.log1p(row.shock) * (1 if key[0] == row.factor else -1)
+            if row.scenario in found[key]:
+                raise InputError(f"repeats {row.factor} in the scenario {row.scenario!r}; keep one")
+        found[key][row.scenario], names[key] = move, row.factor
+        scenarios.setdefault(row.scenario, place)
+    table: dict[str, dict[float, list[float]]] = defaultdict(dict)
+    for key, moves in found.items():
+        for scenario in (scenario for scenario in scenarios if scenario not in moves):
+            raise InputError(f"the scenario {scenario!r} has no shock to {names[key]}; add it", scenarios[scenario])
+        table[key[0]][key[1]] = [moves[scenario] for scenario in scenarios]
+    return dict(table)

@@ -1,0 +1,112 @@
+"""Initial margin on each path: from the model, from historical shocks, or from the regulatory schedule."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+from pydantic import Field
+from scipy.special import ndtri
+
+from xvajax._records import Rate, Record
+from xvajax.exposure._agreements import SIDES, Agreement
+from xvajax.exposure._historical import HistoricalMargin
+from xvajax.exposure._valuer import Context, Position
+from xvajax.models._states import Paths
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._kinks import positive_part, safe_divide, safe_sqrt
+
+
+class MarginSettings(Record):
+    """The risk measure of `model` and `historical` initial margin: value at risk or expected shortfall."""
+
+    measure: Literal["var", "es"] = "var"
+    confidence: Annotated[Rate, Field(gt=0.5, lt=1)] = 0.99
+
+    @property
+    def normal_multiple(self) -> float:
+        """The measure of a standard normal."""
+        quantile = float(ndtri(self.confidence))
+        density = np.exp(-(quantile**2) / 2) / np.sqrt(2 * np.pi)
+        return quantile if self.measure == "var" else density / (1 - self.confidence)
+
+
+def netting_benefit(value: Array, gains: Array) -> Array:
+    """0.4 + 0.6·V⁺ / ΣV_i⁺, or 1 if no trade has a gain, where `gains` is that sum."""
+    return 1 - 0.6 * safe_divide(gains - positive_part(value), gains)
+
+
+@pytree
+class InitialMargin:
+    """The terms of all netting sets. Arrays end in [netting set, 1]; a side is the one that posts."""
+
+    posts: Array  # [side]
+    threshold: Array
+    reported: Array  # [side]: today's figure to scale to, or 0
+    next_step: Array  # [date]: the step whose shocks stand for the margin period's
+    model_scale: Array | None  # [date]: the multiple of that step's standard deviation, or 0 for another method
+    schedule: Array | None  # [date, netting set, currency]
+    historical: HistoricalMargin | None
+
+    @classmethod
+    def of(
+        cls,
+        agreements: Sequence[Agreement],
+        times: np.ndarray,
+        settings: MarginSettings,
+        schedule: np.ndarray | None,
+        historical: HistoricalMargin | None,
+    ) -> Self:
+        def uses(method: str) -> np.ndarray:
+            return np.array([[one.initial_margin == method] for one in agreements])
+
+        next_step = np.minimum(np.arange(len(times)) + 1, np.searchsorted(times, times[-1]))
+        horizon = np.array([[(one.close_out_days + one.call_lag_days) / 365] for one in agreements])
+        steps = horizon / (times[next_step] - times[next_step - 1])[:, None, None]
+        return cls(
+            np.array([[[one.posts_initial_margin(side)] for one in agreements] for side in SIDES], float),
+            np.array([[one.initial_margin_threshold or 0.0] for one in agreements]),
+            np.array(
+                [[[getattr(one, key) or 0.0] for one in agreements] for key in ("margin_received", "margin_posted")]
+            ),
+            next_step,
+            settings.normal_multiple * np.sqrt(steps) * uses("model") if uses("model").any() else None,
+            None if schedule is None else schedule * uses("schedule"),
+            historical,
+        )
+
+    @property
+    def needs_deltas(self) -> bool:
+        return self.model_scale is not None or self.historical is not None
+
+    def prepare(self, context: Context) -> dict[str, Any]:
+        """All that depends on the market, by date."""
+        steps, prepared = context.market.steps, dict[str, Any]()
+        if self.model_scale is not None:
+            shocks = jnp.stack([steps.rate_shock, steps.spot_shock], axis=2)[:, self.next_step]
+            prepared["model"] = jnp.moveaxis(shocks, 1, 0)
+        if self.historical:
+            prepared["historical"] = self.historical.prepare(context)
+        return prepared
+
+    def start(self) -> Array:
+        """The factor that takes today's margin to the reported one."""
+        return jnp.ones_like(self.reported)
+
+    def advance(
+        self, scale: Array, prepared: dict[str, Any], date: Array, position: Position, now: Paths
+    ) -> tuple[Array, Array]:
+        """That factor, and the margin [(received, posted), netting set, path] divided by the numeraire."""
+        amount = jnp.zeros((2, *position.value.shape))
+        if self.model_scale is not None:
+            deltas = sum(position.deltas.values(), jnp.zeros((*position.value.shape[:1], 2, *now.rate.shape[1:])))
+            moves = jnp.einsum("sacd,sacp->sdp", prepared["model"], deltas)
+            amount += self.model_scale[date] * safe_sqrt(jnp.sum(moves**2, axis=1))
+        if self.schedule is not None:
+            gross = jnp.sum(self.schedule[date][..., None] * now.unit, axis=1)
+            sides = (position.value, position.gains), (-position.value, position.losses)
+            amount += gross * jnp.stack([netting_benefit(*side) for side in sides])
+        if self.historical:
+            amount += self.historical.margin(prepared["historical"], position, now)
+        scale = jnp.where((date == 0) & (self.reported > 0), safe_divide(self.reported, amount[..., :1]), scale)
+        return scale, self.posts * positive_part(scale * amount - self.threshold * now.unit[:, 0])

@@ -1,0 +1,34 @@
+"""Security that a netting set shares with a loan."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.exposure._agreements import Agreement
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._kinks import positive_part, safe_divide
+
+
+@pytree
+class Security:
+    """[netting set, 1]: what is left of the security after any loan that ranks ahead, and any loan that shares it."""
+
+    value: Array
+    sharing: Array
+
+    @classmethod
+    def of(cls, agreements: Sequence[Agreement]) -> Self | None:
+        def loans(rank: str) -> np.ndarray:
+            return np.array([[(one.loan or 0.0) * (one.security_rank == rank)] for one in agreements])
+
+        value = np.maximum(np.array([[one.security or 0.0] for one in agreements]) - loans("behind"), 0)
+        return cls(value, loans("beside")) if value.any() else None
+
+    def loss(self, exposure: Array, discount: Array) -> Array:
+        """E·(1 − security / (loan + E))⁺, for an exposure E that is divided by the numeraire."""
+        claims = exposure + self.sharing * discount
+        return jnp.where(self.sharing > 0, safe_divide(exposure, claims), 1.0) * positive_part(
+            claims - self.value * discount
+        )

@@ -1,0 +1,131 @@
+"""Today's SA-CVA capital, from the adjoint of CVA and of the held hedges' value."""
+
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from xvajax.adjustments._settings import XvaSettings
+from xvajax.calibration._model import Parameters
+from xvajax.capital._rules import Capital
+from xvajax.capital._sa_cva import RATE_TENORS, SPECIFIED_CURRENCIES, SPREAD_TENORS, Factor, SaCva
+from xvajax.conventions._tenors import years_between
+from xvajax.hedging._instruments import HedgeInstruments, MarketHedges, unit_values
+from xvajax.market._ratings import GRADES
+from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._lookup import Lookup
+from xvajax.pipeline._capital import held_protection
+from xvajax.pipeline._figures import evaluate
+from xvajax.pipeline._market import by_quote, calibrate, credit
+from xvajax.pipeline._plan import CreditPlan, Plan
+from xvajax.pipeline._resolve import Resolved
+
+_BUCKETS = {"sovereign": "1a", "local-government": "1b", "financials": "2", "industrials": "3", "consumer": "4"}
+_BUCKETS |= {"technology": "5", "utilities": "6", "other": "7"}
+# How far each kind of quote moves when its rate rises by 1.
+_RATE_QUOTES = {"ois": 1, "swap": 1, "deposit": 1, "fra": 1, "future": -100}
+
+
+@pytree
+class SaCvaPlan:
+    """The factors, as moves of the quotes followed by the given volatilities of each driver."""
+
+    charge: SaCva
+    moves: Lookup  # [factor]
+    relative: Array  # [quote]: whether a move is a share of the quote
+    hedges: MarketHedges
+    names: CreditPlan
+    notionals: Array | None  # [quote]
+    has_upfronts: bool = static()
+
+    @classmethod
+    def of(cls, resolved: Resolved, settings: Capital, instruments: HedgeInstruments) -> Self:
+        job, rows = resolved.job, resolved.quotes.rows
+        entries = list(_moves(resolved))
+        factors = {factor: n for n, factor in enumerate(dict.fromkeys(factor for factor, _, _ in entries))}
+        where = [factors[factor] for factor, _, _ in entries], [position for _, position, _ in entries]
+        shape = len(factors), len(rows) + len(resolved.model.drivers.names)
+        return cls(
+            SaCva.of(list(factors), job.currency, settings.parameters()),
+            Lookup.of(sparse.csr_array(([size for _, _, size in entries], where), shape=shape)),
+            np.array([quote.kind in ("fx", "fx_points", "fx_vol", "swaption") for quote in rows]),
+            instruments.market,
+            instruments.names,
+            instruments.signed((one.quote, one.side, one.notional, one.where) for one in job.held_hedges)
+            if job.held_hedges
+            else None,
+            any(resolved.quotes.of("cds_upfront")),
+        )
+
+
+def _moves(resolved: Resolved) -> list[tuple[Factor, int, float]]:
+    """Each factor's move of each quote. A tenor moves the par quotes around it, tapering to its neighbours."""
+    job, rows, fx, drivers = resolved.job, resolved.quotes.rows, resolved.curves.curves.fx, resolved.model.drivers
+    moves: list[tuple[Factor, int, float]] = []
+
+    def tapered(factor: Factor, tenors: dict[str, float], date: np.datetime64, position: int, size: float) -> None:
+        for tenor, unit in zip(tenors, np.eye(len(tenors)), strict=True):
+            share = np.interp(years_between(resolved.as_of, date), list(tenors.values()), unit)
+            moves.append((factor._replace(factor=tenor), position, size * share))
+
+    def vega(driver: str) -> Factor:
+        return Factor("fx", "vega", fx.outer(driver)) if len(driver) == 6 else Factor("rates", "vega", driver)
+
+    for position, pillar in zip(resolved.curves.system.quote, resolved.curves.pillars, strict=True):
+        kind, name = rows[position].kind, rows[position].parts[0]
+        if kind in _RATE_QUOTES and name[:3] in (job.currency, *SPECIFIED_CURRENCIES):
+            tapered(Factor("rates", "delta", name[:3]), RATE_TENORS, pillar, position, _RATE_QUOTES[kind])
+        elif kind in _RATE_QUOTES:
+            moves.append((Factor("rates", "delta", name[:3]), position, _RATE_QUOTES[kind]))
+        elif kind in ("fx", "fx_points"):
+            sides = (name[:3], 1), (name[3:], -1)
+            moves += [(Factor("fx", "delta", side), position, sign) for side, sign in sides if side != job.currency]
+    for position in resolved.model.expiries:
+        name = rows[position].parts[0]
+        moves.append((vega(name if rows[position].kind == "fx_vol" else name[:3]), position, 1))
+    moves += [(vega(driver), len(rows) + n, 1) for n, driver in enumerate(drivers.names)]
+    parties, held = (
+        {one.counterparty: one for one in job.counterparties},
+        {one.reference.counterparty: one for one in held_protection(job)},
+    )
+    for position, end in resolved.credit.pillars.items():
+        if (name := rows[position].parts[0]) != job.bank:
+            relation = held[name].hedge.relation if name in held else "direct"
+            bucket = "8" if relation == "index" else _BUCKETS[parties[name].sector]
+            group, grade = held[name].hedged if relation == "related" else name, GRADES.index(parties[name].rating)
+            factor = Factor("counterparty", "delta", bucket, "", name, group, grade <= GRADES.index("BBB"))
+            tapered(factor, SPREAD_TENORS, end, position, 1)
+    return moves
+
+
+@jax.jit
+def sa_cva(own: SaCvaPlan, plan: Plan, quotes: Array, parameters: Parameters) -> tuple[tuple[Array, Array], Array]:
+    """The capital and that of each class; then the capital's gradient, which is a second derivative of CVA."""
+    # Regulatory CVA is unilateral, at market-implied default rates.
+    unilateral = XvaSettings(integration=plan.book.settings.integration, total=("cva",))
+    plan = replace(plan, book=replace(plan.book, settings=unilateral))
+
+    def capital(quotes: Array) -> tuple[Array, Array]:
+        def cva(quotes: Array, volatility: Array) -> Array:
+            return evaluate(plan, quotes, replace(parameters, volatility=volatility))["cva"].sum()
+
+        def hedges(moved: Array) -> Array:
+            return unit_values(own.hedges, own.names, moved, quotes) @ own.notionals
+
+        size = jnp.where(own.relative, quotes, 1.0)
+        if own.has_upfronts:
+            levels = calibrate(quotes, plan.market, parameters).levels
+            fit = credit.function((levels[None], quotes[own.names.curves.quote]), own.names)[1]
+            size = by_quote(own.names, size, fit.per_spread)
+        to_quotes, to_volatility = jax.grad(cva, (0, 1))(quotes, parameters.volatility)
+        given = jnp.sum(to_volatility * parameters.volatility, axis=1)
+        offset = 0 * quotes if own.notionals is None else jax.grad(hedges)(quotes)
+        by_class, _ = own.charge.capital(
+            *(own.moves(jnp.append(size * one, extra)) for one, extra in ((to_quotes, given), (offset, 0 * given)))
+        )
+        return by_class.sum(), by_class
+
+    return jax.value_and_grad(capital, has_aux=True)(quotes)

@@ -1,0 +1,42 @@
+"""Quoted spreads over the discount curve: the bank's funding, and the rates paid on collateral."""
+
+from collections import defaultdict
+from itertools import pairwise
+
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.conventions._tenors import years_between
+from xvajax.market._quotes import Quotes
+
+
+class Spreads:
+    """Curves of zero spreads, linear between their tenors and flat outside them, by names such as `funding/borrow`."""
+
+    def __init__(self, quotes: Quotes, as_of: np.datetime64) -> None:
+        rows = list(quotes.of("funding", "collateral"))
+        self.quote = np.array([position for position, _ in rows], int)
+        curves = defaultdict(list)
+        for number, (_, quote) in enumerate(rows):
+            curves[f"{quote.kind}/{quote.parts[0]}"].append(
+                (float(years_between(as_of, quote.parts[1].after(as_of))), number)
+            )
+        self._curves = {name: sorted(pillars) for name, pillars in curves.items()}
+        for pillars in self._curves.values():
+            for (pillar, first), (following, second) in pairwise(pillars):
+                if pillar == following:
+                    raise InputError(f"ends with {rows[first][1].where}; keep one of them", rows[second][1].where)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._curves
+
+    def accrual(self, name: str, times: np.ndarray) -> np.ndarray:
+        """[time, spread quote]: the weights of zero spread × time, whose increments are the forward spread × Δt."""
+        if name not in self:
+            raise InputError(f"needs the {name} curve; add quotes such as {name}/1Y")
+        pillars, numbers = zip(*self._curves[name], strict=True)
+        weights = np.zeros((len(times), len(self.quote)))
+        weights[:, numbers] = np.stack(
+            [times * np.interp(times, pillars, unit) for unit in np.eye(len(pillars))], axis=1
+        )
+        return weights

@@ -1,0 +1,125 @@
+"""Resolves a job's capital settings."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xvajax._errors import InputError, choices, located
+from xvajax.calibration._credit import cds_maturity
+from xvajax.capital._cva_charge import CvaCharge, hedge_terms
+from xvajax.capital._default_risk import ComingYear
+from xvajax.capital._older import ladder_profile
+from xvajax.capital._projection import Irb, Projection
+from xvajax.capital._rules import Capital, Rules, cva_weight, exposure_class, risk_weight
+from xvajax.conventions._tenors import years_between
+from xvajax.job._job import Job
+from xvajax.job._parties import Counterparty, HeldHedge
+from xvajax.market._quotes import Quote
+from xvajax.pipeline._book import Book
+from xvajax.products._positions import Positions
+
+
+class Protection(NamedTuple):
+    """A held CDS, with the name that it is on and the counterparty that it hedges."""
+
+    hedge: HeldHedge
+    quote: Quote
+    reference: Counterparty
+    hedged: str
+
+
+def held_protection(job: Job) -> Iterator[Protection]:
+    """The CDS among the held hedges. This also checks that every hedge is on one of the job's quotes."""
+    quotes, names = {one.quote: one for one in job.quotes}, {one.counterparty: one for one in job.counterparties}
+    exposed = {one.counterparty for one in job.netting_sets}
+    for hedge in job.held_hedges:
+        with located(hedge.where):
+            if not job.capital or not (job.capital.sa_cva or job.capital.cva_charge == "full"):
+                raise InputError('counts only in CVA capital; set cva = "full" or sa_cva under [capital], or remove it')
+            if hedge.quote not in quotes:
+                raise InputError(f"is not one of the job's quotes; {choices(hedge.quote, quotes)}")
+            quote = quotes[hedge.quote]
+            if not quote.kind.startswith("cds"):
+                if hedge.counterparty or hedge.relation != "direct" or not job.capital.sa_cva:
+                    raise InputError("is not a CDS, so it counts in sa_cva alone, and has no counterparty or relation")
+                continue
+            name, hedged = quote.parts[0], hedge.counterparty or quote.parts[0]
+            if name not in names:
+                raise InputError(f"needs the rating and sector of {name!r}; add it to counterparties")
+            if hedged not in exposed:
+                raise InputError(
+                    f"{hedged!r} has no netting set; name the counterparty that it hedges", key="counterparty"
+                )
+            if (hedged == name) != (hedge.relation == "direct"):
+                raise InputError(
+                    f"{hedge.relation} does not fit {name!r} and {hedged!r}; direct is for the name itself",
+                    key="relation",
+                )
+            if hedge.side not in ("buy", "sell"):
+                raise InputError(f"{hedge.side} is not a side of a CDS; use buy or sell", key="side")
+        yield Protection(hedge, quote, names[name], hedged)
+
+
+def projection(job: Job, settings: Capital, book: Book, positions: Positions) -> Projection:
+    """`positions` are on the grid."""
+    rules, times, layout = settings.parameters(), positions.times, book.layout
+    known = {one.counterparty: one for one in job.counterparties}
+    parties = [known[one.counterparty] for one in layout.agreements]
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(one.counterparty for one in parties))}
+    whole_book, charge = settings.allocation == "book", settings.cva_charge
+    outstanding = np.stack([positions.zeros()] * 2)
+    for one in positions.gross():
+        outstanding[:, :, one.netting_set, one.currency] += [one.notional, one.notional * (one.maturity - times)]
+    hedges = np.zeros((3, len(numbers), len(times)))
+    for hedge, quote, reference, hedged in held_protection(job):
+        left = years_between(positions.as_of, cds_maturity(positions.as_of, quote.parts[1])) - times
+        notional = hedge.notional * (1 if hedge.side == "buy" else -1)
+        weight = cva_weight(reference.rating, reference.sector, rules)
+        hedges[:, numbers[hedged]] += hedge_terms(weight, notional, left, hedge.relation, rules)
+    ends = np.zeros(len(parties))
+    np.maximum.at(
+        ends,
+        layout.netting_set,
+        years_between(positions.as_of, np.minimum(book.last_payments(positions.as_of), book.ends)),
+    )
+    groups = np.arange(len(numbers)) * (not whole_book)
+    return Projection(
+        ratio=np.array(settings.ratio),
+        risk_weight=np.array(
+            [
+                risk_weight(one.rating, one.sector, rules) if one.risk_weight is None else one.risk_weight
+                for one in parties
+            ]
+        ),
+        irb=_irb(parties, settings, rules) if settings.weights == "irb" else None,
+        coming_year=ComingYear.of(times, ends) if settings.exposure == "imm" else None,
+        imm_alpha=np.array(rules["imm"]["alpha"]),
+        output_floor=np.array(settings.output_floor) if settings.output_floor else None,
+        outstanding=outstanding,
+        cva=None if charge == "none" else CvaCharge.of(groups, rules, hedges_count=charge == "full"),
+        cva_weight=np.array([cva_weight(one.rating, one.sector, rules) for one in parties]),
+        counterparty=np.array([numbers[one.counterparty] for one in parties]),
+        hedges=hedges if charge == "full" and hedges.any() else None,
+        hedged_share=np.array(job.xva.hedged_share or 0.0),
+        ladder=ladder_profile(positions, rules) if settings.regime == "basel-2011" else None,
+        leverage_ratio=np.array(settings.leverage_ratio) if settings.leverage_ratio else None,
+        leverage_group=layout.reported.of(np.arange(len(parties))) * (not whole_book),
+        whole_book=whole_book,
+    )
+
+
+def _irb(parties: list[Counterparty], settings: Capital, rules: Rules) -> Irb:
+    own, rows = rules["irb"], []
+    for one in parties:
+        if one.default_probability is None:
+            where = one.origin.place or f"counterparty {one.counterparty}"
+            raise InputError("is missing, and IRB weights need it; give it, as in 0.25%", where, "default_probability")
+        kind = exposure_class(one.sector)
+        probability = max(one.default_probability, own["least_default_probability"] * (kind != "sovereign"))
+        loss = own["loss_given_default"][kind] if one.loss_given_default is None else one.loss_given_default
+        rows.append((probability, loss, own["financial_multiplier"] if kind == "bank" else 1.0))
+    probability, loss, scale = np.transpose(rows)
+    # Today's CVA charge takes over the maturity adjustment.
+    longest = 1.0 if settings.regime == "basel-2023" and settings.cva_charge != "none" else 5.0
+    return Irb(probability, loss, scale, np.array(longest), np.array(own["scalar"]))

@@ -1,0 +1,81 @@
+"""Which adjustments a job has the inputs for, and which combinations of settings it cannot have."""
+
+import numpy as np
+
+from xvajax._errors import InputError, located
+from xvajax.adjustments._settings import KVA_PARTS
+from xvajax.capital._projection import Projection
+from xvajax.job._job import Job
+from xvajax.market._spreads import Spreads
+from xvajax.pipeline._plan import Mitigants
+
+_REMEDIES = {
+    "dva": "name the bank, with a funding strategy other than one-bond",
+    "fca": "add funding/borrow and funding/lend quotes",
+    "fba": "add funding/borrow and funding/lend quotes",
+    "colva": "give a CSA a collateral spread, curve or currency",
+    "mva": "give a netting set initial margin",
+    "kva": "add [capital]",
+    "tva": "give tax_rate",
+}
+
+
+def check_settings(job: Job) -> None:
+    """Refuse settings that contradict each other."""
+    xva = job.xva
+    if (xva.first_to_default or xva.funding == "two-bond") and not job.bank:
+        key = "xva.first_to_default" if xva.first_to_default else "xva.funding"
+        raise InputError("needs the bank's own credit curve; name the bank", key=key)
+    for one in job.netting_sets if xva.close_out == "risky" else ():
+        if one.is_margined or one.independent_amount or one.security or one.funding_set or not one.netting:
+            problem = "a risky close-out is not supported with collateral, security, pooled funding or no netting"
+            raise InputError(f'{problem}; set close_out = "risk-free"', one.where)
+
+
+def funding_weights(job: Job, spreads: Spreads, times: np.ndarray) -> dict[str, np.ndarray]:
+    """The funding curves that the job's strategy reads."""
+    sides = {"spreads": ["borrow", "lend"], "one-bond": ["borrow"], "two-bond": []}[job.xva.funding]
+    if job.xva.funding == "spreads" and not any(f"funding/{side}" in spreads for side in sides):
+        sides = []
+    posting = [one for one in job.netting_sets if one.posts_initial_margin("bank")]
+    with located("quotes"):
+        weights = {side: spreads.accrual(f"funding/{side}", times) for side in sides}
+    if posting and ("funding/margin" in spreads or not (sides or job.xva.funding == "two-bond")):
+        with located(posting[0].where):
+            weights["margin"] = spreads.accrual("funding/margin", times)
+    return weights
+
+
+def metrics(
+    job: Job, funding: dict[str, np.ndarray], mitigants: Mitigants, capital: Projection | None
+) -> tuple[str, ...]:
+    """The adjustments that the job computes, without their sums."""
+    funded = "borrow" in funding or job.xva.funding == "two-bond"
+    present = {
+        "cva": True,
+        "dva": job.bank and job.xva.funding != "one-bond",
+        "fca": funded,
+        "fba": funded,
+        "colva": mitigants.rates,
+        "mva": mitigants.margin and (funded or "margin" in funding),
+        "kva_default": capital,
+        "kva_cva": capital and capital.cva,
+        "kva_market": capital and capital.ladder is not None,
+        "kva_leverage": capital and capital.leverage_ratio is not None,
+        "tva": job.xva.tax_rate is not None,
+    }
+    for name in job.xva.total or ():
+        if not present["kva_default" if name == "kva" else name]:
+            raise InputError(f"holds {name}, which this job does not compute; {_REMEDIES[name]}", key="xva.total")
+    return tuple(name for name, there in present.items() if there)
+
+
+def coupled(job: Job, computed: tuple[str, ...], capital: Projection | None) -> tuple[str, ...]:
+    """The adjustments in which one of the job's netting sets depends on the trades of another."""
+    pools = [one.funding_set for one in job.netting_sets if one.funding_set]
+    names = ["fca", "fba"] * (len(set(pools)) < len(pools))
+    shared = len({one.counterparty for one in job.netting_sets}) < len(job.netting_sets)
+    if capital and len(job.netting_sets) > 1 and (capital.whole_book or (shared and capital.hedges is not None)):
+        names += [*KVA_PARTS, "tva"]
+        names = [name for name in names if name != "kva_market" and (name != "kva_default" or capital.output_floor)]
+    return tuple(name for name in computed if name in names)

@@ -1,0 +1,219 @@
+"""Trades as regulation sees them: notionals in hedging sets, through time. Currencies are positions in a list."""
+
+import datetime as dt
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.conventions._tenors import days, years_between
+from xvajax.products._flows import notionals
+from xvajax.products._pieces import FxVanilla, Payment, Piece, Stream
+
+# Markets write the earlier of two currencies first, and an option's supervisory delta depends on the order.
+_PRECEDENCE = ("EUR", "GBP", "AUD", "NZD", "USD", "CAD", "CHF")
+
+
+def _market_order(currencies: Iterable[str]) -> list[str]:
+    return sorted(currencies, key=lambda name: ((*_PRECEDENCE, name).index(name), name == "JPY", name))
+
+
+class Term(NamedTuple):
+    """A trade's netting set; the time at which it is taken to end early; and that at which it must."""
+
+    netting_set: int
+    until: float = np.inf
+    latest: float = np.inf
+
+
+class RatePosition(NamedTuple):
+    """A leg that carries rate risk. `notional` is [date], positive if the value rises with rates."""
+
+    netting_set: int
+    currency: int
+    basis: tuple[str, ...]  # the two indices of a basis swap
+    notional: np.ndarray
+    start: float
+    end: float
+    maturity: float
+
+
+class FxPosition(NamedTuple):
+    """A trade in two currencies. Each leg that may set its size has a currency, and a notional [date].
+
+    Notionals are positive if the trade is long the pair's first currency, or is a bought option.
+    """
+
+    netting_set: int
+    pair: str
+    legs: list[tuple[int, np.ndarray]]
+    maturity: float
+    swap: bool = False
+
+
+class FxOptionPosition(NamedTuple):
+    """`direction` is of a call or put on the first currency in market order; `order` is −1 if written the other way."""
+
+    position: FxPosition
+    expiry: float
+    direction: int
+    order: int
+
+
+class Bond(NamedTuple):
+    """A leg as a bond, which is held if `notional` [date] is positive. A floating one resets after `reset` years."""
+
+    netting_set: int
+    currency: int
+    notional: np.ndarray
+    end: float
+    coupon: float
+    reset: float
+
+
+class Gross(NamedTuple):
+    """The size [date] of any position."""
+
+    netting_set: int
+    currency: int
+    notional: np.ndarray
+    maturity: float
+    fx: bool = False
+    swap: bool = True
+
+
+@dataclass
+class Positions:
+    """A book's trades, seen from each of `times`. The first currency is the job's."""
+
+    as_of: np.datetime64
+    times: np.ndarray
+    currencies: list[str]
+    sets: int
+    rates: list[RatePosition] = field(default_factory=list)
+    fx: list[FxPosition] = field(default_factory=list)
+    fx_options: list[FxOptionPosition] = field(default_factory=list)
+    bonds: list[Bond] = field(default_factory=list)
+
+    def zeros(self) -> np.ndarray:
+        """[date, netting set, currency]."""
+        return np.zeros((len(self.times), self.sets, len(self.currencies)))
+
+    def on(self, dates: np.ndarray) -> Self:
+        """The same positions at some of the times."""
+
+        def pick(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                return value[dates]
+            if isinstance(value, list | tuple):
+                return getattr(value, "_make", type(value))(map(pick, value))
+            return value
+
+        if len(dates) == len(self.times) and (self.times[dates] == self.times).all():
+            return self
+        return replace(
+            self, **{name: pick(getattr(self, name)) for name in ("times", "rates", "fx", "fx_options", "bonds")}
+        )
+
+    def gross(self) -> Iterator[Gross]:
+        """Every position's size. That of an FX trade is its first foreign leg's."""
+        for rate in self.rates:
+            yield Gross(rate.netting_set, rate.currency, np.abs(rate.notional), rate.maturity)
+        for one in (*self.fx, *(option.position for option in self.fx_options)):
+            yield Gross(one.netting_set, one.legs[0][0], np.abs(one.legs[0][1]), one.maturity, True, one.swap)
+
+    def add(self, term: Term, pieces: Sequence[Piece], where: str) -> None:
+        """Classify one trade. One in two currencies is an FX trade, whatever its coupons."""
+        legs = [piece for piece in pieces if isinstance(piece, Stream | Payment) and _end(piece) > self.as_of]
+        currencies = _market_order({_currency(leg) for leg in legs})
+        if len(currencies) > 2:
+            raise InputError("a trade in three or more currencies has no regulatory notional; split it", where)
+        if len(currencies) == 2:
+            self._add_fx(term, currencies, legs)
+        else:
+            self._add_rates(term, [leg for leg in legs if isinstance(leg, Stream)])
+        for leg in legs:
+            self._add_bond(term, leg)
+        for piece in pieces:
+            if isinstance(piece, FxVanilla):
+                self._add_fx_option(term, piece)
+
+    def _add_rates(self, term: Term, streams: list[Stream]) -> None:
+        floating = [(stream.style.index.name, stream) for stream in streams if stream.style.index]
+        indices = tuple(sorted({name for name, _ in floating}))
+        basis = indices if len(indices) > 1 and len(floating) == len(streams) else ()
+        risky = [stream for name, stream in floating if not basis or name == basis[0]]
+        for stream in risky or streams:
+            start, end = self._time(stream.start), self._time(stream.end)
+            maturity = min(start if stream.style.in_advance else end, term.latest)
+            notional = self._remaining(stream) * (1 if risky else -1) * self._alive(term, maturity)
+            currency = self.currencies.index(stream.style.currency)
+            self.rates.append(RatePosition(term.netting_set, currency, basis, notional, start, end, maturity))
+
+    def _add_fx(self, term: Term, currencies: list[str], legs: list[Stream | Payment]) -> None:
+        sides: dict[str, dict[int, Any]] = {name: defaultdict(float) for name in currencies}
+        streams = [leg for leg in legs if isinstance(leg, Stream)]
+        for leg in legs:
+            measure, amount = self._size(leg)
+            if isinstance(leg, Stream):
+                # Legs that follow one another are one amortising notional, so each counts for its share of the time.
+                side = [other for other in streams if _currency(other) == _currency(leg)]
+                whole = self._left(min(other.start for other in side), max(other.end for other in side))
+                amount = amount * self._left(leg.start, leg.end) / np.maximum(whole, 1e-9)
+            sign = 1 if _currency(leg) == currencies[0] else -1
+            sides[_currency(leg)][measure] += sign * amount * self._alive(term, self._time(_end(leg)))
+        foreign = [leg for name in currencies if name != self.currencies[0] for leg in sides[name].items()]
+        maturity = min(self._time(max(map(_end, legs))), term.latest)
+        self.fx.append(FxPosition(term.netting_set, "".join(currencies), foreign, maturity, bool(streams)))
+
+    def _add_fx_option(self, term: Term, option: FxVanilla) -> None:
+        pair = "".join(_market_order((option.pair[:3], option.pair[3:])))
+        maturity, order = min(self._time(option.delivery), term.latest), 1 if pair == option.pair else -1
+        legs = (option.pair[:3], option.notional), (option.pair[3:], option.notional * option.strike)
+        alive = self._alive(term, maturity)
+        foreign = [(self.currencies.index(name), size * alive) for name, size in legs if name != self.currencies[0]]
+        position = FxPosition(term.netting_set, pair, foreign, maturity)
+        self.fx_options.append(FxOptionPosition(position, self._time(option.expiry), option.direction * order, order))
+
+    def _add_bond(self, term: Term, leg: Stream | Payment) -> None:
+        end, (currency, notional) = self._time(_end(leg)), self._size(leg)
+        index, coupon = (leg.style.index, leg.rate) if isinstance(leg, Stream) else (None, 0.0)
+        reset = index.tenor.years if index else np.inf
+        self.bonds.append(Bond(term.netting_set, currency, notional * self._alive(term, end), end, coupon, reset))
+
+    def _size(self, leg: Stream | Payment) -> tuple[int, Any]:
+        """The currency that a leg's notional is constant in, and that notional."""
+        if isinstance(leg, Payment):
+            return self.currencies.index(leg.currency), leg.amount
+        if leg.style.reset and leg.style.reset.name[:3] in self.currencies:
+            return self.currencies.index(leg.style.reset.name[:3]), leg.reset_notional
+        return self.currencies.index(leg.style.currency), self._remaining(leg)
+
+    def _alive(self, term: Term, maturity: float) -> np.ndarray:
+        return (min(maturity, term.until) > self.times).astype(float)
+
+    def _time(self, date: object) -> float:
+        return float(years_between(self.as_of, date))
+
+    def _left(self, start: dt.date, end: dt.date) -> np.ndarray:
+        return np.maximum(self._time(end) - np.maximum(self._time(start), self.times), 0)
+
+    def _remaining(self, stream: Stream) -> Any:
+        """The time-weighted average of the notional that remains."""
+        if not stream.amortisation:
+            return stream.notional
+        leg, start, end = stream.style.schedule.periods(days([stream.start]), days([stream.end]))
+        since = np.maximum(years_between(self.as_of, start), self.times[:, None])
+        left = np.maximum(years_between(self.as_of, end) - since, 0)
+        return left @ notionals([stream], leg, start) / np.maximum(left.sum(axis=1), 1e-9)
+
+
+def _end(leg: Stream | Payment) -> dt.date:
+    return leg.end if isinstance(leg, Stream) else leg.date
+
+
+def _currency(leg: Stream | Payment) -> str:
+    return leg.style.currency if isinstance(leg, Stream) else leg.currency
