@@ -8,10 +8,10 @@ demo: $(VENV)/.installed
 	$(BIN)/xvajax demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 --dist loadfile
 
 validate: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -m validation
+	$(BIN)/pytest -q -rP -m validation
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -23,6 +23,17 @@ def run(_: Path) -> dict[str, Timing]:
             lambda quotes: (engine.xva(quotes), engine.jacobian(quotes)), engine.quotes
         ),
     }
+    csa = xvajax.Engine(
+        job.replace(
+            netting_sets=[
+                one.replace(threshold=1e6, minimum_transfer=1e5, margin_period="2W") for one in job.netting_sets
+            ]
+        )
+    )
+    timings["five figures, with a CSA"] = warm(csa.evaluate, csa.quotes)
+    timings["five figures and their jacobian, with a CSA"] = warm(
+        lambda quotes: (csa.xva(quotes), csa.jacobian(quotes)), csa.quotes
+    )
     for swaps in (100, 200, 400):
         smaller = xvajax.Engine(job.replace(trades=job.trades[:swaps]))
         timings[f"jacobian of the first {swaps} swaps"] = warm(smaller.jacobian, smaller.quotes)

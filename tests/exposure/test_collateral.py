@@ -120,7 +120,7 @@ def test_exposure_is_the_ledgers(name):
 
 def test_cesaris_ledger():
     """Cesari et al. (2009), Table 12.1, with the net values of days 3, 7, 8 and 9 corrected."""
-    certain = [(np.eye(7)[:1],) * 2] * 2
+    certain = [(np.eye(7)[:1],) * 3] * 2
     csa, _ = Collateral.of([Agreement(threshold=1.5, minimum_transfer=0.1)], [certain], ["EUR"])
     values, held = [0, 1, 1.55, 2.9, 3.5, 2.8, 2.75, 2.7, 1.4], [0.0]
     for value in values:
@@ -189,6 +189,6 @@ def test_security_reduces_the_loss_and_not_the_funding():
 
 def test_pfe_is_the_quantile_at_close_out_and_the_books_is_of_the_sum():
     (before, _, _), (after, _, _) = (paths()[pd.Timestamp(date).date()] for date in ("2027-04-15", "2027-04-29"))
-    pfe = engine().exposure().query("date == '2027-04-15'").set_index("netting_set")["pfe"]
+    pfe = engine().exposure().set_index("date").loc["2027-04-15"].set_index("netting_set")["pfe"]
     assert pfe["GAP"] == pytest.approx(np.quantile(after - before, 0.95, method="inverted_cdf"), rel=1e-9)
     assert pfe.drop("(all)").max() < pfe["(all)"] < pfe.drop("(all)").sum()

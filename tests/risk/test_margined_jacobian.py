@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import xvajax
-from tests.risk.test_jacobian import dense
+from tests.risk.test_jacobian import central_differences, dense
 from tests.support import E6, ESTR, ONE_CURRENCY, small_job, swap
 
 QUOTES = ONE_CURRENCY | {"collateral/BONDS/5Y": 0.002, "funding/margin/5Y": 0.004}
@@ -35,7 +35,7 @@ SETS = [
 
 
 @cache
-def engine(funding="two-bond"):
+def engine(funding="two-bond", paths=64, seed=1):
     trades = [
         swap(rate=0.029),
         swap("IRS2", "B", side="pay", end="2032-10-17", rate=0.021),
@@ -45,38 +45,40 @@ def engine(funding="two-bond"):
         quotes=QUOTES,
         trades=[*trades, swap("OLD", "EXPIRED", start="2020-10-14", end="2025-10-14")],
         netting_sets=SETS,
-        simulation={"paths": 16384, "grid": "1Y", "seed": 1},
+        simulation={"paths": paths, "grid": "1Y", "seed": seed},
         capital={"cost": 0.1, "allocation": "book", "leverage_ratio": 0.4, "funding_share": 0.3},
         xva={"funding": funding, "tax_rate": 0.2},
     )
     return xvajax.Engine(job)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        f"swap/{E6}/12Y",
-        f"swap/{E6}/5Y",
-        f"ois/{ESTR}/12Y",
-        f"swaption/{E6}/6Yx4Y",
-        "cds/B/5Y",
-        "cds/US/10Y",
-        "collateral/BONDS/5Y",
-        "funding/margin/5Y",
-    ],
-)
-def test_every_figure_of_every_set_matches_a_bump_of_ten_basis_points(name):
-    """The bump is taken on 8 independent sets of paths too, for its sampling error."""
-    own = engine()
-    step = 5e-4 * np.eye(len(own.quotes))[own.quote_ids.index(name)]
-    up, down = (
-        own.xva(own.quotes + sign * step).set_index(["netting_set", "metric"])["value"].drop("(all)")
-        for sign in (1, -1)
-    )
-    bumped, ours = (up - down) / 1e-3, dense(own)[name].reindex(up.index).fillna(0)
-    largest = bumped.abs().groupby(level=1).transform("max")
-    print(((ours - bumped).abs() / largest).groupby(level=1).max())
-    assert ((ours - bumped).abs() <= 0.03 * largest + 1e-6).all()
+BUMPED = [f"swap/{E6}/12Y", f"swap/{E6}/5Y", f"ois/{ESTR}/12Y", f"swaption/{E6}/6Yx4Y", "cds/B/5Y", "cds/US/10Y"]
+BUMPED += ["collateral/BONDS/5Y", "funding/margin/5Y"]
+
+
+@pytest.mark.validation
+def test_every_figure_of_every_set_matches_bumps_of_ten_basis_points():
+    """Within 4 standard errors over independent runs, plus 1% of the metric's largest entry for the bump's own
+    curvature.
+    """
+    runs = []
+    for seed in range(8):
+        own = engine(paths=2048, seed=seed)
+        bumped = {name: central_differences(own, own.quote_ids.index(name), 5e-4) for name in BUMPED}
+        runs.append(np.stack([pd.DataFrame(bumped), dense(own)[BUMPED].reindex(bumped[BUMPED[0]].index).fillna(0)]))
+    index, misses = bumped[BUMPED[0]].index, np.subtract(*np.swapaxes(runs, 0, 1))
+    largest = pd.DataFrame(np.abs(np.mean(runs, axis=0)[0]), index).groupby(level=1).transform("max")
+    error = misses.std(axis=0, ddof=1) / np.sqrt(len(runs))
+    print((np.abs(misses.mean(axis=0)) / largest).groupby(level=1).max().round(4))
+    assert (np.abs(misses.mean(axis=0)) <= 4 * error + 0.01 * largest + 1e-6).all(axis=None)
+
+
+@pytest.mark.parametrize("name", ["cds/B/5Y", "cds/US/10Y", "collateral/BONDS/5Y", "funding/margin/5Y"])
+def test_coupled_sets_have_their_own_derivatives_and_an_expired_one_has_none(name):
+    """These quotes move no path, so a small bump is exact even on a few."""
+    bumped = central_differences(engine(), engine().quote_ids.index(name), 1e-6)
+    ours = dense(engine())[name].reindex(bumped.index).fillna(0)
+    np.testing.assert_allclose(ours, bumped, rtol=1e-5, atol=0.01)
     assert not ours["EXPIRED"].any()
 
 

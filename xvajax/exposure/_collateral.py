@@ -19,7 +19,8 @@ from xvajax.numerics._kinks import positive_part, round_away, step
 
 # A call that equals the minimum to rounding does not exceed it.
 _TIE = 1 + 1e-9
-Odds = tuple[np.ndarray, np.ndarray]
+# [date, grade]: for a name that is alive; and for one that was alive, or that defaulted, a margin period earlier.
+Odds = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @pytree
@@ -171,14 +172,9 @@ def _variants(agreement: Agreement, odds: Sequence[Odds]) -> tuple[np.ndarray, n
     variant].
     """
     sides = []
-    for side, (alive, defaulting) in zip(SIDES, odds, strict=True):
+    for side, own in zip(SIDES, odds, strict=True):
         thresholds = np.array(agreement.thresholds(side))
-        sides.append(
-            [
-                (level, alive @ (thresholds == level), defaulting @ (thresholds == level))
-                for level in np.unique(thresholds)
-            ]
-        )
+        sides.append([(level, *(np.array(own) @ (thresholds == level))) for level in np.unique(thresholds)])
     pairs = list(product(*sides))
-    weights = [[them[1] * us[1], them[2] * us[1], them[1] * us[2]] for them, us in pairs]
+    weights = [[them[1] * us[1], them[3] * us[2], them[2] * us[3]] for them, us in pairs]
     return np.array([[them[0], us[0]] for them, us in pairs]), np.transpose(weights)

@@ -151,9 +151,8 @@ class Simulator:
             values += own
             if margin and margin.needs_deltas:
                 deltas[name] = rows.total(valuer.deltas(states[name], today["valuers"][name], now, block, rows.members))
-        position = Position(
-            *(rows.total(one) for one in (values, positive_part(values), positive_part(-values))), deltas
-        )
+        gains, losses = rows.total(positive_part(values)), rows.total(positive_part(-values))
+        position = Position(rows.total(values), gains, losses, deltas)
         if (growth := today["csa_growth"]) is not None:
             position = jax.tree.map(lambda one: one * growth.reshape(-1, *[1] * (one.ndim - 1)), position)
         return states, position

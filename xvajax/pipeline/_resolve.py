@@ -27,6 +27,7 @@ from xvajax.exposure._plain import PlainValuer
 from xvajax.exposure._security import Security
 from xvajax.exposure._timeline import Timeline
 from xvajax.job._job import Job
+from xvajax.job._parties import NettingSet
 from xvajax.market._fixings import Fixings
 from xvajax.market._fx import FxTree
 from xvajax.market._quotes import Quotes
@@ -179,20 +180,16 @@ class Resolved:
             Migration(self.job.transitions),
             {one.counterparty: one.rating for one in self.job.counterparties},
         )
-        certain = np.eye(len(RATED))[np.zeros(len(self._times), int)]
-        odds = []
-        for one in self.book.layout.agreements:
+
+        def odds(one: NettingSet, side: str) -> Odds:
+            if len(set(one.thresholds(side))) == 1:
+                return (np.eye(len(RATED))[np.zeros(len(self._times), int)],) * 3
+            rating = self.job.bank_rating if side == "bank" else ratings[one.counterparty]
             with located(one.where):
-                sides = zip(SIDES, (ratings[one.counterparty], self.job.bank_rating), strict=True)
-                odds.append(
-                    [
-                        migration.probabilities(rating, self._times)
-                        if len(set(one.thresholds(side))) > 1
-                        else (certain, certain)
-                        for side, rating in sides
-                    ]
-                )
-        return odds
+                at_default = migration.probabilities(rating, self._times - one.close_out_days / 365)
+            return migration.probabilities(rating, self._times)[0], *at_default
+
+        return [[odds(one, side) for side in SIDES] for one in self.book.layout.agreements]
 
     def _margin(self, collapsed: CollapsedValuer | None) -> InitialMargin | None:
         job, agreements = self.job, self.book.layout.agreements
