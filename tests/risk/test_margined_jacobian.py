@@ -27,7 +27,6 @@ SETS = [
         "threshold": 0,
         "minimum_transfer": 5e4,
         "initial_margin": "model",
-        "initial_margin_threshold": 1e5,
     },
     {"netting_set": "C", "counterparty": "B", "funding_set": "POOL"},
     {"netting_set": "EXPIRED", "counterparty": "A", "threshold": 0, "minimum_transfer": 1e4, "initial_margin": "model"},
@@ -47,7 +46,7 @@ def engine(funding="two-bond", paths=64, seed=1):
         netting_sets=SETS,
         simulation={"paths": paths, "grid": "1Y", "seed": seed},
         capital={"cost": 0.1, "allocation": "book", "leverage_ratio": 0.4, "funding_share": 0.3},
-        xva={"funding": funding, "tax_rate": 0.2},
+        xva={"funding": funding, "tax_rate": 0.2, "integration": "end"},
     )
     return xvajax.Engine(job)
 
@@ -69,7 +68,7 @@ def test_every_figure_of_every_set_matches_bumps_of_ten_basis_points():
     index, misses = bumped[BUMPED[0]].index, np.subtract(*np.swapaxes(runs, 0, 1))
     largest = pd.DataFrame(np.abs(np.mean(runs, axis=0)[0]), index).groupby(level=1).transform("max")
     error = misses.std(axis=0, ddof=1) / np.sqrt(len(runs))
-    print((np.abs(misses.mean(axis=0)) / largest).groupby(level=1).max().round(4))
+    print((np.abs(misses.mean(axis=0)) / (largest + 1)).groupby(level=1).max().round(4))
     assert (np.abs(misses.mean(axis=0)) <= 4 * error + 0.01 * largest + 1e-6).all(axis=None)
 
 

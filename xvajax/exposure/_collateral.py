@@ -15,7 +15,7 @@ import numpy as np
 from xvajax.exposure._agreements import SIDES, Agreement
 from xvajax.exposure._timeline import Calls
 from xvajax.numerics._arrays import Array, pad, pytree
-from xvajax.numerics._kinks import positive_part, round_away, step
+from xvajax.numerics._kinks import jump, positive_part, safe_divide
 
 # A call that equals the minimum to rounding does not exceed it.
 _TIE = 1 + 1e-9
@@ -102,18 +102,21 @@ class Collateral:
         )
         return collateral, weights if count > 1 else None
 
-    def transfer(self, value: Array, worth: Array) -> Array:
+    def transfer(self, value: Array, worth: Array, smooth: bool = False) -> Array:
         """What a call moves to the bank, from the trades' value and the collateral's, neither discounted."""
-        owed, owing = self.posts * positive_part(jnp.stack([value, -value])[:, None] - self.threshold)
-        call, excess = owed - owing - worth, 0.0
+        sign = np.array([1.0, -1.0])[:, None, None, None]
+        beyond = sign * value - self.threshold
+        due = self.posts * positive_part(beyond)
+        call, excess = due[0] - due[1] - worth, 0.0
         if self.rounding is not None:
-            excess = round_away(owed - owing, self.rounding) - (owed - owing)
+            lots = jnp.ceil(safe_divide(due, self.rounding) - 1e-9)
+            # For derivatives, the staircase is its mean: half a lot more, once anything is due.
+            more = self.posts * jump(beyond, smooth) * self.rounding / 2 if smooth else lots * self.rounding - due
+            excess = (more[0] - more[1]) * (self.rounding > 0)
         if self.minimum is None:
             return call + excess
-        least, sign = _TIE * self.minimum[:, None], np.array([1.0, -1.0])[:, None, None, None]
-        # Written so that the step, whose derivative is a kernel, multiplies no more than the size of the jump.
-        beyond = sign * call - least
-        return jnp.sum(sign * positive_part(beyond) + step(beyond) * (sign * least + excess), axis=0)
+        least = self.minimum[:, None]
+        return jnp.sum(jump(sign * call - _TIE * least, smooth, widest=least / 3), axis=0) * (call + excess)
 
     def start(self, paths: int, initial: bool, calls: Calls) -> tuple[Held, Held | None]:
         """Nothing held, and an empty queue if one is needed."""
@@ -129,6 +132,7 @@ class Collateral:
         value: Array,
         initial: Array | None,
         unit: Array,
+        smooth: bool,
     ) -> tuple[tuple[Held, Held | None], Cover]:
         """Make the day's calls. `today` is whether it is the first date, its calls, and the variants' weights."""
         (held, queue), (first, calls, weights), discount = state, today, unit[:, 0]
@@ -136,9 +140,8 @@ class Collateral:
         if self.currency is not None:
             price = unit[jnp.minimum(jnp.arange(len(value)), len(unit) - 1), self.currency]
         worth = 1.0 if self.currency is None else price / discount
-        called = held.balance + self.transfer(value / discount, held.balance * worth * self.after_haircut) / (
-            worth * self.after_haircut
-        )
+        counted = worth * self.after_haircut
+        called = held.balance + self.transfer(value / discount, held.balance * counted, smooth) / counted
         called = jnp.where(first & self.has_opening, self.opening / worth, called)
         new = Held(called, None if initial is None else initial / discount)
         closing = held = jax.tree.map(lambda new, old: jnp.where(calls.calls[:, None], new, old), new, held)

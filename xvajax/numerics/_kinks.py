@@ -1,12 +1,19 @@
 """Kinks, jumps and singular points, with derivatives that stay right. The last axis of a path array is the paths."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from xvajax.numerics._arrays import Array
 
 # Kernel width in standard deviations of the argument: narrower is noisier, wider is more biased.
 _WIDTH = 0.1
+# The half-width of a ramp that has the variance of that kernel, in kernel widths.
+_RAMP = 5**0.5
+T = TypeVar("T")
 
 
 @jax.custom_jvp
@@ -15,16 +22,54 @@ def step(x: Array) -> Array:
     return (x > 0).astype(x.dtype)
 
 
+def _width(x: Array) -> Array:
+    """The kernel's width, or 0 where paths differ by rounding alone."""
+    sample = jax.lax.stop_gradient(x)
+    spread = jnp.std(sample, axis=-1, keepdims=True)
+    return jnp.where(spread > 1e-9 * jnp.abs(jnp.mean(sample, axis=-1, keepdims=True)), _WIDTH * spread, 0.0)
+
+
 @step.defjvp
 def _step_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
-    sample = jax.lax.stop_gradient(x)
-    spread = jnp.std(sample, axis=-1, keepdims=True)
-    # Paths that differ by rounding alone have no density.
-    random = spread > 1e-9 * jnp.abs(jnp.mean(sample, axis=-1, keepdims=True))
-    width = jnp.where(random, _WIDTH * spread, 1.0)
-    density = jnp.exp(-0.5 * (x / width) ** 2) * jnp.where(random, (2 * jnp.pi) ** -0.5 / width, 0.0)
-    return step(x), density * dx
+    inverse = safe_divide(1.0, _width(x))
+    return step(x), jnp.exp(-0.5 * (x * inverse) ** 2) * inverse * (2 * jnp.pi) ** -0.5 * dx
+
+
+def jump(x: Array, smooth: bool, width: Array | None = None, widest: Array = jnp.inf) -> Array:
+    """1 where x > 0, else 0; or, if `smooth`, a ramp between them, by default as wide as the kernel of `step`.
+
+    `step` linearises what follows it, which loses up to half the jump term when the jump ends on a kink, as an exposure
+    does after a margin call or an exercise. Paths on a ramp take every value in between, and so trace the whole jump.
+    Use it under `with_smooth_derivative`.
+    """
+    exact = (x > 0).astype(x.dtype)
+    if not smooth:
+        return exact
+    half = jnp.minimum(_RAMP * (_width(x) if width is None else width), widest)
+    place = jnp.clip(x * safe_divide(1.0, half), -1, 1)
+    return jnp.where(half > 0, 0.5 + place * (0.75 - 0.25 * place**2), exact)
+
+
+def with_smooth_derivative(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(False, *arguments)`, with the derivatives of `function(True, *arguments)`."""
+
+    @jax.custom_jvp
+    def exact(*arguments: Any) -> T:
+        return function(False, *arguments)
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[T, T]:
+        (leaves, layout), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+        moving = [n for n, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+        def smooth(*moved: Array) -> T:
+            given = dict(zip(moving, moved, strict=True))
+            return function(True, *jax.tree.unflatten(layout, (given.get(n, leaf) for n, leaf in enumerate(leaves))))
+
+        return exact(*primals), jax.jvp(smooth, [leaves[n] for n in moving], [changes[n] for n in moving])[1]
+
+    exact.defjvp(rule, symbolic_zeros=True)
+    return exact(*arguments)
 
 
 @jax.custom_jvp
@@ -41,12 +86,6 @@ def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 def magnitude(x: Array) -> Array:
     """|x| on paths, differentiated as `positive_part` is."""
     return 2 * positive_part(x) - x
-
-
-def round_away(x: Array, lot: Array) -> Array:
-    """x rounded away from 0 to a multiple of `lot`, unless that is 0. Its slope is 1, as the staircase's is on average."""
-    whole = jnp.sign(x) * jnp.ceil(jnp.abs(x) / jnp.where(lot > 0, lot, 1.0) - 1e-9) * lot
-    return x + jax.lax.stop_gradient(jnp.where(lot > 0, whole - x, 0.0))
 
 
 def safe_sqrt(x: Array) -> Array:

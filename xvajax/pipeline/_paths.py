@@ -1,6 +1,7 @@
 """Steps the whole book through the dates on a block of paths."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,8 +12,8 @@ from xvajax.adjustments._integrals import Party, Rates
 from xvajax.exposure._collateral import Cover
 from xvajax.exposure._valuer import Context, Market, Position
 from xvajax.models._states import Block, Draws, Move, Paths, decays
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import positive_part
+from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._kinks import positive_part, with_smooth_derivative
 from xvajax.numerics._stages import Stage
 from xvajax.pipeline._plan import BookPlan
 
@@ -62,6 +63,7 @@ class Simulator:
     plan: BookPlan
     draws: Draws
     reversion: Array
+    smooth: bool = static(default=False)  # whether jumps are ramps
 
     def rates(self, prepared: Prepared, parties: list[Party]) -> Rates:
         """What the profiles are weighted by."""
@@ -119,7 +121,7 @@ class Simulator:
             if mitigants.collateral:
                 calls = today["number"] == 0, *today["calls"]
                 states["collateral"], cover = mitigants.collateral.advance(
-                    states["collateral"], calls, position.value, initial, now.unit
+                    states["collateral"], calls, position.value, initial, now.unit, self.smooth
                 )
             profiles, at_risk = self._credit(position.value, cover, now.unit[:, 0])
             profiles |= self._funding(position.value, cover, today["survival"])
@@ -200,6 +202,13 @@ class Simulator:
 
     def expected_profiles(self, prepared: Prepared, rates: Rates) -> Profiles:
         """Each profile's mean [grid date, netting set], taken one block of paths at a time."""
+
+        def means(smooth: bool, simulator: Simulator, *inputs: Any) -> Profiles:
+            return replace(simulator, smooth=smooth)._means(*inputs)
+
+        return with_smooth_derivative(means, self, prepared, rates) if self.plan.jumps else self._means(prepared, rates)
+
+    def _means(self, prepared: Prepared, rates: Rates) -> Profiles:
         paths, block = self.draws.paths, self.plan.block
 
         def observe(profiles: Profiles, _: Array) -> Profiles:

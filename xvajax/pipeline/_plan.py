@@ -80,6 +80,12 @@ class BookPlan:
     def sets(self) -> int:
         return self.rows.groups
 
+    @property
+    def jumps(self) -> bool:
+        """Whether anything on a path jumps when a quote moves."""
+        csa = self.mitigants.collateral
+        return bool(csa and (csa.minimum is not None or csa.rounding is not None))
+
 
 @pytree
 class Plan:
