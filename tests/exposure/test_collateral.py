@@ -1,5 +1,6 @@
 """One pair of trades under many agreements, on the same paths, against a ledger kept in NumPy."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -72,12 +73,15 @@ def paths():
             return state, now.unit[0]
 
         inputs = prepared.move, decays(simulator.reversion, simulator.plan.times), simulator.draws.step
-        values = simulator.walk(
-            prepared, simulator.rates(prepared, parties), 0, 1024, lambda found, _: (found["epe"] - found["ene"])[0]
-        )
+        found, _ = simulator.walk(prepared, simulator.rates(prepared, parties), 0, 1024, lambda values: values[0])
+        values = found["epe"] - found["ene"]
         return values, jax.lax.scan(step, prepared.move.start(1024), inputs)[1]
 
-    values, units = map(np.asarray, observed(run.simulator, run.prepared.value, run.credit.value))
+    # Every date is read, and not only those on which a netting set closes out.
+    plan = run.simulator.plan
+    calls = replace(plan.mitigants.calls, closes_out=np.ones_like(plan.mitigants.calls.closes_out))
+    simulator = replace(run.simulator, plan=replace(plan, mitigants=replace(plan.mitigants, calls=calls)))
+    values, units = map(np.asarray, observed(simulator, run.prepared.value, run.credit.value))
     dates = run.resolved._timeline.dates.tolist()
     return {
         date: (value / unit[0], unit[0], unit[1] / unit[0])

@@ -31,6 +31,10 @@ class Held:
     initial: Array | None  # [(received, posted), netting set, path]
 
 
+# What is held, and the queue if there is one.
+State = tuple[Held, Held | None]
+
+
 @pytree
 class Cover:
     """One date's collateral, divided by the numeraire. Positive is held by the bank."""
@@ -118,44 +122,49 @@ class Collateral:
         least = self.minimum[:, None]
         return jnp.sum(jump(sign * call - _TIE * least, smooth, widest=least / 3), axis=0) * (call + excess)
 
-    def start(self, paths: int, initial: bool, calls: Calls) -> tuple[Held, Held | None]:
+    def start(self, paths: int, initial: bool, calls: Calls) -> State:
         """Nothing held, and an empty queue if one is needed."""
         _, variants, sets, _ = self.posts.shape
         held = Held(jnp.zeros((variants, sets, paths)), jnp.zeros((2, sets, paths)) if initial else None)
         slots = 0 if calls.write is None else calls.write.shape[1]
         return held, jax.tree.map(lambda one: jnp.zeros((slots, *one.shape)), held) if slots else None
 
-    def advance(
-        self,
-        state: tuple[Held, Held | None],
-        today: tuple[Array, Calls, Array | None],
-        value: Array,
-        initial: Array | None,
-        unit: Array,
-        smooth: bool,
-    ) -> tuple[tuple[Held, Held | None], Cover]:
-        """Make the day's calls. `today` is whether it is the first date, its calls, and the variants' weights."""
-        (held, queue), (first, calls, weights), discount = state, today, unit[:, 0]
-        price = discount
-        if self.currency is not None:
-            price = unit[jnp.minimum(jnp.arange(len(value)), len(unit) - 1), self.currency]
-        worth = 1.0 if self.currency is None else price / discount
+    def _price(self, unit: Array) -> Array:
+        """Of a unit of each netting set's collateral, divided by the numeraire."""
+        if self.currency is None:
+            return unit[:, 0]
+        return unit[jnp.minimum(jnp.arange(len(self.currency)), len(unit) - 1), self.currency]
+
+    def call(
+        self, state: State, calls: Calls, first: Array, value: Array, initial: Array | None, unit: Array, smooth: bool
+    ) -> State:
+        """Make the day's calls. On the `first` date a given balance stands in their place."""
+        (held, queue), discount = state, unit[:, 0]
+        worth = 1.0 if self.currency is None else self._price(unit) / discount
         counted = worth * self.after_haircut
         called = held.balance + self.transfer(value / discount, held.balance * counted, smooth) / counted
         called = jnp.where(first & self.has_opening, self.opening / worth, called)
         new = Held(called, None if initial is None else initial / discount)
-        closing = held = jax.tree.map(lambda new, old: jnp.where(calls.calls[:, None], new, old), new, held)
+        held = jax.tree.map(lambda new, old: jnp.where(calls.calls[:, None], new, old), new, held)
         if queue:
-            write, read = calls.write[:, None, :, None], calls.read[:, None, :, None]
-            queue = jax.tree.map(lambda new, old: jnp.where(write, new, old), held, queue)
-            closing = jax.tree.map(lambda slots: jnp.sum(jnp.where(read, slots, 0.0), axis=0), queue)
+            queue = jax.tree.map(lambda new, old: jnp.where(calls.write[:, None, :, None], new, old), held, queue)
+        return held, queue
+
+    def cover(self, state: State, calls: Calls, weights: Array | None, unit: Array) -> Cover:
+        """What is held after the day's calls, and what was held at any default that closes out today."""
+        (held, queue), discount, price = state, unit[:, 0], self._price(unit)
+        closing = held
+        if queue:
+            closing = jax.tree.map(
+                lambda slots: jnp.sum(jnp.where(calls.read[:, None, :, None], slots, 0.0), axis=0), queue
+            )
         independent, variation = self.independent * discount, held.balance * price
         received, posted = (0.0, 0.0) if closing.initial is None else closing.initial * discount
         segregated = None if held.initial is None else held.initial * discount
         besides = independent + (0.0 if segregated is None else segregated[0])
         least = 0.0 if self.minimum is None else self.minimum[0]
         at_close_out = closing.balance * price + independent
-        cover = Cover(
+        return Cover(
             weights=weights,
             variation=variation,
             cash=variation + independent,
@@ -167,7 +176,6 @@ class Collateral:
             calls=self.posts[0],
             at_close_out=(at_close_out + received, at_close_out - posted),
         )
-        return (held, queue), cover
 
 
 def _variants(agreement: Agreement, odds: Sequence[Odds]) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,8 @@ class Calls:
     If a later call can come before an earlier one's close-out, balances wait in the slots of a queue.
     """
 
+    on_grid: Array
+    closes_out: Array  # whether any netting set does
     calls: Array  # [netting set]
     write: Array  # [slot, netting set], or `None` with no queue
     read: Array
@@ -75,7 +77,12 @@ class Timeline:
             np.searchsorted(dates, grid[:, None] + periods)[last],
             np.searchsorted(grid, _padded(dates), "right") - 1,
         )
-        return cls(_padded(grid), _padded(dates), positions, Calls(calls, write, read))
+        return cls(
+            _padded(grid),
+            _padded(dates),
+            positions,
+            Calls(np.isin(np.arange(size), positions.grid), np.isin(np.arange(size), close), calls, write, read),
+        )
 
     def unpaid_until(self, dates: np.ndarray, close_out_days: np.ndarray) -> np.ndarray:
         """When flows drop out of the value, if those that fall due between a default and its close-out are not paid."""

@@ -88,13 +88,14 @@ def estimates(
     def tail(exposure: Array) -> Estimate:
         return Estimate(quantile(exposure, level), standard_error(quantile(split(exposure), level)))
 
-    def observe(profiles: Profiles, exposure: Array) -> tuple[Profiles, Estimate, Array]:
-        means = {name: split(values).mean(axis=-1) for name, values in profiles.items()}
-        return means, tail(plan.reported.total(exposure)), positions.period @ exposure
+    def tails(exposure: Array) -> tuple[Estimate, Array]:
+        return tail(plan.reported.total(exposure)), positions.period @ exposure
 
     # With no derivative to take, all netting sets can share one copy of the states.
     shared = replace(prepared, move=jax.tree.map(lambda values: values[:, :1], prepared.move))
-    profiles, by_set, by_period = simulator.walk(shared, rates, 0, simulator.draws.paths, observe)
+    profiles, (by_set, by_period) = simulator.walk(
+        shared, rates, 0, simulator.draws.paths, lambda values: split(values).mean(axis=-1), tails
+    )
     profiles = {
         name: jnp.concatenate([one.mean(axis=-1, keepdims=True), one], axis=-1)
         for name, one in simulator.on_grid(profiles).items()

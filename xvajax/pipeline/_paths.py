@@ -56,6 +56,14 @@ def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared,
     return prepared, collapsed.accurate(context) if collapsed else jnp.array([True])
 
 
+def _only_if(wanted: Array | None, compute: Callable[[], Any]) -> Any:
+    """Zeros on a date that does not want a result. With `None`, every date does."""
+    if wanted is None:
+        return compute()
+    compute = jax.jit(compute)
+    return jax.lax.cond(wanted, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
+
+
 @pytree
 class Simulator:
     """A book, ready to be walked along paths."""
@@ -76,12 +84,17 @@ class Simulator:
         )
 
     def walk(
-        self, prepared: Prepared, rates: Rates, first_path: Array, paths: int, observe: Callable[[Profiles, Array], Any]
-    ) -> Any:
-        """Stack over the dates what `observe` makes of the discounted profiles, and of the exposure that is not
-        discounted.
+        self,
+        prepared: Prepared,
+        rates: Rates,
+        first_path: Array,
+        paths: int,
+        reduce: Callable[[Array], Array],
+        tail: Callable[[Array], Any] = lambda _: None,
+    ) -> tuple[Profiles, Any]:
+        """By date: `reduce` of each discounted profile, and `tail` of the exposure, which is not discounted.
 
-        Each is [netting set, path].
+        Both take an array [netting set, path].
         """
         plan, mitigants = self.plan, self.plan.mitigants
         risky = plan.settings.close_out == "risky"
@@ -92,7 +105,7 @@ class Simulator:
             "valuers": prepared.valuers,
             "margin": prepared.margin,
             "csa_growth": prepared.csa_growth,
-            "calls": (mitigants.calls, mitigants.rating_weights) if mitigants.collateral else None,
+            "calls": (mitigants.calls if mitigants.collateral else None, mitigants.rating_weights),
             "notionals": plan.exposure.notionals if plan.exposure else None,
             "survival": rates.counterparty.survival[plan.positions.latest_grid] if mitigants.pools else None,
             "risky": rates.risky_discounts(plan.settings) if risky else None,
@@ -113,30 +126,45 @@ class Simulator:
             states, block = dict(states), Block(self.draws, today["number"], first_path, paths)
             states["model"], now = today["move"].advance(states["model"], today["decay"], block.normals)
             states["valuers"], position = self._position(states["valuers"], today, now, block)
-            initial = cover = None
-            if mitigants.margin:
-                states["margin"], initial = mitigants.margin.advance(
-                    states["margin"], today["margin"], today["number"], position, now
-                )
+            calls, weights = today["calls"]
+            cover, discount = None, now.unit[:, 0]
             if mitigants.collateral:
-                calls = today["number"] == 0, *today["calls"]
-                states["collateral"], cover = mitigants.collateral.advance(
-                    states["collateral"], calls, position.value, initial, now.unit, self.smooth
-                )
-            profiles, at_risk = self._credit(position.value, cover, now.unit[:, 0])
-            profiles |= self._funding(position.value, cover, today["survival"])
+                held = states["margin"], states["collateral"]
+                held = jax.lax.cond(jnp.any(calls.calls), lambda: self._call(held, today, position, now), lambda: held)
+                states["margin"], states["collateral"] = held
+                cover = mitigants.collateral.cover(states["collateral"], calls, weights, now.unit)
             if risky:
                 states["risky"] = risky_discount(states["risky"], today["risky"], position.value)
-                profiles |= {
-                    name: profiles[of] * jnp.exp(-states["risky"]) for name, of in (("owed", "epe"), ("owing", "ene"))
-                }
-            if plan.exposure:
-                options = states["valuers"].get("fx_options")
-                moneyness = None if options is None else options[0] - options[1]
-                profiles |= plan.exposure.on_paths(today["notionals"], position, cover, now.unit, moneyness)
-            return states, observe(profiles, at_risk / now.unit[:, 0])
+
+            def at_close_out() -> tuple[Profiles, Any]:
+                profiles, at_risk = self._credit(position.value, cover, discount)
+                return jax.tree.map(reduce, profiles), tail(at_risk / discount)
+
+            def on_grid() -> Profiles:
+                profiles = self._funding(position.value, cover, today["survival"], states["risky"])
+                if plan.exposure:
+                    options = states["valuers"].get("fx_options")
+                    moneyness = None if options is None else options[0] - options[1]
+                    profiles |= plan.exposure.on_paths(today["notionals"], position, cover, now.unit, moneyness)
+                return jax.tree.map(reduce, profiles)
+
+            profiles, tails = _only_if(calls and calls.closes_out, at_close_out)
+            return states, (profiles | _only_if(calls and calls.on_grid, on_grid), tails)
 
         return jax.lax.scan(step, start, dates)[1]
+
+    def _call(self, held: tuple[Any, Any], today: dict[str, Any], position: Position, now: Paths) -> tuple[Any, Any]:
+        margin, collateral, (scale, state), initial = (
+            self.plan.mitigants.margin,
+            self.plan.mitigants.collateral,
+            held,
+            None,
+        )
+        assert collateral
+        if margin:
+            scale, initial = margin.advance(scale, today["margin"], today["number"], position, now)
+        first = today["number"] == 0
+        return scale, collateral.call(state, today["calls"][0], first, position.value, initial, now.unit, self.smooth)
 
     def _position(
         self, states: dict[str, Any], today: dict[str, Any], now: Paths, block: Block
@@ -174,9 +202,11 @@ class Simulator:
             exposure
         )
 
-    def _funding(self, value: Array, cover: Cover | None, survival: Array | None) -> Profiles:
+    def _funding(self, value: Array, cover: Cover | None, survival: Array | None, risky: Array | None) -> Profiles:
         """What must be funded, where that is not the exposure; and the collateral."""
         mitigants, profiles = self.plan.mitigants, {}
+        if risky is not None:
+            return {name: positive_part(sign * value) * jnp.exp(-risky) for name, sign in (("owed", 1), ("owing", -1))}
         if not (cover or mitigants.security or mitigants.pools):
             return {}
         need, expected = (value - cover.cash, cover.expected) if cover else (value, lambda values: values)
@@ -211,11 +241,8 @@ class Simulator:
     def _means(self, prepared: Prepared, rates: Rates) -> Profiles:
         paths, block = self.draws.paths, self.plan.block
 
-        def observe(profiles: Profiles, _: Array) -> Profiles:
-            return {name: jnp.sum(values, axis=-1) / paths for name, values in profiles.items()}
-
         def share(first_path: Array) -> Profiles:
-            return self.walk(prepared, rates, first_path, block, observe)
+            return self.walk(prepared, rates, first_path, block, lambda values: values.sum(axis=-1) / paths)[0]
 
         if block == paths:
             return self.on_grid(share(0))
