@@ -13,7 +13,8 @@ import xvajax
 # A day's standard deviation by kind of quote: an absolute part, and a part relative to the quote.
 RATE, SPREAD = (4e-4, 0.0), (0.0, 0.02)
 DAILY_MOVES = dict.fromkeys(("ois", "swap", "deposit", "fra"), RATE) | {"future": (0.04, 0.0), "fx": (0.0, 0.005)}
-DAILY_MOVES |= dict.fromkeys(("basis", "xccy", "fx_points", "cds", "cds_upfront", "swaption", "fx_vol"), SPREAD)
+DAILY_MOVES |= dict.fromkeys(("basis", "xccy", "fx_points", "cds", "cds_upfront", "fx_vol"), SPREAD)
+DAILY_MOVES |= dict.fromkeys(("swaption", "swaption_lognormal", "cap", "cap_lognormal"), SPREAD)
 NEIGHBOUR_CORRELATION = 0.98
 
 

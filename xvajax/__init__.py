@@ -10,7 +10,7 @@ from xvajax._errors import InputError
 from xvajax._runtime import prefer_float64
 
 if TYPE_CHECKING:
-    from xvajax import regulation
+    from xvajax import payoffs, regulation
     from xvajax.engine import Engine
     from xvajax.io._demo import demo_job
     from xvajax.io._read import load
@@ -18,25 +18,42 @@ if TYPE_CHECKING:
     from xvajax.job._parties import Counterparty, NettingSet
     from xvajax.market._fixings import Fixing
     from xvajax.market._quotes import Quote
-    from xvajax.products._fx import FxForward, FxOption
+    from xvajax.products._fx import FxDigital, FxForward, FxOption
+    from xvajax.products._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
+    from xvajax.products._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
     from xvajax.products._rates import Fra, Leg, Swap
+    from xvajax.products._structured import Cms, RangeAccrual
 
 __version__ = "0.1.0"
 __all__ = [
+    "CancellableSwap",
+    "Cap",
+    "Cms",
+    "Collar",
     "Counterparty",
+    "Digital",
     "Engine",
     "Fixing",
+    "Floor",
     "Fra",
+    "FxAsian",
+    "FxBarrier",
+    "FxBermudan",
+    "FxDigital",
     "FxForward",
     "FxOption",
+    "FxTarf",
     "InputError",
     "Job",
     "Leg",
     "NettingSet",
     "Quote",
+    "RangeAccrual",
     "Swap",
+    "Swaption",
     "demo_job",
     "load",
+    "payoffs",
     "regulation",
 ]
 _HOMES = {
@@ -47,7 +64,10 @@ _HOMES = {
     "job._parties": ("Counterparty", "NettingSet"),
     "market._fixings": ("Fixing",),
     "market._quotes": ("Quote",),
-    "products._fx": ("FxForward", "FxOption"),
+    "products._fx": ("FxDigital", "FxForward", "FxOption"),
+    "products._fx_exotics": ("FxAsian", "FxBarrier", "FxBermudan", "FxTarf"),
+    "products._rate_options": ("CancellableSwap", "Cap", "Collar", "Digital", "Floor", "Swaption"),
+    "products._structured": ("Cms", "RangeAccrual"),
     "products._rates": ("Fra", "Leg", "Swap"),
 }
 
@@ -55,8 +75,8 @@ prefer_float64()
 
 
 def __getattr__(name: str) -> Any:
-    if name == "regulation":
-        return import_module("xvajax.regulation")
+    if name in ("payoffs", "regulation"):
+        return import_module(f"xvajax.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"xvajax.{module}"), name)

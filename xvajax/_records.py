@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
@@ -94,7 +95,17 @@ def _name(value: object) -> str:
         raise InputError(f"{shown(value)} is not a name; give some text")
     if any(character < " " for character in str(value).strip()):
         raise InputError(f"{shown(value)} holds a control character; remove it")
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value).strip())
+
+
+def _dates(value: Any) -> tuple[dt.date, ...]:
+    given = (
+        value.split() if isinstance(value, str) else value if isinstance(value, list | tuple | np.ndarray) else [value]
+    )
+    dates = tuple(map(parse_date, given))
+    if not dates or list(dates) != sorted(set(dates)):
+        raise InputError(f"{shown(value)} is not valid; give one or more rising dates, with spaces between")
+    return dates
 
 
 def _positive(value: float) -> float:
@@ -110,6 +121,7 @@ Spread = Annotated[float, BeforeValidator(_spread)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
 Share = Annotated[Rate, Field(ge=0)]
 Date = Annotated[dt.date, BeforeValidator(parse_date)]
+Dates = Annotated[tuple[dt.date, ...], BeforeValidator(_dates)]
 Currency = Annotated[str, BeforeValidator(parse_currency)]
 Pair = Annotated[str, BeforeValidator(parse_pair)]
 Name = Annotated[str, BeforeValidator(_name)]

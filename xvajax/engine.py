@@ -15,6 +15,7 @@ from xvajax._records import parse_number, shown
 from xvajax._runtime import prefer_compilation_cache
 from xvajax.adjustments._settings import SA_CVA
 from xvajax.calibration._model import Parameters
+from xvajax.exposure._flows import Flows
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
 from xvajax.hedging._notionals import solve_hedges
 from xvajax.hedging._sa_cva import SaCvaPlan, sa_cva
@@ -22,10 +23,11 @@ from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
 from xvajax.pipeline._figures import evaluate
 from xvajax.pipeline._implied import implied_quotes
+from xvajax.pipeline._market_values import market_values
 from xvajax.pipeline._plan import Plan
 from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._run import Run, finite
-from xvajax.pipeline._values import TradeFlows, trade_values
+from xvajax.pipeline._values import trade_flows, trade_values
 from xvajax.report._tables import Tables
 from xvajax.risk._jacobian import jacobian
 
@@ -90,9 +92,13 @@ class Engine:
         return implied_quotes(self._plan.market, self._plan.credit, self._array(quotes), self._given(parameters)[1])
 
     def npv(self, quotes: NewQuotes = None) -> pd.DataFrame:
-        """Each trade's risk-free value to the bank: `trade, netting_set, value`."""
-        market = self._run(quotes).market
-        return self._tables.npv(trade_values(self._trade_flows, self._plan.book, market.value, market.notes.dynamics))
+        """Each trade's risk-free value to the bank: `trade, netting_set, value, market_value, std_error`.
+
+        `value` is the model's. `market_value` is that of the market's own formula, for options that have one.
+        """
+        run = self._run(quotes)
+        values, linear, errors = trade_values(run, self._trade_flows)
+        return self._tables.npv(values, linear + market_values(run), errors)
 
     def xva(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """The adjustments: `netting_set, metric, value, std_error`. The netting set `(all)` is the book."""
@@ -140,6 +146,13 @@ class Engine:
         run = self._run(quotes)
         return self._tables.calibration(run.implied(), run.quotes)
 
+    def model(self, quotes: NewQuotes = None) -> pd.DataFrame:
+        """The model's parameters, given or calibrated: `parameter, start, value`.
+
+        A value holds until the next start.
+        """
+        return self._tables.model(self._run(quotes).market.notes.dynamics)
+
     def hedge_value(
         self, hedges: pd.DataFrame, quotes: jax.typing.ArrayLike, *, dealt_at: jax.typing.ArrayLike | None = None
     ) -> jax.Array:
@@ -155,8 +168,8 @@ class Engine:
         return HedgeInstruments.of(self._resolved)
 
     @cached_property
-    def _trade_flows(self) -> TradeFlows:
-        return jax.device_put(TradeFlows.of(self._resolved))
+    def _trade_flows(self) -> Flows:
+        return trade_flows(self._resolved)
 
     @cached_property
     def _positions(self) -> dict[str, int]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from xvajax._errors import InputError, choices, located
-from xvajax._records import Amount, Name, Number, Positive, Record, Share
+from xvajax._records import Amount, Name, Number, Positive, Record, Share, parse_amount
 from xvajax.capital import _default_risk, _older, _rules, _sa_ccr
 from xvajax.capital._cva_charge import CvaCharge, discounted_maturity, hedge_terms
 from xvajax.capital._rules import Rules, Sector, rules
@@ -59,6 +59,12 @@ def sa_ccr(
     is margined if `margin_days`, its margin period in business days, is given.
     """
     rows, own = records("trades", SaCcrTrade, trades), _or_usual(rules)
+    collateral, least_cost = parse_amount(collateral), sum(map(parse_amount, (threshold, minimum_transfer)))
+    least_cost -= parse_amount(independent_collateral)
+    if margin_days is None and (threshold or minimum_transfer or independent_collateral):
+        raise InputError(
+            "is missing, and the threshold and the like apply to a margined set only; give it", "margin_days"
+        )
     uncovered, floor = sum(row.value for row in rows) - collateral, own["sa_ccr"]["multiplier_floor"]
 
     def figures(days: float | None, least_cost: float) -> dict[str, float]:
@@ -74,8 +80,8 @@ def sa_ccr(
     unmargined = figures(None, 0.0)
     if margin_days is None:
         return unmargined
-    days = max(margin_days, own["sa_ccr"]["least_margin_days"])
-    margined = figures(days, threshold + minimum_transfer - independent_collateral)
+    days = max(parse_amount(margin_days), own["sa_ccr"]["least_margin_days"])
+    margined = figures(days, least_cost)
     return margined | {"ead": min(margined["ead"], unmargined["ead"])}
 
 
@@ -84,8 +90,10 @@ def leverage_exposure(
 ) -> float:
     """α·((V − net cash variation margin held)⁺ + AddOn), for trades as in `sa_ccr`."""
     rows, own = records("trades", SaCcrTrade, trades), _or_usual(rules)
-    days = margin_days if margin_days is None else max(margin_days, own["sa_ccr"]["least_margin_days"])
-    return own["leverage"]["alpha"] * (max(sum(row.value for row in rows) - cash_margin, 0.0) + add_on(rows, days, own))
+    days = margin_days if margin_days is None else max(parse_amount(margin_days), own["sa_ccr"]["least_margin_days"])
+    return own["leverage"]["alpha"] * (
+        max(sum(row.value for row in rows) - parse_amount(cash_margin), 0.0) + add_on(rows, days, own)
+    )
 
 
 def effective_epe(times: Sequence[float], expected_exposure: Sequence[float]) -> float:
@@ -259,7 +267,7 @@ def schedule_margin(trades: Any, *, rules: Rules | None = None) -> dict[str, flo
 def cem(trades: Any, *, collateral: float = 0.0, rules: Rules | None = None) -> float:
     """EAD by the current exposure method, (V − C)⁺ + (0.4 + 0.6·NGR)·add-ons, for trades as in `schedule_margin`."""
     gross, values = _gross("cem", trades, _or_usual(rules, "basel-2011"))
-    return max(float(values.sum()) - collateral, 0.0) + gross * _net_to_gross(values)
+    return max(float(values.sum()) - parse_amount(collateral), 0.0) + gross * _net_to_gross(values)
 
 
 class _Bond(Record):

@@ -1,6 +1,6 @@
 """What funding does on paths: pooling over netting sets, and the discounting of a risky close-out."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Self
 
 import jax
@@ -25,14 +25,20 @@ class Pools:
         pool = np.array([numbers[name] for name in names])
         return cls(pool, np.bincount(pool)[pool, None] > 1) if len(numbers) < len(names) else None
 
-    def funded(self, need: Array, survival: Array, alone: Array) -> Array:
-        """Each set's part [netting set, path] of its pool's positive need; or `alone`, for a set in no pool.
+    def funded(self, need: Array, survival: Array, expected: Callable[[Array], Array]) -> Array:
+        """Each set's part of its pool's positive need, or its own if it is in no pool; in the shape of `need`.
 
         The pool adds up needs weighted by the counterparties' survival, and those that have a need share it pro rata.
+        Each variant of a set is pooled with the `expected` needs of the others.
         """
+
+        def pooled(amounts: Array) -> Array:
+            mean = expected(amounts)
+            whole = jax.ops.segment_sum(survival[:, None] * mean, self.pool, len(self.pool))[self.pool]
+            return whole + survival[:, None] * (amounts - mean)
+
         own = positive_part(need)
-        net, gross = (jax.ops.segment_sum(survival[:, None] * one, self.pool, len(self.pool)) for one in (need, own))
-        return jnp.where(self.shares, own * safe_divide(positive_part(net), gross)[self.pool], alone)
+        return own * jnp.where(self.shares, safe_divide(positive_part(pooled(need)), pooled(own)), 1.0)
 
 
 def risky_discount(accrued: Array, rates: Array, value: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax.scipy.special import ndtr, ndtri
 
 from xvajax._errors import located
 from xvajax.calibration._instruments import maturity, swap_term
@@ -14,9 +14,11 @@ from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days, years_between
 from xvajax.market._curves import Curves
 from xvajax.market._fixings import Fixings
+from xvajax.market._formulas import option_price
 from xvajax.market._quotes import Quotes
-from xvajax.numerics._arrays import Array, pytree, ragged, size_class
-from xvajax.numerics._kinks import decay_integral
+from xvajax.models._variances import rate_variance
+from xvajax.numerics._arrays import Array, by_owner, pytree
+from xvajax.numerics._kinks import decay_integral, safe_sqrt
 from xvajax.numerics._lookup import Lookup
 from xvajax.numerics._roots import find_root
 from xvajax.products._flows import expand
@@ -38,6 +40,7 @@ class Swaptions:
     quote: Array
     currency: Array
     expiry: Array
+    shift: Array | None  # NaN for a normal volatility; `None` if all are
     amount: Array  # at a fixed rate of 0
     accrual: Array  # of the fixed leg
     log_value: Lookup  # in the swaption's own currency and market
@@ -69,22 +72,15 @@ class Swaptions:
             for rate in (0.0, 1.0)
         )
         check_market(flows, curves, places, local=True)
-        order = np.argsort(flows["owner"], kind="stable")
-        flows, accrual = flows[order], (flows["amount"] - at_one["amount"])[order]
-        counts = np.bincount(flows["owner"], minlength=len(rows))
-
-        def by_swaption(values: np.ndarray) -> np.ndarray:
-            table = np.zeros((len(rows), size_class(int(counts.max(initial=0))), *values.shape[1:]), values.dtype)
-            table[ragged(counts)] = values
-            return table
-
+        accrual, shift = flows["amount"] - at_one["amount"], np.array([quote.lognormal_shift for quote in rows])
         times = [years_between(expiries[flows["owner"]], flows[name]) for name in ("pay", "start", "end")]
-        columns = flows["amount"], accrual, Lookup.of(log_unit_value(flows, curves, curves.log_local))
+        columns: tuple = flows["amount"], accrual, Lookup.of(log_unit_value(flows, curves, curves.log_local))
         return cls(
             np.array(positions, int),
             np.array([currencies.index(quote.parts[0][:3]) for quote in rows], int),
             years_between(curves.as_of, expiries),
-            *jax.tree.map(by_swaption, (*columns, *times, flows["power"])),
+            None if np.isnan(shift).all() else shift,
+            *by_owner((*columns, *times, flows["power"]), flows["owner"], len(rows)),
         )
 
     def forward(self, levels: Array) -> tuple[Array, Array]:
@@ -94,13 +90,54 @@ class Swaptions:
         return jnp.sum(self.amount * unit, axis=-1) / annuity, annuity
 
     def straddles(self, levels: Array, volatility: Array, strike: Array) -> Array:
-        """The Bachelier value of a payer plus a receiver, in each swaption's own currency."""
+        """The market's value of a payer plus a receiver, in each swaption's own currency."""
         rate, annuity = self.forward(levels)
-        spread = volatility * jnp.sqrt(self.expiry)
-        d = (rate - strike) / spread
-        return annuity * spread * (d * (2 * ndtr(d) - 1) + 2 * jnp.exp(-(d**2) / 2) / _SQRT_2PI)
+        payer = option_price(
+            rate, strike, 1.0, volatility * jnp.sqrt(self.expiry), np.nan if self.shift is None else self.shift
+        )[0]
+        return annuity * (2 * payer - (rate - strike))
 
-    def solve(self, levels: Array, reversion: Array, known: Array, *, implied: bool) -> tuple[Array, Array]:
+    def _normal(self, levels: Array, quoted: Array) -> Array:
+        """The normal volatility that gives the same price as each quote."""
+        if self.shift is None:
+            return quoted
+        rate = self.forward(levels)[0]
+        return (
+            option_price(rate, rate, 1.0, quoted * jnp.sqrt(self.expiry), self.shift)[0]
+            * _SQRT_2PI
+            / jnp.sqrt(self.expiry)
+        )
+
+    def implied(self, levels: Array, reversion: Array, volatility: Array, bounds: Array) -> Array:
+        """Each swaption's volatility in the model, as it is quoted."""
+        own = self.currency
+        deviation = safe_sqrt(rate_variance(reversion[own], volatility[own], bounds[own], self.expiry))
+        # With no volatility the swap has no root to find.
+        some = deviation > 0
+        normal, sound = self._solve(levels, reversion, jnp.where(some, deviation, 0.01), implied=True)
+        normal *= jnp.where(sound, some, jnp.nan)
+        if self.shift is None:
+            return normal
+        root, shifted = jnp.sqrt(self.expiry), self.forward(levels)[0] + jnp.nan_to_num(self.shift, nan=100.0)
+        return jnp.where(jnp.isnan(self.shift), normal, 2 * ndtri((1 + normal * root / _SQRT_2PI / shifted) / 2) / root)
+
+    def bootstrap(
+        self, levels: Array, reversion: Array, volatility: Array, bounds: Array, quoted: Array, segment: Array
+    ) -> tuple[Array, Array]:
+        """Fill in the volatility `segment` of each swaption, or none if that is −1; and say whether each quote is met.
+
+        The swaption of the segment before is the one before in the list.
+        """
+        # One that fixes nothing must not spoil the derivatives of those that do.
+        normal = jnp.where(segment < 0, 0.01, self._normal(levels, quoted))
+        deviation, sound = self._solve(levels, reversion, normal, implied=False)
+        a, variance = reversion[self.currency], deviation**2
+        length = self.expiry - bounds[self.currency, jnp.maximum(segment, 0)]
+        added = variance - jnp.where(segment > 0, jnp.roll(variance, 1) * jnp.exp(-2 * a * length), 0.0)
+        fitted = jnp.where(segment < 0, 0.0, safe_sqrt(added / decay_integral(2 * a, length)))
+        return jnp.asarray(volatility).at[self.currency, segment].add(fitted), (segment < 0) | (sound & (added >= 0))
+
+    def _solve(self, levels: Array, reversion: Array, known: Array, *, implied: bool) -> tuple[Array, Array]:
         """Between each normal volatility and the short rate's standard deviation at expiry; and whether it converged.
 
         `known` is the standard deviation if the volatility is to be `implied`, and otherwise the volatility. At expiry

@@ -19,9 +19,10 @@ from xvajax.capital._sa_ccr import (
     option_delta,
     supervisory_duration,
 )
+from xvajax.exposure._valuer import OptionView
 from xvajax.numerics._arrays import Array, pad, pytree, size_class
-from xvajax.numerics._kinks import magnitude
-from xvajax.products._positions import FxPosition, Positions
+from xvajax.numerics._kinks import magnitude, safe_sqrt
+from xvajax.products._positions import FxPosition, Positions, RatePosition
 
 
 @pytree
@@ -43,7 +44,9 @@ class FxRows:
 class Notionals:
     """Amounts with their supervisory and maturity factors, on one date or stacked over the dates."""
 
-    rates: Array  # [netting set, currency]: the whole add-on, in that currency
+    rates: Array  # [netting set, currency]: the add-on in that currency, of the hedging sets without options
+    buckets: Array  # [netting set, currency, bucket]: the linear trades of those with options; `None` with no options
+    rate_options: dict[str, Array]  # by valuer, [option, bucket]
     fx: Array  # [leg, row]
     options: Array
     option_deviation: Array
@@ -58,6 +61,9 @@ class AddOns:
     option_direction: Array
     option_order: Array
     owner: Array  # [hedging set]: its netting set
+    rate_options: dict[str, Array]  # by valuer, [(netting set, currency), option]
+    bucket_correlation: Array
+    rate_volatility: Array
 
     @classmethod
     def of(cls, positions: Positions, margin_days: Sequence[float | None], rules: Rules) -> tuple[Self, Notionals]:
@@ -81,12 +87,26 @@ class AddOns:
         terms = pad(np.array([option[1:] for option in options], float).reshape(-1, 3), len(option_rows.netting_set))
         deviation = volatility * np.sqrt(np.maximum(terms[:, 0] - times[:, None], 1 / 250))
         owner = pad(np.array([owner for owner, _ in hedging_sets], int), _rows_for(len(hedging_sets)))
-        notionals = Notionals(_rate_add_ons(positions, margin_days, rules), fx_amounts, option_amounts, deviation)
-        return cls(fx, option_rows, terms[:, 1], terms[:, 2], owner), notionals
+        places = {name: np.array([one[:2] for one in some]).T for name, some in positions.rate_options.items()}
+        notionals = Notionals(*_rate_notionals(positions, margin_days, rules), fx_amounts, option_amounts, deviation)
+        return cls(
+            fx,
+            option_rows,
+            terms[:, 1],
+            terms[:, 2],
+            owner,
+            places,
+            bucket_correlation(rules),
+            np.array(rules["sa_ccr"]["classes"]["rates"][2]),
+        ), notionals
 
-    def add_on(self, notionals: Notionals, unit: Array, option_moneyness: Array | None) -> Array:
-        """[netting set, path] on one date, from `Paths.unit` and each option's ln(forward / strike)."""
-        rates = jnp.sum(notionals.rates[..., None] * unit, axis=1)
+    def add_on(
+        self, notionals: Notionals, unit: Array, option_moneyness: Array | None, views: dict[str, OptionView]
+    ) -> Array:
+        """[netting set, path] on one date, from `Paths.unit` each FX option's ln(forward / strike), and the rate
+        options.
+        """
+        rates = jnp.sum((notionals.rates[..., None] + self._with_options(notionals, views)) * unit, axis=1)
         if not len(self.owner):
             return rates
         effective = jax.ops.segment_sum(self.fx.size(notionals.fx, unit), self.fx.hedging_set, len(self.owner))
@@ -95,6 +115,29 @@ class AddOns:
             delta = option_delta(moneyness, direction, notionals.option_deviation[:, None])
             effective = effective.at[self.options.hedging_set].add(delta * self.options.size(notionals.options, unit))
         return rates.at[self.owner].add(magnitude(effective))
+
+    def _with_options(self, notionals: Notionals, views: dict[str, OptionView]) -> Array:
+        """[netting set, currency, path]: the add-on of rates trades together with the options on them."""
+        if notionals.buckets is None:
+            return 0.0
+        buckets = notionals.buckets[..., None]
+        for name, (netting_set, currency) in self.rate_options.items():
+            count = len(currency)
+            view = jax.tree.map(lambda one, count=count: one[:count].reshape(count, -1), views[name])
+            # The least shift that takes the forward and the strike to 0.1%.
+            shift = jnp.maximum(0.001 - jnp.minimum(view.forward, view.strike), 0)
+            deviation = self.rate_volatility * jnp.sqrt(jnp.maximum(view.expiry, 1 / 250))
+            delta = option_delta(jnp.log((view.forward + shift) / (view.strike + shift)), view.direction, deviation)
+            effective = (
+                notionals.rate_options[name][..., None]
+                * (view.unexercised * delta + view.exercised * view.direction)[:, None]
+            )
+            buckets = (
+                jnp.broadcast_to(buckets, (*buckets.shape[:3], delta.shape[-1]))
+                .at[netting_set, currency]
+                .add(effective)
+            )
+        return safe_sqrt(jnp.sum(jnp.einsum("ab,scbp->scap", self.bucket_correlation, buckets) * buckets, axis=2))
 
 
 def _rows_for(count: int) -> int:
@@ -107,15 +150,28 @@ def _fx_rows(rows: Sequence[tuple[tuple, Array]], dates: int) -> tuple[FxRows, n
     return FxRows(keys[0], keys[1], keys[2:]), amounts.transpose(2, 1, 0)
 
 
-def _rate_add_ons(positions: Positions, margin_days: Sequence[float | None], rules: Rules) -> np.ndarray:
-    times = positions.times
-    buckets: dict[tuple, np.ndarray] = defaultdict(lambda: np.zeros((len(times), 3)))
-    for rate in positions.rates:
+def _rate_notionals(
+    positions: Positions, margin_days: Sequence[float | None], rules: Rules
+) -> tuple[Array, Array, dict[str, Array]]:
+    times, own = positions.times, rules["sa_ccr"]
+
+    def bucketed(rate: RatePosition) -> np.ndarray:
         end, factor = rate.end - times, maturity_factor(rate.maturity - times, margin_days[rate.netting_set])
         effective = rate.notional * supervisory_duration(rate.start - times, end) * factor
-        buckets[rate.netting_set, rate.currency, rate.basis][np.arange(len(times)), maturity_bucket(end)] += effective
-    add_ons, own = positions.zeros(), rules["sa_ccr"]
-    for (netting_set, currency, basis), amounts in buckets.items():
+        return own["classes"]["rates"][0] * effective[:, None] * np.eye(3)[maturity_bucket(end)]
+
+    hedging_sets: dict[tuple, Array] = defaultdict(float)
+    for rate in positions.rates:
+        hedging_sets[rate[:3]] += bucketed(rate)
+    add_ons, buckets = positions.zeros(), np.stack([positions.zeros()] * 3, axis=-1) if positions.rate_options else None
+    for (netting_set, currency, basis), amounts in hedging_sets.items():
+        if buckets is not None and not basis:
+            buckets[:, netting_set, currency] = amounts
+            continue
         size = np.sqrt(np.maximum(np.sum(amounts @ bucket_correlation(rules) * amounts, axis=1), 0))
-        add_ons[:, netting_set, currency] += own["classes"]["rates"][0] * (own["basis_scale"] if basis else 1) * size
-    return add_ons
+        add_ons[:, netting_set, currency] += (own["basis_scale"] if basis else 1) * size
+    return (
+        add_ons,
+        buckets,
+        {name: np.stack(list(map(bucketed, some)), axis=1) for name, some in positions.rate_options.items()},
+    )

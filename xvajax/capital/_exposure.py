@@ -58,22 +58,24 @@ class RegulatoryExposure:
         return cls(notionals, add_ons, is_margined, alpha, floor, leverage_alpha, bool(settings.leverage_ratio))
 
     def on_paths(
-        self, today: ExposureNotionals, position: Position, cover: Cover | None, unit: Array, moneyness: Any
+        self, today: ExposureNotionals, position: Position, cover: Cover | None, unit: Array, *options: Any
     ) -> dict[str, Array]:
-        """`ead`, and `leverage` if it is wanted, as [netting set, path] on one date."""
+        """`ead`, and `leverage` if it is wanted, as [netting set, path] on one date. `options` are as for `AddOns`."""
         uncovered = position.value - cover.regulatory if cover else position.value
         if self.add_ons is None:
             add_on = jnp.sum(today.gross[..., None] * unit, axis=1) * netting_benefit(position.value, position.gains)
             ead, scale = positive_part(uncovered) + add_on, 1.0
         else:
             assert today.unmargined
-            add_on, scale = self.add_ons.add_on(today.unmargined, unit, moneyness), self.leverage_alpha
+            add_on, scale = self.add_ons.add_on(today.unmargined, unit, *options), self.leverage_alpha
             ead = self.alpha * exposure(uncovered, add_on, self.floor)
             if today.margined and cover:
-                add_on = self.add_ons.add_on(today.margined, unit, moneyness)
-                margined = self.alpha * exposure(uncovered, add_on, self.floor, cover.uncalled)
-                # A set that is not margined has the same add-on twice, and no gain to be had here.
-                ead -= self.is_margined[:, None] * cover.calls * positive_part(ead - margined)
+                applies, smaller = (
+                    self.is_margined[:, None] * cover.calls,
+                    self.add_ons.add_on(today.margined, unit, *options),
+                )
+                margined = self.alpha * exposure(uncovered, smaller, self.floor, cover.uncalled)
+                ead, add_on = ead - applies * positive_part(ead - margined), add_on + applies * (smaller - add_on)
         found = {"ead": ead}
         if self.leverage:
             found["leverage"] = scale * (positive_part(position.value - (cover.variation if cover else 0.0)) + add_on)

@@ -45,6 +45,10 @@ def _changed(usual: Any, given: Any, key: str) -> Any:
     try:
         if (number := parse_number(given)) < 0:
             raise InputError(f"{shown(given)} is negative; give 0 or more")
+        if not number and key.endswith("alpha"):
+            raise InputError("is 0; give a number above it")
+        if number > 1 and ("correlation" in key or key.endswith(("floor", "share"))):
+            raise InputError(f"{shown(given)} is above 1; give a share from 0 to 1")
     except InputError as error:
         raise InputError(error.problem, key=key) from None
     return number

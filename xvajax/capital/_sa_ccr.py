@@ -43,7 +43,7 @@ def option_delta(log_moneyness: Array, direction: Array, deviation: Array) -> Ar
 
 def multiplier(shortfall: Array, add_on: Array, floor: Array) -> Array:
     """min(1, floor + (1 − floor)·exp((V − C) / (2·(1 − floor)·AddOn))), for `shortfall` = min(V − C, 0)."""
-    return floor + (1 - floor) * jnp.exp(shortfall / (2 * (1 - floor) * jnp.where(add_on > 0, add_on, 1.0)))
+    return floor + (1 - floor) * jnp.exp(shortfall / jnp.where((1 - floor) * add_on > 0, 2 * (1 - floor) * add_on, 1.0))
 
 
 def exposure(uncovered: Array, add_on: Array, floor: Array, least_cost: Array | None = None) -> Array:

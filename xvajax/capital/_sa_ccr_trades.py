@@ -59,10 +59,18 @@ class SaCcrTrade(Record):
             if named
             else ["hedging_set", "reference"][: 1 + (self.asset_class == "commodity")]
         )
-        needed += ["option", "price", "strike", "expiry"] * bool(self.option or self.expiry)
+        needed += ["option", "price", "strike", "expiry"] * any(
+            one is not None for one in (self.option, self.expiry, self.price, self.strike)
+        )
         needed += ["attachment", "detachment"] * (self.attachment is not None or self.detachment is not None)
         for key in (key for key in needed if getattr(self, key) is None):
             raise InputError("is missing, and this kind of trade needs it; give it a value", key=key)
+        if named and self.hedging_set and self.kind != "basis":
+            raise InputError(
+                f"does not apply, since all {self.asset_class} trades are in one; remove it", key="hedging_set"
+            )
+        if self.start > (self.end or self.maturity):
+            raise InputError(f"{self.start:g} is after the end; correct one of them", key="start")
         if self.subclass not in (None, *known):
             raise InputError(
                 f"{self.subclass!r} is not a {self.asset_class} subclass; {choices(self.subclass, known)}",
@@ -113,6 +121,9 @@ def add_on(trades: Iterable[SaCcrTrade], margin_days: float | None, rules: Rules
         sets[trade.asset_class, trade.kind, trade.hedging_set][part, correlation] += factor * trade.effective_notional(
             margin_days, rules
         )
+    pairs = {name for asset_class, _, name in sets if asset_class == "fx"}
+    for name in sorted(name for name in pairs if name[3:] + name[:3] in pairs - {name}):
+        raise InputError(f"has the pair {name} both ways round; write it one way, with the sign to match", "trades")
     total = 0.0
     for (asset_class, _, _), parts in sets.items():
         amounts, (keys, correlations) = np.array(list(parts.values())), zip(*parts, strict=True)

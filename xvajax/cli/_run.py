@@ -32,6 +32,7 @@ def run_job(path: Path, out: Path | None, metric: str) -> None:
     engine = Engine(job)
     stages: dict[str, tuple[str, Callable[[], pd.DataFrame]]] = {
         "calibration": ("Calibrating", engine.calibration),
+        "model": ("Calibrating", engine.model),
         "npv": ("Valuing trades", engine.npv),
         "xva": ("Simulating", engine.xva),
         "exposure": ("", engine.exposure),

@@ -32,6 +32,8 @@ def _threshold(value: Any) -> Threshold:
     if not isinstance(value, Mapping) and ":" not in str(value):
         return (one(value),) * len(RATED)
     steps = list(value.items()) if isinstance(value, Mapping) else [step.partition(":")[::2] for step in value.split()]
+    for rating in (str(rating) for rating, _ in steps if str(rating).endswith(("+", "-"))):
+        raise InputError(f"{rating} is a notch, and triggers go by whole grades; write {rating[:-1]} or the next grade")
     levels = {parse_rating(rating): one(amount) for rating, amount in steps}
     if "unrated" in levels or len(levels) < len(steps) or not levels:
         raise InputError(f"{shown(value)} is not valid; give each grade once, as in A:5e6 BBB:1e6 BB:0")
@@ -114,6 +116,8 @@ class Agreement(Record):
         self._refuse(
             not self.netting, keys, "is not supported without netting; give the trade a netting set of its own"
         )
+        unused = bool(self.counterparty_threshold and self.bank_threshold)
+        self._refuse(unused, "threshold", "is replaced by both sides' own thresholds; leave it empty")
         for side, key, sign in zip(SIDES, ("margin_received", "margin_posted"), (1, -1), strict=True):
             self._refuse(
                 not self.posts_initial_margin(side), key, f"contradicts initial_margin_from; the {side} posts none"

@@ -155,8 +155,11 @@ class Collateral:
         (held, queue), discount, price = state, unit[:, 0], self._price(unit)
         closing = held
         if queue:
-            closing = jax.tree.map(
-                lambda slots: jnp.sum(jnp.where(calls.read[:, None, :, None], slots, 0.0), axis=0), queue
+            held, closing = (
+                jax.tree.map(
+                    lambda slots, read=read: jnp.sum(jnp.where(read[:, None, :, None], slots, 0.0), axis=0), queue
+                )
+                for read in (calls.read_on_grid, calls.read)
             )
         independent, variation = self.independent * discount, held.balance * price
         received, posted = (0.0, 0.0) if closing.initial is None else closing.initial * discount

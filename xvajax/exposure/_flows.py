@@ -10,6 +10,7 @@ from xvajax.conventions._tenors import years_between
 from xvajax.exposure._valuer import Context
 from xvajax.market._curves import Curves
 from xvajax.models._drivers import Drivers
+from xvajax.models._variances import growth_variance
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import decay_integral
 from xvajax.numerics._lookup import Lookup
@@ -18,7 +19,7 @@ from xvajax.products._values import log_unit_value
 
 def net(flows: np.ndarray) -> np.ndarray:
     """Add up the flows of each owner that differ in amount alone."""
-    terms = [name for name in flows.dtype.names or () if name != "amount"]
+    terms = [name for name in flows.dtype.names or () if name not in ("amount", "period")]
     group = pd.DataFrame({name: flows[name] for name in terms}).groupby(terms, sort=False).ngroup().to_numpy()
     netted = flows[np.unique(group, return_index=True)[1]]
     netted["amount"] = np.bincount(group, flows["amount"])
@@ -55,6 +56,7 @@ class Flows:
     end: Array
     fix_from: Array
     fix_to: Array
+    convex: Array  # whether it fixes in arrears; `None` if none does
 
     @classmethod
     def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers) -> Self:
@@ -65,13 +67,34 @@ class Flows:
         power = flows["power"] * (flows["fix_to"] > curves.as_of)
         value = Lookup.of(log_unit_value(flows, curves))
         return cls(
-            flows["owner"], drivers.positions(flows["currency"]), flows["amount"], value, pay, until, power, *window
+            flows["owner"],
+            drivers.positions(flows["currency"]),
+            flows["amount"],
+            value,
+            pay,
+            until,
+            power,
+            *window,
+            flows["convex"] if flows["convex"].any() else None,
         )
 
     def values(self, context: Context) -> Array:
         """Today's values."""
         unit = jnp.exp(self.log_value.from_own(context.market.levels, context.copy(self.row)))
+        if self.convex is not None:
+            # The growth is a martingale for payment at its own end; paid earlier, its mean is higher by this
+            # covariance.
+            a, at = context.reversion[self.currency], self.fix_from
+            early = self.growth_loading(context.reversion, at) * (
+                decay_integral(a, self.end - at) - decay_integral(a, self.pay - at)
+            )
+            unit *= jnp.exp(self.convex * early * context.rate_variance(self.row, self.currency, at))
         return self.amount * unit * context.csa_discount(self.row, self.pay)
+
+    def growth_variance(self, context: Context) -> Array:
+        """The variance of the log growth, once it has fixed."""
+        model = context.rate_model(self.row, self.currency)
+        return self.power**2 * growth_variance(*model, self.start, self.end, self.fix_from, self.fix_to)
 
     def growth_loading(self, reversion: Array, at: Array) -> Array:
         """The loading of the log growth on the short rate at a time, were none of it fixed."""

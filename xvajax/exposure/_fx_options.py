@@ -1,31 +1,20 @@
 """European FX options on paths, by Black's formula on the model's own variance."""
 
-from collections.abc import Sequence
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 
-from xvajax.conventions._tenors import days, years_between
-from xvajax.exposure._valuer import Context
-from xvajax.market._curves import Curves
-from xvajax.models._drivers import Drivers
+from xvajax.conventions._tenors import years_between
+from xvajax.exposure._black import black
+from xvajax.exposure._valuer import Context, Setup, Today
 from xvajax.models._hull_white import Forward
 from xvajax.models._states import Block, Paths, combine
-from xvajax.numerics._arrays import Array, pad, pytree, size_class
-from xvajax.numerics._kinks import safe_sqrt, step
+from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
+from xvajax.numerics._kinks import safe_sqrt
 from xvajax.numerics._lookup import Lookup
-from xvajax.products._pieces import FxVanilla
-
-
-def black(log_asset: Array, log_strike: Array, direction: Array, deviation: Array) -> Array:
-    """The value of a call (`direction` 1) or put (−1) to exchange two amounts of these log present values."""
-    moneyness, random = direction * (log_asset - log_strike), deviation != 0
-    d = moneyness / jnp.where(random, deviation, 1.0)
-    asset, strike = (jnp.where(random, ndtr(d + s * direction * deviation / 2), step(moneyness)) for s in (1, -1))
-    return direction * (jnp.exp(log_asset) * asset - jnp.exp(log_strike) * strike)
+from xvajax.products._options import Options
 
 
 @pytree
@@ -35,6 +24,7 @@ class FxOptionValuer:
     On a date between expiry and delivery an option is worth what exercise would give on that date.
     """
 
+    trade: Array
     row: Array
     notional: Array
     direction: Array
@@ -44,42 +34,39 @@ class FxOptionValuer:
     currencies: tuple[Array, Array]
     forwards: Forward
     log_values: tuple[Lookup, Lookup]
+    digital: Array | None  # what it pays per unit of the strike amount, or 0
+    jumps: bool = static()
 
     @classmethod
-    def of(
-        cls,
-        options: Sequence[tuple[int, FxVanilla]],
-        until: np.ndarray,
-        curves: Curves,
-        drivers: Drivers,
-    ) -> Self:
-        """From options that are each given with their row, and the dates on which they leave the value."""
-        size = size_class(len(options), 2)
-        rows = [option for _, option in options]
-        rows += [rows[0]._replace(notional=0.0)] * (size - len(rows))
-        delivery = days([row.delivery for row in rows])
-        expiry = years_between(curves.as_of, [row.expiry for row in rows])
+    def of(cls, options: Options, setup: Setup) -> dict[str, Self]:
+        curves, drivers, size = setup.curves, setup.drivers, size_class(len(options.items), 2)
+        real = np.minimum(np.arange(size), len(options.items) - 1)
+        rows, owner, delivery = [options.items[n] for n in real], options.owner[real], options.last_payment[real]
+        expiry, until = (
+            years_between(curves.as_of, dates) for dates in (options.last_event[real], setup.until(owner, delivery))
+        )
         sides = [row.pair[:3] for row in rows], [row.pair[3:] for row in rows]
         asset, strike = (Lookup.of(curves.each(curves.log_value, side, delivery)) for side in sides)
-        return cls(
-            pad([owner for owner, _ in options], size),
-            np.array([row.notional for row in rows]),
-            np.array([row.direction for row in rows], float),
-            np.log([row.strike for row in rows]),
-            expiry,
-            pad(years_between(curves.as_of, until), size),
-            (drivers.positions(sides[0]), drivers.positions(sides[1])),
-            drivers.forwards([row.pair for row in rows], expiry, years_between(curves.as_of, delivery)),
-            (asset, strike),
+        digital = np.array([row.digital / row.strike for row in rows])
+        valuer = cls(
+            trade=owner,
+            row=setup.row[owner],
+            notional=pad([row.notional for row in options.items], size),
+            direction=np.array([row.direction for row in rows], float),
+            log_strike=np.log([row.strike for row in rows]),
+            expiry=expiry,
+            until=until,
+            currencies=(drivers.positions(sides[0]), drivers.positions(sides[1])),
+            forwards=drivers.forwards([row.pair for row in rows], expiry, years_between(curves.as_of, delivery)),
+            log_values=(asset, strike),
+            digital=digital[:, None] if digital.any() else None,
+            jumps=bool(digital.any()),
         )
+        return {"fx_options": valuer}
 
-    def values(self, levels: Array, variance: Array) -> Array:
-        """Today's values."""
-        asset, strike = self.log_values[0](levels), self.log_values[1](levels) + self.log_strike
-        return (
-            self.notional
-            * black(asset[:, None], strike[:, None], self.direction[:, None], safe_sqrt(variance)[:, None])[:, 0]
-        )
+    def today(self, prepared: tuple[Array, ...]) -> Today:
+        first = jax.tree.map(lambda values: values[0], prepared)
+        return Today(self.trade, self._values(first[1], first, False)[:, 0])
 
     def prepare(self, context: Context) -> tuple[Array, ...]:
         forwards, times, copy = self.forwards, context.times[:, None], context.copy(self.row)
@@ -108,15 +95,15 @@ class FxOptionValuer:
     def start(self, paths: int) -> Array:
         return jnp.zeros((2, len(self.expiry), paths))
 
-    def _values(self, state: Array, prepared: tuple[Array, ...]) -> Array:
-        return prepared[3] * black(state[0], state[1], self.direction[:, None], prepared[2])
+    def _values(self, state: Array, prepared: tuple[Array, ...], smooth: bool) -> Array:
+        return prepared[3] * black(state[0], state[1], self.direction[:, None], prepared[2], self.digital, smooth)
 
     def value(
         self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
     ) -> tuple[Array, Array]:
         state = state + combine(prepared[0], block.normals) + prepared[1]
-        return state, jax.ops.segment_sum(self._values(state, prepared), self.row, rows)
+        return state, jax.ops.segment_sum(self._values(state, prepared, block.smooth), self.row, rows)
 
     def deltas(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
-        slopes = jax.grad(lambda state: self._values(state, prepared).sum())(state)
+        slopes = jax.grad(lambda state: self._values(state, prepared, False).sum())(state)
         return jax.ops.segment_sum(jnp.sum(prepared[4][..., None] * slopes[:, :, None, None], axis=0), self.row, rows)

@@ -148,6 +148,7 @@ def _by_factor(shocks: Iterable[Shock], fx: FxTree) -> dict[str, dict[float, lis
     for row in shocks:
         with located(place := row.origin.place or "shocks"):
             if "/" in row.factor:
+                fx.route(row.factor[:3])
                 key, move = (row.factor[:3], parse_period(row.factor[4:]).years), row.shock
             else:
                 key = fx.quoted(row.factor), 0.0

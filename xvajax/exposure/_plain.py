@@ -66,12 +66,15 @@ class PlainValuer:
     def start(self, paths: int) -> Array:
         return jnp.zeros((len(self.reset_fixing), paths))
 
+    def advance(self, state: Array, prepared: tuple[Array, ...], block: Block) -> Array:
+        """Each flow's ℓ − Var ℓ / 2 on the next date."""
+        return state + combine(prepared[0], block.recent(1, prepared[0].shape[-1] // 2)) - prepared[1]
+
     def value(
         self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
     ) -> tuple[Array, Array]:
-        loadings, half_variance, today, _ = prepared
-        state = state + combine(loadings, block.recent(1, loadings.shape[-1] // 2)) - half_variance
-        return state, jax.ops.segment_sum(today[:, None] * jnp.exp(state), self.flows.row, rows)
+        state = self.advance(state, prepared, block)
+        return state, jax.ops.segment_sum(prepared[2][:, None] * jnp.exp(state), self.flows.row, rows)
 
     def deltas(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
         values = prepared[2][:, None] * jnp.exp(state)

@@ -24,7 +24,8 @@ class Calls:
     closes_out: Array  # whether any netting set does
     calls: Array  # [netting set]
     write: Array  # [slot, netting set], or `None` with no queue
-    read: Array
+    read: Array  # for a close-out
+    read_on_grid: Array
 
 
 @pytree
@@ -52,23 +53,27 @@ class Timeline:
     calls: Calls
 
     @classmethod
-    def of(cls, grid: np.ndarray, agreements: Sequence[Agreement]) -> Self:
+    def of(cls, grid: np.ndarray, agreements: Sequence[Agreement], last_event: np.datetime64) -> Self:
+        """If an option's `last_event` is beyond the grid, quarterly dates go on to it."""
         after, before = (
             np.array([getattr(one, name) for one in agreements], "m8[D]")
             for name in ("close_out_days", "call_lag_days")
         )
         called, closed = np.maximum(grid[:, None] - before, grid[0]), grid[:, None] + after
-        dates = np.unique(np.concatenate([grid, called.ravel(), closed.ravel()]))
+        quarter = np.timedelta64(91, "D")
+        beyond = np.arange(grid[-1], last_event + quarter, quarter) if last_event > grid[-1] else grid
+        dates = np.unique(np.concatenate([grid, called.ravel(), closed.ravel(), beyond]))
         size, sets = len(_padded(dates)), np.arange(len(agreements))
         call, close = np.searchsorted(dates, called), np.searchsorted(dates, closed)
         calls = np.zeros((size, len(sets)), bool)
         calls[call, sets] = True
         number = np.arange(len(grid))
         depth = max(int(np.max(np.searchsorted(call[:, n], close[:, n], "right") - number)) for n in sets)
-        write = read = None
+        write = read = on_grid = None
         if depth > 1:
-            write, read = np.zeros((2, size, depth, len(sets)), bool)
+            write, read, on_grid = np.zeros((3, size, depth, len(sets)), bool)
             write[call, number[:, None] % depth, sets] = read[close, number[:, None] % depth, sets] = True
+            on_grid[np.searchsorted(dates, grid)[:, None], number[:, None] % depth, sets] = True
         periods, last = np.unique(after), np.minimum(np.arange(len(_padded(grid))), len(grid) - 1)
         positions = DatePositions(
             np.searchsorted(dates, grid)[last],
@@ -81,7 +86,9 @@ class Timeline:
             _padded(grid),
             _padded(dates),
             positions,
-            Calls(np.isin(np.arange(size), positions.grid), np.isin(np.arange(size), close), calls, write, read),
+            Calls(
+                np.isin(np.arange(size), positions.grid), np.isin(np.arange(size), close), calls, write, read, on_grid
+            ),
         )
 
     def unpaid_until(self, dates: np.ndarray, close_out_days: np.ndarray) -> np.ndarray:

@@ -1,13 +1,19 @@
 """What every way of valuing trades on paths is given, and must do."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from xvajax.exposure._collateral_rates import CollateralRates
+from xvajax.market._curves import Curves
+from xvajax.models._drivers import Drivers
 from xvajax.models._hull_white import Steps
-from xvajax.models._states import Block, Paths
+from xvajax.models._states import Block, Draws, Paths
+from xvajax.models._variances import rate_variance
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._kinks import decay_integral
 
@@ -21,6 +27,7 @@ class Market:
     volatility: Array
     correlation: Array
     spreads: Array  # the funding and collateral quotes
+    reversion: Array | None  # if any is fitted. Paths share one value, so it is passed to them apart from the copies
 
 
 @pytree
@@ -54,6 +61,7 @@ class Context:
 
     market: Market
     reversion: Array
+    bounds: Array  # as in `Drivers`
     times: Array
     rows: Grouping
     collateral_rates: CollateralRates | None
@@ -67,6 +75,14 @@ class Context:
     def by_row(self, values: Array) -> Array:
         """From [copy, step, ...] to [step, row or 1, ...]."""
         return jnp.moveaxis(self.rows.spread(values), 0, 1)
+
+    def rate_model(self, row: Array, currency: Array) -> tuple[Array, Array, Array]:
+        """Each item's mean reversion, volatilities and their bounds."""
+        return self.reversion[currency], self.market.volatility[self.copy(row), currency], self.bounds[currency]
+
+    def rate_variance(self, row: Array, currency: Array, time: Array) -> Array:
+        """The short rate's variance at any time."""
+        return rate_variance(*self.rate_model(row, currency), time)
 
     def csa_discount(self, row: Array, pay: Array) -> Array:
         """The factor that CSA discounting adds to today's value of each payment."""
@@ -90,8 +106,59 @@ class Context:
         return jnp.stack([rate, jnp.ones_like(rate)], axis=-1)[..., None] * own
 
 
+@dataclass(frozen=True)
+class Setup:
+    """What a valuer is built from. Arrays are by trade."""
+
+    curves: Curves
+    drivers: Drivers
+    times: np.ndarray
+    events: np.ndarray  # the dates of the rows of `Draws.events`, after the first
+    places: Sequence[str]
+    row: np.ndarray
+    rows: int
+    unpaid: np.ndarray  # whether flows inside a margin period go unpaid
+    until: Callable[[np.ndarray, np.ndarray], np.ndarray]  # when these trades' payments on these dates leave the value
+    collapse: Callable[[np.ndarray], Any]  # the fast path for a table of flows
+    training: Callable[[], Draws]
+    replications: int
+    with_deltas: bool
+
+    def owned(self, flows: np.ndarray) -> np.ndarray:
+        """Flows that trades own, as flows that rows own."""
+        flows = flows.copy()
+        flows["until"], flows["owner"] = self.until(flows["owner"], flows["pay"]), self.row[flows["owner"]]
+        return flows
+
+
+@pytree
+class Today:
+    """Today's values of options, with their trades and any standard errors."""
+
+    trade: Array
+    value: Array
+    error: Array = None
+
+
+@pytree
+class OptionView:
+    """Rate options as SA-CCR sees them. Each field is [option] or [option, path]."""
+
+    forward: Array
+    strike: Array
+    direction: Array
+    expiry: Array
+    unexercised: Array
+    exercised: Array
+
+
 class Valuer(Protocol):
-    """Values some of the book's trades. Values are in the job's currency and divided by the numeraire."""
+    """Values some of the book's trades. Values are in the job's currency and divided by the numeraire.
+
+    A valuer of options also has `today(prepared) -> Today`, and `jumps`. One of rate options has `view(state, prepared,
+    now) -> OptionView`. One that needs whole paths has `on_block(prepared, draws, smooth)`, which gives its inputs by
+    date.
+    """
 
     @property
     def path_rows(self) -> int:

@@ -9,15 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
+from xvajax.calibration._caps import Caps
 from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._fx_options import FxOptions
 from xvajax.calibration._swaptions import Swaptions
+from xvajax.market._quotes import OPTIONS
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._lookup import Lookup
 from xvajax.numerics._roots import nan_unless
 from xvajax.pipeline._market import by_quote, credit
 from xvajax.pipeline._plan import CreditPlan
 from xvajax.pipeline._resolve import Resolved
+
+_STRADDLES = {"swaptions": "swaption straddle", "caps": "cap and floor", "fx_options": "FX straddle"}
 
 
 class Ticket(NamedTuple):
@@ -35,8 +39,8 @@ class MarketHedges:
 
     quote: Array
     curves: CurveSystem
-    swaptions: Swaptions
-    fx_options: FxOptions
+    rate_options: list[Swaptions | Caps]
+    fx_options: FxOptions | None
     log_spot: Lookup  # [currency]
     premium_currency: Array  # [FX option]
 
@@ -45,15 +49,16 @@ class MarketHedges:
 
         An option's premium, in its own currency, is taken off, so that each is worth nothing when it is dealt.
         """
-        swaptions, options = self.swaptions, self.fx_options
+        options = self.fx_options
         spot, dealt_spot = jnp.exp(self.log_spot(levels)), jnp.exp(self.log_spot(dealt_levels))
         values = [self.curves.values(levels, dealt_levels, dealt)]
-        if len(swaptions.quote):
-            strike = swaptions.forward(dealt_levels)[0]
-            premium = swaptions.straddles(dealt_levels, dealt[swaptions.quote], strike)
-            gain = swaptions.straddles(levels, quotes[swaptions.quote], strike) - premium
-            values.append(gain * spot[swaptions.currency])
-        if len(options.quote):
+        for one in self.rate_options:
+            strike = one.forward(dealt_levels)[0]
+            gain = one.straddles(levels, quotes[one.quote], strike) - one.straddles(
+                dealt_levels, dealt[one.quote], strike
+            )
+            values.append(gain * spot[one.currency])
+        if options:
             premium = options.straddles(dealt_levels, dealt[options.quote], dealt_levels)
             premium *= (spot / dealt_spot)[self.premium_currency]
             values.append(options.straddles(levels, quotes[options.quote], dealt_levels) - premium)
@@ -77,22 +82,24 @@ class HedgeInstruments:
             for position, one, pillar in zip(curves.system.quote, curves.instruments, curves.pillars, strict=True)
         }
         for position, expiry in model.expiries.items():
-            kind = "swaption straddle" if rows[position].kind == "swaption" else "FX straddle"
+            kind = _STRADDLES[OPTIONS[rows[position].kind]]
             tickets[position] = Ticket(kind, ("buy", "sell"), rows[position].parts[0][:3], expiry)
         for position, end in resolved.credit.pillars.items():
             # A bank cannot deal protection on itself.
             if rows[position].parts[0] != job.bank:
                 tickets[position] = Ticket("CDS protection", ("buy", "sell"), job.currency, end)
-        currencies, options = model.drivers.currencies, model.system.fx_options
+        currencies, rate_options = model.drivers.currencies, list(model.system.rate_options.values())
+        options = next((one for one in model.system.options.values() if isinstance(one, FxOptions)), None)
+        fx_quotes = options.quote if options else np.zeros(0, int)
         market = MarketHedges(
-            np.concatenate([curves.system.quote, model.system.swaptions.quote, options.quote]),
+            np.concatenate([curves.system.quote, *(one.quote for one in rate_options), fx_quotes]),
             curves.system,
-            model.system.swaptions,
+            rate_options,
             options,
             Lookup.of(
                 curves.curves.each(curves.curves.log_spot, currencies, np.full(len(currencies), curves.curves.as_of))
             ),
-            model.drivers.positions([rows[position].parts[0][3:] for position in options.quote]),
+            model.drivers.positions([rows[position].parts[0][3:] for position in fx_quotes]),
         )
         names = CreditPlan(
             np.zeros(1), resolved.credit.contracts, jax.tree.map(lambda rows: rows[:, None], resolved.credit.curves)

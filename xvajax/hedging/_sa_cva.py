@@ -14,6 +14,7 @@ from xvajax.capital._rules import Capital
 from xvajax.capital._sa_cva import RATE_TENORS, SPECIFIED_CURRENCIES, SPREAD_TENORS, Factor, SaCva
 from xvajax.conventions._tenors import years_between
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges, unit_values
+from xvajax.market._quotes import OPTIONS
 from xvajax.market._ratings import GRADES
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._lookup import Lookup
@@ -51,7 +52,7 @@ class SaCvaPlan:
         return cls(
             SaCva.of(list(factors), job.currency, settings.parameters()),
             Lookup.of(sparse.csr_array(([size for _, _, size in entries], where), shape=shape)),
-            np.array([quote.kind in ("fx", "fx_points", "fx_vol", "swaption") for quote in rows]),
+            np.array([quote.kind in ("fx", "fx_points", *OPTIONS) for quote in rows]),
             instruments.market,
             instruments.names,
             instruments.signed((one.quote, one.side, one.notional, one.where) for one in job.held_hedges)

@@ -16,11 +16,11 @@ from xvajax.job._parties import Counterparty, HeldHedge, NettingSet
 from xvajax.market._fixings import Fixing
 from xvajax.market._quotes import Quote
 from xvajax.market._ratings import Transition
-from xvajax.products._registry import TRADE_TYPES
+from xvajax.products._registry import trade_types
 
 _TABLES: dict[str, tuple[type[Record], ...]] = {
     "quotes": (Quote,),
-    "trades": tuple(TRADE_TYPES.values()),
+    "trades": (),
     "netting_sets": (NettingSet,),
     "counterparties": (Counterparty,),
     "fixings": (Fixing,),
@@ -43,7 +43,9 @@ def load(path: str | os.PathLike[str]) -> Job:
     for name, kinds in _TABLES.items():
         table = path.with_name(f"{name}.csv")
         if table.exists() or Job.model_fields[name].is_required():
-            settings[name] = _rows(table, [column for kind in kinds for column in kind.field_names()])
+            settings[name] = _rows(
+                table, [column for kind in kinds or trade_types().values() for column in kind.field_names()]
+            )
     return Job(origin=Origin(str(path)), **settings)
 
 

@@ -79,23 +79,23 @@ class Job(Record):
             if netting_set.counterparty == self.bank:
                 raise InputError(f"{self.bank!r} is the bank itself; name the other party", where, "counterparty")
         first: dict[str, Trade] = {}
-        legs: dict[Trade, Trade] = {}
+        legs: dict[str, Trade] = {}
         for trade in self.trades:
             _require(trade.netting_set, sets, "netting_set", "netting_sets", trade.where)
             earlier = first.get(trade.trade)
-            if earlier and not trade.type == earlier.type == "leg":
+            if earlier and not (trade.is_leg and earlier.is_leg):
                 raise InputError(f"repeats the id of {earlier.where}; only legs may share an id", trade.where)
             if earlier and trade.netting_set != earlier.netting_set:
                 raise InputError(
                     f"is not in the netting set of {earlier.where}; put a trade's legs in one", trade.where
                 )
-            if trade.type == "leg" and trade in legs:
+            if trade.is_leg and repr(trade) in legs:
                 raise InputError(
-                    f"repeats the leg of {legs[trade].where}; remove it, or add the notionals", trade.where
+                    f"repeats the leg of {legs[repr(trade)].where}; remove it, or add the notionals", trade.where
                 )
             first.setdefault(trade.trade, trade)
-            if trade.type == "leg":
-                legs[trade] = trade
+            if trade.is_leg:
+                legs[repr(trade)] = trade
         return self
 
     @property

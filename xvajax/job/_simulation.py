@@ -27,6 +27,7 @@ class Simulation(Record):
     """Paths are split into `replications` independent scrambles, whose spread gives the standard errors."""
 
     paths: Annotated[int, Field(ge=2, le=2**20)] = 4096
+    training_paths: Annotated[int, Field(ge=64, le=2**20)] = 8192
     replications: Annotated[int, Field(ge=2, le=1024)] = 8
     sequence: Literal["sobol", "pseudo"] = "sobol"
     seed: Annotated[int, Field(ge=0)] = 0

@@ -8,7 +8,7 @@ from pydantic import PlainValidator
 
 from xvajax._errors import InputError, choices, located
 from xvajax._records import Origin, Record, shown
-from xvajax.products._registry import TRADE_TYPES
+from xvajax.products._registry import trade_types
 from xvajax.products._trade import Trade
 
 R = TypeVar("R", bound=Record)
@@ -54,9 +54,9 @@ def table_of(name: str, kind: type[R], build: Callable[..., R] | None = None) ->
 
 def trade_of(**cells: Any) -> Trade:
     """The trade record that a row's `type` names."""
-    given = cells.get("type")
+    given, known = cells.get("type"), trade_types()
     with located(cells["origin"].place):
-        if not isinstance(given, str) or given not in TRADE_TYPES:
+        if not isinstance(given, str) or given not in known:
             problem = "is missing" if given is None else f"{shown(given)} is not supported"
-            raise InputError(f"{problem}; {choices(given, TRADE_TYPES)}", key="type")
-    return TRADE_TYPES[given](**cells)
+            raise InputError(f"{problem}; {choices(given, known)}", key="type")
+    return known[given](**cells)

@@ -14,7 +14,7 @@ from xvajax.conventions._indices import Conventions
 
 
 class Fixing(Record):
-    """The value that an index, or an FX pair such as `EURUSD`, fixed at on a date."""
+    """The value that an index, a swap rate such as `EUR-EURIBOR-6M/10Y`, or a pair such as `EURUSD` fixed at on a date."""
 
     index: Name
     date: Date
@@ -42,7 +42,7 @@ class Fixings:
         for row in rows:
             with located(row.origin.place or "fixings"):
                 if not row.is_fx:
-                    conventions.index(row.index)
+                    conventions.index(row.index.partition("/")[0])
                 elif abs((self._find(conventions.pair(row.index).name, row.date) or row.value) / row.value - 1) > 1e-3:
                     raise InputError(f"{row.value:g} contradicts another fixing of this pair on {row.date}; keep one")
                 if self._values.setdefault((row.index, row.date), row.value) != row.value:

@@ -37,6 +37,12 @@ def _funding_side(text: str) -> str:
     return text
 
 
+def _shift(text: str) -> float:
+    if not 0 <= (shift := parse_rate(text)) <= 0.2:
+        raise InputError(f"{shown(text)} is not a shift from 0 to 20%; write it like 2%")
+    return shift
+
+
 def _factor(text: str) -> str:
     if not re.fullmatch("([A-Z]{3}){1,2}", text):
         raise InputError(f"{shown(text)} is neither a currency nor an FX pair; write it like EUR or EURUSD")
@@ -56,6 +62,7 @@ class Kind:
 
 
 _VOLATILITY = "it is probably lognormal or lacks its unit: give a normal volatility, as in 65bp"
+_LOGNORMAL = "give it as in 22%"
 KINDS = {
     "ois": Kind("ois/EUR-ESTR/5Y", (str, parse_period)),
     "swap": Kind("swap/EUR-EURIBOR-6M/10Y", (str, parse_period)),
@@ -73,8 +80,23 @@ KINDS = {
     "funding": Kind("funding/borrow/1Y", (_funding_side, parse_period), -0.2, 0.2),
     "collateral": Kind("collateral/BONDS/1Y", (str, parse_period), -0.2, 0.2),
     "swaption": Kind("swaption/EUR-EURIBOR-6M/5Yx15Y", (str, _two_tenors), 1e-6, 0.05, remedy=_VOLATILITY),
+    "swaption_lognormal": Kind(
+        "swaption_lognormal/EUR-EURIBOR-6M/5Yx15Y/2%", (str, _two_tenors, _shift), 1e-6, 2, "1 point", _LOGNORMAL
+    ),
+    "cap": Kind("cap/EUR-EURIBOR-6M/5Y", (str, parse_period), 1e-6, 0.05, remedy=_VOLATILITY),
+    "cap_lognormal": Kind(
+        "cap_lognormal/EUR-EURIBOR-6M/5Y/2%", (str, parse_period, _shift), 1e-6, 2, "1 point", _LOGNORMAL
+    ),
     "fx_vol": Kind("fx_vol/EURUSD/1Y", (parse_pair, parse_period), 1e-6, 1, "1 point", "give it as in 7.5%"),
     "correlation": Kind("correlation/EUR/EURUSD", (_factor, _factor), -1, 1, "1 point", "give it as in 0.55 or 55%"),
+}
+# Each kind of volatility quote, and the options that it is of.
+OPTIONS = {
+    "swaption": "swaptions",
+    "swaption_lognormal": "swaptions",
+    "cap": "caps",
+    "cap_lognormal": "caps",
+    "fx_vol": "fx_options",
 }
 _SHIFTS = {"1bp": 1e-4, "1 point": 0.01, "0.01": 0.01, "1%": 0.01}
 
@@ -115,6 +137,11 @@ class Quote(Record):
     def where(self) -> str:
         """The quote's place and id, for error messages."""
         return f"{self.origin.place or 'quotes'}: {self.quote}"
+
+    @property
+    def lognormal_shift(self) -> float:
+        """Of a rate option's volatility; NaN if that is normal."""
+        return self.parts[-1] if self.kind.endswith("_lognormal") else np.nan
 
     def check_value(self, value: float) -> None:
         """Refuse a value outside the range of this kind of quote."""

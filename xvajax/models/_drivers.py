@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xvajax.models._hull_white import LONGEST_PIECE, Forward, Quadrature
+from xvajax.numerics._arrays import pad
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,12 @@ class Drivers:
     @property
     def names(self) -> list[str]:
         return self.currencies + self.pairs
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """[driver, segment + 1]: the times between which each volatility holds."""
+        size = 2 + max(map(len, self.steps))
+        return np.stack([pad(np.concatenate([[0.0], times]), size, 1e3) for times in self.steps])
 
     def positions(self, currencies: Sequence[str] | np.ndarray) -> np.ndarray:
         """Each currency's position, or 0 for an empty name."""

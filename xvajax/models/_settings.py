@@ -1,12 +1,13 @@
 """The model's settings in a job."""
 
+import datetime as dt
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator
+from pydantic import PlainValidator, model_validator
 
 from xvajax._errors import InputError
-from xvajax._records import Currency, Pair, Rate, Record, parse_rate, shown
+from xvajax._records import Currency, Pair, Record, parse_date, parse_rate, shown
 from xvajax.conventions._tenors import Tenor, parse_period
 
 Volatility = float | dict[Tenor, float]
@@ -29,15 +30,42 @@ def _volatility(most: float, example: str) -> PlainValidator:
     return PlainValidator(parse)
 
 
+def _reversion(value: object) -> float | str:
+    if value == "fit":
+        return "fit"
+    if not -0.1 <= (number := parse_rate(value)) <= 1:
+        raise InputError(f'{shown(value)} is outside the range -0.1 to 1; give it as in 0.03, or as "fit"')
+    return number
+
+
+def _end(value: object) -> Tenor | dt.date:
+    is_tenor = isinstance(value, Tenor) or (isinstance(value, str) and value.strip()[-1:].isalpha())
+    return parse_period(value) if is_tenor else parse_date(value)
+
+
 class HullWhite(Record):
     """One currency's short rate: dr = (θ(t) − mean_reversion · r) dt + volatility(t) dW.
 
-    `volatility` is a number, or a table of the value up to each tenor. Without it, swaption quotes are bootstrapped.
+    `volatility` is a number, or a table of the value up to each tenor. Without it, the options in
+    `calibrate_to` are bootstrapped: by default swaptions, or caps if there are none. From a matrix of swaptions,
+    `coterminal` picks those that end nearest to that date or tenor. A `mean_reversion` of `fit` best matches the rest.
     """
 
     type: Literal["hull-white"] = "hull-white"
-    mean_reversion: Annotated[Rate, Field(ge=-0.1)]
+    mean_reversion: Annotated[float | Literal["fit"], PlainValidator(_reversion)]
     volatility: Annotated[Volatility, _volatility(0.1, "80bp")] | None = None
+    calibrate_to: Literal["swaptions", "caps"] | None = None
+    coterminal: Annotated[Tenor | dt.date, PlainValidator(_end)] | None = None
+
+    @model_validator(mode="after")
+    def _check_bootstrap(self) -> Self:
+        for key in (
+            key for key in ("calibrate_to", "coterminal") if getattr(self, key) and self.volatility is not None
+        ):
+            raise InputError("has no effect beside a given volatility; remove one of them", key=key)
+        if self.coterminal and self.calibrate_to == "caps":
+            raise InputError("picks swaptions, and not caps; remove it", key="coterminal")
+        return self
 
 
 class Lognormal(Record):

@@ -17,6 +17,13 @@ class Draws:
 
     step: Array
     bridge: Array
+    events: Array = (
+        None  # for contracts' dates inside steps, the part of the step's normal still to come; row 0 is none
+    )
+
+    def block(self, first_path: Array, paths: int) -> Self:
+        """Some of the paths."""
+        return jax.tree.map(lambda normals: jax.lax.dynamic_slice_in_dim(normals, first_path, paths, axis=2), self)
 
     @property
     def paths(self) -> int:
@@ -31,6 +38,7 @@ class Block:
     step: Array
     first_path: Array
     paths: int
+    smooth: bool  # whether jumps are ramps
 
     def recent(self, steps: int, draws: int) -> Array:
         """[(step's, bridge's) × step × draw, path]: the first draws of the last `steps` steps, or of the first ones."""

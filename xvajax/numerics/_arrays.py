@@ -25,7 +25,7 @@ def pytree(cls: type[T]) -> type[T]:
 def size_class(count: int, least: int = 1) -> int:
     """The next of a few sizes, four to each doubling, so that a slightly larger input reuses a compiled program."""
     count = max(count, least)
-    unit = 1 << max((count - 1).bit_length() - 3, 0)
+    unit = 1 << max(int(count - 1).bit_length() - 3, 0)
     return -(-count // unit) * unit
 
 
@@ -40,6 +40,18 @@ def pad(values: Array, size: int, fill: Any = 0, axis: int = 0) -> np.ndarray:
 def pad_rows(rows: T, size: int) -> T:
     """Lengthen the first axis of every array in a pytree with zeros."""
     return jax.tree.map(lambda values: pad(values, size), rows)
+
+
+def by_owner(rows: T, owner: np.ndarray, owners: int) -> T:
+    """From [row, ...] to [owner, place, ...] for every array in a pytree, padded with zeros."""
+    order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=owners)
+
+    def table(values: np.ndarray) -> np.ndarray:
+        laid_out = np.zeros((owners, size_class(int(counts.max(initial=0))), *values.shape[1:]), values.dtype)
+        laid_out[ragged(counts)] = values[order]
+        return laid_out
+
+    return jax.tree.map(table, rows)
 
 
 def ragged(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,8 @@ from xvajax.job._parties import NettingSet
 from xvajax.market._curves import Curves
 from xvajax.market._fixings import Fixings
 from xvajax.products._flows import expand
-from xvajax.products._pieces import FxVanilla, Piece
+from xvajax.products._options import Options, expand_options
+from xvajax.products._pieces import Optionlets, Piece
 from xvajax.products._positions import Positions, Term
 from xvajax.products._trade import Trade
 from xvajax.products._values import check_market
@@ -66,7 +67,7 @@ class Book:
     ends: np.ndarray  # [trade]: the break that it is taken to end on
     pieces: list[tuple[int, Piece]]
     flows: np.ndarray
-    options: list[tuple[int, FxVanilla]]
+    options: dict[type, Options]
 
     @classmethod
     def of(cls, job: Job, conventions: Conventions, fixings: Fixings, curves: Curves) -> Self:
@@ -82,12 +83,14 @@ class Book:
         numbers = {name: number for number, name in enumerate(first)}
         owners = np.array([numbers[trade.trade] for trade in job.trades], int)
         flows["owner"], pieces = owners[flows["owner"]], [(int(owners[row]), piece) for row, piece in by_row]
+        # By trade, which is the order that the regulatory positions of options come in too.
+        pieces.sort(key=lambda owned: owned[0])
         trades, sets = list(first.values()), {one.netting_set: number for number, one in enumerate(job.netting_sets)}
-        options = [(owner, piece) for owner, piece in pieces if isinstance(piece, FxVanilla)]
-        for pair, owner in {option.pair: owner for owner, option in options[::-1]}.items():
-            with located(trades[owner].where):
-                for currency in (pair[:3], pair[3:]):
-                    curves.log_value(currency, np.atleast_1d(curves.as_of))
+        options = expand_options(pieces, fixings, conventions, places := [trade.where for trade in trades])
+        flows = np.concatenate([flows, *(one.sure for one in options.values())])
+        for one in options.values():
+            check_market(one.needs, curves, places)
+        options = {kind: one for kind, one in options.items() if len(one.owner)}
         ends = days([trade.mandatory_break or _NEVER for trade in trades])
         if job.xva.mutual_breaks == "exercised":
             ends = np.minimum(ends, days([trade.mutual_break or _NEVER for trade in trades]))
@@ -97,11 +100,10 @@ class Book:
     def currencies(self, base: str, where: str) -> dict[str, str]:
         """Each currency that must be simulated, with a place that needs it."""
         needed = {base: where}
+        flows = np.concatenate([self.flows, *(one.needs for one in self.options.values())])[::-1]
         for column in ("currency", "reset_currency"):
-            owners = dict(zip(self.flows[column][::-1], self.flows["owner"][::-1], strict=True))
+            owners = dict(zip(flows[column], flows["owner"], strict=True))
             needed |= {name: self.trades[owner].where for name, owner in owners.items() if name}
-        for owner, option in self.options:
-            needed = dict.fromkeys((option.pair[:3], option.pair[3:]), self.trades[owner].where) | needed
         collateral = {
             one.collateral_currency[0]: one.where for one in self.layout.agreements if one.collateral_currency
         }
@@ -111,8 +113,8 @@ class Book:
         """[trade]: the date of its last payment, were it not broken."""
         last = np.full(len(self.trades), as_of)
         np.maximum.at(last, self.flows["owner"], self.flows["pay"])
-        for owner, option in self.options:
-            last[owner] = max(last[owner], days(option.delivery))
+        for one in self.options.values():
+            np.maximum.at(last, one.owner, one.last_payment)
         return last
 
     def positions(self, as_of: np.datetime64, times: np.ndarray, currencies: list[str]) -> Positions:
@@ -121,10 +123,19 @@ class Book:
         for owner, piece in self.pieces:
             by_trade[owner].append(piece)
         netting_set, until = self.layout.netting_set, years_between(as_of, self.ends)
-        for owner in np.flatnonzero(self.last_payments(as_of) > as_of).tolist():
-            trade = self.trades[owner]
-            latest = float(years_between(as_of, trade.mandatory_break)) if trade.mandatory_break else np.inf
-            positions.add(Term(int(netting_set[owner]), until[owner], latest), by_trade[owner], trade.where)
+
+        def term(owner: int) -> Term:
+            date = self.trades[owner].mandatory_break
+            return Term(int(netting_set[owner]), until[owner], float(years_between(as_of, date)) if date else np.inf)
+
+        live = self.last_payments(as_of) > as_of
+        live[np.concatenate([np.zeros(0, int), *(one.owner for one in self.options.values())])] = True
+        for owner in np.flatnonzero(live).tolist():
+            positions.add(term(owner), by_trade[owner], self.trades[owner].where)
+        if caplets := self.options.get(Optionlets):
+            table = caplets.items
+            for flow, notional in zip(table.floating, table.held * table.notional, strict=True):
+                positions.add_caplet(term(flow["owner"]), flow, notional)
         return positions
 
 

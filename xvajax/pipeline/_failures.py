@@ -8,9 +8,11 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.calibration._credit import CreditCurve
 from xvajax.calibration._curves import CurveSystem
-from xvajax.exposure._collapsed import MOST_TERMS, CollapsedValuer
+from xvajax.calibration._reversion import LEAST, MOST
+from xvajax.exposure._collapsed import MOST_TERMS
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._stages import light_jit
+from xvajax.pipeline._figures import Estimates
 from xvajax.pipeline._implied import light_market_implied
 from xvajax.pipeline._market import MarketFit
 from xvajax.pipeline._resolve import Resolved
@@ -29,18 +31,25 @@ def check_market(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None
         position = resolved.curves.system.quote[_first_unsolvable(resolved, quotes)]
         problem = "no discount factor reprices it, given the shorter quotes; check its value and unit"
         raise _unfit(resolved, quotes, position, problem)
-    if not fit.correlation_valid:
+    if not fit.model_met["correlation"]:
         raise _invalid_correlation(resolved, quotes)
-    for met, options in ((fit.swaptions_met, system.swaptions), (fit.fx_options_met, system.fx_options)):
-        for position in options.quote[~met]:
+    for name, options in sorted(system.options.items(), key=lambda kind: kind[0] == "fx_options"):
+        for position in options.quote[~fit.model_met[name]]:
             least = float(light_market_implied(resolved.plan.market, quotes, fit)[position])
-            problem = "no volatility of the model reaches it; check it, and the mean reversion"
+            problem = "no volatility of the model reaches it; check it, its shift if any, and the mean reversion"
             if least > quotes[position]:
                 problem = (
                     f"with no volatility since the previous expiry the model already gives {least:.6g}, a residual "
                     f"of {least - quotes[position]:.3g}; raise it, or lower the earlier ones"
                 )
             raise _unfit(resolved, quotes, position, problem)
+    for currency in np.flatnonzero(~fit.model_met.get("reversion", np.True_)):
+        key = f"models.rates.{resolved.model.drivers.currencies[currency]}.mean_reversion"
+        raise InputError(
+            f"has no best fit from {LEAST:g} to {MOST:g}; check the options' quotes, or give a number",
+            resolved.job.where,
+            key,
+        )
 
 
 def check_credit(resolved: Resolved, quotes: np.ndarray, levels: Array, met: Array) -> None:
@@ -59,11 +68,22 @@ def check_credit(resolved: Resolved, quotes: np.ndarray, levels: Array, met: Arr
 def check_series(resolved: Resolved, accurate: Array) -> None:
     """Refuse a fast path whose series is too short for the calibrated volatility."""
     for currency in np.flatnonzero(~np.asarray(accurate)):
-        collapsed, name = resolved.plan.book.valuers["collapsed"], resolved.model.drivers.currencies[currency]
-        assert isinstance(collapsed, CollapsedValuer)
+        name = resolved.model.drivers.currencies[currency]
         remedy = f'raise it (up to {MOST_TERMS}), or set valuer = "plain"'
-        problem = f"{collapsed.terms} is too few for the volatility of {name} rates; {remedy}"
+        problem = f"is too few for the volatility of {name} rates; {remedy}"
         raise InputError(problem, resolved.job.where, "simulation.terms")
+
+
+def check_margin(resolved: Resolved, found: Estimates) -> None:
+    """Refuse a reported initial margin where there is none today to scale to it."""
+    for number, one in enumerate(resolved.job.netting_sets):
+        for key in ("margin_received", "margin_posted"):
+            if (getattr(one, key) or 0) > (one.initial_margin_threshold or 0) and not found.profiles[key].value[
+                0, number
+            ]:
+                raise InputError(
+                    "cannot be scaled to, since the trades need no margin today; remove it", one.where, key
+                )
 
 
 def _first_unsolvable(resolved: Resolved, quotes: np.ndarray) -> int:

@@ -10,7 +10,7 @@ from xvajax.adjustments._integrals import Party, Rates, adjustments
 from xvajax.calibration._model import Parameters
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._statistics import quantile, standard_error
-from xvajax.pipeline._market import calibrate, copies, credit
+from xvajax.pipeline._market import calibrate, copies, credit, reversion_of
 from xvajax.pipeline._paths import Prepared, Profiles, Simulator, prepare
 from xvajax.pipeline._plan import BookPlan, Plan
 
@@ -39,10 +39,11 @@ def evaluate(plan: Plan, quotes: Array, parameters: Parameters) -> dict[str, Arr
     """Every adjustment and sum [netting set]."""
     # Under a caller's jit the plan is a constant, which XLA would spend many seconds folding.
     plan = jax.lax.optimization_barrier(plan)
-    market = copies(calibrate(quotes, plan.market, parameters), 1)
+    market = calibrate(quotes, plan.market, parameters)
+    market, reversion = copies(market, 1), reversion_of(market, parameters)
     parties = credit((market.levels, quotes[plan.credit.curves.quote]), plan.credit)
-    prepared = prepare(market, plan.book, parameters.reversion)
-    found = figures(Simulator(plan.book, plan.draws, parameters.reversion), prepared, parties)
+    prepared = prepare(market, plan.book, reversion)
+    found = figures(Simulator(plan.book, plan.draws, reversion), prepared, parties)
     return plan.book.settings.with_sums(jax.tree.map(plan.book.reported.total, found))
 
 

@@ -21,9 +21,7 @@ class MarketFit:
     levels: Array
     dynamics: Dynamics
     curves_met: Array
-    swaptions_met: Array
-    correlation_valid: Array
-    fx_options_met: Array
+    model_met: dict[str, Array]
 
 
 @Stage
@@ -32,13 +30,14 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
     levels, curves_met = plan.curves.solve(quotes, jnp.ones_like(plan.curves.is_par_rate))
     dynamics, model_met = plan.model.solve(quotes, levels, parameters)
     market = Market(
-        nan_unless(jnp.all(jnp.concatenate([curves_met, *map(jnp.ravel, model_met)])), levels),
+        nan_unless(jnp.all(jnp.concatenate([curves_met, *map(jnp.ravel, model_met.values())])), levels),
         Steps.of(dynamics, plan.times, plan.step_nodes),
         dynamics.volatility,
         dynamics.correlation,
         quotes[plan.spread_quote],
+        None if plan.model.fitted is None else dynamics.reversion,
     )
-    return market, MarketFit(levels, dynamics, curves_met, *model_met)
+    return market, MarketFit(levels, dynamics, curves_met, model_met)
 
 
 @pytree
@@ -78,6 +77,11 @@ def by_quote(plan: CreditPlan, others: Array, values: Array) -> Array:
     return jnp.where(
         count > 0, jnp.zeros_like(others).at[position].add(values, mode="drop") / jnp.maximum(count, 1), others
     )
+
+
+def reversion_of(market: Market, parameters: Parameters) -> Array:
+    """The mean reversion, given or fitted."""
+    return parameters.reversion if market.reversion is None else market.reversion
 
 
 def copies(market: Market, count: int) -> Market:

@@ -26,6 +26,14 @@ def check_settings(job: Job) -> None:
     if (xva.first_to_default or xva.funding == "two-bond") and not job.bank:
         key = "xva.first_to_default" if xva.first_to_default else "xva.funding"
         raise InputError("needs the bank's own credit curve; name the bank", key=key)
+    if job.capital and (job.capital.exposure == "imm" or job.capital.sa_cva):
+        least = job.capital.parameters()["sa_ccr"]["least_margin_days"]
+        for one in (one for one in job.netting_sets if one.has_csa and one.close_out_days * 5 / 7 < least):
+            problem = f"is under the {least:g} business days that imm and sa_cva must allow; lengthen it"
+            raise InputError(problem, one.where, "margin_period")
+        for trade in (trade for trade in job.trades if trade.mutual_break and xva.mutual_breaks == "exercised"):
+            problem = 'may not lower capital under imm or sa_cva; set mutual_breaks = "ignored" under [xva]'
+            raise InputError(problem, trade.where, "mutual_break")
     for one in job.netting_sets if xva.close_out == "risky" else ():
         if one.is_margined or one.independent_amount or one.security or one.funding_set or not one.netting:
             problem = "a risky close-out is not supported with collateral, security, pooled funding or no netting"

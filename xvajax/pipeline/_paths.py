@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from xvajax.adjustments._funding import risky_discount
 from xvajax.adjustments._integrals import Party, Rates
 from xvajax.exposure._collateral import Cover
-from xvajax.exposure._valuer import Context, Market, Position
+from xvajax.exposure._valuer import Context, Market, Position, Today
 from xvajax.models._states import Block, Draws, Move, Paths, decays
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._kinks import positive_part, with_smooth_derivative
@@ -24,7 +24,7 @@ Profiles = dict[str, Array]
 
 @pytree
 class Prepared:
-    """All that depends on the market and not on paths. The first axis of every array is the dates."""
+    """All that depends on the market and not on paths. The first axis is the dates, but for contracts."""
 
     move: Move
     valuers: dict[str, Any]
@@ -33,12 +33,29 @@ class Prepared:
     accrued: dict[str, Array]  # by grid date, as in `Rates`
 
 
-@Stage
-def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared, Array]:
-    """From copies of the market. The notes say whether the fast path is accurate in each currency."""
-    rates, margin, grid, sets = plan.mitigants.rates, plan.mitigants.margin, plan.positions.grid, jnp.arange(plan.sets)
+@pytree
+class BookNotes:
+    """Whether the fast path is accurate in each currency, and today's values of the options."""
+
+    accurate: Array
+    options: list[Today]
+
+
+def context_of(market: Market, plan: BookPlan, reversion: Array) -> Context:
+    """From copies of the market."""
+    rates, margin = plan.mitigants.rates, plan.mitigants.margin
     collateral = rates.accrued(market.levels, market.spreads) if rates else None
-    context = Context(market, reversion, plan.times, plan.rows, rates, collateral, bool(margin and margin.needs_deltas))
+    return Context(
+        market, reversion, plan.bounds, plan.times, plan.rows, rates, collateral, bool(margin and margin.needs_deltas)
+    )
+
+
+@Stage
+def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared, BookNotes]:
+    """From copies of the market."""
+    rates, margin, grid, sets = plan.mitigants.rates, plan.mitigants.margin, plan.positions.grid, jnp.arange(plan.sets)
+    context = context_of(market, plan, reversion)
+    collateral = context.collateral_accrued
     log_units = jax.vmap(plan.log_unit_value)(market.levels).reshape(len(market.levels), len(plan.times), -1)
     accrued = {side: weights @ market.spreads.T for side, weights in plan.funding.items()}
     if "capital/funding_share" in plan.prices:
@@ -52,8 +69,12 @@ def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared,
         1 / rates.discount(collateral, sets, plan.times[:, None]) if rates and rates.any_discounts else None,
         accrued,
     )
-    collapsed: Any = plan.valuers.get("collapsed")
-    return prepared, collapsed.accurate(context) if collapsed else jnp.array([True])
+    valuers: dict[str, Any] = plan.valuers
+    accurate = jnp.ones(len(reversion), bool)
+    for fast in filter(None, (valuers.get("collapsed"), getattr(valuers.get("bermudans"), "underlying", None))):
+        accurate &= fast.accurate(context)
+    options = [one.today(prepared.valuers[name]) for name, one in valuers.items() if hasattr(one, "today")]
+    return prepared, BookNotes(accurate, options)
 
 
 def _only_if(wanted: Array | None, compute: Callable[[], Any]) -> Any:
@@ -102,7 +123,12 @@ class Simulator:
             "number": jnp.arange(len(plan.times)),
             "decay": decays(self.reversion, plan.times),
             "move": prepared.move,
-            "valuers": prepared.valuers,
+            "valuers": {
+                name: one.on_block(prepared.valuers[name], self.draws.block(first_path, paths), self.smooth)
+                if hasattr(one, "on_block")
+                else prepared.valuers[name]
+                for name, one in plan.valuers.items()
+            },
             "margin": prepared.margin,
             "csa_growth": prepared.csa_growth,
             "calls": (mitigants.calls if mitigants.collateral else None, mitigants.rating_weights),
@@ -123,7 +149,7 @@ class Simulator:
         # The reverse pass recomputes a step from its states, which is faster than reading its intermediates back.
         @jax.checkpoint
         def step(states: dict[str, Any], today: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-            states, block = dict(states), Block(self.draws, today["number"], first_path, paths)
+            states, block = dict(states), Block(self.draws, today["number"], first_path, paths, self.smooth)
             states["model"], now = today["move"].advance(states["model"], today["decay"], block.normals)
             states["valuers"], position = self._position(states["valuers"], today, now, block)
             calls, weights = today["calls"]
@@ -145,7 +171,13 @@ class Simulator:
                 if plan.exposure:
                     options = states["valuers"].get("fx_options")
                     moneyness = None if options is None else options[0] - options[1]
-                    profiles |= plan.exposure.on_paths(today["notionals"], position, cover, now.unit, moneyness)
+                    rows, inputs = jax.tree.map(plan.rows.spread, now), today["valuers"]
+                    views = {
+                        name: one.view(states["valuers"][name], inputs[name], rows)
+                        for name, one in plan.valuers.items()
+                        if hasattr(one, "view")
+                    }
+                    profiles |= plan.exposure.on_paths(today["notionals"], position, cover, now.unit, moneyness, views)
                 return jax.tree.map(reduce, profiles)
 
             profiles, tails = _only_if(calls and calls.closes_out, at_close_out)
@@ -211,9 +243,10 @@ class Simulator:
             return {}
         need, expected = (value - cover.cash, cover.expected) if cover else (value, lambda values: values)
         for name, sign in (("owed", 1), ("owing", -1)):
-            profiles[name] = expected(positive_part(sign * need))
-            if mitigants.pools:
-                profiles[name] = mitigants.pools.funded(sign * expected(need), survival, profiles[name])
+            pools = mitigants.pools
+            profiles[name] = expected(
+                pools.funded(sign * need, survival, expected) if pools else positive_part(sign * need)
+            )
         if cover:
             profiles["collateral"] = expected(cover.cash)
             if mitigants.rates:

@@ -61,6 +61,7 @@ class BookPlan:
     """
 
     times: Array
+    bounds: Array  # as in `Drivers`
     positions: DatePositions
     rows: Grouping
     reported: Grouping
@@ -84,7 +85,8 @@ class BookPlan:
     def jumps(self) -> bool:
         """Whether anything on a path jumps when a quote moves."""
         csa = self.mitigants.collateral
-        return bool(csa and (csa.minimum is not None or csa.rounding is not None))
+        options = any(getattr(valuer, "jumps", False) for valuer in self.valuers.values())
+        return options or bool(csa and (csa.minimum is not None or csa.rounding is not None))
 
 
 @pytree

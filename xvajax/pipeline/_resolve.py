@@ -9,21 +9,18 @@ from xvajax._errors import InputError, located
 from xvajax.adjustments._funding import Pools
 from xvajax.calibration._credit import CreditNames
 from xvajax.calibration._curves import CurvePlan
-from xvajax.calibration._model import ModelPlan
+from xvajax.calibration._model_plan import ModelPlan
 from xvajax.capital._exposure import RegulatoryExposure
 from xvajax.capital._older import gross_notionals
 from xvajax.capital._rules import rules
 from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days, years_between
+from xvajax.conventions._tenors import years_between
 from xvajax.exposure._agreements import SIDES
-from xvajax.exposure._collapsed import CollapsedValuer, collapses
+from xvajax.exposure._collapsed import CollapsedValuer
 from xvajax.exposure._collateral import Collateral, Odds
 from xvajax.exposure._collateral_rates import CollateralRates
-from xvajax.exposure._flows import net
-from xvajax.exposure._fx_options import FxOptionValuer
 from xvajax.exposure._historical import HistoricalMargin
 from xvajax.exposure._margin import InitialMargin
-from xvajax.exposure._plain import PlainValuer
 from xvajax.exposure._security import Security
 from xvajax.exposure._timeline import Timeline
 from xvajax.job._job import Job
@@ -39,6 +36,7 @@ from xvajax.pipeline._capital import held_protection, projection
 from xvajax.pipeline._draws import draws_for
 from xvajax.pipeline._metrics import check_settings, coupled, funding_weights, metrics
 from xvajax.pipeline._plan import BookPlan, CreditPlan, MarketPlan, Mitigants, Plan
+from xvajax.pipeline._valuers import contract_dates, valuers_for
 from xvajax.products._positions import Positions
 
 # Rows of states × paths in one block: small enough to stay in the processor's cache.
@@ -58,7 +56,9 @@ class Resolved:
                     raise InputError(f"{name!r} is not a {currency} index; name one", key=f"curves.discount.{currency}")
             self.quotes = quotes = Quotes(job.quotes)
             fixings, fx = Fixings(job.fixings, job.as_of, conventions), FxTree(quotes, job.currency)
-            reversion = {currency: model.mean_reversion for currency, model in job.models.rates.items()}
+            reversion = {
+                name: model.mean_reversion for name, model in job.models.rates.items() if model.mean_reversion != "fit"
+            }
             self.curves = CurvePlan.of(quotes, fx, fixings, conventions, job.curves, reversion)
             curves, self.as_of = self.curves.curves, fixings.as_of
             self.book = book = Book.of(job, conventions, fixings, curves)
@@ -71,7 +71,9 @@ class Resolved:
             self._spreads, self._last_payments = Spreads(quotes, self.as_of), book.last_payments(self.as_of)
             last = np.append(np.minimum(self._last_payments, book.ends), self.as_of).max()
             self.dates = job.simulation.dates(self.as_of, last, conventions.home_index(job.currency).calendar)
-            self._timeline = Timeline.of(self.dates, book.layout.agreements)
+            last_event = np.concatenate([self.dates[:1], *(one.last_event for one in book.options.values())]).max()
+            self._timeline = Timeline.of(self.dates, book.layout.agreements, last_event)
+            self._events = contract_dates(book, self._timeline)
             self._grid, self._times = (
                 years_between(self.as_of, self._timeline.grid),
                 years_between(self.as_of, self._timeline.dates),
@@ -80,7 +82,7 @@ class Resolved:
 
     def _plan(self) -> Plan:
         job, drivers, times = self.job, self.model.drivers, self._times
-        draws = draws_for(job.simulation, self._timeline, len(drivers.names))
+        draws = draws_for(job.simulation, self._timeline, self._events, len(drivers.names))
         number = {name: position for position, name in enumerate(self.names)}
         parties = np.array(
             [[number[name] for name in (one.counterparty, job.bank) if name] for one in self.book.layout.agreements]
@@ -94,7 +96,7 @@ class Resolved:
 
     def _book_plan(self) -> BookPlan:
         job, layout, curves, currencies = self.job, self.book.layout, self.curves.curves, self.model.drivers.currencies
-        valuers = self._valuers()
+        valuers = valuers_for(job, self.book, curves, self.model, self._timeline, self._events)
         mitigants = self._mitigants(valuers.get("collapsed"))
         exposure = capital = None
         prices = {"xva/tax_rate": job.xva.tax_rate}
@@ -108,6 +110,7 @@ class Resolved:
         rows = layout.rows.members * len(currencies) + sum(valuer.path_rows for valuer in valuers.values())
         return BookPlan(
             times=self._times,
+            bounds=self.model.drivers.bounds,
             positions=self._timeline.positions,
             rows=layout.rows,
             reported=layout.reported,
@@ -127,34 +130,6 @@ class Resolved:
     @cached_property
     def _positions(self) -> Positions:
         return self.book.positions(self.as_of, self._times, self.model.drivers.currencies)
-
-    def _until(self, trade: np.ndarray, pay: np.ndarray) -> np.ndarray:
-        """The dates on which these trades' payments leave the value."""
-        layout = self.book.layout
-        unpaid = np.array([one.close_out_days * (one.margin_flows == "unpaid") for one in layout.agreements])
-        days_unpaid, due = unpaid[layout.netting_set[trade]], np.minimum(pay, self.book.ends[trade])
-        return np.where(days_unpaid > 0, self._timeline.unpaid_until(due, days_unpaid), due)
-
-    def _valuers(self) -> dict:
-        book, curves, drivers, simulation = self.book, self.curves.curves, self.model.drivers, self.job.simulation
-        flows = book.flows.copy()
-        flows["until"], flows["owner"] = self._until(flows["owner"], flows["pay"]), book.layout.row[flows["owner"]]
-        flows, valuers = net(flows), dict[str, object]()
-        fast = collapses(flows) & (simulation.valuer == "fast")
-        if fast.any():
-            reversion = self.model.parameters.reversion
-            valuers["collapsed"] = CollapsedValuer.of(
-                flows[fast], curves, drivers, self._times, reversion, simulation.terms
-            )
-        if not fast.all():
-            valuers["plain"] = PlainValuer.of(flows[~fast], curves, drivers)
-        if book.options:
-            until = self._until(
-                np.array([owner for owner, _ in book.options]), days([one.delivery for _, one in book.options])
-            )
-            options = [(int(book.layout.row[owner]), option) for owner, option in book.options]
-            valuers["fx_options"] = FxOptionValuer.of(options, until, curves, drivers)
-        return valuers
 
     def _mitigants(self, collapsed: CollapsedValuer | None) -> Mitigants:
         layout, timeline = self.book.layout, self._timeline
@@ -186,6 +161,9 @@ class Resolved:
                 return (np.eye(len(RATED))[np.zeros(len(self._times), int)],) * 3
             rating = self.job.bank_rating if side == "bank" else ratings[one.counterparty]
             with located(one.where):
+                if rating == "unrated":
+                    remedy = "give bank_rating" if side == "bank" else "give it one in counterparties"
+                    raise InputError(f"has a trigger on the {side}'s rating, which it lacks; {remedy}")
                 at_default = migration.probabilities(rating, self._times - one.close_out_days / 365)
             return migration.probabilities(rating, self._times)[0], *at_default
 

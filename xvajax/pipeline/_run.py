@@ -10,11 +10,11 @@ from xvajax.adjustments._integrals import Party
 from xvajax.exposure._valuer import Market
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._stages import Taped
-from xvajax.pipeline._failures import check_credit, check_market, check_series
+from xvajax.pipeline._failures import check_credit, check_margin, check_market, check_series
 from xvajax.pipeline._figures import Estimates, estimates
 from xvajax.pipeline._implied import light_market_implied
-from xvajax.pipeline._market import CreditFit, MarketFit, calibrate, credit
-from xvajax.pipeline._paths import Prepared, Simulator, prepare
+from xvajax.pipeline._market import CreditFit, MarketFit, calibrate, credit, reversion_of
+from xvajax.pipeline._paths import BookNotes, Prepared, Simulator, prepare
 from xvajax.pipeline._resolve import Resolved
 
 
@@ -24,7 +24,6 @@ class Run:
     def __init__(self, resolved: Resolved, quotes: np.ndarray) -> None:
         resolved.quotes.check_values(quotes)
         self.resolved, self.plan, self.quotes = resolved, resolved.plan, quotes
-        self.simulator = Simulator(self.plan.book, self.plan.draws, resolved.model.parameters.reversion)
         self.credit_quotes = np.asarray(self.plan.credit.curves.quote)
 
     @cached_property
@@ -32,6 +31,12 @@ class Run:
         market = calibrate.run(self.quotes, self.plan.market, self.resolved.model.parameters)
         check_market(self.resolved, self.quotes, market.notes)
         return market
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        return Simulator(
+            self.plan.book, self.plan.draws, reversion_of(self.market.value, self.resolved.model.parameters)
+        )
 
     @cached_property
     def _copies(self) -> Market:
@@ -44,18 +49,20 @@ class Run:
         return parties
 
     @cached_property
-    def prepared(self) -> Taped[Prepared, Array]:
+    def prepared(self) -> Taped[Prepared, BookNotes]:
         prepared = prepare.run(self._copies, self.plan.book, self.simulator.reversion)
-        check_series(self.resolved, prepared.notes)
+        check_series(self.resolved, prepared.notes.accurate)
         return prepared
 
     @cached_property
     def estimates(self) -> Estimates:
         """The adjustments and the exposure profiles."""
         parties, simulation = self.credit.value, self.resolved.job.simulation
-        return finite(
+        found = finite(
             estimates(self.simulator, self.prepared.value, parties, simulation.replications, simulation.pfe_quantile)
         )
+        check_margin(self.resolved, found)
+        return found
 
     def check(self) -> None:
         """Run, and so check, every stage before the paths."""

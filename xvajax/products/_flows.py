@@ -6,7 +6,8 @@ A flow pays `amount · growth^power · reset` on `pay`, where
 - reset is the price of `reset_currency` in the flow's currency for delivery on `reset_value`, known on `reset_fixing`.
 
 So a floating coupon is two flows: the notional grown at the index, less the notional. Past fixings are in the amounts.
-A flow is part of the value before `until`, which is `pay` unless a break or a default moves it.
+`period` is the start of its coupon, and `convex` marks a fixing in arrears. A flow is part of the value before `until`,
+which is `pay` unless a break or a default moves it.
 """
 
 from collections import defaultdict
@@ -23,19 +24,26 @@ from xvajax.conventions._tenors import days
 from xvajax.market._fixings import Fixings
 from xvajax.products._pieces import Payment, Piece, Stream, Style
 
-_DATES = ("pay", "until", "start", "end", "fix_from", "fix_to", "reset_fixing", "reset_value")
+_DATES = ("pay", "until", "start", "end", "fix_from", "fix_to", "reset_fixing", "reset_value", "period")
 FLOW = np.dtype(
     [("owner", "i4"), ("currency", "O"), ("amount", "f8"), ("index", "O"), ("power", "f8"), ("reset_currency", "O")]
+    + [("convex", "?")]
     + [(name, "M8[D]") for name in _DATES]
 )
 
 
 def expand(
-    pieces: Iterable[tuple[int, Piece]], fixings: Fixings, places: Sequence[str], *, today: bool = False
+    pieces: Iterable[tuple[int, Piece]],
+    fixings: Fixings,
+    places: Sequence[str],
+    *,
+    today: bool = False,
+    since: Any = None,
 ) -> np.ndarray:
     """The flows of pieces that are each given with their owner. `places` names owners in errors.
 
-    Flows paid before today are left out, and so are today's unless `today`.
+    Flows paid before today are left out, and so are today's unless `today`. With a date `since` for each owner, so
+    are coupons that start before it.
     """
     groups: dict[Style, list[tuple[int, Stream]]] = defaultdict(list)
     payments = []
@@ -46,10 +54,22 @@ def expand(
             payments.append((owner, piece))
     tables = [_payment_flows(payments, fixings.as_of)]
     for style, members in groups.items():
-        tables += _Periods(style, members, fixings, places).flows()
+        tables += _Periods(style, members, fixings, places, since).flows()
     flows = np.concatenate(tables)
     flows["until"] = flows["pay"]
     return flows[flows["pay"] >= fixings.as_of if today else flows["pay"] > fixings.as_of]
+
+
+def coupon_pairs(streams: Sequence[Stream], fixings: Fixings, places: Sequence[str]) -> tuple[np.ndarray, ...]:
+    """For each unpaid floating coupon: its fixed flow, its growing flow, its notional and its accrual."""
+    groups: dict[Style, list[tuple[int, Stream]]] = defaultdict(list)
+    for number, stream in enumerate(streams):
+        groups[stream.style].append((number, stream))
+    periods = [_Periods(style, members, fixings, places) for style, members in groups.items()]
+    fixed, floating = (np.concatenate(tables) for tables in zip(*(one.flows() for one in periods), strict=True))
+    fixed["until"] = floating["until"] = fixed["pay"]
+    accruals = [year_fraction(one.start, one.end, one.style.day_count) for one in periods]
+    return fixed, floating, np.concatenate([one.notional for one in periods]), np.concatenate(accruals)
 
 
 def notionals(streams: Sequence[Stream], leg: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -86,7 +106,12 @@ class _Periods:
     """The unpaid periods of all streams of one style."""
 
     def __init__(
-        self, style: Style, members: list[tuple[int, Stream]], fixings: Fixings, places: Sequence[str]
+        self,
+        style: Style,
+        members: list[tuple[int, Stream]],
+        fixings: Fixings,
+        places: Sequence[str],
+        since: Any = None,
     ) -> None:
         self.style, self.fixings, self.places = style, fixings, places
         owners, streams = np.array([owner for owner, _ in members]), [stream for _, stream in members]
@@ -100,7 +125,7 @@ class _Periods:
         notional = np.where(resets, np.array([stream.reset_notional for stream in streams])[leg], notional)
         calendar = style.schedule.calendar
         pay = adjust(start, calendar) if style.in_advance else advance(end, style.payment_lag, calendar)
-        live = pay > fixings.as_of
+        live = (pay > fixings.as_of) & (True if since is None else start >= since[owners[leg]])
         self.owner, self.rate = owners[leg][live], np.array([stream.rate for stream in streams])[leg][live]
         self.start, self.end, self.pay = start[live], end[live], pay[live]
         self.first, self.last, self.notional = first[live], last[live], notional[live]
@@ -124,11 +149,14 @@ class _Periods:
         settled = floating["power"] == 0
         for name in ("start", "end", "fix_from", "fix_to"):
             floating[name][settled] = self.fixings.as_of
+        floating["convex"] = style.arrears & ~settled
         floating["index"] = np.where(settled, "", index.name)
         return [self._flows(pay=self.pay, amount=fixed), floating, *self._exchanges()]
 
     def _flows(self, **columns: Any) -> np.ndarray:
-        return _table(self.fixings.as_of, self.owner, currency=self.style.currency, **self.reset, **columns)
+        return _table(
+            self.fixings.as_of, self.owner, currency=self.style.currency, period=self.start, **self.reset, **columns
+        )
 
     def _exchanges(self) -> list[np.ndarray]:
         """Each period lends its notional at its start and gets it back at its end, so changes are exchanged too."""
@@ -140,16 +168,16 @@ class _Periods:
         return [out[~self.first | (exchange != "end")], back[~self.last | (exchange != "start")]]
 
     def _term(self, index: RateIndex) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-        fixing = adjust(advance(self.start, -index.spot_lag, index.calendar), index.calendar, "preceding")
-        fixing = np.where(fixing > self.start, adjust(self.start, index.calendar, "preceding"), fixing)
-        end = self.end
-        if self.style.schedule.frequency not in (None, index.tenor):
-            end = adjust(index.tenor.after(self.start), index.calendar, "modified-following")
-        span = year_fraction(self.start, end, index.day_count)
+        start, end = self.end if self.style.arrears else self.start, self.end
+        fixing = adjust(advance(start, -index.spot_lag, index.calendar), index.calendar, "preceding")
+        fixing = np.where(fixing > start, adjust(start, index.calendar, "preceding"), fixing)
+        if self.style.arrears or self.style.schedule.frequency not in (None, index.tenor):
+            end = adjust(index.tenor.after(start), index.calendar, "modified-following")
+        span = year_fraction(start, end, index.day_count)
         past = (fixing <= self.fixings.last_known(index.name)) & (not self.style.forecast_today)
         known = np.ones(len(span))
         known[past] += span[past] * self._past(index.name, fixing, past)
-        return known, span, {"start": self.start, "end": end, "fix_from": fixing, "fix_to": fixing, "power": 1.0 - past}
+        return known, span, {"start": start, "end": end, "fix_from": fixing, "fix_to": fixing, "power": 1.0 - past}
 
     def _overnight(self, index: RateIndex) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
         def observed(dates: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """FX forwards and European FX options."""
 
 from collections.abc import Iterable
-from typing import Literal
+from typing import ClassVar, Literal
 
 from xvajax._records import Date, Pair, Positive
 from xvajax.conventions._calendars import adjust
@@ -9,7 +9,7 @@ from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days
 from xvajax.market._fixings import Fixings
 from xvajax.products._pieces import FxVanilla, Payment, Piece
-from xvajax.products._trade import Trade
+from xvajax.products._trade import Option, Trade
 
 
 class _FxTrade(Trade):
@@ -33,7 +33,7 @@ class FxForward(_FxTrade):
         return Payment(self.pair[:3], date, self._bought), Payment(self.pair[3:], date, -self._bought * self.strike)
 
 
-class FxOption(_FxTrade):
+class FxOption(_FxTrade, Option):
     """A European option on `notional` of the pair's first currency.
 
     It expires on `end`, rolled forward, and settles at spot from there.
@@ -44,8 +44,12 @@ class FxOption(_FxTrade):
     type: Literal["fx_option"] = "fx_option"
     option: Literal["call", "put"]
     settlement: Literal["cash", "physical"] = "physical"
+    _digital: ClassVar[bool] = False
 
     def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
+        return [*self._option(conventions, fixings), *self._premium(1 if self.side == "buy" else -1, self.pair[3:])]
+
+    def _option(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
         pair = conventions.pair(self.pair)
         expiry = adjust(self.end, pair.calendar).item()
         delivery = pair.spot(expiry).item()
@@ -53,9 +57,19 @@ class FxOption(_FxTrade):
         if delivery <= fixings.as_of:
             return []
         if expiry > fixings.last_known(self.pair):
-            return [FxVanilla(self.pair, self._bought, self.strike, direction, expiry, delivery)]
+            return [FxVanilla(self.pair, self._bought, self.strike, direction, expiry, delivery, self._digital)]
         fixing = fixings.value(self.pair, days(expiry)[()])
         exercised = self._bought * direction * (direction * (fixing - self.strike) > 0)
+        if self._digital:
+            return [Payment(self.pair[3:], delivery, exercised * direction)]
         if self.settlement == "cash":
             return [Payment(self.pair[3:], delivery, exercised * (fixing - self.strike))]
         return Payment(self.pair[:3], delivery, exercised), Payment(self.pair[3:], delivery, -exercised * self.strike)
+
+
+class FxDigital(FxOption):
+    """Pays `notional` of the pair's second currency if the rate on `end` is above `strike` (a `call`), or below it."""
+
+    type: Literal["fx_digital"] = "fx_digital"  # type: ignore[assignment]
+    settlement: Literal["cash"] = "cash"
+    _digital: ClassVar[bool] = True

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 from xvajax.conventions._day_counts import DayCount
 from xvajax.conventions._indices import FxPair, RateIndex
 from xvajax.conventions._schedules import Schedule
+from xvajax.products._contracts import Contract
 
 Exchange = Literal["none", "start", "end", "both"]
 # The notional from each date, which is the adjusted start of a period.
@@ -27,6 +28,8 @@ class Style:
     exchange: Exchange = "none"
     # A FRA pays at its start, discounted at its own fixing.
     in_advance: bool = False
+    # A term rate that fixes at the end of its period.
+    arrears: bool = False
     # Deposits and FRAs that build a curve forecast today's fixing even when it is known.
     forecast_today: bool = False
     # The pair whose fixing resets the notional, written with the currency that it is constant in first.
@@ -58,6 +61,7 @@ class Payment(NamedTuple):
     date: dt.date
     amount: float
     reset: FxPair | None = None
+    premium: bool = False  # has no regulatory notional
 
 
 class FxVanilla(NamedTuple):
@@ -69,6 +73,43 @@ class FxVanilla(NamedTuple):
     direction: int
     expiry: dt.date
     delivery: dt.date
+    digital: bool = False  # pays the notional, in the second currency
 
 
-Piece = Stream | Payment | FxVanilla
+class Optionlets(NamedTuple):
+    """A call (`direction` 1) or put (−1) on each coupon of a stream whose rate is minus the strike.
+
+    They are held if its notional is positive. A digital pays a coupon of `payout`.
+    """
+
+    stream: Stream
+    direction: int
+    payout: float | None = None
+
+
+class Bermudan(NamedTuple):
+    """The right to receive the coupons of a swap's streams that start on or after an exercise date."""
+
+    streams: tuple[Stream, ...]
+    exercise: tuple[dt.date, ...]
+    held: int
+    physical: bool
+
+
+class Scripted(NamedTuple):
+    """A contract, held if `notional` is positive."""
+
+    contract: Contract
+    notional: float
+
+    @property
+    def currencies(self) -> list[str]:
+        """All that it involves. If the first observable is an FX rate, that rate's second and first come first."""
+        names = [
+            (one.name[3:], one.name[:3]) if one.kind.startswith("fx") else (one.name[:3],)
+            for one in self.contract.observe.values()
+        ]
+        return list(dict.fromkeys(name for some in (*names, self.contract.currencies) for name in some))
+
+
+Piece = Stream | Payment | FxVanilla | Optionlets | Bermudan | Scripted

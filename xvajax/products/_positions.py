@@ -11,7 +11,7 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.conventions._tenors import days, years_between
 from xvajax.products._flows import notionals
-from xvajax.products._pieces import FxVanilla, Payment, Piece, Stream
+from xvajax.products._pieces import Bermudan, FxVanilla, Payment, Piece, Scripted, Stream
 
 # Markets write the earlier of two currencies first, and an option's supervisory delta depends on the order.
 _PRECEDENCE = ("EUR", "GBP", "AUD", "NZD", "USD", "CAD", "CHF")
@@ -96,6 +96,7 @@ class Positions:
     rates: list[RatePosition] = field(default_factory=list)
     fx: list[FxPosition] = field(default_factory=list)
     fx_options: list[FxOptionPosition] = field(default_factory=list)
+    rate_options: dict[str, list[RatePosition]] = field(default_factory=dict)  # by valuer; positive if bought
     bonds: list[Bond] = field(default_factory=list)
 
     def zeros(self) -> np.ndarray:
@@ -108,6 +109,8 @@ class Positions:
         def pick(value: Any) -> Any:
             if isinstance(value, np.ndarray):
                 return value[dates]
+            if isinstance(value, dict):
+                return {name: pick(one) for name, one in value.items()}
             if isinstance(value, list | tuple):
                 return getattr(value, "_make", type(value))(map(pick, value))
             return value
@@ -115,12 +118,16 @@ class Positions:
         if len(dates) == len(self.times) and (self.times[dates] == self.times).all():
             return self
         return replace(
-            self, **{name: pick(getattr(self, name)) for name in ("times", "rates", "fx", "fx_options", "bonds")}
+            self,
+            **{
+                name: pick(getattr(self, name))
+                for name in ("times", "rates", "fx", "fx_options", "rate_options", "bonds")
+            },
         )
 
     def gross(self) -> Iterator[Gross]:
         """Every position's size. That of an FX trade is its first foreign leg's."""
-        for rate in self.rates:
+        for rate in (*self.rates, *(one for some in self.rate_options.values() for one in some)):
             yield Gross(rate.netting_set, rate.currency, np.abs(rate.notional), rate.maturity)
         for one in (*self.fx, *(option.position for option in self.fx_options)):
             yield Gross(one.netting_set, one.legs[0][0], np.abs(one.legs[0][1]), one.maturity, True, one.swap)
@@ -128,6 +135,7 @@ class Positions:
     def add(self, term: Term, pieces: Sequence[Piece], where: str) -> None:
         """Classify one trade. One in two currencies is an FX trade, whatever its coupons."""
         legs = [piece for piece in pieces if isinstance(piece, Stream | Payment) and _end(piece) > self.as_of]
+        legs = [leg for leg in legs if not (isinstance(leg, Payment) and leg.premium)]
         currencies = _market_order({_currency(leg) for leg in legs})
         if len(currencies) > 2:
             raise InputError("a trade in three or more currencies has no regulatory notional; split it", where)
@@ -140,6 +148,52 @@ class Positions:
         for piece in pieces:
             if isinstance(piece, FxVanilla):
                 self._add_fx_option(term, piece)
+            elif isinstance(piece, Bermudan):
+                self._add_swaption(term, piece)
+            elif isinstance(piece, Scripted):
+                self._add_contract(term, piece)
+
+    def add_caplet(self, term: Term, flow: np.ndarray, notional: float) -> None:
+        """One caplet, from its growing flow."""
+        start, end, maturity = (
+            self._time(flow["start"]),
+            self._time(flow["end"]),
+            min(self._time(flow["pay"]), term.latest),
+        )
+        size, currency = notional * self._alive(term, maturity), self.currencies.index(str(flow["currency"]))
+        self.rate_options.setdefault("caplets", []).append(
+            RatePosition(term.netting_set, currency, (), size, start, end, maturity)
+        )
+
+    def _add_swaption(self, term: Term, option: Bermudan) -> None:
+        stream = option.streams[0]
+        start, end = self._time(max(stream.start, option.exercise[0])), self._time(stream.end)
+        maturity = min(end if option.physical else self._time(option.exercise[-1]), term.latest)
+        size, currency = (
+            option.held * np.abs(self._remaining(stream)) * self._alive(term, maturity),
+            self.currencies.index(stream.style.currency),
+        )
+        self.rate_options.setdefault("bermudans", []).append(
+            RatePosition(term.netting_set, currency, (), size, start, end, maturity)
+        )
+
+    def _add_contract(self, term: Term, piece: Scripted) -> None:
+        """As a linear trade in its first observable, with the contract's own delta, until its last payment."""
+        contract, end = piece.contract, self._time(piece.contract.paid.max())
+        first, maturity = next(iter(contract.observe.values())), min(end, term.latest)
+        size, currency = (
+            piece.notional * contract.delta * self._alive(term, maturity),
+            self.currencies.index(first.name[:3]),
+        )
+        if first.kind.startswith("fx"):
+            pair = "".join(_market_order((first.name[:3], first.name[3:])))
+            self.fx.append(
+                FxPosition(term.netting_set, pair, [(currency, size if pair == first.name else -size)], maturity)
+            )
+        else:
+            self.rates.append(
+                RatePosition(term.netting_set, currency, (), size, self._time(contract.dates[0]), end, maturity)
+            )
 
     def _add_rates(self, term: Term, streams: list[Stream]) -> None:
         floating = [(stream.style.index.name, stream) for stream in streams if stream.style.index]
@@ -172,7 +226,8 @@ class Positions:
     def _add_fx_option(self, term: Term, option: FxVanilla) -> None:
         pair = "".join(_market_order((option.pair[:3], option.pair[3:])))
         maturity, order = min(self._time(option.delivery), term.latest), 1 if pair == option.pair else -1
-        legs = (option.pair[:3], option.notional), (option.pair[3:], option.notional * option.strike)
+        size = option.notional / option.strike if option.digital else option.notional
+        legs = (option.pair[:3], size), (option.pair[3:], size * option.strike)
         alive = self._alive(term, maturity)
         foreign = [(self.currencies.index(name), size * alive) for name, size in legs if name != self.currencies[0]]
         position = FxPosition(term.netting_set, pair, foreign, maturity)

@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import PlainValidator, model_validator
 
@@ -16,7 +16,7 @@ from xvajax.conventions._indices import Conventions, Lag, RateIndex
 from xvajax.conventions._schedules import Schedule, Stub
 from xvajax.conventions._tenors import Tenor, days, parse_period
 from xvajax.market._fixings import Fixings
-from xvajax.products._pieces import Exchange, Piece, Steps, Stream, Style
+from xvajax.products._pieces import Exchange, Optionlets, Piece, Steps, Stream, Style
 from xvajax.products._trade import Trade
 
 Amortisation = Literal["linear"] | Steps
@@ -70,9 +70,9 @@ class _Term(Trade):
         return self
 
 
-class _Coupons(_Term):
-    side: Literal["pay", "receive"]
-    spread: Spread = 0.0
+class Coupons(_Term):
+    """The columns that shape a schedule of coupons."""
+
     frequency: Frequency | None = None
     day_count: DayCount | None = None
     calendar: Calendar | None = None
@@ -98,6 +98,11 @@ class _Coupons(_Term):
                 raise InputError("applies to an overnight index only; leave it empty", key=key)
         return index
 
+    def _fixing(self, index: RateIndex | None, arrears: bool) -> dict[str, bool]:
+        if arrears and (not index or index.overnight):
+            raise InputError("applies to a term index only; leave it empty", key="arrears")
+        return {"arrears": arrears}
+
     def _stream(
         self, market: Style, frequency: Any, day_count: DayCount | None, sign: int, rate: float, **terms: Any
     ) -> Stream:
@@ -115,7 +120,6 @@ class _Coupons(_Term):
             observation_shift=self.observation_shift and market.index is not None,
             **terms,
         )
-        sign *= 1 if self.side == "receive" else -1
         return Stream(style, self.start, self.end, sign * self.notional, rate)
 
     def _amortised(self, *streams: Stream) -> list[Stream]:
@@ -139,7 +143,44 @@ class _Coupons(_Term):
         return [stream._replace(amortisation=steps) for stream in streams]
 
 
-class Swap(_Coupons):
+def swap_streams(
+    trade: Any, conventions: Conventions, sign: int, rate: float, spread: float, arrears: bool = False
+) -> list[Stream]:
+    """The fixed and the floating stream of a row with a swap's columns. `sign` is 1 if the fixed one is received."""
+    index = trade._index(trade.index, conventions)
+    frequency = trade.float_frequency or (trade.frequency if index.overnight else None)
+    return trade._amortised(
+        trade._stream(fixed_style(index), trade.frequency, trade.day_count, sign, rate),
+        trade._stream(
+            floating_style(index), frequency, trade.float_day_count, -sign, spread, **trade._fixing(index, arrears)
+        ),
+    )
+
+
+class _Linear(Coupons):
+    side: Literal["pay", "receive"]
+    spread: Spread = 0.0
+    cap: Rate | None = None
+    floor: Rate | None = None
+    arrears: bool = False
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.side == "receive" else -1
+
+    def _limits(self, stream: Stream) -> list[Piece]:
+        """The options that hold a floating stream's coupons, spread included, between the floor and the cap."""
+        if self.cap is not None and self.floor is not None and self.floor > self.cap:
+            raise InputError(f"{self.floor:g} is above the cap {self.cap:g}; correct one of them", key="floor")
+        plain = stream._replace(style=replace(stream.style, exchange="none"))
+        limits = [(direction, level) for direction, level in ((1, self.cap), (-1, self.floor)) if level is not None]
+        return [
+            Optionlets(plain._replace(notional=-direction * stream.notional, rate=self.spread - level), direction)
+            for direction, level in limits
+        ]
+
+
+class Swap(_Linear):
     """A fixed `rate` against `index` plus `spread`. `side`, `frequency` and `day_count` are the fixed leg's."""
 
     type: Literal["swap"] = "swap"
@@ -149,22 +190,18 @@ class Swap(_Coupons):
     float_day_count: DayCount | None = None
 
     def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
-        index = self._index(self.index, conventions)
-        assert index is not None
-        frequency = self.float_frequency or (self.frequency if index.overnight else None)
-        return self._amortised(
-            self._stream(fixed_style(index), self.frequency, self.day_count, 1, self.rate),
-            self._stream(floating_style(index), frequency, self.float_day_count, -1, self.spread),
-        )
+        streams = swap_streams(self, conventions, self._sign, self.rate, self.spread, self.arrears)
+        return [*streams, *self._limits(streams[1])]
 
 
-class Leg(_Coupons):
+class Leg(_Linear):
     """One leg, at a fixed `rate` or at `index` plus `spread`. Legs with the same `trade` make one trade.
 
     With `reset_currency`, each period after the first has `reset_notional` of that currency at the period's FX fixing.
     """
 
     type: Literal["leg"] = "leg"
+    is_leg: ClassVar[bool] = True
     currency: Currency | None = None
     rate: Rate | None = None
     index: Name | None = None
@@ -182,6 +219,12 @@ class Leg(_Coupons):
             raise InputError("a fixed leg needs currency, frequency and day_count; give all three")
         if (self.reset_currency is None) != (self.reset_notional is None):
             raise InputError("a resetting leg needs reset_currency and reset_notional; give both")
+        for key in (
+            key
+            for key in ("cap", "floor")
+            if getattr(self, key) is not None and (self.reset_currency or not self.index)
+        ):
+            raise InputError("applies to a floating leg that does not reset; leave it empty", key=key)
         if self.reset_currency and self.amortisation:
             raise InputError("is not supported on a resetting leg; book each notional as a leg", key="amortisation")
         return self
@@ -200,10 +243,18 @@ class Leg(_Coupons):
             raise InputError(f"{self.reset_currency} is the leg's own currency; give the other", key="reset_currency")
         reset = conventions.pair(self.reset_currency + market.currency) if self.reset_currency else None
         rate = self.spread if self.rate is None else self.rate
-        stream = self._stream(market, self.frequency, self.day_count, 1, rate, exchange=self.exchange, reset=reset)
-        return self._amortised(
-            stream._replace(reset_notional=(self.reset_notional or 0) * stream.notional / self.notional)
+        stream = self._stream(
+            market,
+            self.frequency,
+            self.day_count,
+            self._sign,
+            rate,
+            exchange=self.exchange,
+            reset=reset,
+            **self._fixing(index, self.arrears),
         )
+        (stream,) = self._amortised(stream._replace(reset_notional=self._sign * (self.reset_notional or 0)))
+        return [stream, *self._limits(stream)]
 
 
 class Fra(_Term):

@@ -1,8 +1,55 @@
-"""The trade types that a job can name."""
+"""The trade types that a job can name: those built in, those registered in Python, and those installed."""
 
-from xvajax.products._fx import FxForward, FxOption
+from functools import cache
+from importlib.metadata import entry_points
+from inspect import isabstract
+from typing import TypeVar
+
+from xvajax._errors import InputError
+from xvajax.products._fx import FxDigital, FxForward, FxOption
+from xvajax.products._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
+from xvajax.products._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
 from xvajax.products._rates import Fra, Leg, Swap
+from xvajax.products._structured import Cms, RangeAccrual
 from xvajax.products._trade import Trade
 
-_PRODUCTS: tuple[type[Trade], ...] = (Swap, Leg, Fra, FxForward, FxOption)
-TRADE_TYPES = {product.model_fields["type"].default: product for product in _PRODUCTS}
+T = TypeVar("T", bound=type[Trade])
+_BUILT_IN: dict[str, type[Trade]] = {
+    product.model_fields["type"].default: product
+    for product in (
+        *(Swap, Leg, Fra, Cap, Floor, Collar, Digital, Swaption, CancellableSwap, Cms, RangeAccrual),
+        *(FxForward, FxOption, FxDigital, FxBarrier, FxAsian, FxBermudan, FxTarf),
+    )
+}
+_ADDED: dict[str, type[Trade]] = {}
+
+
+def register(product: T) -> T:
+    """Let tables name a `Payoff` subclass by the default of its `type` field. It serves as a decorator."""
+    is_trade = isinstance(product, type) and issubclass(product, Trade)
+    name = product.model_fields["type"].default if is_trade else None
+    if not isinstance(name, str) or isabstract(product):
+        raise InputError(
+            f'cannot register {product}; give a Payoff subclass with a contract method and type: str = "name"'
+        )
+    if name in _BUILT_IN:
+        raise InputError(f"cannot register {name!r}, which is built in; choose another type")
+    _ADDED[name] = product
+    return product
+
+
+@cache
+def _register_installed() -> None:
+    for point in entry_points(group="xvajax.payoffs"):
+        try:
+            register(point.load())
+        except Exception as error:
+            raise InputError(
+                f"failed to load ({error}); mend or uninstall it", f"the installed payoff {point.value}"
+            ) from error
+
+
+def trade_types() -> dict[str, type[Trade]]:
+    """Every type by its name."""
+    _register_installed()
+    return _BUILT_IN | _ADDED

@@ -2,11 +2,15 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from typing import ClassVar, Self
 
-from xvajax._records import Date, Name, Positive, Record
+from pydantic import model_validator
+
+from xvajax._errors import InputError
+from xvajax._records import Currency, Date, Name, Positive, Record
 from xvajax.conventions._indices import Conventions
 from xvajax.market._fixings import Fixings
-from xvajax.products._pieces import Piece
+from xvajax.products._pieces import Payment, Piece
 
 
 class Trade(Record):
@@ -21,6 +25,8 @@ class Trade(Record):
     notional: Positive
     mandatory_break: Date | None = None
     mutual_break: Date | None = None
+    # Whether several rows may share an id, and make one trade.
+    is_leg: ClassVar[bool] = False
 
     @property
     def where(self) -> str:
@@ -30,3 +36,22 @@ class Trade(Record):
     @abstractmethod
     def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
         """The streams, payments and options that the trade is made of."""
+
+
+class Option(Trade):
+    """A trade whose buyer may owe a `premium` on `premium_date`, by default in the currency that the option pays in."""
+
+    premium: Positive | None = None
+    premium_date: Date | None = None
+    premium_currency: Currency | None = None
+
+    @model_validator(mode="after")
+    def _check_premium(self) -> Self:
+        if (self.premium is None) != (self.premium_date is None) or (self.premium_currency and not self.premium):
+            raise InputError("a premium needs premium and premium_date; give both, or neither")
+        return self
+
+    def _premium(self, held: int, currency: str) -> list[Piece]:
+        if not (self.premium and self.premium_date):
+            return []
+        return [Payment(self.premium_currency or currency, self.premium_date, -held * self.premium, premium=True)]

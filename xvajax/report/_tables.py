@@ -8,6 +8,8 @@ import pandas as pd
 from xvajax.adjustments._settings import METRICS
 from xvajax.hedging._instruments import Ticket
 from xvajax.job._parties import BOOK
+from xvajax.market._quotes import OPTIONS
+from xvajax.models._hull_white import Dynamics
 from xvajax.numerics._arrays import Array
 from xvajax.pipeline._figures import Estimate
 from xvajax.pipeline._resolve import Resolved
@@ -21,10 +23,10 @@ class Tables:
         self._sets = np.array([*(row.netting_set for row in resolved.job.netting_sets), BOOK], dtype=object)
         self._quotes = np.array([quote.quote for quote in resolved.quotes.rows], dtype=object)
 
-    def npv(self, values: Array) -> pd.DataFrame:
+    def npv(self, values: Array, market_values: Array, errors: Array) -> pd.DataFrame:
         book = self._resolved.book
         columns = {"trade": [one.trade for one in book.trades], "netting_set": [one.netting_set for one in book.trades]}
-        return pd.DataFrame(columns | {"value": np.asarray(values)[: len(book.trades)]})
+        return pd.DataFrame(columns | {"value": values, "market_value": market_values, "std_error": errors})
 
     def xva(self, figures: Mapping[str, Estimate]) -> pd.DataFrame:
         figures = {name: figures[name] for name in METRICS if name in figures}
@@ -100,12 +102,23 @@ class Tables:
         ]
         return pd.DataFrame(rows, columns=["quote", "side", "notional", "currency", "instrument", "level", "maturity"])
 
+    def model(self, dynamics: Dynamics) -> pd.DataFrame:
+        drivers, volatility = self._resolved.model.drivers, np.asarray(dynamics.volatility)
+        rows = [
+            (f"{name}/mean_reversion", 0.0, a)
+            for name, a in zip(drivers.currencies, np.asarray(dynamics.reversion), strict=True)
+        ]
+        for name, steps, levels in zip(drivers.names, drivers.steps, volatility, strict=True):
+            rows += [(f"{name}/volatility", *step) for step in zip([0.0, *steps], levels, strict=False)]
+        table = pd.DataFrame(rows, columns=["parameter", "start", "value"])
+        return table.assign(start=self._resolved.as_of + np.rint(365 * table["start"].to_numpy()).astype("m8[D]"))
+
     def calibration(self, implied: Array, quotes: np.ndarray) -> pd.DataFrame:
         resolved, pillars = self._resolved, np.full(len(quotes), "NaT", "M8[D]")
         pillars[resolved.curves.system.quote] = resolved.curves.pillars
         for position, date in (resolved.credit.pillars | resolved.model.expiries).items():
             pillars[position] = date
-        unused = [n for n, _ in resolved.quotes.of("cds", "cds_upfront", "swaption", "fx_vol") if np.isnat(pillars[n])]
+        unused = [n for n, _ in resolved.quotes.of("cds", "cds_upfront", *OPTIONS) if np.isnat(pillars[n])]
         implied = np.where(np.isin(np.arange(len(quotes)), unused), np.nan, implied)
         columns = {"quote": self._quotes, "value": quotes, "implied": implied, "pillar": pillars}
         return pd.DataFrame(columns)

@@ -16,7 +16,8 @@ from xvajax.adjustments._integrals import Party
 from xvajax.exposure._valuer import Market
 from xvajax.numerics._arrays import Array, pad, pad_rows
 from xvajax.pipeline._figures import figures
-from xvajax.pipeline._paths import Prepared, Simulator
+from xvajax.pipeline._market import copies
+from xvajax.pipeline._paths import Prepared, Simulator, prepare
 from xvajax.pipeline._run import Run, finite
 
 # Gradients go back through the calibration so many at a time, so that one compiled program serves any number.
@@ -57,7 +58,30 @@ def _jacobian(run: Run) -> dict[str, np.ndarray]:
         some = wanted[first : first + len(eye)]
         weights = pad([np.outer(eye[metric], owner == number) for metric, number in some], len(eye))
         rows[tuple(np.transpose(some))] = _gradients(run, weights, 0 * owner)[: len(some), 0]
+    if run.market.value.reversion is not None:
+        rows += _through_reversion(run)
     return dict(zip(plan.metrics, finite(rows), strict=True))
+
+
+@jax.jit
+def _to_reversion(simulator: Simulator, market: Market, parties: list[Party], direction: Array) -> Array:
+    def stacked(reversion: Array) -> Array:
+        plan, prepared = simulator.plan, prepare(copies(market, 1), simulator.plan, reversion)
+        by_name = figures(replace(simulator, reversion=reversion), prepared, parties)
+        return jnp.stack([plan.reported.total(by_name[name]) for name in plan.metrics])
+
+    return jax.jvp(stacked, (simulator.reversion,), (direction,))[1]
+
+
+def _through_reversion(run: Run) -> np.ndarray:
+    """[metric, netting set, quote]: the part that a fitted mean reversion adds on the paths, by a forward pass for
+    each.
+    """
+    market, fitted = run.market.value, np.asarray(run.plan.market.model.fitted)
+    directions = np.eye(len(fitted))[fitted]
+    slopes = np.stack([_to_reversion(run.simulator, market, run.credit.value, one) for one in directions], axis=-1)
+    nothing = jax.tree.map(lambda values: np.zeros((len(directions), *values.shape)), market)
+    return slopes @ through_calibration(run, replace(nothing, reversion=directions))
 
 
 def _gradients(run: Run, weights: np.ndarray, group: np.ndarray) -> np.ndarray:

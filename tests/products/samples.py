@@ -1,0 +1,42 @@
+"""The sample jobs in `products/`, and one book of all their trades."""
+
+import runpy
+from functools import cache
+from pathlib import Path
+
+import xvajax
+
+FOLDER = Path(__file__).parents[2] / "products"
+NAMES = sorted(path.parent.name for path in FOLDER.glob("*/job.toml"))
+_OTHER_SIDE = {"buy": "sell", "sell": "buy", "pay": "receive", "receive": "pay"}
+runpy.run_path(str(FOLDER / "callable-range-note" / "note.py"))
+
+
+@cache
+def sample(name):
+    return xvajax.load(FOLDER / name)
+
+
+def booked(name, netting_set, reverse=False):
+    """A sample's trade in another netting set; or the counterparty's side of it."""
+    for row in sample(name).trades:
+        changes = {"trade": f"{netting_set} {reverse}", "netting_set": netting_set}
+        if reverse:
+            changes["side"] = _OTHER_SIDE[row.side]
+            changes |= {"cancelled_by": "bank"} if row.type == "cancellable_swap" else {}
+        yield row.replace(**changes)
+
+
+def book(trades, terms=lambda name: {}, **simulation):
+    """The trades in a market that has every sample's quotes. `terms` gives a netting set's agreement."""
+    rates, fx = sample("swap"), sample("fx-option")
+    return rates.replace(
+        quotes={quote.quote: quote.value for quote in (*rates.quotes, *fx.quotes)},
+        models={"rates": {"EUR": rates.models.rates["EUR"], "USD": fx.models.rates["USD"]}},
+        simulation=simulation,
+        trades=trades,
+        netting_sets=[
+            {"netting_set": name, "counterparty": "ACME"} | terms(name)
+            for name in dict.fromkeys(trade.netting_set for trade in trades)
+        ],
+    )

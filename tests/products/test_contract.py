@@ -1,0 +1,109 @@
+"""What must hold for every product."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import xvajax
+from tests.products.samples import NAMES, book, booked, sample
+from tests.support import E6, profile
+from xvajax.products._registry import trade_types
+
+NOTIONAL = 1e7
+GRID = np.datetime64("2025-10-15") + 182 * np.arange(1, 13)
+# No collateral ever moves, and a flow stays in the value until the next grid date.
+KEEPS_FLOWS = {"threshold": 1e12, "margin_period": "182D", "margin_flows": "unpaid"}
+SETTLED_IN_CASH = ["european-swaption"]
+
+
+@cache
+def engine():
+    trades = []
+    for name in NAMES:
+        trades += [*booked(name, name), *booked(name, f"{name} flat"), *booked(name, f"{name} flat", reverse=True)]
+        trades += [] if name in SETTLED_IN_CASH else booked(name, f"{name} kept")
+    job = book(trades, lambda name: KEEPS_FLOWS if name.endswith("kept") else {}, grid=GRID.tolist(), horizon=GRID[-1].item())
+    return xvajax.Engine(job)
+
+
+def mean_value(netting_set):
+    table = profile(engine(), netting_set)
+    return table["epe"] - table["ene"], table["epe_error"] + table["ene_error"]
+
+
+def test_every_type_has_a_sample():
+    built_in = {name for name, kind in trade_types().items() if kind.__module__.startswith("xvajax")}
+    assert built_in <= {trade.type for name in NAMES for trade in sample(name).trades}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_discounted_value_plus_flows_paid_is_a_martingale(name):
+    value, error = mean_value(name)
+    today = engine().npv().set_index("netting_set").loc[name]
+    assert value[0] == pytest.approx(today["value"], abs=1e-6 * NOTIONAL)
+    if name in SETTLED_IN_CASH:
+        later, later_error = np.where(GRID < np.datetime64(sample(name).trades[0].exercise[0]), value[1:], value[:-1]), error.max()
+    else:
+        later, later_error = (column[:-1] for column in mean_value(f"{name} kept"))
+    allowed = 4 * (error[:-1] + later_error + today["std_error"]) + 1e-6 * NOTIONAL
+    assert (allowed < 1e-3 * NOTIONAL).all()
+    np.testing.assert_array_less(np.abs(later - value[:-1]), allowed)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_bought_and_sold_net_to_nothing(name):
+    assert profile(engine(), name)[["epe", "ene"]].to_numpy().max() > 1e-4 * NOTIONAL
+    assert profile(engine(), f"{name} flat")[["epe", "ene", "pfe"]].to_numpy().max() < 1e-10 * NOTIONAL
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_there_is_no_exposure_after_the_last_flow(name):
+    trade, table = sample(name).trades[0], profile(engine(), name).set_index("date")[["epe", "ene", "pfe"]]
+    last = trade.exercise[-1] if name in (*SETTLED_IN_CASH, "fx-bermudan") else trade.start if name == "fra" else trade.end
+    after = table.index > np.datetime64(last) + 7
+    assert after.any()
+    assert not table[after].to_numpy().any()
+    assert table[table.index < np.datetime64(last)].iloc[-1].max() > 0
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("name", NAMES)
+def test_the_sample_job_runs(name):
+    own = xvajax.Engine(sample(name))
+    assert own.xva().query("metric == 'cva'")["value"].min() > 0
+    assert own.npv()["value"].abs().min() > 1
+
+
+BUMPS = {
+    "delta": ((f"swap/{E6}/", f"deposit/{E6}/", "ois/EUR-ESTR/"), 0.001),
+    "vega": (("swaption/",), 0.001),
+    "FX delta": (("fx/",), 0.003),
+    "FX vega": (("fx_vol/",), 0.002),
+}
+
+
+@cache
+def cva_changes():
+    """[bump, product]: half the change in CVA from a bump down to a bump up, by the jacobian and by revaluation."""
+    trades = [trade for name in NAMES for trade in booked(name, name)]
+    own = xvajax.Engine(book(trades, grid="6M", paths=32768, training_paths=32768))
+    risk = own.jacobian().query("metric == 'cva'").pivot(index="netting_set", columns="quote", values="sensitivity")
+    risk = risk.reindex(index=NAMES, columns=own.quote_ids).fillna(0).to_numpy()
+    shifts = np.array([quote.shift(quote.value)[0] for quote in own.job.quotes])
+    moves = np.array([[size * name.startswith(kinds) for name in own.quote_ids] for kinds, size in BUMPS.values()])
+
+    def cva(quotes):
+        return own.xva(quotes).query("metric == 'cva'").set_index("netting_set")["value"][NAMES].to_numpy()
+
+    bumped = np.array([(cva(own.quotes + move) - cva(own.quotes - move)) / 2 for move in moves])
+    return moves / shifts @ risk.T, bumped, cva(own.quotes)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("name", NAMES)
+def test_cva_deltas_and_vegas_match_large_bumps(name):
+    adjoint, bumped, cva = (values[..., NAMES.index(name)] for values in cva_changes())
+    print(f"{name}: CVA {cva:.0f}", *(f"{bump} {a:.2f} / {b:.2f}" for bump, a, b in zip(BUMPS, adjoint, bumped, strict=True)), sep=", ")
+    assert np.abs(bumped).max() > 1e-3 * cva
+    np.testing.assert_allclose(adjoint, bumped, rtol=0.02, atol=5e-4 * cva)

@@ -1,0 +1,149 @@
+"""At-the-money caps: their price from a flat volatility and in the Hull-White model, and the bootstrap between them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.calibration._instruments import swap_term
+from xvajax.conventions._indices import Conventions
+from xvajax.conventions._tenors import Tenor, years_between
+from xvajax.market._curves import Curves
+from xvajax.market._fixings import Fixings
+from xvajax.market._formulas import caplet_time, option_price
+from xvajax.market._quotes import Quote, Quotes
+from xvajax.models._variances import growth_variance
+from xvajax.numerics._arrays import Array, by_owner, pytree
+from xvajax.numerics._kinks import safe_sqrt
+from xvajax.numerics._lookup import Lookup
+from xvajax.numerics._roots import find_root
+from xvajax.products._flows import coupon_pairs
+from xvajax.products._pieces import Stream
+from xvajax.products._rates import floating_style
+from xvajax.products._values import check_market, log_growth
+
+_GUESS = 0.01
+
+
+def caplets(quote: Quote, fixings: Fixings, conventions: Conventions) -> tuple[np.ndarray, np.ndarray]:
+    """The growing flow and the accrual of each period of a quoted cap. A term index's first period is left out."""
+    index = conventions.index(quote.parts[0])
+    style = replace(floating_style(index, Tenor(3)), forecast_today=True)
+    stream = Stream(style, *swap_term(index, fixings.as_of, quote.parts[1]), 1.0, 0.0)
+    _, flows, _, accrual = coupon_pairs([stream], fixings, [quote.where])
+    later = flows["fix_to"] > fixings.as_of
+    if not later.any():
+        raise InputError("has no period after its first; remove it", quote.where)
+    return flows[later], accrual[later]
+
+
+@pytree
+class Caps:
+    """Each cap, and its periods [cap, period] on a notional of 1. Padding repeats the last period, with no `weight`."""
+
+    quote: Array
+    currency: Array
+    shift: Array  # NaN for a normal volatility
+    weight: Array
+    accrual: Array
+    log_discount: Lookup
+    log_growth: Lookup
+    times: tuple[Array, ...]  # start, end, and the first and last fixing
+    expiry: Array
+
+    @classmethod
+    def of(
+        cls,
+        positions: Sequence[int],
+        currencies: Sequence[str],
+        quotes: Quotes,
+        curves: Curves,
+        fixings: Fixings,
+        conventions: Conventions,
+    ) -> Self:
+        rows = [quotes.rows[position] for position in positions]
+        periods = [caplets(quote, fixings, conventions) for quote in rows]
+        flows, accrual = (np.concatenate(columns) for columns in zip(*periods, strict=True))
+        flows["owner"] = np.repeat(np.arange(len(rows)), [len(one) for one, _ in periods])
+        check_market(flows, curves, [quote.where for quote in rows], local=True)
+        place, weight = by_owner((np.arange(len(flows)), np.ones(len(flows))), flows["owner"], len(rows))
+        times = tuple(years_between(curves.as_of, flows[name]) for name in ("start", "end", "fix_from", "fix_to"))
+        lookups = map(
+            Lookup.of, (curves.each(curves.log_local, flows["currency"], flows["pay"]), log_growth(flows, curves))
+        )
+        columns = accrual, *lookups, times, caplet_time(*times[2:])
+        return cls(
+            np.array(positions, int),
+            np.array([currencies.index(quote.parts[0][:3]) for quote in rows], int),
+            np.array([quote.lognormal_shift for quote in rows]),
+            weight,
+            *jax.tree.map(lambda column: column[np.maximum.accumulate(place, axis=1)], columns),
+        )
+
+    def _periods(self, levels: Array) -> tuple[Array, Array]:
+        """Each period's forward rate, and the value of a rate of 1 in it."""
+        return jnp.expm1(self.log_growth(levels)) / self.accrual, self.weight * self.accrual * jnp.exp(
+            self.log_discount(levels)
+        )
+
+    def forward(self, levels: Array) -> tuple[Array, Array]:
+        """Each cap's par rate and annuity."""
+        forward, unit = self._periods(levels)
+        return jnp.sum(forward * unit, axis=-1) / unit.sum(axis=-1), unit.sum(axis=-1)
+
+    def _price(self, levels: Array, strike: Array, deviation: Array, shift: Array) -> Array:
+        forward, unit = self._periods(levels)
+        return jnp.sum(unit * option_price(forward, strike[..., None], 1.0, deviation, shift)[0], axis=-1)
+
+    def _quoted(self, levels: Array, volatility: Array, strike: Array) -> Array:
+        return self._price(levels, strike, volatility[..., None] * jnp.sqrt(self.expiry), self.shift[..., None])
+
+    def _modelled(self, levels: Array, a: Array, volatility: Array, bounds: Array) -> Array:
+        # A period's growth is lognormal, so its rate is lognormal with the shift 1 / accrual.
+        variance = growth_variance(a[..., None], volatility[..., None, :], bounds[..., None, :], *self.times)
+        return self._price(levels, self.forward(levels)[0], safe_sqrt(variance), 1 / self.accrual)
+
+    def straddles(self, levels: Array, volatility: Array, strike: Array) -> Array:
+        """The market's value of a cap plus a floor, in each one's own currency."""
+        rate, annuity = self.forward(levels)
+        return 2 * self._quoted(levels, volatility, strike) - (rate - strike) * annuity
+
+    def implied(self, levels: Array, reversion: Array, volatility: Array, bounds: Array) -> Array:
+        """Each cap's flat volatility in the model."""
+
+        def one(cap: Caps) -> Array:
+            own = (jnp.asarray(values)[cap.currency] for values in (reversion, volatility, bounds))
+            price, rate = cap._modelled(levels, *own), cap.forward(levels)[0]
+            guess = jnp.where(jnp.isnan(cap.shift), _GUESS, _GUESS / (rate + jnp.nan_to_num(cap.shift, nan=1.0)))[None]
+            flat, sound = find_root(
+                lambda flat: cap._quoted(levels, flat[0], rate)[None] - price, guess, max_step=guess / 2
+            )
+            return jnp.where(sound, flat, jnp.nan)[0]
+
+        return jax.vmap(one)(self)
+
+    def bootstrap(
+        self, levels: Array, reversion: Array, volatility: Array, bounds: Array, quoted: Array, segment: Array
+    ) -> tuple[Array, Array]:
+        """Fill in the volatility `segment` of each cap, or none if that is −1; and say whether each quote is met."""
+
+        def fit(volatility: Array, one: tuple[Caps, Array, Array]) -> tuple[Array, Array]:
+            cap, wanted, own = one
+
+            def price(level: Array) -> Array:
+                a, edges = (jnp.asarray(values)[cap.currency] for values in (reversion, bounds))
+                return cap._modelled(levels, a, volatility[cap.currency].at[own].set(level), edges)
+
+            possible, guess = (own >= 0) & (wanted > price(0.0)), jnp.full(1, _GUESS)
+            level, sound = find_root(
+                lambda x: jnp.where(possible, price(x[0]) - wanted, x - guess), guess, max_step=guess
+            )
+            return volatility.at[cap.currency, own].add(possible * jnp.abs(level[0])), (own < 0) | (possible & sound[0])
+
+        return jax.lax.scan(
+            fit, jnp.asarray(volatility), (self, self._quoted(levels, quoted, self.forward(levels)[0]), segment)
+        )

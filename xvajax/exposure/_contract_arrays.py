@@ -1,0 +1,163 @@
+"""Contracts of one shape as padded arrays [trade, ...]."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from xvajax.conventions._tenors import days, years_between
+from xvajax.exposure._flows import Flows
+from xvajax.exposure._valuer import Setup
+from xvajax.numerics._arrays import Array, by_owner, pad, pytree, size_class
+from xvajax.numerics._lookup import Lookup
+from xvajax.products._options import Readings
+from xvajax.products._pieces import Scripted
+
+Item = tuple[Scripted, dict[str, Readings]]
+
+
+class Shape(NamedTuple):
+    """What contracts must share to be compiled once."""
+
+    function: Callable[..., Any]
+    observed: tuple[tuple[str, str], ...]  # each name and kind
+    terms: tuple[str, ...]
+    state: tuple[str, ...]
+    regress: tuple[str, ...]
+    paid_currencies: int
+    currencies: int
+    callable: bool
+
+    @classmethod
+    def of(cls, piece: Scripted) -> Self:
+        one = piece.contract
+        observed = tuple((name, observable.kind) for name, observable in one.observe.items())
+        regress = tuple(one.state if one.regress is None else one.regress)
+        counts = len(one.currencies), len(piece.currencies)
+        return cls(one.function, observed, tuple(one.terms), tuple(one.state), regress, *counts, bool(one.calls))
+
+
+@pytree
+class Ratio:
+    """An observable on each date, as flows [trade, date, flow] and their amounts in the denominator."""
+
+    known: Array  # NaN is replaced by 0
+    is_known: Array
+    flows: Flows
+    below: Array
+    slot: Array  # each flow's currency among the trade's own
+
+
+@pytree
+class Contracts:
+    """A contract's dates are its *events*. Padding repeats the last event and pays nothing."""
+
+    trade: Array
+    row: Array
+    notional: Array
+    physical: Array
+    currency: Array  # [trade, own currency]: its position in the model
+    time: Array  # [trade, event]
+    step: Array  # the step of the simulation that it falls in
+    rest: Array  # its row in `Draws.events`
+    pays: Array  # whether it is real, and paid after today
+    pay_time: Array
+    log_paid: Lookup  # [trade, event, paid currency]: today's value of a unit of its payment
+    paid_slot: Array  # [trade, paid currency]
+    terms: dict[str, Array]
+    state: dict[str, Array]
+    ratios: dict[str, Ratio]
+    pairs: dict[str, Array]  # for a variance, [trade, own currency]: 1 for the pair's first and −1 for its second
+    call: Array  # [trade, call]: its event
+    caller: Array  # 1 for the holder, −1 for the issuer, and 0 for padding
+    calls_before: Array  # [trade, event]
+    calls_by: Array
+    events_by: Array  # [trade, date]: how many events have happened
+    calls_by_date: Array
+    live: Array
+    pending: Array  # [trade, date, slot]: events that have happened and are not yet paid
+    is_pending: Array
+
+    @classmethod
+    def of(cls, items: Sequence[Item], owners: np.ndarray, setup: Setup, dates: int) -> Self:
+        """`dates` is how many of the simulation's dates the contracts reach."""
+        contracts, size = [piece.contract for piece, _ in items], len(items)
+        events = size_class(max(len(one.dates) for one in contracts))
+        rows = [
+            _one(piece, owner, events, setup, setup.times[:dates])
+            for (piece, _), owner in zip(items, owners, strict=True)
+        ]
+        for keys, axis in ((("call", "caller"), 0), (("pending", "is_pending"), 1)):
+            most = size_class(max(row[keys[0]].shape[axis] for row in rows))
+            for row in rows:
+                row.update({key: pad(row[key], most, axis=axis) for key in keys})
+        stacked = jax.tree.map(lambda *columns: np.stack(columns), *rows)
+        paid = stacked.pop("paid")
+        names = np.array([one.currencies for one in contracts], dtype=object)[:, None].repeat(events, axis=1)
+        log_paid = Lookup.of(setup.curves.each(setup.curves.log_value, names.ravel(), paid.repeat(names.shape[2])))
+        ratios = {
+            name: _ratio(
+                [(owner, piece, readings[name]) for (piece, readings), owner in zip(items, owners, strict=True)],
+                events,
+                setup,
+            )
+            for name, observable in contracts[0].observe.items()
+            if observable.kind != "fx_variance"
+        }
+        log_paid = jax.tree.map(lambda one: one.reshape(size, events, names.shape[2], -1), log_paid)
+        return cls(trade=owners, row=setup.row[owners], log_paid=log_paid, ratios=ratios, **stacked)
+
+
+def _one(piece: Scripted, owner: int, events: int, setup: Setup, times: np.ndarray) -> dict[str, Any]:
+    contract, as_of, own = piece.contract, setup.curves.as_of, piece.currencies
+    real, event = np.arange(events) < len(contract.dates), np.minimum(np.arange(events), len(contract.dates) - 1)
+    dates, paid = np.maximum(contract.dates[event], as_of), np.maximum(contract.paid[event], as_of)
+    time, pays = years_between(as_of, dates), real & (paid > as_of)
+    until = years_between(as_of, setup.until(np.full(events, owner), paid))
+    calls = sorted(date for date in contract.calls if days(date) >= as_of)
+    call = np.searchsorted(contract.dates, days(calls))
+    happened = time <= times[:, None]
+    date, waiting = np.nonzero(happened & pays & (until > times[:, None]))
+    pairs = {name: one.name for name, one in contract.observe.items() if one.kind == "fx_variance"}
+    return {
+        "notional": piece.notional,
+        "physical": float(contract.settlement == "physical"),
+        "currency": setup.drivers.positions(own),
+        "time": time,
+        "step": np.searchsorted(times, time),
+        "rest": np.where(np.isin(dates, setup.events), np.searchsorted(setup.events, dates) + 1, 0),
+        "pays": pays,
+        "paid": paid,
+        "pay_time": years_between(as_of, paid),
+        "paid_slot": np.array([own.index(name) for name in contract.currencies]),
+        "terms": {name: values[event] for name, values in contract.terms.items()},
+        "state": {name: float(value) for name, value in contract.state.items()},
+        "pairs": {
+            name: np.array([(one == pair[:3]) - (one == pair[3:]) for one in own], float)
+            for name, pair in pairs.items()
+        },
+        "call": call,
+        "caller": np.array([1.0 if contract.calls[date] == "holder" else -1.0 for date in calls]),
+        "calls_before": np.searchsorted(call, np.arange(events)),
+        "calls_by": np.searchsorted(call, np.arange(events), "right"),
+        "events_by": np.sum(happened & real, axis=1),
+        "calls_by_date": np.sum(happened[:, call], axis=1),
+        "live": times < until.max(),
+        "pending": by_owner(waiting, date, len(times)),
+        "is_pending": by_owner(np.ones(len(date)), date, len(times)),
+    }
+
+
+def _ratio(readings: Sequence[tuple[int, Scripted, Readings]], events: int, setup: Setup) -> Ratio:
+    flows = np.concatenate([one.flows for _, _, one in readings])
+    event = np.concatenate([n * events + one.flows["owner"] for n, (_, _, one) in enumerate(readings)])
+    flows["owner"] = np.concatenate([np.full(len(one.flows), setup.row[owner]) for owner, _, one in readings])
+    slot = np.array([piece.currencies.index(name) for _, piece, one in readings for name in one.flows["currency"]], int)
+    columns = Flows.of(flows, setup.curves, setup.drivers), np.concatenate([one.below for _, _, one in readings]), slot
+    table = jax.tree.map(
+        lambda one: one.reshape(len(readings), events, *one.shape[1:]), by_owner(columns, event, len(readings) * events)
+    )
+    # Padding reads 1, which is safe under a logarithm.
+    known = np.stack([pad(one.known, events, 1.0) for _, _, one in readings])
+    return Ratio(np.nan_to_num(known), ~np.isnan(known), *table)

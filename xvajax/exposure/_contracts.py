@@ -1,0 +1,203 @@
+"""American Monte Carlo for contracts.
+
+On training paths of their own, the flows that follow each date are regressed on the market and the running state, with
+calls decided backwards in time. On the job's paths the fits give values, and the calls are followed forwards.
+"""
+
+from collections import defaultdict
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.conventions._tenors import years_between
+from xvajax.exposure._contract_arrays import Contracts, Shape
+from xvajax.exposure._contract_paths import ContractMarket, Point, Walked, walk
+from xvajax.exposure._valuer import Context, Setup, Today
+from xvajax.models._states import Block, Draws, Paths
+from xvajax.numerics._arrays import Array, pytree, size_class, static
+from xvajax.numerics._kinks import jump, with_smooth_derivative
+from xvajax.numerics._regression import Regression
+from xvajax.numerics._statistics import standard_error
+from xvajax.products._options import Options
+
+
+@pytree
+class Fits:
+    """Values divided by the first currency's growth."""
+
+    calls: Regression | None  # [call]: what calling gains the holder
+    dates: Regression  # [date]: the flows to come if the contract has not been called, and if it has
+    today: Array  # [replication]
+
+
+def _take(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda values: values[index], tree)
+
+
+def _tail_sums(values: Array) -> Array:
+    """The sum from each place on the first axis to its end, and then 0."""
+    _, sums = jax.lax.scan(lambda later, value: (later + value,) * 2, jnp.zeros_like(values[0]), values, reverse=True)
+    return jnp.concatenate([sums, jnp.zeros_like(sums[:1])])
+
+
+@pytree
+class ContractValuer:
+    """Contracts of one shape.
+
+    They are taken one at a time, so neither memory nor compilation grows with their number.
+    """
+
+    contracts: Contracts
+    training: Draws
+    shape: Shape = static()
+    rows: int = static()
+    model_currencies: int = static()
+    dates: int = static()
+    replications: int = static()
+    with_deltas: bool = static()
+    jumps: bool = static(default=True)
+
+    @classmethod
+    def of(cls, options: Options, setup: Setup) -> dict[str, Self]:
+        groups: dict[Shape, list[int]] = defaultdict(list)
+        for number, (piece, _) in enumerate(options.items):
+            groups[Shape.of(piece)].append(number)
+            if piece.contract.calls and piece.contract.settlement == "cash" and setup.unpaid[options.owner[number]]:
+                problem = "cash settlement is not supported with margin_flows = unpaid; use paid"
+                raise InputError(problem, setup.places[options.owner[number]])
+        valuers: dict[str, Self] = {}
+        for shape, members in groups.items():
+            owners, last = options.owner[members], options.last_payment[members]
+            reach = years_between(
+                setup.curves.as_of, max(options.last_event[members].max(), setup.until(owners, last).max())
+            )
+            dates = min(size_class(int(np.searchsorted(setup.times, reach)) + 1, 8), len(setup.times))
+            contracts = Contracts.of([options.items[n] for n in members], owners, setup, dates)
+            sizes = setup.rows, len(setup.drivers.currencies), len(setup.times), setup.replications
+            valuers[f"contracts {len(valuers)}"] = cls(contracts, setup.training(), shape, *sizes, setup.with_deltas)
+        return valuers
+
+    @property
+    def path_rows(self) -> int:
+        return 4 * self.shape.currencies
+
+    def _variables(self, point: Point) -> Array:
+        return point.variables(self.shape.observed[0][1].startswith("fx"))
+
+    def prepare(self, context: Context) -> tuple[ContractMarket, Fits]:
+        def fit(smooth: bool, valuer: ContractValuer, market: ContractMarket) -> Fits:
+            return jax.lax.map(jax.checkpoint(partial(valuer._fit, smooth)), (valuer.contracts, market))
+
+        market = ContractMarket.of(self.contracts, context)
+        return market, with_smooth_derivative(fit, self, market)
+
+    def _fit(self, smooth: bool, trade: tuple[Contracts, ContractMarket]) -> Fits:
+        contract, walked = trade[0], walk(self.shape, *trade, self.training, smooth)
+        sums = _tail_sums(walked.values[:, :2])
+        targets, calls, whole = sums[contract.events_by], None, sums[0, 0]
+        if self.shape.callable:
+            side = jnp.sign(contract.notional)
+
+            def decide(later: Array, call: tuple[Any, ...]) -> tuple[Array, tuple[Array, Regression]]:
+                point, states, gain, caller = call
+                variables = self._variables(point)
+                fit = Regression.fit(variables, states, side * (gain - later)[None] * jnp.exp(-point.log_growth[0]))
+                option = later + jump(caller * fit(variables, states)[0], smooth) * (gain - later)
+                return option, (option, fit)
+
+            at = contract.call
+            gains = sums[at, 1] + walked.values[at, 2] - sums[at + 1, 0]
+            inputs = _take(walked.events, at), walked.states[at + 1], gains, contract.caller
+            _, (options, calls) = jax.lax.scan(jax.checkpoint(decide), jnp.zeros_like(whole), inputs, reverse=True)
+            options = jnp.concatenate([options, jnp.zeros_like(options[:1])])
+            targets, whole = targets.at[:, 0].add(options[contract.calls_by_date]), whole + options[0]
+
+        @jax.checkpoint
+        def on_date(date: tuple[Any, ...]) -> Regression:
+            point, states, targets = date
+            return Regression.fit(self._variables(point), states, targets * jnp.exp(-point.log_growth[0]))
+
+        dates = jax.lax.map(
+            on_date, (walked.dates, walked.states[contract.events_by], targets[:, : 1 + self.shape.callable])
+        )
+        return Fits(calls, dates, whole.reshape(self.replications, -1).mean(axis=1))
+
+    def today(self, prepared: tuple[ContractMarket, Fits]) -> Today:
+        samples = prepared[1].today
+        return Today(self.contracts.trade, samples.mean(axis=1), standard_error(samples))
+
+    def on_block(self, prepared: tuple[ContractMarket, Fits], draws: Draws, smooth: bool) -> tuple[Array, Array | None]:
+        """The values [date, row, path] on a block of paths, and their deltas if initial margin needs them."""
+
+        @jax.checkpoint
+        def one(trade: tuple[Contracts, ContractMarket, Fits]) -> tuple[Array, Array | None]:
+            return self._on_paths(*trade, walk(self.shape, *trade[:2], draws, smooth), smooth)
+
+        def by_row(values: Array) -> Array:
+            totals = jnp.moveaxis(jax.ops.segment_sum(values, self.contracts.row, self.rows), 0, 1)
+            return jnp.pad(totals, [(0, self.dates - len(totals))] + [(0, 0)] * (totals.ndim - 1))
+
+        return jax.tree.map(by_row, jax.lax.map(one, (self.contracts, *prepared)))
+
+    def _on_paths(
+        self, contract: Contracts, market: ContractMarket, fits: Fits, walked: Walked, smooth: bool
+    ) -> tuple[Array, Array | None]:
+        due, called = walked.amounts[:, 0], jnp.zeros((1, walked.values.shape[-1]))
+        if self.shape.callable:
+
+            def decide(so_far: Array, call: tuple[Any, ...]) -> tuple[Array, Array]:
+                point, states, fit, caller = call
+                return (so_far + (1 - so_far) * jump(caller * fit(self._variables(point), states)[0], smooth),) * 2
+
+            inputs = _take(walked.events, contract.call), walked.states[contract.call + 1], fits.calls, contract.caller
+            called = jnp.concatenate([called, jax.lax.scan(jax.checkpoint(decide), called[0], inputs)[1]])
+            before, by = called[contract.calls_before, None], called[contract.calls_by, None]
+            due = (
+                (1 - before) * due
+                + contract.physical * by * walked.amounts[:, 1]
+                + (by - before) * walked.amounts[:, 2]
+            )
+        unpaid = (due * market.paid[..., None])[contract.pending] * contract.is_pending[..., None, None]
+
+        def value(point: Point, date: dict[str, Any]) -> Array:
+            fitted = date["fit"](self._variables(point), date["states"])
+            to_come = (1 - date["called"]) * fitted[0] + contract.physical * date["called"] * fitted[-1]
+            slots = jnp.tile(contract.paid_slot, len(date["unpaid"]))
+            prices = point.bonds(slots, date["duration"].ravel(), date["moments"][0])
+            return date["live"] * to_come * jnp.exp(point.log_growth[0]) + jnp.sum(
+                date["unpaid"].reshape(prices.shape) * prices, axis=0
+            )
+
+        @jax.checkpoint
+        def on_date(inputs: tuple[Point, dict[str, Any]]) -> tuple[Array, Array | None]:
+            if not self.with_deltas:
+                return value(*inputs), None
+            values, slopes = jax.vjp(lambda point: value(point, inputs[1]), inputs[0])
+            (slope,), own = slopes(jnp.ones_like(values)), jax.nn.one_hot(contract.currency, self.model_currencies)
+            return values, jnp.einsum("sop,oc->scp", jnp.stack([slope.rate, slope.log_growth]), own)
+
+        dates = {
+            "fit": fits.dates,
+            "states": walked.states[contract.events_by],
+            "called": called[contract.calls_by_date],
+            "live": contract.live,
+            "unpaid": unpaid,
+            "duration": market.pending_duration,
+            "moments": market.moments,
+        }
+        return jax.lax.map(on_date, (walked.dates, dates))
+
+    def start(self, paths: int) -> None:
+        return None
+
+    def value(
+        self, state: None, prepared: tuple[Array, Any], now: Paths, block: Block, rows: int
+    ) -> tuple[None, Array]:
+        return None, prepared[0]
+
+    def deltas(self, state: None, prepared: tuple[Array, Any], now: Paths, block: Block, rows: int) -> Array:
+        return prepared[1]

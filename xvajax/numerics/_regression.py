@@ -1,0 +1,45 @@
+"""Least squares on a spline of one variable, lines in others, and their products with running states."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._kinks import safe_divide, safe_sqrt
+
+# In standard deviations. The hinges are rounded, and straight far out, so the fit never swings in the tails.
+_KNOTS, _ROUNDING = np.array([-2.2, -1.5, -0.9, -0.3, 0.3, 0.9, 1.5, 2.2]), 0.3
+_RIDGE = 1e-7
+
+
+@pytree
+class Regression:
+    """A fit that is differentiable in the sample it was made from."""
+
+    mean: Array  # [variable, 1]
+    scale: Array
+    state_scale: Array  # [state, 1]
+    coefficients: Array  # [target, basis function]
+
+    @classmethod
+    def fit(cls, variables: Array, states: Array, targets: Array) -> Self:
+        """From arrays [variable, path], [state, path] and [target, path]. The first variable gets the spline."""
+        mean = variables.mean(axis=1, keepdims=True)
+        variance = jnp.mean((variables - mean) ** 2, axis=1, keepdims=True)
+        scale = safe_divide(1.0, safe_sqrt(jnp.where(variance > 1e-20, variance, 0.0)))
+        state_scale = safe_divide(1.0, safe_sqrt(jnp.mean(states**2, axis=1, keepdims=True)))
+        basis = cls(mean, scale, state_scale, None)._basis(variables, states)
+        moments = jnp.concatenate([basis, targets]) @ basis.T / basis.shape[1]
+        gram = moments[: len(basis)] + _RIDGE * np.eye(len(basis))
+        return cls(mean, scale, state_scale, jnp.linalg.solve(gram, moments[len(basis) :].T).T)
+
+    def __call__(self, variables: Array, states: Array) -> Array:
+        """[target, path]."""
+        return self.coefficients @ self._basis(variables, states)
+
+    def _basis(self, variables: Array, states: Array) -> Array:
+        standard, one = (variables - self.mean) * self.scale, jnp.ones_like(variables[:1])
+        hinges = jnp.sqrt((standard[0] - _KNOTS[:, None]) ** 2 + _ROUNDING**2)
+        market = jnp.concatenate([one, standard, hinges, standard[1:] * standard[0]])
+        return (jnp.concatenate([one, states * self.state_scale])[:, None] * market).reshape(-1, market.shape[1])

@@ -1,0 +1,122 @@
+"""Payoffs as plain JAX functions: what a contract is, what it can observe, and what its function is given."""
+
+import datetime as dt
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from xvajax._records import parse_currency, parse_pair
+from xvajax.conventions._tenors import Tenor, parse_period
+from xvajax.numerics._arrays import Array
+from xvajax.numerics._kinks import jump
+
+
+class Observable(NamedTuple):
+    """Something in the market that a payoff reads on each of its dates."""
+
+    kind: str
+    name: str
+    tenor: Tenor | None = None
+
+
+def rate(index: str) -> Observable:
+    """The index's fixing."""
+    return Observable("rate", index)
+
+
+def swap_rate(index: str, tenor: str | Tenor) -> Observable:
+    """The par rate of the index's swap from spot. Its past fixings are named like `EUR-EURIBOR-6M/10Y`."""
+    return Observable("swap_rate", index, parse_period(tenor))
+
+
+def annuity(index: str, tenor: str | Tenor) -> Observable:
+    """The value of that swap's fixed leg for a rate of 1. It has no past fixings."""
+    return Observable("annuity", index, parse_period(tenor))
+
+
+def bond(currency: str, tenor: str | Tenor) -> Observable:
+    """The price of a zero-coupon bond. It has no past fixings."""
+    return Observable("bond", parse_currency(currency), parse_period(tenor))
+
+
+def fx(pair: str) -> Observable:
+    """The spot rate."""
+    return Observable("fx", parse_pair(pair))
+
+
+def fx_variance(pair: str) -> Observable:
+    """The variance of the log spot rate since the contract's previous date, or since today if that is later."""
+    return Observable("fx_variance", parse_pair(pair))
+
+
+class Seen(Mapping[str, Array]):
+    """One date's observations, each an array over the paths, and its terms."""
+
+    def __init__(self, values: Mapping[str, Array], smooth: bool) -> None:
+        self._values, self._smooth = values, smooth
+
+    def __getitem__(self, name: str) -> Array:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def above(self, x: Array, level: Array) -> Array:
+        """1 where x > level, else 0. Multiply by it: a comparison would lose the jump's part of every sensitivity."""
+        return jump(x - level + np.zeros(1), self._smooth)
+
+
+class Flows(NamedTuple):
+    """What one date determines, per unit of notional and to the holder.
+
+    With several currencies, each amount is a tuple.
+
+    `pay` is paid unless the contract was called on an earlier date; `called` if it was called on or before this one;
+    and `fee` if it is called on this one. `state` holds the running values that change.
+    """
+
+    pay: Any = 0.0
+    state: Mapping[str, Array] = {}
+    called: Any = 0.0
+    fee: Any = 0.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Contract:
+    """A payoff on a schedule.
+
+    Attributes:
+        function: `function(seen, state) -> Flows`, called on each date in turn. Trades with one function compile once.
+        dates: rising observation dates. Past ones read the job's fixings, and a past call is taken as not made.
+        observe: what `seen` holds, by name. The first drives the regression, and sets the trade's regulatory class.
+        currency: of the amounts; or several.
+        terms: more numbers for `seen`, each one for all dates or one for each.
+        state: the running values before the first date.
+        paid: the day on which each date's amounts are paid; by default the date itself.
+        calls: the dates on which the `holder` or the `issuer` may call.
+        settlement: `cash` if a call is settled at once at the value of the `called` flows.
+        regress: the running values that the future depends on; by default all.
+        delta: the holder's supervisory delta to the first observable.
+    """
+
+    function: Callable[[Seen, dict[str, Array]], Flows]
+    dates: Any
+    observe: Mapping[str, Observable]
+    currency: str | tuple[str, ...]
+    terms: Mapping[str, Any] = field(default_factory=dict)
+    state: Mapping[str, float] = field(default_factory=dict)
+    paid: Any = None
+    calls: Mapping[dt.date | np.datetime64, Literal["holder", "issuer"]] = field(default_factory=dict)
+    settlement: Literal["physical", "cash"] = "physical"
+    regress: Sequence[str] | None = None
+    delta: float = 1.0
+
+    @property
+    def currencies(self) -> tuple[str, ...]:
+        """`currency` as a tuple."""
+        return (self.currency,) if isinstance(self.currency, str) else tuple(self.currency)

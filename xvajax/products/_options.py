@@ -1,0 +1,226 @@
+"""Expands options into tables, before the simulation's dates and model are known."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xvajax._errors import InputError, located
+from xvajax.conventions._calendars import advance
+from xvajax.conventions._indices import Conventions
+from xvajax.conventions._tenors import days
+from xvajax.market._fixings import Fixings
+from xvajax.products._contracts import Observable
+from xvajax.products._flows import FLOW, coupon_pairs, expand
+from xvajax.products._pieces import Bermudan, FxVanilla, Optionlets, Payment, Piece, Scripted, Stream
+from xvajax.products._rates import par_swap, single_period_style
+
+
+@dataclass(frozen=True)
+class Options:
+    """All options of one kind. `owner`, `last_payment` and `last_event` have an entry for each of `items`.
+
+    `needs` are flows that show the curves and currencies needed, and `sure` those that fixings have already settled.
+    """
+
+    items: Any
+    owner: np.ndarray
+    last_payment: np.ndarray
+    last_event: np.ndarray
+    needs: np.ndarray
+    sure: np.ndarray
+
+
+Owned = Sequence[tuple[int, Any]]
+_NO_FLOWS = np.zeros(0, FLOW)
+
+
+def _owners(pieces: Owned) -> np.ndarray:
+    return np.array([owner for owner, _ in pieces], int)
+
+
+def _fx_vanillas(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
+    items = [piece for _, piece in pieces]
+    needs = [
+        (owner, Payment(name, one.delivery, 1.0)) for owner, one in pieces for name in (one.pair[:3], one.pair[3:])
+    ]
+    dates = days([one.delivery for one in items]), days([one.expiry for one in items])
+    return Options(items, _owners(pieces), *dates, expand(needs, fixings, places), _NO_FLOWS)
+
+
+@dataclass(frozen=True)
+class Caplets:
+    """Each pays held · (direction · (floating + fixed))⁺, or if it is digital held · payout when that is positive."""
+
+    fixed: np.ndarray
+    floating: np.ndarray
+    held: np.ndarray
+    direction: np.ndarray
+    strike: np.ndarray
+    notional: np.ndarray
+    size: np.ndarray  # notional × accrual
+    payout: np.ndarray  # NaN unless it is digital
+
+
+def _caplets(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
+    streams = [piece.stream._replace(notional=abs(piece.stream.notional)) for _, piece in pieces]
+    fixed, floating, notional, accrual = coupon_pairs(streams, fixings, [places[owner] for owner, _ in pieces])
+    terms = [
+        (np.sign(one.stream.notional), one.direction, -one.stream.rate, np.nan if one.payout is None else one.payout)
+        for _, one in pieces
+    ]
+    held, direction, strike, payout = np.array(terms)[fixed["owner"]].T
+    fixed["owner"] = floating["owner"] = _owners(pieces)[fixed["owner"]]
+    for row in np.flatnonzero(fixed["amount"] > 0):
+        raise InputError(f"{strike[row]:g} is a strike that no rate can fall to; raise it", places[fixed["owner"][row]])
+    size = notional * accrual
+    gain, sure = direction * (floating["amount"] + fixed["amount"]), fixed.copy()
+    sure["amount"] = held * np.where(np.isnan(payout), np.maximum(gain, 0), np.nan_to_num(payout) * size * (gain > 0))
+    still_open = (floating["power"] != 0) & (size > 0)
+    table = Caplets(
+        *(column[still_open] for column in (fixed, floating, held, direction, strike, notional, size, payout * size))
+    )
+    return Options(
+        table, table.fixed["owner"], table.fixed["pay"], table.floating["fix_to"], table.floating, sure[~still_open]
+    )
+
+
+@dataclass(frozen=True)
+class Underlyings:
+    """The flows that Bermudans exercise into, owned by their position in `options`."""
+
+    options: list[Bermudan]
+    flows: np.ndarray
+    entry: np.ndarray  # [flow]: the last exercise that gives it
+    per_rate: np.ndarray  # [flow]: what 1 more of the fixed rate adds to its amount
+
+
+def _bermudans(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
+    options, own_places = [piece for _, piece in pieces], [places[owner] for owner, _ in pieces]
+
+    def flows_at(more: float) -> np.ndarray:
+        streams = [
+            (n, one._replace(rate=one.rate + more * (one.style.index is None)))
+            for n, option in enumerate(options)
+            for one in option.streams
+        ]
+        return expand(streams, fixings, own_places, since=days([option.exercise[0] for option in options]))
+
+    flows, entry, last = flows_at(0.0), [], []
+    order = np.argsort(flows["owner"], kind="stable")
+    flows, per_rate = flows[order], (flows_at(1.0)["amount"] - flows["amount"])[order]
+    for option, place, own in zip(
+        options, own_places, np.split(flows, np.searchsorted(flows["owner"], np.arange(1, len(options)))), strict=True
+    ):
+        dates = days(option.exercise)
+        entry.append(np.searchsorted(dates, own["period"], "right") - 1)
+        if not (entry[-1] == len(dates) - 1).any():
+            raise InputError(f"no coupon starts on or after {dates[-1]}; remove that date", place, "exercise")
+        if option.physical and (np.searchsorted(dates, own["pay"]) - entry[-1] > 2).any():
+            raise InputError(
+                "two or more exercise dates inside one coupon are not supported; align them with the coupons",
+                place,
+                "exercise",
+            )
+        last.append(own["pay"].max() if option.physical else dates[-1])
+    needs = flows.copy()
+    needs["owner"] = _owners(pieces)[flows["owner"]]
+    events = days([option.exercise[-1] for option in options])
+    return Options(
+        Underlyings(options, flows, np.concatenate(entry), per_rate),
+        _owners(pieces),
+        days(last),
+        events,
+        needs,
+        _NO_FLOWS,
+    )
+
+
+@dataclass(frozen=True)
+class Readings:
+    """One observable on a contract's dates: known from a fixing, or a ratio of two sums of the `flows` that each date
+    owns.
+    """
+
+    known: np.ndarray  # [date], NaN if it is not
+    flows: np.ndarray
+    below: np.ndarray  # [flow]: its amount in the denominator
+
+
+def _readings(one: Observable, dates: np.ndarray, fixings: Fixings, conventions: Conventions, place: str) -> Readings:
+    name, known = f"{one.name}/{one.tenor}" if one.kind == "swap_rate" else one.name, np.full(len(dates), np.nan)
+    if one.kind == "fx_variance":
+        return Readings(known, _NO_FLOWS, np.zeros(0))
+    has_history = one.kind in ("rate", "swap_rate", "fx")
+    for n in np.flatnonzero(
+        dates <= (fixings.last_known(name) if has_history else fixings.as_of - np.timedelta64(1, "D"))
+    ):
+        if not has_history:
+            raise InputError(
+                f"cannot observe the {one.kind} on {dates[n]}, which has passed; start the contract's dates today"
+            )
+        known[n] = fixings.value(name, dates[n])
+    future = np.flatnonzero(np.isnan(known))
+
+    def flows(weight: float) -> np.ndarray:
+        pieces = [(int(n), piece) for n in future for piece in _ratio(one, dates[n], weight, conventions)]
+        return expand(pieces, fixings, [place] * len(dates), today=True)
+
+    above = flows(0.0)
+    return Readings(known, above, above["amount"] - flows(1.0)["amount"])
+
+
+def _ratio(one: Observable, date: Any, level: float, conventions: Conventions) -> list[Piece]:
+    """Pieces that are worth nothing when the observable is at `level`."""
+    if one.kind == "fx":
+        delivery = conventions.pair(one.name).spot(date).item()
+        return [Payment(one.name[:3], delivery, 1.0), Payment(one.name[3:], delivery, -level)]
+    if one.kind == "bond" and one.tenor:
+        return [Payment(one.name, one.tenor.after(date).item(), 1.0), Payment(one.name, date.item(), -level)]
+    index = conventions.index(one.name)
+    start = index.spot(date) if one.tenor or not index.overnight else advance(date, 0, index.calendar)
+    if one.tenor is None:
+        end = advance(start, 1, index.calendar) if index.overnight else index.tenor.after(start)
+        return [Stream(single_period_style(index, forecast_today=True), start.item(), end.item(), 1.0, -level)]
+    fixed, floating = par_swap(index, start.item(), one.tenor.after(start).item(), level)
+    assert isinstance(fixed, Stream)
+    return (
+        [fixed, floating]
+        if one.kind == "swap_rate"
+        else [fixed._replace(rate=-1.0), Payment(index.currency, date.item(), -level)]
+    )
+
+
+def _contracts(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
+    items, needs = [], []
+    for owner, piece in pieces:
+        contract = piece.contract
+        with located(places[owner]):
+            readings = {
+                name: _readings(one, contract.dates, fixings, conventions, places[owner])
+                for name, one in contract.observe.items()
+            }
+        items.append((piece, readings))
+        paid = [(owner, Payment(name, contract.paid.max().item(), 1.0)) for name in piece.currencies]
+        needs += [expand(paid, fixings, places), *(one.flows.copy() for one in readings.values())]
+        for flows in needs[-len(readings) :]:
+            flows["owner"] = owner
+    dates = (days([getattr(piece.contract, name).max() for _, piece in pieces]) for name in ("paid", "dates"))
+    return Options(items, _owners(pieces), next(dates), next(dates), np.concatenate(needs), _NO_FLOWS)
+
+
+_KINDS: dict[type, Callable[[Owned, Fixings, Conventions, Sequence[str]], Options]] = {
+    FxVanilla: _fx_vanillas,
+    Optionlets: _caplets,
+    Bermudan: _bermudans,
+    Scripted: _contracts,
+}
+
+
+def expand_options(
+    pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]
+) -> dict[type, Options]:
+    """The options among pieces that are each given with their owner, by their kind of piece."""
+    by_kind = {kind: [(owner, piece) for owner, piece in pieces if type(piece) is kind] for kind in _KINDS}
+    return {kind: _KINDS[kind](own, fixings, conventions, places) for kind, own in by_kind.items() if own}

@@ -1,0 +1,174 @@
+"""The base of trades that are written as contracts, and the calendar work that they need."""
+
+import datetime as dt
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from xvajax._errors import InputError, choices
+from xvajax._records import parse_currency
+from xvajax.conventions._calendars import adjust, advance, business_days
+from xvajax.conventions._day_counts import DayCount, year_fraction
+from xvajax.conventions._indices import Conventions, FxPair, RateIndex
+from xvajax.conventions._schedules import Schedule
+from xvajax.conventions._tenors import Tenor, days, parse_period
+from xvajax.market._fixings import Fixings
+from xvajax.products._contracts import Contract, Flows, Observable, Seen
+from xvajax.products._pieces import Piece, Scripted
+from xvajax.products._trade import Option
+
+MOST_DATES = 4000
+
+
+class Periods(NamedTuple):
+    """Adjusted accrual periods."""
+
+    start: np.ndarray
+    end: np.ndarray
+    accrual: np.ndarray
+
+
+class Calendar:
+    """Dates by the job's conventions. `name` is always an index or an FX pair, and dates are NumPy days."""
+
+    def __init__(self, as_of: np.datetime64, conventions: Conventions) -> None:
+        self.today, self._conventions = as_of, conventions
+
+    def _market(self, name: str) -> RateIndex | FxPair:
+        return self._conventions.index(name) if "-" in name else self._conventions.pair(name)
+
+    def periods(
+        self, name: str, start: Any, end: Any, frequency: str | Tenor, day_count: DayCount = "ACT/360"
+    ) -> Periods:
+        """From `start` to `end`, modified following, with any stub at the front."""
+        schedule = Schedule(parse_period(frequency), self._market(name).calendar)
+        _, starts, ends = schedule.periods(days([start]), days([end]))
+        return Periods(starts, ends, year_fraction(starts, ends, day_count))
+
+    def business_days(self, name: str, start: Any, end: Any) -> np.ndarray:
+        """From `start` up to but without `end`."""
+        return business_days(start, end, self._market(name).calendar)
+
+    def following(self, name: str, dates: Any) -> np.ndarray:
+        """Each date, or the next business day if it is a holiday."""
+        return adjust(dates, self._market(name).calendar)
+
+    def spot(self, name: str, dates: Any) -> np.ndarray:
+        """The start, or the delivery, of what fixes on each date."""
+        return self._market(name).spot(dates)
+
+    def fixing(self, name: str, dates: Any) -> np.ndarray:
+        """The reverse of `spot`."""
+        market = self._market(name)
+        return market.fixing(dates) if isinstance(market, FxPair) else advance(dates, -market.spot_lag, market.calendar)
+
+
+class Payoff(Option):
+    """A trade whose flows a function gives. A subclass has a `type`, its own columns as fields, and `contract`.
+
+    The bank is the contract's holder if `side` is `buy` or `receive`.
+    """
+
+    side: Literal["buy", "sell", "receive", "pay"]
+    is_leg: ClassVar[bool] = True
+
+    @abstractmethod
+    def contract(self, calendar: Calendar) -> Contract:
+        """The payoff for a notional of 1."""
+
+    def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
+        contract = self.contract(Calendar(fixings.as_of, conventions))
+        if not isinstance(contract, Contract):
+            raise InputError(f"its contract method gave a {type(contract).__name__}; return a Contract")
+        held = 1 if self.side in ("buy", "receive") else -1
+        contract = _checked(contract)
+        live = [Scripted(contract, held * self.notional)] if (contract.paid > fixings.as_of).any() else []
+        return [*live, *self._premium(held, contract.currencies[0])]
+
+
+def _checked(contract: Contract) -> Contract:
+    """The contract with its dates and terms as arrays, once its function has been seen to fit them."""
+    dates = days(contract.dates)
+    paid = dates if contract.paid is None else days(contract.paid)
+    if (
+        dates.ndim != 1
+        or paid.shape != dates.shape
+        or (np.diff(dates) <= np.timedelta64(0, "D")).any()
+        or (paid < dates).any()
+    ):
+        raise InputError("its dates must rise, each with one payment date that is not before it; correct the schedule")
+    if len(dates) > MOST_DATES:
+        raise InputError(f"has {len(dates):,} dates, past the limit of {MOST_DATES:,}; observe less often")
+    if not contract.observe or not all(isinstance(one, Observable) for one in contract.observe.values()):
+        raise InputError("must observe something, such as xvajax.payoffs.rate(index)")
+    calls: dict[Any, Any] = {days(date).item(): party for date, party in contract.calls.items()}
+    for date, party in calls.items():
+        if days(date) not in dates or party not in ("holder", "issuer"):
+            raise InputError(f"its call on {date} must be on one of its dates, by the holder or the issuer")
+    for name in set(contract.regress or ()) - set(contract.state):
+        raise InputError(f"regresses on {name!r}, which is not in its state; {choices(name, contract.state)}")
+    try:
+        terms = {name: np.broadcast_to(np.asarray(value, float), dates.shape) for name, value in contract.terms.items()}
+    except (TypeError, ValueError):
+        raise InputError(f"each of its terms must be a number, or one for each of its {len(dates)} dates") from None
+    if not np.isfinite(np.concatenate([*terms.values(), list(contract.state.values())])).all():
+        raise InputError("has a term or a state that is not finite; give a large number for no limit")
+    contract = replace(
+        contract,
+        dates=dates,
+        paid=paid,
+        terms=terms,
+        calls=calls,
+        currency=tuple(map(parse_currency, contract.currencies)),
+    )
+    _try(contract.function, tuple(contract.observe), tuple(terms), tuple(contract.state), len(contract.currencies))
+    return contract
+
+
+def amounts(flows: Flows, currencies: int, paths: int) -> jax.Array:
+    """[(pay, called, fee), currency, path]."""
+
+    def by_currency(amount: Any) -> list[Any]:
+        if isinstance(amount, tuple | list):
+            if len(amount) != currencies:
+                raise ValueError(f"it gave {len(amount)} amounts for {currencies} currencies")
+            return list(amount)
+        return [amount] + [0.0] * (currencies - 1)
+
+    rows = [one for amount in (flows.pay, flows.called, flows.fee) for one in by_currency(amount)]
+    return jax.numpy.stack([jax.numpy.broadcast_to(one, (paths,)) * 1.0 for one in rows]).reshape(3, currencies, paths)
+
+
+_TRIED: set[tuple] = set()
+
+
+def _try(
+    function: Any, observed: tuple[str, ...], terms: tuple[str, ...], state: tuple[str, ...], currencies: int
+) -> None:
+    if (function, observed, terms, state, currencies) in _TRIED:
+        return
+
+    def once(paths: jax.Array, number: jax.Array) -> Any:
+        flows = function(
+            Seen(dict.fromkeys(observed, paths) | dict.fromkeys(terms, number), False), dict.fromkeys(state, paths)
+        )
+        if not isinstance(flows, Flows) or set(flows.state) - set(state):
+            raise ValueError("it must return Flows, whose state has only names that the contract's has")
+        return amounts(flows, currencies, 2), [jax.numpy.broadcast_to(one, (2,)) for one in flows.state.values()]
+
+    try:
+        jax.eval_shape(once, np.zeros(2), np.zeros(()))
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+        raise InputError(f"its payoff function fails on arrays of paths ({cause}); correct it") from error
+    _TRIED.add((function, observed, terms, state, currencies))
+
+
+def check_term(start: dt.date, end: dt.date) -> None:
+    """Refuse a term that has no length."""
+    if end <= start:
+        raise InputError(f"{end} is not after the start {start}; correct one of them", key="end")
