@@ -26,7 +26,7 @@ def test_every_quote_of_every_kind_reprices():
 
 
 def test_quantlibs_gaussian_model_with_our_volatilities_gives_the_quoted_prices():
-    volatility = np.asarray(small_engine()._run(None).market.notes.dynamics.volatility[0])
+    volatility = small_engine().model().query("parameter == 'EUR/volatility'")["value"]
     market, today = Bootstrap(EUR_CURVES), ql_today()
     discount, index = market.quantlib(ESTR), ql.Euribor6M(market.quantlib(E6))
     expiries = [ql.TARGET().advance(today, years, ql.Years, ql.ModifiedFollowing) for years in (1, 3, 6)]
@@ -73,7 +73,7 @@ def test_a_quote_that_cannot_be_met_is_named(changes, message):
 
 def test_a_series_too_short_for_the_volatility_is_refused():
     job = small_job()
-    with pytest.raises(InputError, match=r"simulation.terms: 3 is too few for the volatility of EUR"):
+    with pytest.raises(InputError, match=r"simulation.terms: is too few for the volatility of EUR"):
         xvajax.Engine(job.replace(simulation=job.simulation.replace(terms=3))).xva()
 
 
@@ -103,9 +103,9 @@ def test_correlations_are_repaired_on_request_and_only_if_invalid():
 
 
 def test_given_volatilities_skip_the_bootstrap_and_give_back_the_quotes_that_made_them():
-    found = np.asarray(small_engine()._run(None).market.notes.dynamics.volatility[0])
+    found = small_engine().model().query("parameter == 'EUR/volatility'")["value"]
     volatility = dict(zip(("1Y", "1097D", "6Y"), found, strict=True))
     engine = xvajax.Engine(small_job(models={"rates": {"EUR": {"mean_reversion": 0.03, "volatility": volatility}}}))
-    assert set(engine.parameters) == {"EUR/mean_reversion", "EUR/volatility"}
+    assert set(engine.parameters) == {"EUR/mean_reversion", "EUR/volatility", "capital/cost"}
     table = engine.calibration(dict.fromkeys(SWAPTIONS, "10bp")).set_index("quote")
     np.testing.assert_allclose(table["implied"][list(SWAPTIONS)], list(SWAPTIONS.values()), rtol=1e-9)

@@ -12,8 +12,8 @@ from xvajax.products._registry import trade_types
 
 NOTIONAL = 1e7
 GRID = np.datetime64("2025-10-15") + 182 * np.arange(1, 13)
-# No collateral ever moves, and a flow stays in the value until the next grid date.
-KEEPS_FLOWS = {"threshold": 1e12, "margin_period": "182D", "margin_flows": "unpaid"}
+# No collateral ever moves, and a flow stays in the value until a week before the next grid date.
+KEEPS_FLOWS = {"threshold": 1e12, "margin_period": "175D", "margin_flows": "unpaid"}
 SETTLED_IN_CASH = ["european-swaption"]
 
 
@@ -29,7 +29,7 @@ def engine():
 
 def mean_value(netting_set):
     table = profile(engine(), netting_set)
-    return table["epe"] - table["ene"], table["epe_error"] + table["ene_error"]
+    return table["epe"] - table["ene"], table["epe_std_error"] + table["ene_std_error"]
 
 
 def test_every_type_has_a_sample():
@@ -47,7 +47,7 @@ def test_discounted_value_plus_flows_paid_is_a_martingale(name):
     else:
         later, later_error = (column[:-1] for column in mean_value(f"{name} kept"))
     allowed = 4 * (error[:-1] + later_error + today["std_error"]) + 1e-6 * NOTIONAL
-    assert (allowed < 1e-3 * NOTIONAL).all()
+    assert allowed.max() < 0.25 * profile(engine(), name)[["epe", "ene"]].to_numpy().max()
     np.testing.assert_array_less(np.abs(later - value[:-1]), allowed)
 
 

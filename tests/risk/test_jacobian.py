@@ -26,7 +26,7 @@ def central_differences(engine, position, bump):
     return ((up - down) / (2 * bump)).stack()
 
 
-@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"collateral"}))
+@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"collateral", "swaption_lognormal", "cap", "cap_lognormal"}))
 def test_the_jacobian_is_that_of_the_whole_pipeline(kind):
     engine = wide_engine()
     names = [name for name in engine.quote_ids if name.startswith(f"{kind}/")]

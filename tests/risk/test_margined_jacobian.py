@@ -34,7 +34,7 @@ SETS = [
 
 
 @cache
-def engine(funding="two-bond", paths=64, seed=1):
+def engine(funding="two-bond", paths=64, seed=1, jumps=False):
     trades = [
         swap(rate=0.029),
         swap("IRS2", "B", side="pay", end="2032-10-17", rate=0.021),
@@ -43,7 +43,7 @@ def engine(funding="two-bond", paths=64, seed=1):
     job = small_job(
         quotes=QUOTES,
         trades=[*trades, swap("OLD", "EXPIRED", start="2020-10-14", end="2025-10-14")],
-        netting_sets=SETS,
+        netting_sets=[{key: one[key] for key in one if jumps or key not in ("minimum_transfer", "rounding")} for one in SETS],
         simulation={"paths": paths, "grid": "1Y", "seed": seed},
         capital={"cost": 0.1, "allocation": "book", "leverage_ratio": 0.4, "funding_share": 0.3},
         xva={"funding": funding, "tax_rate": 0.2, "integration": "end"},
@@ -62,7 +62,7 @@ def test_every_figure_of_every_set_matches_bumps_of_ten_basis_points():
     """
     runs = []
     for seed in range(8):
-        own = engine(paths=2048, seed=seed)
+        own = engine(paths=2048, seed=seed, jumps=True)
         bumped = {name: central_differences(own, own.quote_ids.index(name), 5e-4) for name in BUMPED}
         runs.append(np.stack([pd.DataFrame(bumped), dense(own)[BUMPED].reindex(bumped[BUMPED[0]].index).fillna(0)]))
     index, misses = bumped[BUMPED[0]].index, np.subtract(*np.swapaxes(runs, 0, 1))

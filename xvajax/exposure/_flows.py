@@ -61,7 +61,7 @@ class Flows:
     @classmethod
     def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers) -> Self:
         """From a table whose owners are rows."""
-        pay, until, *window = (
+        pay, until, start, end, fix_from, fix_to = (
             years_between(curves.as_of, flows[name]) for name in ("pay", "until", "start", "end", "fix_from", "fix_to")
         )
         power = flows["power"] * (flows["fix_to"] > curves.as_of)
@@ -74,7 +74,10 @@ class Flows:
             pay,
             until,
             power,
-            *window,
+            start,
+            end,
+            fix_from,
+            fix_to,
             flows["convex"] if flows["convex"].any() else None,
         )
 

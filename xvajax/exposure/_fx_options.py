@@ -5,14 +5,16 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 from xvajax.conventions._tenors import years_between
 from xvajax.exposure._black import black
+from xvajax.exposure._flows import bridge
 from xvajax.exposure._valuer import Context, Setup, Today
 from xvajax.models._hull_white import Forward
 from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
-from xvajax.numerics._kinks import safe_sqrt
+from xvajax.numerics._kinks import jump, safe_divide, safe_sqrt
 from xvajax.numerics._lookup import Lookup
 from xvajax.products._options import Options
 
@@ -21,7 +23,8 @@ from xvajax.products._options import Options
 class FxOptionValuer:
     """The state is the log deflated value [option, path] of the asset, and of the strike, of each option.
 
-    On a date between expiry and delivery an option is worth what exercise would give on that date.
+    In the two days from expiry to delivery an option is worth what exercise would give on that date. Where flows stay
+    unpaid for longer it `lingers`, and a third row holds the probability that it was exercised, given the dates' states.
     """
 
     trade: Array
@@ -35,6 +38,7 @@ class FxOptionValuer:
     forwards: Forward
     log_values: tuple[Lookup, Lookup]
     digital: Array | None  # what it pays per unit of the strike amount, or 0
+    lingers: bool = static()
     jumps: bool = static()
 
     @classmethod
@@ -60,13 +64,14 @@ class FxOptionValuer:
             forwards=drivers.forwards([row.pair for row in rows], expiry, years_between(curves.as_of, delivery)),
             log_values=(asset, strike),
             digital=digital[:, None] if digital.any() else None,
-            jumps=bool(digital.any()),
+            lingers=bool(setup.unpaid[owner].any()),
+            jumps=bool(digital.any() or setup.unpaid[owner].any()),
         )
         return {"fx_options": valuer}
 
     def today(self, prepared: tuple[Array, ...]) -> Today:
         first = jax.tree.map(lambda values: values[0], prepared)
-        return Today(self.trade, self._values(first[1], first, False)[:, 0])
+        return Today(self.trade, self._unexercised(first[1], first, False)[:, 0])
 
     def prepare(self, context: Context) -> tuple[Array, ...]:
         forwards, times, copy = self.forwards, context.times[:, None], context.copy(self.row)
@@ -86,24 +91,50 @@ class FxOptionValuer:
             deltas = jnp.stack(
                 [context.bond_delta(currency, forwards.delivery) for currency in self.currencies], axis=1
             )
-        return loadings, drift[..., None], safe_sqrt(left)[..., None], notional[..., None], deltas
+        expiry = None
+        if self.lingers:
+            before = jnp.concatenate([times[:1], times[:-1]])
+            share, noise = bridge(before, times, self.expiry, self.expiry)
+            deviation = noise * safe_sqrt(jnp.sum((shocks[0] - shocks[1]) ** 2, axis=-1))
+            expiry = jnp.stack([share, deviation, self.expiry <= times, (self.expiry <= before) & (times > 0)], axis=1)[..., None]
+        return loadings, drift[..., None], safe_sqrt(left)[..., None], notional[..., None], deltas, expiry
 
     @property
     def path_rows(self) -> int:
         return 2 * len(self.expiry)
 
     def start(self, paths: int) -> Array:
-        return jnp.zeros((2, len(self.expiry), paths))
+        return jnp.zeros((2 + self.lingers, len(self.expiry), paths))
+
+    def _unexercised(self, state: Array, prepared: tuple[Array, ...], smooth: bool) -> Array:
+        return prepared[3] * black(state[0], state[1], self.direction[:, None], prepared[2], self.digital, smooth)
 
     def _values(self, state: Array, prepared: tuple[Array, ...], smooth: bool) -> Array:
-        return prepared[3] * black(state[0], state[1], self.direction[:, None], prepared[2], self.digital, smooth)
+        values = self._unexercised(state, prepared, smooth)
+        if not self.lingers:
+            return values
+        asset, strike = jnp.exp(state[:2])
+        gain = self.direction[:, None] * (asset - strike)
+        if self.digital is not None:
+            gain = jnp.where(self.digital != 0, self.digital * strike, gain)
+        return jnp.where(prepared[5][2], prepared[3] * state[2] * gain, values)
+
+    def _exercised(self, earlier: Array, later: Array, expiry: Array, smooth: bool) -> Array:
+        share, deviation, _, decided = expiry
+        # Today's step starts from nothing, and holds all of the moneyness.
+        at_expiry = later - (1 - share) * (self.expiry > 0)[:, None] * (later - earlier[:2])
+        moneyness = self.direction[:, None] * (at_expiry[0] - at_expiry[1])
+        chance = jnp.where(deviation > 0, ndtr(safe_divide(moneyness, deviation)), jump(moneyness, smooth))
+        return jnp.where(decided, earlier[2], chance)
 
     def value(
         self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
     ) -> tuple[Array, Array]:
-        state = state + combine(prepared[0], block.normals) + prepared[1]
+        earlier, state = state, state[:2] + combine(prepared[0], block.normals) + prepared[1]
+        if self.lingers:
+            state = jnp.concatenate([state, self._exercised(earlier, state, prepared[5], block.smooth)[None]])
         return state, jax.ops.segment_sum(self._values(state, prepared, block.smooth), self.row, rows)
 
     def deltas(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
-        slopes = jax.grad(lambda state: self._values(state, prepared, False).sum())(state)
+        slopes = jax.grad(lambda state: self._values(state, prepared, False).sum())(state)[:2]
         return jax.ops.segment_sum(jnp.sum(prepared[4][..., None] * slopes[:, :, None, None], axis=0), self.row, rows)

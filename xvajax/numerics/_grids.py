@@ -24,9 +24,13 @@ def expectation(values: Array, mean: Array, variance: Array) -> Array:
 
 
 def cell_positive_part(values: Array) -> Array:
-    """max(f, 0) averaged over each node's cell, so that it does not matter where between two nodes the kink falls."""
+    """max(f, 0), adjusted near the kink so that a sum over nodes is its integral wherever between them the kink falls.
+
+    Averaging over each node's cell does that but for 1/24 of the change of slope, which the two nearest nodes give back.
+    """
     half = jnp.abs(jnp.asarray(jnp.gradient(values, axis=-1))) / 2
-    return jnp.where(jnp.abs(values) < half, safe_divide((values + half) ** 2, 4 * half), jnp.maximum(values, 0))
+    mean = jnp.where(jnp.abs(values) < half, safe_divide((values + half) ** 2, 4 * half), jnp.maximum(values, 0))
+    return mean - jnp.maximum(2 * half - jnp.abs(values), 0) / 24
 
 
 def positive_length(values: Array) -> Array:
