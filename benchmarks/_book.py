@@ -16,10 +16,24 @@ def bermudans(count: int, netting_set: str) -> list[Any]:
     trades = []
     for n in range(count):
         first, end, month = 2026 + n % 5, 2034 + 7 * n % 17, 1 + 5 * n % 12
-        terms = {"start": f"{first}-{month:02}-20", "end": f"{end}-{month:02}-20", "strike": 0.02 + 0.00015 * (37 * n % 100)}
+        terms = {
+            "start": f"{first}-{month:02}-20",
+            "end": f"{end}-{month:02}-20",
+            "strike": 0.02 + 0.00015 * (37 * n % 100),
+        }
         exercise = [f"{year}-{month:02}-12" for year in range(first, end)]
         sides = {"side": ("buy", "buy", "sell")[n % 3], "option": ("payer", "receiver")[n % 2]}
-        trades.append(xvajax.Swaption(trade=f"BERMUDAN{n}", netting_set=netting_set, notional=1e7, index="EUR-EURIBOR-6M", exercise=exercise, **terms, **sides))
+        trades.append(
+            xvajax.Swaption(
+                trade=f"BERMUDAN{n}",
+                netting_set=netting_set,
+                notional=1e7,
+                index="EUR-EURIBOR-6M",
+                exercise=exercise,
+                **terms,
+                **sides,
+            )
+        )
     return trades
 
 
@@ -58,7 +72,10 @@ def run(_: Path) -> dict[str, Timing]:
 
         start = time.perf_counter(), time.process_time()
         both(None)
-        timings[f"first run with {count} Bermudans, which compiles"] = {"wall": time.perf_counter() - start[0], "cpu": time.process_time() - start[1]}
+        timings[f"first run with {count} Bermudans, which compiles"] = {
+            "wall": time.perf_counter() - start[0],
+            "cpu": time.process_time() - start[1],
+        }
         timings[f"five figures and their jacobian, with {count} Bermudans"] = warm(both, callable_book.quotes)
     for swaps in (100, 200, 400):
         smaller = xvajax.Engine(job.replace(trades=job.trades[:swaps]))

@@ -20,18 +20,28 @@ COTERMINALS = list(SWAPTIONS)
 def engine_for(quotes, **model):
     rates = {"EUR": {"mean_reversion": 0.03} | model}
     simulation = {"paths": 256, "grid": "1Y"}
-    return xvajax.Engine(small_job(quotes=BASE | quotes, models={"rates": rates}, capital=None, bank=None, simulation=simulation))
+    return xvajax.Engine(
+        small_job(quotes=BASE | quotes, models={"rates": rates}, capital=None, bank=None, simulation=simulation)
+    )
 
 
 @cache
 def on_caps():
-    return engine_for(CAPS | {f"swaption_lognormal/{E6}/3Yx7Y/1%": 0.2, f"cap/{ESTR}/5Y": 0.008}, calibrate_to="swaptions")
+    return engine_for(
+        CAPS | {f"swaption_lognormal/{E6}/3Yx7Y/1%": 0.2, f"cap/{ESTR}/5Y": 0.008}, calibrate_to="swaptions"
+    )
 
 
 def quantlib_cap(years, market):
     discount, index = market.quantlib(ESTR), ql.Euribor6M(market.quantlib(E6))
     start = ql.TARGET().advance(ql_today(), 2, ql.Days)
-    schedule = ql.MakeSchedule(start, start + ql.Period(years, ql.Years), ql.Period("6M"), calendar=ql.TARGET(), convention=ql.ModifiedFollowing)
+    schedule = ql.MakeSchedule(
+        start,
+        start + ql.Period(years, ql.Years),
+        ql.Period("6M"),
+        calendar=ql.TARGET(),
+        convention=ql.ModifiedFollowing,
+    )
     leg = ql.IborLeg([1.0], schedule, index)[1:]
     return ql.Cap(leg, [ql.CashFlows.atmRate(leg, discount.currentLink(), False)]), discount
 
@@ -44,7 +54,11 @@ def test_caps_reprice_and_our_own_cap_is_worth_quantlibs_price_of_the_quote():
     for years, volatility in zip((2, 5, 10), CAPS.values(), strict=True):
         cap, discount = quantlib_cap(years, market)
         level, days = ql.QuoteHandle(ql.SimpleQuote(volatility)), ql.Actual365Fixed()
-        cap.setPricingEngine(ql.BlackCapFloorEngine(discount, level, days, 0.02) if years == 10 else ql.BachelierCapFloorEngine(discount, level))
+        cap.setPricingEngine(
+            ql.BlackCapFloorEngine(discount, level, days, 0.02)
+            if years == 10
+            else ql.BachelierCapFloorEngine(discount, level)
+        )
         prices.append(cap.NPV())
         terms = {"index": E6, "start": "2026-04-17", "end": f"{2025 + years}-10-17", "strike": cap.capRates()[0]}
         trades.append(xvajax.Cap(trade=f"{years}Y", netting_set="A", side="buy", notional=1, **terms))
@@ -56,7 +70,12 @@ def test_caps_reprice_and_our_own_cap_is_worth_quantlibs_price_of_the_quote():
 def test_a_lognormal_quote_is_the_normal_one_of_the_same_price():
     market, today = Bootstrap(EUR_CURVES), ql_today()
     expiry = ql.TARGET().advance(today, 3, ql.Years, ql.ModifiedFollowing)
-    swap = ql.MakeVanillaSwap(ql.Period("7Y"), ql.Euribor6M(market.quantlib(E6)), effectiveDate=ql.TARGET().advance(expiry, 2, ql.Days), discountingTermStructure=market.quantlib(ESTR))
+    swap = ql.MakeVanillaSwap(
+        ql.Period("7Y"),
+        ql.Euribor6M(market.quantlib(E6)),
+        effectiveDate=ql.TARGET().advance(expiry, 2, ql.Days),
+        discountingTermStructure=market.quantlib(ESTR),
+    )
     rate, time = swap.fairRate(), (expiry - today) / 365
     price = ql.blackFormula(ql.Option.Call, rate, rate, 0.2 * np.sqrt(time), 1.0, 0.01)
     normal = engine_for({f"swaption/{E6}/3Yx7Y": price * np.sqrt(2 * np.pi / time)})
@@ -80,7 +99,9 @@ def test_vegas_match_bumps_and_the_hedges_offset_them(name):
 @cache
 def made_quotes():
     """A matrix that a model with a mean reversion of 5% gives."""
-    engine = engine_for(dict.fromkeys(MATRIX, 0.01), mean_reversion=0.05, volatility={"1Y": 0.009, "1097D": 0.011, "6Y": 0.01})
+    engine = engine_for(
+        dict.fromkeys(MATRIX, 0.01), mean_reversion=0.05, volatility={"1Y": 0.009, "1097D": 0.011, "6Y": 0.01}
+    )
     return engine.calibration().set_index("quote")["implied"][MATRIX].to_dict()
 
 
@@ -105,7 +126,10 @@ def test_the_best_fit_recovers_the_mean_reversion():
 def test_the_jacobian_goes_through_a_fit_that_is_not_exact(name):
     engine = xvajax.Engine(fitted().job.replace(quotes=BASE | made_quotes() | {MATRIX[4]: 0.0102, MATRIX[11]: 0.007}))
     position = engine.quote_ids.index(name)
-    up, down = (engine.xva({name: engine.quotes[position] + bump}).set_index(["netting_set", "metric"])["value"] for bump in (1e-8, -1e-8))
+    up, down = (
+        engine.xva({name: engine.quotes[position] + bump}).set_index(["netting_set", "metric"])["value"]
+        for bump in (1e-8, -1e-8)
+    )
     ours = dense(engine)[name]
     assert ours.abs().min() > 100
     np.testing.assert_allclose(ours, (up - down)[ours.index] / 2e-8, rtol=1e-4)

@@ -23,7 +23,9 @@ def engine():
     for name in NAMES:
         trades += [*booked(name, name), *booked(name, f"{name} flat"), *booked(name, f"{name} flat", reverse=True)]
         trades += [] if name in SETTLED_IN_CASH else booked(name, f"{name} kept")
-    job = book(trades, lambda name: KEEPS_FLOWS if name.endswith("kept") else {}, grid=GRID.tolist(), horizon=GRID[-1].item())
+    job = book(
+        trades, lambda name: KEEPS_FLOWS if name.endswith("kept") else {}, grid=GRID.tolist(), horizon=GRID[-1].item()
+    )
     return xvajax.Engine(job)
 
 
@@ -43,7 +45,10 @@ def test_discounted_value_plus_flows_paid_is_a_martingale(name):
     today = engine().npv().set_index("netting_set").loc[name]
     assert value[0] == pytest.approx(today["value"], abs=1e-6 * NOTIONAL)
     if name in SETTLED_IN_CASH:
-        later, later_error = np.where(GRID < np.datetime64(sample(name).trades[0].exercise[0]), value[1:], value[:-1]), error.max()
+        later, later_error = (
+            np.where(np.datetime64(sample(name).trades[0].exercise[0]) > GRID, value[1:], value[:-1]),
+            error.max(),
+        )
     else:
         later, later_error = (column[:-1] for column in mean_value(f"{name} kept"))
     allowed = 4 * (error[:-1] + later_error + today["std_error"]) + 1e-6 * NOTIONAL
@@ -60,7 +65,9 @@ def test_bought_and_sold_net_to_nothing(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_there_is_no_exposure_after_the_last_flow(name):
     trade, table = sample(name).trades[0], profile(engine(), name).set_index("date")[["epe", "ene", "pfe"]]
-    last = trade.exercise[-1] if name in (*SETTLED_IN_CASH, "fx-bermudan") else trade.start if name == "fra" else trade.end
+    last = (
+        trade.exercise[-1] if name in (*SETTLED_IN_CASH, "fx-bermudan") else trade.start if name == "fra" else trade.end
+    )
     after = table.index > np.datetime64(last) + 7
     assert after.any()
     assert not table[after].to_numpy().any()
@@ -104,6 +111,10 @@ def cva_changes():
 @pytest.mark.parametrize("name", NAMES)
 def test_cva_deltas_and_vegas_match_large_bumps(name):
     adjoint, bumped, cva = (values[..., NAMES.index(name)] for values in cva_changes())
-    print(f"{name}: CVA {cva:.0f}", *(f"{bump} {a:.2f} / {b:.2f}" for bump, a, b in zip(BUMPS, adjoint, bumped, strict=True)), sep=", ")
+    print(
+        f"{name}: CVA {cva:.0f}",
+        *(f"{bump} {a:.2f} / {b:.2f}" for bump, a, b in zip(BUMPS, adjoint, bumped, strict=True)),
+        sep=", ",
+    )
     assert np.abs(bumped).max() > 1e-3 * cva
     np.testing.assert_allclose(adjoint, bumped, rtol=0.02, atol=5e-4 * cva)

@@ -19,7 +19,10 @@ SWAP = {"index": E6, "start": "2028-10-17", "end": "2035-10-17"}
 
 def valued(trades, **changes):
     """Each trade is given as its record and terms, and is in a netting set of its own."""
-    rows = [kind(trade=name, netting_set=name, **({"side": "buy", "notional": 1e7} | terms)) for name, (kind, terms) in trades.items()]
+    rows = [
+        kind(trade=name, netting_set=name, **({"side": "buy", "notional": 1e7} | terms))
+        for name, (kind, terms) in trades.items()
+    ]
     sets = [{"netting_set": name, "counterparty": "A"} for name in trades]
     return xvajax.Engine(small_job(trades=rows, netting_sets=sets, capital=None, bank=None, **changes))
 
@@ -33,7 +36,9 @@ class OwnBermudan(payoffs.Payoff):
 
     def contract(self, calendar):
         start, end, floating = calendar.periods(E6, SWAP["start"], SWAP["end"], "6M")
-        fixed = np.column_stack([0 * end[::2].astype(int), calendar.periods(E6, SWAP["start"], SWAP["end"], "1Y", "30/360").accrual]).ravel()
+        fixed = np.column_stack(
+            [0 * end[::2].astype(int), calendar.periods(E6, SWAP["start"], SWAP["end"], "1Y", "30/360").accrual]
+        ).ravel()
         dates = calendar.fixing(E6, start)
         return payoffs.Contract(
             function=enter_swap,
@@ -54,7 +59,10 @@ def rates():
         "payer": (xvajax.Swaption, receiver | {"exercise": EXERCISE[:1], "option": "payer", "settlement": "cash"}),
         "bermudan": (xvajax.Swaption, receiver | {"exercise": EXERCISE}),
         "own": (OwnBermudan, {}),
-        "cancellable": (xvajax.CancellableSwap, SWAP | {"side": "pay", "rate": 0.026, "exercise": EXERCISE, "cancelled_by": "bank"}),
+        "cancellable": (
+            xvajax.CancellableSwap,
+            SWAP | {"side": "pay", "rate": 0.026, "exercise": EXERCISE, "cancelled_by": "bank"},
+        ),
         "swap": (xvajax.Swap, SWAP | {"side": "pay", "rate": 0.026}),
         "arrears": (xvajax.Swap, SWAP | {"side": "pay", "rate": 0.026, "arrears": True}),
         "capped": (xvajax.Swap, SWAP | {"side": "pay", "rate": 0.026, "cap": 0.028, "floor": 0.015}),
@@ -62,8 +70,31 @@ def rates():
         "floor": (xvajax.Floor, period | {"strike": 0.015}),
         "collar": (xvajax.Collar, period | {"floor": 0.015}),
         "digital": (xvajax.Digital, period | {"option": "call", "rate": 0.01}),
-        "cms": (xvajax.Cms, {"index": E6, "side": "receive", "start": "2030-10-17", "end": "2031-10-17", "frequency": "1Y", "tenor": "10Y"}),
-        "range": (xvajax.RangeAccrual, {"index": E6, "side": "receive", "start": "2030-10-17", "end": "2031-04-17", "frequency": "6M", "rate": 0.03, "lower": 0.02, "upper": 0.04, "observation": "2M"}),
+        "cms": (
+            xvajax.Cms,
+            {
+                "index": E6,
+                "side": "receive",
+                "start": "2030-10-17",
+                "end": "2031-10-17",
+                "frequency": "1Y",
+                "tenor": "10Y",
+            },
+        ),
+        "range": (
+            xvajax.RangeAccrual,
+            {
+                "index": E6,
+                "side": "receive",
+                "start": "2030-10-17",
+                "end": "2031-04-17",
+                "frequency": "6M",
+                "rate": 0.03,
+                "lower": 0.02,
+                "upper": 0.04,
+                "observation": "2M",
+            },
+        ),
     }
     models = {"rates": {"EUR": {"mean_reversion": A, "volatility": SIGMA}}}
     quotes = CURVES | credit("A", 0.012) | {f"swaption/{E6}/3Yx5Y": 0.007, f"swaption/{E6}/3Yx9Y": 0.009}
@@ -81,14 +112,19 @@ def curve():
 
 def quantlib_swap(side=ql.Swap.Receiver, start=SWAP["start"], tenor="7Y"):
     ql_today()
-    return ql.MakeVanillaSwap(ql.Period(tenor), ql.Euribor6M(curve()), 0.026, effectiveDate=ql_date(start), nominal=1e7, swapType=side)
+    return ql.MakeVanillaSwap(
+        ql.Period(tenor), ql.Euribor6M(curve()), 0.026, effectiveDate=ql_date(start), nominal=1e7, swapType=side
+    )
 
 
 def gsr():
     return ql.Gsr(curve(), [], [ql.QuoteHandle(ql.SimpleQuote(SIGMA))], [ql.QuoteHandle(ql.SimpleQuote(A))], 20.0)
 
 
-@pytest.mark.parametrize(("name", "side", "dates"), [("european", ql.Swap.Receiver, 1), ("payer", ql.Swap.Payer, 1), ("bermudan", ql.Swap.Receiver, 7)])
+@pytest.mark.parametrize(
+    ("name", "side", "dates"),
+    [("european", ql.Swap.Receiver, 1), ("payer", ql.Swap.Payer, 1), ("bermudan", ql.Swap.Receiver, 7)],
+)
 def test_swaptions_agree_with_quantlib(name, side, dates):
     swaption = ql.Swaption(quantlib_swap(side), ql.BermudanExercise([ql_date(date) for date in EXERCISE[:dates]]))
     swaption.setPricingEngine(ql.FdHullWhiteSwaptionEngine(ql.HullWhite(curve(), A, SIGMA), 1000, 600))
@@ -115,7 +151,9 @@ def quantlib_strip(kind, strike):
     """Each period is an option on the ratio of two bonds, with the variance that it has up to the fixing."""
     total, today = 0.0, ql_today()
     for coupon in map(ql.as_floating_rate_coupon, quantlib_swap().floatingLeg()):
-        fixing, start, end = ((date - today) / 365 for date in (coupon.fixingDate(), coupon.accrualStartDate(), coupon.date()))
+        fixing, start, end = (
+            (date - today) / 365 for date in (coupon.fixingDate(), coupon.accrualStartDate(), coupon.date())
+        )
         loading = (np.exp(-A * (start - fixing)) - np.exp(-A * (end - fixing))) / A
         deviation = SIGMA * loading * np.sqrt(-np.expm1(-2 * A * fixing) / (2 * A))
         growth, paid = curve().discount(start) / curve().discount(end), 1e7 * curve().discount(end)
@@ -149,7 +187,14 @@ def expectation(date, paid, payoff):
 def test_a_cms_coupon_agrees_with_quadrature_in_quantlibs_model():
     ql_today()
     index, date = ql.EuriborSwapIsdaFixA(ql.Period("10Y"), curve()), ql_date("2030-10-15")
-    expected = 1e7 * 365 / 360 * expectation(date, ql_date("2031-10-17"), lambda model, y: model.swapRate(date, ql.Period("10Y"), date, y, index))
+    expected = (
+        1e7
+        * 365
+        / 360
+        * expectation(
+            date, ql_date("2031-10-17"), lambda model, y: model.swapRate(date, ql.Period("10Y"), date, y, index)
+        )
+    )
     assert abs(value(rates(), "cms") - expected) < 4 * value(rates(), "cms", "std_error") + 1e-4 * expected
 
 
@@ -160,7 +205,9 @@ def test_a_range_accrual_agrees_with_quadrature_in_quantlibs_model():
     def inside(date):
         return expectation(date, paid, lambda model, y: 0.02 < model.forwardRate(date, date, y, index) < 0.04)
 
-    expected = 1e7 * 0.03 * 182 / 360 * np.mean([inside(ql_date(date)) for date in ("2030-10-17", "2030-12-17", "2031-02-17")])
+    expected = (
+        1e7 * 0.03 * 182 / 360 * np.mean([inside(ql_date(date)) for date in ("2030-10-17", "2030-12-17", "2031-02-17")])
+    )
     assert value(rates(), "range") == pytest.approx(expected, rel=0.01)
 
 
@@ -169,7 +216,11 @@ def test_coupons_in_arrears_agree_with_quadrature_in_quantlibs_model():
     expected = -swap.fixedLegNPV()
     for coupon in map(ql.as_floating_rate_coupon, swap.floatingLeg()):
         date = index.fixingDate(coupon.date())
-        expected += 1e7 * coupon.accrualPeriod() * expectation(date, coupon.date(), lambda model, y, date=date: model.forwardRate(date, date, y, index))
+        expected += (
+            1e7
+            * coupon.accrualPeriod()
+            * expectation(date, coupon.date(), lambda model, y, date=date: model.forwardRate(date, date, y, index))
+        )
     assert value(rates(), "arrears") == pytest.approx(expected, abs=50)
 
 
@@ -183,7 +234,10 @@ BARRIERS |= {"up-and-out": (1.32, ql.Barrier.UpOut), "up-and-in": (1.32, ql.Barr
 def fx():
     call = {"pair": "EURUSD", "strike": 1.18, "option": "call"}
     fixings = call | {"start": "2025-10-15", "end": END, "frequency": "6M"}
-    trades = {knock: (xvajax.FxBarrier, call | {"end": END, "barrier": level, "knock": knock}) for knock, (level, _) in BARRIERS.items()}
+    trades = {
+        knock: (xvajax.FxBarrier, call | {"end": END, "barrier": level, "knock": knock})
+        for knock, (level, _) in BARRIERS.items()
+    }
     trades |= {
         "call": (xvajax.FxOption, call | {"end": END}),
         "digital": (xvajax.FxDigital, call | {"end": END}),
@@ -204,8 +258,12 @@ def fx():
 @cache
 def process():
     market, today = Bootstrap(FX_CURVES), ql_today()
-    volatility = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.TARGET(), FX_VOLATILITY, ql.Actual365Fixed()))
-    return ql.GarmanKohlagenProcess(ql.QuoteHandle(ql.SimpleQuote(1.16)), market.quantlib(ESTR), market.quantlib(SOFR), volatility)
+    volatility = ql.BlackVolTermStructureHandle(
+        ql.BlackConstantVol(today, ql.TARGET(), FX_VOLATILITY, ql.Actual365Fixed())
+    )
+    return ql.GarmanKohlagenProcess(
+        ql.QuoteHandle(ql.SimpleQuote(1.16)), market.quantlib(ESTR), market.quantlib(SOFR), volatility
+    )
 
 
 def assert_worth(name, dollars, bias=0.0):
@@ -222,7 +280,13 @@ def test_barriers_agree_with_quantlib(knock):
     assert_worth(knock, option.NPV())
 
 
-@pytest.mark.parametrize(("name", "payoff"), [("call", ql.PlainVanillaPayoff(ql.Option.Call, 1.18)), ("digital", ql.CashOrNothingPayoff(ql.Option.Call, 1.18, 1.0))])
+@pytest.mark.parametrize(
+    ("name", "payoff"),
+    [
+        ("call", ql.PlainVanillaPayoff(ql.Option.Call, 1.18)),
+        ("digital", ql.CashOrNothingPayoff(ql.Option.Call, 1.18, 1.0)),
+    ],
+)
 def test_european_fx_options_agree_with_quantlib(name, payoff):
     option = ql.VanillaOption(payoff, ql.EuropeanExercise(ql_date(END)))
     option.setPricingEngine(ql.AnalyticEuropeanEngine(process()))
@@ -231,14 +295,19 @@ def test_european_fx_options_agree_with_quantlib(name, payoff):
 
 
 def test_a_bermudan_fx_option_agrees_with_quantlib():
-    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 1.18), ql.BermudanExercise([ql_date(date) for date in DATES]))
+    option = ql.VanillaOption(
+        ql.PlainVanillaPayoff(ql.Option.Put, 1.18), ql.BermudanExercise([ql_date(date) for date in DATES])
+    )
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process(), 800, 800))
     assert_worth("bermudan", option.NPV())
 
 
 def test_asians_and_target_forwards_agree_with_a_plain_simulation():
     times, paths = np.array([ql_date(date) - ql_today() for date in DATES]) / 365, 2_000_000
-    euro, dollar = (np.array([one.discount(time) for time in times]) for one in (process().dividendYield(), process().riskFreeRate()))
+    euro, dollar = (
+        np.array([one.discount(time) for time in times])
+        for one in (process().dividendYield(), process().riskFreeRate())
+    )
     walk = np.cumsum(np.random.default_rng(0).standard_normal((paths, 3)) * np.sqrt(np.diff(times, prepend=0)), axis=1)
     spot = 1.16 * euro / dollar * np.exp(FX_VOLATILITY * walk - FX_VOLATILITY**2 * times / 2)
     gains = np.minimum(np.cumsum(np.maximum(spot - 1.15, 0), axis=1), 0.08)

@@ -43,7 +43,9 @@ def engine(funding="two-bond", paths=64, seed=1, jumps=False):
     job = small_job(
         quotes=QUOTES,
         trades=[*trades, swap("OLD", "EXPIRED", start="2020-10-14", end="2025-10-14")],
-        netting_sets=[{key: one[key] for key in one if jumps or key not in ("minimum_transfer", "rounding")} for one in SETS],
+        netting_sets=[
+            {key: one[key] for key in one if jumps or key not in ("minimum_transfer", "rounding")} for one in SETS
+        ],
         simulation={"paths": paths, "grid": "1Y", "seed": seed},
         capital={"cost": 0.1, "allocation": "book", "leverage_ratio": 0.4, "funding_share": 0.3},
         xva={"funding": funding, "tax_rate": 0.2, "integration": "end"},

@@ -20,7 +20,7 @@ from xvajax.capital._sa_ccr import (
     supervisory_duration,
 )
 from xvajax.exposure._valuer import OptionView
-from xvajax.numerics._arrays import Array, pad, pytree, size_class
+from xvajax.numerics._arrays import Array, pad, pytree, size_class, weighted_totals
 from xvajax.numerics._kinks import magnitude, safe_sqrt
 from xvajax.products._positions import FxPosition, Positions, RatePosition
 
@@ -128,15 +128,11 @@ class AddOns:
             shift = jnp.maximum(0.001 - jnp.minimum(view.forward, view.strike), 0)
             deviation = self.rate_volatility * jnp.sqrt(jnp.maximum(view.expiry, 1 / 250))
             delta = option_delta(jnp.log((view.forward + shift) / (view.strike + shift)), view.direction, deviation)
-            effective = (
-                notionals.rate_options[name][..., None]
-                * (view.unexercised * delta + view.exercised * view.direction)[:, None]
+            delta, (sets, currencies) = view.unexercised * delta + view.exercised * view.direction, buckets.shape[:2]
+            totals = weighted_totals(
+                notionals.rate_options[name], delta, netting_set * currencies + currency, sets * currencies
             )
-            buckets = (
-                jnp.broadcast_to(buckets, (*buckets.shape[:3], delta.shape[-1]))
-                .at[netting_set, currency]
-                .add(effective)
-            )
+            buckets = buckets + totals.reshape(sets, currencies, *totals.shape[1:])
         return safe_sqrt(jnp.sum(jnp.einsum("ab,scbp->scap", self.bucket_correlation, buckets) * buckets, axis=2))
 
 

@@ -19,7 +19,16 @@ from xvajax.exposure._flows import Flows, bridge, net
 from xvajax.exposure._valuer import Context, Grouping, OptionView, Setup, Today
 from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, by_owner, pad, pytree, size_class, static
-from xvajax.numerics._grids import COARSE, FINE, REACH, cell_positive_part, expectation, positive_length, read_off
+from xvajax.numerics._grids import (
+    COARSE,
+    FINE,
+    REACH,
+    cell_positive_part,
+    cubic_weights,
+    expectation,
+    exponential_sums,
+    positive_length,
+)
 from xvajax.numerics._kinks import decay_integral, jump, safe_divide, safe_sqrt
 from xvajax.products._options import Options
 
@@ -27,9 +36,9 @@ from xvajax.products._options import Options
 _RAMP_WIDTH = 0.05
 
 
-def _roll_back(values: Array, a: Array, nodes: Array, variance: Array, later_variance: Array, length: Array) -> Array:
-    """From f on the fine nodes of a later date to f on `nodes`. Arguments are [option] or [option, node]."""
-    rate, bond, decay = safe_sqrt(variance)[:, None] * nodes, decay_integral(a, length)[:, None], jnp.exp(-a * length)
+def _roll_back(values: Array, a: Array, rate: Array, variance: Array, later_variance: Array, length: Array) -> Array:
+    """From f on the fine nodes of a later date to f at each short `rate`. Arguments are [option] or [option, node]."""
+    bond, decay = decay_integral(a, length)[:, None], jnp.exp(-a * length)
     mean = (rate + bond * variance[:, None]) * safe_divide(decay, safe_sqrt(later_variance))[:, None]
     price = jnp.exp(-bond * rate - bond**2 * variance[:, None] / 2)
     return price * expectation(values, mean, 1 - safe_divide(decay**2 * variance, later_variance))
@@ -56,7 +65,8 @@ class BermudanValuer:
     flows: Flows  # [option, flow]
     entry: Array
     per_rate: Array  # relative to the amount's unit value
-    slots: Array  # [date, slot, option]: the exercises in the step to each date, or −1
+    deciding: Array  # [date, turn, slot]: the options with an exercise in the step to each date, or −1
+    decided: Array  # the number of that exercise
     underlying: CollapsedValuer | None
     underlying_rows: int = static()
     jumps: bool = static(default=True)
@@ -81,8 +91,9 @@ class BermudanValuer:
 
         step = np.where(np.arange(exercise.shape[1]) < count[:, None], np.searchsorted(times, exercise), -1)
         before = np.sum((step[:, :, None] == step[:, None]) & np.tri(step.shape[1], k=-1, dtype=bool), axis=-1)
-        slots, (which, number) = np.full((len(times), 1 + before[step >= 0].max(), size), -1), np.nonzero(step >= 0)
-        slots[step[which, number], before[which, number], which] = number
+        (which, number), turns = np.nonzero(step >= 0), 1 + before[step >= 0].max()
+        by_turn = by_owner((which + 1, number), (step * turns + before)[which, number], len(times) * turns)
+        deciding, decided = (one.reshape(len(times), turns, -1) for one in by_turn)
 
         whole = flows.copy()
         whole["owner"] = option
@@ -118,7 +129,8 @@ class BermudanValuer:
             flows=by_owner(Flows.of(flows, setup.curves, setup.drivers), option, size),
             entry=by_owner(table.entry, option, size),
             per_rate=by_owner(table.per_rate, option, size),
-            slots=slots,
+            deciding=deciding - 1,
+            decided=decided,
             underlying=setup.collapse(net(underlying)) if len(underlying) else None,
             underlying_rows=len(parts) * size,
         )
@@ -142,9 +154,7 @@ class BermudanValuer:
             given = (self.entry >= number) & (number < self.count[:, None])
             beta = self.flows.duration(context.reversion, time[:, None])
             move = beta * safe_sqrt(variance)[:, None]
-            on_nodes = jnp.einsum(
-                "of,ofn->on", values * given * jnp.exp(-(move**2) / 2), jnp.exp(-move[..., None] * FINE)
-            )
+            on_nodes = exponential_sums(values * given * jnp.exp(-(move**2) / 2), move)
             value, annuity, risk = (jnp.sum(amounts * given, axis=1) for amounts in (values, annuities, values * beta))
             return on_nodes, self.strike - safe_divide(value, annuity), safe_divide(risk, annuity)
 
@@ -162,7 +172,9 @@ class BermudanValuer:
 
         def step_back(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[Any, Any]:
             value, time, own_variance = now
-            waiting = _roll_back(later[0], a, FINE, own_variance, later[2], later[1] - time)
+            waiting = _roll_back(
+                later[0], a, safe_sqrt(own_variance)[:, None] * FINE, own_variance, later[2], later[1] - time
+            )
             best = waiting + cell_positive_part(value - waiting)
             return (best, time, own_variance), (best, REACH - positive_length(value - waiting))
 
@@ -178,18 +190,18 @@ class BermudanValuer:
 
         @jax.checkpoint
         def table(date: tuple[Array, ...]) -> Array:
-            return _roll_back(date[0], a, COARSE, *date[1:])
+            # The nodes stay where they are when a quote moves, so paths can read them off with shared weights.
+            return _roll_back(date[0], a, jax.lax.stop_gradient(safe_sqrt(date[1]))[:, None] * COARSE, *date[1:])
 
         tables = jax.lax.map(table, (best[coming], on_dates, variance[coming], wait))
-        first = _roll_back(best[0], a, np.zeros(1), 0 * a, variance[0], exercise[0])[:, 0]
+        first = _roll_back(best[0], a, 0 * a[:, None], 0 * a, variance[0], exercise[0])[:, 0]
         inner = replace(
             context, rows=Grouping(context.rows.of(self._inner(0).group), self.underlying_rows, context.rows.groups)
         )
         return {
             "tables": tables
             * (self.held * ((exercise[-1] > times[:, None]) & (self.until > times[:, None])))[..., None],
-            "scale": safe_divide(1.0, safe_sqrt(on_dates)),
-            "shared_scale": safe_divide(1.0, safe_sqrt(steps.rate_variance[0])),
+            "scale": safe_divide(1.0, safe_sqrt(steps.rate_variance[0])),
             "decisions": self._decisions(context, variance, boundary, covariance),
             "underlying": self.underlying.prepare(inner) if self.underlying else None,
             "view": (par_rate[coming], slope[coming] * jnp.exp(-a * wait), exercise[-1] - times[:, None]),
@@ -197,17 +209,18 @@ class BermudanValuer:
         }
 
     def _decisions(self, context: Context, variance: Array, boundary: Array, covariance: Array) -> tuple[Array, ...]:
-        """[date, slot, option]: how far beyond its boundary an exercise is, as a line in the date's state and draws."""
-        which, after = (jnp.maximum(self.slots, 0), jnp.arange(len(self.row))), context.times[:, None, None]
-        time, before = self.exercise.T[which], jnp.concatenate([after[:1], after[:-1]])
+        """[date, turn, slot]: how far beyond its boundary an exercise is, as a line in the date's state and draws."""
+        option, date = jnp.maximum(self.deciding, 0), np.arange(len(context.times))[:, None, None]
+        which, earlier_date = (self.decided, option), np.maximum(date - 1, 0)
+        time, before, after = self.exercise.T[which], context.times[earlier_date], context.times[date]
         share, noise = bridge(before, after, time, time)
-        scale = self.direction * safe_divide(1.0, safe_sqrt(variance[which]))
-        on_rate = scale * jnp.exp(context.reversion[self.currency] * (after - time) * (self.slots >= 0))
-        shock = context.rate_shock(self.row, self.currency)[:, None, :, : len(context.reversion)] * on_rate[..., None]
-        earlier, later = jnp.concatenate([covariance[:1], covariance[:-1]])[:, None], covariance[:, None]
+        scale = self.direction[option] * safe_divide(1.0, safe_sqrt(variance[which]))
+        on_rate = scale * jnp.exp(context.reversion[self.currency[option]] * (after - time) * (self.deciding >= 0))
+        shock = context.rate_shock(self.row, self.currency)[date, option, : len(context.reversion)] * on_rate[..., None]
+        earlier, later = covariance[earlier_date, option], covariance[date, option]
         constant = on_rate * later - scale * (earlier + share * (later - earlier)) - boundary[which]
-        loadings = jnp.concatenate([(share - 1)[..., None] * shock, noise[..., None] * shock], axis=-1)
-        return on_rate[..., None], loadings, constant[..., None], (self.slots >= 0)[..., None] * 1.0
+        loadings = [(share - 1)[..., None] * shock, noise[..., None] * shock, constant[..., None]]
+        return on_rate[..., None], jnp.concatenate(loadings, axis=-1)
 
     def today(self, prepared: dict[str, Any]) -> Today:
         return Today(self.trade, prepared["today"][0])
@@ -216,15 +229,21 @@ class BermudanValuer:
         """The share that has been exercised, and that which had been before the latest exercise date."""
         return (jnp.zeros((len(self.row), paths)),) * 2
 
-    def _own(self, values: Array) -> Array:
-        return values[jnp.minimum(self.row, len(values) - 1), self.currency]
+    def _own(self, values: Array, option: Any = ...) -> Array:
+        return values[jnp.minimum(self.row[option], len(values) - 1), self.currency[option]]
 
-    def _unexercised(self, state: tuple[Array, Array], prepared: dict[str, Any], now: Paths) -> tuple[Array, Array]:
-        """The option's value, and its slope to the short rate."""
-        scale, shared = prepared["scale"][:, None], now.rate[0] * prepared["shared_scale"][:, None]
-        value, slope = read_off(prepared["tables"], self.currency, shared, self._own(now.rate) * scale)
-        weight = (1 - state[0]) * self._own(now.growth)
-        return weight * value, weight * slope * scale
+    def _combine(self, coefficients: Array, terms: Array) -> Array:
+        """[option, path], from each option's coefficients [option, term] on its currency's terms [currency, term,
+        path].
+        """
+        wide = jax.nn.one_hot(self.currency, len(terms))[..., None] * coefficients[:, None]
+        return wide.reshape(len(wide), -1) @ terms.reshape(-1, terms.shape[-1])
+
+    def _unexercised(self, state: tuple[Array, Array], prepared: dict[str, Any], rate: Array) -> list[Array]:
+        """The option's value over growth, and its two derivatives to the short rate."""
+        scale = jax.lax.stop_gradient(prepared["scale"])[:, None]
+        weights = enumerate(cubic_weights(rate * scale))
+        return [(1 - state[0]) * self._combine(prepared["tables"], one * scale[..., None] ** n) for n, one in weights]
 
     def _exercised(self, state: tuple[Array, Array], rows: Array) -> Array:
         """From the underlying's rows [row, ..., path] to what has been exercised into."""
@@ -237,25 +256,55 @@ class BermudanValuer:
     def value(
         self, state: tuple[Array, Array], prepared: dict[str, Any], now: Paths, block: Block, rows: int
     ) -> tuple[Any, Array]:
-        rate, draws = self._own(now.rate), block.recent(1, now.rate.shape[1])
+        draws = jnp.concatenate([block.recent(1, now.rate.shape[1]), jnp.ones((1, block.paths))])
 
-        def decide(state: tuple[Array, Array], slot: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
-            (exercised, earlier), (on_rate, loadings, constant, there) = state, slot
-            now = jump(on_rate * rate + combine(loadings, draws) + constant, block.smooth, _RAMP_WIDTH)
-            return (exercised + there * (1 - exercised) * now, earlier + there * (exercised - earlier)), None
+        def decide(state: tuple[Array, Array], turn: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+            option, on_rate, loadings = turn
+            beyond = on_rate * self._own(now.rate, option) + combine(loadings, draws)
+            place = jnp.where(option < 0, len(self.row) + np.arange(len(option)), option)
+            earlier = state[0].at[place].get(mode="fill", fill_value=0, unique_indices=True)
+            later = earlier + (1 - earlier) * jump(beyond, block.smooth, _RAMP_WIDTH)
+            first, second = (
+                one.at[place].set(new, mode="drop", unique_indices=True)
+                for one, new in zip(state, (later, earlier), strict=True)
+            )
+            return (first, second), None
 
-        state = jax.lax.scan(decide, state, prepared["decisions"], unroll=2)[0]
-        values = self._unexercised(state, prepared, now)[0]
+        state = jax.lax.scan(decide, state, (jnp.asarray(self.deciding)[block.step], *prepared["decisions"]), unroll=2)[
+            0
+        ]
+        # Every copy of the market has the same paths. So all options share one matrix of terms, and an expansion about
+        # it in each row's own rate, which is 0 in value, gives the first two derivatives.
+        rate, currencies = jax.lax.stop_gradient(now.rate[0]), now.rate.shape[1]
+        orders = self._unexercised(state, prepared, rate)
         if self.underlying:
-            inner = jax.tree.map(self._inner(rows).spread, now)
-            values += self._exercised(state, self.underlying.value(None, prepared["underlying"], inner, block, 0)[1])
-        return state, jax.ops.segment_sum(values, self.row, rows)
+            coefficients, terms = self.underlying.linear_form(prepared["underlying"], rate, block)
+            parts = (
+                coefficients.reshape(-1, len(self.row), *coefficients.shape[1:])[
+                    :, np.arange(len(self.row)), self.currency
+                ]
+                * self.held[:, None]
+            )
+            for share, part in zip(state, (parts[-1], parts[0] - parts[-1])[: len(parts)], strict=False):
+                orders = [order + share * self._combine(part, one) for order, one in zip(orders, terms, strict=True)]
+        cell = self.row * currencies + self.currency
+        # With one sum and no spare, XLA repeats the reverse pass of the whole exposure for each option.
+        value, slope, bend = (
+            jax.ops.segment_sum(one, cell, rows * currencies + 1)[:-1].reshape(rows, currencies, -1) for one in orders
+        )
+        move = now.rate - rate
+        slope = jax.lax.stop_gradient(slope) if block.first_order else slope + move * jax.lax.stop_gradient(bend) / 2
+        return state, jnp.sum(now.growth * (value + move * slope), axis=1)
 
     def deltas(
         self, state: tuple[Array, Array], prepared: dict[str, Any], now: Paths, block: Block, rows: int
     ) -> Array:
         own = jax.nn.one_hot(self.currency, now.rate.shape[1])[:, None, :, None]
-        deltas = jnp.stack(self._unexercised(state, prepared, now)[::-1], axis=1)[:, :, None] * own
+        rate = jax.lax.stop_gradient(now.rate[0])
+        (value, slope, bend), move = self._unexercised(state, prepared, rate), self._own(now.rate) - rate[self.currency]
+        deltas = (jnp.stack([slope + move * bend, value + move * slope], axis=1) * self._own(now.growth)[:, None])[
+            :, :, None
+        ] * own
         if self.underlying:
             inner = jax.tree.map(self._inner(rows).spread, now)
             deltas += self._exercised(state, self.underlying.deltas(None, prepared["underlying"], inner, block, 0))

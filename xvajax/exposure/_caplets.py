@@ -41,7 +41,8 @@ class CapletValuer:
             PlainValuer.of(setup.owned(flows), setup.curves, setup.drivers),
             # A digital that pays nothing must not be taken for a vanilla.
             pad(table.held * (~is_digital | (digital != 0)), size),
-            pad(table.direction, size), pad(table.strike, size),
+            pad(table.direction, size),
+            pad(table.strike, size),
             (table.size / -table.fixed["amount"])[real],
             pad(digital, size) if is_digital.any() else None,
             bool(is_digital.any()),

@@ -185,6 +185,17 @@ class CollapsedValuer:
         slope = polynomial(derivative(coefficients), now.rate) - weighted - fixed[..., :1] + now.rate * fixed[..., 1:]
         return jnp.stack([now.growth * slope, values], axis=1)
 
+    def linear_form(self, prepared: tuple[Array, ...], rate: Array, block: Block) -> tuple[Array, list[Array]]:
+        """Coefficients [row, currency, term]; and terms [currency, term, path] for the value over growth and its two
+        derivatives to `rate` [currency, path].
+        """
+        draws, zero = block.recent(self.lags, len(rate))[None], jnp.zeros_like(rate)[:, None]
+        terms, found = jnp.moveaxis(powers(rate, prepared[0].shape[-1]), -1, 1), []
+        for plain, weighted in ((1, rate[:, None]), (0, 1), (0, 0)):
+            found.append(jnp.concatenate([terms, zero + plain * draws, zero - weighted * draws], axis=1))
+            terms = jnp.concatenate([zero, terms[:, :-1] * np.arange(1.0, terms.shape[1])[:, None]], axis=1)
+        return jnp.concatenate([prepared[0], *prepared[1]], axis=-1), found
+
     def _by_currency(self, prepared: tuple[Array, ...], now: Paths, block: Block) -> tuple[Array, Array]:
         plain, weighted = combine(prepared[1], block.recent(self.lags, now.rate.shape[1]))
         return now.growth * (polynomial(prepared[0], now.rate) + plain - now.rate * weighted), weighted

@@ -24,7 +24,8 @@ class FxOptionValuer:
     """The state is the log deflated value [option, path] of the asset, and of the strike, of each option.
 
     In the two days from expiry to delivery an option is worth what exercise would give on that date. Where flows stay
-    unpaid for longer it `lingers`, and a third row holds the probability that it was exercised, given the dates' states.
+    unpaid for longer it `lingers`, and a third row holds the probability that it was exercised, given the dates'
+    states.
     """
 
     trade: Array
@@ -96,7 +97,9 @@ class FxOptionValuer:
             before = jnp.concatenate([times[:1], times[:-1]])
             share, noise = bridge(before, times, self.expiry, self.expiry)
             deviation = noise * safe_sqrt(jnp.sum((shocks[0] - shocks[1]) ** 2, axis=-1))
-            expiry = jnp.stack([share, deviation, self.expiry <= times, (self.expiry <= before) & (times > 0)], axis=1)[..., None]
+            expiry = jnp.stack([share, deviation, self.expiry <= times, (self.expiry <= before) & (times > 0)], axis=1)[
+                ..., None
+            ]
         return loadings, drift[..., None], safe_sqrt(left)[..., None], notional[..., None], deltas, expiry
 
     @property

@@ -39,6 +39,7 @@ class Block:
     first_path: Array
     paths: int
     smooth: bool  # whether jumps are ramps
+    first_order: bool = False  # whether only first derivatives are wanted
 
     def recent(self, steps: int, draws: int) -> Array:
         """[(step's, bridge's) × step × draw, path]: the first draws of the last `steps` steps, or of the first ones."""

@@ -18,15 +18,50 @@ def expectation(values: Array, mean: Array, variance: Array) -> Array:
     The trapezoid rule needs a kernel about as wide as the gap between nodes, so a narrower one is widened to that.
     """
     precision = 0.5 / jnp.maximum(variance, (0.6 * _GAP) ** 2)
-    weights = jnp.exp(-precision[..., None, None] * (FINE - jnp.clip(mean, -REACH, REACH)[..., None]) ** 2)
-    sums = weights @ jnp.stack([values, jnp.ones_like(values)], axis=-1)
+    sums = _kernel_sums(jnp.stack([values, jnp.ones_like(values)], axis=-1), jnp.clip(mean, -REACH, REACH), precision)
     return sums[..., 0] / sums[..., 1]
+
+
+def _kernel(mean: Array, precision: Array) -> Array:
+    return jnp.exp(-precision[..., None, None] * (FINE - mean[..., None]) ** 2)
+
+
+# The two rules below keep a reverse pass to matrix products, with no cotangent for each pair of nodes.
+@jax.custom_jvp
+def _kernel_sums(columns: Array, mean: Array, precision: Array) -> Array:
+    return _kernel(mean, precision) @ columns
+
+
+@_kernel_sums.defjvp
+def _kernel_sums_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (columns, mean, precision), (d_columns, d_mean, d_precision) = primals, tangents
+    kernel, at = _kernel(mean, precision), mean[..., None]
+    sums, first, second = jnp.split(
+        kernel @ jnp.concatenate([columns * FINE[:, None] ** n for n in range(3)], axis=-1), 3, axis=-1
+    )
+    to_mean, to_precision = 2 * precision[..., None, None] * (first - at * sums), 2 * at * first - second - at**2 * sums
+    return sums, kernel @ d_columns + to_mean * d_mean[..., None] + to_precision * d_precision[..., None, None]
+
+
+@jax.custom_jvp
+def exponential_sums(weights: Array, rates: Array) -> Array:
+    """[row, fine node]: Σ weight · exp(−rate · ξ) over the terms of each row."""
+    return jnp.einsum("rt,rtn->rn", weights, jnp.exp(-rates[..., None] * FINE))
+
+
+@exponential_sums.defjvp
+def _exponential_sums_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (weights, rates), (d_weights, d_rates) = primals, tangents
+    terms = jnp.exp(-rates[..., None] * FINE)
+    changes = jnp.stack([d_weights, weights * d_rates], axis=1) @ terms
+    return jnp.einsum("rt,rtn->rn", weights, terms), changes[:, 0] - FINE * changes[:, 1]
 
 
 def cell_positive_part(values: Array) -> Array:
     """max(f, 0), adjusted near the kink so that a sum over nodes is its integral wherever between them the kink falls.
 
-    Averaging over each node's cell does that but for 1/24 of the change of slope, which the two nearest nodes give back.
+    Averaging over each node's cell does that but for 1/24 of the change of slope, which the two nearest nodes give
+    back.
     """
     half = jnp.abs(jnp.asarray(jnp.gradient(values, axis=-1))) / 2
     mean = jnp.where(jnp.abs(values) < half, safe_divide((values + half) ** 2, 4 * half), jnp.maximum(values, 0))
@@ -39,22 +74,11 @@ def positive_length(values: Array) -> Array:
     return _GAP * jnp.sum(jnp.where(low > 0, 1.0, jnp.where(high > 0, safe_divide(high, high - low), 0.0)), axis=-1)
 
 
-def read_off(tables: Array, curve: Array, shared: Array, own: Array) -> tuple[Array, Array]:
-    """Cubic interpolation of tables [row, coarse node] at `own` [row, path], and its slope.
-
-    `own` must equal `shared[curve]` in value, and may differ in its derivatives. Then all rows share one matrix of
-    weights, and a Taylor expansion about it is exact through second derivatives.
-    """
-    gap, at = COARSE[1] - COARSE[0], jax.lax.stop_gradient(shared)
-    offset = (jnp.clip(at, COARSE[1], COARSE[-2])[:, None] - COARSE[:, None]) / gap
+def cubic_weights(at: Array) -> tuple[Array, Array, Array]:
+    """[..., coarse node, path]: the weights that interpolate a table at `at` [..., path]; and their two derivatives."""
+    gap = COARSE[1] - COARSE[0]
+    offset = (jnp.clip(at, COARSE[1], COARSE[-2])[..., None, :] - COARSE[:, None]) / gap
     d, near, inside = jnp.abs(offset), jnp.abs(offset) < 1, jnp.abs(offset) < 2
     weights = jnp.where(near, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
     slopes = jnp.sign(offset) * jnp.where(near, (4.5 * d - 5) * d, (5 - 1.5 * d) * d - 4) / gap
-    bends = jnp.where(near, 9 * d - 5, 5 - 3 * d) / gap**2
-    wide = (jax.nn.one_hot(curve, len(shared))[..., None] * tables[:, None]).reshape(len(tables), -1)
-    value, slope, bend = (
-        rows @ (one * inside).reshape(wide.shape[1], -1)
-        for rows, one in ((wide, weights), (wide, slopes), (jax.lax.stop_gradient(wide), bends))
-    )
-    move = own - jax.lax.stop_gradient(own)
-    return value + move * (slope + move * bend / 2), slope + move * bend
+    return weights * inside, slopes * inside, jnp.where(near, 9 * d - 5, 5 - 3 * d) / gap**2 * inside

@@ -93,6 +93,7 @@ class Simulator:
     draws: Draws
     reversion: Array
     smooth: bool = static(default=False)  # whether jumps are ramps
+    first_order: bool = static(default=False)  # whether second derivatives may be wrong, for speed
 
     def rates(self, prepared: Prepared, parties: list[Party]) -> Rates:
         """What the profiles are weighted by."""
@@ -149,7 +150,10 @@ class Simulator:
         # The reverse pass recomputes a step from its states, which is faster than reading its intermediates back.
         @jax.checkpoint
         def step(states: dict[str, Any], today: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-            states, block = dict(states), Block(self.draws, today["number"], first_path, paths, self.smooth)
+            states, block = (
+                dict(states),
+                Block(self.draws, today["number"], first_path, paths, self.smooth, self.first_order),
+            )
             states["model"], now = today["move"].advance(states["model"], today["decay"], block.normals)
             states["valuers"], position = self._position(states["valuers"], today, now, block)
             calls, weights = today["calls"]

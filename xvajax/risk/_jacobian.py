@@ -28,7 +28,7 @@ _KNOWN: WeakKeyDictionary[Run, dict[str, np.ndarray]] = WeakKeyDictionary()
 @jax.jit
 def _through_paths(simulator: Simulator, prepared: Prepared, parties: list[Party], weights: Array) -> tuple:
     def stacked(prepared: Prepared, parties: list[Party]) -> Array:
-        by_name = figures(simulator, prepared, parties)
+        by_name = figures(replace(simulator, first_order=True), prepared, parties)
         return jnp.stack([by_name[name] for name in simulator.plan.metrics])
 
     return jax.vmap(jax.vjp(stacked, prepared, parties)[1])(weights)
