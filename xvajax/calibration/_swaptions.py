@@ -74,13 +74,14 @@ class Swaptions:
         check_market(flows, curves, places, local=True)
         accrual, shift = flows["amount"] - at_one["amount"], np.array([quote.lognormal_shift for quote in rows])
         times = [years_between(expiries[flows["owner"]], flows[name]) for name in ("pay", "start", "end")]
-        columns: tuple = flows["amount"], accrual, Lookup.of(log_unit_value(flows, curves, curves.log_local))
+        values = Lookup.of(log_unit_value(flows, curves, curves.log_local))
+        columns: tuple = flows["amount"], accrual, values, *times, flows["power"]
         return cls(
             np.array(positions, int),
             np.array([currencies.index(quote.parts[0][:3]) for quote in rows], int),
             years_between(curves.as_of, expiries),
             None if np.isnan(shift).all() else shift,
-            *by_owner((*columns, *times, flows["power"]), flows["owner"], len(rows)),
+            *by_owner(columns, flows["owner"], len(rows)),
         )
 
     def forward(self, levels: Array) -> tuple[Array, Array]:

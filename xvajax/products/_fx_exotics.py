@@ -74,7 +74,7 @@ class FxBarrier(_FxPayoff):
     def contract(self, calendar: Calendar) -> Contract:
         expiry = calendar.following(self.pair, self.end)
         # Crossing between dates is exact, so weekly dates only serve to keep exposure up to date.
-        dates = np.append(np.arange(calendar.today, expiry[()], np.timedelta64(7, "D")), expiry)
+        dates = np.append(calendar.today + np.arange(0, (expiry - calendar.today).astype(int), 7).astype("m8[D]"), expiry)
         terms = {
             "barrier": self.barrier,
             "up": 1 if self.knock.startswith("up") else -1,

@@ -3,7 +3,7 @@
 from functools import cache
 from importlib.metadata import entry_points
 from inspect import isabstract
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from xvajax._errors import InputError
 from xvajax.products._fx import FxDigital, FxForward, FxOption
@@ -26,8 +26,8 @@ _ADDED: dict[str, type[Trade]] = {}
 
 def register(product: T) -> T:
     """Let tables name a `Payoff` subclass by the default of its `type` field. It serves as a decorator."""
-    is_trade = isinstance(product, type) and issubclass(product, Trade)
-    name = product.model_fields["type"].default if is_trade else None
+    given: Any = product
+    name = given.model_fields["type"].default if isinstance(product, type) and issubclass(product, Trade) else None
     if not isinstance(name, str) or isabstract(product):
         raise InputError(
             f'cannot register {product}; give a Payoff subclass with a contract method and type: str = "name"'
