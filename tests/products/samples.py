@@ -31,7 +31,7 @@ def book(trades, terms=lambda name: {}, **simulation):
     """The trades in a market that has every sample's quotes. `terms` gives a netting set's agreement."""
     rates, fx = sample("swap"), sample("fx-option")
     return rates.replace(
-        quotes={quote.quote: quote.value for quote in (*rates.quotes, *fx.quotes)},
+        quotes={quote.quote: quote.value for quote in (*rates.quotes, *fx.quotes)} | {"funding/margin/5Y": 0.004},
         models={"rates": {"EUR": rates.models.rates["EUR"], "USD": fx.models.rates["USD"]}},
         simulation=simulation,
         trades=trades,

@@ -36,6 +36,14 @@ from xvajax.products._options import Options
 _RAMP_WIDTH = 0.05
 
 
+def _node_spread(variance: Array) -> Array:
+    """The short rate's standard deviation; but today's nodes need a spread too, to give a slope.
+
+    Nodes stay where they are when a quote moves, so that paths can read them off with shared weights.
+    """
+    return jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(variance), 1e-8))
+
+
 def _roll_back(values: Array, a: Array, rate: Array, variance: Array, later_variance: Array, length: Array) -> Array:
     """From f on the fine nodes of a later date to f at each short `rate`. Arguments are [option] or [option, node]."""
     bond, decay = decay_integral(a, length)[:, None], jnp.exp(-a * length)
@@ -190,18 +198,19 @@ class BermudanValuer:
 
         @jax.checkpoint
         def table(date: tuple[Array, ...]) -> Array:
-            # The nodes stay where they are when a quote moves, so paths can read them off with shared weights.
-            return _roll_back(date[0], a, jax.lax.stop_gradient(safe_sqrt(date[1]))[:, None] * COARSE, *date[1:])
+            return _roll_back(date[0], a, _node_spread(date[1])[:, None] * COARSE, *date[1:])
 
         tables = jax.lax.map(table, (best[coming], on_dates, variance[coming], wait))
         first = _roll_back(best[0], a, 0 * a[:, None], 0 * a, variance[0], exercise[0])[:, 0]
+        # Cash that is settled today has no value.
+        first *= (exercise[0] > 0) | (self.physical > 0) | (boundary[0] > 0)
         inner = replace(
             context, rows=Grouping(context.rows.of(self._inner(0).group), self.underlying_rows, context.rows.groups)
         )
         return {
             "tables": tables
             * (self.held * ((exercise[-1] > times[:, None]) & (self.until > times[:, None])))[..., None],
-            "scale": safe_divide(1.0, safe_sqrt(steps.rate_variance[0])),
+            "scale": 1 / _node_spread(steps.rate_variance[0]),
             "decisions": self._decisions(context, variance, boundary, covariance),
             "underlying": self.underlying.prepare(inner) if self.underlying else None,
             "view": (par_rate[coming], slope[coming] * jnp.exp(-a * wait), exercise[-1] - times[:, None]),
@@ -241,7 +250,7 @@ class BermudanValuer:
 
     def _unexercised(self, state: tuple[Array, Array], prepared: dict[str, Any], rate: Array) -> list[Array]:
         """The option's value over growth, and its two derivatives to the short rate."""
-        scale = jax.lax.stop_gradient(prepared["scale"])[:, None]
+        scale = prepared["scale"][:, None]
         weights = enumerate(cubic_weights(rate * scale))
         return [(1 - state[0]) * self._combine(prepared["tables"], one * scale[..., None] ** n) for n, one in weights]
 

@@ -61,6 +61,7 @@ class Contracts:
     time: Array  # [trade, event]
     step: Array  # the step of the simulation that it falls in
     rest: Array  # its row in `Draws.events`
+    real: Array  # whether it is not padding
     pays: Array  # whether it is real, and paid after today
     pay_time: Array
     log_paid: Lookup  # [trade, event, paid currency]: today's value of a unit of its payment
@@ -127,6 +128,7 @@ def _one(piece: Scripted, owner: int, events: int, setup: Setup, times: np.ndarr
         "time": time,
         "step": np.searchsorted(times, time),
         "rest": np.where(np.isin(dates, setup.events), np.searchsorted(setup.events, dates) + 1, 0),
+        "real": real,
         "pays": pays,
         "paid": paid,
         "pay_time": years_between(as_of, paid),

@@ -79,7 +79,7 @@ class ContractMarket:
         for name, signs in contracts.pairs.items():
             variance = jnp.sum(jnp.einsum("tc,tjcd->tjd", signs, spot) ** 2, axis=-1)
             by_event = jnp.cumsum(variance, axis=1)[trade, contracts.step] - after * variance[trade, contracts.step]
-            readings[name] = jnp.diff(by_event, axis=1, prepend=0.0)
+            readings[name] = jnp.where(contracts.real, jnp.diff(by_event, axis=1, prepend=0.0), 1.0)
         paid = jnp.exp(contracts.log_paid.from_own(context.market.levels, copy[..., None]))
         paid *= (
             contracts.notional[:, None]
@@ -115,8 +115,13 @@ def _point(states: Array, moments: Array) -> Point:
     return Point(states[:, 0] - moments[:, 2, :, None], states[:, 1] - moments[:, 1, :, None] / 2)
 
 
-def walk(shape: Shape, contract: Contracts, market: ContractMarket, draws: Draws, smooth: bool) -> Walked:
-    """For one trade's rows of the contracts and of their market."""
+def walk(
+    shape: Shape, contract: Contracts, market: ContractMarket, draws: Draws, smooth: bool, moved: Array = 0.0
+) -> Walked:
+    """For one trade's rows of the contracts and of their market.
+
+    `moved` [(u, z), own currency, 1] moves today's states.
+    """
     paths = draws.paths
 
     def advance(state: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -126,7 +131,7 @@ def walk(shape: Shape, contract: Contracts, market: ContractMarket, draws: Draws
         )
         return state, state
 
-    start = jnp.zeros((2, shape.currencies, paths))
+    start = jnp.zeros((2, shape.currencies, paths)) + moved
     _, states = jax.lax.scan(advance, start, (market.shock, market.decay, draws.step[: len(market.shock)]))
     still_to_come = jnp.einsum("escd,edp->escp", market.shock[contract.step], draws.events[contract.rest])
     events = _point(states[contract.step] - still_to_come, market.event_moments)

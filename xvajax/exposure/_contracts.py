@@ -24,6 +24,9 @@ from xvajax.numerics._regression import Regression
 from xvajax.numerics._statistics import standard_error
 from xvajax.products._options import Options
 
+# Of the short rate, and of the logarithm of a currency's value.
+_BUMPS = np.array([[0.0005], [0.003]])
+
 
 @pytree
 class Fits:
@@ -32,6 +35,7 @@ class Fits:
     calls: Regression | None  # [call]: what calling gains the holder
     dates: Regression  # [date]: the flows to come if the contract has not been called, and if it has
     today: Array  # [replication]
+    deltas: Array | None  # [(rate, log growth), own currency]: today's, where no regression has a slope
 
 
 def _take(tree: Any, index: Array) -> Any:
@@ -95,8 +99,8 @@ class ContractValuer:
         market = ContractMarket.of(self.contracts, context)
         return market, with_smooth_derivative(fit, self, market)
 
-    def _fit(self, smooth: bool, trade: tuple[Contracts, ContractMarket]) -> Fits:
-        contract, walked = trade[0], walk(self.shape, *trade, self.training, smooth)
+    def _roll_back(self, contract: Contracts, walked: Walked, smooth: bool) -> tuple[Array, Regression | None, Array]:
+        """On each path, the flows after each date; the rule for calls; and on each path, all the flows."""
         sums = _tail_sums(walked.values[:, :2])
         targets, calls, whole = sums[contract.events_by], None, sums[0, 0]
         if self.shape.callable:
@@ -116,6 +120,21 @@ class ContractValuer:
             options = jnp.concatenate([options, jnp.zeros_like(options[:1])])
             targets, whole = targets.at[:, 0].add(options[contract.calls_by_date]), whole + options[0]
 
+        return targets, calls, whole
+
+    def _todays_deltas(self, trade: tuple[Contracts, ContractMarket]) -> Array:
+        def value(moved: Array) -> Array:
+            return self._roll_back(trade[0], walk(self.shape, *trade, self.training, True, moved), True)[2].mean()
+
+        count = self.shape.currencies
+        moves = np.eye(2 * count).reshape(-1, 2, count, 1) * _BUMPS[..., None]
+        up, down = jax.lax.map(jax.checkpoint(value), np.concatenate([moves, -moves])).reshape(2, 2, count)
+        return (up - down) / (2 * _BUMPS)
+
+    def _fit(self, smooth: bool, trade: tuple[Contracts, ContractMarket]) -> Fits:
+        contract, walked = trade[0], walk(self.shape, *trade, self.training, smooth)
+        targets, calls, whole = self._roll_back(contract, walked, smooth)
+
         @jax.checkpoint
         def on_date(date: tuple[Any, ...]) -> Regression:
             point, states, targets = date
@@ -124,7 +143,12 @@ class ContractValuer:
         dates = jax.lax.map(
             on_date, (walked.dates, walked.states[contract.events_by], targets[:, : 1 + self.shape.callable])
         )
-        return Fits(calls, dates, whole.reshape(self.replications, -1).mean(axis=1))
+        return Fits(
+            calls,
+            dates,
+            whole.reshape(self.replications, -1).mean(axis=1),
+            self._todays_deltas(trade) if self.with_deltas else None,
+        )
 
     def today(self, prepared: tuple[ContractMarket, Fits]) -> Today:
         samples = prepared[1].today
@@ -177,8 +201,8 @@ class ContractValuer:
             if not self.with_deltas:
                 return value(*inputs), None
             values, slopes = jax.vjp(lambda point: value(point, inputs[1]), inputs[0])
-            (slope,), own = slopes(jnp.ones_like(values)), jax.nn.one_hot(contract.currency, self.model_currencies)
-            return values, jnp.einsum("sop,oc->scp", jnp.stack([slope.rate, slope.log_growth]), own)
+            (slope,) = slopes(jnp.ones_like(values))
+            return values, jnp.stack([slope.rate, slope.log_growth])
 
         dates = {
             "fit": fits.dates,
@@ -189,7 +213,11 @@ class ContractValuer:
             "duration": market.pending_duration,
             "moments": market.moments,
         }
-        return jax.lax.map(on_date, (walked.dates, dates))
+        values, deltas = jax.lax.map(on_date, (walked.dates, dates))
+        if deltas is None or fits.deltas is None:
+            return values, None
+        own = jax.nn.one_hot(contract.currency, self.model_currencies)
+        return values, jnp.einsum("dsop,oc->dscp", deltas.at[0].set(fits.deltas[..., None]), own)
 
     def start(self, paths: int) -> None:
         return None

@@ -10,6 +10,7 @@ from xvajax.calibration._credit import CreditCurve
 from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._reversion import LEAST, MOST
 from xvajax.exposure._collapsed import MOST_TERMS
+from xvajax.exposure._valuer import Today
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._stages import light_jit
 from xvajax.pipeline._figures import Estimates
@@ -72,6 +73,14 @@ def check_series(resolved: Resolved, accurate: Array) -> None:
         remedy = f'raise it (up to {MOST_TERMS}), or set valuer = "plain"'
         problem = f"is too few for the volatility of {name} rates; {remedy}"
         raise InputError(problem, resolved.job.where, "simulation.terms")
+
+
+def check_options(resolved: Resolved, options: list[Today]) -> None:
+    """Refuse the first option or payoff whose value is not a number."""
+    for kind in jax.device_get(options):
+        for trade in kind.trade[~np.isfinite(kind.value)]:
+            problem = "has no finite value; look for a division by 0 in its payoff, or an extreme volatility"
+            raise InputError(problem, resolved.book.trades[trade].where)
 
 
 def check_margin(resolved: Resolved, found: Estimates) -> None:

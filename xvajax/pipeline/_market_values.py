@@ -105,7 +105,11 @@ def _swaptions(options: Options, market: _Market) -> np.ndarray:
     volatility, shift = np.array([_swaption_volatility(option, market) for option in table.options]).T
     deviation = volatility * np.sqrt(market.time(options.last_event))
     price = _price(strike - value / annuity, strike, -np.sign(annuity), deviation, shift)[0]
-    return np.array([option.held for option in table.options]) * np.abs(annuity) * price
+    return (
+        np.array([one.held * (one.physical or one.exercise[0] > market.curves.as_of) for one in table.options])
+        * np.abs(annuity)
+        * price
+    )
 
 
 _FORMULAS: dict[type, Callable[[Options, _Market], np.ndarray]] = {

@@ -135,7 +135,9 @@ class Simulator:
             "calls": (mitigants.calls if mitigants.collateral else None, mitigants.rating_weights),
             "notionals": plan.exposure.notionals if plan.exposure else None,
             "survival": rates.counterparty.survival[plan.positions.latest_grid] if mitigants.pools else None,
-            "risky": rates.risky_discounts(plan.settings) if risky else None,
+            "risky": jax.tree.map(lambda one: one[plan.positions.latest_grid], rates.risky_discounts(plan.settings))
+            if risky
+            else None,
         }
         start = {
             "model": prepared.move.start(paths),
@@ -263,8 +265,6 @@ class Simulator:
     def on_grid(self, profiles: Profiles) -> Profiles:
         """From [date, netting set, ...] to [grid date, netting set, ...]."""
         grid, close_out = self.plan.positions.grid, (self.plan.positions.close_out, jnp.arange(self.plan.sets))
-        if not self.plan.mitigants.collateral:
-            return profiles
         return {name: values[close_out if name in _AT_CLOSE_OUT else grid] for name, values in profiles.items()}
 
     def expected_profiles(self, prepared: Prepared, rates: Rates) -> Profiles:

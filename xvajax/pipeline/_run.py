@@ -10,7 +10,7 @@ from xvajax.adjustments._integrals import Party
 from xvajax.exposure._valuer import Market
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._stages import Taped
-from xvajax.pipeline._failures import check_credit, check_margin, check_market, check_series
+from xvajax.pipeline._failures import check_credit, check_margin, check_market, check_options, check_series
 from xvajax.pipeline._figures import Estimates, estimates
 from xvajax.pipeline._implied import light_market_implied
 from xvajax.pipeline._market import CreditFit, MarketFit, calibrate, credit, reversion_of
@@ -52,6 +52,7 @@ class Run:
     def prepared(self) -> Taped[Prepared, BookNotes]:
         prepared = prepare.run(self._copies, self.plan.book, self.simulator.reversion)
         check_series(self.resolved, prepared.notes.accurate)
+        check_options(self.resolved, prepared.notes.options)
         return prepared
 
     @cached_property

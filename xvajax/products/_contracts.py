@@ -101,7 +101,7 @@ class Contract:
         calls: the dates on which the `holder` or the `issuer` may call.
         settlement: `cash` if a call is settled at once at the value of the `called` flows.
         regress: the running values that the future depends on; by default all.
-        delta: the holder's supervisory delta to the first observable.
+        delta: the holder's supervisory delta to the first observable; or one for each date, which add up until paid.
     """
 
     function: Callable[[Seen, dict[str, Array]], Flows]
@@ -114,7 +114,12 @@ class Contract:
     calls: Mapping[dt.date | np.datetime64, Literal["holder", "issuer"]] = field(default_factory=dict)
     settlement: Literal["physical", "cash"] = "physical"
     regress: Sequence[str] | None = None
-    delta: float = 1.0
+    delta: Any = 1.0
+
+    @property
+    def on_fx(self) -> bool:
+        """Whether the first observable is an FX pair's."""
+        return next(iter(self.observe.values())).kind.startswith("fx")
 
     @property
     def currencies(self) -> tuple[str, ...]:

@@ -30,7 +30,7 @@ class _FxPayoff(Payoff):
             paid=np.where(last | (not at_end), calendar.spot(self.pair, dates), dates),
             currency=self.pair[3:],
             terms={"strike": self.strike, "direction": direction, "last": last} | terms,
-            delta=direction,
+            delta=direction * rest.pop("size", 1.0),
             observe=rest.pop("observe", {"spot": fx(self.pair)}),
             **rest,
         )
@@ -74,7 +74,9 @@ class FxBarrier(_FxPayoff):
     def contract(self, calendar: Calendar) -> Contract:
         expiry = calendar.following(self.pair, self.end)
         # Crossing between dates is exact, so weekly dates only serve to keep exposure up to date.
-        dates = np.append(calendar.today + np.arange(0, (expiry - calendar.today).astype(int), 7).astype("m8[D]"), expiry)
+        dates = np.append(
+            calendar.today + np.arange(0, (expiry - calendar.today).astype(int), 7).astype("m8[D]"), expiry
+        )
         terms = {
             "barrier": self.barrier,
             "up": 1 if self.knock.startswith("up") else -1,
@@ -158,12 +160,14 @@ class FxTarf(_Fixings):
             key: self.last_gain == key for key in ("capped", "full", "none")
         }
         state = {"alive": 1.0, "gained": 0.0, "left": self.target, "left2": self.target**2}
+        dates = self._dates(calendar)
         return self._contract(
             calendar,
-            self._dates(calendar),
+            dates,
             terms,
             False,
             function=_target_fixing,
             state=state,
             regress=["alive", "left", "left2"],
+            size=np.full(len(dates), max(self.leverage, 1)),
         )

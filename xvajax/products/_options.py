@@ -33,7 +33,7 @@ class Options:
 
 
 Owned = Sequence[tuple[int, Any]]
-_NO_FLOWS = np.zeros(0, FLOW)
+_NO_FLOWS, _NEVER = np.zeros(0, FLOW), np.datetime64("9999-12-31")
 
 
 def _owners(pieces: Owned) -> np.ndarray:
@@ -110,13 +110,18 @@ def _bermudans(pieces: Owned, fixings: Fixings, conventions: Conventions, places
     flows, entry, last = flows_at(0.0), [], []
     order = np.argsort(flows["owner"], kind="stable")
     flows, per_rate = flows[order], (flows_at(1.0)["amount"] - flows["amount"])[order]
-    for option, place, own in zip(
-        options, own_places, np.split(flows, np.searchsorted(flows["owner"], np.arange(1, len(options)))), strict=True
+    splits = np.searchsorted(flows["owner"], np.arange(1, len(options)))
+    for option, place, own, fixed in zip(
+        options, own_places, np.split(flows, splits), np.split(per_rate != 0, splits), strict=True
     ):
         dates = days(option.exercise)
         entry.append(np.searchsorted(dates, own["period"], "right") - 1)
         if not (entry[-1] == len(dates) - 1).any():
             raise InputError(f"no coupon starts on or after {dates[-1]}; remove that date", place, "exercise")
+        for number, date in enumerate(dates):
+            if len({own["period"][(entry[-1] >= number) & leg].min(initial=_NEVER) for leg in (fixed, ~fixed)}) > 1:
+                problem = f"after {date} the next fixed and floating periods start on different dates"
+                raise InputError(f"{problem}; exercise on or just before a date when both start", place, "exercise")
         if option.physical and (np.searchsorted(dates, own["pay"]) - entry[-1] > 2).any():
             raise InputError(
                 "two or more exercise dates inside one coupon are not supported; align them with the coupons",

@@ -2,8 +2,9 @@
 
 import datetime as dt
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
@@ -81,17 +82,41 @@ class Payoff(Option):
         """The payoff for a notional of 1."""
 
     def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
-        contract = self.contract(Calendar(fixings.as_of, conventions))
-        if not isinstance(contract, Contract):
-            raise InputError(f"its contract method gave a {type(contract).__name__}; return a Contract")
+        try:
+            contract = _checked(self.contract(Calendar(fixings.as_of, conventions)))
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"its contract cannot be built ({_cause(error)}); correct it") from error
         held = 1 if self.side in ("buy", "receive") else -1
-        contract = _checked(contract)
         live = [Scripted(contract, held * self.notional)] if (contract.paid > fixings.as_of).any() else []
         return [*live, *self._premium(held, contract.currencies[0])]
 
 
+def _cause(error: Exception) -> str:
+    return ": ".join([type(error).__name__, *str(error).splitlines()[:1]])
+
+
+def _check_fields(contract: Contract) -> None:
+    if not isinstance(contract, Contract):
+        raise InputError(f"its contract method gave a {type(contract).__name__}; return a Contract")
+    for key in (
+        key for key in ("observe", "terms", "state", "calls") if not isinstance(getattr(contract, key), Mapping)
+    ):
+        raise InputError(f"its contract's {key} is not a dict; give one")
+    if contract.settlement not in ("physical", "cash"):
+        raise InputError(f"its contract's settlement is {contract.settlement!r}; use physical or cash")
+    for name in contract.observe.keys() & contract.terms.keys():
+        raise InputError(f"has both an observable and a term named {name!r}; rename one")
+    if np.shape(contract.delta) not in ((), np.shape(contract.dates)) or not np.isfinite(contract.delta).all():
+        raise InputError("its contract's delta must be a number, or one for each date")
+    for name in (name for name, value in contract.state.items() if not isinstance(value, Real)):
+        raise InputError(f"its state {name!r} is not one number; give each running value a name of its own")
+
+
 def _checked(contract: Contract) -> Contract:
     """The contract with its dates and terms as arrays, once its function has been seen to fit them."""
+    _check_fields(contract)
     dates = days(contract.dates)
     paid = dates if contract.paid is None else days(contract.paid)
     if (
@@ -163,8 +188,7 @@ def _try(
     try:
         jax.eval_shape(once, np.zeros(2), np.zeros(()))
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
-        raise InputError(f"its payoff function fails on arrays of paths ({cause}); correct it") from error
+        raise InputError(f"its payoff function fails on arrays of paths ({_cause(error)}); correct it") from error
     _TRIED.add((function, observed, terms, state, currencies))
 
 

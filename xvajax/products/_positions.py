@@ -11,7 +11,7 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.conventions._tenors import days, years_between
 from xvajax.products._flows import notionals
-from xvajax.products._pieces import Bermudan, FxVanilla, Payment, Piece, Scripted, Stream
+from xvajax.products._pieces import Bermudan, FxVanilla, Optionlets, Payment, Piece, Scripted, Stream
 
 # Markets write the earlier of two currencies first, and an option's supervisory delta depends on the order.
 _PRECEDENCE = ("EUR", "GBP", "AUD", "NZD", "USD", "CAD", "CHF")
@@ -97,6 +97,7 @@ class Positions:
     fx: list[FxPosition] = field(default_factory=list)
     fx_options: list[FxOptionPosition] = field(default_factory=list)
     rate_options: dict[str, list[RatePosition]] = field(default_factory=dict)  # by valuer; positive if bought
+    option_sizes: list[Gross] = field(default_factory=list)  # of trades that are rate options and nothing else
     bonds: list[Bond] = field(default_factory=list)
 
     def zeros(self) -> np.ndarray:
@@ -121,13 +122,14 @@ class Positions:
             self,
             **{
                 name: pick(getattr(self, name))
-                for name in ("times", "rates", "fx", "fx_options", "rate_options", "bonds")
+                for name in ("times", "rates", "fx", "fx_options", "rate_options", "option_sizes", "bonds")
             },
         )
 
     def gross(self) -> Iterator[Gross]:
         """Every position's size. That of an FX trade is its first foreign leg's."""
-        for rate in (*self.rates, *(one for some in self.rate_options.values() for one in some)):
+        yield from self.option_sizes
+        for rate in self.rates:
             yield Gross(rate.netting_set, rate.currency, np.abs(rate.notional), rate.maturity)
         for one in (*self.fx, *(option.position for option in self.fx_options)):
             yield Gross(one.netting_set, one.legs[0][0], np.abs(one.legs[0][1]), one.maturity, True, one.swap)
@@ -141,8 +143,11 @@ class Positions:
             raise InputError("a trade in three or more currencies has no regulatory notional; split it", where)
         if len(currencies) == 2:
             self._add_fx(term, currencies, legs)
-        else:
+        elif not any(isinstance(piece, Scripted) and not piece.contract.on_fx for piece in pieces):
             self._add_rates(term, [leg for leg in legs if isinstance(leg, Stream)])
+        options = [piece for piece in pieces if isinstance(piece, Optionlets | Bermudan)]
+        if options and not legs:
+            self._add_size(term, options[0])
         for leg in legs:
             self._add_bond(term, leg)
         for piece in pieces:
@@ -165,6 +170,13 @@ class Positions:
             RatePosition(term.netting_set, currency, (), size, start, end, maturity)
         )
 
+    def _add_size(self, term: Term, option: Optionlets | Bermudan) -> None:
+        stream = option.stream if isinstance(option, Optionlets) else option.streams[0]
+        end = option.exercise[-1] if isinstance(option, Bermudan) and not option.physical else stream.end
+        maturity, currency = min(self._time(end), term.latest), self.currencies.index(stream.style.currency)
+        size = np.abs(self._remaining(stream)) * self._alive(term, maturity)
+        self.option_sizes.append(Gross(term.netting_set, currency, size, maturity))
+
     def _add_swaption(self, term: Term, option: Bermudan) -> None:
         stream = option.streams[0]
         start, end = self._time(max(stream.start, option.exercise[0])), self._time(stream.end)
@@ -181,11 +193,13 @@ class Positions:
         """As a linear trade in its first observable, with the contract's own delta, until its last payment."""
         contract, end = piece.contract, self._time(piece.contract.paid.max())
         first, maturity = next(iter(contract.observe.values())), min(end, term.latest)
+        unpaid = years_between(self.as_of, contract.paid) > self.times[:, None]
+        delta = unpaid @ contract.delta if np.ndim(contract.delta) else contract.delta
         size, currency = (
-            piece.notional * contract.delta * self._alive(term, maturity),
+            piece.notional * delta * self._alive(term, maturity),
             self.currencies.index(first.name[:3]),
         )
-        if first.kind.startswith("fx"):
+        if contract.on_fx:
             pair = "".join(_market_order((first.name[:3], first.name[3:])))
             self.fx.append(
                 FxPosition(term.netting_set, pair, [(currency, size if pair == first.name else -size)], maturity)

@@ -90,8 +90,10 @@ class Digital(_Strip):
 
 def _bermudan(streams: list[Stream], exercise: Dates, held: int, physical: bool, fixings: Fixings) -> list[Piece]:
     """The option to enter the streams, if it has a date left."""
-    calendar = streams[0].style.schedule.calendar
-    dates = tuple(date.item() for date in sorted(set(adjust(exercise, calendar))) if date >= fixings.as_of)
+    schedule = streams[0].style.schedule
+    dates = tuple(
+        date.item() for date in sorted(set(adjust(exercise, schedule.calendar, schedule.roll))) if date >= fixings.as_of
+    )
     return [Bermudan(tuple(streams), dates, held, physical)] if dates else []
 
 
