@@ -91,10 +91,11 @@ BUMPS = {
 
 
 @cache
-def cva_changes():
+def cva_changes(seed):
     """[bump, product]: half the change in CVA from a bump down to a bump up, by the jacobian and by revaluation."""
     trades = [trade for name in NAMES for trade in booked(name, name)]
-    own = xvajax.Engine(book(trades, grid="6M", paths=32768, training_paths=32768))
+    # Today's exposure has a true kink at 0, which a bump of a trade near par would straddle, so the rule leaves it out.
+    own = xvajax.Engine(book(trades, grid="6M", paths=8192, seed=seed).replace(xva={"integration": "end"}))
     risk = own.jacobian().query("metric == 'cva'").pivot(index="netting_set", columns="quote", values="sensitivity")
     risk = risk.reindex(index=NAMES, columns=own.quote_ids).fillna(0).to_numpy()
     shifts = np.array([quote.shift(quote.value)[0] for quote in own.job.quotes])
@@ -104,17 +105,22 @@ def cva_changes():
         return own.xva(quotes).query("metric == 'cva'").set_index("netting_set")["value"][NAMES].to_numpy()
 
     bumped = np.array([(cva(own.quotes + move) - cva(own.quotes - move)) / 2 for move in moves])
-    return moves / shifts @ risk.T, bumped, cva(own.quotes)
+    return np.stack([moves / shifts @ risk.T, bumped, np.broadcast_to(cva(own.quotes), bumped.shape)])
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize("name", NAMES)
 def test_cva_deltas_and_vegas_match_large_bumps(name):
-    adjoint, bumped, cva = (values[..., NAMES.index(name)] for values in cva_changes())
+    """Within 4 standard errors over independent runs, plus 2% for the bump's own curvature."""
+    runs = np.array([cva_changes(seed)[..., NAMES.index(name)] for seed in range(6)])
+    (adjoint, bumped, cva), error = (
+        runs.mean(axis=0),
+        (runs[:, 0] - runs[:, 1]).std(axis=0, ddof=1) / np.sqrt(len(runs)),
+    )
     print(
-        f"{name}: CVA {cva:.0f}",
-        *(f"{bump} {a:.2f} / {b:.2f}" for bump, a, b in zip(BUMPS, adjoint, bumped, strict=True)),
+        f"{name}: CVA {cva[0]:.0f}",
+        *(f"{n} {a:.1f} / {b:.1f} ± {e:.1f}" for n, a, b, e in zip(BUMPS, adjoint, bumped, error, strict=True) if b),
         sep=", ",
     )
-    assert np.abs(bumped).max() > 1e-3 * cva
-    np.testing.assert_allclose(adjoint, bumped, rtol=0.02, atol=5e-4 * cva)
+    assert error.max() < 0.05 * np.abs(bumped).max()
+    np.testing.assert_array_less(np.abs(adjoint - bumped), 4 * error + 0.02 * np.abs(bumped) + 5e-4 * cva)

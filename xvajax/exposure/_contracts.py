@@ -19,7 +19,7 @@ from xvajax.exposure._contract_paths import ContractMarket, Point, Walked, walk
 from xvajax.exposure._valuer import Context, Setup, Today
 from xvajax.models._states import Block, Draws, Paths
 from xvajax.numerics._arrays import Array, pytree, size_class, static
-from xvajax.numerics._kinks import jump, with_smooth_derivative
+from xvajax.numerics._kinks import decision, with_smooth_derivative
 from xvajax.numerics._regression import Regression
 from xvajax.numerics._statistics import standard_error
 from xvajax.products._options import Options
@@ -110,7 +110,7 @@ class ContractValuer:
                 point, states, gain, caller = call
                 variables = self._variables(point)
                 fit = Regression.fit(variables, states, side * (gain - later)[None] * jnp.exp(-point.log_growth[0]))
-                option = later + jump(caller * fit(variables, states)[0], smooth) * (gain - later)
+                option = later + decision(caller * fit(variables, states)[0], smooth) * (gain - later)
                 return option, (option, fit)
 
             at = contract.call
@@ -175,7 +175,7 @@ class ContractValuer:
 
             def decide(so_far: Array, call: tuple[Any, ...]) -> tuple[Array, Array]:
                 point, states, fit, caller = call
-                return (so_far + (1 - so_far) * jump(caller * fit(self._variables(point), states)[0], smooth),) * 2
+                return (so_far + (1 - so_far) * decision(caller * fit(self._variables(point), states)[0], smooth),) * 2
 
             inputs = _take(walked.events, contract.call), walked.states[contract.call + 1], fits.calls, contract.caller
             called = jnp.concatenate([called, jax.lax.scan(jax.checkpoint(decide), called[0], inputs)[1]])

@@ -51,6 +51,16 @@ def jump(x: Array, smooth: bool, width: Array | None = None, widest: Array = jnp
     return jnp.where(half > 0, 0.5 + place * (0.75 - 0.25 * place**2), exact)
 
 
+def decision(gain: Array, smooth: bool) -> Array:
+    """`jump` for an exercise.
+
+    Its ramp is sized to the smaller side: early exercise never gains much, though it can lose.
+    """
+    sides = jnp.maximum(jnp.stack([gain, -gain]), 0)
+    means = safe_divide(sides.sum(axis=-1, keepdims=True), 1.0 * (sides > 0).sum(axis=-1, keepdims=True))
+    return jump(gain, smooth, _WIDTH * jax.lax.stop_gradient(means.min(axis=0)))
+
+
 def with_smooth_derivative(function: Callable[..., T], *arguments: Any) -> T:
     """`function(False, *arguments)`, with the derivatives of `function(True, *arguments)`."""
 

@@ -11,8 +11,9 @@ from xvajax.calibration._model import Parameters
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._statistics import quantile, standard_error
 from xvajax.pipeline._market import calibrate, copies, credit, reversion_of
-from xvajax.pipeline._paths import Prepared, Profiles, Simulator, prepare
+from xvajax.pipeline._paths import Profiles, Simulator
 from xvajax.pipeline._plan import BookPlan, Plan
+from xvajax.pipeline._prepare import Prepared, prepare
 
 _REPORTED = ("epe", "ene", "collateral", "margin_received", "margin_posted")
 

@@ -14,7 +14,8 @@ from xvajax.pipeline._failures import check_credit, check_margin, check_market, 
 from xvajax.pipeline._figures import Estimates, estimates
 from xvajax.pipeline._implied import light_market_implied
 from xvajax.pipeline._market import CreditFit, MarketFit, calibrate, credit, reversion_of
-from xvajax.pipeline._paths import BookNotes, Prepared, Simulator, prepare
+from xvajax.pipeline._paths import Simulator
+from xvajax.pipeline._prepare import BookNotes, Prepared, prepare
 from xvajax.pipeline._resolve import Resolved
 
 

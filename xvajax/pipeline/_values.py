@@ -8,8 +8,8 @@ from xvajax.exposure._valuer import Market
 from xvajax.numerics._arrays import Array, pad_rows, size_class
 from xvajax.numerics._stages import light_jit
 from xvajax.pipeline._market import copies
-from xvajax.pipeline._paths import context_of
 from xvajax.pipeline._plan import BookPlan
+from xvajax.pipeline._prepare import context_of
 from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._run import Run, finite
 

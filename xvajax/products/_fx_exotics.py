@@ -122,20 +122,14 @@ class FxBermudan(_FxPayoff):
 
 
 def _target_fixing(seen: Seen, state: dict[str, Array]) -> Flows:
-    gain = positive_part(_gain(seen, seen["spot"]))
-    loss, gained = gain - _gain(seen, seen["spot"]), state["gained"] + gain
-    goes_on = seen.above(seen["target"], gained)
-    paid = (
-        seen["full"] * gain
-        + seen["capped"] * (gain - positive_part(gained - seen["target"]))
-        + seen["none"] * gain * goes_on
-    )
-    alive = state["alive"] * goes_on
-    left = alive * (seen["target"] - gained)
-    return Flows(
-        state["alive"] * (paid - seen["leverage"] * loss),
-        {"alive": alive, "gained": gained, "left": left, "left2": left**2},
-    )
+    gain, target = positive_part(_gain(seen, seen["spot"])), seen["target"]
+    # Gains only rise, so one test says whether it is alive. They stop counting at twice the target, to keep its ramp
+    # narrow.
+    gained = jnp.minimum(state["gained"] + gain, 2 * target)
+    alive, left = seen.above(target, gained), positive_part(target - gained)
+    paid = gain * (seen["full"] * state["alive"] + seen["none"] * alive) + seen["capped"] * (state["left"] - left)
+    loss = state["alive"] * seen["leverage"] * (gain - _gain(seen, seen["spot"]))
+    return Flows(paid - loss, {"alive": alive, "gained": gained, "left": left, "left2": left**2})
 
 
 class FxTarf(_Fixings):

@@ -17,7 +17,8 @@ from xvajax.exposure._valuer import Market
 from xvajax.numerics._arrays import Array, pad, pad_rows
 from xvajax.pipeline._figures import figures
 from xvajax.pipeline._market import copies
-from xvajax.pipeline._paths import Prepared, Simulator, prepare
+from xvajax.pipeline._paths import Simulator
+from xvajax.pipeline._prepare import Prepared, prepare
 from xvajax.pipeline._run import Run, finite
 
 # Gradients go back through the calibration so many at a time, so that one compiled program serves any number.
