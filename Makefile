@@ -11,7 +11,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 validate: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -rP -m validation
+	$(BIN)/pytest -q -rP -n 2 --dist loadfile -m validation
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

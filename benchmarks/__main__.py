@@ -25,7 +25,11 @@ def main(folder: Path) -> None:
     for state in ("empty", "filled"):
         row(f"`xvajax run`, {state} compilation cache", process(command, folder / "cache")[0])
     for work, timing in part("book", folder)[0].items():
-        row(f"Warm: {work}", timing, compared="first" not in work and "with" not in work)
+        row(
+            work if work.startswith("Cold") else f"Warm: {work}",
+            timing,
+            compared="first" not in work and "with" not in work,
+        )
 
 
 if len(sys.argv) == 3:

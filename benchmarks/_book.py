@@ -38,7 +38,7 @@ def bermudans(count: int, netting_set: str) -> list[Any]:
 
 
 def run(_: Path) -> dict[str, Timing]:
-    """Warm times, by the name of the work."""
+    """Times, by the name of the work."""
     import jax
 
     import xvajax
@@ -72,11 +72,11 @@ def run(_: Path) -> dict[str, Timing]:
 
         start = time.perf_counter(), time.process_time()
         both(None)
-        timings[f"first run with {count} Bermudans, which compiles"] = {
+        timings[f"Cold: values, five figures and their jacobian, with {count} Bermudans"] = {
             "wall": time.perf_counter() - start[0],
             "cpu": time.process_time() - start[1],
         }
-        timings[f"five figures and their jacobian, with {count} Bermudans"] = warm(both, callable_book.quotes)
+        timings[f"values, five figures and their jacobian, with {count} Bermudans"] = warm(both, callable_book.quotes)
     for swaps in (100, 200, 400):
         smaller = xvajax.Engine(job.replace(trades=job.trades[:swaps]))
         timings[f"jacobian of the first {swaps} swaps"] = warm(smaller.jacobian, smaller.quotes)

@@ -1,5 +1,6 @@
 """Resolves a job: names and dates become padded arrays."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import jax
@@ -108,7 +109,7 @@ class Resolved:
         computed = metrics(job, funding, mitigants, capital)
         dates = self._timeline.dates.repeat(len(currencies))
         rows = layout.rows.members * len(currencies) + sum(valuer.path_rows for valuer in valuers.values())
-        return BookPlan(
+        plan = BookPlan(
             times=self._times,
             bounds=self.model.drivers.bounds,
             positions=self._timeline.positions,
@@ -124,8 +125,9 @@ class Resolved:
             settings=job.xva,
             metrics=computed,
             coupled=coupled(job, computed, capital),
-            block=_block(job.simulation.paths, rows),
+            block=0,
         )
+        return replace(plan, block=_block(job.simulation.paths, rows, plan.jumps))
 
     @cached_property
     def _positions(self) -> Positions:
@@ -193,8 +195,9 @@ class Resolved:
         return InitialMargin.of(agreements, self._times, job.margin, schedule, historical)
 
 
-def _block(paths: int, rows: int) -> int:
+def _block(paths: int, rows: int, jumps: bool) -> int:
     """The divisor of the paths that comes closest to a block of the right size."""
-    most = max(_BLOCK_ELEMENTS // rows, 512)
+    # Blocks cost one more forward pass, which a book with jumps makes anyway.
+    most = min(max(_BLOCK_ELEMENTS // rows, 256), 1024) if jumps else max(_BLOCK_ELEMENTS // rows, 512)
     divisors = [size for size in range(1, min(paths, 4 * most) + 1) if paths % size == 0]
     return min(divisors, key=lambda size: abs(np.log(size / most)))
