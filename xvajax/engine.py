@@ -156,7 +156,7 @@ class Engine:
     def hedge_value(
         self, hedges: pd.DataFrame, quotes: jax.typing.ArrayLike, *, dealt_at: jax.typing.ArrayLike | None = None
     ) -> jax.Array:
-        """What rows of `hedges` have gained, in the job's currency, from the quotes `dealt_at` (the job's) to `quotes`."""
+        """What rows of `hedges` gain in the job's currency from `dealt_at` (the job's quotes) to `quotes`."""
         if not {"quote", "side", "notional"} <= set(getattr(hedges, "columns", ())):
             raise InputError("needs the columns quote, side and notional; pass rows of Engine.hedges()", "hedges")
         rows = zip(hedges["quote"], hedges["side"], hedges["notional"], strict=True)

@@ -277,7 +277,7 @@ class _Bond(Record):
 
 
 def maturity_ladder(positions: Any, *, rules: Rules | None = None) -> float:
-    """Market-risk capital of one currency's positions: a signed `notional`, a `coupon`, and a `maturity` or next reset."""
+    """Market-risk capital of one currency's positions: signed `notional`, `coupon`, and `maturity` or next reset."""
     own = _or_usual(rules, "basel-2011")
     ladder = np.zeros((2, len(own["ladder"]["weights"])))
     for row in records("positions", _Bond, positions):

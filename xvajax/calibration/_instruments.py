@@ -95,7 +95,7 @@ class Instruments:
         return Instrument(index.name, index.currency, lambda rate: [stream._replace(rate=-rate)], description)
 
     def future(self, name: str, month: np.datetime64) -> Instrument:
-        """On a term index, one period from the month's third Wednesday; on an overnight one, three months compounded."""
+        """From the month's third Wednesday: one period of a term index, or three months of an overnight one."""
         index = self._conventions.index(name)
         if self._quotes.find("future_vol", name) is None:
             raise InputError(f"needs a volatility for its convexity; add the quote future_vol/{name}, or 0 for none")

@@ -35,7 +35,7 @@ def swaption_expiry(as_of: np.datetime64, parts: tuple, conventions: Conventions
 
 @pytree
 class Swaptions:
-    """Each swaption, and the flows [swaption, flow] of its payer swap on a notional of 1. Flow times are from expiry."""
+    """Each swaption, and the flows [swaption, flow] of its payer swap on a notional of 1. Times are from expiry."""
 
     quote: Array
     currency: Array

@@ -28,7 +28,7 @@ def hedge_terms(weight: float, notional: float, maturity: Array, relation: str, 
 
 @pytree
 class CvaCharge:
-    """Counterparties are on the first axis of every amount, and each is in one of some groups that are charged apart."""
+    """Counterparties are on the first axis of every amount, and fall into groups that are charged apart."""
 
     group: Array
     correlation: Array

@@ -42,7 +42,7 @@ class ComingYear:
         return cls(date, np.diff(reached, axis=1, prepend=reached[:, :1]), later)
 
     def effective(self, epe: Array, discount: Array) -> tuple[Array, Array]:
-        """From discounted exposure [date, netting set]: the effective EPE, discounted too, and the effective maturity."""
+        """From discounted exposure [date, netting set]: discounted effective EPE, and the effective maturity."""
         rising = jax.lax.cummax((epe / discount)[self.date], axis=1) * self.weight
         first_year = jnp.sum(rising * discount[self.date], axis=1)
         average = safe_divide(rising.sum(axis=1), self.weight.sum(axis=1))

@@ -31,7 +31,7 @@ _SUBCLASSES = {
 
 
 class SaCcrTrade(Record):
-    """`notional` is positive if the value rises with the main risk factor, or for a bought option or bought protection."""
+    """`notional` is positive if the value rises with the main risk factor, or for bought options or protection."""
 
     asset_class: Literal["rates", "fx", "credit", "equity", "commodity"]
     notional: Amount

@@ -66,7 +66,7 @@ _NEEDS = {
 
 
 class Agreement(Record):
-    """A threshold on either side makes a CSA. Amounts are in the job's currency, and positive if the bank holds them."""
+    """A threshold on either side makes a CSA. Amounts are in the job's currency, positive if the bank holds them."""
 
     netting: bool = True
 

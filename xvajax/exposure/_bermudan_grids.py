@@ -143,7 +143,7 @@ class Bermudans:
         return Grouping(jnp.tile(self.row, self.underlying_rows // len(self.row)), self.underlying_rows, rows)
 
     def _at_exercise(self, context: Context, variance: Array) -> tuple[Array, Array, Array]:
-        """[exercise, option]: the underlying on the fine nodes; its par rate; and that rate's slope to the short rate."""
+        """[exercise, option]: the underlying on the fine nodes; its par rate, and its slope to the short rate."""
         values = self.flows.values(context)
         annuities = replace(self.flows, amount=self.per_rate).values(context)
 

@@ -100,7 +100,7 @@ class CollapsedValuer:
         return coefficients.at[..., :2].add(centring), loadings, fixed
 
     def ladder(self, context: Context, nodes: Array) -> Array:
-        """[date, row, currency, node]: today's value of zero-coupon bonds that have the live flows' risk to the curve."""
+        """[date, row, currency, node]: today's value of zero-coupon bonds with the live flows' curve risk."""
         flows, values = self.flows, self.flows.values(context)
         dates, amounts = (
             jnp.stack([flows.pay, flows.start, flows.end]),

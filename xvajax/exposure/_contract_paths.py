@@ -1,4 +1,4 @@
-"""One contract on a set of paths: its currencies' states on its events, and the amounts that its function gives there."""
+"""One contract on a set of paths: its currencies' states on its events, and what its function gives there."""
 
 from dataclasses import replace
 from typing import Any, Self

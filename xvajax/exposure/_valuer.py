@@ -174,7 +174,7 @@ class Valuer(Protocol):
         """The state on the next date, and the values [row, path] there."""
 
     def deltas(self, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> Array:
-        """[row, (u, z), currency, path]: those values' derivatives to a move in the model's states, from the new state."""
+        """[row, (u, z), currency, path]: those values' derivatives to the model's states, from the new state."""
 
 
 @pytree

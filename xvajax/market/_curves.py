@@ -120,7 +120,7 @@ class Curves:
         return total
 
     def level_matrix(self) -> np.ndarray:
-        """The matrix to the levels from: zero rates, log spot quotes in the order of `fx.position`, futures' variances."""
+        """The matrix to the levels from zero rates, log spots in the order of `fx.position`, futures' variances."""
         pairs = list(self.fx.position)
         signs = self.fx.signs(self.fx.currencies, pairs)
         matrix = block_diag(*self._knots, signs, np.eye(len(self.futures)))

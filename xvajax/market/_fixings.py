@@ -14,7 +14,7 @@ from xvajax.conventions._indices import Conventions
 
 
 class Fixing(Record):
-    """The value that an index, a swap rate such as `EUR-EURIBOR-6M/10Y`, or a pair such as `EURUSD` fixed at on a date."""
+    """One day's value of an index, a swap rate such as `EUR-EURIBOR-6M/10Y`, or a pair such as `EURUSD`."""
 
     index: Name
     date: Date

@@ -86,7 +86,7 @@ def _through_reversion(run: Run) -> np.ndarray:
 
 
 def _gradients(run: Run, weights: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """[row, group, quote]: the gradient of each weighted sum of the figures, through each group's copies of the market."""
+    """[row, group, quote]: the gradient of each weighted sum of figures, through each group's market copies."""
 
     def grouped(rows: np.ndarray) -> np.ndarray:
         totals = np.add.reduceat(rows, np.flatnonzero(np.diff(group, prepend=-1)), axis=1)
