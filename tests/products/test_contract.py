@@ -112,7 +112,7 @@ def cva_changes(seed):
 @pytest.mark.parametrize("name", NAMES)
 def test_cva_deltas_and_vegas_match_large_bumps(name):
     """Within 4 standard errors over independent runs, plus 2% for the bump's own curvature."""
-    runs = np.array([cva_changes(seed)[..., NAMES.index(name)] for seed in range(6)])
+    runs = np.array([cva_changes(seed)[..., NAMES.index(name)] for seed in range(8)])
     (adjoint, bumped, cva), error = (
         runs.mean(axis=0),
         (runs[:, 0] - runs[:, 1]).std(axis=0, ddof=1) / np.sqrt(len(runs)),
