@@ -1,8 +1,10 @@
 """The user's handle on a job."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
@@ -15,21 +17,23 @@ from xvajax._records import parse_number, shown
 from xvajax._runtime import prefer_compilation_cache
 from xvajax.adjustments._settings import SA_CVA
 from xvajax.calibration._model import Parameters
-from xvajax.exposure._flows import Flows
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
 from xvajax.hedging._notionals import solve_hedges
 from xvajax.hedging._sa_cva import SaCvaPlan, sa_cva
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
+from xvajax.pipeline._estimates import estimates
 from xvajax.pipeline._figures import evaluate
+from xvajax.pipeline._fingerprint import fingerprint
 from xvajax.pipeline._implied import implied_quotes
+from xvajax.pipeline._ledger import Ledger
 from xvajax.pipeline._market_values import market_values
-from xvajax.pipeline._plan import Plan
 from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._run import Run, finite
-from xvajax.pipeline._values import trade_flows, trade_values
+from xvajax.pipeline._values import trade_values
+from xvajax.pipeline._workers import Progress, Saved, Workers
 from xvajax.report._tables import Tables
-from xvajax.risk._jacobian import jacobian
+from xvajax.risk._jacobian import Jacobian, check_by_set, mixes
 
 __all__ = ["Engine"]
 
@@ -43,6 +47,11 @@ class Engine:
     and give NaN if a calibration fails. The other methods return DataFrames, and raise `InputError` instead. Their
     `quotes` are a whole array like `Engine.quotes`, or a mapping from some ids to new values.
 
+    Args:
+        client: a `dask.distributed.Client`, over whose workers the tables' batches are spread.
+        resume: a folder that keeps finished batches, for a later engine with the same inputs to pick up.
+        progress: called with what is being done, the tasks that are finished, and their number.
+
     Attributes:
         job: the job.
         quote_ids: the quotes' names.
@@ -51,21 +60,30 @@ class Engine:
         parameters: the numbers that the job gives directly, by names such as `EUR/mean_reversion` and `capital/cost`.
     """
 
-    def __init__(self, job: Job) -> None:
+    def __init__(
+        self,
+        job: Job,
+        *,
+        client: Any = None,
+        resume: str | os.PathLike[str] | None = None,
+        progress: Progress | None = None,
+    ) -> None:
         if not isinstance(job, Job):
             raise InputError(f"Engine takes a Job and was given {shown(job)}; read a file with xvajax.load")
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
             raise InputError("calibration in float32 is not supported; turn on jax_enable_x64, or unset JAX_ENABLE_X64")
         prefer_compilation_cache()
         self._resolved = Resolved(job)
-        self._plan, self._tables = self._resolved.plan, Tables(self._resolved)
+        self._tables, self._metrics = Tables(self._resolved), list(mixes(self._resolved.ledger))
+        check_by_set(self._resolved, job.risk.by_set or ())
+        saved = Saved(Path(resume), fingerprint(self._resolved)) if resume and self._resolved.tasks > 1 else None
+        self._workers = Workers(self._resolved.lanes, client, saved, progress)
         self._last: Run | None = None
         self.job = job
         self.quote_ids = tuple(quote.quote for quote in job.quotes)
         self.quotes = jnp.asarray(np.array([quote.value for quote in job.quotes]))
         self.netting_sets = tuple(row.netting_set for row in job.netting_sets)
-        self.parameters = jax.device_put(self._resolved.model.named_parameters() | self._plan.book.prices)
-        self._sa_cva: tuple[Run, Any] | None = None
+        self.parameters = jax.device_put(self._resolved.model.named_parameters() | self._resolved.ledger.prices)
         if job.capital and job.capital.sa_cva:
             self._sa_cva_plan = SaCvaPlan.of(self._resolved, job.capital, self._instruments)
 
@@ -79,8 +97,8 @@ class Engine:
 
         `parameters` replaces some of `Engine.parameters`.
         """
-        plan, model = self._given(parameters)
-        return evaluate(plan, self._array(quotes), model)
+        ledger, model = self._given(parameters)
+        return evaluate(replace(self._resolved.plan, ledger=ledger), self._array(quotes), model)
 
     def implied_quotes(
         self, quotes: jax.typing.ArrayLike | None = None, parameters: Mapping[str, jax.typing.ArrayLike] | None = None
@@ -89,7 +107,8 @@ class Engine:
 
         They differ from `quotes` only where a volatility is given directly or a correlation was repaired.
         """
-        return implied_quotes(self._plan.market, self._plan.credit, self._array(quotes), self._given(parameters)[1])
+        plans = self._resolved.market_plan, self._resolved.credit_plan
+        return implied_quotes(*plans, self._array(quotes), self._given(parameters)[1])
 
     def npv(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """Each trade's risk-free value to the bank: `trade, netting_set, value, market_value, std_error`.
@@ -97,37 +116,42 @@ class Engine:
         `value` is the model's. `market_value` is that of the market's own formula, for options that have one.
         """
         run = self._run(quotes)
-        values, linear, errors = trade_values(run, self._trade_flows)
+        values, linear, errors = trade_values(run)
         return self._tables.npv(values, linear + market_values(run), errors)
 
     def xva(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """The adjustments: `netting_set, metric, value, std_error`. The netting set `(all)` is the book."""
-        return self._tables.xva(self._run(quotes).estimates.xva)
+        return self._tables.xva(self._run(quotes).once(estimates).xva)
 
     def exposure(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """`netting_set, date, epe, ene, pfe`, and the standard error of each. Only `pfe` is not discounted."""
-        return self._tables.exposure(self._run(quotes).estimates.profiles)
+        return self._tables.exposure(self._run(quotes).once(estimates).profiles)
 
     def capital(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """`netting_set, date, ead`, and the `default, cva, market, leverage` capital: expected, and discounted."""
         if not self.job.capital:
             raise InputError("has no [capital] section; add one", self.job.where)
-        return self._tables.capital(self._run(quotes).estimates.capital)
+        return self._tables.capital(self._run(quotes).once(estimates).capital)
 
     def sa_cva(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """Today's SA-CVA capital with the held hedges: `risk_class, measure, capital`."""
         if not (self.job.capital and self.job.capital.sa_cva):
             raise InputError("does not ask for SA-CVA; set sa_cva = true under [capital]", self.job.where)
-        capital, by_class = self._sa_cva_at(self._run(quotes))[0]
+        capital, by_class = self._run(quotes).once(self._sa_cva)[0]
         return self._tables.sa_cva(self._sa_cva_plan.charge.classes, by_class, capital)
 
-    def jacobian(self, quotes: NewQuotes = None) -> pd.DataFrame:
+    def jacobian(self, quotes: NewQuotes = None, *, metric: str | None = None) -> pd.DataFrame:
         """`netting_set, metric, quote, sensitivity, shift, unit`: the change in a metric if a quote rises by `shift`.
 
-        A row that is left out is zero.
+        A row that is left out is zero, but netting sets have rows only for the job's `risk.by_set`. With a `metric`,
+        the table is of that alone, for every netting set.
         """
-        run = self._run(quotes)
-        return self._tables.risk(jacobian(run), self._book_gradients(run), run.quotes)
+        run, of_book = self._run(quotes), [self._metric(metric)] if metric else self._book_metrics
+        wanted = of_book if metric or self.job.risk.by_set is None else self.job.risk.by_set
+        by_set = [name for name in self._metrics if name in wanted]
+        found = self._jacobian(run, by_set, of_book)
+        sets, book = {name: found.by_set[name] for name in by_set}, {name: found.of_book[name] for name in of_book}
+        return self._tables.risk(sets, book, run.quotes)
 
     def hedges(self, quotes: NewQuotes = None, *, metric: str = "total", netting_set: str = BOOK) -> pd.DataFrame:
         """The trades whose value moves as `metric` does: `quote, side, notional, currency, instrument, level,
@@ -168,10 +192,6 @@ class Engine:
         return HedgeInstruments.of(self._resolved)
 
     @cached_property
-    def _trade_flows(self) -> Flows:
-        return trade_flows(self._resolved)
-
-    @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.quote_ids)}
 
@@ -203,46 +223,55 @@ class Engine:
                 values[position] = parse_number(value.item() if isinstance(value, jax.Array) else value)
         return values
 
-    def _given(self, parameters: Mapping[str, Any] | None) -> tuple[Plan, Parameters]:
-        changes, book = dict(parameters or {}), self._plan.book
+    def _given(self, parameters: Mapping[str, Any] | None) -> tuple[Ledger, Parameters]:
+        changes, ledger = dict(parameters or {}), self._resolved.ledger
         for name, value in changes.items():
             if name not in self.parameters:
                 raise InputError(f"{name!r} is not a parameter that the job gives; {choices(name, self.parameters)}")
             if jnp.shape(value) != self.parameters[name].shape:
                 raise InputError(f"{name} has the shape {jnp.shape(value)}; give it {self.parameters[name].shape}")
-        prices = {name: jnp.asarray(changes.pop(name, price), float) for name, price in book.prices.items()}
-        return replace(self._plan, book=replace(book, prices=prices)), self._resolved.model.parameters_with(changes)
+        prices = {name: jnp.asarray(changes.pop(name, price), float) for name, price in ledger.prices.items()}
+        return replace(ledger, prices=prices), self._resolved.model.parameters_with(changes)
 
-    def _sa_cva_at(self, run: Run) -> Any:
-        if self._sa_cva is None or self._sa_cva[0] is not run:
-            run.check()
-            self._sa_cva = (
-                run,
-                finite(sa_cva(self._sa_cva_plan, self._plan, run.quotes, self._resolved.model.parameters)),
-            )
-        return self._sa_cva[1]
+    def _sa_cva(self, run: Run) -> Any:
+        run.check()
+        return finite(sa_cva(self._sa_cva_plan, self._resolved.plan, run.quotes, self._resolved.model.parameters))
 
-    def _book_gradients(self, run: Run) -> dict[str, np.ndarray]:
-        return {SA_CVA: self._sa_cva_at(run)[1]} if self.job.capital and self.job.capital.sa_cva else {}
+    @property
+    def _book_metrics(self) -> list[str]:
+        return self._metrics + [SA_CVA] * bool(self.job.capital and self.job.capital.sa_cva)
+
+    def _metric(self, metric: str, *, of_book: bool = True) -> str:
+        if metric not in (known := self._book_metrics if of_book else self._metrics):
+            raise InputError(f"{shown(metric)} is not a metric of this job; {choices(metric, known)}")
+        return metric
+
+    def _check_for_hedges(self, metric: str) -> None:
+        """Refuse at once what the jacobian and the hedges would, after the paths."""
+        self._metric(metric)
+        self._resolved.partition.refuse_too_large(jacobian=True)
+        check_by_set(self._resolved, self._metrics if self.job.risk.by_set is None else ())
+
+    def _jacobian(self, run: Run, by_set: Sequence[str], of_book: Sequence[str]) -> Jacobian:
+        found = run.once(Jacobian)
+        found.compute(by_set, [name for name in of_book if name != SA_CVA])
+        if SA_CVA in of_book:
+            found.of_book[SA_CVA] = run.once(self._sa_cva)[1]
+        return found
 
     def _run(self, quotes: NewQuotes) -> Run:
         """Tables that are asked for at the same quotes share their work."""
         values, last = self._values(quotes), self._last
         if last is None or not np.array_equal(values, last.quotes):
-            last = self._last = Run(self._resolved, np.array(values))
+            last = self._last = Run(self._resolved, np.array(values), self._workers)
         return last
 
     def _hedge(self, run: Run, metric: str, netting_set: str) -> tuple[np.ndarray, np.ndarray]:
         if netting_set not in (BOOK, *self.netting_sets):
             raise InputError(f"{shown(netting_set)} is not a netting set; {choices(netting_set, self.netting_sets)}")
-        whole = netting_set == BOOK
-        known = [*self.job.xva.with_sums(dict.fromkeys(self._plan.book.metrics, 0))]
-        known += [SA_CVA] * bool(whole and self.job.capital and self.job.capital.sa_cva)
-        if metric not in known:
-            raise InputError(f"{shown(metric)} is not a metric of this job; {choices(metric, known)}")
-        if metric == SA_CVA:
-            return solve_hedges(run, self._instruments, self._book_gradients(run)[metric])
-        rows = jacobian(run)[metric]
-        return solve_hedges(
-            run, self._instruments, rows.sum(axis=0) if whole else rows[self.netting_sets.index(netting_set)]
-        )
+        if netting_set == BOOK:
+            risk = self._jacobian(run, [], [self._metric(metric)]).of_book[metric]
+        else:
+            rows = self._jacobian(run, [self._metric(metric, of_book=False)], []).by_set[metric]
+            risk = rows[[self.netting_sets.index(netting_set)]].toarray()[0]
+        return solve_hedges(run, self._instruments, risk)

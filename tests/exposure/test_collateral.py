@@ -1,6 +1,5 @@
 """One pair of trades under many agreements, on the same paths, against a ledger kept in NumPy."""
 
-from dataclasses import replace
 from functools import cache
 
 import jax
@@ -12,7 +11,7 @@ import xvajax
 from tests.support import EVERY_KIND, SOFR, figure, profile, small_job, swap
 from xvajax.exposure._agreements import Agreement
 from xvajax.exposure._collateral import Collateral
-from xvajax.models._states import decays
+from xvajax.models._states import Block, decays
 
 TERMS = {
     "NONE": {},
@@ -64,25 +63,29 @@ def engine():
 @cache
 def paths():
     """By date: the value, the discount factor and the dollar's price, none of them discounted."""
-    run = engine()._run(None)
+    task = engine()._run(None)._task(0)
 
     @jax.jit
-    def observed(simulator, prepared, parties):
+    def observed(simulator, prepared, draws):
         def step(state, today):
-            state, now = today[0].advance(state, today[1], today[2])
-            return state, now.unit[0]
+            move, decay, normals, number, coefficients = today
+            state = move.advance(state, decay, normals)
+            now, block = move.paths(state), Block(draws, number, state.shocks, smooth=False, first_order=True)
+            values = plan.valuers["collapsed"].value(None, coefficients, now, block, plan.rows.members)[1]
+            return state, (values[0], now.unit[0])
 
-        inputs = prepared.move, decays(simulator.reversion, simulator.plan.times), simulator.draws.step
-        found, _ = simulator.walk(prepared, simulator.rates(prepared, parties), 0, 1024, lambda values: values[0])
-        values = found["epe"] - found["ene"]
-        return values, jax.lax.scan(step, prepared.move.start(1024), inputs)[1]
+        plan, numbers = simulator.plan, np.arange(len(draws.step))
+        inputs = (
+            prepared.move,
+            decays(simulator.reversion, plan.times),
+            draws.step,
+            numbers,
+            prepared.valuers["collapsed"],
+        )
+        return jax.lax.scan(step, prepared.move.start(draws.paths, plan.lags), inputs)[1]
 
-    # Every date is read, and not only those on which a netting set closes out.
-    plan = run.simulator.plan
-    calls = replace(plan.mitigants.calls, closes_out=np.ones_like(plan.mitigants.calls.closes_out))
-    simulator = replace(run.simulator, plan=replace(plan, mitigants=replace(plan.mitigants, calls=calls)))
-    values, units = map(np.asarray, observed(simulator, run.prepared.value, run.credit.value))
-    dates = run.resolved._timeline.dates.tolist()
+    values, units = map(np.asarray, observed(task.simulator, task._prepared.value.shared(), task.sampler.draws(0)))
+    dates = engine()._resolved.frame.timeline.dates.tolist()
     return {
         date: (value / unit[0], unit[0], unit[1] / unit[0])
         for date, value, unit in zip(dates, values, units, strict=True)

@@ -36,7 +36,7 @@ def test_bonds_to_forty_years_on_annual_steps(reversion):
 
 def test_swaps_resets_forwards_and_options_in_two_currencies():
     engine = wide_engine()
-    book, curves = engine._resolved.book, engine._resolved.curves.curves
+    book, curves = engine._resolved.portfolio.book([0, 1]), engine._resolved.curves.curves
     values = book.flows["amount"] * np.exp(
         log_unit_value(book.flows, curves) @ np.asarray(engine._run(None).market.notes.levels)
     )

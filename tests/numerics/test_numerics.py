@@ -72,7 +72,7 @@ def test_the_bridge_is_a_rotation_on_any_grid():
 
 
 def test_sobol_stratifies_the_end_of_the_path():
-    ends = sobol_normals(np.arange(1.0, 17), 2, 256, [3]).sum(axis=0) / 4
+    ends = sobol_normals(np.arange(1.0, 17), 2, range(256), [3]).sum(axis=0) / 4
     for factor in ends:
         np.testing.assert_array_equal(np.sort((norm.cdf(factor) * 256).astype(int)), np.arange(256))
 
@@ -80,7 +80,9 @@ def test_sobol_stratifies_the_end_of_the_path():
 @pytest.mark.parametrize("level", [0.001, 0.5, 0.95, 0.999])
 def test_quantiles_are_numpys(level):
     values = np.maximum(np.random.default_rng(0).normal(size=(3, 1000)) * [[1], [1e9], [0]], 0)
-    np.testing.assert_array_equal(quantile(values, level), np.quantile(values, level, axis=1, method="inverted_cdf"))
+    np.testing.assert_array_equal(
+        quantile(values.copy(), level), np.quantile(values, level, axis=1, method="inverted_cdf")
+    )
 
 
 @given(st.integers(1, 10**7))

@@ -13,32 +13,40 @@ from xvajax.numerics._kinks import positive_part, safe_divide, step
 
 @pytree
 class Pools:
-    """[netting set]: its pool, and whether it shares that with another."""
+    """[netting set]: its pool in this batch, and whether it shares that with another set."""
 
     pool: Array
     shares: Array
+    spread: Array | None  # [netting set, pool of several batches]: 1 if it is in that
 
     @classmethod
-    def of(cls, names: Sequence[Hashable]) -> Self | None:
-        """`None` if no two netting sets have the same name of a pool."""
+    def of(cls, names: Sequence[Hashable], spread: Sequence[Hashable]) -> Self | None:
+        """From each set's pool, and the pools that are `spread` over batches. `None` if no set shares one."""
         numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
         pool = np.array([numbers[name] for name in names])
-        return cls(pool, np.bincount(pool)[pool, None] > 1) if len(numbers) < len(names) else None
+        member = np.array([[name == one for one in spread] for name in names], float)
+        shares = (np.bincount(pool)[pool] > 1) | member.any(axis=1)
+        return cls(pool, shares[:, None], member if member.any() else None) if shares.any() else None
 
-    def funded(self, need: Array, survival: Array, expected: Callable[[Array], Array]) -> Array:
+    def funded(
+        self, need: Array, survival: Array, expected: Callable[[Array], Array], totals: Array | None
+    ) -> tuple[Array, Array | None]:
         """Each set's part of its pool's positive need, or its own if it is in no pool; in the shape of `need`.
 
         The pool adds up needs weighted by the counterparties' survival, and those that have a need share it pro rata.
-        Each variant of a set is pooled with the `expected` needs of the others.
+        Each variant of a set is pooled with the `expected` needs of the others. Pools of several batches are given
+        their `totals` [(needs, positive needs), pool, path], and this batch's part of those is returned too.
         """
-
-        def pooled(amounts: Array) -> Array:
-            mean = expected(amounts)
-            whole = jax.ops.segment_sum(survival[:, None] * mean, self.pool, len(self.pool))[self.pool]
-            return whole + survival[:, None] * (amounts - mean)
-
-        own = positive_part(need)
-        return own * jnp.where(self.shares, safe_divide(positive_part(pooled(need)), pooled(own)), 1.0)
+        own, wholes, parts = positive_part(need), [], []
+        for kind, amounts in enumerate((need, own)):
+            mean = survival[:, None] * expected(amounts)
+            whole = jax.ops.segment_sum(mean, self.pool, len(self.pool))[self.pool]
+            if self.spread is not None and totals is not None:
+                whole = jnp.where(self.spread.any(axis=1, keepdims=True), self.spread @ totals[kind], whole)
+                parts.append(self.spread.T @ mean)
+            wholes.append(whole + (survival[:, None] * amounts - mean))
+        share = jnp.where(self.shares, safe_divide(positive_part(wholes[0]), wholes[1]), 1.0)
+        return own * share, jnp.stack(parts) if parts else None
 
 
 def risky_discount(accrued: Array, rates: Array, value: Array) -> Array:

@@ -3,7 +3,7 @@
 The rules are homogeneous in money, so they are applied to amounts that are already divided by the numeraire.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Self
 
@@ -19,8 +19,9 @@ from xvajax.capital._sa_ccr import (
     option_delta,
     supervisory_duration,
 )
-from xvajax.exposure._valuer import OptionView
-from xvajax.numerics._arrays import Array, pad, pytree, size_class, weighted_totals
+from xvajax.exposure._valuer import LEAST_OPTIONS, OptionView
+from xvajax.models._states import converted
+from xvajax.numerics._arrays import Array, Room, pad, pytree, weighted_totals
 from xvajax.numerics._kinks import magnitude, safe_sqrt
 from xvajax.products._positions import FxPosition, Positions, RatePosition
 
@@ -66,7 +67,9 @@ class AddOns:
     rate_volatility: Array
 
     @classmethod
-    def of(cls, positions: Positions, margin_days: Sequence[float | None], rules: Rules) -> tuple[Self, Notionals]:
+    def of(
+        cls, positions: Positions, margin_days: Sequence[float | None], rules: Rules, room: Room
+    ) -> tuple[Self, Notionals]:
         """With the notionals over time, for a margin period in business days of each netting set that is margined."""
         times, options = positions.times, positions.fx_options
         factor, _, volatility = rules["sa_ccr"]["classes"]["fx"]
@@ -74,21 +77,37 @@ class AddOns:
 
         def row(position: FxPosition) -> tuple[tuple, Array]:
             (first, amount), (second, other) = [*position.legs, (position.legs[0][0], 0 * times)][:2]
-            hedging_set = hedging_sets.setdefault((position.netting_set, position.pair), len(hedging_sets))
+            hedging_set = position.netting_set, position.pair
             scale = factor * maturity_factor(position.maturity - times, margin_days[position.netting_set])
             return (hedging_set, position.netting_set, first, second), scale * np.stack([amount, other])
+
+        def laid_out(name: str, rows: Sequence[tuple[tuple, Array]]) -> tuple[FxRows, np.ndarray]:
+            size = room(name, len(rows), LEAST_OPTIONS) if rows else 0
+            keys = [(hedging_sets.setdefault(key[0], len(hedging_sets)), *key[1:4]) for key, _ in rows]
+            columns = pad(np.array(keys, int).reshape(-1, 4), size).T
+            amounts = pad(np.array([amounts for _, amounts in rows]).reshape(-1, 2, len(times)), size)
+            return FxRows(columns[0], columns[1], columns[2:]), amounts.transpose(2, 1, 0)
 
         netted: dict[tuple, Array] = defaultdict(float)
         for number, position in enumerate(positions.fx):
             key, amounts = row(position)
             netted[(*key, number if len(position.legs) > 1 else -1)] += amounts
-        fx, fx_amounts = _fx_rows(list(netted.items()), len(times))
-        option_rows, option_amounts = _fx_rows([row(option.position) for option in options], len(times))
+        rates, buckets, rate_options = _rate_notionals(positions, margin_days, rules)
+        with_options = [row(option.position) for option in options]
+        members = Counter(key[0] for key in (*netted, *(key for key, _ in with_options)))
+        # A hedging set of one amount of one currency has the same sign on every path.
+        for key in [key for key in netted if key[-1] < 0 and members[key[0]] == 1]:
+            rates[:, key[1], key[2]] += np.abs(netted.pop(key)[0])
+        fx, fx_amounts = laid_out("fx rows", list(netted.items()))
+        option_rows, option_amounts = laid_out("fx_options", with_options)
         terms = pad(np.array([option[1:] for option in options], float).reshape(-1, 3), len(option_rows.netting_set))
         deviation = volatility * np.sqrt(np.maximum(terms[:, 0] - times[:, None], 1 / 250))
-        owner = pad(np.array([owner for owner, _ in hedging_sets], int), _rows_for(len(hedging_sets)))
-        places = {name: np.array([one[:2] for one in some]).T for name, some in positions.rate_options.items()}
-        notionals = Notionals(*_rate_notionals(positions, margin_days, rules), fx_amounts, option_amounts, deviation)
+        owner = np.array([owner for owner, _ in hedging_sets], int)
+        owner = pad(owner, room("hedging sets", len(owner), 2) if hedging_sets else 0)
+        sizes = {name: room(name, len(some), LEAST_OPTIONS) for name, some in positions.rate_options.items()}
+        places = {name: pad([one[:2] for one in positions.rate_options[name]], size).T for name, size in sizes.items()}
+        rate_options = {name: pad(rate_options[name], size, axis=1) for name, size in sizes.items()}
+        notionals = Notionals(rates, buckets, rate_options, fx_amounts, option_amounts, deviation)
         return cls(
             fx,
             option_rows,
@@ -106,7 +125,9 @@ class AddOns:
         """[netting set, path] on one date, from `Paths.unit` each FX option's ln(forward / strike), and the rate
         options.
         """
-        rates = jnp.sum((notionals.rates[..., None] + self._with_options(notionals, views)) * unit, axis=1)
+        rates = converted(notionals.rates, unit)
+        if notionals.buckets is not None:
+            rates += jnp.sum(self._with_options(notionals, views) * unit, axis=1)
         if not len(self.owner):
             return rates
         effective = jax.ops.segment_sum(self.fx.size(notionals.fx, unit), self.fx.hedging_set, len(self.owner))
@@ -118,12 +139,9 @@ class AddOns:
 
     def _with_options(self, notionals: Notionals, views: dict[str, OptionView]) -> Array:
         """[netting set, currency, path]: the add-on of rates trades together with the options on them."""
-        if notionals.buckets is None:
-            return 0.0
         buckets = notionals.buckets[..., None]
         for name, (netting_set, currency) in self.rate_options.items():
-            count = len(currency)
-            view = jax.tree.map(lambda one, count=count: one[:count].reshape(count, -1), views[name])
+            view = jax.tree.map(lambda one: one.reshape(len(one), -1), views[name])
             # The least shift that takes the forward and the strike to 0.1%.
             shift = jnp.maximum(0.001 - jnp.minimum(view.forward, view.strike), 0)
             deviation = self.rate_volatility * jnp.sqrt(jnp.maximum(view.expiry, 1 / 250))
@@ -136,38 +154,28 @@ class AddOns:
         return safe_sqrt(jnp.sum(jnp.einsum("ab,scbp->scap", self.bucket_correlation, buckets) * buckets, axis=2))
 
 
-def _rows_for(count: int) -> int:
-    return size_class(count, 2) if count else 0
-
-
-def _fx_rows(rows: Sequence[tuple[tuple, Array]], dates: int) -> tuple[FxRows, np.ndarray]:
-    keys = pad(np.array([key[:4] for key, _ in rows], int).reshape(-1, 4), _rows_for(len(rows))).T
-    amounts = pad(np.array([amounts for _, amounts in rows]).reshape(-1, 2, dates), _rows_for(len(rows)))
-    return FxRows(keys[0], keys[1], keys[2:]), amounts.transpose(2, 1, 0)
-
-
 def _rate_notionals(
     positions: Positions, margin_days: Sequence[float | None], rules: Rules
 ) -> tuple[Array, Array, dict[str, Array]]:
     times, own = positions.times, rules["sa_ccr"]
 
-    def bucketed(rate: RatePosition) -> np.ndarray:
-        end, factor = rate.end - times, maturity_factor(rate.maturity - times, margin_days[rate.netting_set])
-        effective = rate.notional * supervisory_duration(rate.start - times, end) * factor
-        return own["classes"]["rates"][0] * effective[:, None] * np.eye(3)[maturity_bucket(end)]
+    def bucketed(rates: Sequence[RatePosition]) -> np.ndarray:
+        """[position, date, bucket]."""
+        start, end, maturity = np.array([one[-3:] for one in rates]).T[..., None] - times
+        days = np.array([[margin_days[one.netting_set] or np.nan] for one in rates])
+        factor = np.where(np.isnan(days), maturity_factor(maturity), maturity_factor(maturity, days))
+        effective = np.array([one.notional for one in rates]) * supervisory_duration(start, end) * factor
+        return own["classes"]["rates"][0] * effective[..., None] * (maturity_bucket(end)[..., None] == np.arange(3))
 
-    hedging_sets: dict[tuple, Array] = defaultdict(float)
+    hedging_sets: dict[tuple, list[RatePosition]] = defaultdict(list)
     for rate in positions.rates:
-        hedging_sets[rate[:3]] += bucketed(rate)
+        hedging_sets[rate[:3]].append(rate)
     add_ons, buckets = positions.zeros(), np.stack([positions.zeros()] * 3, axis=-1) if positions.rate_options else None
-    for (netting_set, currency, basis), amounts in hedging_sets.items():
+    for (netting_set, currency, basis), rates in hedging_sets.items():
+        amounts = bucketed(rates).sum(axis=0)
         if buckets is not None and not basis:
             buckets[:, netting_set, currency] = amounts
             continue
         size = np.sqrt(np.maximum(np.sum(amounts @ bucket_correlation(rules) * amounts, axis=1), 0))
         add_ons[:, netting_set, currency] += (own["basis_scale"] if basis else 1) * size
-    return (
-        add_ons,
-        buckets,
-        {name: np.stack(list(map(bucketed, some)), axis=1) for name, some in positions.rate_options.items()},
-    )
+    return add_ons, buckets, {name: bucketed(some).swapaxes(0, 1) for name, some in positions.rate_options.items()}

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from xvajax.capital._add_ons import AddOns, Notionals
@@ -15,7 +14,8 @@ from xvajax.exposure._agreements import Agreement
 from xvajax.exposure._collateral import Cover
 from xvajax.exposure._margin import netting_benefit
 from xvajax.exposure._valuer import Position
-from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.models._states import converted
+from xvajax.numerics._arrays import Array, Room, pytree, static
 from xvajax.numerics._kinks import positive_part
 from xvajax.products._positions import Positions
 
@@ -42,7 +42,7 @@ class RegulatoryExposure:
     leverage: bool = static()
 
     @classmethod
-    def of(cls, positions: Positions, agreements: Sequence[Agreement], settings: Capital) -> Self:
+    def of(cls, positions: Positions, agreements: Sequence[Agreement], settings: Capital, room: Room) -> Self:
         rules = settings.parameters()
         least = rules["sa_ccr"]["least_margin_days"]
         margin_days = [one.regulatory_margin_days(least) for one in agreements]
@@ -51,8 +51,8 @@ class RegulatoryExposure:
         if settings.regime == "basel-2011":
             add_ons, notionals = None, ExposureNotionals(gross_notionals("cem", positions, rules), None, None)
         else:
-            add_ons, unmargined = AddOns.of(positions, [None] * len(agreements), rules)
-            margined = AddOns.of(positions, margin_days, rules)[1] if is_margined.any() else None
+            add_ons, unmargined = AddOns.of(positions, [None] * len(agreements), rules, room)
+            margined = AddOns.of(positions, margin_days, rules, room)[1] if is_margined.any() else None
             notionals = ExposureNotionals(None, unmargined, margined)
         alpha, floor, leverage_alpha = map(np.array, numbers)
         return cls(notionals, add_ons, is_margined, alpha, floor, leverage_alpha, bool(settings.leverage_ratio))
@@ -63,7 +63,7 @@ class RegulatoryExposure:
         """`ead`, and `leverage` if it is wanted, as [netting set, path] on one date. `options` are as for `AddOns`."""
         uncovered = position.value - cover.regulatory if cover else position.value
         if self.add_ons is None:
-            add_on = jnp.sum(today.gross[..., None] * unit, axis=1) * netting_benefit(position.value, position.gains)
+            add_on = converted(today.gross, unit) * netting_benefit(position.value, position.gains)
             ead, scale = positive_part(uncovered) + add_on, 1.0
         else:
             assert today.unmargined

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax.scipy.special import erf
 
 from xvajax.capital._rules import Rules
 from xvajax.numerics._arrays import Array
@@ -18,7 +18,7 @@ def supervisory_duration(start: Array, end: Array) -> Array:
     return np.maximum((np.exp(-rate * np.maximum(start, 0)) - np.exp(-rate * end)) / rate, TEN_DAYS)
 
 
-def maturity_factor(maturity: Array, margin_days: float | None = None) -> Array:
+def maturity_factor(maturity: Array, margin_days: Array = None) -> Array:
     """√M for M between ten business days and a year; or, if margined, 1.5·√(margin period)."""
     if margin_days is None:
         return np.sqrt(np.clip(maturity, TEN_DAYS, 1))
@@ -38,7 +38,7 @@ def bucket_correlation(rules: Rules) -> np.ndarray:
 
 def option_delta(log_moneyness: Array, direction: Array, deviation: Array) -> Array:
     """The supervisory delta of a bought call (`direction` 1) or put (−1), for `deviation` = σ·√T."""
-    return direction * ndtr(direction * (log_moneyness / deviation + deviation / 2))
+    return (direction + erf((log_moneyness / deviation + deviation / 2) * 0.5**0.5)) / 2
 
 
 def multiplier(shortfall: Array, add_on: Array, floor: Array) -> Array:

@@ -22,6 +22,9 @@ def _exit_status() -> Iterator[None]:
     """2 for bad input, 1 for any other failure; one line either way."""
     try:
         yield
+    except KeyboardInterrupt:
+        typer.echo("stopped: nothing was written; the same command goes on from any finished batches", err=True)
+        raise typer.Exit(1) from None
     except Exception as error:
         if os.environ.get("XVAJAX_TRACEBACK"):
             raise
@@ -47,13 +50,18 @@ def _main(
 
 @app.command()
 def run(
-    job: Annotated[Path, typer.Argument(help="A job.toml, or its folder.")], out: Out = None, hedge: Hedge = "total"
+    job: Annotated[Path, typer.Argument(help="A job.toml, or its folder.")],
+    out: Out = None,
+    hedge: Hedge = "total",
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")
+    ] = None,
 ) -> None:
     """Compute a job's adjustments, jacobian and hedges."""
     with _exit_status():
         from xvajax.cli._run import run_job
 
-        run_job(job, out, hedge)
+        run_job(job, out, hedge, scheduler)
 
 
 @app.command()

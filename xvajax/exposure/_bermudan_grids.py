@@ -16,7 +16,8 @@ from xvajax._errors import InputError
 from xvajax.conventions._tenors import days, years_between
 from xvajax.exposure._collapsed import CollapsedValuer, collapses
 from xvajax.exposure._flows import Flows, bridge, net
-from xvajax.exposure._valuer import Context, Grouping, Setup, Today
+from xvajax.exposure._valuer import LEAST_OPTIONS, Context, Grouping, Setup, Today
+from xvajax.models._states import rate_draws
 from xvajax.numerics._arrays import Array, by_owner, pad, pytree, size_class, static
 from xvajax.numerics._grids import (
     COARSE,
@@ -77,16 +78,16 @@ class Bermudans:
     @classmethod
     def of(cls, options: Options, setup: Setup) -> dict[str, Self]:
         table, times, as_of = options.items, setup.times, setup.curves.as_of
-        size, count = size_class(len(table.options), 2), np.array([len(one.exercise) for one in table.options])
+        size, count = (
+            setup.room("bermudans", len(table.options), LEAST_OPTIONS),
+            np.array([len(one.exercise) for one in table.options]),
+        )
         dates = np.array([pad(days(one.exercise), size_class(count.max()), one.exercise[-1]) for one in table.options])
         exercise, flows = years_between(as_of, dates), table.flows.copy()
         option, flows["owner"] = table.flows["owner"], options.owner[table.flows["owner"]]
         flows = setup.owned(flows)
         physical = np.array([one.physical for one in table.options])
-        for owner in options.owner[~physical & setup.unpaid[options.owner]]:
-            raise InputError(
-                "cash settlement is not supported with margin_flows = unpaid; use paid", setup.places[owner]
-            )
+        setup.refuse_cash_settlement(options.owner[~physical])
         for owner in options.owner[option[physical[option] & ~collapses(flows)]]:
             raise InputError(
                 "exercise into a coupon that compounds for over 400 days is not supported", setup.places[owner]
@@ -134,7 +135,7 @@ class Bermudans:
             per_rate=by_owner(table.per_rate, option, size),
             deciding=deciding - 1,
             decided=decided,
-            underlying=setup.collapse(net(underlying)) if len(underlying) else None,
+            underlying=setup.collapse(net(underlying)[0]) if len(underlying) else None,
             underlying_rows=len(parts) * size,
         )
         return {"bermudans": valuer}
@@ -216,7 +217,8 @@ class Bermudans:
         share, noise = bridge(before, after, time, time)
         scale = self.direction[option] * safe_divide(1.0, safe_sqrt(variance[which]))
         on_rate = scale * jnp.exp(context.reversion[self.currency[option]] * (after - time) * (self.deciding >= 0))
-        shock = context.rate_shock(self.row, self.currency)[date, option, : len(context.reversion)] * on_rate[..., None]
+        shock = context.rate_shock(self.row, self.currency)
+        shock = shock[date, option, : rate_draws(shock.shape[-1])] * on_rate[..., None]
         earlier, later = covariance[earlier_date, option], covariance[date, option]
         constant = on_rate * later - scale * (earlier + share * (later - earlier)) - boundary[which]
         loadings = [(share - 1)[..., None] * shock, noise[..., None] * shock, constant[..., None]]

@@ -10,10 +10,8 @@ from xvajax.exposure._bermudan_grids import Bermudans
 from xvajax.exposure._valuer import OptionView
 from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._grids import (
-    cubic_weights,
-)
-from xvajax.numerics._kinks import jump
+from xvajax.numerics._grids import cubic_weights
+from xvajax.numerics._kinks import derivatives_from, jump
 
 # In standard deviations of the short rate.
 _RAMP_WIDTH = 0.05
@@ -22,10 +20,6 @@ _RAMP_WIDTH = 0.05
 @pytree
 class BermudanValuer(Bermudans):
     """Reads unexercised values off the grids, and follows exercise forwards."""
-
-    @property
-    def path_rows(self) -> int:
-        return 4 * len(self.held)
 
     def start(self, paths: int) -> tuple[Array, Array]:
         """The share that has been exercised, and that which had been before the latest exercise date."""
@@ -38,12 +32,12 @@ class BermudanValuer(Bermudans):
         """[option, path], from each option's coefficients [option, term] on its currency's terms [currency, term,
         path].
         """
-        wide = jax.nn.one_hot(self.currency, len(terms))[..., None] * coefficients[:, None]
+        wide = jax.nn.one_hot(self.currency, len(terms), dtype=terms.dtype)[..., None] * coefficients[:, None]
         return wide.reshape(len(wide), -1) @ terms.reshape(-1, terms.shape[-1])
 
     def _unexercised(self, state: tuple[Array, Array], prepared: dict[str, Any], rate: Array) -> list[Array]:
         """The option's value over growth, and its two derivatives to the short rate."""
-        scale = prepared["scale"][:, None]
+        scale = jax.lax.stop_gradient(prepared["scale"][:, None])
         weights = enumerate(cubic_weights(rate * scale))
         return [(1 - state[0]) * self._combine(prepared["tables"], one * scale[..., None] ** n) for n, one in weights]
 
@@ -58,7 +52,7 @@ class BermudanValuer(Bermudans):
     def value(
         self, state: tuple[Array, Array], prepared: dict[str, Any], now: Paths, block: Block, rows: int
     ) -> tuple[Any, Array]:
-        draws = jnp.concatenate([block.recent(1, now.rate.shape[1]), jnp.ones((1, block.paths))])
+        draws = jnp.concatenate([block.recent(1).reshape(-1, block.paths), jnp.ones_like(now.rate[0, :1])])
 
         def decide(state: tuple[Array, Array], turn: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
             option, on_rate, loadings = turn
@@ -80,7 +74,9 @@ class BermudanValuer(Bermudans):
         rate, currencies = jax.lax.stop_gradient(now.rate[0]), now.rate.shape[1]
         orders = self._unexercised(state, prepared, rate)
         if self.underlying:
-            coefficients, terms = self.underlying.linear_form(prepared["underlying"], rate, block)
+            coefficients, terms = self.underlying.on_paths.linear_form(
+                prepared["underlying"], rate, self._inner(rows).spread(block.shocks), block
+            )
             parts = (
                 coefficients.reshape(-1, len(self.row), *coefficients.shape[1:])[
                     :, np.arange(len(self.row)), self.currency
@@ -96,20 +92,22 @@ class BermudanValuer(Bermudans):
         )
         move = now.rate - rate
         slope = jax.lax.stop_gradient(slope) if block.first_order else slope + move * jax.lax.stop_gradient(bend) / 2
-        return state, jnp.sum(now.growth * (value + move * slope), axis=1)
+        return state, jnp.sum(now.growth * derivatives_from(value, value + move * slope), axis=1)
 
     def deltas(
         self, state: tuple[Array, Array], prepared: dict[str, Any], now: Paths, block: Block, rows: int
     ) -> Array:
-        own = jax.nn.one_hot(self.currency, now.rate.shape[1])[:, None, :, None]
+        own = jax.nn.one_hot(self.currency, now.rate.shape[1], dtype=now.rate.dtype)[:, None, :, None]
         rate = jax.lax.stop_gradient(now.rate[0])
         (value, slope, bend), move = self._unexercised(state, prepared, rate), self._own(now.rate) - rate[self.currency]
         deltas = (jnp.stack([slope + move * bend, value + move * slope], axis=1) * self._own(now.growth)[:, None])[
             :, :, None
         ] * own
         if self.underlying:
-            inner = jax.tree.map(self._inner(rows).spread, now)
-            deltas += self._exercised(state, self.underlying.deltas(None, prepared["underlying"], inner, block, 0))
+            inner, shocks = jax.tree.map(self._inner(rows).spread, (now, block.shocks))
+            deltas += self._exercised(
+                state, self.underlying.on_paths.own_deltas(prepared["underlying"], inner, shocks, block)
+            )
         return jax.ops.segment_sum(deltas, self.row, rows)
 
     def view(self, state: tuple[Array, Array], prepared: dict[str, Any], now: Paths) -> OptionView:

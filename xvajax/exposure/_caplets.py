@@ -8,9 +8,9 @@ import numpy as np
 
 from xvajax.exposure._black import black
 from xvajax.exposure._plain import PlainValuer
-from xvajax.exposure._valuer import Context, OptionView, Setup, Today
+from xvajax.exposure._valuer import LEAST_OPTIONS, Context, OptionView, Setup, Today
 from xvajax.models._states import Block, Paths
-from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
+from xvajax.numerics._arrays import Array, pad, pytree, static
 from xvajax.numerics._kinks import safe_sqrt
 from xvajax.products._options import Options
 
@@ -30,7 +30,7 @@ class CapletValuer:
 
     @classmethod
     def of(cls, options: Options, setup: Setup) -> dict[str, Self]:
-        table, size = options.items, size_class(len(options.owner), 4)
+        table, size = options.items, setup.room("caplets", len(options.owner), LEAST_OPTIONS)
         real = np.minimum(np.arange(size), len(options.owner) - 1)
         flows = np.concatenate([table.floating[real], table.fixed[real]])
         flows["amount"] = np.abs(flows["amount"])
@@ -38,7 +38,7 @@ class CapletValuer:
         is_digital = ~np.isnan(table.payout)
         valuer = cls(
             pad(options.owner, size),
-            PlainValuer.of(setup.owned(flows), setup.curves, setup.drivers),
+            PlainValuer.of(setup.owned(flows), setup.curves, setup.drivers, len(flows)),
             # A digital that pays nothing must not be taken for a vanilla.
             pad(table.held * (~is_digital | (digital != 0)), size),
             pad(table.direction, size),
@@ -48,10 +48,6 @@ class CapletValuer:
             bool(is_digital.any()),
         )
         return {"caplets": valuer}
-
-    @property
-    def path_rows(self) -> int:
-        return self.legs.path_rows
 
     def prepare(self, context: Context) -> dict[str, Any]:
         legs, count, times = self.legs.prepare(context), len(self.held), context.times[:, None]

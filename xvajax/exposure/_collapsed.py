@@ -18,13 +18,13 @@ import numpy as np
 
 from xvajax.conventions._tenors import years_between
 from xvajax.exposure._flows import Flows
+from xvajax.exposure._series import Series
 from xvajax.exposure._valuer import Context
 from xvajax.market._curves import Curves
 from xvajax.models._drivers import Drivers
-from xvajax.models._states import Block, Paths, combine
-from xvajax.numerics._arrays import Array, pad, pad_rows, pytree, ragged, size_class, static
+from xvajax.numerics._arrays import Array, Room, pad, pad_rows, pytree, ragged, static
 from xvajax.numerics._kinks import decay_integral
-from xvajax.numerics._polynomials import derivative, hermite_to_monomials, polynomial, powers
+from xvajax.numerics._polynomials import hermite_to_monomials, powers
 from xvajax.numerics._roots import nan_unless
 
 MOST_TERMS = 48
@@ -58,15 +58,7 @@ class CollapsedValuer:
     lags: int = static()
 
     @classmethod
-    def of(
-        cls,
-        table: np.ndarray,
-        curves: Curves,
-        drivers: Drivers,
-        times: np.ndarray,
-        reversion: np.ndarray,
-        terms: int | None,
-    ) -> Self:
+    def of(cls, table: np.ndarray, curves: Curves, drivers: Drivers, times: np.ndarray, terms: int, room: Room) -> Self:
         flows = Flows.of(table, curves, drivers)
         last_date: Array = np.searchsorted(times, flows.until) - 1
         # A window that opens on a date has revealed nothing by then, unless it also closes.
@@ -75,15 +67,16 @@ class CollapsedValuer:
         last_pay = np.zeros(len(drivers.currencies))
         np.maximum.at(last_pay, flows.currency, years_between(curves.as_of, table["pay"]))
         # The last flow is always padding, for the padded fixings to point at.
-        size, fixings = size_class(len(table) + 1, 64), size_class(len(flow), 64)
+        size = room("flows", len(table) + 1, 64)
+        fixings = room(f"fixings of {size} flows", len(flow), 64)
         return cls(
             pad_rows(flows, size),
             pad(last_date, size),
             last_pay,
             pad(flow, fixings, size - 1),
             pad(last_date[flow] - lag, fixings),
-            terms or _usual_terms(times, last_pay, reversion),
-            min(size_class(int(lag.max(initial=0)) + 1), len(times)),
+            terms,
+            room("lags", int(lag.max(initial=0)) + 1, spare=False),
         )
 
     def accurate(self, context: Context) -> Array:
@@ -92,12 +85,13 @@ class CollapsedValuer:
         variance = jnp.max(longest**2 * context.market.steps.rate_variance[0], axis=0)
         return ~(series_error(jnp.sqrt(jax.lax.stop_gradient(variance)), self.terms) > _LIMIT)
 
-    def prepare(self, context: Context) -> tuple[Array, Array, Array | None]:
+    def prepare(self, context: Context) -> tuple[Array, Array | None]:
+        """Coefficients [date, row, currency, term] as `Series` reads them, and what deltas need."""
         values = nan_unless(jnp.all(self.accurate(context)), self.flows.values(context))
         variance = context.by_row(context.market.steps.rate_variance)
         coefficients = hermite_to_monomials(self._moments(values, context), variance)
         loadings, centring, fixed = self._fixings(values, context)
-        return coefficients.at[..., :2].add(centring), loadings, fixed
+        return jnp.concatenate([coefficients.at[..., :2].add(centring), loadings], axis=-1), fixed
 
     def ladder(self, context: Context, nodes: Array) -> Array:
         """[date, row, currency, node]: today's value of zero-coupon bonds with the live flows' curve risk."""
@@ -135,7 +129,8 @@ class CollapsedValuer:
         return jax.lax.scan(step_back, jnp.zeros_like(ending[0]), (mix, ending), reverse=True)[1]
 
     def _fixings(self, values: Array, context: Context) -> tuple[Array, Array, Array | None]:
-        """The loadings of Σ w·δ and Σ w·β·δ on the recent draws; and what centres them, as terms in 1 and x.
+        """The loadings of Σ w·δ and Σ w·β·δ on the recent steps' shocks to the short rate; and what centres them, as
+        terms in 1 and x.
 
         For deltas, also Σ w and Σ w·β times the loading that is fixed by each date.
         """
@@ -151,10 +146,11 @@ class CollapsedValuer:
 
         # Each date reads a window of steps, and from each of those the flows that outlive the date.
         date = np.arange(len(times))[:, None]
-        window = np.maximum(date - self.lags + 1, 0) + np.arange(self.lags)
+        reach = date + np.arange(1 - self.lags, 1)
+        window = np.maximum(reach, 0)
         alive = jnp.einsum("al,kl...->ka...", np.triu(np.ones((self.lags,) * 2)), ending.reshape(*shape, 2, -1))
         settled, alive = alive[:, 0, ..., 2] if context.with_deltas else None, alive[..., :2]
-        alive = alive[window, np.maximum(date - window, 0)] * (window <= date)[:, :, None, None, None, None]
+        alive = alive[window, date - window] * (reach >= 0)[:, :, None, None, None, None]
         elapsed = (times[:, None] - times[window])[:, :, None, None]
         decay, bond = jnp.exp(-a * elapsed), decay_integral(a, elapsed)
         plain, weighted = alive[..., 0, :], (alive[..., 1, :] - bond[..., None] * alive[..., 0, :]) / decay[..., None]
@@ -163,45 +159,17 @@ class CollapsedValuer:
         rate_variance = jnp.sum(rate**2, axis=-1)
         with_rate, with_spot = decay * rate_variance, jnp.sum(rate * spot, axis=-1) - bond * rate_variance
         centring = weighted[..., 0] * with_rate - plain[..., 0] * with_spot, weighted[..., 0] * with_spot
-        loadings = jnp.stack([plain, weighted])[..., None] * rate[..., None, : len(a)]
-        # To [date, (δ, βδ), row, currency, (step's, bridge's) × window × draw].
-        loadings = loadings.transpose(1, 0, 3, 4, 5, 2, 6).reshape(len(times), 2, context.rows.members, len(a), -1)
+        # To [date, row, currency, (δ, βδ) × (step's, bridge's) × window].
+        loadings = jnp.stack([plain, weighted]).transpose(1, 3, 4, 0, 5, 2).reshape(len(times), *shape[2:], -1)
         return loadings, jnp.stack(centring, axis=-1).sum(axis=1), settled
 
     @property
-    def path_rows(self) -> int:
-        return 0
-
-    def start(self, paths: int) -> None:
-        return None
-
-    def value(
-        self, state: None, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
-    ) -> tuple[None, Array]:
-        return None, jnp.sum(self._by_currency(prepared, now, block)[0], axis=1)
-
-    def deltas(self, state: None, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
-        (values, weighted), (coefficients, _, fixed) = self._by_currency(prepared, now, block), prepared
-        slope = polynomial(derivative(coefficients), now.rate) - weighted - fixed[..., :1] + now.rate * fixed[..., 1:]
-        return jnp.stack([now.growth * slope, values], axis=1)
-
-    def linear_form(self, prepared: tuple[Array, ...], rate: Array, block: Block) -> tuple[Array, list[Array]]:
-        """Coefficients [row, currency, term]; and terms [currency, term, path] for the value over growth and its two
-        derivatives to `rate` [currency, path].
-        """
-        draws, zero = block.recent(self.lags, len(rate))[None], jnp.zeros_like(rate)[:, None]
-        terms, found = jnp.moveaxis(powers(rate, prepared[0].shape[-1]), -1, 1), []
-        for plain, weighted in ((1, rate[:, None]), (0, 1), (0, 0)):
-            found.append(jnp.concatenate([terms, zero + plain * draws, zero - weighted * draws], axis=1))
-            terms = jnp.concatenate([zero, terms[:, :-1] * np.arange(1.0, terms.shape[1])[:, None]], axis=1)
-        return jnp.concatenate([prepared[0], *prepared[1]], axis=-1), found
-
-    def _by_currency(self, prepared: tuple[Array, ...], now: Paths, block: Block) -> tuple[Array, Array]:
-        plain, weighted = combine(prepared[1], block.recent(self.lags, now.rate.shape[1]))
-        return now.growth * (polynomial(prepared[0], now.rate) + plain - now.rate * weighted), weighted
+    def on_paths(self) -> Series:
+        return Series(self.terms, self.lags)
 
 
-def _usual_terms(times: np.ndarray, last_pay: np.ndarray, reversion: np.ndarray) -> int:
+def usual_terms(times: np.ndarray, last_pay: np.ndarray, reversion: np.ndarray) -> int:
+    """The length of the series, from the time of each currency's last payment."""
     a = np.where(np.abs(reversion) < 1e-8, 1e-8, reversion)
     longest = -np.expm1(-a * np.maximum(last_pay - times[:, None], 0)) / a
     reach = _USUAL_VOLATILITY * np.max(longest * np.sqrt(-np.expm1(-2 * a * times[:, None]) / (2 * a)))

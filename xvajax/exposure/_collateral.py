@@ -52,11 +52,10 @@ class Cover:
         """[netting set, path]: the mean over the variants."""
         return values[0] if self.weights is None else jnp.sum(self.weights[given, ..., None] * values, axis=0)
 
-    def drawn(self, values: Array) -> Array:
-        """[netting set, path]: one variant for each path, for a quantile."""
+    def drawn(self, values: Array, uniform: Array) -> Array:
+        """[netting set, path]: one variant for each path, picked by its `uniform`, for a quantile."""
         if self.weights is None:
             return values[0]
-        uniform = (np.arange(values.shape[-1]) * (5**0.5 - 1) / 2) % 1
         variant = jnp.sum(jnp.cumsum(self.weights[0], axis=0)[:-1, :, None] <= uniform, axis=0, keepdims=True)
         return jnp.take_along_axis(values, variant, axis=0)[0]
 
@@ -108,7 +107,7 @@ class Collateral:
 
     def transfer(self, value: Array, worth: Array, smooth: bool = False) -> Array:
         """What a call moves to the bank, from the trades' value and the collateral's, neither discounted."""
-        sign = np.array([1.0, -1.0])[:, None, None, None]
+        sign = np.array([1, -1], value.dtype)[:, None, None, None]
         beyond = sign * value - self.threshold
         due = self.posts * positive_part(beyond)
         call, excess = due[0] - due[1] - worth, 0.0

@@ -1,6 +1,7 @@
 """The rate that each netting set's collateral earns, over the rate that the job discounts at."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import jax
@@ -68,6 +69,12 @@ class CollateralRates:
             np.array([list(named).index(one.collateral_curve) for one in agreements]),
             discounts,
             bool(discounts.any()),
+        )
+
+    def only(self, sets: np.ndarray) -> Self:
+        """Those of some netting sets."""
+        return replace(
+            self, **{name: getattr(self, name)[sets] for name in ("eligible", "spread", "curve", "discounts")}
         )
 
     def accrued(self, levels: Array, spreads: Array) -> Array:

@@ -28,6 +28,7 @@ class Shape(NamedTuple):
     paid_currencies: int
     currencies: int
     callable: bool
+    on_fx: bool
 
     @classmethod
     def of(cls, piece: Scripted) -> Self:
@@ -35,7 +36,9 @@ class Shape(NamedTuple):
         observed = tuple((name, observable.kind) for name, observable in one.observe.items())
         regress = tuple(one.state if one.regress is None else one.regress)
         counts = len(one.currencies), len(piece.currencies)
-        return cls(one.function, observed, tuple(one.terms), tuple(one.state), regress, *counts, bool(one.calls))
+        return cls(
+            one.function, observed, tuple(one.terms), tuple(one.state), regress, *counts, bool(one.calls), one.on_fx
+        )
 
 
 @pytree

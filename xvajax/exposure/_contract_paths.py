@@ -74,7 +74,7 @@ class ContractMarket:
         added = jnp.stack([jnp.sum(x * y, axis=-1) for x, y in ((rate, rate), (spot, spot), (rate, spot))], axis=2)
         readings: dict[str, Any] = {}
         for name, ratio in contracts.ratios.items():
-            unit = replace(ratio.flows, amount=1.0).values(replace(context, collateral_rates=None))
+            unit = ratio.flows.unit_values(replace(context, collateral_rates=None))
             readings[name] = ratio.flows.amount * unit, ratio.below * unit, ratio.flows.duration(a, end[..., None])
         for name, signs in contracts.pairs.items():
             variance = jnp.sum(jnp.einsum("tc,tjcd->tjd", signs, spot) ** 2, axis=-1)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax._errors import InputError
 from xvajax.conventions._tenors import years_between
 from xvajax.exposure._contract_arrays import Contracts, Shape
 from xvajax.exposure._contract_paths import ContractMarket, Point, Walked, walk
@@ -70,9 +69,8 @@ class ContractValuer:
         groups: dict[Shape, list[int]] = defaultdict(list)
         for number, (piece, _) in enumerate(options.items):
             groups[Shape.of(piece)].append(number)
-            if piece.contract.calls and piece.contract.settlement == "cash" and setup.unpaid[options.owner[number]]:
-                problem = "cash settlement is not supported with margin_flows = unpaid; use paid"
-                raise InputError(problem, setup.places[options.owner[number]])
+            if piece.contract.calls and piece.contract.settlement == "cash":
+                setup.refuse_cash_settlement(options.owner[[number]])
         valuers: dict[str, Self] = {}
         for shape, members in groups.items():
             owners, last = options.owner[members], options.last_payment[members]
@@ -85,12 +83,8 @@ class ContractValuer:
             valuers[f"contracts {len(valuers)}"] = cls(contracts, setup.training(), shape, *sizes, setup.with_deltas)
         return valuers
 
-    @property
-    def path_rows(self) -> int:
-        return 4 * self.shape.currencies
-
     def _variables(self, point: Point) -> Array:
-        return point.variables(self.shape.observed[0][1].startswith("fx"))
+        return point.variables(self.shape.on_fx)
 
     def prepare(self, context: Context) -> tuple[ContractMarket, Fits]:
         def fit(smooth: bool, valuer: ContractValuer, market: ContractMarket) -> Fits:

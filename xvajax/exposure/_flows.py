@@ -17,13 +17,13 @@ from xvajax.numerics._lookup import Lookup
 from xvajax.products._values import log_unit_value
 
 
-def net(flows: np.ndarray) -> np.ndarray:
-    """Add up the flows of each owner that differ in amount alone."""
+def net(flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add up the flows of each owner that differ in amount alone; and give the sum that each went into."""
     terms = [name for name in flows.dtype.names or () if name not in ("amount", "period")]
     group = pd.DataFrame({name: flows[name] for name in terms}).groupby(terms, sort=False).ngroup().to_numpy()
     netted = flows[np.unique(group, return_index=True)[1]]
     netted["amount"] = np.bincount(group, flows["amount"])
-    return netted[netted["amount"] != 0]
+    return netted, group
 
 
 def revealed(at: Array, fix_from: Array, fix_to: Array) -> Array:
@@ -83,6 +83,10 @@ class Flows:
 
     def values(self, context: Context) -> Array:
         """Today's values."""
+        return self.amount * self.unit_values(context)
+
+    def unit_values(self, context: Context) -> Array:
+        """Today's values per unit of amount."""
         unit = jnp.exp(self.log_value.from_own(context.market.levels, context.copy(self.row)))
         if self.convex is not None:
             # The growth is a martingale for payment at its own end; paid earlier, its mean is higher by this
@@ -92,7 +96,7 @@ class Flows:
                 decay_integral(a, self.end - at) - decay_integral(a, self.pay - at)
             )
             unit *= jnp.exp(self.convex * early * context.rate_variance(self.row, self.currency, at))
-        return self.amount * unit * context.csa_discount(self.row, self.pay)
+        return unit * context.csa_discount(self.row, self.pay)
 
     def growth_variance(self, context: Context) -> Array:
         """The variance of the log growth, once it has fixed."""

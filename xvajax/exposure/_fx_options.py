@@ -10,10 +10,10 @@ from jax.scipy.special import ndtr
 from xvajax.conventions._tenors import years_between
 from xvajax.exposure._black import black
 from xvajax.exposure._flows import bridge
-from xvajax.exposure._valuer import Context, Setup, Today
+from xvajax.exposure._valuer import LEAST_OPTIONS, Context, Setup, Today
 from xvajax.models._hull_white import Forward
 from xvajax.models._states import Block, Paths, combine
-from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
+from xvajax.numerics._arrays import Array, pad, pytree, static
 from xvajax.numerics._kinks import jump, safe_divide, safe_sqrt
 from xvajax.numerics._lookup import Lookup
 from xvajax.products._options import Options
@@ -39,12 +39,12 @@ class FxOptionValuer:
     forwards: Forward
     log_values: tuple[Lookup, Lookup]
     digital: Array | None  # what it pays per unit of the strike amount, or 0
-    lingers: bool = static()
+    lingers: Array | None
     jumps: bool = static()
 
     @classmethod
     def of(cls, options: Options, setup: Setup) -> dict[str, Self]:
-        curves, drivers, size = setup.curves, setup.drivers, size_class(len(options.items), 2)
+        curves, drivers, size = setup.curves, setup.drivers, setup.room("fx_options", len(options.items), LEAST_OPTIONS)
         real = np.minimum(np.arange(size), len(options.items) - 1)
         rows, owner, delivery = [options.items[n] for n in real], options.owner[real], options.last_payment[real]
         expiry, until = (
@@ -65,7 +65,7 @@ class FxOptionValuer:
             forwards=drivers.forwards([row.pair for row in rows], expiry, years_between(curves.as_of, delivery)),
             log_values=(asset, strike),
             digital=digital[:, None] if digital.any() else None,
-            lingers=bool(setup.unpaid[owner].any()),
+            lingers=setup.unpaid[owner] if setup.unpaid[owner].any() else None,
             jumps=bool(digital.any() or setup.unpaid[owner].any()),
         )
         return {"fx_options": valuer}
@@ -93,28 +93,24 @@ class FxOptionValuer:
                 [context.bond_delta(currency, forwards.delivery) for currency in self.currencies], axis=1
             )
         expiry = None
-        if self.lingers:
+        if self.lingers is not None:
             before = jnp.concatenate([times[:1], times[:-1]])
             share, noise = bridge(before, times, self.expiry, self.expiry)
             deviation = noise * safe_sqrt(jnp.sum((shocks[0] - shocks[1]) ** 2, axis=-1))
-            expiry = jnp.stack([share, deviation, self.expiry <= times, (self.expiry <= before) & (times > 0)], axis=1)[
-                ..., None
-            ]
+            expiry = jnp.stack(
+                [share, deviation, (self.expiry <= times) & self.lingers, (self.expiry <= before) & (times > 0)], axis=1
+            )[..., None]
         return loadings, drift[..., None], safe_sqrt(left)[..., None], notional[..., None], deltas, expiry
 
-    @property
-    def path_rows(self) -> int:
-        return 2 * len(self.expiry)
-
     def start(self, paths: int) -> Array:
-        return jnp.zeros((2 + self.lingers, len(self.expiry), paths))
+        return jnp.zeros((2 + (self.lingers is not None), len(self.expiry), paths))
 
     def _unexercised(self, state: Array, prepared: tuple[Array, ...], smooth: bool) -> Array:
         return prepared[3] * black(state[0], state[1], self.direction[:, None], prepared[2], self.digital, smooth)
 
     def _values(self, state: Array, prepared: tuple[Array, ...], smooth: bool) -> Array:
         values = self._unexercised(state, prepared, smooth)
-        if not self.lingers:
+        if self.lingers is None:
             return values
         asset, strike = jnp.exp(state[:2])
         gain = self.direction[:, None] * (asset - strike)
@@ -134,7 +130,7 @@ class FxOptionValuer:
         self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
     ) -> tuple[Array, Array]:
         earlier, state = state, state[:2] + combine(prepared[0], block.normals) + prepared[1]
-        if self.lingers:
+        if self.lingers is not None:
             state = jnp.concatenate([state, self._exercised(earlier, state, prepared[5], block.smooth)[None]])
         return state, jax.ops.segment_sum(self._values(state, prepared, block.smooth), self.row, rows)
 

@@ -118,7 +118,7 @@ class HistoricalMargin:
         """[(received, posted), netting set, path]: the tail of the first-order gains, and of the losses."""
         (key_rates, short_rate), paths = prepared, position.value.shape[-1]
         own = {name: deltas[self.members] for name, deltas in position.deltas.items()}
-        nothing = jnp.zeros((len(self.members), 2, *now.rate.shape[1:]))
+        nothing = jnp.zeros((len(self.members), 2, *now.rate.shape[1:]), now.rate.dtype)
         others = sum((deltas for name, deltas in own.items() if name != "collapsed"), nothing)
         risks, shocks = [others[:, 0], sum(own.values(), nothing)[:, 1]], [short_rate, self.fx]
         if key_rates is not None:
@@ -132,8 +132,8 @@ class HistoricalMargin:
         used, sides = np.flatnonzero(self.tail), []
         for sign in (1, -1):
             worst = jax.lax.top_k(sign * ranked, len(self.tail))[1][..., used]
-            sides.append(sign * jnp.einsum("spkf,k,sfp->sp", shock[worst], np.array(self.tail)[used], risk))
-        return jnp.zeros((2, *position.value.shape)).at[:, self.members].set(jnp.stack(sides))
+            sides.append(sign * jnp.einsum("spkf,k,sfp->sp", shock[worst], np.array(self.tail, risk.dtype)[used], risk))
+        return jnp.zeros((2, *position.value.shape), risk.dtype).at[:, self.members].set(jnp.stack(sides))
 
 
 def _hats(at: np.ndarray, knots: np.ndarray) -> np.ndarray:

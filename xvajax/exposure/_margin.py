@@ -12,7 +12,7 @@ from xvajax._records import Rate, Record
 from xvajax.exposure._agreements import SIDES, Agreement
 from xvajax.exposure._historical import HistoricalMargin
 from xvajax.exposure._valuer import Context, Position
-from xvajax.models._states import Paths
+from xvajax.models._states import Paths, converted
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import positive_part, safe_divide, safe_sqrt
 
@@ -97,13 +97,13 @@ class InitialMargin:
         self, scale: Array, prepared: dict[str, Any], date: Array, position: Position, now: Paths
     ) -> tuple[Array, Array]:
         """That factor, and the margin [(received, posted), netting set, path] divided by the numeraire."""
-        amount = jnp.zeros((2, *position.value.shape))
+        amount = jnp.stack([jnp.zeros_like(position.value)] * 2)
         if self.model_scale is not None:
-            deltas = sum(position.deltas.values(), jnp.zeros((*position.value.shape[:1], 2, *now.rate.shape[1:])))
+            deltas = sum(position.deltas.values(), jnp.zeros((amount.shape[1], 2, *now.rate.shape[1:]), amount.dtype))
             moves = jnp.einsum("sacd,sacp->sdp", prepared["model"], deltas)
             amount += self.model_scale[date] * safe_sqrt(jnp.sum(moves**2, axis=1))
         if self.schedule is not None:
-            gross = jnp.sum(self.schedule[date][..., None] * now.unit, axis=1)
+            gross = converted(self.schedule[date], now.unit)
             sides = (position.value, position.gains), (-position.value, position.losses)
             amount += gross * jnp.stack([netting_benefit(*side) for side in sides])
         if self.historical:

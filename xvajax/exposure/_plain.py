@@ -15,7 +15,7 @@ from xvajax.exposure._valuer import Context
 from xvajax.market._curves import Curves
 from xvajax.models._drivers import Drivers
 from xvajax.models._states import Block, Paths, combine
-from xvajax.numerics._arrays import Array, pad_rows, pytree, size_class
+from xvajax.numerics._arrays import Array, pad_rows, pytree
 
 
 @pytree
@@ -28,10 +28,11 @@ class PlainValuer:
     reset_value: Array
 
     @classmethod
-    def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers) -> Self:
+    def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers, size: int) -> Self:
+        """Padded to `size` flows."""
         resets = (years_between(curves.as_of, flows[name]) for name in ("reset_fixing", "reset_value"))
         valuer = cls(Flows.of(flows, curves, drivers), drivers.positions(flows["reset_currency"]), *resets)
-        return pad_rows(valuer, size_class(len(flows), 4))
+        return pad_rows(valuer, size)
 
     def prepare(self, context: Context) -> tuple[Array, ...]:
         flows, owner = self.flows, self.flows.row
@@ -59,16 +60,12 @@ class PlainValuer:
             deltas += reset * (self.reset_fixing > after)[..., None, None]
         return loadings, jnp.sum(loadings**2, axis=-1, keepdims=True) / 2, flows.values(context) * live, deltas
 
-    @property
-    def path_rows(self) -> int:
-        return len(self.reset_fixing)
-
     def start(self, paths: int) -> Array:
         return jnp.zeros((len(self.reset_fixing), paths))
 
     def advance(self, state: Array, prepared: tuple[Array, ...], block: Block) -> Array:
         """Each flow's ℓ − Var ℓ / 2 on the next date."""
-        return state + combine(prepared[0], block.recent(1, prepared[0].shape[-1] // 2)) - prepared[1]
+        return state + combine(prepared[0], block.recent(1, rates_only=False).reshape(-1, block.paths)) - prepared[1]
 
     def value(
         self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int

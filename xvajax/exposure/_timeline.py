@@ -34,13 +34,16 @@ class DatePositions:
 
     grid: Array  # [grid date]
     close_out: Array  # [grid date, netting set]
-    period: Array  # [distinct margin period, netting set]: 1 if it is that set's
-    period_close_out: Array  # [grid date, distinct margin period]
-    latest_grid: Array  # [date]: the last grid date up to it
 
 
 def _padded(dates: np.ndarray) -> np.ndarray:
     return pad(dates, -(-len(dates) // _DATE_CLASS) * _DATE_CLASS, dates[-1])
+
+
+def _around(grid: np.ndarray, agreements: Sequence[Agreement]) -> tuple[np.ndarray, np.ndarray]:
+    """[grid date, netting set]: the last call before a default on that date, and its close-out."""
+    before, after = np.array([(one.call_lag_days, one.close_out_days) for one in agreements], "m8[D]").T
+    return np.maximum(grid[:, None] - before, grid[0]), grid[:, None] + after
 
 
 @dataclass(frozen=True)
@@ -49,22 +52,29 @@ class Timeline:
 
     grid: np.ndarray
     dates: np.ndarray
-    positions: DatePositions
-    calls: Calls
 
     @classmethod
     def of(cls, grid: np.ndarray, agreements: Sequence[Agreement], last_event: np.datetime64) -> Self:
         """If an option's `last_event` is beyond the grid, quarterly dates go on to it."""
-        after, before = (
-            np.array([getattr(one, name) for one in agreements], "m8[D]")
-            for name in ("close_out_days", "call_lag_days")
-        )
-        called, closed = np.maximum(grid[:, None] - before, grid[0]), grid[:, None] + after
         quarter = np.timedelta64(91, "D")
         beyond = np.arange(grid[-1], last_event + quarter, quarter) if last_event > grid[-1] else grid
-        dates = np.unique(np.concatenate([grid, called.ravel(), closed.ravel(), beyond]))
-        size, sets = len(_padded(dates)), np.arange(len(agreements))
-        call, close = np.searchsorted(dates, called), np.searchsorted(dates, closed)
+        around = (dates.ravel() for dates in _around(grid, agreements))
+        return cls(_padded(grid), _padded(np.unique(np.concatenate([grid, *around, beyond]))))
+
+    @property
+    def on_grid(self) -> np.ndarray:
+        """[grid date]: its position among the dates."""
+        return np.searchsorted(self.dates, self.grid)
+
+    @property
+    def latest_grid(self) -> np.ndarray:
+        """[date]: the last grid date up to it."""
+        return np.searchsorted(np.unique(self.grid), self.dates, "right") - 1
+
+    def calls(self, agreements: Sequence[Agreement]) -> tuple[DatePositions, Calls]:
+        """For some of the netting sets that the dates were chosen for."""
+        grid, size, sets = np.unique(self.grid), len(self.dates), np.arange(len(agreements))
+        call, close = (np.searchsorted(self.dates, dates) for dates in _around(grid, agreements))
         calls = np.zeros((size, len(sets)), bool)
         calls[call, sets] = True
         number = np.arange(len(grid))
@@ -73,23 +83,10 @@ class Timeline:
         if depth > 1:
             write, read, on_grid = np.zeros((3, size, depth, len(sets)), bool)
             write[call, number[:, None] % depth, sets] = read[close, number[:, None] % depth, sets] = True
-            on_grid[np.searchsorted(dates, grid)[:, None], number[:, None] % depth, sets] = True
-        periods, last = np.unique(after), np.minimum(np.arange(len(_padded(grid))), len(grid) - 1)
-        positions = DatePositions(
-            np.searchsorted(dates, grid)[last],
-            close[last],
-            (periods[:, None] == after).astype(float),
-            np.searchsorted(dates, grid[:, None] + periods)[last],
-            np.searchsorted(grid, _padded(dates), "right") - 1,
-        )
-        return cls(
-            _padded(grid),
-            _padded(dates),
-            positions,
-            Calls(
-                np.isin(np.arange(size), positions.grid), np.isin(np.arange(size), close), calls, write, read, on_grid
-            ),
-        )
+            on_grid[self.on_grid[number, None], number[:, None] % depth, sets] = True
+        flags = (np.isin(np.arange(size), dates) for dates in (self.on_grid, close))
+        positions = DatePositions(self.on_grid, close[np.minimum(np.arange(len(self.grid)), len(grid) - 1)])
+        return positions, Calls(next(flags), next(flags), calls, write, read, on_grid)
 
     def unpaid_until(self, dates: np.ndarray, close_out_days: np.ndarray) -> np.ndarray:
         """When flows drop out of the value, if those that fall due between a default and its close-out are not paid."""

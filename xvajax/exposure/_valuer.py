@@ -1,21 +1,25 @@
 """What every way of valuing trades on paths is given, and must do."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xvajax._errors import InputError
 from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.market._curves import Curves
 from xvajax.models._drivers import Drivers
 from xvajax.models._hull_white import Steps
 from xvajax.models._states import Block, Draws, Paths
 from xvajax.models._variances import rate_variance
-from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._arrays import Array, Room, pytree, static
 from xvajax.numerics._kinks import decay_integral
+
+# Options of one kind are padded to at least this many.
+LEAST_OPTIONS = 2
 
 
 @pytree
@@ -28,6 +32,15 @@ class Market:
     correlation: Array
     spreads: Array  # the funding and collateral quotes
     reversion: Array | None  # if any is fitted. Paths share one value, so it is passed to them apart from the copies
+
+    def only(self, drivers: Array, currencies: Array) -> Self:
+        """Copies of the market, with some of their drivers and currencies."""
+        return replace(
+            self,
+            steps=jax.tree.map(lambda values: values[:, :, currencies], self.steps),
+            volatility=self.volatility[:, drivers],
+            correlation=self.correlation[:, drivers][:, :, drivers],
+        )
 
 
 @pytree
@@ -45,6 +58,14 @@ class Grouping:
     def total(self, values: Array) -> Array:
         """Add up the first axis."""
         return values if self.group is None else jax.ops.segment_sum(values, self.group, self.groups)
+
+    def host_total(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """`total` in NumPy, along any axis, for members that are in the order of their groups."""
+        return (
+            values
+            if self.group is None
+            else np.add.reduceat(values, np.flatnonzero(np.diff(self.group, prepend=-1)), axis)
+        )
 
     def spread(self, values: Array) -> Array:
         """From a first axis of groups, or of length 1, to one that broadcasts with the members."""
@@ -113,7 +134,7 @@ class Setup:
     curves: Curves
     drivers: Drivers
     times: np.ndarray
-    events: np.ndarray  # the dates of the rows of `Draws.events`, after the first
+    events: Array  # the dates of the rows of `Draws.events`, after the first
     places: Sequence[str]
     row: np.ndarray
     rows: int
@@ -123,6 +144,14 @@ class Setup:
     training: Callable[[], Draws]
     replications: int
     with_deltas: bool
+    room: Room
+
+    def refuse_cash_settlement(self, trades: np.ndarray) -> None:
+        """Refuse these trades, whose exercise is settled in cash, where flows go unpaid."""
+        for trade in trades[self.unpaid[trades]]:
+            raise InputError(
+                "cash settlement is not supported with margin_flows = unpaid; use paid", self.places[trade]
+            )
 
     def owned(self, flows: np.ndarray) -> np.ndarray:
         """Flows that trades own, as flows that rows own."""
@@ -157,12 +186,8 @@ class Valuer(Protocol):
 
     A valuer of options also has `today(prepared) -> Today`, and `jumps`. One of rate options has `view(state, prepared,
     now) -> OptionView`. One that needs whole paths has `on_block(prepared, draws, smooth)`, which gives its inputs by
-    date.
+    date. One that needs less of itself on paths gives that as `on_paths`.
     """
-
-    @property
-    def path_rows(self) -> int:
-        """How many arrays over the paths its state holds."""
 
     def prepare(self, context: Context) -> Any:
         """All work that needs no paths, as a pytree of arrays whose first axis is the dates."""

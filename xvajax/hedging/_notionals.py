@@ -1,19 +1,17 @@
 """The notionals whose value moves as an adjustment does."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges
 from xvajax.numerics._arrays import Array
-from xvajax.numerics._stages import light_jit
+from xvajax.numerics._programs import light_program
 from xvajax.pipeline._market import by_quote, credit
 from xvajax.pipeline._run import Run, finite
-from xvajax.risk._jacobian import through_calibration
+from xvajax.risk._passes import only, placing, through_calibration
 
 
-@light_jit
+@light_program
 def _own_risk(hedges: MarketHedges, quotes: Array, levels: Array) -> tuple[Array, Array]:
     return jax.jacrev(hedges.values, (0, 1))(quotes, levels, quotes, levels)
 
@@ -25,8 +23,7 @@ def solve_hedges(run: Run, instruments: HedgeInstruments, risk: np.ndarray) -> t
     has risk to that quote alone, so only the rate and FX instruments need a joint solve.
     """
     to_quotes, to_levels = jax.device_get(_own_risk(instruments.market, run.quotes, run.market.notes.levels))
-    nothing = jax.tree.map(lambda one: np.zeros((len(to_levels), *one.shape)), run.market.value)
-    own_risk = to_quotes + through_calibration(run, replace(nothing, levels=to_levels))
+    own_risk = to_quotes + through_calibration(run, only(run, levels=to_levels)) @ placing(run)
     hedgeable, dealable = np.isin(np.arange(len(risk)), list(instruments.tickets)), instruments.market.quote
     per_quote = run.by_quote(np.ones(len(risk)), run.credit.notes.value_per_quote)
     if run.resolved.job.held_hedges:

@@ -106,8 +106,8 @@ def _moves(resolved: Resolved) -> list[tuple[Factor, int, float]]:
 def sa_cva(own: SaCvaPlan, plan: Plan, quotes: Array, parameters: Parameters) -> tuple[tuple[Array, Array], Array]:
     """The capital and that of each class; then the capital's gradient, which is a second derivative of CVA."""
     # Regulatory CVA is unilateral, at market-implied default rates.
-    unilateral = XvaSettings(integration=plan.book.settings.integration, total=("cva",))
-    plan = replace(plan, book=replace(plan.book, settings=unilateral))
+    unilateral = XvaSettings(integration=plan.ledger.settings.integration, total=("cva",))
+    plan = replace(plan, ledger=replace(plan.ledger, settings=unilateral))
 
     def capital(quotes: Array) -> tuple[Array, Array]:
         def cva(quotes: Array, volatility: Array) -> Array:

@@ -13,6 +13,7 @@ from xvajax.capital._rules import Capital
 from xvajax.conventions._indices import Convention
 from xvajax.exposure._historical import Shock
 from xvajax.exposure._margin import MarginSettings
+from xvajax.job._compute import Compute, Risk
 from xvajax.job._parties import Counterparty, HeldHedge, NettingSet
 from xvajax.job._simulation import Simulation
 from xvajax.job._tables import table_of, trade_of
@@ -48,6 +49,8 @@ class Job(Record):
     xva: XvaSettings = XvaSettings()
     margin: MarginSettings = MarginSettings()
     capital: Capital | None = None
+    risk: Risk = Risk()
+    compute: Compute = Compute()
 
     quotes: Annotated[tuple[Quote, ...], table_of("quotes", Quote)]
     trades: Annotated[tuple[Trade, ...], table_of("trades", Trade, trade_of)]

@@ -98,6 +98,7 @@ OPTIONS = {
     "cap_lognormal": "caps",
     "fx_vol": "fx_options",
 }
+CREDIT = ("cds", "cds_upfront", "recovery")
 _SHIFTS = {"1bp": 1e-4, "1 point": 0.01, "0.01": 0.01, "1%": 0.01}
 
 
@@ -123,7 +124,7 @@ class Quote(Record):
         if self.kind not in KINDS:
             raise InputError(f"{shown(self.quote)} is not a known kind of quote; {choices(self.kind, KINDS)}")
         kind, texts = KINDS[self.kind], self.quote.split("/")[1:]
-        if self.kind in ("cds", "cds_upfront", "recovery"):
+        if self.kind in CREDIT:
             # A credit name may itself hold a slash.
             texts = self.quote.partition("/")[2].rsplit("/", len(kind.parts) - 1)
         if len(texts) != len(kind.parts) or not all(texts):
@@ -171,6 +172,11 @@ class Quotes:
     def of(self, *kinds: str) -> Iterator[tuple[int, Quote]]:
         """The positions and quotes of some kinds."""
         return ((position, self.rows[position]) for kind in kinds for position in self._by_kind.get(kind, ()))
+
+    @cached_property
+    def of_market(self) -> np.ndarray:
+        """The positions of the quotes that belong to no credit name."""
+        return np.setdiff1d(np.arange(len(self.rows)), [n for n, _ in self.of(*CREDIT)])
 
     def check_values(self, values: np.ndarray) -> None:
         """Refuse the first value that is out of range, or FX points that no interest rates could explain."""

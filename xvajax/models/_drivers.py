@@ -1,7 +1,8 @@
 """The names of the model's Brownian motions, and the dates on which their volatilities change."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,16 @@ class Drivers:
     currencies: list[str]
     pairs: list[str]
     fx_signs: np.ndarray  # [currency, pair]: the log value of a currency as a sum of the pairs' log rates
-    steps: list[np.ndarray]  # for each driver, the times at which its volatility changes
+    steps: list[np.ndarray]  # for each of the job's drivers, the times at which its volatility changes
+    own: np.ndarray | None = None  # the positions of these drivers among the job's, if some currencies are left out
+
+    def only(self, currencies: Collection[str]) -> Self:
+        """The job's drivers with some of its currencies. The pairs stay, since they may link those."""
+        kept = np.flatnonzero([name in currencies for name in self.currencies])
+        if len(kept) == len(self.currencies):
+            return self
+        own = np.concatenate([kept, np.arange(len(self.currencies), len(self.names))])
+        return replace(self, currencies=[self.currencies[n] for n in kept], fx_signs=self.fx_signs[kept], own=own)
 
     @property
     def names(self) -> list[str]:
@@ -27,7 +37,8 @@ class Drivers:
     def bounds(self) -> np.ndarray:
         """[driver, segment + 1]: the times between which each volatility holds."""
         size = 2 + max(map(len, self.steps))
-        return np.stack([pad(np.concatenate([[0.0], times]), size, 1e3) for times in self.steps])
+        bounds = np.stack([pad(np.concatenate([[0.0], times]), size, 1e3) for times in self.steps])
+        return bounds if self.own is None else bounds[self.own]
 
     def positions(self, currencies: Sequence[str] | np.ndarray) -> np.ndarray:
         """Each currency's position, or 0 for an empty name."""
@@ -39,7 +50,9 @@ class Drivers:
         long = eye[self.positions([pair[:3] for pair in pairs])] - eye[self.positions([pair[3:] for pair in pairs])]
         # Room for every cut, so that the shape seldom changes with the expiries.
         pieces = len(np.unique(np.concatenate(self.steps))) + int(expiry.max(initial=0) / LONGEST_PIECE) + 2
-        return Forward(long, long @ self.fx_signs, delivery, Quadrature.over(0 * expiry, expiry, self.steps, pieces))
+        nodes = Quadrature.over(0 * expiry, expiry, self.steps, pieces)
+        nodes = nodes if self.own is None else replace(nodes, segment=nodes.segment[..., self.own])
+        return Forward(long, long @ self.fx_signs, delivery, nodes)
 
     def step_nodes(self, times: np.ndarray) -> Quadrature:
         """Nodes over the steps that end at `times`, with room for each driver to change its volatility in one."""

@@ -5,53 +5,60 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from xvajax.models._hull_white import Steps
 from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import decay_integral
+from xvajax.numerics._kinks import decay_integral, derivatives_from
 
 
 @pytree
 class Draws:
-    """Standard normals [step, draw, path]. `bridge` places fixings between two dates."""
+    """Standard normals [step, draw, path], which are 0 for today. `bridge` places fixings between two dates."""
 
     step: Array
     bridge: Array
-    events: Array = (
-        None  # for contracts' dates inside steps, the part of the step's normal still to come; row 0 is none
-    )
+    events: Array  # for contracts' dates inside steps, the part of the step's normal still to come; row 0 is none
+    uniform: Array  # [path]: evenly spread from 0 to 1
 
-    def block(self, first_path: Array, paths: int) -> Self:
-        """Some of the paths."""
-        return jax.tree.map(lambda normals: jax.lax.dynamic_slice_in_dim(normals, first_path, paths, axis=2), self)
+    def blocks(self, paths: int) -> Self:
+        """With a first axis of blocks of so many paths."""
+        return jax.tree.map(lambda one: np.moveaxis(one.reshape(*one.shape[:-1], -1, paths), -2, 0), self)
 
     @property
     def paths(self) -> int:
         return self.step.shape[-1]
 
 
+def rate_draws(draws: int) -> int:
+    """How many of a step's draws move the short rates: the first, one for each of the job's currencies."""
+    return (draws + 1) // 2
+
+
 @dataclass(frozen=True)
 class Block:
-    """The draws as one step of one block of paths sees them."""
+    """One step of one block of paths."""
 
     draws: Draws
     step: Array
-    first_path: Array
-    paths: int
+    shocks: Array  # [copy, recent step, currency, rate draw]: as in `Steps.rate_shock`, this step's last
     smooth: bool  # whether jumps are ramps
-    first_order: bool = False  # whether only first derivatives are wanted
+    first_order: bool  # whether only first derivatives are wanted
 
-    def recent(self, steps: int, draws: int) -> Array:
-        """[(step's, bridge's) × step × draw, path]: the first draws of the last `steps` steps, or of the first ones."""
-        start, size = (jnp.maximum(self.step - steps + 1, 0), 0, self.first_path), (steps, draws, self.paths)
-        windows = [jax.lax.dynamic_slice(normals, start, size) for normals in (self.draws.step, self.draws.bridge)]
-        return jnp.concatenate(windows).reshape(-1, self.paths)
+    @property
+    def paths(self) -> int:
+        return self.draws.paths
 
     @property
     def normals(self) -> Array:
         """[draw, path] for this step."""
-        size = (1, self.draws.step.shape[1], self.paths)
-        return jax.lax.dynamic_slice(self.draws.step, (self.step, 0, self.first_path), size)[0]
+        return self.draws.step[self.step]
+
+    def recent(self, steps: int, *, rates_only: bool = True) -> Array:
+        """[(step's, bridge's), step, draw, path] for the last `steps` steps."""
+        window, count = jnp.maximum(self.step + np.arange(1 - steps, 1), 0), self.draws.step.shape[1]
+        both = jnp.stack([normals.at[window].get(mode="clip") for normals in (self.draws.step, self.draws.bridge)])
+        return both[:, :, : rate_draws(count) if rates_only else count]
 
 
 @pytree
@@ -61,6 +68,15 @@ class Paths:
     rate: Array  # u − Cov(u, z), which has mean 0 when paths are weighted by `growth`
     growth: Array  # exp(z − Var z / 2)
     unit: Array  # the value of one unit of the currency, in the job's currency, divided by the numeraire
+
+
+@pytree
+class State:
+    """u and z [copy, currency, path] in the first copy of the market, and in each if there are several."""
+
+    shared: tuple[Array, Array]
+    own: tuple[Array, Array] | None
+    shocks: Array  # as in `Block`
 
 
 @pytree
@@ -78,19 +94,33 @@ class Move:
         shock = jnp.moveaxis(jnp.stack([steps.rate_shock, steps.spot_shock], axis=2), 1, 0)
         return cls(shock, *(jnp.moveaxis(one, 1, 0) for one in (steps.covariance, steps.spot_variance, unit_value)))
 
-    def start(self, paths: int) -> tuple[Array, Array]:
-        """u and z today."""
-        return (jnp.zeros((*self.covariance.shape[-2:], paths)),) * 2
+    def start(self, paths: int, lags: int) -> State:
+        """Today's state, which remembers the shocks of `lags` steps."""
+        copies, _, currencies, draws = self.shock.shape[-4:]
+        shared, own = (jnp.zeros((count, currencies, paths), self.shock.dtype) for count in (1, copies))
+        shocks = jnp.zeros((copies, lags, currencies, rate_draws(draws)), self.shock.dtype)
+        return State((shared, shared), (own, own) if copies > 1 else None, shocks)
 
-    def advance(
-        self, state: tuple[Array, Array], decay: tuple[Array, Array], normals: Array
-    ) -> tuple[tuple[Array, Array], Paths]:
+    def advance(self, state: State, decay: tuple[Array, Array], normals: Array) -> State:
         """Step u and z with one step's `decays` and normals [draw, path]."""
-        u, z = state
-        du, dz = combine(jnp.moveaxis(self.shock, 1, 0), normals)
-        u, z = decay[0] * u + du, z - decay[1] * u + dz
-        growth = jnp.exp(z - self.variance[..., None] / 2)
-        return (u, z), Paths(u - self.covariance[..., None], growth, self.unit_value[..., None] * growth)
+
+        def moved(states: tuple[Array, Array], shock: Array) -> tuple[Array, Array]:
+            u, z = states
+            return decay[0] * u + combine(shock[:, 0], normals), z - decay[1] * u + combine(shock[:, 1], normals)
+
+        shocks = jnp.concatenate([state.shocks, self.shock[:, None, 0, :, : state.shocks.shape[-1]]], axis=1)[:, 1:]
+        return State(moved(state.shared, self.shock[:1]), state.own and moved(state.own, self.shock), shocks)
+
+    def paths(self, state: State) -> Paths:
+        """The states as valuers read them. With several copies, only first derivatives are right."""
+        u, z = state.shared
+        rate, growth = u - self.covariance[:1, :, None], jnp.exp(z - self.variance[:1, :, None] / 2)
+        if state.own:
+            # All copies have the same paths, so each one's own states serve for its derivatives alone.
+            (u, z), (rate, growth) = state.own, jax.lax.stop_gradient((rate, growth))
+            twins = u - self.covariance[..., None], growth * (z - self.variance[..., None] / 2)
+            rate, growth = map(derivatives_from, jnp.broadcast_arrays(rate, growth, u)[:2], twins)
+        return Paths(rate, growth, self.unit_value[..., None] * growth)
 
 
 def decays(reversion: Array, times: Array) -> tuple[Array, Array]:
@@ -103,3 +133,10 @@ def combine(loadings: Array, normals: Array) -> Array:
     """Σ_d loadings[..., d] · normals[d, path], as one matrix product."""
     flat = loadings.reshape(-1, normals.shape[0]) @ normals
     return flat.reshape(*loadings.shape[:-1], normals.shape[1])
+
+
+def converted(amounts: Array, unit: Array) -> Array:
+    """[netting set, path]: the worth of amounts [netting set, currency], from `Paths.unit`."""
+    if len(unit) == 1:
+        return amounts @ unit[0]
+    return sum(amounts[:, n, None] * unit[:, n] for n in range(unit.shape[1]))

@@ -1,6 +1,8 @@
 """Frozen records of arrays, and padding to size classes."""
 
 import dataclasses
+import math
+from collections import defaultdict
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -31,6 +33,20 @@ def size_class(count: int, least: int = 1) -> int:
     return -(-count // unit) * unit
 
 
+class Room:
+    """Size classes that are remembered by name, so that the batches of a job share shapes, and so programs."""
+
+    def __init__(self, spare: float = 0.0) -> None:
+        self._spare, self._sizes = spare, defaultdict[str, list[int]](list)
+
+    def __call__(self, name: str, count: int, least: int = 1, *, spare: bool = True) -> int:
+        """A size in use that holds `count` and is at most four times too large; or else a new one."""
+        sizes, count = self._sizes[name], max(count, least)
+        if not any(count <= size <= 4 * count for size in sizes):
+            sizes.append(size_class(math.ceil(count * (1 + spare * self._spare))))
+        return min(size for size in sizes if size >= count)
+
+
 def pad(values: Array, size: int, fill: Any = 0, axis: int = 0) -> np.ndarray:
     """Lengthen one axis to `size` with `fill`."""
     values = np.asarray(values)
@@ -42,6 +58,11 @@ def pad(values: Array, size: int, fill: Any = 0, axis: int = 0) -> np.ndarray:
 def pad_rows(rows: T, size: int) -> T:
     """Lengthen the first axis of every array in a pytree with zeros."""
     return jax.tree.map(lambda values: pad(values, size), rows)
+
+
+def with_floats(tree: T, dtype: Any) -> T:
+    """A pytree with its floating-point arrays in another precision."""
+    return jax.tree.map(lambda one: one.astype(dtype) if np.issubdtype(one.dtype, np.floating) else one, tree)
 
 
 def by_owner(rows: T, owner: np.ndarray, owners: int) -> T:
@@ -60,7 +81,7 @@ def weighted_totals(weights: Array, values: Array, group: Array, groups: int) ->
     """[group, column, path]: the sum over each group's members of weights [member, column] × values [member, path]."""
     if groups * weights.shape[1] > _DENSE_ROWS:
         return jax.ops.segment_sum(weights[..., None] * values[:, None], group, groups)
-    dense = jax.nn.one_hot(group, groups, axis=0)[:, None] * weights.T
+    dense = jax.nn.one_hot(group, groups, dtype=values.dtype, axis=0)[:, None] * weights.T
     return (dense.reshape(-1, len(group)) @ values).reshape(groups, weights.shape[1], -1)
 
 

@@ -11,20 +11,28 @@ def pseudo_normals(shape: tuple[int, ...], seed: list[int]) -> np.ndarray:
     return np.random.default_rng(seed).standard_normal(shape)
 
 
-def sobol_normals(times: np.ndarray, factors: int, paths: int, seed: list[int]) -> np.ndarray:
+def sobol_normals(times: np.ndarray, factors: int, paths: range, seed: list[int]) -> np.ndarray:
     """Standardised Brownian increments over the steps that end at `times`, as [step, factor, path].
 
-    Each seed is an independent scramble. The first Sobol dimensions drive the longest moves.
+    Each seed is an independent scramble, of which `paths` picks the points. The first Sobol dimensions drive the
+    longest moves.
     """
     from scipy.stats import qmc  # slow to import, and only needed here
 
     count = len(times) * factors
     dimensions = min(count, qmc.Sobol.MAXDIM)
     generator = np.random.default_rng(seed)
-    points = qmc.Sobol(dimensions, rng=generator).random_base2((paths - 1).bit_length())[:paths]
+    sequence = qmc.Sobol(dimensions, rng=generator)
+    if paths.start:
+        points, generator = (
+            sequence.fast_forward(paths.start).random(len(paths)),
+            np.random.default_rng([*seed, paths.start]),
+        )
+    else:
+        points = sequence.random_base2((len(paths) - 1).bit_length())[: len(paths)]
     # Half a cell keeps a point off 0, whose normal is infinite.
-    normals = np.concatenate([ndtri(points.T + 2.0**-31), generator.standard_normal((count - dimensions, paths))])
-    return _bridge(times, normals.reshape(len(times), factors, paths))
+    normals = np.concatenate([ndtri(points.T + 2.0**-31), generator.standard_normal((count - dimensions, len(paths)))])
+    return _bridge(times, normals.reshape(len(times), factors, len(paths)))
 
 
 def _bridge(times: np.ndarray, normals: np.ndarray) -> np.ndarray:

@@ -76,8 +76,8 @@ def positive_length(values: Array) -> Array:
 
 def cubic_weights(at: Array) -> tuple[Array, Array, Array]:
     """[..., coarse node, path]: the weights that interpolate a table at `at` [..., path]; and their two derivatives."""
-    gap = COARSE[1] - COARSE[0]
-    offset = (jnp.clip(at, COARSE[1], COARSE[-2])[..., None, :] - COARSE[:, None]) / gap
+    nodes, gap = COARSE.astype(at.dtype), float(COARSE[1] - COARSE[0])
+    offset = (jnp.clip(at, nodes[1], nodes[-2])[..., None, :] - nodes[:, None]) / gap
     d, near, inside = jnp.abs(offset), jnp.abs(offset) < 1, jnp.abs(offset) < 2
     weights = jnp.where(near, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
     slopes = jnp.sign(offset) * jnp.where(near, (4.5 * d - 5) * d, (5 - 1.5 * d) * d - 4) / gap

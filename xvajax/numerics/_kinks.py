@@ -57,7 +57,7 @@ def decision(gain: Array, smooth: bool) -> Array:
     Its ramp is sized to the smaller side: early exercise never gains much, though it can lose.
     """
     sides = jnp.maximum(jnp.stack([gain, -gain]), 0)
-    means = safe_divide(sides.sum(axis=-1, keepdims=True), 1.0 * (sides > 0).sum(axis=-1, keepdims=True))
+    means = safe_divide(sides.sum(axis=-1, keepdims=True), (sides > 0).sum(axis=-1, keepdims=True, dtype=gain.dtype))
     return jump(gain, smooth, _WIDTH * jax.lax.stop_gradient(means.min(axis=0)))
 
 
@@ -80,6 +80,17 @@ def with_smooth_derivative(function: Callable[..., T], *arguments: Any) -> T:
 
     exact.defjvp(rule, symbolic_zeros=True)
     return exact(*arguments)
+
+
+@jax.custom_jvp
+def derivatives_from(value: Array, twin: Array) -> Array:
+    """`value`, with the derivatives of `twin`. The twin's own value is not used, and so is never computed."""
+    return value
+
+
+@derivatives_from.defjvp
+def _derivatives_from_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return derivatives_from(*primals), tangents[1]
 
 
 @jax.custom_jvp

@@ -38,7 +38,7 @@ def powers(x: Array, count: int) -> Array:
 
 def derivative(coefficients: Array) -> Array:
     """The coefficients of a polynomial's derivative."""
-    return coefficients[..., 1:] * np.arange(1.0, coefficients.shape[-1])
+    return coefficients[..., 1:] * np.arange(1, coefficients.shape[-1], dtype=coefficients.dtype)
 
 
 def hermite_to_monomials(moments: Array, variance: Array) -> Array:

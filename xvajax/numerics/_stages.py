@@ -2,45 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, wraps
+from functools import wraps
 from typing import Any, Generic, TypeVar
 
 import jax
 
+from xvajax.numerics._programs import Program, light_program
+
 Value = TypeVar("Value")
 Notes = TypeVar("Notes")
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-@cache
-def _light_options() -> dict[str, Any]:
-    """Of the options that shorten XLA's compilation for a CPU, those that this version has."""
-    options: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
-        wanted: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-        for name, value in wanted.items():
-            try:
-                jax.jit(lambda: ()).lower().compile({name: value})
-            except jax.errors.JaxRuntimeError:
-                continue
-            options[name] = value
-    return options
-
-
-def light_jit(function: Function) -> Function:
-    """`jax.jit` for work without paths, which takes far longer to optimise than to run. Not for use under a trace."""
-    compiled = cache(lambda: jax.jit(function, compiler_options=_light_options()))
-
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        return compiled()(*arguments)
-
-    return call  # type: ignore[return-value]
-
-
-@light_jit
-def _pull(pullback: Callable[[Any], Any], cotangents: Any) -> Any:
-    return jax.vmap(pullback)(cotangents)[0]
 
 
 @dataclass(frozen=True)
@@ -48,12 +18,13 @@ class Taped(Generic[Value, Notes]):
     """A stage's results, with what its reverse pass needs."""
 
     value: Value
-    pullback: Callable[[Any], Any]
     notes: Notes
+    _reverse: Program[Any]
+    _tape: tuple[Any, ...]
 
     def pull(self, cotangents: Value) -> Any:
         """Take a stack of gradients to the value back to gradients to the stage's input."""
-        return _pull(self.pullback, cotangents)
+        return self._reverse(*self._tape, cotangents)
 
 
 class Stage(Generic[Value, Notes]):
@@ -61,17 +32,31 @@ class Stage(Generic[Value, Notes]):
 
     def __init__(self, function: Callable[..., tuple[Value, Notes]]) -> None:
         self.function, self.__doc__ = function, function.__doc__
+        layouts: dict[Any, Any] = {}
 
-        @wraps(function)
-        def taped(x: Any, *fixed: Any) -> tuple[Any, Any, Any]:
-            return jax.vjp(lambda x: function(x, *fixed), x, has_aux=True)
+        def shapes(inputs: Any) -> Any:
+            leaves, layout = jax.tree.flatten(inputs)
+            return layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
-        self._taped = light_jit(taped)
+        def forward(x: Any, *fixed: Any) -> tuple[Any, Any, list[Any]]:
+            value, pullback, notes = jax.vjp(lambda x: function(x, *fixed), x, has_aux=True)
+            residuals, layouts[shapes((x, *fixed))] = jax.tree.flatten(pullback)
+            return value, notes, residuals
+
+        def reverse(inputs: tuple[Any, ...], residuals: list[Any], cotangents: Any) -> Any:
+            if shapes(inputs) not in layouts:
+                jax.eval_shape(forward, *inputs)
+            return jax.vmap(jax.tree.unflatten(layouts[shapes(inputs)], residuals))(cotangents)[0]
+
+        self._forward = light_program(wraps(function)(forward))
+        reverse.__name__ = reverse.__qualname__ = f"{function.__name__}_reverse"
+        self._reverse = light_program(reverse)
 
     def __call__(self, x: Any, *fixed: Any) -> Value:
         """The value alone, for use inside a larger traced function."""
         return self.function(x, *fixed)[0]
 
-    def run(self, x: Any, *fixed: Any) -> Taped[Value, Notes]:
+    def run(self, *inputs: Any) -> Taped[Value, Notes]:
         """Run the stage as a program of its own."""
-        return Taped(*self._taped(x, *fixed))
+        value, notes, residuals = self._forward(*inputs)
+        return Taped(value, notes, self._reverse, (inputs, residuals))

@@ -1,7 +1,7 @@
 """Resolves a job's capital settings."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from xvajax.conventions._tenors import years_between
 from xvajax.job._job import Job
 from xvajax.job._parties import Counterparty, HeldHedge
 from xvajax.market._quotes import Quote
-from xvajax.pipeline._book import Book
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.pipeline._book import Book, Layout
+from xvajax.pipeline._frame import Frame
 from xvajax.products._positions import Positions
 
 
@@ -61,28 +63,50 @@ def held_protection(job: Job) -> Iterator[Protection]:
         yield Protection(hedge, quote, names[name], hedged)
 
 
-def projection(job: Job, settings: Capital, book: Book, positions: Positions) -> Projection:
-    """`positions` are on the grid."""
-    rules, times, layout = settings.parameters(), positions.times, book.layout
+@pytree
+class Outstanding:
+    """What capital needs of the trades beyond their exposure. The first axis is the netting sets in law."""
+
+    notionals: Array  # [netting set, (notional, notional × maturity), grid date, currency]
+    ladder: Array | None  # [netting set, grid date, currency]
+    ends: Array  # the time of the last payment
+
+    @classmethod
+    def of(cls, frame: Frame, settings: Capital, book: Book, positions: Positions) -> Self:
+        """In all of the job's currencies."""
+        as_of, times, grid, real = (
+            positions.as_of,
+            positions.times,
+            frame.timeline.on_grid,
+            book.layout.reported.members,
+        )
+        every = np.eye(len(frame.model.drivers.currencies))[frame.model.drivers.positions(positions.currencies)]
+        sums, ends = np.zeros((real, len(every), 2, len(times))), np.zeros(real)
+        for one in positions.gross():
+            sums[one.netting_set, one.currency] += one.notional, one.notional * one.maturity
+        sums[:, :, 1] -= sums[:, :, 0] * times
+        np.maximum.at(
+            ends, book.layout.netting_set, years_between(as_of, np.minimum(book.last_payments(as_of), book.ends))
+        )
+        ladder = None
+        if settings.regime == "basel-2011":
+            ladder = ladder_profile(positions, settings.parameters())[grid, :real].swapaxes(0, 1) @ every
+        return cls(np.moveaxis(sums[..., grid], 1, -1) @ every, ladder, ends)
+
+
+def projection(frame: Frame, settings: Capital, layout: Layout, outstanding: Outstanding) -> Projection:
+    """For the whole book."""
+    job, as_of, rules, times = frame.job, frame.curves.as_of, settings.parameters(), frame.times[frame.timeline.on_grid]
     known = {one.counterparty: one for one in job.counterparties}
     parties = [known[one.counterparty] for one in layout.agreements]
     numbers = {name: number for number, name in enumerate(dict.fromkeys(one.counterparty for one in parties))}
     whole_book, charge = settings.allocation == "book", settings.cva_charge
-    outstanding = np.stack([positions.zeros()] * 2)
-    for one in positions.gross():
-        outstanding[:, :, one.netting_set, one.currency] += [one.notional, one.notional * (one.maturity - times)]
     hedges = np.zeros((3, len(numbers), len(times)))
     for hedge, quote, reference, hedged in held_protection(job):
-        left = years_between(positions.as_of, cds_maturity(positions.as_of, quote.parts[1])) - times
+        left = years_between(as_of, cds_maturity(as_of, quote.parts[1])) - times
         notional = hedge.notional * (1 if hedge.side == "buy" else -1)
         weight = cva_weight(reference.rating, reference.sector, rules)
         hedges[:, numbers[hedged]] += hedge_terms(weight, notional, left, hedge.relation, rules)
-    ends = np.zeros(len(parties))
-    np.maximum.at(
-        ends,
-        layout.netting_set,
-        years_between(positions.as_of, np.minimum(book.last_payments(positions.as_of), book.ends)),
-    )
     groups = np.arange(len(numbers)) * (not whole_book)
     return Projection(
         ratio=np.array(settings.ratio),
@@ -93,18 +117,18 @@ def projection(job: Job, settings: Capital, book: Book, positions: Positions) ->
             ]
         ),
         irb=_irb(parties, settings, rules) if settings.weights == "irb" else None,
-        coming_year=ComingYear.of(times, ends) if settings.exposure == "imm" else None,
+        coming_year=ComingYear.of(times, outstanding.ends) if settings.exposure == "imm" else None,
         imm_alpha=np.array(rules["imm"]["alpha"]),
         output_floor=np.array(settings.output_floor) if settings.output_floor else None,
-        outstanding=outstanding,
+        outstanding=np.moveaxis(outstanding.notionals, 0, 2),
         cva=None if charge == "none" else CvaCharge.of(groups, rules, hedges_count=charge == "full"),
         cva_weight=np.array([cva_weight(one.rating, one.sector, rules) for one in parties]),
         counterparty=np.array([numbers[one.counterparty] for one in parties]),
         hedges=hedges if charge == "full" and hedges.any() else None,
         hedged_share=np.array(job.xva.hedged_share or 0.0),
-        ladder=ladder_profile(positions, rules) if settings.regime == "basel-2011" else None,
+        ladder=None if outstanding.ladder is None else outstanding.ladder.swapaxes(0, 1),
         leverage_ratio=np.array(settings.leverage_ratio) if settings.leverage_ratio else None,
-        leverage_group=layout.reported.of(np.arange(len(parties))) * (not whole_book),
+        leverage_group=layout.owner * (not whole_book),
         whole_book=whole_book,
     )
 

@@ -1,10 +1,14 @@
-"""A job's random draws."""
+"""A job's random draws, made a chunk of paths at a time so that memory does not grow with their number."""
 
-from typing import Any
+import threading
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Any, Self
+from weakref import WeakValueDictionary
 
+import jax
 import numpy as np
 
-from xvajax._errors import InputError
 from xvajax.conventions._tenors import years_between
 from xvajax.exposure._timeline import Timeline
 from xvajax.job._simulation import Simulation
@@ -12,46 +16,97 @@ from xvajax.models._states import Draws
 from xvajax.numerics._arrays import size_class
 from xvajax.numerics._draws import pseudo_normals, refine, sobol_normals, stratified_normals
 
-_MOST_BYTES = 8 * 2**30
+_CHUNK_PATHS, _LEAST_TAIL = 4096, 100
+_MADE: WeakValueDictionary[tuple["Sampler", int], Draws] = WeakValueDictionary()
+_LATEST: deque[Draws] = deque(maxlen=1)
+_MAKING = threading.Lock()
 
 
-def draws_for(
-    simulation: Simulation, timeline: Timeline, events: np.ndarray | None, factors: int, *, training: bool = False
-) -> Draws:
-    """Paths are drawn on the grid, and then bridged to other dates, which so leave other netting sets' paths alone.
+def nearest_divisor(count: int, aim: float) -> int:
+    """The divisor of `count` that is closest in ratio to `aim`."""
+    divisors = 1 + np.flatnonzero(count % np.arange(1, count + 1) == 0)
+    return int(divisors[np.argmin(np.abs(np.log(divisors / aim)))])
 
-    `events` are contracts' dates that are not simulated dates. Training paths are independent of the job's.
-    """
-    as_of, replications = timeline.grid[0], simulation.replications
-    grid, times = (years_between(as_of, np.unique(dates))[1:] for dates in (timeline.grid, timeline.dates))
-    inner = np.zeros(0) if events is None else years_between(as_of, events)
-    count = -(-simulation.training_paths // replications) if training else simulation.paths // replications
-    paths, sobol = count * replications, simulation.sequence == "sobol"
-    if (size := 8 * (2 * len(timeline.dates) + len(inner)) * factors * paths) > _MOST_BYTES:
-        problem = f"{paths:,} paths on {len(times) + len(inner)} dates need {size / 2**30:.0f} GB of draws"
-        key = "simulation.training_paths" if training else "simulation.paths"
-        raise InputError(f"{problem}, past the limit of 8 GB; use fewer paths or a coarser grid", key=key)
-    step, bridge = np.zeros((2, len(timeline.dates), factors, paths))
-    rest, between = (
-        np.zeros((size_class(len(inner) + 1), factors, paths)),
-        stratified_normals if sobol else pseudo_normals,
-    )
-    for replication in range(replications):
-        seeds = [[simulation.seed, replication, use + 10 * training] for use in (1, 2, 3, 4)]
-        normals = (
-            sobol_normals(grid, factors, count, seeds[0])
-            if sobol
-            else pseudo_normals((len(grid), factors, count), seeds[0])
-        )
-        if len(times) > len(grid):
-            normals = refine(grid, normals, times, between((len(times), factors, count), seeds[2]))
-        own = slice(replication * count, (replication + 1) * count)
-        step[1 : len(times) + 1, :, own] = normals
-        if not training:
-            bridge[1 : len(times) + 1, :, own] = pseudo_normals(normals.shape, seeds[1])
-        if len(inner):
-            rest[1 : len(inner) + 1, :, own] = _still_to_come(times, normals, inner, between, seeds[3])
-    return Draws(step, None if training else bridge, None if events is None else rest)
+
+def chunks_of(simulation: Simulation) -> int:
+    """How many chunks the paths come in. Each has an equal part of every replication, and enough paths for PFE."""
+    least = max(_CHUNK_PATHS, _LEAST_TAIL / min(simulation.pfe_quantile, 1 - simulation.pfe_quantile))
+    count = simulation.paths // simulation.replications
+    return max((n for n in range(1, int(simulation.paths / least) + 1) if count % n == 0), default=1)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Paths are drawn on the grid, and then bridged to other dates, which so leave other netting sets' paths alone."""
+
+    grid: tuple[float, ...]  # times, without today or repeats
+    times: tuple[float, ...]
+    events: tuple[float, ...] | None  # contracts' times that are not simulated
+    dates: int
+    factors: int
+    seed: int
+    sobol: bool
+    replications: int
+    part: int  # the paths of each replication in a chunk
+    chunks: int
+    block: int = 0
+    training: bool = False
+
+    @classmethod
+    def of(cls, simulation: Simulation, timeline: Timeline, events: np.ndarray | None, factors: int) -> Self:
+        def times(dates: np.ndarray) -> tuple[float, ...]:
+            return tuple(years_between(timeline.grid[0], np.setdiff1d(dates, timeline.grid[:1])).tolist())
+
+        dates = times(timeline.grid), times(timeline.dates), None if events is None else times(events)
+        chunks, replications = chunks_of(simulation), simulation.replications
+        settings = simulation.seed, simulation.sequence == "sobol", replications
+        return cls(*dates, len(timeline.dates), factors, *settings, simulation.paths // replications // chunks, chunks)
+
+    def for_training(self, paths: int) -> Self:
+        """One chunk of paths that are independent of the job's."""
+        return replace(self, part=-(-paths // self.replications), chunks=1, training=True)
+
+    @property
+    def chunk_paths(self) -> int:
+        return self.part * self.replications
+
+    @property
+    def chunk_bytes(self) -> int:
+        return 8 * (2 * self.dates + len(self.events or ())) * self.factors * self.chunk_paths
+
+    def blocks(self, chunk: int) -> Draws:
+        """One chunk, in blocks. It is made once for as long as anything holds it."""
+        with _MAKING:
+            if (draws := _MADE.get((self, chunk))) is None:
+                draws = _MADE[self, chunk] = jax.device_put(self.draws(chunk).blocks(self.block))
+            _LATEST.append(draws)
+        return draws
+
+    def draws(self, chunk: int) -> Draws:
+        """One chunk, with its replications one after another."""
+        grid, times, inner = (np.array(one or ()) for one in (self.grid, self.times, self.events))
+        factors, count, paths = self.factors, self.part, self.chunk_paths
+        step, bridge = np.zeros((2, self.dates, factors, paths))
+        rest = None if self.events is None else np.zeros((size_class(len(inner) + 1), factors, paths))
+        between = stratified_normals if self.sobol else pseudo_normals
+        for replication in range(self.replications):
+            seeds = [[self.seed, replication, use + 10 * self.training] for use in (1, 2, 3, 4)]
+            points, later = range(chunk * count, (chunk + 1) * count), [[*seed, chunk] for seed in seeds]
+            normals = (
+                sobol_normals(grid, factors, points, seeds[0])
+                if self.sobol
+                else pseudo_normals((len(grid), factors, count), later[0])
+            )
+            if len(times) > len(grid):
+                normals = refine(grid, normals, times, between((len(times), factors, count), later[2]))
+            own = slice(replication * count, (replication + 1) * count)
+            step[1 : len(times) + 1, :, own] = normals
+            if not self.training:
+                bridge[1 : len(times) + 1, :, own] = pseudo_normals(normals.shape, later[1])
+            if rest is not None and len(inner):
+                rest[1 : len(inner) + 1, :, own] = _still_to_come(times, normals, inner, between, later[3])
+        uniform = (np.arange(chunk * paths, (chunk + 1) * paths) * (5**0.5 - 1) / 2) % 1
+        return Draws(step, None if self.training else bridge, rest, uniform)
 
 
 def _still_to_come(

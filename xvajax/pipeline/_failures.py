@@ -1,5 +1,6 @@
 """Traces a failed calibration to the quote at fault."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import jax
@@ -10,15 +11,15 @@ from xvajax.calibration._credit import CreditCurve
 from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._reversion import LEAST, MOST
 from xvajax.exposure._collapsed import MOST_TERMS
-from xvajax.exposure._valuer import Today
 from xvajax.numerics._arrays import Array
-from xvajax.numerics._stages import light_jit
-from xvajax.pipeline._figures import Estimates
+from xvajax.numerics._programs import light_program
+from xvajax.pipeline._batches import Batch
 from xvajax.pipeline._implied import light_market_implied
 from xvajax.pipeline._market import MarketFit
+from xvajax.pipeline._prepare import BookNotes
 from xvajax.pipeline._resolve import Resolved
 
-_solve_curves, _solve_credit = light_jit(CurveSystem.solve), light_jit(CreditCurve.solve)
+_solve_curves, _solve_credit = light_program(CurveSystem.solve), light_program(CreditCurve.solve)
 
 
 def _unfit(resolved: Resolved, quotes: np.ndarray, position: Array, problem: str) -> InputError:
@@ -36,7 +37,7 @@ def check_market(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None
         raise _invalid_correlation(resolved, quotes)
     for name, options in sorted(system.options.items(), key=lambda kind: kind[0] == "fx_options"):
         for position in options.quote[~fit.model_met[name]]:
-            least = float(light_market_implied(resolved.plan.market, quotes, fit)[position])
+            least = float(light_market_implied(resolved.market_plan, quotes, fit)[position])
             problem = "no volatility of the model reaches it; check it, its shift if any, and the mean reversion"
             if least > quotes[position]:
                 problem = (
@@ -55,7 +56,7 @@ def check_market(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None
 
 def check_credit(resolved: Resolved, quotes: np.ndarray, levels: Array, met: Array) -> None:
     """Refuse the first CDS quote that the shorter ones leave no hazard rate for."""
-    plan = resolved.plan.credit
+    plan = resolved.credit_plan
     for netting_set, party in np.argwhere(~np.asarray(met).all(axis=-1)):
         curve = jax.tree.map(lambda rows, name=(netting_set, party): np.asarray(rows)[name], plan.curves)
         for pillar in range(int(curve.used.sum())):
@@ -66,30 +67,24 @@ def check_credit(resolved: Resolved, quotes: np.ndarray, levels: Array, met: Arr
         raise _unfit(resolved, quotes, curve.quote[pillar], f"{cause}; check it against them and the recovery rate")
 
 
-def check_series(resolved: Resolved, accurate: Array) -> None:
-    """Refuse a fast path whose series is too short for the calibrated volatility."""
-    for currency in np.flatnonzero(~np.asarray(accurate)):
+def check_notes(resolved: Resolved, batch: Batch, notes: BookNotes) -> None:
+    """Refuse a series that is too short for the calibrated volatility, and an option whose value is not a number."""
+    for currency in np.flatnonzero(~notes.accurate):
         name = resolved.model.drivers.currencies[currency]
         remedy = f'raise it (up to {MOST_TERMS}), or set valuer = "plain"'
         problem = f"is too few for the volatility of {name} rates; {remedy}"
         raise InputError(problem, resolved.job.where, "simulation.terms")
-
-
-def check_options(resolved: Resolved, options: list[Today]) -> None:
-    """Refuse the first option or payoff whose value is not a number."""
-    for kind in jax.device_get(options):
-        for trade in kind.trade[~np.isfinite(kind.value)]:
+    for kind in notes.options:
+        for trade in batch.trades[kind.trade[~np.isfinite(kind.value)]]:
             problem = "has no finite value; look for a division by 0 in its payoff, or an extreme volatility"
-            raise InputError(problem, resolved.book.trades[trade].where)
+            raise InputError(problem, resolved.portfolio.trades[trade].where)
 
 
-def check_margin(resolved: Resolved, found: Estimates) -> None:
-    """Refuse a reported initial margin where there is none today to scale to it."""
+def check_margin(resolved: Resolved, today: Mapping[str, np.ndarray]) -> None:
+    """Refuse a reported initial margin where `today`'s profiles [netting set] have none to scale to it."""
     for number, one in enumerate(resolved.job.netting_sets):
         for key in ("margin_received", "margin_posted"):
-            if (getattr(one, key) or 0) > (one.initial_margin_threshold or 0) and not found.profiles[key].value[
-                0, number
-            ]:
+            if (getattr(one, key) or 0) > (one.initial_margin_threshold or 0) and not today[key][number]:
                 raise InputError(
                     "cannot be scaled to, since the trades need no margin today; remove it", one.where, key
                 )

@@ -9,13 +9,13 @@ import numpy as np
 from xvajax.conventions._tenors import days, years_between
 from xvajax.market._formulas import caplet_time, option_price
 from xvajax.market._quotes import OPTIONS, Quote
-from xvajax.numerics._stages import light_jit
+from xvajax.numerics._programs import light_program
 from xvajax.pipeline._run import Run
 from xvajax.products._options import Options
 from xvajax.products._pieces import Bermudan, FxVanilla, Optionlets
 from xvajax.products._values import log_unit_value
 
-_price = light_jit(option_price)
+_price = light_program(option_price)
 
 
 class _Market:
@@ -121,9 +121,10 @@ _FORMULAS: dict[type, Callable[[Options, _Market], np.ndarray]] = {
 
 def market_values(run: Run) -> np.ndarray:
     """[trade]: the value of its options; NaN if it has none, or one without a formula or a quote."""
-    book, market = run.resolved.book, _Market(run)
-    values, has_options = np.zeros(len(book.trades)), np.zeros(len(book.trades), bool)
-    for kind, options in book.options.items():
-        has_options[options.owner] = True
-        np.add.at(values, options.owner, _FORMULAS[kind](options, market) if kind in _FORMULAS else np.nan)
+    count, market = len(run.resolved.portfolio.trades), _Market(run)
+    values, has_options = np.zeros(count), np.zeros(count, bool)
+    for batch in run.resolved.batches:
+        for kind, options in batch.options.items():
+            has_options[owner := batch.trades[options.owner]] = True
+            np.add.at(values, owner, _FORMULAS[kind](options, market) if kind in _FORMULAS else np.nan)
     return np.where(has_options, values, np.nan)

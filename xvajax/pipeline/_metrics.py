@@ -1,13 +1,22 @@
 """Which adjustments a job has the inputs for, and which combinations of settings it cannot have."""
 
+from collections.abc import Sequence
+
+import jax
 import numpy as np
 
 from xvajax._errors import InputError, located
 from xvajax.adjustments._settings import KVA_PARTS
 from xvajax.capital._projection import Projection
 from xvajax.job._job import Job
+from xvajax.market._ratings import Migration
 from xvajax.market._spreads import Spreads
-from xvajax.pipeline._plan import Mitigants
+from xvajax.numerics._lookup import Lookup
+from xvajax.pipeline._batches import Batch
+from xvajax.pipeline._book import Layout
+from xvajax.pipeline._capital import projection
+from xvajax.pipeline._frame import Frame
+from xvajax.pipeline._ledger import Ledger
 
 _REMEDIES = {
     "dva": "name the bank, with a funding strategy other than one-bond",
@@ -26,6 +35,10 @@ def check_settings(job: Job) -> None:
     if (xva.first_to_default or xva.funding == "two-bond") and not job.bank:
         key = "xva.first_to_default" if xva.first_to_default else "xva.funding"
         raise InputError("needs the bank's own credit curve; name the bank", key=key)
+    if job.shocks and all(one.initial_margin != "historical" for one in job.netting_sets):
+        problem = 'no netting set uses these; set initial_margin to "historical", or remove them'
+        raise InputError(problem, job.shocks[0].origin.place or "shocks")
+    Migration(job.transitions)
     if job.capital and (job.capital.exposure == "imm" or job.capital.sa_cva):
         least = job.capital.parameters()["sa_ccr"]["least_margin_days"]
         for one in (one for one in job.netting_sets if one.has_csa and one.close_out_days * 5 / 7 < least):
@@ -40,7 +53,35 @@ def check_settings(job: Job) -> None:
             raise InputError(f'{problem}; set close_out = "risk-free"', one.where)
 
 
-def funding_weights(job: Job, spreads: Spreads, times: np.ndarray) -> dict[str, np.ndarray]:
+def ledger_for(frame: Frame, layout: Layout, batches: Sequence[Batch], members: Sequence[np.ndarray]) -> Ledger:
+    """For the whole book's `layout`, from the batches and the positions of their netting sets in law."""
+    job, curves, timeline, currencies = frame.job, frame.curves, frame.timeline, frame.model.drivers.currencies
+    times, prices, capital = frame.times[timeline.on_grid], {"xva/tax_rate": job.xva.tax_rate}, None
+    if job.capital:
+        order = np.argsort(np.concatenate(members))
+        outstanding = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *(one.outstanding for one in batches))
+        capital = projection(frame, job.capital, layout, outstanding)
+        prices |= {"capital/cost": job.capital.cost, "capital/funding_share": job.capital.funding_share or None}
+    funding, rates = _funding_weights(job, frame.spreads, times), frame.collateral_rates
+    computed = _metrics(job, funding, rates is not None, capital)
+    units = curves.each(curves.log_value, currencies * len(times), timeline.grid.repeat(len(currencies)))
+    return Ledger(
+        times=times,
+        latest_grid=timeline.latest_grid,
+        reported=layout.reported,
+        log_unit_value=Lookup.of(units),
+        collateral=rates and rates.only(layout.owner),
+        capital=capital,
+        funding=funding,
+        prices={name: np.array(price) for name, price in prices.items() if price is not None},
+        settings=job.xva,
+        metrics=computed,
+        coupled=_coupled(job, computed, capital),
+        pooled=any(batch.plan.mitigants.pools for batch in batches),
+    )
+
+
+def _funding_weights(job: Job, spreads: Spreads, times: np.ndarray) -> dict[str, np.ndarray]:
     """The funding curves that the job's strategy reads."""
     sides = {"spreads": ["borrow", "lend"], "one-bond": ["borrow"], "two-bond": []}[job.xva.funding]
     if job.xva.funding == "spreads" and not any(f"funding/{side}" in spreads for side in sides):
@@ -54,9 +95,7 @@ def funding_weights(job: Job, spreads: Spreads, times: np.ndarray) -> dict[str, 
     return weights
 
 
-def metrics(
-    job: Job, funding: dict[str, np.ndarray], mitigants: Mitigants, capital: Projection | None
-) -> tuple[str, ...]:
+def _metrics(job: Job, funding: dict[str, np.ndarray], colva: bool, capital: Projection | None) -> tuple[str, ...]:
     """The adjustments that the job computes, without their sums."""
     funded = "borrow" in funding or job.xva.funding == "two-bond"
     present = {
@@ -64,8 +103,8 @@ def metrics(
         "dva": job.bank and job.xva.funding != "one-bond",
         "fca": funded,
         "fba": funded,
-        "colva": mitigants.rates,
-        "mva": mitigants.margin and (funded or "margin" in funding),
+        "colva": colva,
+        "mva": any(one.initial_margin for one in job.netting_sets) and (funded or "margin" in funding),
         "kva_default": capital,
         "kva_cva": capital and capital.cva,
         "kva_market": capital and capital.ladder is not None,
@@ -78,7 +117,7 @@ def metrics(
     return tuple(name for name, there in present.items() if there)
 
 
-def coupled(job: Job, computed: tuple[str, ...], capital: Projection | None) -> tuple[str, ...]:
+def _coupled(job: Job, computed: tuple[str, ...], capital: Projection | None) -> tuple[str, ...]:
     """The adjustments in which one of the job's netting sets depends on the trades of another."""
     pools = [one.funding_set for one in job.netting_sets if one.funding_set]
     names = ["fca", "fba"] * (len(set(pools)) < len(pools))

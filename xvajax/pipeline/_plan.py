@@ -1,22 +1,23 @@
 """The arrays that the compiled function takes. None depends on a quote's value."""
 
+from dataclasses import replace
+from typing import Any, Self
+
 from xvajax.adjustments._funding import Pools
-from xvajax.adjustments._settings import XvaSettings
 from xvajax.calibration._credit import Contracts, CreditCurve
 from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._model import ModelSystem
 from xvajax.capital._exposure import RegulatoryExposure
-from xvajax.capital._projection import Projection
 from xvajax.exposure._collateral import Collateral
 from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.exposure._margin import InitialMargin
 from xvajax.exposure._security import Security
 from xvajax.exposure._timeline import Calls, DatePositions
-from xvajax.exposure._valuer import Grouping, Valuer
+from xvajax.exposure._valuer import Grouping
 from xvajax.models._hull_white import Quadrature
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._lookup import Lookup
+from xvajax.pipeline._ledger import Ledger
 
 
 @pytree
@@ -54,32 +55,27 @@ class Mitigants:
 
 @pytree
 class BookPlan:
-    """What takes the market to adjustments. A part that the book does not use is `None`, and costs nothing.
-
-    A *netting set* here is one in law, so a trade outside netting is a set of its own; `reported` groups them as the
-    job does.
-    """
+    """What takes the market to one batch's profiles. A part that it does not use is `None`, and costs nothing."""
 
     times: Array
     bounds: Array  # as in `Drivers`
+    drivers: Array | None  # as `Drivers.own`
     positions: DatePositions
-    rows: Grouping
-    reported: Grouping
-    log_unit_value: Lookup  # [date × currency]: of a unit paid on each date
-    valuers: dict[str, Valuer]
+    busy: Array | None  # [date]: whether the batch needs its values then, if it can skip the other dates
+    rows: Grouping  # into netting sets in law
+    log_unit_value: Any  # [date × currency]: of a unit paid on each date
+    valuers: dict[str, Any]
     mitigants: Mitigants
     exposure: RegulatoryExposure | None
-    capital: Projection | None
-    funding: dict[str, Array]  # [grid date, spread quote]: the weights of each spread × time
-    prices: dict[str, Array]  # `capital/cost`, `capital/funding_share` and `xva/tax_rate`, where given
-    settings: XvaSettings = static()
-    metrics: tuple[str, ...] = static()  # without their sums
-    coupled: tuple[str, ...] = static()  # those in which one reported netting set depends on others
-    block: int = static()  # paths that the reverse pass holds at once
 
     @property
     def sets(self) -> int:
         return self.rows.groups
+
+    @property
+    def lags(self) -> int:
+        """How many steps back the valuers read the shocks."""
+        return max((getattr(getattr(one, "underlying", one), "lags", 0) for one in self.valuers.values()), default=0)
 
     @property
     def jumps(self) -> bool:
@@ -88,12 +84,25 @@ class BookPlan:
         options = any(getattr(valuer, "jumps", False) for valuer in self.valuers.values())
         return options or bool(csa and (csa.minimum is not None or csa.rounding is not None))
 
+    def for_paths(self) -> Self:
+        """Without the linear flows, so that their number is no part of the paths' compiled programs."""
+        valuers, margin = (
+            {name: getattr(one, "on_paths", one) for name, one in self.valuers.items()},
+            self.mitigants.margin,
+        )
+        if margin and margin.historical:
+            margin = replace(margin, historical=replace(margin.historical, collapsed=None))
+        return replace(self, valuers=valuers, log_unit_value=None, mitigants=replace(self.mitigants, margin=margin))
+
 
 @pytree
 class Plan:
-    """A resolved job. Its parts compile apart, so that a change to one leaves the others' programs as they are."""
+    """A whole job as one batch."""
 
     market: MarketPlan
     credit: CreditPlan
+    ledger: Ledger
     book: BookPlan
-    draws: Draws
+    blocks: Draws
+    precision: str = static()
+    devices: int = static()

@@ -1,6 +1,7 @@
-"""From the market to all that the paths need of it."""
+"""From the market to all that the paths of one batch need of it."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,48 +21,49 @@ class Prepared:
     valuers: dict[str, Any]
     margin: dict[str, Any] | None
     csa_growth: Array | None  # [date, netting set]: undoes CSA discounting up to the date
-    accrued: dict[str, Array]  # by grid date, as in `Rates`
+
+    def shared(self) -> Self:
+        """With one copy of the states, which serves for values, and for the derivatives of sums over netting sets."""
+        return replace(self, move=jax.tree.map(lambda values: values[:, :1], self.move))
 
 
 @pytree
 class BookNotes:
-    """Whether the fast path is accurate in each currency, and today's values of the options."""
+    """Whether the fast path is accurate in each of the job's currencies, and today's values of flows and options."""
 
     accurate: Array
+    unit_values: dict[str, Array]  # by valuer
     options: list[Today]
 
 
-def context_of(market: Market, plan: BookPlan, reversion: Array) -> Context:
-    """From copies of the market."""
-    rates, margin = plan.mitigants.rates, plan.mitigants.margin
-    collateral = rates.accrued(market.levels, market.spreads) if rates else None
-    return Context(
-        market, reversion, plan.bounds, plan.times, plan.rows, rates, collateral, bool(margin and margin.needs_deltas)
-    )
+def own_reversion(plan: BookPlan, reversion: Array) -> Array:
+    """From the mean reversion of each of the job's currencies to that of the batch's."""
+    return reversion if plan.drivers is None else reversion[plan.drivers[: 1 - len(reversion)]]
 
 
 @Stage
 def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared, BookNotes]:
     """From copies of the market."""
-    rates, margin, grid, sets = plan.mitigants.rates, plan.mitigants.margin, plan.positions.grid, jnp.arange(plan.sets)
-    context = context_of(market, plan, reversion)
-    collateral = context.collateral_accrued
+    rates, margin, currencies = plan.mitigants.rates, plan.mitigants.margin, jnp.arange(len(reversion))
+    if plan.drivers is not None:
+        currencies = own_reversion(plan, currencies)
+        market = market.only(plan.drivers, currencies)
+    collateral = rates.accrued(market.levels, market.spreads) if rates else None
+    model = market, own_reversion(plan, reversion), plan.bounds, plan.times
+    context = Context(*model, plan.rows, rates, collateral, bool(margin and margin.needs_deltas))
     log_units = jax.vmap(plan.log_unit_value)(market.levels).reshape(len(market.levels), len(plan.times), -1)
-    accrued = {side: weights @ market.spreads.T for side, weights in plan.funding.items()}
-    if "capital/funding_share" in plan.prices:
-        accrued["discount"] = -log_units[:, grid, 0].T
-    if rates:
-        accrued["collateral"] = rates.at(collateral, sets, plan.times[grid, None])
+    sets = jnp.arange(plan.sets)
     prepared = Prepared(
         Move.of(market.steps, jnp.exp(log_units)),
         {name: valuer.prepare(context) for name, valuer in plan.valuers.items()},
         margin.prepare(context) if margin else None,
         1 / rates.discount(collateral, sets, plan.times[:, None]) if rates and rates.any_discounts else None,
-        accrued,
     )
-    valuers: dict[str, Any] = plan.valuers
-    accurate = jnp.ones(len(reversion), bool)
+    valuers, accurate = plan.valuers, jnp.ones(len(currencies), bool)
     for fast in filter(None, (valuers.get("collapsed"), getattr(valuers.get("bermudans"), "underlying", None))):
         accurate &= fast.accurate(context)
-    options = [one.today(prepared.valuers[name]) for name, one in valuers.items() if hasattr(one, "today")]
-    return prepared, BookNotes(accurate, options)
+    return prepared, BookNotes(
+        jnp.ones(len(reversion), bool).at[currencies].set(accurate),
+        {name: valuers[name].flows.unit_values(context) for name in ("collapsed", "plain") if name in valuers},
+        [one.today(prepared.valuers[name]) for name, one in valuers.items() if hasattr(one, "today")],
+    )

@@ -1,6 +1,8 @@
 """A job at one set of quotes, run stage by stage. Each stage runs once, when first needed, and is checked."""
 
-from functools import cached_property
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -8,77 +10,129 @@ import numpy as np
 
 from xvajax.adjustments._integrals import Party
 from xvajax.exposure._valuer import Market
-from xvajax.numerics._arrays import Array
+from xvajax.numerics._arrays import Array, pad
 from xvajax.numerics._stages import Taped
-from xvajax.pipeline._failures import check_credit, check_margin, check_market, check_options, check_series
-from xvajax.pipeline._figures import Estimates, estimates
+from xvajax.pipeline._batches import Batch
+from xvajax.pipeline._failures import check_credit, check_market, check_notes
 from xvajax.pipeline._implied import light_market_implied
+from xvajax.pipeline._ledger import Terms, path_weights
 from xvajax.pipeline._market import CreditFit, MarketFit, calibrate, credit, reversion_of
 from xvajax.pipeline._paths import Simulator
-from xvajax.pipeline._prepare import BookNotes, Prepared, prepare
+from xvajax.pipeline._prepare import BookNotes
 from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._tasks import Task
+from xvajax.pipeline._workers import Workers
+
+# A chunk of the paths, and a batch's position.
+Part = tuple[int, int]
 
 
 class Run:
     """Every netting set has its own copy of the market here, so that the stages' reverse passes keep sets apart."""
 
-    def __init__(self, resolved: Resolved, quotes: np.ndarray) -> None:
+    def __init__(self, resolved: Resolved, quotes: np.ndarray, workers: Workers) -> None:
         resolved.quotes.check_values(quotes)
-        self.resolved, self.plan, self.quotes = resolved, resolved.plan, quotes
-        self.credit_quotes = np.asarray(self.plan.credit.curves.quote)
+        self.resolved, self.ledger, self.quotes, self._workers = resolved, resolved.ledger, quotes, workers
+        self.credit_quotes = np.asarray(resolved.credit_plan.curves.quote)
+        self.parts = [(chunk, n) for chunk in range(resolved.sampler.chunks) for n in range(len(resolved.batches))]
+        self._notes: dict[int, BookNotes] = {}
+        self._only_task: Task | None = None
+        self._known: dict[Callable[[Run], Any], Any] = {}
+
+    def once(self, compute: Callable[["Run"], Any]) -> Any:
+        """The result of `compute`, kept as long as the run is."""
+        if compute not in self._known:
+            self._known[compute] = compute(self)
+        return self._known[compute]
 
     @cached_property
     def market(self) -> Taped[Market, MarketFit]:
-        market = calibrate.run(self.quotes, self.plan.market, self.resolved.model.parameters)
+        market = calibrate.run(self.quotes, self.resolved.market_plan, self.resolved.model.parameters)
         check_market(self.resolved, self.quotes, market.notes)
         return market
 
     @cached_property
-    def simulator(self) -> Simulator:
-        return Simulator(
-            self.plan.book, self.plan.draws, reversion_of(self.market.value, self.resolved.model.parameters)
-        )
+    def reversion(self) -> Array:
+        return np.asarray(reversion_of(self.market.value, self.resolved.model.parameters))
 
-    @cached_property
-    def _copies(self) -> Market:
-        return jax.tree.map(lambda one: np.broadcast_to(one, (self.plan.book.sets, *one.shape)), self.market.value)
+    def _copies(self, values: Array) -> np.ndarray:
+        return np.broadcast_to(values, (self.ledger.reported.members, *values.shape))
 
     @cached_property
     def credit(self) -> Taped[list[Party], CreditFit]:
-        parties = credit.run((self._copies.levels, self.quotes[self.credit_quotes]), self.plan.credit)
+        inputs = self._copies(self.market.value.levels), self.quotes[self.credit_quotes]
+        parties = credit.run(inputs, self.resolved.credit_plan)
         check_credit(self.resolved, self.quotes, self.market.notes.levels, parties.notes.met)
         return parties
 
     @cached_property
-    def prepared(self) -> Taped[Prepared, BookNotes]:
-        prepared = prepare.run(self._copies, self.plan.book, self.simulator.reversion)
-        check_series(self.resolved, prepared.notes.accurate)
-        check_options(self.resolved, prepared.notes.options)
-        return prepared
+    def terms(self) -> Terms:
+        return Terms(self._copies(self.market.value.levels), self._copies(self.market.value.spreads), self.credit.value)
 
     @cached_property
-    def estimates(self) -> Estimates:
-        """The adjustments and the exposure profiles."""
-        parties, simulation = self.credit.value, self.resolved.job.simulation
-        found = finite(
-            estimates(self.simulator, self.prepared.value, parties, simulation.replications, simulation.pfe_quantile)
+    def weights(self) -> Taped[dict[str, Array], None] | None:
+        return path_weights.run(self.terms, self.ledger) if self.ledger.weighs_paths else None
+
+    def for_batch(self, number: int, values: Array) -> np.ndarray:
+        """From a last axis of all netting sets in law to one of a batch's, with its padding."""
+        own = np.asarray(values)[..., self.resolved.members[number]]
+        return pad(own, self.resolved.batches[number].plan.sets, axis=-1)
+
+    def _task(self, number: int) -> Task:
+        if self._only_task:
+            return self._only_task
+        resolved, batch = self.resolved, self.resolved.batches[number]
+        weights = (
+            {name: self.for_batch(number, one) for name, one in self.weights.value.items()} if self.weights else {}
         )
-        check_margin(self.resolved, found)
-        return found
+        settings = resolved.job.compute.precision, resolved.devices
+        simulator = Simulator(batch.plan.for_paths(), self.reversion, *settings, first_order=True)
+        task = Task(batch.plan, batch.reported, jax.device_get(self.market.value), weights, simulator, resolved.sampler)
+        self._only_task = task if len(resolved.batches) == 1 else None
+        return task
+
+    def each(
+        self,
+        doing: str,
+        method: Callable[..., Any],
+        arguments: Callable[[Part], tuple],
+        parts: Sequence[Part],
+        key: Any = None,
+    ) -> Iterator[tuple[Part, Any]]:
+        """Call a method of each part's task. With the quotes and `doing`, `key` must settle what is asked for."""
+        # The stages before the paths run here, and not on several threads at once.
+        _ = self.weights, self.reversion, method is Task.notes or self._workers.client or self.resolved.kept_draws
+        name = hashlib.sha256(repr((doing, method.__name__, key, parts)).encode() + self.quotes.tobytes()).hexdigest()
+
+        def call(part: Part) -> tuple[Any, ...]:
+            return method, self._task(part[1]), *arguments(part)
+
+        return zip(parts, self._workers.each(doing, name[:32], [partial(call, part) for part in parts]), strict=True)
+
+    def note(self, number: int, notes: BookNotes) -> None:
+        """Check a batch's values today, and keep them."""
+        check_notes(self.resolved, self.resolved.batches[number], notes)
+        self._notes[number] = notes
+
+    def notes(self) -> Iterator[tuple[Batch, BookNotes]]:
+        """Each batch, with its values today."""
+        missing = [(0, n) for n in range(len(self.resolved.batches)) if n not in self._notes]
+        for (_, number), notes in self.each("Valuing trades", Task.notes, lambda _: (), missing) if missing else ():
+            self.note(number, notes)
+        return ((batch, self._notes[n]) for n, batch in enumerate(self.resolved.batches))
 
     def check(self) -> None:
         """Run, and so check, every stage before the paths."""
-        _ = self.credit, self.prepared
+        _ = self.credit, self.notes()
 
     def implied(self) -> np.ndarray:
         """Each quote as the calibration gives it back."""
-        return self.by_quote(
-            light_market_implied(self.plan.market, self.quotes, self.market.notes), self.credit.notes.implied
-        )
+        implied = light_market_implied(self.resolved.market_plan, self.quotes, self.market.notes)
+        return self.by_quote(implied, self.credit.notes.implied)
 
     def by_quote(self, others: Array, values: Array) -> np.ndarray:
         """A vector over the quotes: `values` [netting set, party, pillar] for CDS quotes, and `others` for the rest."""
-        merged, used = np.array(others), np.asarray(self.plan.credit.curves.used)
+        merged, used = np.array(others), np.asarray(self.resolved.credit_plan.curves.used)
         merged[self.credit_quotes[..., :-1][used]] = np.asarray(values)[used]
         return merged
 

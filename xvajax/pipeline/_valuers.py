@@ -1,12 +1,10 @@
 """Chooses how each of a book's pieces is valued on paths."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from xvajax.calibration._model_plan import ModelPlan
-from xvajax.conventions._tenors import years_between
 from xvajax.exposure._bermudans import BermudanValuer
 from xvajax.exposure._caplets import CapletValuer
 from xvajax.exposure._collapsed import CollapsedValuer, collapses
@@ -14,12 +12,11 @@ from xvajax.exposure._contracts import ContractValuer
 from xvajax.exposure._flows import net
 from xvajax.exposure._fx_options import FxOptionValuer
 from xvajax.exposure._plain import PlainValuer
-from xvajax.exposure._timeline import Timeline
 from xvajax.exposure._valuer import Setup
-from xvajax.job._job import Job
-from xvajax.market._curves import Curves
+from xvajax.models._drivers import Drivers
+from xvajax.numerics._arrays import Room
 from xvajax.pipeline._book import Book
-from xvajax.pipeline._draws import draws_for
+from xvajax.pipeline._frame import Frame
 from xvajax.products._pieces import Bermudan, FxVanilla, Optionlets, Scripted
 
 _OPTION_VALUERS: dict[type, Any] = {
@@ -30,57 +27,48 @@ _OPTION_VALUERS: dict[type, Any] = {
 }
 
 
-def contract_dates(book: Book, timeline: Timeline) -> np.ndarray | None:
-    """The contracts' future dates that fall between simulated dates; `None` if there are no contracts."""
-    if Scripted not in book.options:
-        return None
-    dates = np.setdiff1d(
-        np.concatenate([piece.contract.dates for piece, _ in book.options[Scripted].items]), timeline.dates
-    )
-    return dates[dates > timeline.dates[0]]
-
-
 def valuers_for(
-    job: Job, book: Book, curves: Curves, model: ModelPlan, timeline: Timeline, events: Any
-) -> dict[str, Any]:
-    """The valuers that the book needs, by name."""
-    layout, drivers, simulation, times = (
-        book.layout,
-        model.drivers,
-        job.simulation,
-        years_between(curves.as_of, timeline.dates),
-    )
-    unpaid = np.array([one.close_out_days * (one.margin_flows == "unpaid") for one in layout.agreements])[
-        layout.netting_set
-    ]
+    frame: Frame, book: Book, drivers: Drivers, room: Room
+) -> tuple[dict[str, Any], dict[str, sparse.csr_array]]:
+    """The valuers that the book needs, by name; and for those of flows, each trade's amount of each flow."""
+    layout, curves, simulation = book.layout, frame.curves, frame.job.simulation
+    unpaid = np.array([one.close_out_days * (one.margin_flows == "unpaid") for one in layout.agreements])
+    unpaid = unpaid[layout.netting_set]
 
     def until(trade: np.ndarray, pay: np.ndarray) -> np.ndarray:
         due = np.minimum(pay, book.ends[trade])
-        return np.where((unpaid[trade] > 0) & (due > curves.as_of), timeline.unpaid_until(due, unpaid[trade]), due)
+        if not unpaid.any():
+            return due
+        return np.where(
+            (unpaid[trade] > 0) & (due > curves.as_of), frame.timeline.unpaid_until(due, unpaid[trade]), due
+        )
 
     setup = Setup(
         curves=curves,
         drivers=drivers,
-        times=times,
-        events=events,
+        times=frame.times,
+        events=frame.events,
         places=[trade.where for trade in book.trades],
         row=layout.row,
         rows=layout.rows.members,
         unpaid=unpaid > 0,
         until=until,
-        collapse=lambda flows: CollapsedValuer.of(
-            flows, curves, drivers, times, model.parameters.reversion, simulation.terms
-        ),
-        training=cache(lambda: draws_for(simulation, timeline, events, len(drivers.names), training=True)),
+        collapse=lambda flows: CollapsedValuer.of(flows, curves, drivers, frame.times, frame.terms, room),
+        training=lambda: frame.training,
         replications=simulation.replications,
         with_deltas=any(one.initial_margin in ("model", "historical") for one in layout.agreements),
+        room=room,
     )
-    flows, valuers = net(setup.owned(book.flows)), dict[str, Any]()
+    (flows, netted), valuers = net(setup.owned(book.flows)), dict[str, Any]()
     fast = collapses(flows) & (simulation.valuer == "fast")
     if fast.any():
-        valuers["collapsed"] = setup.collapse(flows[fast])
+        valuers["collapsed"] = setup.collapse(flows if fast.all() else flows[fast])
     if not fast.all():
-        valuers["plain"] = PlainValuer.of(flows[~fast], curves, drivers)
+        valuers["plain"] = PlainValuer.of(flows[~fast], curves, drivers, room("plain flows", int((~fast).sum()), 4))
+    held = sparse.csr_array((book.flows["amount"], (book.flows["owner"], netted)), (len(book.trades), len(flows)))
+    holdings = {
+        name: held[:, np.flatnonzero(own)] for name, own in (("collapsed", fast), ("plain", ~fast)) if own.any()
+    }
     for kind, options in book.options.items():
         valuers |= _OPTION_VALUERS[kind].of(options, setup)
-    return valuers
+    return valuers, holdings

@@ -20,6 +20,10 @@ class Observable(NamedTuple):
     name: str
     tenor: Tenor | None = None
 
+    @property
+    def on_fx(self) -> bool:
+        return self.kind.startswith("fx")
+
 
 def rate(index: str) -> Observable:
     """The index's fixing."""
@@ -119,7 +123,7 @@ class Contract:
     @property
     def on_fx(self) -> bool:
         """Whether the first observable is an FX pair's."""
-        return next(iter(self.observe.values())).kind.startswith("fx")
+        return next(iter(self.observe.values())).on_fx
 
     @property
     def currencies(self) -> tuple[str, ...]:

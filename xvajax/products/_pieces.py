@@ -38,6 +38,14 @@ class Style:
     struck: Literal["none", "first", "all"] = "none"
 
 
+class Load(NamedTuple):
+    """Roughly what a piece asks of a run: its flows, the rows that it adds to the state of a path, and its last date."""
+
+    flows: float
+    rows: float
+    end: dt.date
+
+
 class Stream(NamedTuple):
     """Coupons on a notional. `rate` is the fixed rate, or the spread over the index.
 
@@ -53,6 +61,16 @@ class Stream(NamedTuple):
     amortisation: Steps = ()
     reset_notional: float = 0.0
 
+    @property
+    def currencies(self) -> list[str]:
+        return [self.style.currency, self.style.reset.name[:3]] if self.style.reset else [self.style.currency]
+
+    def load(self, as_of: dt.date) -> Load:
+        style, years = self.style, max((self.end - max(self.start, as_of)).days, 0) / 365
+        periods = 1 + (years / style.schedule.frequency.years if style.schedule.frequency else 0)
+        flows = periods * (2 if style.index else 1)
+        return Load(flows, 2 * flows if style.reset else 0, self.end)
+
 
 class Payment(NamedTuple):
     """One amount. With a `reset` pair, it is an amount of that pair's first currency, paid in `currency` at spot."""
@@ -62,6 +80,13 @@ class Payment(NamedTuple):
     amount: float
     reset: FxPair | None = None
     premium: bool = False  # has no regulatory notional
+
+    @property
+    def currencies(self) -> list[str]:
+        return [self.currency, self.reset.name[:3]] if self.reset else [self.currency]
+
+    def load(self, as_of: dt.date) -> Load:
+        return Load(1, 0, self.date)
 
 
 class FxVanilla(NamedTuple):
@@ -75,6 +100,13 @@ class FxVanilla(NamedTuple):
     delivery: dt.date
     digital: bool = False  # pays the notional, in the second currency
 
+    @property
+    def currencies(self) -> list[str]:
+        return [self.pair[:3], self.pair[3:]]
+
+    def load(self, as_of: dt.date) -> Load:
+        return Load(2, 2, self.delivery)
+
 
 class Optionlets(NamedTuple):
     """A call (`direction` 1) or put (−1) on each coupon of a stream whose rate is minus the strike.
@@ -86,6 +118,14 @@ class Optionlets(NamedTuple):
     direction: int
     payout: float | None = None
 
+    @property
+    def currencies(self) -> list[str]:
+        return self.stream.currencies
+
+    def load(self, as_of: dt.date) -> Load:
+        flows, _, end = self.stream.load(as_of)
+        return Load(flows, flows, end)
+
 
 class Bermudan(NamedTuple):
     """The right to receive the coupons of a swap's streams that start on or after an exercise date."""
@@ -94,6 +134,13 @@ class Bermudan(NamedTuple):
     exercise: tuple[dt.date, ...]
     held: int
     physical: bool
+
+    @property
+    def currencies(self) -> list[str]:
+        return self.streams[0].currencies
+
+    def load(self, as_of: dt.date) -> Load:
+        return Load(len(self.exercise) * sum(one.load(as_of).flows for one in self.streams), 4, self.streams[0].end)
 
 
 class Scripted(NamedTuple):
@@ -106,10 +153,12 @@ class Scripted(NamedTuple):
     def currencies(self) -> list[str]:
         """All that it involves. If the first observable is an FX rate, that rate's second and first come first."""
         names = [
-            (one.name[3:], one.name[:3]) if one.kind.startswith("fx") else (one.name[:3],)
-            for one in self.contract.observe.values()
+            (one.name[3:], one.name[:3]) if one.on_fx else (one.name[:3],) for one in self.contract.observe.values()
         ]
         return list(dict.fromkeys(name for some in (*names, self.contract.currencies) for name in some))
+
+    def load(self, as_of: dt.date) -> Load:
+        return Load(len(self.contract.dates), 2, self.contract.paid.max().item())
 
 
 Piece = Stream | Payment | FxVanilla | Optionlets | Bermudan | Scripted

@@ -3,8 +3,8 @@
 import datetime as dt
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -103,28 +103,6 @@ class Positions:
     def zeros(self) -> np.ndarray:
         """[date, netting set, currency]."""
         return np.zeros((len(self.times), self.sets, len(self.currencies)))
-
-    def on(self, dates: np.ndarray) -> Self:
-        """The same positions at some of the times."""
-
-        def pick(value: Any) -> Any:
-            if isinstance(value, np.ndarray):
-                return value[dates]
-            if isinstance(value, dict):
-                return {name: pick(one) for name, one in value.items()}
-            if isinstance(value, list | tuple):
-                return getattr(value, "_make", type(value))(map(pick, value))
-            return value
-
-        if len(dates) == len(self.times) and (self.times[dates] == self.times).all():
-            return self
-        return replace(
-            self,
-            **{
-                name: pick(getattr(self, name))
-                for name in ("times", "rates", "fx", "fx_options", "rate_options", "option_sizes", "bonds")
-            },
-        )
 
     def gross(self) -> Iterator[Gross]:
         """Every position's size. That of an FX trade is its first foreign leg's."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from xvajax.adjustments._settings import METRICS
 from xvajax.hedging._instruments import Ticket
@@ -11,7 +12,7 @@ from xvajax.job._parties import BOOK
 from xvajax.market._quotes import OPTIONS
 from xvajax.models._hull_white import Dynamics
 from xvajax.numerics._arrays import Array
-from xvajax.pipeline._figures import Estimate
+from xvajax.pipeline._estimates import Estimate
 from xvajax.pipeline._resolve import Resolved
 
 
@@ -24,8 +25,8 @@ class Tables:
         self._quotes = np.array([quote.quote for quote in resolved.quotes.rows], dtype=object)
 
     def npv(self, values: Array, market_values: Array, errors: Array) -> pd.DataFrame:
-        book = self._resolved.book
-        columns = {"trade": [one.trade for one in book.trades], "netting_set": [one.netting_set for one in book.trades]}
+        trades = self._resolved.portfolio.trades
+        columns = {"trade": [one.trade for one in trades], "netting_set": [one.netting_set for one in trades]}
         return pd.DataFrame(columns | {"value": values, "market_value": market_values, "std_error": errors})
 
     def xva(self, figures: Mapping[str, Estimate]) -> pd.DataFrame:
@@ -60,15 +61,21 @@ class Tables:
         rows = [(*names, float(amount)) for names, amount in sorted(zip(classes, by_class, strict=True))]
         return pd.DataFrame([*rows, (BOOK, BOOK, float(capital))], columns=["risk_class", "measure", "capital"])
 
-    def risk(self, by_set: Mapping[str, Array], of_book: Mapping[str, Array], quotes: np.ndarray) -> pd.DataFrame:
-        """`of_book` holds the gradients of figures that only the whole book has."""
-        every = np.zeros((len(self._sets), len(by_set) + len(of_book), len(quotes)))
-        every[:-1, : len(by_set)] = np.stack(list(by_set.values()), axis=1)
-        every[-1] = [*every.sum(axis=0)[: len(by_set)], *of_book.values()]
-        # Every quote has a row for the book; for one netting set, only those that it depends on.
-        owner, metric, quote = np.nonzero((every != 0) | (self._sets == BOOK)[:, None, None])
+    def risk(
+        self, by_set: Mapping[str, sparse.csr_array], of_book: Mapping[str, Array], quotes: np.ndarray
+    ) -> pd.DataFrame:
+        """Every quote has a row for the book; for one netting set, only those that it depends on."""
+        count, stacked = (
+            len(quotes),
+            sparse.hstack([*by_set.values(), sparse.csr_array((len(self._sets) - 1, 0))], "csr"),
+        )
+        stacked.eliminate_zeros()
+        stacked.sort_indices()
+        entries, whole = stacked.tocoo(), np.arange(len(of_book) * count)
+        owner = np.append(entries.row, np.full(len(whole), len(self._sets) - 1))
+        metric, quote = np.divmod(np.append(entries.col, len(by_set) * count + whole), count)
         columns = {"netting_set": self._sets[owner], "metric": np.array([*by_set, *of_book], dtype=object)[metric]}
-        return pd.DataFrame(columns | self._per_shift(quote, every[owner, metric, quote], quotes))
+        return pd.DataFrame(columns | self._per_shift(quote, np.concatenate([entries.data, *of_book.values()]), quotes))
 
     def unhedged(self, left: Array, quotes: np.ndarray) -> pd.DataFrame:
         positions = np.flatnonzero(left)

@@ -1,102 +1,133 @@
-"""The jacobian of every netting set's adjustments to every quote, in one reverse pass for each adjustment.
+"""The derivatives of adjustments to every quote, for the book and for each netting set, stored sparsely."""
 
-Where no set's figures depend on another set's copy of the market, the gradient of their sum to a copy is that set's
-own. An adjustment that couples the sets takes a pass for each. Gradients go on back through the calibration and the
-bootstrap.
-"""
-
+import weakref
+from collections.abc import Sequence
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
-from xvajax.adjustments._integrals import Party
+from xvajax._errors import InputError
 from xvajax.exposure._valuer import Market
-from xvajax.numerics._arrays import Array, pad, pad_rows
+from xvajax.numerics._arrays import Array, pad
 from xvajax.pipeline._figures import figures
+from xvajax.pipeline._ledger import Ledger, Terms
 from xvajax.pipeline._market import copies
-from xvajax.pipeline._paths import Simulator
-from xvajax.pipeline._prepare import Prepared, prepare
-from xvajax.pipeline._run import Run, finite
+from xvajax.pipeline._plan import Plan
+from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._run import Run
+from xvajax.risk._passes import gradients, only, placing, through_calibration
 
-# Gradients go back through the calibration so many at a time, so that one compiled program serves any number.
-_ROWS = 8
-_KNOWN: WeakKeyDictionary[Run, dict[str, np.ndarray]] = WeakKeyDictionary()
+# A metric that couples netting sets takes a reverse pass for each.
+MOST_COUPLED_SETS = 200
+
+
+def mixes(ledger: Ledger) -> dict[str, np.ndarray]:
+    """Each of the job's metrics, sums included, as weights on those that it computes."""
+    return ledger.settings.with_sums(dict(zip(ledger.metrics, np.eye(len(ledger.metrics)), strict=True)))
+
+
+def check_by_set(resolved: Resolved, names: Sequence[str]) -> None:
+    """Refuse a jacobian by netting set that the job does not have, or that would take too many passes."""
+    ledger, known = resolved.ledger, mixes(resolved.ledger)
+    for name in names:
+        problem = "is not a metric of this job; remove it" if name not in known else ""
+        if (
+            not problem
+            and ledger.reported.groups > MOST_COUPLED_SETS
+            and known[name] @ np.isin(ledger.metrics, ledger.coupled)
+        ):
+            problem = (
+                f"couples {ledger.reported.groups:,} netting sets, and so takes a pass for each, past the limit of "
+                f'{MOST_COUPLED_SETS}; name only others, as in by_set = ["cva"]'
+            )
+        if problem:
+            raise InputError(f"{name} {problem}", resolved.job.where, "risk.by_set")
+
+
+class Jacobian:
+    """Derivatives per unit of each quote, by metric: `by_set` [netting set, quote], and `of_book` [quote]."""
+
+    def __init__(self, run: Run) -> None:
+        # The run keeps this, and should be freed as soon as it is let go.
+        self._run, self._mixes = weakref.proxy(run), mixes(run.ledger)
+        self.by_set: dict[str, sparse.csr_array] = {}
+        self.of_book: dict[str, np.ndarray] = {}
+
+    def compute(self, by_set: Sequence[str], of_book: Sequence[str]) -> None:
+        """Find those that are not yet known, in one run over the batches."""
+        run, ledger = self._run, self._run.ledger
+        check_by_set(run.resolved, by_set)
+        if ledger.reported.members == 1:
+            by_set = [*by_set, *of_book]
+        own = self._rows(by_set, self.by_set)
+        shared = [] if own == list(ledger.metrics) else self._rows(set(of_book) - set(own), self.of_book)
+        if not (own or shared):
+            return
+        own_mix, shared_mix = (
+            np.reshape([self._mixes[n] for n in names], (-1, len(ledger.metrics))) for names in (own, shared)
+        )
+        coupled, every = np.isin(ledger.metrics, ledger.coupled), np.ones(ledger.reported.members)
+        sets, books = gradients(run, (own_mix * ~coupled)[..., None] * every, shared_mix[..., None] * every)
+        sets = [rows + more for rows, more in zip(sets, self._coupled(own_mix * coupled), strict=True)]
+        if run.market.value.reversion is not None:
+            slopes, to_quotes = run.once(_through_reversion)
+            sets = [
+                rows + sparse.csr_array(np.tensordot(mix, slopes, 1)) @ to_quotes
+                for rows, mix in zip(sets, own_mix, strict=True)
+            ]
+            books = [
+                row + sparse.csr_array([mix @ slopes.sum(axis=1)]) @ to_quotes
+                for row, mix in zip(books, shared_mix, strict=True)
+            ]
+        self.by_set |= self._named(own, sets)
+        self.of_book = {
+            name: rows.sum(axis=0) for name, rows in (self.by_set | self._named(shared, books)).items()
+        } | self.of_book
+
+    def _rows(self, wanted: Sequence[str] | set[str], known: dict) -> list[str]:
+        """The metrics that are missing; or those that the job computes, if they are no more."""
+        missing, computed = (
+            [name for name in self._mixes if name in wanted and name not in known],
+            self._run.ledger.metrics,
+        )
+        return missing if len(missing) < len(computed) else list(computed)
+
+    def _named(self, names: list[str], rows: list[sparse.csr_array]) -> dict[str, sparse.csr_array]:
+        named, ledger = dict(zip(names, rows, strict=True)), self._run.ledger
+        return ledger.settings.with_sums(named) if names == list(ledger.metrics) else named
+
+    def _coupled(self, mixes: np.ndarray) -> list[sparse.csr_array]:
+        """For each mix of coupled metrics, [netting set, quote]."""
+        run, reported, size = self._run, self._run.ledger.reported, len(self._run.ledger.metrics)
+        owner, used = np.asarray(reported.of(np.arange(reported.members))), np.flatnonzero(mixes.any(axis=1))
+        wanted, rows = [(mixes[n], number) for n in used for number in range(reported.groups)], []
+        for first in range(0, len(wanted), size):
+            weights = np.array([np.outer(mix, owner == number) for mix, number in wanted[first : first + size]])
+            rows += gradients(run, weights[:0], pad(weights, size))[1][: len(weights)]
+        found = [sparse.csr_array((reported.groups, len(run.quotes)))] * len(mixes)
+        for turn, n in enumerate(used):
+            found[n] = sparse.vstack(rows[turn * reported.groups : (turn + 1) * reported.groups], format="csr")
+        return found
 
 
 @jax.jit
-def _through_paths(simulator: Simulator, prepared: Prepared, parties: list[Party], weights: Array) -> tuple:
-    def stacked(prepared: Prepared, parties: list[Party]) -> Array:
-        by_name = figures(replace(simulator, first_order=True), prepared, parties)
-        return jnp.stack([by_name[name] for name in simulator.plan.metrics])
-
-    return jax.vmap(jax.vjp(stacked, prepared, parties)[1])(weights)
-
-
-def through_calibration(run: Run, gradients: Market) -> np.ndarray:
-    """[row, quote]: gradients to the market, stacked on a first axis, taken back to the quotes."""
-    count = len(gradients.levels)
-    padded = pad_rows(gradients, -(-count // _ROWS) * _ROWS)
-    chunks = [jax.tree.map(lambda rows, n=n: rows[n : n + _ROWS], padded) for n in range(0, count, _ROWS)]
-    return np.concatenate([run.market.pull(chunk) for chunk in chunks])[:count]
-
-
-def jacobian(run: Run) -> dict[str, np.ndarray]:
-    """Each adjustment's derivatives [netting set, quote] per unit of the quote, kept as long as the run is."""
-    if run not in _KNOWN:
-        _KNOWN[run] = run.plan.book.settings.with_sums(_jacobian(run))
-    return _KNOWN[run]
-
-
-def _jacobian(run: Run) -> dict[str, np.ndarray]:
-    plan = run.plan.book
-    owner, eye = np.asarray(plan.reported.of(np.arange(plan.sets))), np.eye(len(plan.metrics))
-    rows = _gradients(run, eye[..., None] * np.ones(plan.sets), owner)
-    wanted = [(plan.metrics.index(name), number) for name in plan.coupled for number in range(plan.reported.groups)]
-    for first in range(0, len(wanted), len(eye)):
-        some = wanted[first : first + len(eye)]
-        weights = pad([np.outer(eye[metric], owner == number) for metric, number in some], len(eye))
-        rows[tuple(np.transpose(some))] = _gradients(run, weights, 0 * owner)[: len(some), 0]
-    if run.market.value.reversion is not None:
-        rows += _through_reversion(run)
-    return dict(zip(plan.metrics, finite(rows), strict=True))
-
-
-@jax.jit
-def _to_reversion(simulator: Simulator, market: Market, parties: list[Party], direction: Array) -> Array:
+def _to_reversion(plan: Plan, market: Market, terms: Terms, direction: Array) -> Array:
     def stacked(reversion: Array) -> Array:
-        plan, prepared = simulator.plan, prepare(copies(market, 1), simulator.plan, reversion)
-        by_name = figures(replace(simulator, reversion=reversion), prepared, parties)
-        return jnp.stack([plan.reported.total(by_name[name]) for name in plan.metrics])
+        one_copy = copies(market, 1)
+        by_name = figures(plan, one_copy, replace(terms, levels=one_copy.levels, spreads=one_copy.spreads), reversion)
+        return jnp.stack([by_name[name] for name in plan.ledger.metrics])
 
-    return jax.jvp(stacked, (simulator.reversion,), (direction,))[1]
+    return jax.jvp(stacked, (market.reversion,), (direction,))[1]
 
 
-def _through_reversion(run: Run) -> np.ndarray:
-    """[metric, netting set, quote]: the part that a fitted mean reversion adds on the paths, by a forward pass for
-    each.
-    """
-    market, fitted = run.market.value, np.asarray(run.plan.market.model.fitted)
+def _through_reversion(run: Run) -> tuple[np.ndarray, sparse.csr_array]:
+    """[metric, netting set, fitted]: what a mean reversion does on the paths; and [fitted, quote], how it moves."""
+    fitted = np.asarray(run.resolved.market_plan.model.fitted)
     directions = np.eye(len(fitted))[fitted]
-    slopes = np.stack([_to_reversion(run.simulator, market, run.credit.value, one) for one in directions], axis=-1)
-    nothing = jax.tree.map(lambda values: np.zeros((len(directions), *values.shape)), market)
-    return slopes @ through_calibration(run, replace(nothing, reversion=directions))
-
-
-def _gradients(run: Run, weights: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """[row, group, quote]: the gradient of each weighted sum of figures, through each group's market copies."""
-
-    def grouped(rows: np.ndarray) -> np.ndarray:
-        totals = np.add.reduceat(rows, np.flatnonzero(np.diff(group, prepend=-1)), axis=1)
-        return totals.reshape(totals.shape[0] * totals.shape[1], *totals.shape[2:])
-
-    parties = run.credit.value
-    to_prepared, to_parties = _through_paths(run.simulator, run.prepared.value, parties, weights)
-    to_market, (to_levels, to_credit) = jax.device_get((run.prepared.pull(to_prepared), run.credit.pull(to_parties)))
-    to_market = jax.tree.map(grouped, replace(to_market, levels=to_market.levels + to_levels))
-    rows = through_calibration(run, to_market).reshape(len(weights), group[-1] + 1, -1)
-    own: Array = np.s_[:, group[:, None, None], run.credit_quotes]
-    np.add.at(rows, own, to_credit)
-    return rows
+    slopes = np.stack(
+        [_to_reversion(run.resolved.plan, run.market.value, run.terms, one) for one in directions], axis=-1
+    )
+    return slopes, sparse.csr_array(through_calibration(run, only(run, reversion=directions))) @ placing(run)

@@ -1,0 +1,72 @@
+"""Several devices, other platforms, and single precision."""
+
+import pickle
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import xvajax
+from tests.cli.test_commands import python
+from tests.pipeline.books import distance, in_one_batch, options_job, pooled_job, tables
+from tests.support import small_engine, small_job
+
+ON_DEVICES = """
+import pickle, sys, jax, xvajax
+from tests.pipeline.books import tables
+from tests.pipeline.test_devices import margined
+engine = xvajax.Engine(margined())
+total = jax.value_and_grad(lambda quotes: engine.evaluate(quotes)["total"].sum())
+assert "all-reduce" in jax.jit(total).lower(engine.quotes).compile().as_text()
+found = engine._resolved.devices, tables(engine), jax.device_get(jax.jit(total)(engine.quotes))
+with open(sys.argv[1], "wb") as file:
+    pickle.dump(found, file)
+"""
+
+
+def margined():
+    job = small_job()
+    return job.replace(
+        netting_sets=[job.netting_sets[0], job.netting_sets[1].replace(threshold=0, minimum_transfer=5e4)]
+    )
+
+
+def test_paths_on_four_devices_give_the_figures_of_one(tmp_path):
+    result = python(
+        "-W", "error::DeprecationWarning", "-c", ON_DEVICES, str(tmp_path / "found"), JAX_NUM_CPU_DEVICES="4"
+    )
+    assert result.returncode == 0, result.stderr
+    devices, found, (total, gradient) = pickle.loads((tmp_path / "found").read_bytes())
+    expected = tables(xvajax.Engine(margined()))
+    assert devices == 4
+    assert distance(found, expected) < 1e-10
+    risk = expected["jacobian"].query("netting_set == '(all)' and metric == 'total'").eval("sensitivity / shift")
+    assert total == pytest.approx(expected["xva"]["value"].iloc[-1], rel=1e-10)
+    np.testing.assert_allclose(gradient, risk, atol=1e-10 * risk.abs().max(), rtol=0)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("kind", ["pooled", "options"])
+def test_value_and_gradient_lower_for_accelerators(kind, platform):
+    job = pooled_job() if kind == "pooled" else options_job()
+    engine = xvajax.Engine(job.replace(simulation=job.simulation.replace(paths=64, training_paths=64)))
+    total = jax.jit(jax.value_and_grad(lambda quotes: engine.evaluate(quotes)["total"].sum()))
+    text = jax.export.export(total, platforms=[platform])(engine.quotes).mlir_module()
+    calls = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert "stablehlo.while" in text
+    assert not [name for name in calls if re.search("callback|lapack|cpu", name, re.IGNORECASE)]
+
+
+@pytest.mark.parametrize("kind", ["swaps", "pooled"])
+def test_float32_is_close_and_holds_no_paths_in_float64(kind):
+    job, exact = (small_job(), tables(small_engine())) if kind == "swaps" else (pooled_job(), in_one_batch())
+    engine = xvajax.Engine(job.replace(compute={"precision": "float32"}))
+    found = tables(engine)
+    errors = [distance(found, {name: exact[name]}) for name in ("xva", "jacobian")]
+    print(f"float32, {kind}: {errors[0]:.1e} in adjustments, {errors[1]:.1e} in the jacobian")
+    assert 1e-10 < errors[0] < 1e-4
+    assert errors[1] < 1e-3
+    text = jax.jit(jax.grad(lambda quotes: engine.evaluate(quotes)["total"].sum())).lower(engine.quotes).as_text()
+    on_paths = rf"stablehlo\.(?:multiply|add|exponential|dot_general) .*x{engine._resolved.sampler.block}xf(\d\d)>$"
+    assert set(re.findall(on_paths, text, re.MULTILINE)) == {"32"}

@@ -1,0 +1,35 @@
+"""Progress on the error stream: a bar in a terminal, and elsewhere a line now and then."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+_QUIET_SECONDS = 10
+
+
+@contextmanager
+def shown_progress() -> Iterator[Callable[[str, int, int], None]]:
+    """A function to call with what is being done, the tasks that are finished, and their number."""
+    errors, last = Console(stderr=True, highlight=False), time.monotonic()
+    columns = (
+        SpinnerColumn(),
+        TextColumn("{task.description:16}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as progress:
+        task = progress.add_task("")
+
+        def report(doing: str, done: int, total: int) -> None:
+            nonlocal last
+            # The bar would stop its clock on being full.
+            progress.update(task, description=doing, completed=min(done, total - 1), total=total)
+            if not errors.is_terminal and total > 1 and time.monotonic() > last + _QUIET_SECONDS:
+                errors.print(f"{doing}: {done} of {total}")
+                last = time.monotonic()
+
+        yield report

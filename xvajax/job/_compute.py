@@ -1,0 +1,45 @@
+"""How a job is computed, and how much of its jacobian is wanted."""
+
+import re
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, PlainValidator
+
+from xvajax._errors import InputError, choices
+from xvajax._records import Record, shown
+from xvajax.adjustments._settings import METRICS
+
+_UNITS = {"MB": 2**20, "GB": 2**30, "TB": 2**40}
+
+
+def _bytes(value: object) -> int:
+    if isinstance(value, int) and value >= _UNITS["MB"]:
+        return value
+    if not (match := re.fullmatch(r"(\d{1,7}(?:\.\d*)?) *([MGT])I?B", str(value).strip().upper(), re.ASCII)):
+        raise InputError(f'{shown(value)} is not an amount of memory; write it like "500MB" or "8GB"')
+    return round(float(match[1]) * _UNITS[match[2] + "B"]) or 1
+
+
+def _metric(name: str) -> str:
+    if name not in METRICS:
+        raise InputError(f"{shown(name)} is not a metric; {choices(name, METRICS)}")
+    return name
+
+
+class Compute(Record):
+    """Settings that change the time and the memory that a run takes. Only `precision` changes its figures.
+
+    `memory` is the budget for the batches that run at once, by default half of the machine's. `batch` is the most
+    netting sets in one. `devices` is how many local devices share the paths, by default all.
+    """
+
+    memory: Annotated[int, PlainValidator(_bytes)] | None = None
+    batch: Annotated[int, Field(ge=1)] = 64
+    devices: Annotated[int, Field(ge=1)] | None = None
+    precision: Literal["float64", "float32"] = "float64"
+
+
+class Risk(Record):
+    """`by_set` names the metrics that have a jacobian for each netting set, by default all. The book has them all."""
+
+    by_set: tuple[Annotated[str, AfterValidator(_metric)], ...] | None = None

@@ -1,0 +1,43 @@
+"""Work on blocks of paths, shared out over the local devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+_AXIS = "paths"
+
+
+def over_blocks(work: Callable[[Any], tuple[Any, Any]], blocks: Any, devices: int) -> tuple[Any, Any]:
+    """For blocks on a first axis: the sum of the first results of `work`, and its second results stacked.
+
+    `devices` must divide the number of blocks.
+    """
+
+    def in_turn(blocks: Any) -> tuple[Any, Any]:
+        first = jax.tree.map(lambda values: values[0], blocks)
+        if len(jax.tree.leaves(blocks)[0]) == 1:
+            total, kept = work(first)
+            return total, jax.tree.map(lambda values: values[None], kept)
+        # Under a jit, the shapes and the scan share one trace.
+        traced = jax.jit(work)
+
+        def add(total: Any, block: Any) -> tuple[Any, Any]:
+            part, kept = traced(block)
+            return jax.tree.map(jnp.add, total, part), kept
+
+        return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, first)[0]), blocks)
+
+    def on_device(blocks: Any) -> tuple[Any, Any]:
+        total, kept = in_turn(blocks)
+        return jax.lax.psum(total, _AXIS), kept
+
+    if devices == 1:
+        return in_turn(blocks)
+    mesh, split = Mesh(np.array(jax.local_devices()[:devices]), (_AXIS,)), PartitionSpec(_AXIS)
+    return jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=(PartitionSpec(), split), check_vma=False)(
+        blocks
+    )

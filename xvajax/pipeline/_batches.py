@@ -1,0 +1,103 @@
+"""Resolves some netting sets into the plan of one batch."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from xvajax.capital._exposure import RegulatoryExposure
+from xvajax.exposure._valuer import Grouping
+from xvajax.models._drivers import Drivers
+from xvajax.numerics._arrays import Room
+from xvajax.numerics._lookup import Lookup
+from xvajax.pipeline._book import Book
+from xvajax.pipeline._capital import Outstanding
+from xvajax.pipeline._frame import Frame
+from xvajax.pipeline._mitigants import mitigants_for
+from xvajax.pipeline._partition import LEAST_ALIKE, Share, currency_class
+from xvajax.pipeline._plan import BookPlan
+from xvajax.pipeline._valuers import valuers_for
+from xvajax.products._options import Options
+
+_SPARE = 0.1
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A plan, and where its results belong. The plan's last netting sets may be padding."""
+
+    plan: BookPlan
+    sets: np.ndarray  # positions among the job's netting sets
+    reported: Grouping  # its netting sets in law, into those
+    trades: np.ndarray  # positions among the job's trades
+    holdings: dict[str, sparse.csr_array]  # by valuer, [trade, flow]: each trade's amount of the netted flows
+    options: dict[type, Options]
+    outstanding: Outstanding | None
+
+    @classmethod
+    def of(
+        cls, frame: Frame, book: Book, drivers: Drivers, room: Room, size: int = 0, pools: Sequence[str] = ()
+    ) -> Self:
+        """Padded to `size` netting sets in law. `pools` are the funding sets that are in several batches."""
+        job, curves, timeline, currencies = frame.job, frame.curves, frame.timeline, drivers.currencies
+        book = replace(book, layout=book.layout.padded(size, room))
+        positions = cache(lambda: book.positions(curves.as_of, frame.times, currencies))
+        valuers, holdings = valuers_for(frame, book, drivers, room)
+        places, calls = timeline.calls(book.layout.agreements)
+        exposure = outstanding = None
+        if job.capital:
+            exposure = RegulatoryExposure.of(positions(), book.layout.agreements, job.capital, room)
+            outstanding = Outstanding.of(frame, job.capital, book, positions())
+        busy = calls.on_grid | calls.closes_out | calls.calls.any(axis=1)
+        idles = set(valuers) <= {"collapsed"} and not busy[: len(np.unique(timeline.dates))].all()
+        units = curves.each(curves.log_value, currencies * len(frame.times), timeline.dates.repeat(len(currencies)))
+        plan = BookPlan(
+            times=frame.times,
+            bounds=drivers.bounds,
+            drivers=drivers.own,
+            positions=places,
+            busy=busy if idles and job.xva.close_out != "risky" else None,
+            rows=book.layout.rows,
+            log_unit_value=Lookup.of(units),
+            valuers=valuers,
+            mitigants=mitigants_for(frame, book, drivers, calls, valuers.get("collapsed"), positions, pools),
+            exposure=exposure,
+        )
+        return cls(plan, book.sets, book.layout.reported, book.numbers, holdings, book.options, outstanding)
+
+
+def spread_pools(frame: Frame, shares: Sequence[Share]) -> list[str]:
+    """The funding sets that are in more than one share."""
+    counts = Counter(name for one in shares for name in {frame.job.netting_sets[n].funding_set for n in one.sets})
+    return sorted(name for name, count in counts.items() if name and count > 1)
+
+
+def batches_for(frame: Frame, shares: Sequence[Share], books: list[Book]) -> list[Batch]:
+    """Those of one shape are dealt out in turn, so that different shapes compile side by side. This empties `books`."""
+    drivers, every = frame.model.drivers, frame.model.drivers.currencies
+    if len(books) == 1:
+        return [Batch.of(frame, books.pop(), drivers, Room())]
+    groups, work = defaultdict(list), list(zip(shares, books, strict=True))
+    books.clear()
+    for share, book in work:
+        historical = any(one.initial_margin == "historical" for one in book.layout.agreements)
+        needed = [name for name in every if historical or name in share.currencies]
+        groups[share.kind, currency_class(len(needed), len(every))].append((book, needed))
+    del work, book
+    for count in sorted({currency_class(n, len(every)) for n in range(1, len(every))} - {len(every)}):
+        for key in [key for key, members in groups.items() if key[1] == count and len(members) < LEAST_ALIKE]:
+            groups[key[0], currency_class(count + 1, len(every))] += groups.pop(key)
+    turns, pools = [], spread_pools(frame, shares)
+    for (_, count), members in groups.items():
+        room, size = Room(_SPARE), max(book.layout.rows.groups for book, _ in members)
+        # The largest comes first, and sets the sizes.
+        members.sort(key=lambda member: len(member[0].flows))
+        for turn in range(len(members)):
+            book, needed = members.pop()
+            own = drivers.only(list(dict.fromkeys([*needed, *every]))[:count])
+            turns.append((turn, Batch.of(frame, book, own, room, size, pools)))
+    return [batch for _, batch in sorted(turns, key=lambda one: one[0])]

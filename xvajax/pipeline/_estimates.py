@@ -1,0 +1,121 @@
+"""A run's adjustments and profiles, with their standard errors, gathered from its batches."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import numpy as np
+
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._programs import light_program
+from xvajax.numerics._statistics import standard_error
+from xvajax.pipeline._failures import check_margin
+from xvajax.pipeline._ledger import Ledger, Profiles, Terms
+from xvajax.pipeline._run import Part, Run, finite
+from xvajax.pipeline._tasks import Task, pfe_of
+
+_REPORTED = ("epe", "ene", "collateral", "margin_received", "margin_posted")
+# A batch leaves out a profile that equals another, or that is zero.
+STANDS_FOR = {"owed": "epe", "owing": "ene", "unsecured": "epe"}
+
+
+@pytree
+class Estimate:
+    """A Monte Carlo figure. The last axis is the netting sets followed by the whole book."""
+
+    value: Array
+    error: Array
+
+
+@pytree
+class Estimates:
+    """All the figures of a run. Profiles and capital are by grid date."""
+
+    xva: dict[str, Estimate]
+    profiles: dict[str, Estimate]
+    capital: dict[str, Estimate]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The last axis is the estimate from all paths, and then from each replication."""
+
+    profiles: Profiles  # [grid date, netting set in law, sample]
+    pfe: np.ndarray  # [grid date, netting set and then the book, sample]
+    names: dict[int, list[str]]  # the profiles that each batch has
+    pooled: dict[int, np.ndarray]  # by chunk, the totals of the pools that are in several batches
+
+
+def in_pools(run: Run) -> list[Part]:
+    """The parts whose batch holds some of a pool that is in several."""
+    pools = [batch.plan.mitigants.pools for batch in run.resolved.batches]
+    return [part for part in run.parts if (own := pools[part[1]]) and own.spread is not None]
+
+
+def pool_totals(run: Run, *, smooth: bool) -> dict[int, np.ndarray]:
+    """By chunk."""
+    sampler, totals = run.resolved.sampler, dict[int, np.ndarray]()
+    if parts := in_pools(run):
+        nothing = np.zeros(
+            (sampler.chunk_paths // sampler.block, sampler.dates, 2, 2, run.resolved.pools, sampler.block)
+        )
+        for (chunk, _), part in run.each(
+            "Pooling", Task.pooled, lambda part: (part[0], nothing, smooth), parts, smooth
+        ):
+            totals[chunk] = totals.get(chunk, 0.0) + part
+    return totals
+
+
+def simulate(run: Run) -> Simulation:
+    """Walk every batch along every path."""
+    resolved, level, pooled = run.resolved, run.resolved.job.simulation.pfe_quantile, pool_totals(run, smooth=False)
+    chunks, replications, sharing = resolved.sampler.chunks, resolved.sampler.replications, set(in_pools(run))
+    dates, means, names, at_risk = len(run.ledger.times), dict[str, np.ndarray](), dict[int, list[str]](), 0.0
+    pfe = np.zeros((dates, run.ledger.reported.groups + 1, 1 + replications))
+
+    def arguments(part: Part) -> tuple:
+        return part[0], level, pooled[part[0]] if part in sharing else None
+
+    for (_, number), found in run.each("Simulating", Task.simulate, arguments, run.parts):
+        run.note(number, found.notes)
+        names[number], at_risk = list(found.means), at_risk + found.at_risk
+        for name, own in found.means.items():
+            if name not in means:
+                means[name] = np.zeros((dates, run.ledger.reported.members, replications))
+            means[name][:, resolved.members[number]] += own / chunks
+        pfe[:, resolved.batches[number].sets] += found.pfe / chunks
+        if number == len(resolved.batches) - 1:
+            pfe[:, -1] += pfe_of(at_risk, level, replications) / chunks
+            at_risk = 0.0
+    for number, own in names.items():
+        for name in (STANDS_FOR.keys() & means.keys()) - set(own):
+            means[name][:, resolved.members[number]] = means[STANDS_FOR[name]][:, resolved.members[number]]
+    profiles = {name: np.concatenate([one.mean(axis=-1, keepdims=True), one], axis=-1) for name, one in means.items()}
+    return Simulation(profiles, pfe, names, pooled)
+
+
+@light_program
+def _adjust_samples(ledger: Ledger, terms: Terms, profiles: Profiles) -> tuple[dict[str, Array], Profiles]:
+    return jax.vmap(partial(ledger.adjust, terms), -1, -1)(profiles)
+
+
+def estimates(run: Run) -> Estimates:
+    """The adjustments and the exposure profiles."""
+    ledger, terms, simulation = run.ledger, run.terms, run.once(simulate)
+
+    def of_samples(samples: np.ndarray) -> Estimate:
+        return Estimate(samples[..., 0], standard_error(samples[..., 1:]))
+
+    def estimate(samples: Array) -> Estimate:
+        by_set = ledger.reported.host_total(samples, axis=-2)
+        return of_samples(np.concatenate([by_set, by_set.sum(axis=-2, keepdims=True)], axis=-2))
+
+    xva, capital = finite((_adjust_samples(ledger, terms, simulation.profiles), simulation.pfe))[0]
+    profiles = {name: estimate(simulation.profiles[name]) for name in _REPORTED if name in simulation.profiles}
+    found = Estimates(
+        {name: estimate(samples) for name, samples in ledger.settings.with_sums(xva).items()},
+        profiles | {"pfe": of_samples(simulation.pfe)},
+        {name: estimate(samples) for name, samples in capital.items()},
+    )
+    check_margin(run.resolved, {name: one.value[0] for name, one in profiles.items()})
+    return found

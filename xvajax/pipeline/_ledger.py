@@ -1,0 +1,88 @@
+"""From the expected profiles of all netting sets to their adjustments. Book-level capital is settled here."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+
+from xvajax.adjustments._integrals import Party, Rates, adjustments
+from xvajax.adjustments._settings import XvaSettings
+from xvajax.capital._projection import Projection
+from xvajax.exposure._collateral_rates import CollateralRates
+from xvajax.exposure._valuer import Grouping
+from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._lookup import Lookup
+from xvajax.numerics._stages import Stage
+
+Profiles = dict[str, Array]
+
+
+@pytree
+class Terms:
+    """The market that the ledger reads: copies of the levels and of the spread quotes, and each set's parties."""
+
+    levels: Array
+    spreads: Array
+    parties: list[Party]
+
+
+@pytree
+class Ledger:
+    """A *netting set* here is one in law, so a trade outside netting is a set of its own.
+
+    `reported` groups them as the job does.
+    """
+
+    times: Array  # years to each grid date
+    latest_grid: Array  # [simulated date]
+    reported: Grouping
+    log_unit_value: Lookup  # [grid date × currency]: of a unit paid on each date
+    collateral: CollateralRates | None
+    capital: Projection | None
+    funding: dict[str, Array]  # [grid date, spread quote]: the weights of each spread × time
+    prices: dict[str, Array]  # `capital/cost`, `capital/funding_share` and `xva/tax_rate`, where given
+    settings: XvaSettings = static()
+    metrics: tuple[str, ...] = static()  # without their sums
+    coupled: tuple[str, ...] = static()  # those in which one reported netting set depends on others
+    pooled: bool = static()  # whether any netting sets in law share their funding
+
+    def _log_units(self, terms: Terms) -> Array:
+        return jax.vmap(self.log_unit_value, out_axes=1)(terms.levels).reshape(len(self.times), -1, len(terms.levels))
+
+    def _rates(self, terms: Terms) -> Rates:
+        accrued = {side: weights @ terms.spreads.T for side, weights in self.funding.items()}
+        if self.capital:
+            accrued["capital"] = self.prices["capital/cost"] * self.times[:, None]
+        if "capital/funding_share" in self.prices:
+            accrued["discount"] = -self._log_units(terms)[:, 0]
+        if rates := self.collateral:
+            sets = jnp.arange(self.reported.members)
+            accrued["collateral"] = rates.at(rates.accrued(terms.levels, terms.spreads), sets, self.times[:, None])
+        counterparty, bank = [*terms.parties, None][:2]
+        assert counterparty
+        prices = self.prices.get("xva/tax_rate"), self.prices.get("capital/funding_share")
+        return Rates(counterparty, bank, accrued, *prices).under(self.settings)
+
+    @property
+    def weighs_paths(self) -> bool:
+        """Whether `path_weights` holds anything."""
+        return self.pooled or self.settings.close_out == "risky"
+
+    def adjust(self, terms: Terms, profiles: Mapping[str, Array]) -> tuple[dict[str, Array], Profiles]:
+        """The adjustments [netting set], and the profiles of EAD and capital."""
+        rates, capital = self._rates(terms), {}
+        if self.capital:
+            units = jnp.exp(self._log_units(terms)).swapaxes(1, 2)
+            capital = self.capital.capital(profiles, units, rates.counterparty.survival)
+        held = {name: amount for name, amount in capital.items() if name != "ead"}
+        return adjustments(profiles, held, rates, self.settings), capital
+
+
+@Stage
+def path_weights(terms: Terms, ledger: Ledger) -> tuple[dict[str, Array], None]:
+    """What paths need of credit and funding, as [date, ..., netting set]: `survival` in a pool, and `risky` discounts."""
+    rates = ledger._rates(terms)
+    weights = {"survival": rates.counterparty.survival} if ledger.pooled else {}
+    if ledger.settings.close_out == "risky":
+        weights["risky"] = rates.risky_discounts(ledger.settings)
+    return {name: values[ledger.latest_grid] for name, values in weights.items()}, None

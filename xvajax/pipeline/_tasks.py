@@ -1,0 +1,153 @@
+"""The work of one batch on one chunk of paths. It needs nothing of the job, and so can run on any machine."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from xvajax._runtime import prefer_compilation_cache
+from xvajax.exposure._valuer import Grouping, Market
+from xvajax.models._states import Draws
+from xvajax.numerics._arrays import Array, pad, pytree
+from xvajax.numerics._devices import over_blocks
+from xvajax.numerics._programs import Program
+from xvajax.numerics._stages import Taped
+from xvajax.numerics._statistics import quantile
+from xvajax.pipeline._draws import Sampler
+from xvajax.pipeline._ledger import Profiles
+from xvajax.pipeline._paths import Simulator, Walk
+from xvajax.pipeline._plan import BookPlan
+from xvajax.pipeline._prepare import BookNotes, Prepared, prepare
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """A chunk's results for the batch's netting sets."""
+
+    notes: BookNotes
+    means: Profiles  # [grid date, netting set in law, replication]
+    pfe: np.ndarray  # [grid date, netting set, all paths and then each replication]
+    at_risk: np.ndarray  # [grid date, path]: the sum of their exposures
+    pooled: Array | None  # [block, ...]: as in `Walk`
+
+
+@pytree
+class Seeds:
+    """Rows of gradients to a chunk's sums of profiles [row, grid date, netting set], and to its part of any pools."""
+
+    sums: Profiles
+    pooled: Array | None = None  # [block, row, ...]
+
+
+@dataclass(frozen=True)
+class Pulled:
+    """Rows of gradients to each copy of the market, to the paths' weights, and to the totals of any pools."""
+
+    market: Market
+    weights: dict[str, np.ndarray]
+    pooled: Array | None
+
+
+def pfe_of(at_risk: np.ndarray, level: float, replications: int) -> np.ndarray:
+    """[..., all paths and then each replication]. This reorders `at_risk` [..., path]."""
+    each = quantile(at_risk.reshape(*at_risk.shape[:-1], replications, -1), level)
+    return np.concatenate([quantile(at_risk, level)[..., None], each], axis=-1)
+
+
+@Program
+def _forward(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple[Draws, Array]) -> Walk:
+    def walk(block: tuple[Draws, Array]) -> tuple[None, Walk]:
+        return None, simulator.walk(prepared.shared(), weights, *block)
+
+    return over_blocks(walk, blocks, simulator.devices)[1]
+
+
+@Program
+def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, seeds: Seeds) -> tuple:
+    def pull(block: tuple[Draws, Array, Array]) -> tuple[Any, Array]:
+        def walk(prepared: Prepared, weights: Profiles, pooled: Array) -> Seeds:
+            found = simulator.walk(prepared, weights, block[0], pooled)
+            return Seeds({name: values[..., 0] for name, values in found.sums.items()}, found.pooled)
+
+        *summed, pooled = jax.vmap(jax.vjp(walk, prepared, weights, block[1])[1])(replace(seeds, pooled=block[2]))
+        return summed, pooled
+
+    return over_blocks(pull, (*blocks, seeds.pooled), simulator.devices)
+
+
+@dataclass
+class Task:
+    """A batch in one market. Its preparation is kept for as long as the task is."""
+
+    plan: BookPlan
+    reported: Grouping
+    market: Market
+    weights: dict[str, np.ndarray]
+    simulator: Simulator
+    sampler: Sampler
+    _taped: Taped[Prepared, BookNotes] | None = None
+
+    @property
+    def _prepared(self) -> Taped[Prepared, BookNotes]:
+        if self._taped is None:
+            prefer_compilation_cache()
+            copies = jax.tree.map(lambda one: np.broadcast_to(one, (self.plan.sets, *one.shape)), self.market)
+            self._taped = prepare.run(copies, self.plan, self.simulator.reversion)
+        return self._taped
+
+    def notes(self) -> BookNotes:
+        """Today's values, which need no paths."""
+        return jax.device_get(self._prepared.notes)
+
+    def pooled(self, chunk: int, nothing: Array, smooth: bool) -> np.ndarray:
+        """This batch's part of the totals of the pools that are in several batches."""
+        simulator = replace(self.simulator, smooth=smooth, cells=self._cells)
+        return np.asarray(
+            _forward(simulator, self._prepared.value, self.weights, (self.sampler.blocks(chunk), nothing)).pooled
+        )
+
+    @property
+    def _cells(self) -> int:
+        return self.sampler.block // math.gcd(self.sampler.block, self.sampler.part)
+
+    def simulate(self, chunk: int, level: float, pooled: Array | None) -> Simulated:
+        """PFE is the quantile `level`."""
+        sampler, real, blocks = self.sampler, self.reported.members, (self.sampler.blocks(chunk), pooled)
+        walk = jax.device_get(
+            _forward(replace(self.simulator, cells=self._cells), self._prepared.value, self.weights, blocks)
+        )
+
+        def joined(blocks: np.ndarray) -> np.ndarray:
+            return np.concatenate(list(blocks[:, :, :real]), axis=-1)
+
+        shape = len(walk.at_risk[0]), real, sampler.replications, -1
+        means = {name: joined(sums).reshape(shape).sum(axis=-1) / sampler.part for name, sums in walk.sums.items()}
+        at_risk = self.reported.host_total(joined(walk.at_risk), axis=1)
+        together = at_risk.sum(axis=1, dtype=float)
+        return Simulated(self.notes(), means, pfe_of(at_risk, level, sampler.replications), together, walk.pooled)
+
+    def pull(self, chunk: int, own: Seeds | None, shared: Seeds | None, pooled: Array | None) -> list[Pulled | None]:
+        """Each set's `own` rows come back through its own copy of the market; `shared` rows are for sums over sets."""
+        return [
+            self._pull(chunk, seeds, pooled, apart) if seeds else None
+            for seeds, apart in ((own, True), (shared, False))
+        ]
+
+    def _pull(self, chunk: int, seeds: Seeds, pooled: Array | None, apart: bool) -> Pulled:
+        taped, simulator = self._prepared, replace(self.simulator, smooth=self.plan.jumps)
+        prepared = taped.value if apart else replace(taped.value, move=jax.device_get(taped.value.move)).shared()
+        blocks = self.sampler.blocks(chunk), pooled
+        (to_prepared, to_weights), to_pooled = jax.device_get(
+            _reverse(simulator, prepared, self.weights, blocks, seeds)
+        )
+        if not apart:
+            to_move = jax.tree.map(lambda rows: pad(rows, self.plan.sets, axis=2), to_prepared.move)
+            to_prepared = replace(to_prepared, move=to_move)
+        real = self.reported.members
+
+        def total(rows: np.ndarray) -> np.ndarray:
+            return self.reported.host_total(rows[:, :real], axis=1) if apart else rows.sum(axis=1, keepdims=True)
+
+        return Pulled(jax.tree.map(total, jax.device_get(taped.pull(to_prepared))), to_weights, to_pooled)

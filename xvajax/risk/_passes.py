@@ -1,0 +1,151 @@
+"""Reverse passes from weighted sums of adjustments to the quotes: through the ledger, the batches and the calibration.
+
+Where no set's figures depend on another set's copy of the market, the gradient of their sum to a copy is that set's
+own. So one pass gives a row for every netting set.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from xvajax.exposure._valuer import Market
+from xvajax.numerics._arrays import Array, pad_rows
+from xvajax.numerics._programs import light_program
+from xvajax.pipeline._estimates import STANDS_FOR, in_pools, pool_totals, simulate
+from xvajax.pipeline._ledger import Ledger, Profiles, Terms
+from xvajax.pipeline._run import Part, Run, finite
+from xvajax.pipeline._tasks import Seeds, Task
+
+# Gradients go back through the calibration so many at a time, so that one compiled program serves any number.
+_ROWS = 8
+
+
+def through_calibration(run: Run, gradients: Market) -> np.ndarray:
+    """[row, market quote]: gradients to the market, stacked on a first axis, taken back to the quotes it is made of."""
+    count, columns = len(gradients.levels), run.resolved.quotes.of_market
+    padded = pad_rows(gradients, -(-count // _ROWS) * _ROWS)
+    chunks = (jax.tree.map(lambda rows, n=n: rows[n : n + _ROWS], padded) for n in range(0, count, _ROWS))
+    return np.concatenate([np.asarray(run.market.pull(chunk))[:, columns] for chunk in chunks])[:count]
+
+
+def only(run: Run, **gradients: np.ndarray) -> Market:
+    """Rows of gradients to the market that are zero but for the named parts."""
+    count = len(next(iter(gradients.values())))
+    return replace(jax.tree.map(lambda one: np.zeros((count, *one.shape)), run.market.value), **gradients)
+
+
+@light_program
+def _through_ledger(ledger: Ledger, terms: Terms, profiles: Profiles, weights: Array) -> tuple[Terms, Profiles]:
+    def stacked(terms: Terms, profiles: Profiles) -> Array:
+        by_name = ledger.adjust(terms, profiles)[0]
+        return jnp.stack([by_name[name] for name in ledger.metrics])
+
+    return jax.vmap(jax.vjp(stacked, terms, profiles)[1])(weights)
+
+
+@dataclass
+class _Rows:
+    """Gradients on their way back, kept `apart` for each of the job's netting sets or else summed over them."""
+
+    run: Run
+    apart: bool
+    to_terms: Terms
+    to_profiles: Profiles
+    to_market: np.ndarray  # [row, netting set or 1, market quote]
+    to_weights: dict[str, np.ndarray]
+    to_pooled: dict[int, np.ndarray]  # by chunk
+
+    @staticmethod
+    def of(run: Run, weights: np.ndarray, apart: bool) -> "_Rows":
+        profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
+        to_terms, to_profiles = jax.device_get(_through_ledger(run.ledger, run.terms, profiles, weights))
+        shape = len(weights), run.ledger.reported.groups if apart else 1, len(run.resolved.quotes.of_market)
+        to_weights = jax.tree.map(
+            lambda one: np.zeros((len(weights), *one.shape)), run.weights.value if run.weights else {}
+        )
+        return _Rows(run, apart, to_terms, to_profiles, np.zeros(shape), to_weights, {})
+
+    def seeds(self, part: Part, pooled: Array | None) -> Seeds:
+        run, (chunk, number), names = self.run, part, self.run.once(simulate).names[part[1]]
+        sums = {name: run.for_batch(number, self.to_profiles[name]) for name in names}
+        for name in sorted(self.to_profiles.keys() & STANDS_FOR.keys() - set(names)):
+            sums[STANDS_FOR[name]] += run.for_batch(number, self.to_profiles[name])
+        sums = {name: rows / run.resolved.job.simulation.paths for name, rows in sums.items()}
+        if pooled is None:
+            return Seeds(sums)
+        return Seeds(sums, self.to_pooled.get(chunk, np.zeros((len(pooled), len(self.to_market), *pooled.shape[1:]))))
+
+    def add(self, to_market: Market, sets: Any) -> None:
+        """From [row, netting set or 1, ...]."""
+        count = self.to_market[:, sets if self.apart else slice(1)].shape
+        flat = jax.tree.map(lambda rows: rows.reshape(count[0] * count[1], *rows.shape[2:]), to_market)
+        self.to_market[:, sets if self.apart else slice(1)] += through_calibration(self.run, flat).reshape(count)
+
+    def finish(self) -> list[sparse.csr_array]:
+        """For each row, [netting set or 1, quote]."""
+        run, reported, to_terms = self.run, self.run.ledger.reported, self.to_terms
+        if run.weights:
+            to_terms = jax.tree.map(np.add, to_terms, jax.device_get(run.weights.pull(self.to_weights)))
+        to_levels, to_credit = jax.device_get(run.credit.pull(to_terms.parties))
+        levels, spreads = (
+            reported.host_total(rows, axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
+            for rows in (to_terms.levels + to_levels, to_terms.spreads)
+        )
+        step = 8 * _ROWS
+        for row, first in np.ndindex(len(levels), -(-levels.shape[1] // step)) if self.apart else [(slice(None), 0)]:
+            own = np.s_[row, first * step : (first + 1) * step] if self.apart else np.s_[:, 0]
+            self.to_market[own] += through_calibration(run, only(run, levels=levels[own], spreads=spreads[own]))
+        owner = np.asarray(reported.of(np.arange(reported.members))) * self.apart
+        where = np.broadcast_to(owner[:, None, None], run.credit_quotes.shape).ravel(), run.credit_quotes.ravel()
+        shape, placed = (self.to_market.shape[1], len(run.quotes)), placing(run)
+        return [
+            sparse.csr_array(market) @ placed + sparse.csr_array((credit.ravel(), where), shape)
+            for market, credit in zip(*finite((self.to_market, to_credit)), strict=True)
+        ]
+
+
+def placing(run: Run) -> sparse.csr_array:
+    """[market quote, quote]: 1 at each market quote's own position."""
+    return sparse.eye_array(len(run.quotes), format="csr")[run.resolved.quotes.of_market]
+
+
+def _smooth_totals(run: Run) -> dict[int, np.ndarray]:
+    jumps = any(batch.plan.jumps for batch in run.resolved.batches)
+    return pool_totals(run, smooth=True) if jumps else run.once(simulate).pooled
+
+
+def gradients(run: Run, own: np.ndarray, shared: np.ndarray) -> tuple[list[sparse.csr_array], ...]:
+    """For each row of weights [row, metric, netting set in law], the gradient of the weighted adjustments.
+
+    That of an `own` row is [netting set, quote], and may weigh no coupled metric; that of a `shared` row is [1, quote].
+    """
+    run.resolved.partition.refuse_too_large(jacobian=True)
+    kinds = [
+        _Rows.of(run, weights, apart) if len(weights) else None for weights, apart in ((own, True), (shared, False))
+    ]
+    totals, sharing, key = run.once(_smooth_totals), in_pools(run), (own.tobytes(), shared.tobytes())
+
+    def arguments(part: Part, kinds: list[_Rows | None] = kinds) -> tuple:
+        pooled = totals[part[0]] if part in sharing else None
+        return part[0], *(rows and rows.seeds(part, pooled) for rows in kinds), pooled
+
+    if (rows := kinds[1]) and sharing:
+        # A first pass finds the gradients to the pools' totals, which the second takes back through every batch.
+        found: dict[int, np.ndarray] = {}
+        for (chunk, _), pulled in run.each(
+            "Pooling", Task.pull, lambda part: arguments(part, [None, rows]), sharing, key
+        ):
+            found[chunk] = found.get(chunk, 0.0) + pulled[1].pooled
+        rows.to_pooled = found
+    for (_, number), pulled in run.each("Differentiating", Task.pull, arguments, run.parts, key):
+        members = run.resolved.members[number]
+        for rows, result in zip(kinds, pulled, strict=True):
+            if rows:
+                rows.add(result.market, run.resolved.batches[number].sets)
+                for name, values in result.weights.items():
+                    rows.to_weights[name][..., members] += values[..., : len(members)]
+    return tuple(rows.finish() if rows else [] for rows in kinds)
