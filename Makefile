@@ -20,7 +20,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/.installed-benchmark
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(TABLES)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "xvajax needs Python 3.11+: run make PYTHON=python3.11")'

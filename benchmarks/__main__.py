@@ -1,39 +1,90 @@
-"""Prints the table in docs/performance.md. Run it on an idle machine."""
+"""Prints the tables in docs/performance.md, or those that are named. Run it on an idle machine."""
 
 import json
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from benchmarks import _book, _ore
+from benchmarks import _bank, _book, _desk, _ore, _scaling
 from benchmarks._measure import Timing, part, process
 
-PARTS = {"ore": _ore.run, "book": _book.run}
+PARTS: dict[str, Callable[..., Any]] = {
+    "ore": _ore.run,
+    "book": _book.run,
+    "bermudans": _book.with_bermudans,
+    "ratios": _scaling.ratios,
+    "paths": _scaling.with_paths,
+    "kernel": _scaling.kernel,
+    "desk": _desk.run,
+}
 
 
-def main(folder: Path) -> None:
+def row(work: str, timing: Timing, last: str = "") -> None:
+    memory = f"{timing['peak']:,.0f}" if "peak" in timing else ""
+    print(f"| {work} | {timing['wall']:.3g} | {timing['cpu']:.3g} | {memory} | {last} |", flush=True)
+
+
+def header(last: str) -> None:
+    print(f"\n| Work | Wall, s | CPU, s | Peak, MB | {last} |\n|---|--:|--:|--:|--:|")
+
+
+def beside_ore(folder: Path) -> None:
     ore, peak = part("ore", folder)
-
-    def row(work: str, timing: Timing, compared: bool = True) -> None:
-        ratio = f"{ore['wall'] / timing['wall']:,.1f}×" if compared else ""
-        memory = f"{timing['peak']:,.0f}" if "peak" in timing else ""
-        print(f"| {work} | {timing['wall']:.3g} | {timing['cpu']:.3g} | {memory} | {ratio} |", flush=True)
-
-    print("| Work | Wall, s | CPU, s | Peak, MB | Faster than ORE |\n|---|--:|--:|--:|--:|")
-    row("ORE's adjoint run", ore | {"peak": peak}, compared=False)
+    header("Faster than ORE")
+    row("ORE's adjoint run", ore | {"peak": peak})
     command = ["-m", "xvajax", "run", str(_book.BOOK), "--out", str(folder / "results")]
-    for state in ("empty", "filled"):
-        row(f"`xvajax run`, {state} compilation cache", process(command, folder / "cache")[0])
-    for work, timing in part("book", folder)[0].items():
+    timings = {f"`xvajax run`, {state} cache": process(command, folder / "cache")[0] for state in ("empty", "filled")}
+    for work, timing in (timings | part("book", folder)[0]).items():
+        row(work, timing, "" if "CSA" in work else f"{ore['wall'] / timing['wall']:,.1f}×")
+
+
+def options(folder: Path) -> None:
+    header("Compiling, s")
+    for count in ("10", "100"):
+        (cold, warm), peak = part("bermudans", folder / count, count)
         row(
-            work if work.startswith("Cold") else f"Warm: {work}",
-            timing,
-            compared="first" not in work and "with" not in work,
+            f"Values, five figures and their jacobian, with {count} Bermudans",
+            warm | {"peak": peak},
+            f"{cold['wall'] - warm['wall']:.0f}",
         )
 
 
-if len(sys.argv) == 3:
-    print(json.dumps(PARTS[sys.argv[1]](Path(sys.argv[2]))))
+def scaling(folder: Path) -> None:
+    header("Ratio")
+    groups = part("ratios", folder)[0]
+    runs = {paths: part("paths", folder, str(paths)) for paths in (4096, 40960, 409600)}
+    groups.append({f"`book` with {paths:,} paths": timing | {"peak": peak} for paths, (timing, peak) in runs.items()})
+    for group in groups:
+        before = None
+        for work, timing in group.items():
+            row(work, timing, f"{timing['wall'] / before['wall']:.1f}" if before else "")
+            before = timing
+    print("", *part("kernel", folder)[0], sep="\n")
+
+
+def desk(folder: Path) -> None:
+    header("Ratio")
+    for work, timing in part("desk", folder)[0].items():
+        row(work, timing, f"{timing['ratio']:.1f}" if "ratio" in timing else "")
+
+
+def bank(folder: Path) -> None:
+    job = _bank.write(folder / "bank", 100_000, 2_000, settings='risk.by_set = ["total"]')
+    timing = process(["-m", "xvajax", "run", str(job), "--out", str(folder / "bank results")], folder / "empty")[0]
+    header("Rows of risk")
+    with (folder / "bank results" / "risk.csv").open() as file:
+        row("`xvajax run` on the bank's book, empty cache", timing, f"{sum(1 for _ in file) - 1:,}")
+
+
+TABLES = {table.__name__: table for table in (beside_ore, options, scaling, desk, bank)}
+
+if sys.argv[1:2] == ["--part"]:
+    print(json.dumps(PARTS[sys.argv[2]](Path(sys.argv[3]), *sys.argv[4:])))
+elif unknown := set(sys.argv[1:]) - set(TABLES):
+    sys.exit(f"{', '.join(unknown)}: no such table; name some of {', '.join(TABLES)}")
 else:
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+    for name in sys.argv[1:] or TABLES:
+        with tempfile.TemporaryDirectory() as scratch:
+            TABLES[name](Path(scratch))

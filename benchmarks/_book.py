@@ -1,10 +1,9 @@
 """xvajax on the `book` case: 1,000 EUR swaps, 4,096 paths, 120 dates."""
 
-import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks._measure import Timing, warm
+from benchmarks._measure import Timing, timed, warm
 
 BOOK = Path(__file__).with_name("book")
 
@@ -37,47 +36,38 @@ def bermudans(count: int, netting_set: str) -> list[Any]:
     return trades
 
 
+def figures_and_jacobian(engine: Any, repeats: int = 5) -> Timing:
+    """Warm, with standard errors and PFE."""
+    return warm(lambda quotes: (engine.xva(quotes), engine.jacobian(quotes)), engine.quotes, repeats)
+
+
 def run(_: Path) -> dict[str, Timing]:
-    """Times, by the name of the work."""
+    """Warm times, by the name of the work."""
     import jax
 
     import xvajax
 
     job = xvajax.load(BOOK)
-    engine = xvajax.Engine(job)
+    sets = [one.replace(threshold=1e6, minimum_transfer=1e5, margin_period="2W") for one in job.netting_sets]
+    engine, csa = xvajax.Engine(job), xvajax.Engine(job.replace(netting_sets=sets))
     gradient = jax.jit(jax.value_and_grad(lambda quotes: engine.evaluate(quotes)["cva"].sum()))
-    timings = {
-        "five figures": warm(engine.evaluate, engine.quotes),
-        "CVA and its gradient": warm(gradient, engine.quotes),
-        "five figures and their jacobian": warm(
-            lambda quotes: (engine.xva(quotes), engine.jacobian(quotes)), engine.quotes
-        ),
+    return {
+        "Warm: five figures": warm(engine.evaluate, engine.quotes),
+        "Warm: CVA and its gradient": warm(gradient, engine.quotes),
+        "Warm: five figures and their jacobian": figures_and_jacobian(engine),
+        "Warm: five figures, with a CSA": warm(csa.evaluate, csa.quotes),
+        "Warm: five figures and their jacobian, with a CSA": figures_and_jacobian(csa),
     }
-    csa = xvajax.Engine(
-        job.replace(
-            netting_sets=[
-                one.replace(threshold=1e6, minimum_transfer=1e5, margin_period="2W") for one in job.netting_sets
-            ]
-        )
-    )
-    timings["five figures, with a CSA"] = warm(csa.evaluate, csa.quotes)
-    timings["five figures and their jacobian, with a CSA"] = warm(
-        lambda quotes: (csa.xva(quotes), csa.jacobian(quotes)), csa.quotes
-    )
-    for count in (10, 100):
-        callable_book = xvajax.Engine(job.replace(trades=[*job.trades, *bermudans(count, job.trades[0].netting_set)]))
 
-        def both(quotes: object, engine: Any = callable_book) -> object:
-            return engine.npv(quotes), engine.xva(quotes), engine.jacobian(quotes)
 
-        start = time.perf_counter(), time.process_time()
-        both(None)
-        timings[f"Cold: values, five figures and their jacobian, with {count} Bermudans"] = {
-            "wall": time.perf_counter() - start[0],
-            "cpu": time.process_time() - start[1],
-        }
-        timings[f"values, five figures and their jacobian, with {count} Bermudans"] = warm(both, callable_book.quotes)
-    for swaps in (100, 200, 400):
-        smaller = xvajax.Engine(job.replace(trades=job.trades[:swaps]))
-        timings[f"jacobian of the first {swaps} swaps"] = warm(smaller.jacobian, smaller.quotes)
-    return timings
+def with_bermudans(_: Path, count: str) -> tuple[Timing, Timing]:
+    """The first run, and a warm one."""
+    import xvajax
+
+    job = xvajax.load(BOOK)
+    engine = xvajax.Engine(job.replace(trades=[*job.trades, *bermudans(int(count), job.trades[0].netting_set)]))
+
+    def work(quotes: object) -> object:
+        return engine.xva(quotes), engine.npv(quotes), engine.jacobian(quotes)
+
+    return timed(work, engine.quotes), warm(work, engine.quotes, 3, compiled=True)

@@ -15,23 +15,27 @@ Timing = dict[str, float]
 _MOVES = count(1)
 
 
-def warm(work: Callable[[Any], Any], quotes: Any, repeats: int = 5) -> Timing:
-    """Median seconds after one call to compile. Each call has new quotes, so that nothing is remembered."""
+def timed(work: Callable[[Any], Any], quotes: Any) -> Timing:
+    """The seconds of one call with new quotes, so that nothing is remembered."""
     import jax
 
-    runs = []
-    for _ in range(repeats + 1):
-        moved = jax.block_until_ready(quotes * (1 + 1e-7 * next(_MOVES)))
-        wall, cpu = time.perf_counter(), time.process_time()
-        jax.block_until_ready(work(moved))
-        runs.append((time.perf_counter() - wall, time.process_time() - cpu))
-    return dict(zip(("wall", "cpu"), map(statistics.median, zip(*runs[1:], strict=True)), strict=True))
+    moved = jax.block_until_ready(quotes * (1 + 1e-7 * next(_MOVES)))
+    wall, cpu = time.perf_counter(), time.process_time()
+    jax.block_until_ready(work(moved))
+    return {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+
+
+def warm(work: Callable[[Any], Any], quotes: Any, repeats: int = 5, *, compiled: bool = False) -> Timing:
+    """Median seconds, after one call to compile unless that has been made."""
+    runs = [timed(work, quotes) for _ in range(repeats + (not compiled))][-repeats:]
+    return {clock: statistics.median(run[clock] for run in runs) for clock in ("wall", "cpu")}
 
 
 def process(arguments: list[str], cache: Path) -> tuple[Timing, str]:
     """Run Python with a compilation cache: its seconds and peak megabytes, and what it printed."""
     environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for name in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
+        environment.pop(name, None)
     began = time.perf_counter()
     with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True, env=environment) as child:
         assert child.stdout
@@ -43,7 +47,7 @@ def process(arguments: list[str], cache: Path) -> tuple[Timing, str]:
     return {"wall": time.perf_counter() - began, "cpu": usage.ru_utime + usage.ru_stime, "peak": megabytes}, printed
 
 
-def part(name: str, folder: Path) -> tuple[Any, float]:
+def part(name: str, folder: Path, *arguments: str) -> tuple[Any, float]:
     """What one part of the benchmark returns from a process of its own, and that process's peak megabytes."""
-    timing, printed = process(["-m", "benchmarks", name, str(folder)], folder / "cache")
+    timing, printed = process(["-m", "benchmarks", "--part", name, str(folder), *arguments], folder / "cache")
     return json.loads(printed.splitlines()[-1]), timing["peak"]

@@ -70,7 +70,7 @@ def paths():
         def step(state, today):
             move, decay, normals, number, coefficients = today
             state = move.advance(state, decay, normals)
-            now, block = move.paths(state), Block(draws, number, state.shocks, smooth=False, first_order=True)
+            now, block = move.paths(state, first_order=True), Block(draws, number, state.shocks, smooth=False)
             values = plan.valuers["collapsed"].value(None, coefficients, now, block, plan.rows.members)[1]
             return state, (values[0], now.unit[0])
 

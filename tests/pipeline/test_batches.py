@@ -80,7 +80,7 @@ def test_chunks_of_paths_add_up_to_the_pure_function():
     engine = xvajax.Engine(job.replace(simulation=job.simulation.replace(paths=12288)))
     assert engine._resolved.sampler.chunks == 3
     value, gradient = jax.value_and_grad(lambda quotes: engine.evaluate(quotes)["total"][0])(engine.quotes)
-    assert engine.xva().query("metric == 'total'")["value"].iloc[0] == pytest.approx(value, rel=1e-12)
+    assert engine.xva().query("metric == 'total'")["value"].iloc[0] == pytest.approx(float(value), rel=1e-12)
     np.testing.assert_allclose(dense(engine).loc["A", "total"], gradient, rtol=1e-9, atol=1e-5)
     fewer, more = (one.exposure().query("netting_set == '(all)'") for one in (small_engine(), engine))
     assert (abs(more["pfe"] - fewer["pfe"]) <= 5 * np.hypot(more["pfe_std_error"], fewer["pfe_std_error"])).all()

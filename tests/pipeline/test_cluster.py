@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import xvajax
 from benchmarks import _bank
 from tests.pipeline.books import distance, in_one_batch, pooled_job, tables
+from xvajax._runtime import cache_folder
 from xvajax.cli._app import app
 
 
@@ -72,7 +73,7 @@ def test_a_stopped_command_leaves_earlier_results_and_its_rerun_gives_identical_
     out.mkdir()
     (out / "xva.csv").write_text("earlier")
     cache = {
-        "JAX_COMPILATION_CACHE_DIR": os.path.join(os.environ["XDG_CACHE_HOME"], "xvajax"),
+        "JAX_COMPILATION_CACHE_DIR": str(cache_folder()),
         "XDG_CACHE_HOME": str(tmp_path),
     }
     command = [sys.executable, "-m", "xvajax", "run", str(folder), "--out", str(out)]

@@ -20,9 +20,10 @@ from xvajax.capital._sa_ccr import (
     supervisory_duration,
 )
 from xvajax.exposure._valuer import LEAST_OPTIONS, OptionView
-from xvajax.models._states import converted
-from xvajax.numerics._arrays import Array, Room, pad, pytree, weighted_totals
+from xvajax.models._states import Paths
+from xvajax.numerics._arrays import Array, Room, pad, pytree
 from xvajax.numerics._kinks import magnitude, safe_sqrt
+from xvajax.numerics._products import weighted_totals
 from xvajax.products._positions import FxPosition, Positions, RatePosition
 
 
@@ -120,14 +121,14 @@ class AddOns:
         ), notionals
 
     def add_on(
-        self, notionals: Notionals, unit: Array, option_moneyness: Array | None, views: dict[str, OptionView]
+        self, notionals: Notionals, now: Paths, option_moneyness: Array | None, views: dict[str, OptionView]
     ) -> Array:
-        """[netting set, path] on one date, from `Paths.unit` each FX option's ln(forward / strike), and the rate
+        """[netting set, path] on one date, from each FX option's ln(forward / strike), and the rate
         options.
         """
-        rates = converted(notionals.rates, unit)
+        rates, unit = now.worth(notionals.rates), now.unit
         if notionals.buckets is not None:
-            rates += jnp.sum(self._with_options(notionals, views) * unit, axis=1)
+            rates += jnp.sum(self._with_options(notionals, views, now.first_order) * unit, axis=1)
         if not len(self.owner):
             return rates
         effective = jax.ops.segment_sum(self.fx.size(notionals.fx, unit), self.fx.hedging_set, len(self.owner))
@@ -137,7 +138,7 @@ class AddOns:
             effective = effective.at[self.options.hedging_set].add(delta * self.options.size(notionals.options, unit))
         return rates.at[self.owner].add(magnitude(effective))
 
-    def _with_options(self, notionals: Notionals, views: dict[str, OptionView]) -> Array:
+    def _with_options(self, notionals: Notionals, views: dict[str, OptionView], first_order: bool) -> Array:
         """[netting set, currency, path]: the add-on of rates trades together with the options on them."""
         buckets = notionals.buckets[..., None]
         for name, (netting_set, currency) in self.rate_options.items():
@@ -148,7 +149,7 @@ class AddOns:
             delta = option_delta(jnp.log((view.forward + shift) / (view.strike + shift)), view.direction, deviation)
             delta, (sets, currencies) = view.unexercised * delta + view.exercised * view.direction, buckets.shape[:2]
             totals = weighted_totals(
-                notionals.rate_options[name], delta, netting_set * currencies + currency, sets * currencies
+                notionals.rate_options[name], delta, netting_set * currencies + currency, sets * currencies, first_order
             )
             buckets = buckets + totals.reshape(sets, currencies, *totals.shape[1:])
         return safe_sqrt(jnp.sum(jnp.einsum("ab,scbp->scap", self.bucket_correlation, buckets) * buckets, axis=2))

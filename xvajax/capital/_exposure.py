@@ -14,7 +14,7 @@ from xvajax.exposure._agreements import Agreement
 from xvajax.exposure._collateral import Cover
 from xvajax.exposure._margin import netting_benefit
 from xvajax.exposure._valuer import Position
-from xvajax.models._states import converted
+from xvajax.models._states import Paths
 from xvajax.numerics._arrays import Array, Room, pytree, static
 from xvajax.numerics._kinks import positive_part
 from xvajax.products._positions import Positions
@@ -58,21 +58,21 @@ class RegulatoryExposure:
         return cls(notionals, add_ons, is_margined, alpha, floor, leverage_alpha, bool(settings.leverage_ratio))
 
     def on_paths(
-        self, today: ExposureNotionals, position: Position, cover: Cover | None, unit: Array, *options: Any
+        self, today: ExposureNotionals, position: Position, cover: Cover | None, now: Paths, *options: Any
     ) -> dict[str, Array]:
         """`ead`, and `leverage` if it is wanted, as [netting set, path] on one date. `options` are as for `AddOns`."""
         uncovered = position.value - cover.regulatory if cover else position.value
         if self.add_ons is None:
-            add_on = converted(today.gross, unit) * netting_benefit(position.value, position.gains)
+            add_on = now.worth(today.gross) * netting_benefit(position.value, position.gains)
             ead, scale = positive_part(uncovered) + add_on, 1.0
         else:
             assert today.unmargined
-            add_on, scale = self.add_ons.add_on(today.unmargined, unit, *options), self.leverage_alpha
+            add_on, scale = self.add_ons.add_on(today.unmargined, now, *options), self.leverage_alpha
             ead = self.alpha * exposure(uncovered, add_on, self.floor)
             if today.margined and cover:
                 applies, smaller = (
                     self.is_margined[:, None] * cover.calls,
-                    self.add_ons.add_on(today.margined, unit, *options),
+                    self.add_ons.add_on(today.margined, now, *options),
                 )
                 margined = self.alpha * exposure(uncovered, smaller, self.floor, cover.uncalled)
                 ead, add_on = ead - applies * positive_part(ead - margined), add_on + applies * (smaller - add_on)

@@ -1,6 +1,7 @@
 """Rules that go by gross notionals: the current exposure method, the margin schedule and the maturity ladder."""
 
 from collections import defaultdict
+from itertools import starmap
 
 import numpy as np
 
@@ -52,7 +53,7 @@ def ladder_profile(positions: Positions, rules: Rules) -> np.ndarray:
     """[date, netting set, currency]: the ladder's charge on each netting set alone, in each currency."""
     times, bands = positions.times, len(rules["ladder"]["weights"])
     ladders: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((2, len(times), bands)))
-    for leg in positions.bonds:
+    for leg in starmap(positions.bond, positions.legs):
         band = ladder_band(np.minimum(leg.end - times, leg.reset), leg.coupon, rules)
         ladders[leg.netting_set, leg.currency][(leg.notional < 0) * 1, np.arange(len(times)), band] += np.abs(
             leg.notional

@@ -1,5 +1,7 @@
 """The commands. JAX is imported only once there is work to do."""
 
+import atexit
+import gc
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -58,10 +60,13 @@ def run(
     ] = None,
 ) -> None:
     """Compute a job's adjustments, jacobian and hedges."""
+    # Imports, records and traces make millions of objects that live on, and that the collector would scan in vain.
+    gc.set_threshold(200_000, 30, 100)
     with _exit_status():
         from xvajax.cli._run import run_job
 
         run_job(job, out, hedge, scheduler)
+    atexit.register(gc.freeze)
 
 
 @app.command()

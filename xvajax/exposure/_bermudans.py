@@ -12,6 +12,7 @@ from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._grids import cubic_weights
 from xvajax.numerics._kinks import derivatives_from, jump
+from xvajax.numerics._products import weighted_totals
 
 # In standard deviations of the short rate.
 _RAMP_WIDTH = 0.05
@@ -85,13 +86,14 @@ class BermudanValuer(Bermudans):
             )
             for share, part in zip(state, (parts[-1], parts[0] - parts[-1])[: len(parts)], strict=False):
                 orders = [order + share * self._combine(part, one) for order, one in zip(orders, terms, strict=True)]
-        cell = self.row * currencies + self.currency
+        cell, ones = self.row * currencies + self.currency, jnp.ones_like(self.held)[:, None]
         # With one sum and no spare, XLA repeats the reverse pass of the whole exposure for each option.
         value, slope, bend = (
-            jax.ops.segment_sum(one, cell, rows * currencies + 1)[:-1].reshape(rows, currencies, -1) for one in orders
+            weighted_totals(ones, one, cell, rows * currencies + 1, now.first_order)[:-1].reshape(rows, currencies, -1)
+            for one in orders
         )
         move = now.rate - rate
-        slope = jax.lax.stop_gradient(slope) if block.first_order else slope + move * jax.lax.stop_gradient(bend) / 2
+        slope = jax.lax.stop_gradient(slope) if now.first_order else slope + move * jax.lax.stop_gradient(bend) / 2
         return state, jnp.sum(now.growth * derivatives_from(value, value + move * slope), axis=1)
 
     def deltas(

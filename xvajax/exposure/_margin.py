@@ -12,7 +12,7 @@ from xvajax._records import Rate, Record
 from xvajax.exposure._agreements import SIDES, Agreement
 from xvajax.exposure._historical import HistoricalMargin
 from xvajax.exposure._valuer import Context, Position
-from xvajax.models._states import Paths, converted
+from xvajax.models._states import Paths
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import positive_part, safe_divide, safe_sqrt
 
@@ -103,7 +103,7 @@ class InitialMargin:
             moves = jnp.einsum("sacd,sacp->sdp", prepared["model"], deltas)
             amount += self.model_scale[date] * safe_sqrt(jnp.sum(moves**2, axis=1))
         if self.schedule is not None:
-            gross = converted(self.schedule[date], now.unit)
+            gross = now.worth(self.schedule[date])
             sides = (position.value, position.gains), (-position.value, position.losses)
             amount += gross * jnp.stack([netting_benefit(*side) for side in sides])
         if self.historical:

@@ -12,7 +12,10 @@ from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._kinks import derivatives_from
 from xvajax.numerics._polynomials import derivative, polynomial
+from xvajax.numerics._products import product
 
+# Up to this many rows, the terms cost more to make than they save.
+_FEW_ROWS = 4
 Prepared = tuple[Array, Array | None]
 
 
@@ -28,17 +31,21 @@ class Series:
 
     def value(self, state: None, prepared: Prepared, now: Paths, block: Block, rows: int) -> tuple[None, Array]:
         coefficients, copies = prepared[0], len(now.rate)
+        if rows <= _FEW_ROWS:
+            by_currency = now.growth * self._row_by_row(coefficients, now, block.shocks, block)[0]
+            return None, sum(by_currency[:, n] for n in range(by_currency.shape[1]))
         rate, growth, shocks = now.rate[0], now.growth[0], block.shocks[0, -self.lags :]
         if copies > 1:
             rate, growth, shocks = jax.lax.stop_gradient((rate, growth, shocks))
-        draws = block.recent(self.lags)
-        recent = jnp.einsum("lcd,kldp->cklp", shocks, draws).reshape(len(rate), -1, block.paths)
-        terms, slopes, _ = self._terms(rate, recent)
-        values = coefficients.reshape(rows, -1) @ (growth[:, None] * terms).reshape(-1, block.paths)
+        draws, lags = block.recent(self.lags).reshape(-1, block.paths), np.eye(2 * self.lags, dtype=rate.dtype)
+        mix = jnp.tile(shocks, (2, 1, 1)).swapaxes(0, 1)[:, None] * lags[..., None]
+        terms, slopes, _ = self._terms(rate, combine(mix.reshape(len(rate), len(lags), -1), draws))
+        basis = (growth[:, None] * terms).reshape(-1, block.paths)
+        values = product(coefficients.reshape(rows, -1), basis, now.first_order and copies == 1)
         if copies == 1:
             return None, values
         # Each row's derivatives go to its own copy of the states and the shocks.
-        fixed, draws = jax.lax.stop_gradient(coefficients), draws.reshape(-1, block.paths)
+        fixed = jax.lax.stop_gradient(coefficients)
         by_currency, slope = (jnp.einsum("rcn,cnp->crp", fixed, one) for one in (terms, growth[:, None] * slopes))
         twin = values + sum(now.growth[:, n] * by_currency[n] + now.rate[:, n] * slope[n] for n in range(len(rate)))
         wide = growth[:, None] * self._terms(rate, draws[None])[0][:, self.terms :]
@@ -64,13 +71,16 @@ class Series:
 
     def own_deltas(self, prepared: Prepared, now: Paths, shocks: Array, block: Block) -> Array:
         """`deltas`, for rows with states and shocks of their own."""
-        (coefficients, fixed), draws = prepared, block.recent(self.lags).reshape(-1, block.paths)
+        (coefficients, fixed), (values, weighted) = prepared, self._row_by_row(prepared[0], now, shocks, block)
         assert fixed is not None
-        series, loadings = coefficients[..., : self.terms], self.on_draws(coefficients, shocks)
-        plain, weighted = combine(jnp.stack(jnp.split(loadings, 2, axis=-1)), draws)
-        values = polynomial(series, now.rate) + plain - now.rate * weighted
-        slope = polynomial(derivative(series), now.rate) - weighted - fixed[..., :1] + now.rate * fixed[..., 1:]
-        return now.growth[:, None] * jnp.stack([slope, values], axis=1)
+        slope = polynomial(derivative(coefficients[..., : self.terms]), now.rate) - weighted
+        return now.growth[:, None] * jnp.stack([slope - fixed[..., :1] + now.rate * fixed[..., 1:], values], axis=1)
+
+    def _row_by_row(self, coefficients: Array, now: Paths, shocks: Array, block: Block) -> tuple[Array, Array]:
+        """[row, currency, path]: the value over growth, and the part of it that −x multiplies."""
+        loadings = jnp.stack(jnp.split(self.on_draws(coefficients, shocks), 2, axis=-1))
+        plain, weighted = combine(loadings, block.recent(self.lags).reshape(-1, block.paths))
+        return polynomial(coefficients[..., : self.terms], now.rate) + plain - now.rate * weighted, weighted
 
     def _terms(self, rate: Array, recent: Array) -> list[Array]:
         """[currency, term, path] without the growth, and their two derivatives to `rate` [currency, path]."""

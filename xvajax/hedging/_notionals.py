@@ -5,13 +5,13 @@ import numpy as np
 
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges
 from xvajax.numerics._arrays import Array
-from xvajax.numerics._programs import light_program
+from xvajax.numerics._programs import Program
 from xvajax.pipeline._market import by_quote, credit
 from xvajax.pipeline._run import Run, finite
 from xvajax.risk._passes import only, placing, through_calibration
 
 
-@light_program
+@Program
 def _own_risk(hedges: MarketHedges, quotes: Array, levels: Array) -> tuple[Array, Array]:
     return jax.jacrev(hedges.values, (0, 1))(quotes, levels, quotes, levels)
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -39,6 +40,8 @@ class Fixings:
     def __init__(self, rows: Iterable[Fixing], as_of: dt.date, conventions: Conventions) -> None:
         self.as_of = np.datetime64(as_of, "D")
         self._values: dict[tuple[str, dt.date], float] = {}
+        # For each way of compounding, what a period has earned so far, and from when it is unknown.
+        self.compounded = defaultdict[Any, dict[Any, tuple[float, np.datetime64]]](dict)
         for row in rows:
             with located(row.origin.place or "fixings"):
                 if not row.is_fx:
@@ -49,16 +52,18 @@ class Fixings:
                     raise InputError(f"{row.value:g} is a second fixing of {row.index} on {row.date}; keep one")
 
     def _find(self, name: str, date: Any) -> float | None:
+        if (value := self._values.get((name, date))) is not None:
+            return value
         inverse = self._values.get((name[3:] + name[:3], date))
-        return self._values.get((name, date), inverse and 1 / inverse)
+        return inverse and 1 / inverse
 
     def last_known(self, name: str) -> np.datetime64:
         """The last date whose fixing is history and not a forecast."""
         return self.as_of - np.timedelta64(int(self._find(name, self.as_of.item()) is None), "D")
 
-    def value(self, name: str, date: np.datetime64) -> float:
+    def value(self, name: str, date: np.datetime64 | dt.date) -> float:
         """One past fixing."""
-        value = self._find(name, date.item())
+        value = self._find(name, date if isinstance(date, dt.date) else date.item())
         if value is None:
             raise InputError(f"needs the fixing of {name} on {date}; add it to fixings.csv")
         return value

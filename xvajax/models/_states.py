@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax.models._hull_white import Steps
-from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._kinks import decay_integral, derivatives_from
+from xvajax.numerics._products import product
 
 
 @pytree
@@ -43,7 +44,6 @@ class Block:
     step: Array
     shocks: Array  # [copy, recent step, currency, rate draw]: as in `Steps.rate_shock`, this step's last
     smooth: bool  # whether jumps are ramps
-    first_order: bool  # whether only first derivatives are wanted
 
     @property
     def paths(self) -> int:
@@ -68,6 +68,13 @@ class Paths:
     rate: Array  # u − Cov(u, z), which has mean 0 when paths are weighted by `growth`
     growth: Array  # exp(z − Var z / 2)
     unit: Array  # the value of one unit of the currency, in the job's currency, divided by the numeraire
+    first_order: bool = static()  # whether only first derivatives, in reverse mode, are wanted
+
+    def worth(self, amounts: Array) -> Array:
+        """[netting set, path], for amounts [netting set, currency]."""
+        if len(self.unit) == 1 and amounts.shape[1] > 1:
+            return product(amounts, self.unit[0], self.first_order)
+        return sum(amounts[:, n, None] * self.unit[:, n] for n in range(amounts.shape[1]))
 
 
 @pytree
@@ -111,7 +118,7 @@ class Move:
         shocks = jnp.concatenate([state.shocks, self.shock[:, None, 0, :, : state.shocks.shape[-1]]], axis=1)[:, 1:]
         return State(moved(state.shared, self.shock[:1]), state.own and moved(state.own, self.shock), shocks)
 
-    def paths(self, state: State) -> Paths:
+    def paths(self, state: State, first_order: bool) -> Paths:
         """The states as valuers read them. With several copies, only first derivatives are right."""
         u, z = state.shared
         rate, growth = u - self.covariance[:1, :, None], jnp.exp(z - self.variance[:1, :, None] / 2)
@@ -120,7 +127,7 @@ class Move:
             (u, z), (rate, growth) = state.own, jax.lax.stop_gradient((rate, growth))
             twins = u - self.covariance[..., None], growth * (z - self.variance[..., None] / 2)
             rate, growth = map(derivatives_from, jnp.broadcast_arrays(rate, growth, u)[:2], twins)
-        return Paths(rate, growth, self.unit_value[..., None] * growth)
+        return Paths(rate, growth, self.unit_value[..., None] * growth, first_order)
 
 
 def decays(reversion: Array, times: Array) -> tuple[Array, Array]:
@@ -133,10 +140,3 @@ def combine(loadings: Array, normals: Array) -> Array:
     """Σ_d loadings[..., d] · normals[d, path], as one matrix product."""
     flat = loadings.reshape(-1, normals.shape[0]) @ normals
     return flat.reshape(*loadings.shape[:-1], normals.shape[1])
-
-
-def converted(amounts: Array, unit: Array) -> Array:
-    """[netting set, path]: the worth of amounts [netting set, currency], from `Paths.unit`."""
-    if len(unit) == 1:
-        return amounts @ unit[0]
-    return sum(amounts[:, n, None] * unit[:, n] for n in range(unit.shape[1]))

@@ -10,8 +10,6 @@ import numpy as np
 
 # NumPy while a job is being resolved, JAX inside the compiled function.
 Array: TypeAlias = Any
-# Up to this many sums, a matrix product beats a scatter.
-_DENSE_ROWS = 48
 T = TypeVar("T")
 
 
@@ -75,14 +73,6 @@ def by_owner(rows: T, owner: np.ndarray, owners: int) -> T:
         return laid_out
 
     return jax.tree.map(table, rows)
-
-
-def weighted_totals(weights: Array, values: Array, group: Array, groups: int) -> Array:
-    """[group, column, path]: the sum over each group's members of weights [member, column] × values [member, path]."""
-    if groups * weights.shape[1] > _DENSE_ROWS:
-        return jax.ops.segment_sum(weights[..., None] * values[:, None], group, groups)
-    dense = jax.nn.one_hot(group, groups, dtype=values.dtype, axis=0)[:, None] * weights.T
-    return (dense.reshape(-1, len(group)) @ values).reshape(groups, weights.shape[1], -1)
 
 
 def ragged(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

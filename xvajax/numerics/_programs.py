@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, update_wrapper
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -17,30 +17,44 @@ from xvajax._runtime import replace_file, source_digest
 Result = TypeVar("Result")
 
 
+# XLA's library runs elementwise work on a CPU more slowly than its own loops do.
+_FULL: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_OPTIONS = {
+    "full": _FULL,
+    "some": _FULL | {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    "none": _FULL | {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+}
+# How hard to optimise a program for a CPU, given the shapes of its arguments.
+Effort = Callable[..., Literal["none", "some", "full"]]
+_FEW_ELEMENTS = 100_000
+
+
+def elements(*arguments: Any) -> int:
+    """How many numbers the arguments hold."""
+    return sum(leaf.size for leaf in jax.tree.leaves(arguments))
+
+
+def by_size(*arguments: Any) -> Literal["none", "full"]:
+    """Work without paths takes far longer to optimise than to run, unless its arguments are large."""
+    return "none" if elements(arguments) < _FEW_ELEMENTS else "full"
+
+
 @cache
-def _light_options() -> dict[str, Any]:
-    """Of the options that shorten XLA's compilation for a CPU, those that this version has."""
-    options: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
-        wanted: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-        for name, value in wanted.items():
-            try:
-                jax.jit(lambda: ()).lower().compile({name: value})
-            except jax.errors.JaxRuntimeError:
-                continue
-            options[name] = value
-    return options
+def _known(name: str) -> bool:
+    """Whether this version of XLA has an option for a CPU."""
+    try:
+        jax.jit(lambda: ()).lower().compile({name: _OPTIONS["none"][name]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"
 
 
 class Program(Generic[Result]):
-    """`jax.jit` for a function of pytrees that is never called under a trace. Threads may share it.
+    """`jax.jit` for a function of pytrees that is never called under a trace. Threads may share it."""
 
-    A `light` one has no paths, and takes far longer to optimise than to run.
-    """
-
-    def __init__(self, function: Callable[..., Result], *, light: bool = False) -> None:
+    def __init__(self, function: Callable[..., Result], effort: Effort = by_size) -> None:
         update_wrapper(self, function)
-        self._function, self._light = function, light
+        self._function, self._effort = function, effort
         self._built: dict[Any, tuple[Callable[..., Any], Any]] = {}
         self._locks: dict[Any, threading.Lock] = {}
 
@@ -74,7 +88,9 @@ class Program(Generic[Result]):
 
         stored.__name__ = flat.__name__
         lowered = jax.jit(stored if exported else flat).lower(*shapes)
-        return lowered.compile(_light_options() if self._light else None), found[0] if found else results
+        options = _OPTIONS[self._effort(*jax.tree.unflatten(layout, shapes))]
+        options = {name: value for name, value in options.items() if _known(name)}
+        return lowered.compile(options), found[0] if found else results
 
     def _path(self, layout: Any, types: Any) -> Path | None:
         folder, described = jax.config.values["jax_compilation_cache_dir"], str(layout)
@@ -93,8 +109,3 @@ def _read(path: Path | None) -> tuple[Any, Any]:
             serialised, results = pickle.loads(path.read_bytes())
             return jax.export.deserialize(bytearray(serialised)), results
     return None, None
-
-
-def light_program(function: Callable[..., Result]) -> Program[Result]:
-    """A `Program` for work without paths."""
-    return Program(function, light=True)

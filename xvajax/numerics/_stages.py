@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from xvajax.numerics._programs import Program, light_program
+from xvajax.numerics._programs import Effort, Program, by_size
 
 Value = TypeVar("Value")
 Notes = TypeVar("Notes")
@@ -30,7 +30,7 @@ class Taped(Generic[Value, Notes]):
 class Stage(Generic[Value, Notes]):
     """Wraps `function(x, *fixed) -> (value, notes)`, whose value is differentiated with respect to x alone."""
 
-    def __init__(self, function: Callable[..., tuple[Value, Notes]]) -> None:
+    def __init__(self, function: Callable[..., tuple[Value, Notes]], effort: Effort = by_size) -> None:
         self.function, self.__doc__ = function, function.__doc__
         layouts: dict[Any, Any] = {}
 
@@ -48,9 +48,9 @@ class Stage(Generic[Value, Notes]):
                 jax.eval_shape(forward, *inputs)
             return jax.vmap(jax.tree.unflatten(layouts[shapes(inputs)], residuals))(cotangents)[0]
 
-        self._forward = light_program(wraps(function)(forward))
+        self._forward = Program(wraps(function)(forward), effort)
         reverse.__name__ = reverse.__qualname__ = f"{function.__name__}_reverse"
-        self._reverse = light_program(reverse)
+        self._reverse = Program(reverse, lambda inputs, *_: effort(*inputs))
 
     def __call__(self, x: Any, *fixed: Any) -> Value:
         """The value alone, for use inside a larger traced function."""

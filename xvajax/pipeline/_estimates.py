@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._programs import light_program
+from xvajax.numerics._programs import Program
 from xvajax.numerics._statistics import standard_error
 from xvajax.pipeline._failures import check_margin
 from xvajax.pipeline._ledger import Ledger, Profiles, Terms
@@ -94,7 +94,7 @@ def simulate(run: Run) -> Simulation:
     return Simulation(profiles, pfe, names, pooled)
 
 
-@light_program
+@Program
 def _adjust_samples(ledger: Ledger, terms: Terms, profiles: Profiles) -> tuple[dict[str, Array], Profiles]:
     return jax.vmap(partial(ledger.adjust, terms), -1, -1)(profiles)
 

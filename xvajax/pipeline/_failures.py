@@ -12,14 +12,14 @@ from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._reversion import LEAST, MOST
 from xvajax.exposure._collapsed import MOST_TERMS
 from xvajax.numerics._arrays import Array
-from xvajax.numerics._programs import light_program
+from xvajax.numerics._programs import Program
 from xvajax.pipeline._batches import Batch
-from xvajax.pipeline._implied import light_market_implied
+from xvajax.pipeline._implied import market_implied_program
 from xvajax.pipeline._market import MarketFit
 from xvajax.pipeline._prepare import BookNotes
 from xvajax.pipeline._resolve import Resolved
 
-_solve_curves, _solve_credit = light_program(CurveSystem.solve), light_program(CreditCurve.solve)
+_solve_curves, _solve_credit = Program(CurveSystem.solve), Program(CreditCurve.solve)
 
 
 def _unfit(resolved: Resolved, quotes: np.ndarray, position: Array, problem: str) -> InputError:
@@ -37,7 +37,7 @@ def check_market(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None
         raise _invalid_correlation(resolved, quotes)
     for name, options in sorted(system.options.items(), key=lambda kind: kind[0] == "fx_options"):
         for position in options.quote[~fit.model_met[name]]:
-            least = float(light_market_implied(resolved.market_plan, quotes, fit)[position])
+            least = float(market_implied_program(resolved.market_plan, quotes, fit)[position])
             problem = "no volatility of the model reaches it; check it, its shift if any, and the mean reversion"
             if least > quotes[position]:
                 problem = (

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from xvajax.calibration._model import Parameters
 from xvajax.numerics._arrays import Array
-from xvajax.numerics._programs import light_program
+from xvajax.numerics._programs import Program
 from xvajax.numerics._roots import nan_unless
 from xvajax.pipeline._market import MarketFit, by_quote, calibrate, credit
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
@@ -17,7 +17,7 @@ def market_implied(plan: MarketPlan, quotes: Array, fit: MarketFit) -> Array:
     return implied.at[plan.curves.quote[: len(fit.curves_met)]].set(plan.curves.implied(fit.levels))
 
 
-light_market_implied = light_program(market_implied)
+market_implied_program = Program(market_implied)
 
 
 @jax.jit

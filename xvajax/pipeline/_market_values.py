@@ -9,13 +9,13 @@ import numpy as np
 from xvajax.conventions._tenors import days, years_between
 from xvajax.market._formulas import caplet_time, option_price
 from xvajax.market._quotes import OPTIONS, Quote
-from xvajax.numerics._programs import light_program
+from xvajax.numerics._programs import Program
 from xvajax.pipeline._run import Run
 from xvajax.products._options import Options
 from xvajax.products._pieces import Bermudan, FxVanilla, Optionlets
 from xvajax.products._values import log_unit_value
 
-_price = light_program(option_price)
+_price = Program(option_price)
 
 
 class _Market:

@@ -54,7 +54,7 @@ class Simulator:
     devices: int = static()
     cells: int = static(default=1)  # equal parts of a block that are summed apart
     smooth: bool = static(default=False)  # whether jumps are ramps
-    first_order: bool = static(default=False)  # whether second derivatives may be wrong, for speed
+    first_order: bool = static(default=False)  # as in `Paths`
 
     def walk(self, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None = None) -> Walk:
         """With `path_weights` for these netting sets, and the totals of any pools that are in several batches."""
@@ -100,9 +100,11 @@ class Simulator:
         @jax.checkpoint
         def step(states: tuple[Any, Named], today: Named) -> tuple[tuple[Any, Named], Named]:
             model = today["move"].advance(states[0], today["decay"], draws.step[today["number"]])
-            block = Block(draws, today["number"], model.shocks, self.smooth, self.first_order)
+            block = Block(draws, today["number"], model.shocks, self.smooth)
             book, found = _only_if(
-                today["busy"], lambda: self._date(states[1], today, today["move"].paths(model), block), states[1]
+                today["busy"],
+                lambda: self._date(states[1], today, today["move"].paths(model, self.first_order), block),
+                states[1],
             )
             return (model, book), found
 
@@ -138,7 +140,7 @@ class Simulator:
                     for name, one in plan.valuers.items()
                     if hasattr(one, "view")
                 }
-                profiles |= plan.exposure.on_paths(today["notionals"], position, cover, now.unit, moneyness, views)
+                profiles |= plan.exposure.on_paths(today["notionals"], position, cover, now, moneyness, views)
             return sums(profiles) | ({} if pooled is None else {"pooled": pooled})
 
         return states, _only_if(calls and calls.closes_out, at_close_out) | _only_if(calls and calls.on_grid, on_grid)

@@ -1,7 +1,8 @@
 """From the market to all that the paths of one batch need of it."""
 
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,11 @@ import jax.numpy as jnp
 from xvajax.exposure._valuer import Context, Market, Today
 from xvajax.models._states import Move
 from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._programs import elements
 from xvajax.numerics._stages import Stage
 from xvajax.pipeline._plan import BookPlan
+
+_FEW_ELEMENTS = 2_000_000
 
 
 @pytree
@@ -41,7 +45,11 @@ def own_reversion(plan: BookPlan, reversion: Array) -> Array:
     return reversion if plan.drivers is None else reversion[plan.drivers[: 1 - len(reversion)]]
 
 
-@Stage
+def _effort(*arguments: Any) -> Literal["some", "full"]:
+    return "some" if elements(arguments) < _FEW_ELEMENTS else "full"
+
+
+@partial(Stage, effort=_effort)
 def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared, BookNotes]:
     """From copies of the market."""
     rates, margin, currencies = plan.mitigants.rates, plan.mitigants.margin, jnp.arange(len(reversion))

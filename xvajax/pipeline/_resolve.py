@@ -1,5 +1,6 @@
 """Resolves a job: names and dates become padded arrays."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -94,9 +95,12 @@ class Resolved:
         aim = max(_BLOCK_ELEMENTS / (rows * len(self.model.drivers.currencies) + state), 512)
         # A ramp is as wide as its block's paths are spread, so that block may not depend on batches or devices.
         ramps = job.xva.close_out == "risky" or any(batch.plan.jumps for batch in self.batches)
-        block = nearest_divisor(sampler.chunk_paths, min(aim, 1024 if ramps else sampler.chunk_paths / devices))
+        block = nearest_divisor(sampler.chunk_paths, min(aim, 1024 if ramps else sampler.chunk_paths / max(devices, 2)))
         self.sampler = replace(sampler, block=block)
         self.devices = max(n for n in range(1, devices + 1) if sampler.chunk_paths // block % n == 0)
+        # XLA shares small operations poorly between cores, so a job of one task shares out its blocks.
+        alone = self.tasks == available == 1 and jax.default_backend() == "cpu"
+        self.block_lanes = math.gcd(sampler.chunk_paths // block, self.lanes) if alone else 1
 
     @property
     def tasks(self) -> int:

@@ -14,7 +14,7 @@ from xvajax.numerics._arrays import Array, pad
 from xvajax.numerics._stages import Taped
 from xvajax.pipeline._batches import Batch
 from xvajax.pipeline._failures import check_credit, check_market, check_notes
-from xvajax.pipeline._implied import light_market_implied
+from xvajax.pipeline._implied import market_implied_program
 from xvajax.pipeline._ledger import Terms, path_weights
 from xvajax.pipeline._market import CreditFit, MarketFit, calibrate, credit, reversion_of
 from xvajax.pipeline._paths import Simulator
@@ -87,7 +87,15 @@ class Run:
         )
         settings = resolved.job.compute.precision, resolved.devices
         simulator = Simulator(batch.plan.for_paths(), self.reversion, *settings, first_order=True)
-        task = Task(batch.plan, batch.reported, jax.device_get(self.market.value), weights, simulator, resolved.sampler)
+        task = Task(
+            batch.plan,
+            batch.reported,
+            jax.device_get(self.market.value),
+            weights,
+            simulator,
+            resolved.sampler,
+            resolved.block_lanes,
+        )
         self._only_task = task if len(resolved.batches) == 1 else None
         return task
 
@@ -127,7 +135,7 @@ class Run:
 
     def implied(self) -> np.ndarray:
         """Each quote as the calibration gives it back."""
-        implied = light_market_implied(self.resolved.market_plan, self.quotes, self.market.notes)
+        implied = market_implied_program(self.resolved.market_plan, self.quotes, self.market.notes)
         return self.by_quote(implied, self.credit.notes.implied)
 
     def by_quote(self, others: Array, values: Array) -> np.ndarray:

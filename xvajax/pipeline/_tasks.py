@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -20,6 +21,10 @@ from xvajax.pipeline._ledger import Profiles
 from xvajax.pipeline._paths import Simulator, Walk
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._prepare import BookNotes, Prepared, prepare
+from xvajax.pipeline._workers import in_order
+
+# Rows × draws, below which a full optimisation takes longer than many runs.
+_BRIEF_WORK = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,15 @@ def pfe_of(at_risk: np.ndarray, level: float, replications: int) -> np.ndarray:
     return np.concatenate([quantile(at_risk, level)[..., None], each], axis=-1)
 
 
-@Program
+def _effort(
+    simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, *_: Any
+) -> Literal["some", "full"]:
+    plan = simulator.plan
+    brief = set(plan.valuers) <= {"collapsed"} and plan.rows.members * blocks[0].step.size < _BRIEF_WORK
+    return "some" if brief else "full"
+
+
+@partial(Program, effort=_effort)
 def _forward(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple[Draws, Array]) -> Walk:
     def walk(block: tuple[Draws, Array]) -> tuple[None, Walk]:
         return None, simulator.walk(prepared.shared(), weights, *block)
@@ -64,17 +77,17 @@ def _forward(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks
     return over_blocks(walk, blocks, simulator.devices)[1]
 
 
-@Program
-def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, seeds: Seeds) -> tuple:
+@partial(Program, effort=_effort)
+def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, sums: Profiles) -> tuple:
     def pull(block: tuple[Draws, Array, Array]) -> tuple[Any, Array]:
         def walk(prepared: Prepared, weights: Profiles, pooled: Array) -> Seeds:
             found = simulator.walk(prepared, weights, block[0], pooled)
             return Seeds({name: values[..., 0] for name, values in found.sums.items()}, found.pooled)
 
-        *summed, pooled = jax.vmap(jax.vjp(walk, prepared, weights, block[1])[1])(replace(seeds, pooled=block[2]))
+        *summed, pooled = jax.vmap(jax.vjp(walk, prepared, weights, block[1])[1])(Seeds(sums, block[2]))
         return summed, pooled
 
-    return over_blocks(pull, (*blocks, seeds.pooled), simulator.devices)
+    return over_blocks(pull, blocks, simulator.devices)
 
 
 @dataclass
@@ -87,6 +100,7 @@ class Task:
     weights: dict[str, np.ndarray]
     simulator: Simulator
     sampler: Sampler
+    lanes: int  # threads that share the blocks of a reverse pass
     _taped: Taped[Prepared, BookNotes] | None = None
 
     @property
@@ -138,10 +152,15 @@ class Task:
     def _pull(self, chunk: int, seeds: Seeds, pooled: Array | None, apart: bool) -> Pulled:
         taped, simulator = self._prepared, replace(self.simulator, smooth=self.plan.jumps)
         prepared = taped.value if apart else replace(taped.value, move=jax.device_get(taped.value.move)).shared()
-        blocks = self.sampler.blocks(chunk), pooled
-        (to_prepared, to_weights), to_pooled = jax.device_get(
-            _reverse(simulator, prepared, self.weights, blocks, seeds)
-        )
+        blocks, lanes = (self.sampler.blocks(chunk), pooled, seeds.pooled), self.lanes
+
+        def lane(number: int) -> tuple[Any, Array]:
+            own = blocks if lanes == 1 else jax.tree.map(lambda one: np.split(np.asarray(one), lanes)[number], blocks)
+            return jax.device_get(_reverse(simulator, prepared, self.weights, own, seeds.sums))
+
+        sums, stacked = zip(*in_order(lane, lanes, lanes), strict=True)
+        to_prepared, to_weights = jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *sums)
+        to_pooled = None if pooled is None else np.concatenate(stacked)
         if not apart:
             to_move = jax.tree.map(lambda rows: pad(rows, self.plan.sets, axis=2), to_prepared.move)
             to_prepared = replace(to_prepared, move=to_move)

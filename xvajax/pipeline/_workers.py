@@ -70,7 +70,7 @@ class Workers:
         report = self.progress or (lambda *_: None)
         report(doing, 0, len(calls))
         try:
-            for done, result in enumerate(_in_order(run, len(calls), lanes, wait=not self.client), 1):
+            for done, result in enumerate(in_order(run, len(calls), lanes, wait=not self.client), 1):
                 report(doing, done, len(calls))
                 yield result
         finally:
@@ -92,7 +92,8 @@ def _unpacked(call: bytes) -> Any:
     return function(*arguments)
 
 
-def _in_order(run: Callable[[int], Any], count: int, lanes: int, *, wait: bool) -> Iterator[Any]:
+def in_order(run: Callable[[int], Any], count: int, lanes: int, *, wait: bool = True) -> Iterator[Any]:
+    """`run` of each number below `count`, on so many threads. If it is cut short, it may `wait` for those running."""
     if min(count, lanes) == 1:
         yield from map(run, range(count))
         return

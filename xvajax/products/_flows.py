@@ -191,7 +191,7 @@ class _Periods:
             last_known = self.fixings.as_of - np.timedelta64(1, "D")
         known, unknown_from = np.ones(len(start)), start.copy()
         begun = adjust(observed(self.start), index.calendar, "preceding") <= last_known
-        done: dict[tuple[Any, Any], tuple[float, np.datetime64]] = {}
+        done = self.fixings.compounded[index, self.style.lookback, shift, last_known]
         for row in np.flatnonzero(begun):
             key = start[row], end[row]
             if key not in done:
@@ -199,7 +199,7 @@ class _Periods:
                 fixing = adjust(edges[:-1] if shift else observed(edges[:-1]), index.calendar, "preceding")
                 count = int(np.sum(fixing <= last_known))
                 with located(self.places[self.owner[row]]):
-                    rates = np.array([self.fixings.value(index.name, day) for day in fixing[:count]])
+                    rates = np.array([self.fixings.value(index.name, day) for day in fixing[:count].tolist()])
                 accruals = year_fraction(edges[:count], edges[1 : count + 1], index.day_count)
                 done[key] = np.prod(1 + rates * accruals), edges[count]
             known[row], unknown_from[row] = done[key]

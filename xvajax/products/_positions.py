@@ -4,6 +4,7 @@ import datetime as dt
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,7 +99,11 @@ class Positions:
     fx_options: list[FxOptionPosition] = field(default_factory=list)
     rate_options: dict[str, list[RatePosition]] = field(default_factory=dict)  # by valuer; positive if bought
     option_sizes: list[Gross] = field(default_factory=list)  # of trades that are rate options and nothing else
-    bonds: list[Bond] = field(default_factory=list)
+    legs: list[tuple[Term, Stream | Payment]] = field(default_factory=list)
+
+    @cached_property
+    def _today(self) -> Any:
+        return self.as_of.item()
 
     def zeros(self) -> np.ndarray:
         """[date, netting set, currency]."""
@@ -114,7 +119,7 @@ class Positions:
 
     def add(self, term: Term, pieces: Sequence[Piece], where: str) -> None:
         """Classify one trade. One in two currencies is an FX trade, whatever its coupons."""
-        legs = [piece for piece in pieces if isinstance(piece, Stream | Payment) and _end(piece) > self.as_of]
+        legs = [piece for piece in pieces if isinstance(piece, Stream | Payment) and _end(piece) > self._today]
         legs = [leg for leg in legs if not (isinstance(leg, Payment) and leg.premium)]
         currencies = _market_order({_currency(leg) for leg in legs})
         if len(currencies) > 2:
@@ -126,8 +131,7 @@ class Positions:
         options = [piece for piece in pieces if isinstance(piece, Optionlets | Bermudan)]
         if options and not legs:
             self._add_size(term, options[0])
-        for leg in legs:
-            self._add_bond(term, leg)
+        self.legs += [(term, leg) for leg in legs]
         for piece in pieces:
             if isinstance(piece, FxVanilla):
                 self._add_fx_option(term, piece)
@@ -225,11 +229,12 @@ class Positions:
         position = FxPosition(term.netting_set, pair, foreign, maturity)
         self.fx_options.append(FxOptionPosition(position, self._time(option.expiry), option.direction * order, order))
 
-    def _add_bond(self, term: Term, leg: Stream | Payment) -> None:
+    def bond(self, term: Term, leg: Stream | Payment) -> Bond:
+        """One of `legs` as a bond."""
         end, (currency, notional) = self._time(_end(leg)), self._size(leg)
         index, coupon = (leg.style.index, leg.rate) if isinstance(leg, Stream) else (None, 0.0)
         reset = index.tenor.years if index else np.inf
-        self.bonds.append(Bond(term.netting_set, currency, notional * self._alive(term, end), end, coupon, reset))
+        return Bond(term.netting_set, currency, notional * self._alive(term, end), end, coupon, reset)
 
     def _size(self, leg: Stream | Payment) -> tuple[int, Any]:
         """The currency that a leg's notional is constant in, and that notional."""
@@ -242,8 +247,8 @@ class Positions:
     def _alive(self, term: Term, maturity: float) -> np.ndarray:
         return (min(maturity, term.until) > self.times).astype(float)
 
-    def _time(self, date: object) -> float:
-        return float(years_between(self.as_of, date))
+    def _time(self, date: Any) -> float:
+        return ((date if isinstance(date, dt.date) else date.item()) - self._today).days / 365
 
     def _left(self, start: dt.date, end: dt.date) -> np.ndarray:
         return np.maximum(self._time(end) - np.maximum(self._time(start), self.times), 0)

@@ -14,21 +14,23 @@ from scipy import sparse
 
 from xvajax.exposure._valuer import Market
 from xvajax.numerics._arrays import Array, pad_rows
-from xvajax.numerics._programs import light_program
+from xvajax.numerics._programs import Program
 from xvajax.pipeline._estimates import STANDS_FOR, in_pools, pool_totals, simulate
 from xvajax.pipeline._ledger import Ledger, Profiles, Terms
 from xvajax.pipeline._run import Part, Run, finite
 from xvajax.pipeline._tasks import Seeds, Task
 
 # Gradients go back through the calibration so many at a time, so that one compiled program serves any number.
-_ROWS = 8
+_ROWS, _MANY_ROWS = 8, 32
 
 
 def through_calibration(run: Run, gradients: Market) -> np.ndarray:
     """[row, market quote]: gradients to the market, stacked on a first axis, taken back to the quotes it is made of."""
     count, columns = len(gradients.levels), run.resolved.quotes.of_market
-    padded = pad_rows(gradients, -(-count // _ROWS) * _ROWS)
-    chunks = (jax.tree.map(lambda rows, n=n: rows[n : n + _ROWS], padded) for n in range(0, count, _ROWS))
+    size = _ROWS if run.ledger.reported.groups <= _MANY_ROWS else _MANY_ROWS
+    chunks = (
+        pad_rows(jax.tree.map(lambda rows, n=n: rows[n : n + size], gradients), size) for n in range(0, count, size)
+    )
     return np.concatenate([np.asarray(run.market.pull(chunk))[:, columns] for chunk in chunks])[:count]
 
 
@@ -38,7 +40,7 @@ def only(run: Run, **gradients: np.ndarray) -> Market:
     return replace(jax.tree.map(lambda one: np.zeros((count, *one.shape)), run.market.value), **gradients)
 
 
-@light_program
+@Program
 def _through_ledger(ledger: Ledger, terms: Terms, profiles: Profiles, weights: Array) -> tuple[Terms, Profiles]:
     def stacked(terms: Terms, profiles: Profiles) -> Array:
         by_name = ledger.adjust(terms, profiles)[0]
@@ -95,7 +97,7 @@ class _Rows:
             reported.host_total(rows, axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
             for rows in (to_terms.levels + to_levels, to_terms.spreads)
         )
-        step = 8 * _ROWS
+        step = _MANY_ROWS
         for row, first in np.ndindex(len(levels), -(-levels.shape[1] // step)) if self.apart else [(slice(None), 0)]:
             own = np.s_[row, first * step : (first + 1) * step] if self.apart else np.s_[:, 0]
             self.to_market[own] += through_calibration(run, only(run, levels=levels[own], spreads=spreads[own]))
