@@ -31,6 +31,17 @@ def warm(work: Callable[[Any], Any], quotes: Any, repeats: int = 5, *, compiled:
     return {clock: statistics.median(run[clock] for run in runs) for clock in ("wall", "cpu")}
 
 
+def compilations() -> list[str]:
+    """A list that grows by one for each program that is compiled, or read from the cache, from now on."""
+    import jax
+
+    events: list[str] = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: events.append(event) if "backend_compile" in event else None
+    )
+    return events
+
+
 def process(arguments: list[str], cache: Path) -> tuple[Timing, str]:
     """Run Python with a compilation cache: its seconds and peak megabytes, and what it printed."""
     environment = os.environ | {"XDG_CACHE_HOME": str(cache)}

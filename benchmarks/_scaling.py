@@ -6,7 +6,7 @@ from typing import Any
 
 from benchmarks import _bank
 from benchmarks._book import BOOK, figures_and_jacobian
-from benchmarks._measure import Timing, warm
+from benchmarks._measure import Timing, compilations, warm
 
 
 def _engine(folder: Path, trades: int, counterparties: int, **terms: Any) -> Any:
@@ -85,14 +85,12 @@ def kernel(folder: Path) -> list[str]:
     error = np.max(np.abs(found["float32"] - found["float64"]) / np.abs(found["float64"]).max(axis=0))
     lines += [f"Peak in float64: {max(rates):.0f} GFLOP/s", f"float32 errs by {error:.0e} of a set's largest figure"]
 
-    job, compiled = xvajax.load(BOOK), []
+    job = xvajax.load(BOOK)
     xvajax.Engine(job).hedges()
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compiled.append("backend_compile" in event)
-    )
+    compiled = compilations()
     fixings = [*job.fixings, {"index": "EUR-EURIBOR-6M", "date": job.as_of, "value": 0.021}]
     later = xvajax.Engine(
         job.replace(as_of="2025-10-16", fixings=fixings, trades=[*job.trades, job.trades[1].replace(trade="NEW")])
     )
     later.hedges(np.asarray(later.quotes) * 1.01)
-    return [*lines, f"Programs compiled for `book` with new quotes, a day later, with one more trade: {sum(compiled)}"]
+    return [*lines, f"Programs compiled for `book` with new quotes, a day later, with one more trade: {len(compiled)}"]

@@ -18,6 +18,6 @@ def pytest_configure(config):
         flags += " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
         os.environ.setdefault("XLA_FLAGS", flags)
 
-    from xvajax._runtime import prefer_compilation_cache
+    from xvajax._runtime import configure_jax
 
-    prefer_compilation_cache()
+    configure_jax()

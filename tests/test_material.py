@@ -2,10 +2,11 @@
 
 import chex
 import numpy as np
+import pytest
 
 import xvajax
 from calibration import fit_hull_white
-from examples import desk_hedging
+from examples import desk_day, desk_hedging
 from xvajax.io._demo import STARTER
 
 
@@ -20,3 +21,9 @@ def test_the_optax_loop_recovers_the_parameters_that_made_the_quotes():
 def test_the_hedging_script_flattens_the_starter_job(capsys):
     assert desk_hedging.main(str(STARTER), "20") > 0.99
     assert "Left unhedged" in capsys.readouterr().out
+
+
+@pytest.mark.validation
+def test_the_desks_day_runs_on_the_starter_job(capsys):
+    desk_day.main(str(STARTER))
+    assert "residual" in capsys.readouterr().out

@@ -10,7 +10,7 @@ from xvajax._errors import InputError
 from xvajax._runtime import prefer_float64
 
 if TYPE_CHECKING:
-    from xvajax import payoffs, regulation
+    from xvajax import desk, payoffs, regulation
     from xvajax.engine import Engine
     from xvajax.io._demo import demo_job
     from xvajax.io._read import load
@@ -52,6 +52,7 @@ __all__ = [
     "Swap",
     "Swaption",
     "demo_job",
+    "desk",
     "load",
     "payoffs",
     "regulation",
@@ -75,7 +76,7 @@ prefer_float64()
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("payoffs", "regulation"):
+    if name in ("desk", "payoffs", "regulation"):
         return import_module(f"xvajax.{name}")
     for module, names in _HOMES.items():
         if name in names:

@@ -24,11 +24,16 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser(), "xvajax")
 
 
-def prefer_compilation_cache() -> None:
-    """Keep compiled programs in the user's cache folder, unless JAX has been given another."""
+def configure_jax() -> None:
+    """Keep compiled programs in the user's cache folder, unless JAX has been given another.
+
+    And if JAX has not yet started, have a CPU run each program on its caller's thread. Programs that are dispatched
+    share a few threads, so a short one would wait behind a batch.
+    """
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     if jax.config.values["jax_compilation_cache_dir"] is None:
         compilation_cache.set_cache_dir(str(cache_folder()))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

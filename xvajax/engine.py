@@ -14,11 +14,11 @@ import pandas as pd
 
 from xvajax._errors import InputError, choices, located
 from xvajax._records import parse_number, shown
-from xvajax._runtime import prefer_compilation_cache
+from xvajax._runtime import configure_jax
 from xvajax.adjustments._settings import SA_CVA
 from xvajax.calibration._model import Parameters
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
-from xvajax.hedging._notionals import solve_hedges
+from xvajax.hedging._notionals import UnitRisk, solve_hedges
 from xvajax.hedging._sa_cva import SaCvaPlan, sa_cva
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
@@ -72,7 +72,7 @@ class Engine:
             raise InputError(f"Engine takes a Job and was given {shown(job)}; read a file with xvajax.load")
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
             raise InputError("calibration in float32 is not supported; turn on jax_enable_x64, or unset JAX_ENABLE_X64")
-        prefer_compilation_cache()
+        configure_jax()
         self._resolved = Resolved(job)
         self._tables, self._metrics = Tables(self._resolved), list(mixes(self._resolved.ledger))
         check_by_set(self._resolved, job.risk.by_set or ())
@@ -84,6 +84,8 @@ class Engine:
         self.quotes = jnp.asarray(np.array([quote.value for quote in job.quotes]))
         self.netting_sets = tuple(row.netting_set for row in job.netting_sets)
         self.parameters = jax.device_put(self._resolved.model.named_parameters() | self._resolved.ledger.prices)
+        if job.held_hedges:
+            _ = self._held
         if job.capital and job.capital.sa_cva:
             self._sa_cva_plan = SaCvaPlan.of(self._resolved, job.capital, self._instruments)
 
@@ -233,6 +235,9 @@ class Engine:
         prices = {name: jnp.asarray(changes.pop(name, price), float) for name, price in ledger.prices.items()}
         return replace(ledger, prices=prices), self._resolved.model.parameters_with(changes)
 
+    def _unit_risk(self, run: Run) -> UnitRisk:
+        return UnitRisk.of(run, self._instruments)
+
     def _sa_cva(self, run: Run) -> Any:
         run.check()
         return finite(sa_cva(self._sa_cva_plan, self._resolved.plan, run.quotes, self._resolved.model.parameters))
@@ -267,11 +272,22 @@ class Engine:
         return last
 
     def _hedge(self, run: Run, metric: str, netting_set: str) -> tuple[np.ndarray, np.ndarray]:
+        risk = self._gradient(run, metric, netting_set)
+        return solve_hedges(self._instruments, run.once(self._unit_risk), risk)
+
+    def _gradient(self, run: Run, metric: str, netting_set: str) -> np.ndarray:
+        if netting_set == BOOK:
+            return self._jacobian(run, [], [self._metric(metric)]).of_book[metric]
+        chosen = self._chosen(netting_set)
+        return chosen @ self._jacobian(run, [self._metric(metric, of_book=False)], []).by_set[metric]
+
+    def _chosen(self, netting_set: str) -> np.ndarray:
+        """[netting set]: 1 for the one of that name, or for all that are in the book."""
         if netting_set not in (BOOK, *self.netting_sets):
             raise InputError(f"{shown(netting_set)} is not a netting set; {choices(netting_set, self.netting_sets)}")
-        if netting_set == BOOK:
-            risk = self._jacobian(run, [], [self._metric(metric)]).of_book[metric]
-        else:
-            rows = self._jacobian(run, [self._metric(metric, of_book=False)], []).by_set[metric]
-            risk = rows[[self.netting_sets.index(netting_set)]].toarray()[0]
-        return solve_hedges(run, self._instruments, risk)
+        return np.array([netting_set in (BOOK, name) for name in self.netting_sets], float)
+
+    @cached_property
+    def _held(self) -> np.ndarray:
+        """[quote]: the job's held hedges, as notionals on each instrument's first side."""
+        return self._instruments.signed((one.quote, one.side, one.notional, one.where) for one in self.job.held_hedges)

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.stats import norm
 
 from xvajax.numerics._arrays import size_class
-from xvajax.numerics._draws import _bridge, sobol_normals
+from xvajax.numerics._draws import _bridge, nearest_paths, sobol_normals
 from xvajax.numerics._interpolation import knot_values, log_discount_weights
 from xvajax.numerics._kinks import decay_integral, positive_part, safe_divide, safe_sqrt, step
 from xvajax.numerics._polynomials import polynomial
@@ -69,6 +69,13 @@ def test_the_bridge_is_a_rotation_on_any_grid():
     times = np.array([0.1, 0.15, 1.0, 1.25, 4.0, 4.01, 9.0])
     matrix = _bridge(times, np.eye(7)[:, None, :])[:, 0]
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(7), atol=1e-12)
+
+
+def test_a_later_days_normals_are_independent_and_the_same_if_no_time_has_passed():
+    times = np.array([0.01, 0.04, 0.5, 1.0])
+    mix = nearest_paths(times, np.array([0.005, 0.02, 0.04, 0.48, 0.98]), 0.02)
+    np.testing.assert_allclose(mix @ mix.T, np.eye(5), atol=1e-12)
+    np.testing.assert_allclose(nearest_paths(times, times, 0.0), np.eye(4, 8), atol=1e-9)
 
 
 def test_sobol_stratifies_the_end_of_the_path():

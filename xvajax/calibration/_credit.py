@@ -4,7 +4,6 @@ Contracts are the standard ones: the 2015 roll rule, quarterly ACT/360 premiums,
 accrued premium rebated three business days after the deal. Default is taken to fall in the middle of a period.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Self
@@ -14,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError, choices, located
-from xvajax._records import Record
+from xvajax._records import Name, Record
+from xvajax.calibration._proxies import Pillars, Profile, Proxies
 from xvajax.conventions._calendars import adjust, advance
 from xvajax.conventions._tenors import Tenor, days, years_between
 from xvajax.market._curves import Curves
@@ -30,9 +30,13 @@ _LEAST_HAZARD = -1e-12
 
 
 class CreditSettings(Record):
-    """Whether CDS upfronts are quoted `clean`, or `dirty`: net of the accrued premium that the buyer gets back."""
+    """Whether CDS upfronts are quoted `clean`, or `dirty`: net of the accrued premium that the buyer gets back.
+
+    `indices` are the credit names that are CDS indices.
+    """
 
     upfront: Literal["clean", "dirty"] = "clean"
+    indices: tuple[Name, ...] = ()
 
 
 def _last_twentieth(date: np.datetime64) -> np.datetime64:
@@ -155,62 +159,96 @@ class CreditCurve:
 
 @dataclass(frozen=True)
 class CreditNames:
-    """The curves of the names that a job needs, stacked, with each quote's last date."""
+    """The curves of the names that a job needs, stacked, with each quote's last date.
 
+    A position past the job's quotes is that of a spread which `proxies` derives.
+    """
+
+    names: list[str]
     contracts: Contracts
     curves: CreditCurve
     pillars: dict[int, np.datetime64]
+    proxies: Proxies | None
 
     @classmethod
-    def of(cls, names: dict[str, str], quotes: Quotes, curves: Curves, settings: CreditSettings) -> Self:
+    def of(
+        cls,
+        names: dict[str, str],
+        quotes: Quotes,
+        curves: Curves,
+        settings: CreditSettings,
+        profiles: Sequence[Profile] = (),
+    ) -> Self:
         """`names` maps each name to the place that needs it."""
-        by_name: dict[str, dict[np.datetime64, int]] = defaultdict(dict)
-        ends: dict[Tenor, np.datetime64] = {}
-        folded = {name.casefold(): name for name in names}
-        for position, quote in quotes.of("cds", "cds_upfront"):
-            name, tenor = quote.parts[:2]
-            with located(quote.where):
-                if name not in names and name.casefold() in folded:
-                    raise InputError(f"differs from {folded[name.casefold()]!r} in letter case only; spell it the same")
-                if tenor not in ends:
-                    ends[tenor] = cds_maturity(curves.as_of, tenor)
-                if ends[tenor] <= curves.as_of + _DAY:
-                    raise InputError(f"ends on {ends[tenor]}, too soon to imply a hazard rate; remove it")
-                if (first := by_name[name].setdefault(ends[tenor], position)) != position:
-                    raise InputError(f"ends on the same day as {quotes.rows[first].where}; keep one of them")
+        by_name, proxies = _quoted(names, quotes, curves.as_of), None
+        mapped = {one.name: one for one in profiles if one.proxy and one.name in names}
+        for one in (one for one in mapped.values() if one.name in by_name):
+            raise InputError(f"{one.name!r} has CDS quotes of its own; remove them, or the proxy", one.where, "proxy")
+        if mapped:
+            par = {
+                name: own for name, own in by_name.items() if all(quotes.rows[n].kind == "cds" for n in own.values())
+            }
+            known = [one for one in profiles if one.name not in settings.indices]
+            proxies, derived, used = Proxies.of(list(mapped.values()), known, par, len(quotes.rows))
+            by_name |= derived
+            names = names | {name: quotes.rows[min(by_name[name].values())].where for name in used if name not in names}
+        recoveries = {}
         for name, place in names.items():
             if name not in by_name:
                 hint = f" (of the names with quotes, {choices(name, by_name)})" if by_name else ""
                 raise InputError(f"{name!r} has no credit curve; add quotes such as cds/{name}/5Y{hint}", place)
-            if quotes.find("recovery", name) is None:
+            found = (quotes.find("recovery", one) for one in (name, mapped[name].proxy if name in mapped else name))
+            recoveries[name] = next((position for position in found if position is not None), -1)
+            if recoveries[name] < 0:
                 raise InputError(f"{name!r} has no recovery rate; add the quote recovery/{name}", place)
         maturities = sorted({end for name in names for end in by_name[name]})
-        size = max(len(by_name[name]) for name in names)
-        stack = [_curve(name, by_name[name], maturities, size, quotes, curves.as_of, settings) for name in names]
-        pillars = {position: end for name in names for end, position in by_name[name].items()}
-        return cls(Contracts.of(curves, maturities), jax.tree.map(lambda *rows: np.stack(rows), *stack), pillars)
+        size, coupons = (
+            max(len(by_name[name]) for name in names),
+            {n: one.parts[2] for n, one in quotes.of("cds_upfront")},
+        )
+        stack = [
+            _curve(by_name[name], recoveries[name], coupons, maturities, size, curves.as_of, settings) for name in names
+        ]
+        pillars = {position: end for name in names if name not in mapped for end, position in by_name[name].items()}
+        stacked = jax.tree.map(lambda *rows: np.stack(rows), *stack)
+        return cls(list(names), Contracts.of(curves, maturities), stacked, pillars, proxies)
+
+
+def _quoted(names: dict[str, str], quotes: Quotes, as_of: np.datetime64) -> dict[str, Pillars]:
+    by_name, ends = dict[str, Pillars](), dict[Tenor, np.datetime64]()
+    folded = {name.casefold(): name for name in names}
+    for position, quote in quotes.of("cds", "cds_upfront"):
+        name, tenor = quote.parts[:2]
+        with located(quote.where):
+            if name not in names and name.casefold() in folded:
+                raise InputError(f"differs from {folded[name.casefold()]!r} in letter case only; spell it the same")
+            if tenor not in ends:
+                ends[tenor] = cds_maturity(as_of, tenor)
+            if ends[tenor] <= as_of + _DAY:
+                raise InputError(f"ends on {ends[tenor]}, too soon to imply a hazard rate; remove it")
+            if (first := by_name.setdefault(name, {}).setdefault(ends[tenor], position)) != position:
+                raise InputError(f"ends on the same day as {quotes.rows[first].where}; keep one of them")
+    return by_name
 
 
 def _curve(
-    name: str,
-    positions: dict[np.datetime64, int],
+    pillars: Pillars,
+    recovery: int,
+    coupons: dict[int, float],
     maturities: list[np.datetime64],
     size: int,
-    quotes: Quotes,
     as_of: np.datetime64,
     settings: CreditSettings,
 ) -> CreditCurve:
-    ends = sorted(positions)
-    rows = [quotes.rows[positions[end]] for end in ends]
-    is_upfront = np.array([quote.kind == "cds_upfront" for quote in rows])
+    ends = sorted(pillars)
+    is_upfront = np.array([pillars[end] in coupons for end in ends])
     since = np.concatenate([[0.0], years_between(as_of, adjust(ends, _CALENDAR))[:-1]])
-    recovery = quotes.find("recovery", name)
     return CreditCurve(
-        quote=pad([positions[end] for end in ends], size + 1, recovery),
+        quote=pad([pillars[end] for end in ends], size + 1, recovery),
         contract=pad([maturities.index(end) for end in ends], size),
         used=pad([True] * len(ends), size),
         is_upfront=pad(is_upfront, size),
-        coupon=pad([quote.parts[2] if quote.kind == "cds_upfront" else 0.0 for quote in rows], size),
+        coupon=pad([coupons.get(pillars[end], 0.0) for end in ends], size),
         rebated=pad(~is_upfront | (settings.upfront == "clean"), size),
         since=pad(since, size),
         width=pad(np.diff(since, append=1e3), size),

@@ -58,7 +58,9 @@ class ModelSystem:
             total += jax.ops.segment_sum(errors**2, one.currency, len(reversion))
         return total
 
-    def solve(self, quotes: Array, levels: Array, given: Parameters) -> tuple[Dynamics, dict[str, Array]]:
+    def solve(
+        self, quotes: Array, levels: Array, given: Parameters, more_reversion: Array = 0.0
+    ) -> tuple[Dynamics, dict[str, Array]]:
         """The model; and whether each kind's options, the `correlation` matrix and any fitted `reversion` are met.
 
         A quote that is too low to be met gets a volatility of 0.
@@ -68,6 +70,7 @@ class ModelSystem:
             reversion, found["reversion"] = best_reversion(
                 lambda a: self._misfit(quotes, levels, a, given.volatility), reversion, self.fitted
             )
+        reversion = reversion + more_reversion
         volatility, met = self._rates(quotes, levels, reversion, given.volatility)
         correlation, met["correlation"] = self.correlations.matrix(quotes)
         dynamics = Dynamics(reversion, volatility, correlation, self.fx_signs)

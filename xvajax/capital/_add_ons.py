@@ -5,7 +5,7 @@ The rules are homogeneous in money, so they are applied to amounts that are alre
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,15 @@ from xvajax.numerics._arrays import Array, Room, pad, pytree
 from xvajax.numerics._kinks import magnitude, safe_sqrt
 from xvajax.numerics._products import weighted_totals
 from xvajax.products._positions import FxPosition, Positions, RatePosition
+
+
+class Part(NamedTuple):
+    """A trade's part [date, ...] of one entry of `Notionals`: a field or a valuer of rate options, and an index."""
+
+    trade: int
+    name: str
+    place: tuple
+    amounts: np.ndarray
 
 
 @pytree
@@ -69,9 +78,17 @@ class AddOns:
 
     @classmethod
     def of(
-        cls, positions: Positions, margin_days: Sequence[float | None], rules: Rules, room: Room
+        cls,
+        positions: Positions,
+        margin_days: Sequence[float | None],
+        rules: Rules,
+        room: Room,
+        parts: list[Part] | None = None,
     ) -> tuple[Self, Notionals]:
-        """With the notionals over time, for a margin period in business days of each netting set that is margined."""
+        """With the notionals over time, for a margin period in business days of each netting set that is margined.
+
+        Each trade's Euler part of the notionals is added to `parts`.
+        """
         times, options = positions.times, positions.fx_options
         factor, _, volatility = rules["sa_ccr"]["classes"]["fx"]
         hedging_sets: dict[tuple[int, str], int] = {}
@@ -90,15 +107,30 @@ class AddOns:
             return FxRows(columns[0], columns[1], columns[2:]), amounts.transpose(2, 1, 0)
 
         netted: dict[tuple, Array] = defaultdict(float)
+        rows = []
         for number, position in enumerate(positions.fx):
             key, amounts = row(position)
-            netted[(*key, number if len(position.legs) > 1 else -1)] += amounts
-        rates, buckets, rate_options = _rate_notionals(positions, margin_days, rules)
+            netted[key := (*key, number if len(position.legs) > 1 else -1)] += amounts
+            rows.append((position.trade, key, amounts))
+        rates, buckets, rate_options = _rate_notionals(positions, margin_days, rules, parts)
         with_options = [row(option.position) for option in options]
         members = Counter(key[0] for key in (*netted, *(key for key, _ in with_options)))
         # A hedging set of one amount of one currency has the same sign on every path.
-        for key in [key for key in netted if key[-1] < 0 and members[key[0]] == 1]:
-            rates[:, key[1], key[2]] += np.abs(netted.pop(key)[0])
+        linear = {key: netted.pop(key)[0] for key in list(netted) if key[-1] < 0 and members[key[0]] == 1}
+        for key, amounts in linear.items():
+            rates[:, key[1], key[2]] += np.abs(amounts)
+        if parts is not None:
+            place = {key: (slice(None), number) for number, key in enumerate(netted)}
+            parts += [
+                Part(trade, "rates", key[1:3], np.sign(linear[key]) * own[0])
+                if key in linear
+                else Part(trade, "fx", place[key], own.T)
+                for trade, key, own in rows
+            ]
+            parts += [
+                Part(one.position.trade, "options", (slice(None), n), with_options[n][1].T)
+                for n, one in enumerate(options)
+            ]
         fx, fx_amounts = laid_out("fx rows", list(netted.items()))
         option_rows, option_amounts = laid_out("fx_options", with_options)
         terms = pad(np.array([option[1:] for option in options], float).reshape(-1, 3), len(option_rows.netting_set))
@@ -156,13 +188,13 @@ class AddOns:
 
 
 def _rate_notionals(
-    positions: Positions, margin_days: Sequence[float | None], rules: Rules
+    positions: Positions, margin_days: Sequence[float | None], rules: Rules, parts: list[Part] | None
 ) -> tuple[Array, Array, dict[str, Array]]:
     times, own = positions.times, rules["sa_ccr"]
 
     def bucketed(rates: Sequence[RatePosition]) -> np.ndarray:
         """[position, date, bucket]."""
-        start, end, maturity = np.array([one[-3:] for one in rates]).T[..., None] - times
+        start, end, maturity = np.array([(one.start, one.end, one.maturity) for one in rates]).T[..., None] - times
         days = np.array([[margin_days[one.netting_set] or np.nan] for one in rates])
         factor = np.where(np.isnan(days), maturity_factor(maturity), maturity_factor(maturity, days))
         effective = np.array([one.notional for one in rates]) * supervisory_duration(start, end) * factor
@@ -173,10 +205,25 @@ def _rate_notionals(
         hedging_sets[rate[:3]].append(rate)
     add_ons, buckets = positions.zeros(), np.stack([positions.zeros()] * 3, axis=-1) if positions.rate_options else None
     for (netting_set, currency, basis), rates in hedging_sets.items():
-        amounts = bucketed(rates).sum(axis=0)
+        each, name = bucketed(rates), "buckets"
+        amounts = each.sum(axis=0)
         if buckets is not None and not basis:
             buckets[:, netting_set, currency] = amounts
-            continue
-        size = np.sqrt(np.maximum(np.sum(amounts @ bucket_correlation(rules) * amounts, axis=1), 0))
-        add_ons[:, netting_set, currency] += (own["basis_scale"] if basis else 1) * size
-    return add_ons, buckets, {name: bucketed(some).swapaxes(0, 1) for name, some in positions.rate_options.items()}
+        else:
+            correlated = amounts @ bucket_correlation(rules)
+            size = np.sqrt(np.maximum(np.sum(correlated * amounts, axis=1, keepdims=True), 0))
+            slope = (own["basis_scale"] if basis else 1) * correlated / np.where(size > 0, size, np.inf)
+            each, name = np.einsum("pdb,db->pd", each, slope), "rates"
+            add_ons[:, netting_set, currency] += each.sum(axis=0)
+        if parts is not None:
+            parts += [
+                Part(one.trade, name, (netting_set, currency), part) for one, part in zip(rates, each, strict=True)
+            ]
+    options = {name: bucketed(some) for name, some in positions.rate_options.items()}
+    if parts is not None:
+        parts += [
+            Part(one.trade, name, (n,), options[name][n])
+            for name, some in positions.rate_options.items()
+            for n, one in enumerate(some)
+        ]
+    return add_ons, buckets, {name: each.swapaxes(0, 1) for name, each in options.items()}

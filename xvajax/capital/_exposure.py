@@ -8,7 +8,7 @@ import numpy as np
 
 from xvajax.capital._add_ons import AddOns, Notionals
 from xvajax.capital._older import gross_notionals
-from xvajax.capital._rules import Capital
+from xvajax.capital._rules import Capital, Rules
 from xvajax.capital._sa_ccr import exposure
 from xvajax.exposure._agreements import Agreement
 from xvajax.exposure._collateral import Cover
@@ -18,6 +18,11 @@ from xvajax.models._states import Paths
 from xvajax.numerics._arrays import Array, Room, pytree, static
 from xvajax.numerics._kinks import positive_part
 from xvajax.products._positions import Positions
+
+
+def regulatory_margin_days(agreements: Sequence[Agreement], rules: Rules) -> list[float | None]:
+    """Each one's margin period under SA-CCR, or `None` if it does not count as margined."""
+    return [one.regulatory_margin_days(rules["sa_ccr"]["least_margin_days"]) for one in agreements]
 
 
 @pytree
@@ -44,8 +49,7 @@ class RegulatoryExposure:
     @classmethod
     def of(cls, positions: Positions, agreements: Sequence[Agreement], settings: Capital, room: Room) -> Self:
         rules = settings.parameters()
-        least = rules["sa_ccr"]["least_margin_days"]
-        margin_days = [one.regulatory_margin_days(least) for one in agreements]
+        margin_days = regulatory_margin_days(agreements, rules)
         is_margined = np.array([one is not None for one in margin_days])
         numbers = rules["sa_ccr"]["alpha"], rules["sa_ccr"]["multiplier_floor"], rules["leverage"]["alpha"]
         if settings.regime == "basel-2011":

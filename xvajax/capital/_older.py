@@ -7,7 +7,7 @@ import numpy as np
 
 from xvajax.capital._rules import Rules
 from xvajax.numerics._arrays import Array
-from xvajax.products._positions import Positions
+from xvajax.products._positions import Gross, Positions
 
 
 def gross_factor(table: str, asset_class: str, maturity: Array, rules: Rules) -> Array:
@@ -16,14 +16,18 @@ def gross_factor(table: str, asset_class: str, maturity: Array, rules: Rules) ->
     return np.array(rules[table][asset_class])[band]
 
 
+def gross_amount(table: str, one: Gross, times: np.ndarray, rules: Rules) -> np.ndarray:
+    """[date]: a position's notional times its factor."""
+    # The margin schedule takes a cross-currency swap as a rates trade.
+    asset_class = "fx" if one.fx and not (one.swap and table == "schedule") else "rates"
+    return one.notional * gross_factor(table, asset_class, one.maturity - times, rules)
+
+
 def gross_notionals(table: str, positions: Positions, rules: Rules) -> np.ndarray:
-    """[date, netting set, currency]: the sum of notionals times their factors, in each currency."""
+    """[date, netting set, currency]: the sum of those amounts in each currency."""
     amounts = positions.zeros()
     for one in positions.gross():
-        # The margin schedule takes a cross-currency swap as a rates trade.
-        asset_class = "fx" if one.fx and not (one.swap and table == "schedule") else "rates"
-        factor = gross_factor(table, asset_class, one.maturity - positions.times, rules)
-        amounts[:, one.netting_set, one.currency] += one.notional * factor
+        amounts[:, one.netting_set, one.currency] += gross_amount(table, one, positions.times, rules)
     return amounts
 
 

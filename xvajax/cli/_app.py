@@ -1,10 +1,5 @@
 """The commands. JAX is imported only once there is work to do."""
 
-import atexit
-import gc
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -12,29 +7,14 @@ import typer
 
 import xvajax
 from xvajax._errors import InputError
+from xvajax.cli._desk import commands
+from xvajax.cli._status import exit_status
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.add_typer(commands)
 
 Out = Annotated[Path | None, typer.Option(help="Folder for the result tables. Without it, only a summary is printed.")]
 Hedge = Annotated[str, typer.Option(metavar="METRIC", help="The metric to hedge: total, cva, fva, kva...")]
-
-
-@contextmanager
-def _exit_status() -> Iterator[None]:
-    """2 for bad input, 1 for any other failure; one line either way."""
-    try:
-        yield
-    except KeyboardInterrupt:
-        typer.echo("stopped: nothing was written; the same command goes on from any finished batches", err=True)
-        raise typer.Exit(1) from None
-    except Exception as error:
-        if os.environ.get("XVAJAX_TRACEBACK"):
-            raise
-        if isinstance(error, InputError):
-            typer.echo(f"error: {error}", err=True)
-            raise typer.Exit(2) from None
-        typer.echo(f"failed: {type(error).__name__}: {error} (XVAJAX_TRACEBACK=1 shows where)", err=True)
-        raise typer.Exit(1) from None
 
 
 def _print_version(wanted: bool) -> None:
@@ -60,13 +40,10 @@ def run(
     ] = None,
 ) -> None:
     """Compute a job's adjustments, jacobian and hedges."""
-    # Imports, records and traces make millions of objects that live on, and that the collector would scan in vain.
-    gc.set_threshold(200_000, 30, 100)
-    with _exit_status():
+    with exit_status():
         from xvajax.cli._run import run_job
 
         run_job(job, out, hedge, scheduler)
-    atexit.register(gc.freeze)
 
 
 @app.command()
@@ -83,7 +60,7 @@ def init(
     demo: Annotated[bool, typer.Option("--demo", help="Write the whole demo book, not a small job.")] = False,
 ) -> None:
     """Write a synthetic job to edit."""
-    with _exit_status():
+    with exit_status():
         from xvajax.io._demo import DEMO, STARTER
         from xvajax.io._write import write_files
 

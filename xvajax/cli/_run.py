@@ -28,7 +28,7 @@ _CONNECT_SECONDS = 20
 
 
 @contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
+def cluster(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
@@ -77,7 +77,7 @@ def run_job(path: Path, out: Path | None, metric: str, scheduler: str | None = N
         report("Reading", 0, 1)
         job = load(path)
         saved = cache_folder() / "runs" / hashlib.sha256(bytes(Path(job.where).resolve())).hexdigest()[:32]
-        with _cluster(scheduler) as client:
+        with cluster(scheduler) as client:
             report("Resolving", 0, 1)
             engine = Engine(job, client=client, resume=saved, progress=report)
             engine._check_for_hedges(metric)

@@ -224,5 +224,8 @@ class Bermudans:
         loadings = [(share - 1)[..., None] * shock, noise[..., None] * shock, constant[..., None]]
         return on_rate[..., None], jnp.concatenate(loadings, axis=-1)
 
+    def scaled(self, factor: Array) -> Self:
+        return replace(self, held=self.held * factor[self.trade])
+
     def today(self, prepared: dict[str, Any]) -> Today:
         return Today(self.trade, prepared["today"][0])

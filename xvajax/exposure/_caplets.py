@@ -1,5 +1,6 @@
 """Caplets, floorlets and digitals on paths. A period's growth is lognormal, so Black's formula is exact."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -72,6 +73,9 @@ class CapletValuer:
         return prepared["held"] * black(
             floating, fixed, self.direction[:, None], prepared["deviation"], digital, smooth
         )
+
+    def scaled(self, factor: Array) -> Self:
+        return replace(self, held=self.held * factor[self.trade])
 
     def today(self, prepared: dict[str, Any]) -> Today:
         first = jax.tree.map(lambda values: values[0], prepared)

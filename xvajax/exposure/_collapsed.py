@@ -10,6 +10,7 @@ linear in the last few steps' draws. It adds growth · w · (δ − βxδ), cent
 """
 
 import math
+from dataclasses import replace
 from typing import Self
 
 import jax
@@ -77,6 +78,19 @@ class CollapsedValuer:
             pad(last_date[flow] - lag, fixings),
             terms,
             room("lags", int(lag.max(initial=0)) + 1, spare=False),
+        )
+
+    def plus(self, other: Self) -> Self:
+        """With another's flows after its own, which must have the same terms, and be in arrears alike."""
+
+        def joined(*columns: Array) -> np.ndarray:
+            width = max(column.shape[-1] for column in columns)
+            return np.concatenate([pad(one, width, axis=1) if one.ndim > 1 else one for one in columns])
+
+        lags = max(self.lags, other.lags)
+        other = replace(other, fixing_flow=other.fixing_flow + len(self.last_date), lags=lags)
+        return replace(
+            jax.tree.map(joined, replace(self, lags=lags), other), last_pay=np.maximum(self.last_pay, other.last_pay)
         )
 
     def accurate(self, context: Context) -> Array:

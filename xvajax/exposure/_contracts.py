@@ -5,6 +5,7 @@ calls decided backwards in time. On the job's paths the fits give values, and th
 """
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -142,6 +143,11 @@ class ContractValuer:
             dates,
             whole.reshape(self.replications, -1).mean(axis=1),
             self._todays_deltas(trade) if self.with_deltas else None,
+        )
+
+    def scaled(self, factor: Array) -> Self:
+        return replace(
+            self, contracts=replace(self.contracts, notional=self.contracts.notional * factor[self.contracts.trade])
         )
 
     def today(self, prepared: tuple[ContractMarket, Fits]) -> Today:

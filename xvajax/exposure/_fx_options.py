@@ -1,5 +1,6 @@
 """European FX options on paths, by Black's formula on the model's own variance."""
 
+from dataclasses import replace
 from typing import Self
 
 import jax
@@ -69,6 +70,9 @@ class FxOptionValuer:
             jumps=bool(digital.any() or setup.unpaid[owner].any()),
         )
         return {"fx_options": valuer}
+
+    def scaled(self, factor: Array) -> Self:
+        return replace(self, notional=self.notional * factor[self.trade])
 
     def today(self, prepared: tuple[Array, ...]) -> Today:
         first = jax.tree.map(lambda values: values[0], prepared)

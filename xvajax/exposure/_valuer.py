@@ -184,9 +184,9 @@ class OptionView:
 class Valuer(Protocol):
     """Values some of the book's trades. Values are in the job's currency and divided by the numeraire.
 
-    A valuer of options also has `today(prepared) -> Today`, and `jumps`. One of rate options has `view(state, prepared,
-    now) -> OptionView`. One that needs whole paths has `on_block(prepared, draws, smooth)`, which gives its inputs by
-    date. One that needs less of itself on paths gives that as `on_paths`.
+    A valuer of options also has `today(prepared) -> Today`, `scaled(factor by trade)` and `jumps`. One of rate options
+    has `view(state, prepared, now) -> OptionView`. One that needs whole paths has `on_block(prepared, draws, smooth)`,
+    which gives its inputs by date. One that needs less of itself on paths gives that as `on_paths`.
     """
 
     def prepare(self, context: Context) -> Any:

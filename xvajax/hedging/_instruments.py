@@ -86,8 +86,10 @@ class HedgeInstruments:
             tickets[position] = Ticket(kind, ("buy", "sell"), rows[position].parts[0][:3], expiry)
         for position, end in resolved.credit.pillars.items():
             # A bank cannot deal protection on itself.
-            if rows[position].parts[0] != job.bank:
-                tickets[position] = Ticket("CDS protection", ("buy", "sell"), job.currency, end)
+            if (name := rows[position].parts[0]) != job.bank:
+                tickets[position] = Ticket(
+                    "index " * (name in job.credit.indices) + "CDS protection", ("buy", "sell"), job.currency, end
+                )
         currencies, rate_options = model.drivers.currencies, list(model.system.rate_options.values())
         options = next((one for one in model.system.options.values() if isinstance(one, FxOptions)), None)
         fx_quotes = options.quote if options else np.zeros(0, int)
@@ -101,9 +103,8 @@ class HedgeInstruments:
             ),
             model.drivers.positions([rows[position].parts[0][3:] for position in fx_quotes]),
         )
-        names = CreditPlan(
-            np.zeros(1), resolved.credit.contracts, jax.tree.map(lambda rows: rows[:, None], resolved.credit.curves)
-        )
+        every = jax.tree.map(lambda rows: rows[:, None], resolved.credit.curves)
+        names = CreditPlan(np.zeros(1), resolved.credit.contracts, every, resolved.credit.proxies)
         return cls(tickets, market, names, {quote.quote: position for position, quote in enumerate(rows)})
 
     def signed(self, hedges: Iterable[tuple[str, str, float, str]]) -> np.ndarray:
@@ -123,7 +124,7 @@ def unit_values(hedges: MarketHedges, names: CreditPlan, quotes: Array, dealt: A
     """[quote]: the value of a notional of 1 of each quote's instrument, on its first side."""
     active = jnp.ones_like(hedges.curves.is_par_rate)
     levels, met = jax.vmap(lambda one: hedges.curves.solve(one, active))(jnp.stack([quotes, dealt]))
-    _, fit = credit.function((levels[:1], quotes[names.curves.quote]), names)
+    _, fit = credit.function((levels[:1], names.own_quotes(quotes)), names)
     values = by_quote(names, jnp.zeros_like(quotes), fit.value_per_quote) * (quotes - dealt)
     values = values.at[hedges.quote].set(hedges.values(quotes, levels[0], dealt, levels[1]))
     return nan_unless(jnp.all(met) & jnp.all(fit.met), values)

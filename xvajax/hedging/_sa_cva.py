@@ -93,7 +93,7 @@ def _moves(resolved: Resolved) -> list[tuple[Factor, int, float]]:
         {one.reference.counterparty: one for one in held_protection(job)},
     )
     for position, end in resolved.credit.pillars.items():
-        if (name := rows[position].parts[0]) != job.bank:
+        if (name := rows[position].parts[0]) != job.bank and name in parties:
             relation = held[name].hedge.relation if name in held else "direct"
             bucket = "8" if relation == "index" else _BUCKETS[parties[name].sector]
             group, grade = held[name].hedged if relation == "related" else name, GRADES.index(parties[name].rating)
@@ -119,7 +119,7 @@ def sa_cva(own: SaCvaPlan, plan: Plan, quotes: Array, parameters: Parameters) ->
         size = jnp.where(own.relative, quotes, 1.0)
         if own.has_upfronts:
             levels = calibrate(quotes, plan.market, parameters).levels
-            fit = credit.function((levels[None], quotes[own.names.curves.quote]), own.names)[1]
+            fit = credit.function((levels[None], own.names.own_quotes(quotes)), own.names)[1]
             size = by_quote(own.names, size, fit.per_spread)
         to_quotes, to_volatility = jax.grad(cva, (0, 1))(quotes, parameters.volatility)
         given = jnp.sum(to_volatility * parameters.volatility, axis=1)

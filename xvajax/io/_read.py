@@ -17,16 +17,17 @@ from xvajax.market._fixings import Fixing
 from xvajax.market._quotes import Quote
 from xvajax.market._ratings import Transition
 from xvajax.products._registry import trade_types
+from xvajax.products._trade import Trade
 
-_TABLES: dict[str, tuple[type[Record], ...]] = {
-    "quotes": (Quote,),
-    "trades": (),
-    "netting_sets": (NettingSet,),
-    "counterparties": (Counterparty,),
-    "fixings": (Fixing,),
-    "transitions": (Transition,),
-    "shocks": (Shock,),
-    "held_hedges": (HeldHedge,),
+_TABLES: dict[str, type[Record]] = {
+    "quotes": Quote,
+    "trades": Trade,
+    "netting_sets": NettingSet,
+    "counterparties": Counterparty,
+    "fixings": Fixing,
+    "transitions": Transition,
+    "shocks": Shock,
+    "held_hedges": HeldHedge,
 }
 _MOST_BYTES = 2**28
 
@@ -40,13 +41,17 @@ def load(path: str | os.PathLike[str]) -> Job:
         raise InputError(f"is not valid TOML: {error}; correct that line", str(path)) from None
     for key in sorted(settings.keys() & {*_TABLES, "origin"}):
         raise InputError("is not a setting; tables are the CSV files beside this one", str(path), key)
-    for name, kinds in _TABLES.items():
+    for name, kind in _TABLES.items():
         table = path.with_name(f"{name}.csv")
         if table.exists() or Job.model_fields[name].is_required():
-            settings[name] = _rows(
-                table, [column for kind in kinds or trade_types().values() for column in kind.field_names()]
-            )
+            settings[name] = read_table(table, kind)
     return Job(origin=Origin(str(path)), **settings)
+
+
+def read_table(path: Path, kind: type[Record]) -> list[dict[str, Any]]:
+    """The rows of a file of one kind of record."""
+    kinds = trade_types().values() if kind is Trade else [kind]
+    return _rows(path, [column for one in kinds for column in one.field_names()])
 
 
 def _text(path: Path) -> str:

@@ -16,7 +16,8 @@ BOOK = "(all)"
 class Counterparty(Record):
     """A credit name. `rating` and `sector` set its capital weights; `risk_weight` replaces the standardised one.
 
-    IRB weights need the one-year `default_probability`.
+    IRB weights need the one-year `default_probability`. A name without CDS has `beta` times the spreads of its
+    `proxy`: another name, an index, or `cross-section` for a fit on rating, sector and `region`.
     """
 
     counterparty: Name
@@ -25,6 +26,20 @@ class Counterparty(Record):
     risk_weight: Annotated[Number, Field(ge=0, le=12.5)] | None = None
     default_probability: Annotated[Rate, Field(gt=0, lt=1)] | None = None
     loss_given_default: Share | None = None
+    region: Name | None = None
+    proxy: Name | None = None
+    beta: Annotated[Number, Field(gt=0, le=20)] | None = None
+
+    @model_validator(mode="after")
+    def _check_proxy(self) -> Self:
+        if self.beta and not self.proxy:
+            raise InputError("means nothing without proxy; give that too, or leave it empty", key="beta")
+        return self
+
+    @property
+    def where(self) -> str:
+        """The counterparty's place, for error messages."""
+        return self.origin.place or f"counterparty {self.counterparty}"
 
 
 class NettingSet(Agreement):
@@ -46,7 +61,7 @@ class NettingSet(Agreement):
 
 
 class HeldHedge(Record):
-    """A position in a quote's own instrument, which CVA capital counts.
+    """A position in a quote's own instrument, at today's level.
 
     A CDS hedges `counterparty`, by default the name that it is on; `relation` says how the two are linked.
     """

@@ -34,12 +34,13 @@ def size_class(count: int, least: int = 1) -> int:
 class Room:
     """Size classes that are remembered by name, so that the batches of a job share shapes, and so programs."""
 
-    def __init__(self, spare: float = 0.0) -> None:
-        self._spare, self._sizes = spare, defaultdict[str, list[int]](list)
+    def __init__(self, spare: float = 0.0, **least: int) -> None:
+        """A new size has this share to `spare`. Names that begin with a keyword get at `least` that size."""
+        self._spare, self._least, self._sizes = spare, least, defaultdict[str, list[int]](list)
 
     def __call__(self, name: str, count: int, least: int = 1, *, spare: bool = True) -> int:
         """A size in use that holds `count` and is at most four times too large; or else a new one."""
-        sizes, count = self._sizes[name], max(count, least)
+        sizes, count = self._sizes[name], max(count, least, self._least.get(name.partition(" ")[0], 0))
         if not any(count <= size <= 4 * count for size in sizes):
             sizes.append(size_class(math.ceil(count * (1 + spare * self._spare))))
         return min(size for size in sizes if size >= count)

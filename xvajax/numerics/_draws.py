@@ -71,3 +71,15 @@ def refine(times: np.ndarray, normals: np.ndarray, finer: np.ndarray, extra: np.
             steps[n] = share * (ends[known] - walk) / np.sqrt(time - now) + np.sqrt(1 - share) * extra[n]
         now, walk = time, walk + steps[n] * np.sqrt(time - now)
     return steps
+
+
+def nearest_paths(times: np.ndarray, later: np.ndarray, elapsed: float) -> np.ndarray:
+    """[later step, step and then fresh draw]: orthonormal rows, which make a later day's normals of an earlier day's.
+
+    `later` are times from the later day. Of all such mixes, this keeps the Brownian paths nearest on those dates.
+    """
+    lengths = np.diff(times, prepend=0.0)
+    old = np.clip((later[:, None] + elapsed - (times - lengths)) / lengths, 0, 1) * np.sqrt(lengths)
+    new = np.tri(len(later)) * np.sqrt(np.diff(later, prepend=0.0))
+    left, _, right = np.linalg.svd(np.pad(new.T @ old, ((0, 0), (0, len(later)))), full_matrices=False)
+    return left @ right

@@ -27,6 +27,13 @@ class Lookup:
         column[ragged(counts)], weight[ragged(counts)] = matrix.indices, matrix.data
         return cls(column, weight)
 
+    def matrix(self, columns: int) -> sparse.csr_array:
+        """The same map as a sparse matrix."""
+        rows, width = self.column.shape
+        return sparse.csr_array(
+            (np.array(self.weight).ravel(), np.array(self.column).ravel(), np.arange(rows + 1) * width), (rows, columns)
+        )
+
     def __call__(self, vector: Array) -> Array:
         return jnp.sum(self.weight * vector[self.column], axis=-1)
 

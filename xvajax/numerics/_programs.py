@@ -26,7 +26,7 @@ _OPTIONS = {
 }
 # How hard to optimise a program for a CPU, given the shapes of its arguments.
 Effort = Callable[..., Literal["none", "some", "full"]]
-_FEW_ELEMENTS = 100_000
+_FEW_ELEMENTS, _SMALL_BYTES, _ALIGNMENT = 100_000, 2**16, 64
 
 
 def elements(*arguments: Any) -> int:
@@ -49,6 +49,18 @@ def _known(name: str) -> bool:
     return jax.default_backend() == "cpu"
 
 
+def _aligned(values: Any) -> Any:
+    """A large NumPy array that a CPU can read in place. Any other is copied, and run, behind the programs in hand."""
+    if not isinstance(values, np.ndarray) or values.nbytes < _SMALL_BYTES:
+        return values
+    if values.flags.c_contiguous and values.ctypes.data % _ALIGNMENT == 0:
+        return values
+    room = np.empty(values.nbytes + _ALIGNMENT, np.uint8)
+    copy = room[-room.ctypes.data % _ALIGNMENT :][: values.nbytes].view(values.dtype).reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
 class Program(Generic[Result]):
     """`jax.jit` for a function of pytrees that is never called under a trace. Threads may share it."""
 
@@ -66,7 +78,7 @@ class Program(Generic[Result]):
                 if key not in self._built:
                     self._built[key] = self._build(*key)
         compiled, results = self._built[key]
-        return jax.tree.unflatten(results, compiled(*leaves))
+        return jax.tree.unflatten(results, compiled(*map(_aligned, leaves)))
 
     def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any]:
         shapes, path, found = [jax.ShapeDtypeStruct(*one) for one in types], self._path(layout, types), []
@@ -95,7 +107,13 @@ class Program(Generic[Result]):
     def _path(self, layout: Any, types: Any) -> Path | None:
         folder, described = jax.config.values["jax_compilation_cache_dir"], str(layout)
         # A user's function is known here by its address alone, which says nothing of its code.
-        if not folder or "://" in folder or " at 0x" in described or jax.local_device_count() > 1:
+        if (
+            not folder
+            or not jax.config.values["jax_enable_compilation_cache"]
+            or "://" in folder
+            or " at 0x" in described
+            or jax.local_device_count() > 1
+        ):
             return None
         context = source_digest(), jax.__version__, jax.default_backend(), jax.config.values["jax_enable_x64"]
         name = f"{self._function.__module__}.{self._function.__qualname__}"

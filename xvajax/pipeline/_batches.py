@@ -1,7 +1,7 @@
 """Resolves some netting sets into the plan of one batch."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
@@ -22,6 +22,7 @@ from xvajax.pipeline._partition import LEAST_ALIKE, Share, currency_class
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._valuers import valuers_for
 from xvajax.products._options import Options
+from xvajax.products._positions import Positions
 
 _SPARE = 0.1
 
@@ -37,6 +38,7 @@ class Batch:
     holdings: dict[str, sparse.csr_array]  # by valuer, [trade, flow]: each trade's amount of the netted flows
     options: dict[type, Options]
     outstanding: Outstanding | None
+    positions: Callable[[], Positions] | None  # kept only where the batch is the whole book
 
     @classmethod
     def of(
@@ -67,7 +69,16 @@ class Batch:
             mitigants=mitigants_for(frame, book, drivers, calls, valuers.get("collapsed"), positions, pools),
             exposure=exposure,
         )
-        return cls(plan, book.sets, book.layout.reported, book.numbers, holdings, book.options, outstanding)
+        return cls(
+            plan,
+            book.sets,
+            book.layout.reported,
+            book.numbers,
+            holdings,
+            book.options,
+            outstanding,
+            None if size else positions,
+        )
 
 
 def spread_pools(frame: Frame, shares: Sequence[Share]) -> list[str]:

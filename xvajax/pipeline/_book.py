@@ -112,7 +112,9 @@ class Book:
 
         def term(owner: int) -> Term:
             date = self.trades[owner].mandatory_break
-            return Term(int(netting_set[owner]), until[owner], float(years_between(as_of, date)) if date else np.inf)
+            return Term(
+                int(owner), int(netting_set[owner]), until[owner], float(years_between(as_of, date)) if date else np.inf
+            )
 
         live = self.last_payments(as_of) > as_of
         live[np.concatenate([np.zeros(0, int), *(one.owner for one in self.options.values())])] = True

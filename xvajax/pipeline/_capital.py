@@ -32,19 +32,22 @@ class Protection(NamedTuple):
 
 
 def held_protection(job: Job) -> Iterator[Protection]:
-    """The CDS among the held hedges. This also checks that every hedge is on one of the job's quotes."""
+    """The CDS among the held hedges, if CVA capital counts them.
+
+    This also checks that every hedge is on one of the job's quotes.
+    """
     quotes, names = {one.quote: one for one in job.quotes}, {one.counterparty: one for one in job.counterparties}
     exposed = {one.counterparty for one in job.netting_sets}
     for hedge in job.held_hedges:
         with located(hedge.where):
-            if not job.capital or not (job.capital.sa_cva or job.capital.cva_charge == "full"):
-                raise InputError('counts only in CVA capital; set cva = "full" or sa_cva under [capital], or remove it')
             if hedge.quote not in quotes:
                 raise InputError(f"is not one of the job's quotes; {choices(hedge.quote, quotes)}")
             quote = quotes[hedge.quote]
             if not quote.kind.startswith("cds"):
-                if hedge.counterparty or hedge.relation != "direct" or not job.capital.sa_cva:
-                    raise InputError("is not a CDS, so it counts in sa_cva alone, and has no counterparty or relation")
+                if hedge.counterparty or hedge.relation != "direct":
+                    raise InputError("is not a CDS, so it has no counterparty or relation; leave them empty")
+                continue
+            if not job.capital or not (job.capital.sa_cva or job.capital.cva_charge == "full"):
                 continue
             name, hedged = quote.parts[0], hedge.counterparty or quote.parts[0]
             if name not in names:
@@ -137,8 +140,9 @@ def _irb(parties: list[Counterparty], settings: Capital, rules: Rules) -> Irb:
     own, rows = rules["irb"], []
     for one in parties:
         if one.default_probability is None:
-            where = one.origin.place or f"counterparty {one.counterparty}"
-            raise InputError("is missing, and IRB weights need it; give it, as in 0.25%", where, "default_probability")
+            raise InputError(
+                "is missing, and IRB weights need it; give it, as in 0.25%", one.where, "default_probability"
+            )
         kind = exposure_class(one.sector)
         probability = max(one.default_probability, own["least_default_probability"] * (kind != "sovereign"))
         loss = own["loss_given_default"][kind] if one.loss_given_default is None else one.loss_given_default

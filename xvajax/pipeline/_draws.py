@@ -14,7 +14,7 @@ from xvajax.exposure._timeline import Timeline
 from xvajax.job._simulation import Simulation
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import size_class
-from xvajax.numerics._draws import pseudo_normals, refine, sobol_normals, stratified_normals
+from xvajax.numerics._draws import nearest_paths, pseudo_normals, refine, sobol_normals, stratified_normals
 
 _CHUNK_PATHS, _LEAST_TAIL = 4096, 100
 _MADE: WeakValueDictionary[tuple["Sampler", int], Draws] = WeakValueDictionary()
@@ -51,6 +51,9 @@ class Sampler:
     chunks: int
     block: int = 0
     training: bool = False
+    earlier: "Sampler | None" = None
+    elapsed: float = 0.0
+    kept: tuple[int, ...] = ()  # for each of `times`, the earlier sampler's step to the same date, or 0
 
     @classmethod
     def of(cls, simulation: Simulation, timeline: Timeline, events: np.ndarray | None, factors: int) -> Self:
@@ -64,7 +67,14 @@ class Sampler:
 
     def for_training(self, paths: int) -> Self:
         """One chunk of paths that are independent of the job's."""
-        return replace(self, part=-(-paths // self.replications), chunks=1, training=True)
+        earlier = self.earlier and self.earlier.for_training(paths)
+        return replace(self, part=-(-paths // self.replications), chunks=1, training=True, earlier=earlier)
+
+    def after(self, earlier: "Sampler", before: Timeline, now: Timeline) -> Self:
+        """With paths that stay as near as they can to an earlier day's."""
+        old, new = np.unique(before.dates), np.unique(now.dates)[1:]
+        kept = tuple(np.where(np.isin(new, old), np.searchsorted(old, new), 0).tolist())
+        return replace(self, earlier=earlier, elapsed=float(years_between(old[0], now.dates[0])), kept=kept)
 
     @property
     def chunk_paths(self) -> int:
@@ -89,8 +99,14 @@ class Sampler:
         step, bridge = np.zeros((2, self.dates, factors, paths))
         rest = None if self.events is None else np.zeros((size_class(len(inner) + 1), factors, paths))
         between = stratified_normals if self.sobol else pseudo_normals
+        earlier, kept = self.earlier and self.earlier.draws(chunk), np.array(self.kept, int)
+        if self.earlier:
+            steps, mix = len(self.earlier.times), nearest_paths(np.array(self.earlier.times), times, self.elapsed)
         for replication in range(self.replications):
-            seeds = [[self.seed, replication, use + 10 * self.training] for use in (1, 2, 3, 4)]
+            seeds = [
+                [self.seed, replication, use + 10 * self.training + 20 * bool(earlier) * (use < 4)]
+                for use in (1, 2, 3, 4)
+            ]
             points, later = range(chunk * count, (chunk + 1) * count), [[*seed, chunk] for seed in seeds]
             normals = (
                 sobol_normals(grid, factors, points, seeds[0])
@@ -100,11 +116,15 @@ class Sampler:
             if len(times) > len(grid):
                 normals = refine(grid, normals, times, between((len(times), factors, count), later[2]))
             own = slice(replication * count, (replication + 1) * count)
+            if earlier:
+                normals = np.tensordot(mix, np.concatenate([earlier.step[1 : steps + 1, :, own], normals]), 1)
             step[1 : len(times) + 1, :, own] = normals
             if not self.training:
                 bridge[1 : len(times) + 1, :, own] = pseudo_normals(normals.shape, later[1])
             if rest is not None and len(inner):
                 rest[1 : len(inner) + 1, :, own] = _still_to_come(times, normals, inner, between, later[3])
+        if earlier and not self.training:
+            bridge[1 + np.flatnonzero(kept)] = earlier.bridge[kept[kept > 0]]
         uniform = (np.arange(chunk * paths, (chunk + 1) * paths) * (5**0.5 - 1) / 2) % 1
         return Draws(step, None if self.training else bridge, rest, uniform)
 

@@ -6,7 +6,8 @@ from functools import partial
 import jax
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree
+from xvajax.exposure._valuer import Grouping
+from xvajax.numerics._arrays import Array
 from xvajax.numerics._programs import Program
 from xvajax.numerics._statistics import standard_error
 from xvajax.pipeline._failures import check_margin
@@ -19,15 +20,22 @@ _REPORTED = ("epe", "ene", "collateral", "margin_received", "margin_posted")
 STANDS_FOR = {"owed": "epe", "owing": "ene", "unsecured": "epe"}
 
 
-@pytree
+@dataclass(frozen=True)
 class Estimate:
-    """A Monte Carlo figure. The last axis is the netting sets followed by the whole book."""
+    """A Monte Carlo figure: [..., netting set and then the book, all paths and then each replication]."""
 
-    value: Array
-    error: Array
+    samples: np.ndarray
+
+    @property
+    def value(self) -> np.ndarray:
+        return self.samples[..., 0]
+
+    @property
+    def error(self) -> np.ndarray:
+        return standard_error(self.samples[..., 1:])
 
 
-@pytree
+@dataclass(frozen=True)
 class Estimates:
     """All the figures of a run. Profiles and capital are by grid date."""
 
@@ -99,23 +107,29 @@ def _adjust_samples(ledger: Ledger, terms: Terms, profiles: Profiles) -> tuple[d
     return jax.vmap(partial(ledger.adjust, terms), -1, -1)(profiles)
 
 
+def with_book(reported: Grouping, samples: Array) -> np.ndarray:
+    """From [..., netting set in law, sample] to [..., netting set and then the book, sample]."""
+    by_set = reported.host_total(samples, axis=-2)
+    return np.concatenate([by_set, by_set.sum(axis=-2, keepdims=True)], axis=-2)
+
+
+def adjusted(ledger: Ledger, terms: Terms, profiles: Profiles) -> tuple[dict[str, np.ndarray], ...]:
+    """The adjustments with their sums, and the capital profiles, as `with_book` gives samples."""
+    xva, capital = finite(_adjust_samples(ledger, terms, profiles))
+    return tuple(
+        {name: with_book(ledger.reported, samples) for name, samples in figures.items()}
+        for figures in (ledger.settings.with_sums(xva), capital)
+    )
+
+
 def estimates(run: Run) -> Estimates:
     """The adjustments and the exposure profiles."""
     ledger, terms, simulation = run.ledger, run.terms, run.once(simulate)
-
-    def of_samples(samples: np.ndarray) -> Estimate:
-        return Estimate(samples[..., 0], standard_error(samples[..., 1:]))
-
-    def estimate(samples: Array) -> Estimate:
-        by_set = ledger.reported.host_total(samples, axis=-2)
-        return of_samples(np.concatenate([by_set, by_set.sum(axis=-2, keepdims=True)], axis=-2))
-
-    xva, capital = finite((_adjust_samples(ledger, terms, simulation.profiles), simulation.pfe))[0]
-    profiles = {name: estimate(simulation.profiles[name]) for name in _REPORTED if name in simulation.profiles}
-    found = Estimates(
-        {name: estimate(samples) for name, samples in ledger.settings.with_sums(xva).items()},
-        profiles | {"pfe": of_samples(simulation.pfe)},
-        {name: estimate(samples) for name, samples in capital.items()},
-    )
+    xva, capital = adjusted(ledger, terms, simulation.profiles)
+    shown = {
+        name: with_book(ledger.reported, simulation.profiles[name]) for name in _REPORTED if name in simulation.profiles
+    }
+    profiles = {name: Estimate(samples) for name, samples in (shown | {"pfe": finite(simulation.pfe)}).items()}
+    found = Estimates(jax.tree.map(Estimate, xva), profiles, jax.tree.map(Estimate, capital))
     check_margin(run.resolved, {name: one.value[0] for name, one in profiles.items()})
     return found

@@ -16,6 +16,7 @@ from xvajax.numerics._programs import Program
 from xvajax.pipeline._batches import Batch
 from xvajax.pipeline._implied import market_implied_program
 from xvajax.pipeline._market import MarketFit
+from xvajax.pipeline._plan import CreditPlan
 from xvajax.pipeline._prepare import BookNotes
 from xvajax.pipeline._resolve import Resolved
 
@@ -54,16 +55,26 @@ def check_market(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None
         )
 
 
-def check_credit(resolved: Resolved, quotes: np.ndarray, levels: Array, met: Array) -> None:
+def check_credit(resolved: Resolved, plan: CreditPlan, quotes: np.ndarray, levels: Array, met: Array) -> None:
     """Refuse the first CDS quote that the shorter ones leave no hazard rate for."""
-    plan = resolved.credit_plan
+    for position in np.asarray(plan.proxies.peers) if plan.proxies else ():
+        if quotes[position] <= 0:
+            raise _unfit(resolved, quotes, position, "a cross-sectional fit takes its logarithm; give a spread above 0")
     for netting_set, party in np.argwhere(~np.asarray(met).all(axis=-1)):
         curve = jax.tree.map(lambda rows, name=(netting_set, party): np.asarray(rows)[name], plan.curves)
         for pillar in range(int(curve.used.sum())):
             shorter = replace(curve, used=np.arange(len(curve.used)) <= pillar)
-            if not np.all(_solve_credit(shorter, quotes[curve.quote], plan.contracts, levels)[1]):
+            if not np.all(
+                _solve_credit(shorter, plan.own_quotes(quotes)[netting_set, party], plan.contracts, levels)[1]
+            ):
                 break
         cause = "no hazard rate of 0 or more reprices it, given the shorter quotes"
+        if curve.quote[pillar] >= len(quotes):
+            name = resolved.credit.names[np.flatnonzero(resolved.credit.curves.quote[:, 0] == curve.quote[0])[0]]
+            where = next(one.where for one in resolved.job.counterparties if one.counterparty == name)
+            raise InputError(
+                "gives spreads that no hazard rates of 0 or more reprice; check it, and beta", where, "proxy"
+            )
         raise _unfit(resolved, quotes, curve.quote[pillar], f"{cause}; check it against them and the recovery rate")
 
 

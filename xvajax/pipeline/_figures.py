@@ -25,12 +25,16 @@ def _means(smooth: bool, simulator: Simulator, prepared: Prepared, weights: Prof
     return {name: values[..., 0] / blocks.uniform.size for name, values in sums.items()}
 
 
-def figures(plan: Plan, market: Market, terms: Terms, reversion: Array) -> dict[str, Array]:
+def figures(
+    plan: Plan, market: Market, terms: Terms, reversion: Array, *, allocating: bool = False
+) -> dict[str, Array]:
     """Each adjustment [netting set], from one copy of the market."""
     weights = path_weights(terms, plan.ledger) if plan.ledger.weighs_paths else {}
-    simulator = Simulator(plan.book.for_paths(), reversion, plan.precision, plan.devices)
+    simulator = Simulator(
+        plan.book.for_paths(), reversion, plan.precision, plan.devices, first_order=allocating, allocating=allocating
+    )
     inputs = simulator, prepare(market, plan.book, reversion), weights, plan.blocks
-    profiles = with_smooth_derivative(_means, *inputs) if plan.book.jumps else _means(False, *inputs)
+    profiles = with_smooth_derivative(_means, *inputs) if plan.book.jumps and not allocating else _means(False, *inputs)
     return jax.tree.map(plan.ledger.reported.total, plan.ledger.adjust(terms, profiles)[0])
 
 
@@ -41,7 +45,7 @@ def evaluate(plan: Plan, quotes: Array, parameters: Parameters) -> dict[str, Arr
     plan = jax.lax.optimization_barrier(plan)
     market = calibrate(quotes, plan.market, parameters)
     market, reversion = copies(market, 1), reversion_of(market, parameters)
-    parties = credit((market.levels, quotes[plan.credit.curves.quote]), plan.credit)
+    parties = credit((market.levels, plan.credit.own_quotes(quotes)), plan.credit)
     return plan.ledger.settings.with_sums(
         figures(plan, market, Terms(market.levels, market.spreads, parties), reversion)
     )

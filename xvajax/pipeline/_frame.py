@@ -6,13 +6,16 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
+from xvajax._errors import InputError
 from xvajax.calibration._model_plan import ModelPlan
-from xvajax.conventions._tenors import years_between
+from xvajax.conventions._tenors import days, years_between
 from xvajax.exposure._collapsed import usual_terms
 from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.exposure._timeline import Timeline
 from xvajax.job._job import Job
+from xvajax.job._parties import NettingSet
 from xvajax.market._curves import Curves
 from xvajax.market._quotes import Quotes
 from xvajax.market._spreads import Spreads
@@ -25,49 +28,103 @@ from xvajax.products._pieces import Scripted
 
 
 @dataclass(frozen=True)
+class Needs:
+    """What some trades and agreements ask of the simulation."""
+
+    currencies: dict[str, str]  # each with a place that needs it
+    agreements: list[NettingSet]  # one for each margin period and call frequency
+    horizon: np.datetime64  # the last day with exposure
+    last_payment: np.datetime64
+    last_event: np.datetime64
+    last_flows: dict[str, np.datetime64]  # by currency
+    events: np.ndarray | None  # contracts' dates; `None` if there are no contracts
+
+    @classmethod
+    def of(cls, job: Job, book: Book) -> Self:
+        as_of, options, last_flows = days(job.as_of)[()], book.options.values(), dict[str, np.datetime64]()
+        for flows in (book.flows, *(one.needs for one in options)):
+            for name in pd.unique(flows["currency"]):
+                last_flows[name] = flows["pay"][flows["currency"] == name].max(initial=last_flows.get(name, as_of))
+        payments, scripted = book.last_payments(as_of), book.options.get(Scripted)
+        return cls(
+            book.currencies(job),
+            _distinct(book.layout.agreements),
+            np.minimum(payments, book.ends).max(initial=as_of),
+            payments.max(initial=as_of),
+            max([as_of, *(one.last_event.max() for one in options)]),
+            last_flows,
+            np.concatenate([piece.contract.dates for piece, _ in scripted.items]) if scripted else None,
+        )
+
+    def __or__(self, other: "Needs") -> "Needs":
+        events = [one for one in (self.events, other.events) if one is not None]
+        return Needs(
+            other.currencies | self.currencies,
+            _distinct([*self.agreements, *other.agreements]),
+            max(self.horizon, other.horizon),
+            max(self.last_payment, other.last_payment),
+            max(self.last_event, other.last_event),
+            dict(sorted([*self.last_flows.items(), *other.last_flows.items()])),
+            np.unique(np.concatenate(events)) if events else None,
+        )
+
+
+def _distinct(agreements: Sequence[NettingSet]) -> list[NettingSet]:
+    return list({(one.close_out_days, one.call_lag_days): one for one in agreements}.values())
+
+
+@dataclass(frozen=True)
 class Frame:
     """It is settled by the whole book, so that no figure depends on how the book is cut into batches."""
 
     job: Job
+    needs: Needs
     curves: Curves
     spreads: Spreads
     model: ModelPlan
     dates: np.ndarray  # the grid, without padding
     timeline: Timeline
-    events: np.ndarray | None  # contracts' future dates between simulated dates; `None` if there are no contracts
-    last_payment: np.datetime64
+    events: np.ndarray | None  # contracts' future dates between simulated dates
     terms: int  # of the fast path's series
+    earlier: "Frame | None"  # an earlier day's, whose grid dates and draws this keeps
 
     @classmethod
-    def of(cls, portfolio: Portfolio, books: Sequence[Book], quotes: Quotes) -> Self:
-        job, curves, conventions = portfolio.job, portfolio.curves, portfolio.conventions
-        as_of, options = curves.as_of, [one for book in books for one in book.options.values()]
-        needed = {name: place for book in reversed(books) for name, place in book.currencies(job).items()}
-        model = ModelPlan.of(needed, quotes, curves, portfolio.fixings, conventions, job.models)
-        payments, ends = np.concatenate([[book.last_payments(as_of), book.ends] for book in books], axis=1)
-        calendar = conventions.home_index(job.currency).calendar
-        dates = job.simulation.dates(as_of, np.minimum(payments, ends).max(initial=as_of), calendar)
-        last_event = np.concatenate([dates[:1], *(one.last_event for one in options)]).max()
-        timeline = Timeline.of(dates, job.netting_sets, last_event)
-        contracts = [
-            item[0].contract for book in books if Scripted in book.options for item in book.options[Scripted].items
-        ]
-        events = np.setdiff1d(np.concatenate([one.dates for one in contracts]), timeline.dates) if contracts else None
-        last_pay = np.zeros(len(model.drivers.currencies))
-        for flows in (*(book.flows for book in books), *(one.needs for one in options)):
-            np.maximum.at(last_pay, model.drivers.positions(flows["currency"]), years_between(as_of, flows["pay"]))
-        times = years_between(as_of, timeline.dates)
+    def of(cls, portfolio: Portfolio, quotes: Quotes, needs: Needs, earlier: "Frame | None" = None) -> Self:
+        job, curves, conventions, as_of = portfolio.job, portfolio.curves, portfolio.conventions, portfolio.curves.as_of
+        model = ModelPlan.of(needs.currencies, quotes, curves, portfolio.fixings, conventions, job.models)
+        if earlier is None:
+            dates = job.simulation.dates(as_of, needs.horizon, conventions.home_index(job.currency).calendar)
+        elif len(dates := np.append(as_of, earlier.dates[earlier.dates > as_of])) == 1:
+            raise InputError(f"{as_of} is past the earlier job's last grid date; compare nearer dates", key="as_of")
+        timeline = Timeline.of(dates, needs.agreements, needs.last_event)
+        events = None if needs.events is None else np.setdiff1d(needs.events[needs.events > as_of], timeline.dates)
+        last_flows = years_between(as_of, [needs.last_flows.get(name, as_of) for name in model.drivers.currencies])
+        terms = usual_terms(years_between(as_of, timeline.dates), last_flows, model.parameters.reversion)
         return cls(
             job,
+            needs,
             curves,
             Spreads(quotes, as_of),
             model,
             dates,
             timeline,
-            None if events is None else events[events > as_of],
-            payments.max(initial=as_of),
-            job.simulation.terms or usual_terms(times, last_pay, model.parameters.reversion),
+            events,
+            job.simulation.terms or terms,
+            earlier,
         )
+
+    def holds(self, needs: Needs) -> bool:
+        """Whether its own dates and currencies serve for other trades and agreements too."""
+        own, both = self.needs, self.needs | needs
+        dates = (
+            self.job.simulation.horizon or needs.horizon <= self.dates[-1],
+            both.last_event <= self.timeline.dates[-1],
+        )
+        contracts = needs.events is None or (own.events is not None and np.isin(needs.events, own.events).all())
+        alike = set(needs.currencies) <= set(self.model.drivers.currencies) and len(both.agreements) == len(
+            own.agreements
+        )
+        return bool(all(dates) and contracts and alike)
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -78,12 +135,13 @@ class Frame:
     def collateral_rates(self) -> CollateralRates | None:
         """By the job's netting sets."""
         sets = self.job.netting_sets
-        dates, places = (self.timeline.dates, self.last_payment), [one.where for one in sets]
+        dates, places = (self.timeline.dates, self.needs.last_payment), [one.where for one in sets]
         return CollateralRates.of(sets, places, *dates, self.curves, self.spreads)
 
     @cached_property
     def sampler(self) -> Sampler:
-        return Sampler.of(self.job.simulation, self.timeline, self.events, len(self.model.drivers.names))
+        sampler = Sampler.of(self.job.simulation, self.timeline, self.events, len(self.model.drivers.names))
+        return sampler.after(self.earlier.sampler, self.earlier.timeline, self.timeline) if self.earlier else sampler
 
     @cached_property
     def training(self) -> Draws:

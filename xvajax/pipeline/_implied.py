@@ -24,7 +24,7 @@ market_implied_program = Program(market_implied)
 def implied_quotes(market_plan: MarketPlan, credit_plan: CreditPlan, quotes: Array, parameters: Parameters) -> Array:
     """Every quote, or NaN if the calibration failed."""
     market, fit = calibrate.function(quotes, market_plan, parameters)
-    _, names = credit.function((market.levels[None], quotes[credit_plan.curves.quote]), credit_plan)
+    _, names = credit.function((market.levels[None], credit_plan.own_quotes(quotes)), credit_plan)
     return nan_unless(
         jnp.all(names.met), by_quote(credit_plan, market_implied(market_plan, quotes, fit), names.implied)
     )

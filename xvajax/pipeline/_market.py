@@ -1,7 +1,10 @@
 """From quotes to the market that all netting sets share, and to each set's survival probabilities."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from xvajax.adjustments._integrals import Party
 from xvajax.calibration._credit import CreditCurve
@@ -26,16 +29,31 @@ class MarketFit:
 
 @Stage
 def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[Market, MarketFit]:
-    """Bootstrap the curves and the model. If any quote is not met, the market makes every figure NaN."""
+    """Bootstrap the curves and the model. If any quote is not met, the market makes every figure NaN.
+
+    The quotes may be followed by shifts: of the zero rates, or of each volatility and then each mean reversion.
+    """
     levels, curves_met = plan.curves.solve(quotes, jnp.ones_like(plan.curves.is_par_rate))
-    dynamics, model_met = plan.model.solve(quotes, levels, parameters)
+    if plan.shifted == "zero-rates":
+        levels += plan.curves.level_matrix[:, : len(curves_met)] @ quotes[-len(curves_met) :]
+    more_volatility, more_reversion = jnp.zeros_like(parameters.volatility), jnp.zeros_like(parameters.reversion)
+    if plan.shifted == "parameters":
+        shifts, more_reversion = jnp.split(
+            quotes[-more_volatility.size - len(more_reversion) :], [more_volatility.size]
+        )
+        more_volatility = shifts.reshape(more_volatility.shape)
+    dynamics, model_met = plan.model.solve(quotes, levels, parameters, more_reversion)
+    if plan.held:
+        volatility, reversion = jax.lax.stop_gradient((dynamics.volatility, dynamics.reversion))
+        dynamics = replace(dynamics, volatility=volatility, reversion=reversion + more_reversion)
+    dynamics = replace(dynamics, volatility=dynamics.volatility + more_volatility)
     market = Market(
         nan_unless(jnp.all(jnp.concatenate([curves_met, *map(jnp.ravel, model_met.values())])), levels),
         Steps.of(dynamics, plan.times, plan.step_nodes),
         dynamics.volatility,
         dynamics.correlation,
         quotes[plan.spread_quote],
-        None if plan.model.fitted is None else dynamics.reversion,
+        None if plan.moved_reversion is None else dynamics.reversion,
     )
     return market, MarketFit(levels, dynamics, curves_met, model_met)
 
@@ -77,6 +95,14 @@ def by_quote(plan: CreditPlan, others: Array, values: Array) -> Array:
     return jnp.where(
         count > 0, jnp.zeros_like(others).at[position].add(values, mode="drop") / jnp.maximum(count, 1), others
     )
+
+
+def by_quote_on_host(plan: CreditPlan, others: Array, values: Array) -> np.ndarray:
+    """`by_quote` in NumPy."""
+    merged, position = np.array(others), np.asarray(plan.curves.quote)[..., :-1]
+    quoted = np.asarray(plan.curves.used) & (position < len(merged))
+    merged[position[quoted]] = np.asarray(values)[quoted]
+    return merged
 
 
 def reversion_of(market: Market, parameters: Parameters) -> Array:

@@ -1,8 +1,5 @@
 """Which adjustments a job has the inputs for, and which combinations of settings it cannot have."""
 
-from collections.abc import Sequence
-
-import jax
 import numpy as np
 
 from xvajax._errors import InputError, located
@@ -12,9 +9,8 @@ from xvajax.job._job import Job
 from xvajax.market._ratings import Migration
 from xvajax.market._spreads import Spreads
 from xvajax.numerics._lookup import Lookup
-from xvajax.pipeline._batches import Batch
 from xvajax.pipeline._book import Layout
-from xvajax.pipeline._capital import projection
+from xvajax.pipeline._capital import Outstanding, projection
 from xvajax.pipeline._frame import Frame
 from xvajax.pipeline._ledger import Ledger
 
@@ -39,6 +35,8 @@ def check_settings(job: Job) -> None:
         problem = 'no netting set uses these; set initial_margin to "historical", or remove them'
         raise InputError(problem, job.shocks[0].origin.place or "shocks")
     Migration(job.transitions)
+    for party in (one for one in job.counterparties if one.proxy and job.capital and job.capital.sa_cva):
+        raise InputError("is not supported with sa_cva; give the name CDS quotes of its own", party.where, "proxy")
     if job.capital and (job.capital.exposure == "imm" or job.capital.sa_cva):
         least = job.capital.parameters()["sa_ccr"]["least_margin_days"]
         for one in (one for one in job.netting_sets if one.has_csa and one.close_out_days * 5 / 7 < least):
@@ -53,13 +51,11 @@ def check_settings(job: Job) -> None:
             raise InputError(f'{problem}; set close_out = "risk-free"', one.where)
 
 
-def ledger_for(frame: Frame, layout: Layout, batches: Sequence[Batch], members: Sequence[np.ndarray]) -> Ledger:
-    """For the whole book's `layout`, from the batches and the positions of their netting sets in law."""
+def ledger_for(frame: Frame, layout: Layout, outstanding: Outstanding | None, pooled: bool) -> Ledger:
+    """For the whole book's `layout`."""
     job, curves, timeline, currencies = frame.job, frame.curves, frame.timeline, frame.model.drivers.currencies
     times, prices, capital = frame.times[timeline.on_grid], {"xva/tax_rate": job.xva.tax_rate}, None
-    if job.capital:
-        order = np.argsort(np.concatenate(members))
-        outstanding = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *(one.outstanding for one in batches))
+    if job.capital and outstanding:
         capital = projection(frame, job.capital, layout, outstanding)
         prices |= {"capital/cost": job.capital.cost, "capital/funding_share": job.capital.funding_share or None}
     funding, rates = _funding_weights(job, frame.spreads, times), frame.collateral_rates
@@ -77,7 +73,7 @@ def ledger_for(frame: Frame, layout: Layout, batches: Sequence[Batch], members: 
         settings=job.xva,
         metrics=computed,
         coupled=_coupled(job, computed, capital),
-        pooled=any(batch.plan.mitigants.pools for batch in batches),
+        pooled=pooled,
     )
 
 

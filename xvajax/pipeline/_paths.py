@@ -55,6 +55,7 @@ class Simulator:
     cells: int = static(default=1)  # equal parts of a block that are summed apart
     smooth: bool = static(default=False)  # whether jumps are ramps
     first_order: bool = static(default=False)  # as in `Paths`
+    allocating: bool = static(default=False)  # whether derivatives are for shares that add up
 
     def walk(self, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None = None) -> Walk:
         """With `path_weights` for these netting sets, and the totals of any pools that are in several batches."""
@@ -111,8 +112,10 @@ class Simulator:
         return jax.lax.scan(step, starts, dates)[1]
 
     def _date(self, states: Named, today: Named, now: Paths, block: Block) -> tuple[Named, Named]:
-        plan, collateral, states = self.plan, self.plan.mitigants.collateral, dict(states)
-        states["valuers"], position = self._position(states["valuers"], today, now, block)
+        valuers, position = self._position(states["valuers"], today, now, block)
+        if self.allocating:
+            self = replace(self, plan=replace(self.plan, mitigants=self.plan.mitigants.in_proportion(position.value)))
+        plan, collateral, states = self.plan, self.plan.mitigants.collateral, states | {"valuers": valuers}
         (calls, weights), cover, discount = today["calls"], None, now.unit[:, 0]
         if collateral:
             held = states["margin"], states["collateral"]

@@ -1,12 +1,17 @@
 """The arrays that the compiled function takes. None depends on a quote's value."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from xvajax.adjustments._funding import Pools
 from xvajax.calibration._credit import Contracts, CreditCurve
 from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._model import ModelSystem
+from xvajax.calibration._proxies import Proxies
 from xvajax.capital._exposure import RegulatoryExposure
 from xvajax.exposure._collateral import Collateral
 from xvajax.exposure._collateral_rates import CollateralRates
@@ -17,6 +22,7 @@ from xvajax.exposure._valuer import Grouping
 from xvajax.models._hull_white import Quadrature
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._kinks import magnitude, safe_divide
 from xvajax.pipeline._ledger import Ledger
 
 
@@ -29,6 +35,13 @@ class MarketPlan:
     model: ModelSystem
     step_nodes: Quadrature
     spread_quote: Array
+    held: bool = static(default=False)  # whether derivatives leave the calibrated model as it is
+    shifted: Literal["zero-rates", "parameters"] | None = static(default=None)  # what shifts follow the quotes
+
+    @property
+    def moved_reversion(self) -> Array | None:
+        """[currency]: whether anything moves its mean reversion."""
+        return np.ones(len(self.model.fx_signs), bool) if self.shifted == "parameters" else self.model.fitted
 
 
 @pytree
@@ -38,6 +51,11 @@ class CreditPlan:
     times: Array  # years to each grid date
     contracts: Contracts
     curves: CreditCurve  # [netting set, party]: the counterparty, then the bank if it is named
+    proxies: Proxies | None
+
+    def own_quotes(self, quotes: Array) -> Array:
+        """[netting set, party, pillar + 1]: each curve's quotes, or the spreads that stand in for them."""
+        return (jnp.append(quotes, self.proxies.spreads(quotes)) if self.proxies else quotes)[self.curves.quote]
 
 
 @pytree
@@ -51,6 +69,25 @@ class Mitigants:
     margin: InitialMargin | None
     security: Security | None
     pools: Pools | None
+
+    def in_proportion(self, value: Array) -> Self:
+        """The same, with fixed amounts that in derivatives grow as the mean size of the value [netting set, path] does.
+
+        So doubling every trade doubles every profile, and Euler's shares add up.
+        """
+        size = magnitude(value).mean(axis=-1, keepdims=True)
+        growth = 1 + safe_divide(size - jax.lax.stop_gradient(size), jax.lax.stop_gradient(size))
+
+        def grown(terms: Any, *names: str) -> Any:
+            given = [name for name in names if getattr(terms, name, None) is not None]
+            return terms and replace(terms, **{name: getattr(terms, name) * growth for name in given})
+
+        return replace(
+            self,
+            collateral=grown(self.collateral, "threshold", "minimum", "rounding", "independent", "opening"),
+            margin=grown(self.margin, "threshold", "reported"),
+            security=grown(self.security, "value", "sharing"),
+        )
 
 
 @pytree

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from xvajax._errors import InputError, located
 from xvajax.calibration._credit import CreditNames
 from xvajax.calibration._curves import CurvePlan
+from xvajax.calibration._proxies import Profile
 from xvajax.conventions._indices import Conventions
 from xvajax.job._job import Job
 from xvajax.market._fixings import Fixings
@@ -20,7 +22,7 @@ from xvajax.numerics._arrays import Room
 from xvajax.pipeline._batches import Batch, batches_for, spread_pools
 from xvajax.pipeline._capital import held_protection
 from xvajax.pipeline._draws import nearest_divisor
-from xvajax.pipeline._frame import Frame
+from xvajax.pipeline._frame import Frame, Needs
 from xvajax.pipeline._metrics import check_settings, ledger_for
 from xvajax.pipeline._partition import Partition, refuse_beyond_memory
 from xvajax.pipeline._plan import CreditPlan, MarketPlan, Plan
@@ -34,7 +36,8 @@ _KEPT_DRAWS = 2**26  # bytes
 class Resolved:
     """A job's plans, with all that is needed to label its results and to explain its failures."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, needs: Needs | None = None, earlier: Frame | None = None, block: int = 0) -> None:
+        """Jobs that meet the same further `needs` have the same paths, and with one `block` the same ramps."""
         self.job = job
         with located(job.where):
             check_settings(job)
@@ -42,15 +45,13 @@ class Resolved:
             self.partition = Partition(self.portfolio)
             shares = self.partition.shares()
             books = [self.portfolio.book(one.sets) for one in shares]
-            self.frame = frame = Frame.of(self.portfolio, books, self.quotes)
+            needs = reduce(or_, [*(Needs.of(job, book) for book in books), *filter(None, [needs])])
+            self.frame = frame = Frame.of(self.portfolio, self.quotes, needs, earlier)
             self.model, self.dates, self.pools = frame.model, frame.dates, len(spread_pools(frame, shares))
-            self.names = {one.counterparty: one.where for one in job.netting_sets}
-            self.names |= {one.reference.counterparty: one.hedge.where for one in held_protection(job)}
-            self.names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
-            self.credit = CreditNames.of(self.names, self.quotes, self.curves.curves, job.credit)
+            self.credit = self._credit_names()
             self.lanes, self.batches = self.partition.lanes(shares), batches_for(frame, shares, books)
             self._resolve_plans()
-            self._resolve_paths()
+            self._resolve_paths(block)
 
     def _resolve_market(self) -> None:
         job, conventions = self.job, Conventions(self.job.conventions)
@@ -63,31 +64,51 @@ class Resolved:
         self.curves, self.as_of = CurvePlan.of(quotes, fx, fixings, conventions, job.curves, reversion), fixings.as_of
         self.portfolio = Portfolio.of(job, conventions, fixings, self.curves.curves)
 
+    def _credit_names(self) -> CreditNames:
+        job = self.job
+        names = {one.counterparty: one.where for one in job.netting_sets}
+        names |= {one.reference.counterparty: one.hedge.where for one in held_protection(job)}
+        held = {one.quote: one.where for one in job.held_hedges}
+        names |= {one.parts[0]: held[one.quote] for _, one in self.quotes.of("cds", "cds_upfront") if one.quote in held}
+        names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
+        names |= dict.fromkeys(job.credit.indices, f"{job.where}: credit.indices")
+        profiles = [
+            Profile(
+                one.counterparty,
+                one.proxy,
+                one.beta or 1.0,
+                {"rating": one.rating, "sector": one.sector, "region": one.region or ""},
+                one.where,
+            )
+            for one in job.counterparties
+        ]
+        return CreditNames.of(names, self.quotes, self.curves.curves, job.credit, profiles)
+
     def _resolve_plans(self) -> None:
-        job, frame, layout = self.job, self.frame, self.portfolio.layout(range(len(self.job.netting_sets)))
+        job, frame, credit = self.job, self.frame, self.credit
+        self.layout = layout = self.portfolio.layout(range(len(job.netting_sets)))
         # [batch]: the positions of its netting sets in law.
         self.members = [np.flatnonzero(np.isin(layout.owner, batch.sets)) for batch in self.batches]
-        number = {name: position for position, name in enumerate(self.names)}
+        order = np.argsort(np.concatenate(self.members))
+        self.outstanding = jax.tree.map(
+            lambda *parts: np.concatenate(parts)[order], *(one.outstanding for one in self.batches)
+        )
+        ledger = ledger_for(frame, layout, self.outstanding, any(one.plan.mitigants.pools for one in self.batches))
+        number = {name: position for position, name in enumerate(credit.names)}
         parties = np.array(
             [[number[name] for name in (one.counterparty, job.bank) if name] for one in layout.agreements]
         )
-        ledger, steps = (
-            ledger_for(frame, layout, self.batches, self.members),
+        steps, curves = (
             self.model.drivers.step_nodes(frame.times),
+            jax.tree.map(lambda rows: rows[parties], credit.curves),
         )
-        self.ledger, self.market_plan, self.credit_plan = jax.device_put(
-            (
-                ledger,
-                MarketPlan(frame.times, self.curves.system, self.model.system, steps, frame.spreads.quote),
-                CreditPlan(
-                    ledger.times, self.credit.contracts, jax.tree.map(lambda rows: rows[parties], self.credit.curves)
-                ),
-            )
-        )
+        market = MarketPlan(frame.times, self.curves.system, self.model.system, steps, frame.spreads.quote)
+        self.ledger, self.market_plan = jax.device_put((ledger, market))
+        self.credit_plan = CreditPlan(ledger.times, credit.contracts, curves, credit.proxies)
         if len(self.batches) == 1:
             self.batches = [replace(self.batches[0], plan=jax.device_put(self.batches[0].plan))]
 
-    def _resolve_paths(self) -> None:
+    def _resolve_paths(self, block: int) -> None:
         job, sampler, available = self.job, self.frame.sampler, jax.local_device_count()
         if (devices := job.compute.devices or available) > available:
             raise InputError(f"{devices} is more than the {available} that JAX finds; lower it", key="compute.devices")
@@ -95,7 +116,9 @@ class Resolved:
         aim = max(_BLOCK_ELEMENTS / (rows * len(self.model.drivers.currencies) + state), 512)
         # A ramp is as wide as its block's paths are spread, so that block may not depend on batches or devices.
         ramps = job.xva.close_out == "risky" or any(batch.plan.jumps for batch in self.batches)
-        block = nearest_divisor(sampler.chunk_paths, min(aim, 1024 if ramps else sampler.chunk_paths / max(devices, 2)))
+        block = block or nearest_divisor(
+            sampler.chunk_paths, min(aim, 1024 if ramps else sampler.chunk_paths / max(devices, 2))
+        )
         self.sampler = replace(sampler, block=block)
         self.devices = max(n for n in range(1, devices + 1) if sampler.chunk_paths // block % n == 0)
         # XLA shares small operations poorly between cores, so a job of one task shares out its blocks.
@@ -114,19 +137,22 @@ class Resolved:
         return [sampler.blocks(n) for n in range(min(max(_KEPT_DRAWS // sampler.chunk_bytes, 1), sampler.chunks))]
 
     @cached_property
-    def plan(self) -> Plan:
-        """The whole book as one batch, with all of its draws, for the pure function."""
-        job, sampler, whole = self.job, self.sampler, self.partition.whole
-        need = 2 * sampler.chunks * sampler.chunk_bytes + self.partition.need(whole.load, jacobian=False)
+    def whole(self) -> Batch:
+        """The whole book as one batch."""
+        job, sampler, share = self.job, self.sampler, self.partition.whole
+        need = 2 * sampler.chunks * sampler.chunk_bytes + self.partition.need(share.load, jacobian=False)
         refuse_beyond_memory(job, need, "the whole book as one function", "lower simulation.paths")
+        if len(self.batches) == 1:
+            return self.batches[0]
+        with located(job.where):
+            return Batch.of(self.frame, self.portfolio.book(share.sets), self.model.drivers, Room())
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The whole book with all of its draws, for the pure function."""
         # This may first be asked for under a caller's trace.
-        with jax.ensure_compile_time_eval(), located(job.where):
-            batch = self.batches[0]
-            if len(self.batches) > 1:
-                batch = Batch.of(self.frame, self.portfolio.book(whole.sets), self.model.drivers, Room())
-            blocks = chunks[0] if len(chunks := list(map(sampler.blocks, range(sampler.chunks)))) == 1 else None
-            blocks = blocks or jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
-            plan = Plan(
-                self.market_plan, self.credit_plan, self.ledger, batch.plan, blocks, job.compute.precision, self.devices
-            )
-            return jax.device_put(plan)
+        with jax.ensure_compile_time_eval():
+            plans = self.market_plan, self.credit_plan, self.ledger, self.whole.plan
+            chunks = list(map(self.sampler.blocks, range(self.sampler.chunks)))
+            blocks = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks) if chunks[1:] else chunks[0]
+            return jax.device_put(Plan(*plans, blocks, self.job.compute.precision, self.devices))

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from xvajax.adjustments._integrals import Party
 from xvajax.exposure._valuer import Market
@@ -16,8 +17,9 @@ from xvajax.pipeline._batches import Batch
 from xvajax.pipeline._failures import check_credit, check_market, check_notes
 from xvajax.pipeline._implied import market_implied_program
 from xvajax.pipeline._ledger import Terms, path_weights
-from xvajax.pipeline._market import CreditFit, MarketFit, calibrate, credit, reversion_of
+from xvajax.pipeline._market import CreditFit, MarketFit, by_quote_on_host, calibrate, credit, reversion_of
 from xvajax.pipeline._paths import Simulator
+from xvajax.pipeline._plan import CreditPlan, MarketPlan
 from xvajax.pipeline._prepare import BookNotes
 from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._tasks import Task
@@ -30,9 +32,15 @@ Part = tuple[int, int]
 class Run:
     """Every netting set has its own copy of the market here, so that the stages' reverse passes keep sets apart."""
 
-    def __init__(self, resolved: Resolved, quotes: np.ndarray, workers: Workers) -> None:
-        resolved.quotes.check_values(quotes)
-        self.resolved, self.ledger, self.quotes, self._workers = resolved, resolved.ledger, quotes, workers
+    def __init__(
+        self, resolved: Resolved, quotes: np.ndarray, workers: Workers, plan: MarketPlan | None = None
+    ) -> None:
+        """With another `plan` of the market, the quotes are followed by the shifts that it takes."""
+        count = len(resolved.quotes.rows)
+        resolved.quotes.check_values(quotes[:count])
+        self.resolved, self.ledger, self.quotes, self.workers = resolved, resolved.ledger, quotes, workers
+        self.market_plan, self._own_quotes = plan or resolved.market_plan, quotes[:count]
+        self.market_columns = np.append(resolved.quotes.of_market, np.arange(count, len(quotes)))
         self.credit_quotes = np.asarray(resolved.credit_plan.curves.quote)
         self.parts = [(chunk, n) for chunk in range(resolved.sampler.chunks) for n in range(len(resolved.batches))]
         self._notes: dict[int, BookNotes] = {}
@@ -45,9 +53,13 @@ class Run:
             self._known[compute] = compute(self)
         return self._known[compute]
 
+    def share(self, other: "Run", compute: Callable[["Run"], Any]) -> None:
+        """Take a result from a run that has the same."""
+        self._known[compute] = other.once(compute)
+
     @cached_property
     def market(self) -> Taped[Market, MarketFit]:
-        market = calibrate.run(self.quotes, self.resolved.market_plan, self.resolved.model.parameters)
+        market = calibrate.run(self.quotes, self.market_plan, self.resolved.model.parameters)
         check_market(self.resolved, self.quotes, market.notes)
         return market
 
@@ -60,10 +72,25 @@ class Run:
 
     @cached_property
     def credit(self) -> Taped[list[Party], CreditFit]:
-        inputs = self._copies(self.market.value.levels), self.quotes[self.credit_quotes]
-        parties = credit.run(inputs, self.resolved.credit_plan)
-        check_credit(self.resolved, self.quotes, self.market.notes.levels, parties.notes.met)
+        return self.solved(self.resolved.credit_plan, self._copies(self.market.value.levels))
+
+    def solved(self, plan: CreditPlan, levels: Array) -> Taped[list[Party], CreditFit]:
+        """Some credit curves, on copies of the levels."""
+        parties = credit.run((levels, plan.own_quotes(self._own_quotes)), plan)
+        check_credit(self.resolved, plan, self._own_quotes, self.market.notes.levels, parties.notes.met)
         return parties
+
+    def credit_slopes(self) -> sparse.csr_array:
+        """The derivatives to the quotes of each position that `credit_quotes` can hold."""
+        count, proxies = len(self._own_quotes), self.resolved.credit.proxies
+        eye = sparse.eye_array(count, len(self.quotes), format="csr")
+        return sparse.vstack([eye, proxies.slopes(self._own_quotes) @ eye], format="csr") if proxies else eye
+
+    def with_book(self, resolved: Resolved) -> "Run":
+        """A run of other trades in the same netting sets, which shares the calibration."""
+        run = Run(resolved, self.quotes, self.workers)
+        run.market, run.credit, run.terms = self.market, self.credit, self.terms
+        return run
 
     @cached_property
     def terms(self) -> Terms:
@@ -109,13 +136,15 @@ class Run:
     ) -> Iterator[tuple[Part, Any]]:
         """Call a method of each part's task. With the quotes and `doing`, `key` must settle what is asked for."""
         # The stages before the paths run here, and not on several threads at once.
-        _ = self.weights, self.reversion, method is Task.notes or self._workers.client or self.resolved.kept_draws
-        name = hashlib.sha256(repr((doing, method.__name__, key, parts)).encode() + self.quotes.tobytes()).hexdigest()
+        _ = self.weights, self.reversion, method is Task.notes or self.workers.client or self.resolved.kept_draws
+        name = hashlib.sha256(
+            repr((doing, method.__name__, key, parts, self.market_plan.held)).encode() + self.quotes.tobytes()
+        ).hexdigest()
 
         def call(part: Part) -> tuple[Any, ...]:
             return method, self._task(part[1]), *arguments(part)
 
-        return zip(parts, self._workers.each(doing, name[:32], [partial(call, part) for part in parts]), strict=True)
+        return zip(parts, self.workers.each(doing, name[:32], [partial(call, part) for part in parts]), strict=True)
 
     def note(self, number: int, notes: BookNotes) -> None:
         """Check a batch's values today, and keep them."""
@@ -136,13 +165,7 @@ class Run:
     def implied(self) -> np.ndarray:
         """Each quote as the calibration gives it back."""
         implied = market_implied_program(self.resolved.market_plan, self.quotes, self.market.notes)
-        return self.by_quote(implied, self.credit.notes.implied)
-
-    def by_quote(self, others: Array, values: Array) -> np.ndarray:
-        """A vector over the quotes: `values` [netting set, party, pillar] for CDS quotes, and `others` for the rest."""
-        merged, used = np.array(others), np.asarray(self.resolved.credit_plan.curves.used)
-        merged[self.credit_quotes[..., :-1][used]] = np.asarray(values)[used]
-        return merged
+        return by_quote_on_host(self.resolved.credit_plan, implied, self.credit.notes.implied)
 
 
 def finite(results: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from xvajax._runtime import prefer_compilation_cache
+from xvajax._runtime import configure_jax
 from xvajax.exposure._valuer import Grouping, Market
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import Array, pad, pytree
@@ -106,7 +106,7 @@ class Task:
     @property
     def _prepared(self) -> Taped[Prepared, BookNotes]:
         if self._taped is None:
-            prefer_compilation_cache()
+            configure_jax()
             copies = jax.tree.map(lambda one: np.broadcast_to(one, (self.plan.sets, *one.shape)), self.market)
             self._taped = prepare.run(copies, self.plan, self.simulator.reversion)
         return self._taped

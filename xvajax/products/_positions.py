@@ -3,9 +3,9 @@
 import datetime as dt
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,8 +23,9 @@ def _market_order(currencies: Iterable[str]) -> list[str]:
 
 
 class Term(NamedTuple):
-    """A trade's netting set; the time at which it is taken to end early; and that at which it must."""
+    """A trade and its netting set; the time at which it is taken to end early; and that at which it must."""
 
+    trade: int
     netting_set: int
     until: float = np.inf
     latest: float = np.inf
@@ -40,6 +41,7 @@ class RatePosition(NamedTuple):
     start: float
     end: float
     maturity: float
+    trade: int
 
 
 class FxPosition(NamedTuple):
@@ -52,6 +54,7 @@ class FxPosition(NamedTuple):
     pair: str
     legs: list[tuple[int, np.ndarray]]
     maturity: float
+    trade: int
     swap: bool = False
 
 
@@ -82,6 +85,7 @@ class Gross(NamedTuple):
     currency: int
     notional: np.ndarray
     maturity: float
+    trade: int
     fx: bool = False
     swap: bool = True
 
@@ -109,13 +113,19 @@ class Positions:
         """[date, netting set, currency]."""
         return np.zeros((len(self.times), self.sets, len(self.currencies)))
 
+    def plus(self, other: Self) -> Self:
+        """With the linear trades of another book in the same netting sets."""
+        return replace(self, rates=self.rates + other.rates, fx=self.fx + other.fx, legs=self.legs + other.legs)
+
     def gross(self) -> Iterator[Gross]:
         """Every position's size. That of an FX trade is its first foreign leg's."""
         yield from self.option_sizes
         for rate in self.rates:
-            yield Gross(rate.netting_set, rate.currency, np.abs(rate.notional), rate.maturity)
+            yield Gross(rate.netting_set, rate.currency, np.abs(rate.notional), rate.maturity, rate.trade)
         for one in (*self.fx, *(option.position for option in self.fx_options)):
-            yield Gross(one.netting_set, one.legs[0][0], np.abs(one.legs[0][1]), one.maturity, True, one.swap)
+            yield Gross(
+                one.netting_set, one.legs[0][0], np.abs(one.legs[0][1]), one.maturity, one.trade, True, one.swap
+            )
 
     def add(self, term: Term, pieces: Sequence[Piece], where: str) -> None:
         """Classify one trade. One in two currencies is an FX trade, whatever its coupons."""
@@ -149,7 +159,7 @@ class Positions:
         )
         size, currency = notional * self._alive(term, maturity), self.currencies.index(str(flow["currency"]))
         self.rate_options.setdefault("caplets", []).append(
-            RatePosition(term.netting_set, currency, (), size, start, end, maturity)
+            RatePosition(term.netting_set, currency, (), size, start, end, maturity, term.trade)
         )
 
     def _add_size(self, term: Term, option: Optionlets | Bermudan) -> None:
@@ -157,7 +167,7 @@ class Positions:
         end = option.exercise[-1] if isinstance(option, Bermudan) and not option.physical else stream.end
         maturity, currency = min(self._time(end), term.latest), self.currencies.index(stream.style.currency)
         size = np.abs(self._remaining(stream)) * self._alive(term, maturity)
-        self.option_sizes.append(Gross(term.netting_set, currency, size, maturity))
+        self.option_sizes.append(Gross(term.netting_set, currency, size, maturity, term.trade))
 
     def _add_swaption(self, term: Term, option: Bermudan) -> None:
         stream = option.streams[0]
@@ -168,7 +178,7 @@ class Positions:
             self.currencies.index(stream.style.currency),
         )
         self.rate_options.setdefault("bermudans", []).append(
-            RatePosition(term.netting_set, currency, (), size, start, end, maturity)
+            RatePosition(term.netting_set, currency, (), size, start, end, maturity, term.trade)
         )
 
     def _add_contract(self, term: Term, piece: Scripted) -> None:
@@ -184,11 +194,15 @@ class Positions:
         if contract.on_fx:
             pair = "".join(_market_order((first.name[:3], first.name[3:])))
             self.fx.append(
-                FxPosition(term.netting_set, pair, [(currency, size if pair == first.name else -size)], maturity)
+                FxPosition(
+                    term.netting_set, pair, [(currency, size if pair == first.name else -size)], maturity, term.trade
+                )
             )
         else:
             self.rates.append(
-                RatePosition(term.netting_set, currency, (), size, self._time(contract.dates[0]), end, maturity)
+                RatePosition(
+                    term.netting_set, currency, (), size, self._time(contract.dates[0]), end, maturity, term.trade
+                )
             )
 
     def _add_rates(self, term: Term, streams: list[Stream]) -> None:
@@ -201,7 +215,9 @@ class Positions:
             maturity = min(start if stream.style.in_advance else end, term.latest)
             notional = self._remaining(stream) * (1 if risky else -1) * self._alive(term, maturity)
             currency = self.currencies.index(stream.style.currency)
-            self.rates.append(RatePosition(term.netting_set, currency, basis, notional, start, end, maturity))
+            self.rates.append(
+                RatePosition(term.netting_set, currency, basis, notional, start, end, maturity, term.trade)
+            )
 
     def _add_fx(self, term: Term, currencies: list[str], legs: list[Stream | Payment]) -> None:
         sides: dict[str, dict[int, Any]] = {name: defaultdict(float) for name in currencies}
@@ -217,7 +233,7 @@ class Positions:
             sides[_currency(leg)][measure] += sign * amount * self._alive(term, self._time(_end(leg)))
         foreign = [leg for name in currencies if name != self.currencies[0] for leg in sides[name].items()]
         maturity = min(self._time(max(map(_end, legs))), term.latest)
-        self.fx.append(FxPosition(term.netting_set, "".join(currencies), foreign, maturity, bool(streams)))
+        self.fx.append(FxPosition(term.netting_set, "".join(currencies), foreign, maturity, term.trade, bool(streams)))
 
     def _add_fx_option(self, term: Term, option: FxVanilla) -> None:
         pair = "".join(_market_order((option.pair[:3], option.pair[3:])))
@@ -226,7 +242,7 @@ class Positions:
         legs = (option.pair[:3], size), (option.pair[3:], size * option.strike)
         alive = self._alive(term, maturity)
         foreign = [(self.currencies.index(name), size * alive) for name, size in legs if name != self.currencies[0]]
-        position = FxPosition(term.netting_set, pair, foreign, maturity)
+        position = FxPosition(term.netting_set, pair, foreign, maturity, term.trade)
         self.fx_options.append(FxOptionPosition(position, self._time(option.expiry), option.direction * order, order))
 
     def bond(self, term: Term, leg: Stream | Payment) -> Bond:

@@ -23,6 +23,7 @@ class Trade(Record):
     netting_set: Name
     type: str
     notional: Positive
+    desk: Name | None = None
     mandatory_break: Date | None = None
     mutual_break: Date | None = None
     # Whether several rows may share an id, and make one trade.

@@ -16,6 +16,28 @@ from xvajax.pipeline._estimates import Estimate
 from xvajax.pipeline._resolve import Resolved
 
 
+def sparse_rows(
+    sets: Sequence[str], by_set: Mapping[str, sparse.csr_array], of_book: Mapping[str, Array]
+) -> dict[str, np.ndarray]:
+    """`netting_set, metric, position, derivative`: every entry for the book, and for a netting set those that are not
+    0.
+    """
+    count, stacked = (
+        len(next(iter(of_book.values()))),
+        sparse.hstack([*by_set.values(), sparse.csr_array((len(sets), 0))], "csr"),
+    )
+    stacked.eliminate_zeros()
+    stacked.sort_indices()
+    entries, whole = stacked.tocoo(), np.arange(len(of_book) * count)
+    metric, position = np.divmod(np.append(entries.col, len(by_set) * count + whole), count)
+    return {
+        "netting_set": np.array([*sets, BOOK], dtype=object)[np.append(entries.row, np.full(len(whole), len(sets)))],
+        "metric": np.array([*by_set, *of_book], dtype=object)[metric],
+        "position": position,
+        "derivative": np.concatenate([entries.data, *of_book.values()]),
+    }
+
+
 class Tables:
     """The result tables of one job."""
 
@@ -40,14 +62,14 @@ class Tables:
         return pd.DataFrame(columns)
 
     def exposure(self, profiles: Mapping[str, Estimate]) -> pd.DataFrame:
-        names, nothing = ("epe", "ene", "pfe"), Estimate(0 * profiles["epe"].value, 0)
+        names, nothing = ("epe", "ene", "pfe"), Estimate(0 * profiles["epe"].samples)
         columns = {name: profiles[name].value for name in names}
         columns |= {f"{name}_std_error": profiles[name].error for name in names}
         held = ("collateral", "margin_received", "margin_posted")
         return self._by_date(columns | {name: profiles.get(name, nothing).value for name in held})
 
     def capital(self, profiles: Mapping[str, Estimate]) -> pd.DataFrame:
-        nothing = Estimate(0 * profiles["ead"].value, 0)
+        nothing = Estimate(0 * profiles["ead"].samples)
         return self._by_date(
             {name: profiles.get(name, nothing).value for name in ("ead", "default", "cva", "market", "leverage")}
         )
@@ -64,18 +86,12 @@ class Tables:
     def risk(
         self, by_set: Mapping[str, sparse.csr_array], of_book: Mapping[str, Array], quotes: np.ndarray
     ) -> pd.DataFrame:
-        """Every quote has a row for the book; for one netting set, only those that it depends on."""
-        count, stacked = (
-            len(quotes),
-            sparse.hstack([*by_set.values(), sparse.csr_array((len(self._sets) - 1, 0))], "csr"),
-        )
-        stacked.eliminate_zeros()
-        stacked.sort_indices()
-        entries, whole = stacked.tocoo(), np.arange(len(of_book) * count)
-        owner = np.append(entries.row, np.full(len(whole), len(self._sets) - 1))
-        metric, quote = np.divmod(np.append(entries.col, len(by_set) * count + whole), count)
-        columns = {"netting_set": self._sets[owner], "metric": np.array([*by_set, *of_book], dtype=object)[metric]}
-        return pd.DataFrame(columns | self._per_shift(quote, np.concatenate([entries.data, *of_book.values()]), quotes))
+        return self.per_quote(sparse_rows(self._sets[:-1].tolist(), by_set, of_book), quotes)
+
+    def per_quote(self, rows: dict[str, np.ndarray], quotes: np.ndarray) -> pd.DataFrame:
+        """From `sparse_rows`."""
+        labels = {name: rows[name] for name in ("netting_set", "metric")}
+        return pd.DataFrame(labels | self._per_shift(rows["position"], rows["derivative"], quotes))
 
     def unhedged(self, left: Array, quotes: np.ndarray) -> pd.DataFrame:
         positions = np.flatnonzero(left)

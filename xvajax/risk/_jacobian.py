@@ -125,7 +125,7 @@ def _to_reversion(plan: Plan, market: Market, terms: Terms, direction: Array) ->
 
 def _through_reversion(run: Run) -> tuple[np.ndarray, sparse.csr_array]:
     """[metric, netting set, fitted]: what a mean reversion does on the paths; and [fitted, quote], how it moves."""
-    fitted = np.asarray(run.resolved.market_plan.model.fitted)
+    fitted = np.asarray(run.market_plan.moved_reversion)
     directions = np.eye(len(fitted))[fitted]
     slopes = np.stack(
         [_to_reversion(run.resolved.plan, run.market.value, run.terms, one) for one in directions], axis=-1

@@ -26,7 +26,7 @@ _ROWS, _MANY_ROWS = 8, 32
 
 def through_calibration(run: Run, gradients: Market) -> np.ndarray:
     """[row, market quote]: gradients to the market, stacked on a first axis, taken back to the quotes it is made of."""
-    count, columns = len(gradients.levels), run.resolved.quotes.of_market
+    count, columns = len(gradients.levels), run.market_columns
     size = _ROWS if run.ledger.reported.groups <= _MANY_ROWS else _MANY_ROWS
     chunks = (
         pad_rows(jax.tree.map(lambda rows, n=n: rows[n : n + size], gradients), size) for n in range(0, count, size)
@@ -65,7 +65,7 @@ class _Rows:
     def of(run: Run, weights: np.ndarray, apart: bool) -> "_Rows":
         profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
         to_terms, to_profiles = jax.device_get(_through_ledger(run.ledger, run.terms, profiles, weights))
-        shape = len(weights), run.ledger.reported.groups if apart else 1, len(run.resolved.quotes.of_market)
+        shape = len(weights), run.ledger.reported.groups if apart else 1, len(run.market_columns)
         to_weights = jax.tree.map(
             lambda one: np.zeros((len(weights), *one.shape)), run.weights.value if run.weights else {}
         )
@@ -103,16 +103,17 @@ class _Rows:
             self.to_market[own] += through_calibration(run, only(run, levels=levels[own], spreads=spreads[own]))
         owner = np.asarray(reported.of(np.arange(reported.members))) * self.apart
         where = np.broadcast_to(owner[:, None, None], run.credit_quotes.shape).ravel(), run.credit_quotes.ravel()
-        shape, placed = (self.to_market.shape[1], len(run.quotes)), placing(run)
+        placed, slopes = placing(run), run.credit_slopes()
+        shape = self.to_market.shape[1], slopes.shape[0]
         return [
-            sparse.csr_array(market) @ placed + sparse.csr_array((credit.ravel(), where), shape)
+            sparse.csr_array(market) @ placed + sparse.csr_array((credit.ravel(), where), shape) @ slopes
             for market, credit in zip(*finite((self.to_market, to_credit)), strict=True)
         ]
 
 
 def placing(run: Run) -> sparse.csr_array:
     """[market quote, quote]: 1 at each market quote's own position."""
-    return sparse.eye_array(len(run.quotes), format="csr")[run.resolved.quotes.of_market]
+    return sparse.eye_array(len(run.quotes), format="csr")[run.market_columns]
 
 
 def _smooth_totals(run: Run) -> dict[int, np.ndarray]:

@@ -1,0 +1,257 @@
+"""The commands of `xvajax.desk`. Each prints its tables, and writes them if it is given a folder."""
+
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import xvajax
+from xvajax._errors import InputError
+from xvajax.cli._status import exit_status
+
+commands = typer.Typer()
+
+Job = Annotated[Path, typer.Argument(help="A job.toml, or its folder.")]
+Out = Annotated[Path | None, typer.Option(help="Folder for the tables. Without it, they are only printed.")]
+Metric = Annotated[str, typer.Option(help="total, cva, fva, kva...")]
+NettingSet = Annotated[str, typer.Option(help="One netting set, or (all) for the book.")]
+Instruments = Annotated[Path, typer.Option(metavar="CSV", help="quote or trade, with bid_offer, cost, limit, lot.")]
+_Text = list[str] | None
+_SHOWN_ROWS = 40
+
+
+def _file(help: str) -> Any:
+    return typer.Option(metavar="CSV", help=help)
+
+
+History = Annotated[Path | None, _file("date, quote, value.")]
+Covariance = Annotated[Path | None, _file("quote, other_quote, covariance.")]
+HedgeTrades = Annotated[Path | None, _file("Trades that are hedges.")]
+Held = Annotated[Path | None, _file("quote, side, notional; by default the job's held hedges.")]
+Aversion = Annotated[float | None, typer.Option(help="The cost of a unit of variance.")]
+Ridge = Annotated[float, typer.Option(help="The share of a deal's own variance that counts against it.")]
+Gamma = Annotated[float, typer.Option(help="The weight of the second order's variance.")]
+Default = Annotated[float, typer.Option(help="The weight of each squared jump to default.")]
+Capital = Annotated[bool, typer.Option("--capital", help="Count the KVA that the deals save or use.")]
+
+
+def _report(out: Path | None, compute: Callable[..., dict[str, Any]], *jobs: Path) -> None:
+    """`compute` takes an engine for each job, and gives tables by name."""
+    with exit_status():
+        from xvajax.cli._progress import shown_progress
+        from xvajax.io._write import check_folder, csv_text, write_files
+
+        if out:
+            check_folder(out)
+        with shown_progress() as progress:
+            tables = compute(*(xvajax.Engine(xvajax.load(job), progress=progress) for job in jobs))
+        if out:
+            write_files(out, {f"{name}.csv": csv_text(table) for name, table in tables.items()})
+        for name, table in tables.items():
+            text = (
+                table.head(_SHOWN_ROWS).to_string(index=False, na_rep="", float_format=_number)
+                if len(table)
+                else "none"
+            )
+            typer.echo(
+                f"{name}\n{text}\n" + f"and {len(table) - _SHOWN_ROWS:,} more rows\n" * (len(table) > _SHOWN_ROWS)
+            )
+        typer.echo(f"Tables are in {out}." if out else "Add --out DIR for the full tables.")
+
+
+def _desk() -> Any:
+    """Imported late, so that help needs no JAX."""
+    return import_module("xvajax.desk")
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def _pairs(given: _Text, option: str) -> dict[str, str]:
+    for text in (text for text in given or () if "=" not in text):
+        raise InputError(f"{text!r} has no =; write it as NAME=VALUE", option)
+    return dict(text.rpartition("=")[::2] for text in given or ())
+
+
+@commands.command()
+def gamma(
+    job: Job,
+    of: Annotated[_Text, typer.Option(metavar="QUOTE", help="Rows of the block; * stands for any text.")] = None,
+    against: Annotated[_Text, typer.Option(metavar="QUOTE", help="Its columns; by default its rows.")] = None,
+    along: Annotated[_Text, typer.Option(metavar="QUOTE=MOVE", help="A move, for a Hessian-vector product.")] = None,
+    metric: Metric = "total",
+    netting_set: NettingSet = "(all)",
+    out: Out = None,
+) -> None:
+    """Second derivatives to quotes."""
+
+    def tables(engine: Any) -> dict[str, Any]:
+        if not (of or along) or (against and not of):
+            raise InputError("needs --of or --along; give one, as in --of 'swap/*'", "gamma")
+        chosen, move = {"metric": metric, "netting_set": netting_set}, _pairs(along, "--along")
+        found = {"gamma": _desk().gamma(engine, of, against, **chosen)} if of else {}
+        return found | ({"gamma_along": _desk().gamma_along(engine, move, **chosen)} if move else {})
+
+    _report(out, tables, job)
+
+
+@commands.command()
+def jump_to_default(job: Job, metric: Metric = "total", out: Out = None) -> None:
+    """The cost if each counterparty defaults today."""
+    _report(out, lambda engine: {"jump_to_default": _desk().jump_to_default(engine, metric=metric)}, job)
+
+
+@commands.command()
+def sensitivities(
+    job: Job,
+    to: Annotated[str, typer.Option(help="quotes, zero-rates or parameters.")] = "quotes",
+    model: Annotated[str, typer.Option(help="recalibrated or held.")] = "recalibrated",
+    metric: Metric = "total",
+    out: Out = None,
+) -> None:
+    """Risk with the model held, or to zero rates or the model's parameters."""
+    _report(
+        out, lambda engine: {"sensitivities": _desk().sensitivities(engine, to=to, model=model, metric=metric)}, job
+    )
+
+
+@commands.command()
+def tickets(
+    job: Job,
+    instruments: Instruments,
+    covariance: Covariance = None,
+    history: History = None,
+    trades: HedgeTrades = None,
+    held: Held = None,
+    metric: Metric = "total",
+    risk_aversion: Aversion = None,
+    ridge: Ridge = 1e-3,
+    gamma: Gamma = 0.0,
+    default_probability: Default = 0.0,
+    capital: Capital = False,
+    out: Out = None,
+) -> None:
+    """Hedges in chosen instruments, with costs, limits and lots."""
+    given: dict[str, Any] = {
+        "covariance": covariance,
+        "history": history,
+        "trades": trades or (),
+        "held": held,
+        "metric": metric,
+    }
+    given |= {
+        "risk_aversion": risk_aversion,
+        "ridge": ridge,
+        "gamma": gamma,
+        "default_probability": default_probability,
+    }
+    names = "tickets", "tickets_summary", "tickets_risk"
+    _report(
+        out,
+        lambda engine: dict(zip(names, _desk().tickets(engine, instruments, capital=capital, **given), strict=True)),
+        job,
+    )
+
+
+@commands.command()
+def rehedge(
+    job: Job,
+    instruments: Instruments,
+    path: Annotated[Path, _file("The quotes to hedge along: date, quote, value.")],
+    covariance: Covariance = None,
+    history: History = None,
+    trades: HedgeTrades = None,
+    held: Held = None,
+    metric: Metric = "total",
+    risk_aversion: Aversion = None,
+    out: Out = None,
+) -> None:
+    """Hedge day after day, and report the variance removed."""
+    given: dict[str, Any] = {"covariance": covariance, "history": history, "trades": trades or (), "held": held}
+    given |= {"metric": metric, "risk_aversion": risk_aversion}
+    _report(out, lambda engine: {"rehedge": _desk().rehedge(engine, instruments, path, **given)}, job)
+
+
+@commands.command()
+def what_if(
+    job: Job,
+    add: Annotated[Path | None, _file("New trades.")] = None,
+    amend: Annotated[Path | None, _file("Trades that replace those with their ids.")] = None,
+    unwind: Annotated[_Text, typer.Option(metavar="TRADE", help="A trade that ends.")] = None,
+    novate: Annotated[_Text, typer.Option(metavar="TRADE=SET", help="A trade that moves.")] = None,
+    netting_sets: Annotated[Path | None, _file("New netting sets, or new terms.")] = None,
+    counterparties: Annotated[Path | None, _file("New counterparties.")] = None,
+    risk: Annotated[bool, typer.Option("--risk", help="Also the change in the jacobian.")] = False,
+    running: Annotated[bool, typer.Option("--running", help="Also the spread that pays for the metric.")] = False,
+    metric: Metric = "total",
+    out: Out = None,
+) -> None:
+    """What a deal would add to the adjustments."""
+
+    def tables(engine: Any) -> dict[str, Any]:
+        desk, files = (
+            _desk(),
+            {"add": add, "amend": amend, "netting_sets": netting_sets, "counterparties": counterparties},
+        )
+        change = desk.Change(
+            unwind=unwind or (), novate=_pairs(novate, "--novate"), **{name: path or () for name, path in files.items()}
+        )
+        found = {"incremental_xva": desk.incremental_xva(engine, change)}
+        found |= {"running_spread": desk.running_spread(engine, change, metric=metric)} if running else {}
+        return found | ({"incremental_risk": desk.incremental_risk(engine, change)} if risk else {})
+
+    _report(out, tables, job)
+
+
+@commands.command()
+def allocate(job: Job, by: Annotated[str, typer.Option(help="trade or desk.")] = "trade", out: Out = None) -> None:
+    """Share each adjustment out over trades or desks."""
+    _report(out, lambda engine: {"allocation": _desk().allocation(engine, by=by)}, job)
+
+
+@commands.command()
+def theta(
+    job: Job,
+    to: Annotated[str | None, typer.Option(metavar="DATE", help="By default the next business day.")] = None,
+    fixings: Annotated[Path | None, _file("Fixings up to then; by default they are forecast.")] = None,
+    out: Out = None,
+) -> None:
+    """The change from time alone."""
+    _report(out, lambda engine: {"theta": _desk().theta(engine, to, fixings=fixings or ())}, job)
+
+
+@commands.command()
+def explain(
+    before: Job,
+    after: Job,
+    method: Annotated[str, typer.Option(help="greeks or steps.")] = "greeks",
+    metric: Metric = "total",
+    netting_set: NettingSet = "(all)",
+    trades: HedgeTrades = None,
+    out: Out = None,
+) -> None:
+    """Why a metric changed from one job to a later one."""
+    given: dict[str, Any] = {"method": method, "metric": metric, "netting_set": netting_set, "trades": trades or ()}
+    _report(out, lambda *engines: {"explain": _desk().explain(*engines, **given)}, before, after)
+
+
+@commands.command()
+def stress(
+    job: Job,
+    scenarios: Annotated[Path | None, _file("scenario, quote, and shift, relative or value.")] = None,
+    history: History = None,
+    days: Annotated[int, typer.Option(help="The dates of the history that each move spans.")] = 1,
+    out: Out = None,
+) -> None:
+    """Revalue in full under scenarios, or under past moves."""
+
+    def tables(engine: Any) -> dict[str, Any]:
+        found = _desk().stress(engine, scenarios, history=history, days=days)
+        for name, problem in found.loc[found["problem"] != "", ["scenario", "problem"]].to_numpy():
+            typer.echo(f"scenario {name}: {problem}", err=True)
+        return {"stress": found}
+
+    _report(out, tables, job)

@@ -1,0 +1,32 @@
+"""What every command runs under."""
+
+import atexit
+import gc
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import typer
+
+from xvajax._errors import InputError
+
+
+@contextmanager
+def exit_status() -> Iterator[None]:
+    """2 for bad input, 1 for any other failure; one line either way."""
+    # Imports, records and traces make millions of objects that live on, and that the collector would scan in vain.
+    gc.set_threshold(200_000, 30, 100)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    except KeyboardInterrupt:
+        typer.echo("stopped: nothing was written; `xvajax run` goes on from any batches that it finished", err=True)
+        raise typer.Exit(1) from None
+    except Exception as error:
+        if os.environ.get("XVAJAX_TRACEBACK"):
+            raise
+        if isinstance(error, InputError):
+            typer.echo(f"error: {error}", err=True)
+            raise typer.Exit(2) from None
+        typer.echo(f"failed: {type(error).__name__}: {error} (XVAJAX_TRACEBACK=1 shows where)", err=True)
+        raise typer.Exit(1) from None

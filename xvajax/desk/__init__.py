@@ -1,0 +1,32 @@
+"""The rest of a desk's day. Each function takes an `Engine`, and returns labelled tables.
+
+A table that one takes may be the path of a CSV file, a DataFrame, or a list of dicts.
+"""
+
+from xvajax.desk._allocation import allocation
+from xvajax.desk._changes import Change
+from xvajax.desk._explain import explain, theta
+from xvajax.desk._first_order import jump_to_default, sensitivities
+from xvajax.desk._rehedge import rehedge
+from xvajax.desk._second_order import gamma, gamma_along
+from xvajax.desk._stress import stress
+from xvajax.desk._tickets import HedgePlan, tickets
+from xvajax.desk._what_if import incremental_risk, incremental_xva, running_spread
+
+__all__ = [
+    "Change",
+    "HedgePlan",
+    "allocation",
+    "explain",
+    "gamma",
+    "gamma_along",
+    "incremental_risk",
+    "incremental_xva",
+    "jump_to_default",
+    "rehedge",
+    "running_spread",
+    "sensitivities",
+    "stress",
+    "theta",
+    "tickets",
+]

@@ -1,0 +1,48 @@
+"""Each adjustment, shared out over trades or desks."""
+
+import numpy as np
+import pandas as pd
+
+from xvajax.desk._inputs import one_of
+from xvajax.engine import Engine, NewQuotes
+from xvajax.pipeline._estimates import estimates
+from xvajax.risk._marginals import marginals
+
+NO_TRADE = "(none)"
+
+
+def allocation(engine: Engine, *, by: str = "trade", quotes: NewQuotes = None) -> pd.DataFrame:
+    """`trade, netting_set, desk, metric, value, marginal`; or, `by` `desk`, `desk, metric, value, marginal`.
+
+    `marginal` is Euler's share of the book's figure, with thresholds and other fixed amounts taken to grow with the
+    netting set. `value` adds up to each set's own figure: what the marginals leave of that is shared by their size, or
+    goes to the trade `(none)` if they are all 0.
+    """
+    one_of(by, ("trade", "desk"), "by")
+    run = engine._run(quotes)
+    figures, trades, sets = run.once(estimates).xva, run.resolved.portfolio.trades, engine.netting_sets
+    names = [(one.trade, one.netting_set, one.desk or NO_TRADE) for one in trades] + [
+        (NO_TRADE, name, NO_TRADE) for name in sets
+    ]
+    labels, tables = pd.DataFrame(names, columns=["trade", "netting_set", "desk"]), []
+    owner = pd.Index(sets).get_indexer(pd.Index(labels["netting_set"]))
+    for metric, shares in (found := run.once(marginals)).items():
+        shares = np.append(shares, np.zeros(len(sets)))
+        weights = np.abs(shares)
+        weights[len(trades) :] = np.bincount(owner, weights) == 0
+        left = figures[metric].value[:-1] - np.bincount(owner, shares)
+        tables.append((metric, shares + (left / np.bincount(owner, weights))[owner] * weights))
+    # Sums are taken again, so that each trade's total is that of its own figures.
+    values = run.ledger.settings.with_sums({name: own for name, own in tables if name in run.ledger.metrics})
+    used = (labels.index < len(trades)) | np.any(list(values.values()), axis=0)
+    table = pd.concat(
+        [
+            labels.assign(metric=name, value=own + 0.0, marginal=np.append(found[name], np.zeros(len(sets))) + 0.0)[
+                used
+            ]
+            for name, own in values.items()
+        ]
+    ).sort_index(kind="stable")
+    if by == "desk":
+        table = table.groupby(["desk", "metric"], sort=False, as_index=False)[["value", "marginal"]].sum()
+    return table.reset_index(drop=True)

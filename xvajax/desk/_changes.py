@@ -1,0 +1,141 @@
+"""A change to the book, and the netting sets that it touches, before and after."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from xvajax._errors import InputError, choices, located
+from xvajax._records import shown
+from xvajax.desk._inputs import table
+from xvajax.job._job import Job
+from xvajax.job._parties import Counterparty, NettingSet
+from xvajax.products._trade import Trade
+
+
+@dataclass(frozen=True, init=False)
+class Change:
+    """What a deal would do to the book.
+
+    Args:
+        add: a table of new trades.
+        amend: a table of trades, which replace those with their ids.
+        unwind: the ids of trades that end.
+        novate: for some ids, the netting set that the trade moves to.
+        netting_sets: a table of new netting sets, or of new terms for those with their names.
+        counterparties: a table of new counterparties, each with quotes in the job or a proxy.
+    """
+
+    add: tuple[Trade, ...]
+    amend: tuple[Trade, ...]
+    unwind: tuple[str, ...]
+    novate: dict[str, str]
+    netting_sets: tuple[NettingSet, ...]
+    counterparties: tuple[Counterparty, ...]
+
+    def __init__(
+        self,
+        *,
+        add: Any = (),
+        amend: Any = (),
+        unwind: str | Iterable[str] = (),
+        novate: Mapping[str, str] | None = None,
+        netting_sets: Any = (),
+        counterparties: Any = (),
+    ) -> None:
+        trade: Any = Trade
+        self.__dict__.update(
+            add=table("add", trade, add),
+            amend=table("amend", trade, amend),
+            unwind=(unwind,) if isinstance(unwind, str) else tuple(unwind),
+            novate=dict(novate or {}),
+            netting_sets=table("netting_sets", NettingSet, netting_sets),
+            counterparties=table("counterparties", Counterparty, counterparties),
+        )
+        if not any(self.__dict__.values()):
+            raise InputError("changes nothing; give trades to add, amend, unwind or novate, or netting sets", "Change")
+
+    @property
+    def only_adds(self) -> bool:
+        """Whether it is of new trades alone."""
+        return not (self.amend or self.unwind or self.novate or self.netting_sets or self.counterparties)
+
+
+class Contents:
+    """A job's rows by netting set, from which parts of it are made."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.sets = job, {one.netting_set: one for one in job.netting_sets}
+        self.homes, self._rows = {one.trade: one.netting_set for one in job.trades}, defaultdict(list)
+        for row in job.trades:
+            self._rows[row.netting_set].append(row)
+
+    def touched(self, change: Change) -> list[str]:
+        """The netting sets that a change alters, with those that share their funding."""
+        sets, leaving = self.sets | {one.netting_set: one for one in change.netting_sets}, dict[str, str]()
+        for key, ids in (
+            ("amend", {one.trade for one in change.amend}),
+            ("unwind", change.unwind),
+            ("novate", change.novate),
+        ):
+            for name in ids:
+                if name not in self.homes:
+                    raise InputError(f"{shown(name)} is not one of the job's trades; {choices(name, self.homes)}", key)
+                if leaving.setdefault(name, key) != key:
+                    raise InputError(f"{shown(name)} is also in {leaving[name]}; keep one", key)
+        for one in (one for one in change.add if one.trade in self.homes):
+            raise InputError("has the id of one of the job's trades; give it another, or amend that one", one.where)
+        known = {one.counterparty for one in self.job.counterparties} if change.counterparties else set()
+        for party in (one for one in change.counterparties if one.counterparty in known):
+            raise InputError(
+                f"{party.counterparty!r} is one of the job's counterparties already; remove it", party.where
+            )
+        names = {one.netting_set: one.where for one in (*change.add, *change.amend)} | dict.fromkeys(
+            change.novate.values(), "novate"
+        )
+        for name in (name for name in names if name not in sets):
+            with located(names[name]):
+                raise InputError(
+                    f"{shown(name)} is not a netting set; give its terms in netting_sets, or {choices(name, sets)}"
+                )
+        touched = {*names, *(self.homes[name] for name in leaving), *(one.netting_set for one in change.netting_sets)}
+        pools = {terms[name].funding_set for terms in (self.sets, sets) for name in touched if name in terms} - {None}
+        if not touched:
+            raise InputError("alters no netting set; give the new counterparty one", "Change")
+        return [name for name, one in sets.items() if name in touched or one.funding_set in pools]
+
+    def part(self, names: Sequence[str], change: Change | None = None, *, empty: bool = False) -> Job | None:
+        """Some netting sets, with any `change` made, or `empty` but for it. `None` if there are none of them."""
+        job, terms = (
+            self.job,
+            self.sets | {one.netting_set: one for one in change.netting_sets} if change else self.sets,
+        )
+        sets, trades = (
+            [terms[name] for name in names if name in terms],
+            [row for name in names if not empty for row in self._rows.get(name, ())],
+        )
+        if change:
+            gone = {*change.unwind, *(one.trade for one in change.amend)}
+            moved = [
+                row.replace(netting_set=change.novate[row.trade]) if row.trade in change.novate else row
+                for row in trades
+            ]
+            trades = [*(row for row in moved if row.trade not in gone), *change.amend, *change.add]
+        if not sets:
+            return None
+        exposed, quoted = (
+            {one.counterparty for one in sets},
+            {one.quote: one for one in job.quotes} if job.held_hedges else {},
+        )
+        hedges = [one for one in job.held_hedges if (one.counterparty or quoted[one.quote].parts[0]) in exposed]
+        # These netting sets may lack what an adjustment in the total needs; callers add the total up themselves.
+        total = tuple(name for name in job.xva.total or () if name not in ("colva", "mva"))
+        return job.replace(
+            trades=trades,
+            netting_sets=sets,
+            counterparties=(*job.counterparties, *(change.counterparties if change else ())),
+            shocks=job.shocks * any(one.initial_margin == "historical" for one in sets),
+            held_hedges=hedges,
+            xva=job.xva.replace(total=total or None),
+            risk={},
+        )

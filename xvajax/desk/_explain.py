@@ -1,0 +1,207 @@
+"""Why an adjustment changed from one day to another."""
+
+import datetime as dt
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from xvajax._errors import InputError, located
+from xvajax._records import parse_date
+from xvajax.conventions._calendars import advance
+from xvajax.desk._inputs import one_of, table
+from xvajax.desk._roll import forecast_fixings
+from xvajax.desk._second_order import group_of
+from xvajax.engine import Engine
+from xvajax.hedging._instruments import HedgeInstruments, unit_values
+from xvajax.hedging._trades import HedgeTrades
+from xvajax.job._job import Job
+from xvajax.job._parties import BOOK
+from xvajax.market._fixings import Fixing
+from xvajax.market._quotes import CREDIT
+from xvajax.numerics._arrays import Array
+from xvajax.pipeline._estimates import estimates
+from xvajax.pipeline._frame import Frame
+from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._run import Run, finite
+from xvajax.pipeline._workers import Workers
+from xvajax.products._trade import Trade
+from xvajax.risk._curvature import along
+
+# The step, the group of quotes, the other group, and the change in the metric and in the hedges' value.
+Line = tuple[str, str, str, np.ndarray]
+
+
+def _run(like: Engine, job: Job, frame: Frame, earlier: Frame | None) -> Run:
+    resolved = Resolved(job, frame.needs, earlier, like._resolved.sampler.block)
+    workers = Workers(resolved.lanes, like._workers.client, progress=like._workers.progress)
+    return Run(resolved, np.array([one.value for one in job.quotes]), workers)
+
+
+def theta(engine: Engine, to: dt.date | str | None = None, *, fixings: Any = ()) -> pd.DataFrame:
+    """`netting_set, metric, theta`: the change by the date `to`, by default the next business day, at unchanged quotes.
+
+    The grid dates and the draws stay. Fixings up to then are those of the job, of `fixings`, or else today's forecasts.
+    """
+    job, run, frame = engine.job, engine._run(None), engine._resolved.frame
+    with located("to"):
+        calendar = run.resolved.portfolio.conventions.home_index(job.currency).calendar
+        if (date := advance(job.as_of, 1, calendar).item() if to is None else parse_date(to)) <= job.as_of:
+            raise InputError(f"{date} is not after as_of; give a later date")
+    known = (*job.fixings, *table("fixings", Fixing, fixings))
+    later = job.replace(as_of=date, fixings=[*known, *forecast_fixings(run, date, known)], simulation=_any_dates(job))
+    today, then = engine.xva(), engine._tables.xva(_run(engine, later, frame, frame).once(estimates).xva)
+    return today[["netting_set", "metric"]].assign(theta=then["value"] - today["value"])
+
+
+def _any_dates(job: Job) -> Any:
+    """Its simulation without a list of dates or a last one, which a later day may have passed."""
+    return job.simulation.replace(
+        grid=None if isinstance(job.simulation.grid, tuple) else job.simulation.grid, horizon="100Y"
+    )
+
+
+def _steps(before: Job, after: Job) -> dict[str, Job]:
+    """The earlier job on the later date; then with the later trades; then with all else but the quotes' values."""
+    old = {one.quote: one for one in before.quotes}
+    quotes = [old.pop(one.quote, one) for one in after.quotes]
+    names = {one.parts[0] for one in quotes if one.kind in CREDIT}
+    quotes += [one for one in old.values() if one.kind in CREDIT and one.parts[0] not in names]
+
+    def both(table: str, key: Callable[[Any], Any]) -> list[Any]:
+        """The earlier job's rows, and the later one's that are new."""
+        own = {key(row) for row in getattr(before, table)}
+        return [*getattr(before, table), *(row for row in getattr(after, table) if key(row) not in own)]
+
+    shared = {
+        "quotes": quotes,
+        "simulation": _any_dates(before),
+        "held_hedges": [one for one in before.held_hedges if one.quote in {it.quote for it in quotes}],
+    }
+    time = before.replace(as_of=after.as_of, fixings=both("fixings", lambda row: (row.index, row.date)), **shared)
+    parties = {
+        "netting_sets": both("netting_sets", lambda row: row.netting_set),
+        "counterparties": both("counterparties", lambda row: row.counterparty),
+    }
+    trades = time.replace(
+        trades=after.trades,
+        shocks=before.shocks or after.shocks,
+        transitions=before.transitions or after.transitions,
+        **parties,
+    )
+    return {"time": time, "trades": trades, "agreements": after.replace(quotes=quotes, simulation=_any_dates(before))}
+
+
+class _Hedges:
+    """The earlier job's held hedges, as the later day's instruments dealt at the earlier quotes; and any trades."""
+
+    def __init__(self, before: Engine, time: Run, rows: tuple[Trade, ...]) -> None:
+        self._before, self._time, self._rows, self._own = before, time, rows, HedgeInstruments.of(time.resolved)
+        self._held = self._own.signed((one.quote, one.side, one.notional, one.where) for one in before.job.held_hedges)
+        self._trades = HedgeTrades.of(time.resolved.job, rows, time.quotes) if rows else None
+
+    def carry(self) -> float:
+        """What the trades gain from time alone, with the flows that they pay meanwhile."""
+        if not self._trades:
+            return 0.0
+        earlier = HedgeTrades.of(self._before.job, self._rows, quotes := np.asarray(self._before.quotes))
+        return float(
+            self.value(self._time.quotes) + earlier.paid_by(self._time.resolved.as_of) - earlier.values(quotes).sum()
+        )
+
+    def value(self, quotes: Array) -> Array:
+        total = self._trades.values(quotes).sum() if self._trades else 0.0 * quotes[0]
+        if not self._held.any():
+            return total
+        return total + unit_values(self._own.market, self._own.names, quotes, self._time.quotes) @ self._held
+
+    @cached_property
+    def along(self) -> Callable[[np.ndarray], Any]:
+        """For a move: the gradient, and its change."""
+        return jax.jit(lambda move: jax.jvp(jax.grad(self.value), (self._time.quotes,), (move,)))
+
+
+def explain(
+    before: Engine,
+    after: Engine,
+    *,
+    method: str = "greeks",
+    metric: str = "total",
+    netting_set: str = BOOK,
+    trades: Any = (),
+) -> pd.DataFrame:
+    """`step, group, other_group, change, hedge_gain, net`: the parts of a metric's change, which add up to the whole.
+
+    The steps are `time`, `trades` and `agreements`; then the market; then `paths`, which is what is left once the later
+    job has grid dates and draws of its own. By `greeks` the market is `delta`, `gamma` and `cross-gamma` for groups of
+    quotes, and the `residual` to full revaluation. By `steps`, each group is moved in turn and revalued as `market`.
+    The hedges are the earlier job's held ones and a table of `trades`; `net` is the change less their gain.
+    """
+    one_of(method, ("greeks", "steps"), "method")
+    if before.job.currency != after.job.currency or after.job.as_of < before.job.as_of:
+        raise InputError("must be in the earlier job's currency, and not dated before it", after.job.where)
+    after._metric(before._metric(metric, of_book=False), of_book=False)
+    if netting_set not in after.netting_sets:
+        before._chosen(netting_set)
+
+    def chosen(run: Run) -> np.ndarray:
+        return np.array([netting_set in (BOOK, one.netting_set) for one in run.resolved.job.netting_sets], float)
+
+    def level(run: Run) -> float:
+        return float(chosen(run) @ run.once(estimates).xva[metric].value[:-1])
+
+    kind: Any = Trade
+    first, last = before._run(None), after._run(None)
+    if not (frame := first.resolved.frame).holds(last.resolved.frame.needs):
+        frame = (first := _run(before, before.job, last.resolved.frame, None)).resolved.frame
+    runs = {name: _run(before, job, frame, frame) for name, job in _steps(before.job, after.job).items()}
+    hedges, start = _Hedges(before, runs["time"], table("trades", kind, trades)), runs["agreements"]
+    changes = np.diff([level(first), *map(level, runs.values())])
+    lines: list[Line] = [
+        (name, "", "", np.array([change, hedges.carry() if name == "time" else 0.0]))
+        for name, change in zip(runs, changes, strict=True)
+    ]
+    end = np.append(last.quotes, start.quotes[len(last.quotes) :])
+    groups = np.array(list(map(group_of, start.resolved.job.quotes)))
+    moves = {str(name): (end - start.quotes) * (groups == name) for name in dict.fromkeys(groups[end != start.quotes])}
+
+    def revalued(quotes: np.ndarray) -> np.ndarray:
+        run = start if np.array_equal(quotes, start.quotes) else Run(start.resolved, quotes, start.workers)
+        return np.array([level(run), float(finite(hedges.value(quotes)))])
+
+    if method == "steps":
+        markets = [np.where(np.isin(groups, list(moves)[:count]), end, start.quotes) for count in range(len(moves) + 1)]
+        lines += [
+            ("market", name, "", change)
+            for name, change in zip(moves, np.diff(list(map(revalued, markets)), axis=0), strict=True)
+        ]
+    else:
+        terms = list(
+            _taylor(
+                moves,
+                lambda move: np.stack([along(start, metric, chosen(start), move), finite(hedges.along(move))], axis=1),
+            )
+        )
+        lines += [
+            *terms,
+            ("residual", "", "", revalued(end) - revalued(start.quotes) - sum(line[-1] for line in terms)),
+        ]
+    lines.append(
+        ("paths", "", "", np.array([level(last) - level(before._run(None)) - sum(line[-1][0] for line in lines), 0.0]))
+    )
+    found = pd.DataFrame(
+        [(*line[:-1], *line[-1]) for line in lines], columns=["step", "group", "other_group", "change", "hedge_gain"]
+    )
+    return found.assign(net=found["change"] - found["hedge_gain"])
+
+
+def _taylor(moves: dict[str, np.ndarray], slopes: Callable[[np.ndarray], np.ndarray]) -> Iterator[Line]:
+    """`slopes` gives [(gradient, its change), (metric, hedges), quote] for a move."""
+    found, names = {name: slopes(move) for name, move in moves.items()}, list(moves)
+    yield from (("delta", name, "", found[name][0] @ moves[name]) for name in names)
+    yield from (("gamma", name, "", found[name][1] @ moves[name] / 2) for name in names)
+    for n, name in enumerate(names):
+        yield from (("cross-gamma", name, other, found[name][1] @ moves[other]) for other in names[n + 1 :])

@@ -1,0 +1,105 @@
+"""Sensitivities other than the jacobian's, and the jump at a default."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xvajax._errors import InputError
+from xvajax.desk._inputs import one_of
+from xvajax.engine import Engine, NewQuotes
+from xvajax.pipeline._estimates import estimates, simulate
+from xvajax.pipeline._run import Run
+from xvajax.report._tables import sparse_rows
+from xvajax.risk._jacobian import Jacobian
+
+_BASIS_POINT, _POINT = 1e-4, 0.01
+
+
+def sensitivities(
+    engine: Engine, *, to: str = "quotes", model: str = "recalibrated", metric: str = "total", quotes: NewQuotes = None
+) -> pd.DataFrame:
+    """`netting_set, metric, factor, date, sensitivity, shift`: the change in the metric if a factor rises by `shift`.
+
+    `to` is `quotes`; `zero-rates`, continuous at each curve's pillar `date`; or the model's `parameters`, each from its
+    `date` on. With the `model` `held`, volatilities and mean reversions do not follow; `recalibrated`, they do.
+    """
+    base, metric = engine._run(quotes), engine._metric(metric, of_book=False)
+    shifted: Any = None if one_of(to, ("quotes", "zero-rates", "parameters"), "to") == "quotes" else to
+    plan = replace(base.market_plan, held=one_of(model, ("recalibrated", "held"), "model") == "held", shifted=shifted)
+    factors = {"quotes": _quotes, "zero-rates": _zero_rates, "parameters": _parameters}[to](base)
+    run = Run(base.resolved, np.append(base.quotes, np.zeros(len(factors) * bool(shifted))), base.workers, plan)
+    run.share(base, simulate)
+    found = Jacobian(run)
+    found.compute([metric], [metric])
+    real = np.flatnonzero(factors["shift"])
+    columns = real + len(base.quotes) * bool(shifted)
+    rows = sparse_rows(
+        engine.netting_sets, {metric: found.by_set[metric][:, columns]}, {metric: found.of_book[metric][columns]}
+    )
+    own = factors.iloc[real[rows.pop("position")]].reset_index(drop=True)
+    own.insert(2, "sensitivity", rows.pop("derivative") * own["shift"] + 0.0)
+    return pd.concat([pd.DataFrame(rows), own], axis=1)
+
+
+def _quotes(run: Run) -> pd.DataFrame:
+    rows = [
+        (one.quote, pd.NaT, one.shift(value)[0])
+        for one, value in zip(run.resolved.quotes.rows, run.quotes, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=["factor", "date", "shift"])
+
+
+def _zero_rates(run: Run) -> pd.DataFrame:
+    plan = run.resolved.curves
+    names = [one.curve for one in plan.instruments if one.curve]
+    return pd.DataFrame({"factor": names, "date": plan.pillars[: len(names)], "shift": _BASIS_POINT})
+
+
+def _parameters(run: Run) -> pd.DataFrame:
+    """Segments that a volatility does not have get no shift."""
+    drivers, as_of, rows = run.resolved.model.drivers, run.resolved.as_of, []
+    for name, starts in zip(drivers.names, drivers.bounds[:, :-1], strict=True):
+        shift = _BASIS_POINT if name in drivers.currencies else _POINT
+        rows += [
+            (f"{name}/volatility", as_of + np.timedelta64(round(365 * min(start, 100)), "D"), shift * (start < 1e3))
+            for start in starts
+        ]
+    rows += [(f"{name}/mean_reversion", as_of, _POINT) for name in drivers.currencies]
+    return pd.DataFrame(rows, columns=["factor", "date", "shift"])
+
+
+def protection(engine: Engine, quotes: np.ndarray) -> pd.DataFrame:
+    """For each CDS quote on a counterparty, by its position: the `counterparty`, and what a notional of 1 `pays`."""
+    known, names = engine._resolved.quotes, {one.counterparty for one in engine.job.netting_sets}
+    rows = [
+        (n, one.parts[0], 1 - quotes[known.find("recovery", one.parts[0])] - quotes[n] * (one.kind == "cds_upfront"))
+        for n, one in known.of("cds", "cds_upfront")
+        if one.parts[0] in names
+    ]
+    return pd.DataFrame(rows, columns=["position", "counterparty", "pays"]).set_index("position")
+
+
+def jump_to_default(engine: Engine, *, metric: str = "total", quotes: NewQuotes = None) -> pd.DataFrame:
+    """The cost if a counterparty defaults today: `counterparty, exposure, recovery, loss, released, hedged, jump`.
+
+    `jump` is the `loss`, (1 − recovery) × today's `epe`, less the metric that is then `released`, less what the job's
+    held CDS pay.
+    """
+    run = engine._run(quotes)
+    if (metric := engine._metric(metric, of_book=False)) in ("dva", "fba"):
+        raise InputError(f"{metric} does not provide for a counterparty's default; use cva or total", key="metric")
+    found, first = run.once(estimates), np.searchsorted(run.resolved.layout.owner, np.arange(len(engine.netting_sets)))
+    by_set = {
+        "counterparty": [one.counterparty for one in engine.job.netting_sets],
+        "exposure": found.profiles["epe"].value[0, :-1],
+        "recovery": run.quotes[run.credit_quotes[first, 0, -1]],
+        "released": found.xva[metric].value[:-1],
+    }
+    rules = {"exposure": "sum", "recovery": "first", "released": "sum"}
+    table, cover = pd.DataFrame(by_set).groupby("counterparty", sort=False).agg(rules), protection(engine, run.quotes)
+    table.insert(2, "loss", (1 - table["recovery"]) * table["exposure"])
+    paid = (cover["pays"] * engine._held[cover.index.to_numpy(int)]).groupby(cover["counterparty"]).sum()
+    table["hedged"] = paid.reindex(table.index, fill_value=0.0).astype(float)
+    return table.assign(jump=table["loss"] - table["released"] - table["hedged"]).reset_index()

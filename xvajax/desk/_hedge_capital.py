@@ -1,0 +1,70 @@
+"""What hedges do to KVA: CDS lower the CVA charge, and trades with a counterparty use capital."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.calibration._credit import cds_maturity
+from xvajax.capital._cva_charge import hedge_terms
+from xvajax.capital._rules import cva_weight
+from xvajax.conventions._tenors import years_between
+from xvajax.desk._changes import Change
+from xvajax.desk._menu import Menu
+from xvajax.desk._what_if import incremental_xva
+from xvajax.hedging._optimiser import Term
+from xvajax.numerics._arrays import Array
+from xvajax.pipeline._estimates import simulate
+from xvajax.pipeline._ledger import Ledger, Profiles, Terms
+from xvajax.pipeline._run import Run
+
+
+@jax.jit
+@jax.value_and_grad
+def _kva(hedges: Array, ledger: Ledger, terms: Terms, profiles: Profiles) -> Array:
+    assert ledger.capital
+    figures = replace(ledger, capital=replace(ledger.capital, hedges=hedges)).adjust(terms, profiles)[0]
+    return ledger.settings.with_sums(figures)["kva"].sum()
+
+
+def kva_term(menu: Menu, run: Run) -> Term:
+    """The book's KVA as a function of the notionals dealt in the chosen instruments.
+
+    A CDS on a counterparty counts in the `full` CVA charge. A trade adds its incremental KVA in proportion to its size.
+    """
+    job, capital = run.resolved.job, run.ledger.capital
+    if not (job.capital and capital):
+        raise InputError("needs a job with [capital]; add that section", key="capital")
+    rules, times, as_of = job.capital.parameters(), np.asarray(run.ledger.times), run.resolved.as_of
+    parties, numbers = (
+        {one.counterparty: one for one in job.counterparties},
+        list(dict.fromkeys(one.counterparty for one in job.netting_sets)),
+    )
+    held = np.zeros((3, len(numbers), len(times))) if capital.hedges is None else np.asarray(capital.hedges)
+    owner, offsets, used = (
+        np.zeros(len(menu.chosen), int),
+        np.zeros((len(menu.chosen), len(times))),
+        np.zeros(len(menu.chosen)),
+    )
+    for n, position in enumerate(menu.chosen):
+        if position >= menu.count:
+            trade = menu.firsts[position - menu.count]
+            added = incremental_xva(
+                menu.engine, Change(add=[row for row in menu.rows if row.trade == trade.trade]), quotes=run.quotes
+            )
+            used[n] = added.query("metric == 'kva'")["change"].iloc[-1] / trade.notional
+        elif (quote := job.quotes[position]).kind.startswith("cds") and quote.parts[0] in numbers:
+            party, left = parties[quote.parts[0]], years_between(as_of, cds_maturity(as_of, quote.parts[1])) - times
+            owner[n] = numbers.index(party.counterparty)
+            offsets[n] = hedge_terms(cva_weight(party.rating, party.sector, rules), 1.0, left, "direct", rules)[0]
+    profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
+    inputs = jax.device_put((run.ledger, run.terms, profiles))
+
+    def term(notionals: np.ndarray) -> tuple[float, np.ndarray]:
+        hedges = held.copy()
+        np.add.at(hedges[0], owner, notionals[:, None] * offsets)
+        value, slopes = _kva(hedges, *inputs)
+        return float(value) + used @ notionals, np.sum(np.asarray(slopes)[0, owner] * offsets, axis=1) + used
+
+    return term

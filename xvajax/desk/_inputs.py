@@ -1,0 +1,146 @@
+"""What the desk's functions are given: tables, choices of quotes, and moves of the market."""
+
+import os
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from xvajax._errors import InputError, choices, located
+from xvajax._records import Date, Name, Number, Record, shown
+from xvajax.engine import Engine
+from xvajax.io._read import read_table
+from xvajax.job._tables import records, trade_of
+from xvajax.products._trade import Trade
+
+R = TypeVar("R", bound=Record)
+# A covariance may have eigenvalues this far below 0, in correlation, from rounding.
+_ROUNDING = 1e-6
+
+
+def table(name: str, kind: type[R], given: Any) -> tuple[R, ...]:
+    """The records in a file, a DataFrame or a list."""
+    rows = read_table(Path(given), kind) if isinstance(given, str | os.PathLike) else given
+    build: Any = trade_of if kind is Trade else None
+    with located(name):
+        return records(name, kind, rows, build)
+
+
+def place(row: Record, name: str) -> str:
+    """A row's place, for error messages."""
+    return row.origin.place or name
+
+
+def matching(engine: Engine, patterns: str | Iterable[str]) -> np.ndarray:
+    """The positions of the quotes that have one of these ids, in which `*` stands for any text."""
+    found = set[int]()
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        own = [engine._positions[pattern]] if pattern in engine._positions else []
+        glob = str(pattern).replace("[", "[[]").replace("?", "[?]")
+        if not (own := own or [n for n, name in enumerate(engine.quote_ids) if fnmatchcase(name, glob)]):
+            raise InputError(f"{shown(pattern)} matches none of the job's quotes; {choices(pattern, engine.quote_ids)}")
+        found.update(own)
+    return np.array(sorted(found), int)
+
+
+def shifts(engine: Engine, quotes: np.ndarray) -> np.ndarray:
+    """[quote]: the move that its sensitivity is given for."""
+    return np.array([row.shift(value)[0] for row, value in zip(engine.job.quotes, quotes, strict=True)])
+
+
+class Observation(Record):
+    """A quote's value on a past date."""
+
+    date: Date
+    quote: Name
+    value: Number
+
+
+class Covariance(Record):
+    """Of two quotes' moves, as decimals."""
+
+    quote: Name
+    other_quote: Name
+    covariance: Number
+
+
+def history(engine: Engine, given: Any, name: str = "history") -> pd.DataFrame:
+    """[date, position of a quote], from `date, quote, value`, or from a DataFrame with a column for each quote."""
+    if isinstance(given, pd.DataFrame) and "quote" not in given:
+        given = given.rename_axis(index="date", columns=None).reset_index().melt("date", var_name="quote")
+    values: dict[tuple[Any, int], float] = {}
+    for row in table(name, Observation, given):
+        with located(place(row, name)):
+            position = engine._position(row.quote)
+            if values.setdefault((row.date, position), row.value) != row.value:
+                raise InputError(f"is a second value of {row.quote} on {row.date}; keep one")
+            try:
+                engine.job.quotes[position].check_value(row.value)
+            except InputError as error:
+                raise InputError(error.problem, key=row.quote) from None
+    if len({date for date, _ in values}) < 2:
+        raise InputError("has fewer than two dates; add more", name)
+    found = pd.Series(values).unstack().sort_index()
+    for date, position in np.argwhere(found.isna().to_numpy()):
+        raise InputError(f"has no {engine.quote_ids[found.columns[position]]} on {found.index[date]}; add it", name)
+    return found
+
+
+def past_moves(engine: Engine, past: pd.DataFrame, quotes: np.ndarray, days: int = 1) -> np.ndarray:
+    """[move, quote]: the changes over so many of a history's dates. A spot rate's is relative, at today's level."""
+    columns, values = past.columns.to_numpy(int), past.to_numpy()
+    spot = np.array([engine.job.quotes[n].kind == "fx" for n in columns])
+    moves = np.zeros((len(past) - days, len(quotes)))
+    moves[:, columns] = (values[days:] - values[:-days]) * np.where(
+        spot, quotes[columns] / np.where(spot, values[:-days], 1), 1
+    )
+    return moves
+
+
+def factors(engine: Engine, quotes: np.ndarray, covariance: Any, past: Any) -> np.ndarray:
+    """[factor, quote]: independent moves whose squares add up to the covariance, the largest in shifts first."""
+    if (covariance is None) == (past is None):
+        raise InputError("needs either a covariance or a history; give exactly one")
+    if past is None:
+        moves = _root(engine, covariance)
+    elif len(moves := past_moves(engine, history(engine, past), quotes)) < 2:
+        raise InputError("has too few dates for a covariance; give three or more", "history")
+    else:
+        moves = (moves - moves.mean(axis=0)) / np.sqrt(len(moves) - 1)
+    unit = shifts(engine, quotes)
+    _, sizes, directions = np.linalg.svd(moves / unit, full_matrices=False)
+    kept = sizes > 1e-9 * sizes.max(initial=0)
+    return sizes[kept, None] * directions[kept] * unit * moves.any(axis=0)
+
+
+def _root(engine: Engine, given: Any) -> np.ndarray:
+    if isinstance(given, pd.DataFrame) and "quote" not in given:
+        given = given.rename_axis(index="quote", columns=None).reset_index()
+        given = given.melt("quote", var_name="other_quote", value_name="covariance")
+    entries: dict[tuple[int, ...], float] = {}
+    for row in table("covariance", Covariance, given):
+        with located(place(row, "covariance")):
+            pair = tuple(sorted(map(engine._position, (row.quote, row.other_quote))))
+            if not np.isclose(entries.setdefault(pair, row.covariance), row.covariance, rtol=1e-9, atol=0):
+                raise InputError(f"{row.covariance:g} differs from the same pair's other entry; make it symmetric")
+    used, place_of = np.unique(np.array(list(entries), int).reshape(-1, 2), return_inverse=True)
+    matrix, (first, second) = np.zeros((len(used),) * 2), place_of.reshape(-1, 2).T
+    matrix[first, second] = matrix[second, first] = list(entries.values())
+    scale = np.sqrt(np.where(np.diag(matrix) == 0, 1, np.abs(np.diag(matrix))))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    if values.min(initial=0) < -_ROUNDING or matrix[np.diag(matrix) == 0].any():
+        worst = engine.quote_ids[used[np.argmax(np.abs(vectors[:, 0]))]]
+        raise InputError(f"gives some mix of quotes a negative variance; check the entries of {worst}", "covariance")
+    moves = np.zeros((len(used), len(engine.quote_ids)))
+    moves[:, used] = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale * (np.diag(matrix) > 0)
+    return moves
+
+
+def one_of(value: str, known: Sequence[str], key: str) -> str:
+    """Refuse a keyword that is not known."""
+    if value not in known:
+        raise InputError(f"{shown(value)} is not valid; {choices(value, known)}", key=key)
+    return value

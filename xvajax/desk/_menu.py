@@ -1,0 +1,129 @@
+"""The instruments that a desk may deal in, with those that it holds."""
+
+from functools import partial
+from typing import Annotated, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from xvajax._errors import InputError, choices, located
+from xvajax._records import Name, Number, Positive, Record, Share
+from xvajax.desk._inputs import matching, place, table
+from xvajax.engine import Engine
+from xvajax.exposure._agreements import NotNegative
+from xvajax.hedging._instruments import unit_values
+from xvajax.hedging._trades import HedgeTrades
+from xvajax.job._parties import HeldHedge
+from xvajax.numerics._arrays import Array
+from xvajax.pipeline._run import Run, finite
+from xvajax.products._trade import Trade
+
+
+class Instrument(Record):
+    """A `quote`'s own instrument, or a `trade` that may be dealt in any size on its own side.
+
+    Dealing costs half the `bid_offer` of the quote, and the share `cost` of the notional. `limit` bounds the position.
+    """
+
+    quote: Name | None = None
+    trade: Name | None = None
+    bid_offer: Annotated[Number, Field(ge=0)] | None = None
+    cost: Share = 0.0
+    limit: NotNegative | None = None
+    lot: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.quote is None) == (self.trade is None):
+            raise InputError("needs either a quote or a trade; give exactly one")
+        if self.trade and self.bid_offer is not None:
+            raise InputError("applies to a quote only; give the trade a cost", key="bid_offer")
+        return self
+
+
+class Menu:
+    """A *position* has a notional for each of the job's quotes, and then for each of the hedge trades."""
+
+    def __init__(self, engine: Engine, quotes: np.ndarray, instruments: Any, trades: Any, held: Any) -> None:
+        kind: Any = Trade
+        self.engine, self.count, self.rows = engine, len(quotes), table("trades", kind, trades)
+        self.trades = HedgeTrades.of(engine.job, self.rows, quotes) if self.rows else None
+        self.firsts = self.trades.trades if self.trades else []
+        self._notionals = np.array([one.notional for one in self.firsts])
+        if isinstance(instruments, list | tuple):
+            instruments = [{"quote": one} if isinstance(one, str) else one for one in instruments]
+        self.terms: dict[int, Instrument] = {}
+        for row in table("instruments", Instrument, instruments):
+            with located(place(row, "instruments")):
+                self.terms |= dict.fromkeys(self._positions(row), row)
+        if not self.terms:
+            raise InputError("has no rows; name the quotes or trades to hedge with", "instruments")
+        self.chosen = np.array(list(self.terms))
+        if isinstance(held, pd.DataFrame):
+            held = held[[name for name in held if name in HeldHedge.field_names()]]
+        own = engine.job.held_hedges if held is None else table("held", HeldHedge, held)
+        signed = engine._instruments.signed((one.quote, one.side, one.notional, one.where) for one in own)
+        # A trade that is not offered is held.
+        self.held = np.append(signed, self._notionals * ~np.isin(self.count + np.arange(len(self.firsts)), self.chosen))
+
+    def _positions(self, row: Instrument) -> list[int]:
+        if row.trade:
+            if row.trade not in (names := [one.trade for one in self.firsts]):
+                raise InputError(f"{row.trade!r} is not in trades; {choices(row.trade, names)}")
+            return [self.count + names.index(row.trade)]
+        if dealable := [
+            int(n) for n in matching(self.engine, row.quote or "") if n in self.engine._instruments.tickets
+        ]:
+            return dealable
+        raise InputError(f"{row.quote} cannot be dealt in this job; remove it, or list an index under credit.indices")
+
+    def column(self, name: str, otherwise: float) -> np.ndarray:
+        """[chosen instrument]."""
+        return np.array([otherwise if (value := getattr(row, name)) is None else value for row in self.terms.values()])
+
+    def values(self, quotes: Array, dealt: Array) -> Array:
+        """[position]: what a notional of 1 gains from the quotes that it was `dealt` at. This is pure."""
+        own = self.engine._instruments
+        gains = unit_values(own.market, own.names, quotes, dealt)
+        if not self.trades:
+            return gains
+        return jnp.append(gains, (self.trades.values(quotes) - self.trades.values(dealt)) / self._notionals)
+
+    def risk(self, run: Run, positions: np.ndarray) -> np.ndarray:
+        """[position, quote]: the gradient of a notional of 1 of some of them."""
+        unit, dealable = run.once(self.engine._unit_risk), self.engine._instruments.market.quote.tolist()
+        rows = dict(zip(dealable, unit.market, strict=True))
+        if self.trades:
+            slopes = finite(_slopes(self.trades.values, run.quotes)) / self._notionals[:, None]
+            rows |= dict(enumerate(slopes, self.count))
+        return np.array([rows[n] if n in rows else unit.own * (np.arange(self.count) == n) for n in positions.tolist()])
+
+    def curvature(self, quotes: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """[move, move, position]: the second derivatives of a notional of 1 along some moves."""
+        values = partial(self.values, dealt=quotes)
+        return finite(
+            jax.jit(jax.jacfwd(jax.jacfwd(lambda sizes: values(quotes + sizes @ moves))))(np.zeros(len(moves)))
+        ).T
+
+    def describe(self, position: int, notional: float) -> tuple[str, str, str, str, str]:
+        """The quote, the trade, the side, the currency and the instrument."""
+        if position < self.count:
+            ticket = self.engine._instruments.tickets[position]
+            return (
+                self.engine.quote_ids[position],
+                "",
+                ticket.sides[int(notional < 0)],
+                ticket.currency,
+                ticket.instrument,
+            )
+        trade = self.firsts[position - self.count]
+        names = (getattr(trade, key, None) for key in ("pair", "currency", "index"))
+        return "", trade.trade, getattr(trade, "side", ""), next(filter(None, names), "")[:3], trade.type
+
+
+@jax.jit
+def _slopes(values: Any, quotes: Array) -> Array:
+    return jax.jacrev(values)(quotes)

@@ -1,0 +1,125 @@
+"""Runs the netting sets that a change touches, before and after it, on the paths of the whole book."""
+
+import weakref
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from xvajax.adjustments._settings import KVA_PARTS
+from xvajax.desk._changes import Change, Contents
+from xvajax.job._job import Job
+from xvajax.pipeline._additions import with_linear_trades
+from xvajax.pipeline._book import Layout
+from xvajax.pipeline._estimates import STANDS_FOR, adjusted, estimates, simulate
+from xvajax.pipeline._frame import Needs
+from xvajax.pipeline._ledger import Terms
+from xvajax.pipeline._metrics import ledger_for
+from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._run import Run
+from xvajax.pipeline._workers import Workers
+
+# By metric, [netting set and then the book, sample].
+Samples = dict[str, np.ndarray]
+_KEPT_PARTS = 8
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Some netting sets, of which any new ones come last and are in `after` alone."""
+
+    names: list[str]
+    before: Run | None
+    after: Run
+
+
+class Scopes:
+    """One run's parts. The latest are kept, so that the next deal in a netting set finds it resolved and simulated."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self.contents = weakref.proxy(run), Contents(run.resolved.job)
+        self._before = lru_cache(_KEPT_PARTS)(
+            lambda names: self._part(self.contents.part(names), self._run.resolved.frame.needs)
+        )
+
+    @property
+    def shares_capital(self) -> bool:
+        """Whether a netting set's capital may depend on the others."""
+        capital = self.contents.job.capital
+        return bool(capital and (capital.allocation == "book" or set(KVA_PARTS) & set(self._run.ledger.coupled)))
+
+    def _part(self, job: Job | None, needs: Needs) -> Run | None:
+        run = self._run
+        workers = Workers(run.workers.lanes, run.workers.client)
+        return Run(Resolved(job, needs, block=run.resolved.sampler.block), run.quotes, workers) if job else None
+
+    def pair(self, change: Change, *, whole: bool = False) -> Pair:
+        """The netting sets that the change touches, or those of the `whole` book."""
+        contents, frame = self.contents, self._run.resolved.frame
+        names = contents.touched(change)
+        names = list(dict.fromkeys([*contents.sets, *names])) if whole else names
+        before = self._before(tuple(names)) if change.only_adds else None
+        more = before and contents.part(names, change, empty=True)
+        if before and more and (wider := with_linear_trades(before.resolved, more)):
+            return Pair(names, before, before.with_book(wider))
+        after = self._part(contents.part(names, change), frame.needs)
+        assert after
+        if frame.holds(needs := after.resolved.frame.needs):
+            return Pair(names, self._before(tuple(names)), after)
+        if self.shares_capital and not whole:
+            return self.pair(change, whole=True)
+        return Pair(names, self._part(contents.part(names), needs), after)
+
+    def samples(self, pair: Pair) -> tuple[Samples, Samples]:
+        """The adjustments of those netting sets and of all that is run, before and after."""
+        if self.shares_capital and not set(self.contents.sets) <= set(pair.names):
+            known = {name: one.samples for name, one in self._run.once(estimates).xva.items()}
+            places = [list(self.contents.sets).index(name) for name in pair.names if name in self.contents.sets]
+            before, after = {name: one[[*places, -1]] for name, one in known.items()}, self._spliced(pair)
+        else:
+            before, after = (
+                {name: one.samples for name, one in run.once(estimates).xva.items()} if run else {}
+                for run in (pair.before, pair.after)
+            )
+        nothing, base = 0 * after["cva"], [name for name in {**before, **after} if name not in ("fva", "kva", "total")]
+        base += [name for name in self._run.ledger.metrics if name not in base]
+
+        def completed(figures: Samples) -> Samples:
+            rows = {name: np.insert(one, [-1] * (len(nothing) - len(one)), 0, axis=0) for name, one in figures.items()}
+            return self.contents.job.xva.with_sums({name: rows.get(name, nothing) for name in base})
+
+        return completed(before), completed(after)
+
+    def _spliced(self, pair: Pair) -> Samples:
+        """The book's ledger again, with the new profiles in place of the old."""
+        old, new, job = self._run, pair.after, self.contents.job
+        others = [n for n, name in enumerate(self.contents.sets) if name not in pair.names]
+        kept, sets = (
+            np.isin(old.resolved.layout.owner, others),
+            [*(job.netting_sets[n] for n in others), *new.resolved.job.netting_sets],
+        )
+        counts = [*(len(old.resolved.portfolio.members[n]) for n in others), *map(len, new.resolved.portfolio.members)]
+
+        def joined(axis: int, *trees: Any) -> Any:
+            return jax.tree.map(
+                lambda before, after: np.concatenate([np.compress(kept, before, axis), after], axis), *trees
+            )
+
+        job = job.model_copy(update={"netting_sets": tuple(sets), "counterparties": new.resolved.job.counterparties})
+        outstanding = joined(0, old.resolved.outstanding, new.resolved.outstanding)
+        ledger = ledger_for(replace(old.resolved.frame, job=job), Layout.of(job, sets, counts), outstanding, False)
+        both = [run.once(simulate).profiles for run in (old, new)]
+        both = [
+            {
+                name: own.get(name, own[STANDS_FOR[name]] if name in STANDS_FOR else 0 * own["epe"])
+                for name in {**both[0], **both[1]}
+            }
+            for own in both
+        ]
+        levels, spreads = joined(0, *((run.terms.levels, run.terms.spreads) for run in (old, new)))
+        found = adjusted(
+            ledger, Terms(levels, spreads, joined(-1, old.terms.parties, new.terms.parties)), joined(1, *both)
+        )[0]
+        return {name: one[len(others) :] for name, one in found.items()}

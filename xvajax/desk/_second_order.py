@@ -1,0 +1,94 @@
+"""Gammas, vannas, volgas and cross-gammas."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from xvajax._errors import InputError, located
+from xvajax._records import parse_number
+from xvajax.desk._inputs import matching, shifts
+from xvajax.engine import Engine, NewQuotes
+from xvajax.job._parties import BOOK
+from xvajax.market._quotes import OPTIONS, Quote
+from xvajax.risk._curvature import along
+
+MOST_PRODUCTS = 500
+
+
+def group_of(quote: Quote) -> str:
+    """Quotes that move together: a currency's rates or their volatilities, an FX rate or its volatilities, credit..."""
+    name = quote.parts[0]
+    if quote.kind in (*OPTIONS, "future_vol"):
+        return f"{name if quote.kind == 'fx_vol' else name[:3]} volatility"
+    groups = {"fx": name, "xccy": "cross-currency basis", "fx_points": "cross-currency basis", "cds": "credit"}
+    groups |= {"cds_upfront": "credit", "collateral": "funding"} | {
+        one: one for one in ("recovery", "funding", "correlation")
+    }
+    return groups.get(quote.kind, f"{name[:3]} rates")
+
+
+def _kind(first: str, second: str) -> str:
+    volatilities = first.endswith("volatility") + second.endswith("volatility")
+    if first == second:
+        return "volga" if volatilities else "gamma"
+    return "vanna" if volatilities == 1 and "credit" not in (first, second) else "cross-gamma"
+
+
+def gamma(
+    engine: Engine,
+    of: str | Iterable[str],
+    against: str | Iterable[str] | None = None,
+    *,
+    metric: str = "total",
+    netting_set: str = BOOK,
+    quotes: NewQuotes = None,
+) -> pd.DataFrame:
+    """A block of second derivatives: `quote, other_quote, kind, gamma, shift, other_shift`.
+
+    `gamma` is ∂²metric/∂quote∂other_quote × shift × other_shift: the change in one's sensitivity if the other rises.
+    `of` and `against` are ids, in which `*` stands for any text; `against` is by default `of`. It takes one
+    Hessian-vector product for each quote on the shorter side.
+    """
+    run, sets, metric = engine._run(quotes), engine._chosen(netting_set), engine._metric(metric, of_book=False)
+    rows, columns = (matching(engine, one) for one in (of, of if against is None else against))
+    few, many = sorted((rows, columns), key=len)
+    if len(few) > MOST_PRODUCTS:
+        raise InputError(f"both sides have over {MOST_PRODUCTS} quotes, which is the limit; choose fewer on one")
+    unit, positions = shifts(engine, run.quotes), np.arange(len(run.quotes))
+    block = np.array([(along(run, metric, sets, unit * (positions == n))[1] * unit)[many] for n in few])
+    first, second = (one.ravel() for one in np.meshgrid(rows, columns, indexing="ij"))
+    ids, groups = np.array(engine.quote_ids, dtype=object), list(map(group_of, engine.job.quotes))
+    return pd.DataFrame(
+        {
+            "quote": ids[first],
+            "other_quote": ids[second],
+            "kind": [_kind(groups[n], groups[m]) for n, m in zip(first, second, strict=True)],
+            "gamma": (block if few is rows else block.T).ravel() + 0.0,
+            "shift": unit[first],
+            "other_shift": unit[second],
+        }
+    )
+
+
+def gamma_along(
+    engine: Engine,
+    move: Mapping[str, float | str],
+    *,
+    metric: str = "total",
+    netting_set: str = BOOK,
+    quotes: NewQuotes = None,
+) -> pd.DataFrame:
+    """A Hessian-vector product: `quote, sensitivity, change, shift`, where `change` is that of the sensitivity.
+
+    `move` maps ids, in which `*` stands for any text, to amounts that the quotes rise by.
+    """
+    run, sets, metric = engine._run(quotes), engine._chosen(netting_set), engine._metric(metric, of_book=False)
+    direction, unit = np.zeros(len(run.quotes)), shifts(engine, run.quotes)
+    for pattern, amount in move.items():
+        with located("move"):
+            direction[matching(engine, pattern)] += parse_number(amount)
+    gradient, change = along(run, metric, sets, direction)
+    return pd.DataFrame(
+        {"quote": engine.quote_ids, "sensitivity": gradient * unit, "change": change * unit, "shift": unit}
+    )

@@ -1,0 +1,99 @@
+"""Full revaluation in other markets."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import model_validator
+
+from xvajax._errors import InputError, located
+from xvajax._records import Name, Number, Record
+from xvajax.desk._inputs import history as read_history
+from xvajax.desk._inputs import matching, past_moves, place, table
+from xvajax.engine import Engine, NewQuotes
+from xvajax.hedging._instruments import unit_values
+from xvajax.job._parties import BOOK
+from xvajax.pipeline._estimates import estimates
+from xvajax.pipeline._run import Run
+from xvajax.pipeline._workers import Workers, in_order
+
+HEDGES = "hedges"
+
+
+class Move(Record):
+    """In a scenario, the quotes that match rise by `shift`, or by the share `relative`, or take a `value`."""
+
+    scenario: Name
+    quote: Name
+    shift: Number | None = None
+    relative: Number | None = None
+    value: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if [self.shift, self.relative, self.value].count(None) != 2:
+            raise InputError("needs one of shift, relative and value; give exactly one")
+        return self
+
+
+def _markets(engine: Engine, today: np.ndarray, scenarios: Any, history: Any, days: int) -> dict[str, np.ndarray]:
+    if (scenarios is None) == (history is None):
+        raise InputError("needs either scenarios or a history; give exactly one")
+    if scenarios is None:
+        past = read_history(engine, history)
+        if not isinstance(days, int) or not 0 < days < len(past):
+            raise InputError(
+                f"{days} is not from 1 to {len(past) - 1}, which the history allows; change it", key="days"
+            )
+        return dict(zip(map(str, past.index[days:]), today + past_moves(engine, past, today, days), strict=True))
+    markets: dict[str, np.ndarray] = {}
+    for row in table("scenarios", Move, scenarios):
+        with located(place(row, "scenarios")):
+            market, own = markets.setdefault(row.scenario, today.copy()), matching(engine, row.quote)
+        market[own] = market[own] * (1 + (row.relative or 0)) + (row.shift or 0) if row.value is None else row.value
+    return markets
+
+
+def stress(
+    engine: Engine, scenarios: Any = None, *, history: Any = None, days: int = 1, quotes: NewQuotes = None
+) -> pd.DataFrame:
+    """`scenario, netting_set, metric, value, change, problem`, recalibrated in full and on the same paths.
+
+    `scenarios` has `scenario, quote` and one of `shift`, `relative` and `value`; rows apply in turn. Or a `history`
+    gives a scenario for each move over so many `days` of it, named by its last date. A scenario that cannot be
+    calibrated has one row, with its `problem`. The metric `hedges` is the cost of the job's held hedges: minus their
+    gain.
+    """
+    base = engine._run(quotes)
+    markets = list(_markets(engine, base.quotes, scenarios, history, days).items())
+    today, resolved, workers = engine.xva(quotes), base.resolved, base.workers
+    # A job of several batches already keeps the cores busy.
+    lanes, inner = resolved.lanes if resolved.tasks == 1 else 1, Workers(workers.lanes, workers.client)
+
+    def revalued(number: int) -> pd.DataFrame:
+        try:
+            found = engine._tables.xva(Run(resolved, market := markets[number][1], inner).once(estimates).xva)
+        except (InputError, FloatingPointError) as error:
+            return pd.DataFrame({"netting_set": [BOOK], "metric": "total", "problem": str(error)})
+        found = found.drop(columns="std_error").assign(change=found["value"] - today["value"], problem="")
+        if engine.job.held_hedges:
+            own = engine._instruments
+            cost = -float(unit_values(own.market, own.names, market, base.quotes) @ engine._held)
+            found.loc[len(found)] = [
+                BOOK,
+                HEDGES,
+                cost,
+                cost,
+                "" if np.isfinite(cost) else "a hedge's curve cannot be fitted",
+            ]
+        return found
+
+    def named() -> Iterator[pd.DataFrame]:
+        for done, found in enumerate(in_order(revalued, len(markets), lanes), 1):
+            if workers.progress:
+                workers.progress("Stressing", done, len(markets))
+            yield found.assign(scenario=markets[done - 1][0])
+
+    columns = ["scenario", "netting_set", "metric", "value", "change", "problem"]
+    return pd.concat(list(named()) or [pd.DataFrame()], ignore_index=True).reindex(columns=columns)

@@ -1,0 +1,116 @@
+"""What a deal would add to the adjustments and their risk, and what to charge for it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from xvajax._errors import InputError
+from xvajax.desk._changes import Change
+from xvajax.desk._scope import Scopes
+from xvajax.engine import Engine, NewQuotes
+from xvajax.job._parties import BOOK
+from xvajax.numerics._statistics import standard_error
+from xvajax.pipeline._run import Run
+from xvajax.pipeline._values import trade_values
+from xvajax.products._trade import Trade
+from xvajax.report._tables import sparse_rows
+from xvajax.risk._jacobian import Jacobian
+
+_FIRST_SPREAD, _WIDEST_SPREAD, _SPREAD_TOLERANCE, _ITERATIONS = 1e-4, 0.1, 1e-10, 30
+
+
+def _scopes(engine: Engine, change: Change, quotes: NewQuotes) -> Scopes:
+    if not isinstance(change, Change):
+        raise InputError("must be a desk.Change; write it like Change(add=[trade])", key="change")
+    return engine._run(quotes).once(Scopes)
+
+
+def incremental_xva(engine: Engine, change: Change, *, quotes: NewQuotes = None) -> pd.DataFrame:
+    """`netting_set, metric, before, after, change, std_error`, for the netting sets that are touched.
+
+    The `change` of `(all)` is the book's, and so the charge upfront; the book has no `before` or `after` here, since it
+    is not run. `std_error` is that of the change.
+    """
+    scopes = _scopes(engine, change, quotes)
+    before, after = scopes.samples(pair := scopes.pair(change))
+    old, new = (np.stack(list(figures.values()), axis=1) for figures in (before, after))
+    levels = {"before": old[..., 0].copy(), "after": new[..., 0].copy()}
+    for values in levels.values():
+        values[-1] = np.nan
+    columns = levels | {"change": (new - old)[..., 0], "std_error": standard_error((new - old)[..., 1:])}
+    labels = {"netting_set": np.repeat([*pair.names, BOOK], len(after)), "metric": list(after) * len(new)}
+    return pd.DataFrame(labels | {name: values.ravel() + 0.0 for name, values in columns.items()})
+
+
+def incremental_risk(engine: Engine, change: Change, *, quotes: NewQuotes = None) -> pd.DataFrame:
+    """The change in the jacobian, with its columns, for the netting sets that are touched and for the book."""
+    scopes = _scopes(engine, change, quotes)
+    pair, base = scopes.pair(change, whole=scopes.shares_capital), engine._run(quotes)
+    shape = len(pair.names), len(base.quotes)
+
+    def by_set(run: Run | None) -> dict[str, sparse.csr_array]:
+        if run is None:
+            return {}
+        (found := run.once(Jacobian)).compute(run.ledger.metrics, ())
+        return {
+            name: sparse.eye_array(shape[0], rows.shape[0], format="csr") @ rows
+            for name, rows in found.by_set.items()
+            if name in run.ledger.metrics
+        }
+
+    before, after, nothing = by_set(pair.before), by_set(pair.after), sparse.csr_array(shape)
+    names = dict.fromkeys([*base.ledger.metrics, *after])
+    changes = engine.job.xva.with_sums({name: after.get(name, nothing) - before.get(name, nothing) for name in names})
+    rows = sparse_rows(pair.names, changes, {name: own.sum(axis=0) for name, own in changes.items()})
+    return engine._tables.per_quote(rows, base.quotes)
+
+
+def _charged(trades: tuple[Trade, ...], spread: float) -> list[Trade]:
+    """The trades with a spread in the bank's favour on each one's first row of coupons."""
+    rows, seen = [], set[str]()
+    for trade in trades:
+        if trade.type not in ("swap", "leg", "fra", "cancellable_swap"):
+            raise InputError(f"a running spread is not supported on a {trade.type}; charge it upfront", trade.where)
+        key, sign = (
+            "spread" if getattr(trade, "rate", None) is None else "rate",
+            1 if getattr(trade, "side", "") == "receive" else -1,
+        )
+        rows.append(trade if trade.trade in seen else trade.replace(**{key: getattr(trade, key) + sign * spread}))
+        seen.add(trade.trade)
+    return rows
+
+
+def running_spread(engine: Engine, change: Change, *, metric: str = "total", quotes: NewQuotes = None) -> pd.DataFrame:
+    """`metric, upfront, spread, charge`: the spread on the added trades that pays for the change.
+
+    It is worth `charge`, which is the book's change in the metric with that spread in the trades; `upfront` is the
+    change without it. It moves the fixed rate in the bank's favour, or the first row's of a trade made of legs.
+    """
+    scopes = _scopes(engine, change, quotes)
+    if not change.add:
+        raise InputError("adds no trade to put a spread on; charge it upfront", "Change")
+
+    def cost_and_value(spread: float) -> np.ndarray:
+        terms: dict[str, Any] = vars(change) | {"add": _charged(change.add, spread)}
+        pair = scopes.pair(Change(**terms))
+        before, after = scopes.samples(pair)
+        if metric not in after:
+            engine._metric(metric, of_book=False)
+        return np.array([after[metric][-1, 0] - before[metric][-1, 0], trade_values(pair.after)[0].sum()])
+
+    upfront, worth = cost_and_value(0.0)
+    last, last_miss, spread = 0.0, upfront, _FIRST_SPREAD
+    for _ in range(_ITERATIONS):
+        charge, value = cost_and_value(spread)
+        miss = charge - (value - worth)
+        step = miss * (spread - last) / (last_miss - miss) if miss != last_miss else np.inf
+        if abs(step) < _SPREAD_TOLERANCE or miss == 0:
+            return pd.DataFrame({"metric": [metric], "upfront": upfront, "spread": spread, "charge": charge})
+        last, last_miss, spread = spread, miss, spread + step
+        if not abs(spread) <= _WIDEST_SPREAD:
+            break
+    raise InputError(
+        f"no spread up to {_WIDEST_SPREAD:.0%} on the added trades pays for it; charge it upfront", "Change"
+    )

@@ -1,0 +1,93 @@
+"""Notionals that minimise a sum of squares plus costs, within limits and in whole lots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+
+# A further cost of the notionals, with its gradient.
+Term = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_MOST_PAIRS = 2000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise |target − effect @ x|² + ridge · Σ |effect_i · x_i|² + cost · |x| + extra(x)."""
+
+    target: np.ndarray  # [aim]
+    effect: np.ndarray  # [aim, instrument]
+    ridge: float
+    cost: np.ndarray  # [instrument], as are the rest
+    lower: np.ndarray
+    upper: np.ndarray
+    lot: np.ndarray  # 0 if any amount can be dealt
+    extra: Term | None = None
+
+    def _smooth(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        left, own = self.target - self.effect @ x, self.ridge * np.sum(self.effect**2, axis=0) * x
+        value, slope = self.extra(x) if self.extra else (0.0, 0.0)
+        return left @ left + own @ x + value, 2 * (own - left @ self.effect) + slope
+
+    def objective(self, x: np.ndarray) -> float:
+        return self._smooth(x)[0] + self.cost @ np.abs(x)
+
+    def solve(self) -> np.ndarray:
+        """Without lots this is the minimum. With them, no move of one or two instruments by a lot improves on it."""
+        lots = np.flatnonzero(self.lot)
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[lots], upper[lots] = whole_lots(lower[lots], upper[lots], self.lot[lots])
+        x, low, high = self._continuous(lower, upper), lower.copy(), upper.copy()
+        # The coarsest are rounded first, and the others make up for it.
+        for n in lots[np.argsort(-self.lot[lots] * np.linalg.norm(self.effect[:, lots], axis=0), kind="stable")]:
+            low[n] = high[n] = np.clip(np.rint(x[n] / self.lot[n]) * self.lot[n], lower[n], upper[n])
+            x = self._continuous(low, high, x)
+        while (better := self._neighbour(x, lower, upper)) is not None:
+            low[lots] = high[lots] = better[lots]
+            x = min(better, self._continuous(low, high, better), key=self.objective)
+        return x
+
+    def _neighbour(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+        """The best point a lot or two away, if it is better. `extra` is taken as linear there, and then checked."""
+        steps = np.diag(self.lot)[self.lot > 0]
+        pairs = combinations(steps, 2) if len(steps) ** 2 <= 2 * _MOST_PAIRS else ()
+        moves = np.array([*steps, *(a + sign * b for (a, b), sign in product(pairs, (1, -1)))]).reshape(-1, len(x))
+        moves = np.concatenate([moves, -moves])
+        moves = moves[((x + moves >= lower - self.lot / 2) & (x + moves <= upper + self.lot / 2)).all(axis=1)]
+        gram = self.effect.T @ self.effect
+        change = moves @ self._smooth(x)[1] + np.sum(
+            moves @ (gram + self.ridge * np.diag(np.diag(gram))) * moves, axis=1
+        )
+        change += (np.abs(x + moves) - np.abs(x)) @ self.cost
+        best = np.clip(x + moves[np.argmin(change)], lower, upper) if len(moves) else x
+        return best if self.objective(best) < (now := self.objective(x)) - 1e-12 * abs(now) else None
+
+    def _continuous(self, lower: np.ndarray, upper: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+        """In terms of the amounts bought and sold, which makes the cost linear."""
+        from scipy.optimize import minimize  # slow to import
+
+        size, own = np.linalg.norm(self.target) or 1.0, np.linalg.norm(self.effect, axis=0)
+        unit = size / np.where(own > 0, own, size)
+        x = np.clip(np.zeros(len(lower)) if start is None else start, lower, upper)
+
+        def split(x: np.ndarray) -> np.ndarray:
+            return np.maximum([x, -x], 0) / unit
+
+        def scaled(parts: np.ndarray) -> tuple[float, np.ndarray]:
+            bought, sold = parts.reshape(2, -1) * unit
+            value, slope = self._smooth(bought - sold)
+            return (value + self.cost @ (bought + sold)) / size**2, np.ravel(
+                np.stack([self.cost + slope, self.cost - slope]) * unit
+            ) / size**2
+
+        bounds = np.sort([split(lower).ravel(), split(upper).ravel()], axis=0).T
+        options = {"ftol": 1e-16, "gtol": 1e-11, "maxiter": 20_000, "maxfun": 40_000, "maxcor": 50}
+        bought, sold = minimize(
+            scaled, split(x).ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        ).x.reshape(2, -1)
+        return np.clip((bought - sold) * unit, lower, upper)
+
+
+def whole_lots(lower: np.ndarray, upper: np.ndarray, lot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest multiple of each lot within the limits."""
+    return np.ceil(lower / lot - 1e-12) * lot, np.floor(upper / lot + 1e-12) * lot

@@ -1,0 +1,78 @@
+"""Any trades as hedges: today's value of each, as a pure function of the quotes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.calibration._model import Parameters
+from xvajax.job._job import Job
+from xvajax.job._parties import NettingSet
+from xvajax.numerics._arrays import Array, pad, pytree
+from xvajax.pipeline._market import calibrate, copies, reversion_of
+from xvajax.pipeline._plan import BookPlan, MarketPlan
+from xvajax.pipeline._prepare import prepare
+from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._run import Run
+from xvajax.pipeline._workers import Workers
+from xvajax.products._trade import Trade
+from xvajax.products._values import log_unit_value
+
+
+@pytree
+class TradeValues:
+    """`holdings` are, by valuer, [trade, flow]."""
+
+    market: MarketPlan
+    parameters: Parameters
+    book: BookPlan
+    holdings: dict[str, Array]
+    nothing: Array  # [trade]
+
+    @jax.jit
+    def __call__(self, quotes: Array) -> Array:
+        """[trade], in the job's currency."""
+        market = calibrate(quotes, self.market, self.parameters)
+        notes = prepare.function(copies(market, 1), self.book, reversion_of(market, self.parameters))[1]
+        values = jnp.asarray(self.nothing) + sum(
+            amounts @ notes.unit_values[name] for name, amounts in self.holdings.items()
+        )
+        for options in notes.options:
+            values = values.at[options.trade].add(options.value)
+        return values
+
+
+@dataclass(frozen=True)
+class HedgeTrades:
+    """Trades in a job's market, with no agreement of their own."""
+
+    trades: list[Trade]  # each one's first row
+    values: TradeValues
+    run: Run
+
+    @classmethod
+    def of(cls, job: Job, rows: Sequence[Trade], quotes: np.ndarray) -> Self:
+        """They are checked at `quotes`."""
+        home = NettingSet(netting_set="hedges", counterparty=job.netting_sets[0].counterparty)
+        book = {"trades": [row.replace(netting_set=home.netting_set) for row in rows], "netting_sets": [home]}
+        resolved = Resolved(job.replace(**book, capital=None, xva={}, risk={}, shocks=(), held_hedges=()))
+        (run := Run(resolved, quotes, Workers(1))).check()
+        batch = resolved.whole
+        holdings = {
+            name: pad(one.toarray(), len(batch.plan.valuers[name].flows.amount), axis=1)
+            for name, one in batch.holdings.items()
+        }
+        firsts = {row.trade: row for row in reversed(rows)}
+        values = TradeValues(
+            resolved.market_plan, resolved.model.parameters, batch.plan, holdings, np.zeros(len(firsts))
+        )
+        return cls([firsts[one.trade] for one in resolved.portfolio.trades], values, run)
+
+    def paid_by(self, date: np.datetime64) -> float:
+        """Today's value of their linear flows that are paid up to a date."""
+        flows, levels = self.run.resolved.portfolio.book([0]).flows, np.asarray(self.run.market.notes.levels)
+        flows = flows[flows["pay"] <= date]
+        return float(flows["amount"] @ np.exp(log_unit_value(flows, self.run.resolved.curves.curves) @ levels))

@@ -1,0 +1,108 @@
+"""Each trade's Euler share of the book's adjustments: the derivative to a factor on its size, by a reverse pass."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.capital._add_ons import AddOns, Part
+from xvajax.capital._exposure import regulatory_margin_days
+from xvajax.capital._older import gross_amount
+from xvajax.capital._rules import rules
+from xvajax.exposure._valuer import Market
+from xvajax.numerics._arrays import Array, Room
+from xvajax.pipeline._figures import figures
+from xvajax.pipeline._ledger import Terms
+from xvajax.pipeline._market import copies
+from xvajax.pipeline._plan import Plan
+from xvajax.pipeline._run import Run, finite
+from xvajax.products._positions import Positions
+
+
+def _sizes(plan: Plan, trades: int) -> dict[str, Any]:
+    """All that grows with the trades."""
+    book, margin = plan.book, plan.book.mitigants.margin
+    return {
+        "flows": {name: one.flows.amount for name, one in book.valuers.items() if not hasattr(one, "scaled")},
+        "options": np.ones(trades),
+        "notionals": book.exposure and book.exposure.notionals,
+        "schedule": margin and margin.schedule,
+        "outstanding": plan.ledger.capital and plan.ledger.capital.outstanding,
+    }
+
+
+def _resized(plan: Plan, sizes: dict[str, Any]) -> Plan:
+    book, margin, capital = plan.book, plan.book.mitigants.margin, plan.ledger.capital
+    valuers = {
+        name: one.scaled(sizes["options"])
+        if hasattr(one, "scaled")
+        else replace(one, flows=replace(one.flows, amount=sizes["flows"][name]))
+        for name, one in book.valuers.items()
+    }
+    if margin:
+        historical = margin.historical and replace(margin.historical, collapsed=valuers.get("collapsed"))
+        margin = replace(margin, schedule=sizes["schedule"], historical=historical)
+    exposure = replace(book.exposure, notionals=sizes["notionals"]) if book.exposure else None
+    return replace(
+        plan,
+        book=replace(book, valuers=valuers, exposure=exposure, mitigants=replace(book.mitigants, margin=margin)),
+        ledger=replace(plan.ledger, capital=replace(capital, outstanding=sizes["outstanding"]) if capital else None),
+    )
+
+
+@jax.jit
+def _to_sizes(sizes: dict[str, Any], plan: Plan, market: Market, terms: Terms, reversion: Array) -> dict[str, Any]:
+    def book(sizes: dict[str, Any]) -> Array:
+        by_name = figures(_resized(plan, sizes), copies(market, 1), terms, reversion, allocating=True)
+        return jnp.stack([by_name[name].sum() for name in plan.ledger.metrics])
+
+    return jax.jacrev(book)(sizes)
+
+
+def marginals(run: Run) -> dict[str, np.ndarray]:
+    """By metric, [trade]."""
+    resolved, batch = run.resolved, run.resolved.whole
+    sizes = _sizes(resolved.plan, len(batch.trades))
+    slopes = finite(_to_sizes(sizes, resolved.plan, run.market.value, run.terms, run.reversion))
+    shares = slopes["options"].T.copy()
+    for name, amounts in batch.holdings.items():
+        shares += amounts @ slopes["flows"][name][:, : amounts.shape[1]].T
+    if batch.positions and (resolved.job.capital or slopes["schedule"] is not None):
+        _add_regulatory(run, batch.positions(), slopes, shares)
+    shares[batch.trades] = shares.copy()
+    return run.ledger.settings.with_sums(dict(zip(run.ledger.metrics, shares.T, strict=True)))
+
+
+def _add_regulatory(run: Run, positions: Positions, slopes: dict[str, Any], shares: np.ndarray) -> None:
+    """The part that comes through notionals, which are worked out before the compiled function."""
+    capital, agreements, grid = (
+        run.resolved.job.capital,
+        run.resolved.layout.agreements,
+        run.resolved.frame.timeline.on_grid,
+    )
+    own, times, notionals = capital.parameters() if capital else rules(), positions.times, slopes["notionals"]
+    for one in positions.gross():
+        cell = np.s_[..., one.netting_set, one.currency]
+        if capital:
+            weighted = np.stack([one.notional, one.notional * (one.maturity - times)])[:, grid]
+            shares[one.trade] += np.tensordot(slopes["outstanding"][cell], weighted, 2)
+        if capital and notionals.gross is not None:
+            shares[one.trade] += notionals.gross[cell] @ gross_amount("cem", one, times, own)
+        if agreements[one.netting_set].initial_margin == "schedule":
+            shares[one.trade] += slopes["schedule"][cell] @ gross_amount("schedule", one, times, own)
+    periods: dict[str, Any] = {
+        "unmargined": [None] * len(agreements),
+        "margined": regulatory_margin_days(agreements, own),
+    }
+    for kind, days in periods.items():
+        if to_notionals := getattr(notionals, kind, None):
+            AddOns.of(positions, days, own, Room(), parts := list[Part]())
+            for part in parts:
+                slope = (
+                    to_notionals.rate_options[part.name]
+                    if part.name in to_notionals.rate_options
+                    else getattr(to_notionals, part.name)
+                )
+                shares[part.trade] += np.tensordot(slope[:, :, *part.place], part.amounts, part.amounts.ndim)
