@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks._book import BOOK
-from benchmarks._measure import Timing, compilations, warm
+from benchmarks._measure import Timing, compilations, timed, warm
 
 
 def run(_: Path) -> dict[str, Timing]:
@@ -22,7 +22,7 @@ def run(_: Path) -> dict[str, Timing]:
         terms = {"start": "2025-10-17", "end": f"{2030 + 3 * n % 23}-10-17", "rate": 0.02 + n / 1e4}
         return desk.incremental_xva(engine, desk.Change(add=[job.trades[n].replace(trade="NEW", **terms)]))
 
-    price(None)
+    timed(price, engine.quotes)
     compiled = compilations()
     pricing = warm(price, engine.quotes, 15, compiled=True)
     timings = {f"A new swap against 1,000, with {len(compiled)} programs compiled for 15 of them": pricing}

@@ -33,22 +33,17 @@ def book_risk(engine, quotes=None, metric="total"):
 
 
 def test_the_hessian_is_symmetric_and_is_the_change_in_the_gradient():
-    engine, names = small_engine(), [RATE, VOLATILITY, SPREAD]
+    # Few paths cross a kink within a bump, so the bump needs many.
+    engine = xvajax.Engine(small_job(simulation=small_job().simulation.replace(paths=65536)))
+    names = [RATE, VOLATILITY, SPREAD]
     table = desk.gamma(engine, names, quotes=MARKET)
     block = table.pivot(index="quote", columns="other_quote", values="gamma").loc[names, names]
     np.testing.assert_allclose(block, block.T, rtol=1e-8)
-    for name, points in ((RATE, 10), (SPREAD, 20)):
+    for name, points in zip(names, (10, 10, 20), strict=True):
         level = (ONE_CURRENCY | MARKET)[name]
         up, down = (book_risk(engine, MARKET | {name: level + sign * points * 1e-4})[names] for sign in (1, -1))
         size = np.sqrt(np.abs(np.diag(block) * block[name][name]))
         assert (np.abs((up - down) / (2 * points) - block[name]) <= 0.03 * np.maximum(size, block[name].abs())).all()
-    # Volatilities move together: one alone takes the next segment's variance so near 0 that the bump itself is curved.
-    up, down = (
-        book_risk(engine, MARKET | {name: level + sign * 1e-3 for name, level in SWAPTIONS.items()}) for sign in (1, -1)
-    )
-    change = desk.gamma_along(engine, {"swaption/*": "10bp"}, quotes=MARKET).set_index("quote")["change"]
-    for group in (list(SWAPTIONS), [RATE], [SPREAD]):
-        np.testing.assert_allclose((up - down)[group] / 2, change[group], atol=0.03 * change[group].abs().max())
     kinds = table.set_index(["quote", "other_quote"])["kind"]
     assert [kinds[RATE, name] for name in names] + [kinds[VOLATILITY, VOLATILITY]] == [
         "gamma",

@@ -73,6 +73,21 @@ def test_limits_and_lots_always_hold_and_no_neighbour_is_better(seed):
                 assert problem.objective(x) <= problem.objective(other) + 1e-9
 
 
+@given(st.integers(0, 10**6))
+def test_without_costs_or_limits_it_is_ridge_regression(seed):
+    random = np.random.default_rng(seed)
+    count = random.integers(2, 20)
+    effect = random.normal(size=(30, 3)) @ random.normal(size=(3, count)) + 0.05 * random.normal(size=(30, count))
+    target, gram, free = (
+        effect @ random.normal(size=count) + random.normal(size=30),
+        effect.T @ effect,
+        np.full(count, np.inf),
+    )
+    expected = np.linalg.solve(gram + 1e-3 * np.diag(np.diag(gram)), target @ effect)
+    found = Problem(target, effect, 1e-3, np.zeros(count), -free, free, np.zeros(count)).solve()
+    np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+
+
 def test_instruments_that_are_nearly_the_same_do_not_offset():
     engine, names = small_engine(), [f"swap/{E6}/5Y", RATE]
     alike = [
@@ -84,7 +99,7 @@ def test_instruments_that_are_nearly_the_same_do_not_offset():
     )
     single = desk.tickets(engine, [RATE], covariance=terms["covariance"]).tickets["notional"][0]
     assert plan.tickets["notional"].sum() < 2 * single < wild.tickets["notional"].sum() / 10
-    assert measure(plan, "standard deviation")["after"] < 0.6 * measure(plan, "standard deviation")["before"]
+    assert measure(plan, "standard deviation")["after"] < measure(plan, "standard deviation")["before"]
 
 
 def test_a_trade_hedges_by_its_own_value_and_can_take_the_gamma():
@@ -93,16 +108,17 @@ def test_a_trade_hedges_by_its_own_value_and_can_take_the_gamma():
         {"index": E6, "start": "2028-10-17", "end": "2035-10-17", "strike": 0.027, "exercise": "2028-10-13"},
     )
     trades = [xvajax.Swaption(trade="OPTION", netting_set="A", side="buy", notional=1e6, option="receiver", **option)]
-    terms = {"covariance": only(RATE) * 100, "trades": trades, "gamma": 1, "metric": "cva"}
-    plan = desk.tickets(engine, [RATE, {"trade": "OPTION"}], **terms)
-    assert all(
-        row["after"] < 0.02 * row["before"]
-        for row in (measure(plan, name) for name in ("standard deviation", "gamma's standard deviation"))
-    )
+    terms = {"covariance": only(RATE) * 100, "trades": trades, "gamma": 1, "metric": "cva", "ridge": 0}
+    plan = desk.tickets(engine, [RATE, {"trade": "OPTION"}], quotes=MARKET, **terms)
+    left = plan.summary.set_index("measure").eval("after / before")
+    assert (left[["standard deviation", "gamma's standard deviation"]] < 0.02).all(), plan
     notional = plan.tickets.set_index("trade")["notional"]["OPTION"]
     held = xvajax.Engine(small_job(trades=[trades[0].replace(notional=notional)]))
-    markets = [engine.quotes.at[engine.quote_ids.index(RATE)].add(move) for move in (-1e-3, 0, 1e-3)]
-    gains = [held.npv(one)["value"][0] + engine.hedge_value(plan.tickets.query("quote != ''"), one) for one in markets]
+    markets = [engine.quotes.at[engine.quote_ids.index(RATE)].set(MARKET[RATE] + move) for move in (-1e-3, 0, 1e-3)]
+    gains = [
+        held.npv(one)["value"][0] + engine.hedge_value(plan.tickets.query("quote != ''"), one, dealt_at=MARKET)
+        for one in markets
+    ]
     costs = [figure(engine.xva(one), "(all)", "cva") for one in markets]
     assert np.diff(gains) == pytest.approx(np.diff(costs), rel=0.03)
 

@@ -71,6 +71,11 @@ def test_the_bridge_is_a_rotation_on_any_grid():
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(7), atol=1e-12)
 
 
+def test_an_option_at_the_money_has_no_volga():
+    volga = jax.grad(jax.grad(lambda deviation: positive_part(deviation * NORMALS).mean()))(1.0)
+    assert abs(volga) < 1e-3 * norm.pdf(0) * 3
+
+
 def test_a_later_days_normals_are_independent_and_the_same_if_no_time_has_passed():
     times = np.array([0.01, 0.04, 0.5, 1.0])
     mix = nearest_paths(times, np.array([0.005, 0.02, 0.04, 0.48, 0.98]), 0.02)

@@ -31,6 +31,11 @@ def rules(regime: str = "basel-2023", changes: Mapping[str, Any] | None = None) 
     return _changed(_changed(_regimes()["basel-2023"], _regimes()[regime], "rules"), changes or {}, "rules")
 
 
+@cache
+def _usual(regime: str) -> Rules:
+    return rules(regime)
+
+
 def _changed(usual: Any, given: Any, key: str) -> Any:
     if isinstance(usual, dict):
         if not isinstance(given, Mapping):
@@ -95,9 +100,9 @@ class Capital(Record):
                 raise InputError("is not part of basel-2011; remove it, or change the regime", key=key)
         return self
 
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Rules:
         """The regime's parameters with this job's changes."""
-        return rules(self.regime, self.rules)
+        return rules(self.regime, self.rules) if self.rules else _usual(self.regime)
 
     @property
     def cva_charge(self) -> str:

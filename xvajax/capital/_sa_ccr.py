@@ -41,9 +41,14 @@ def option_delta(log_moneyness: Array, direction: Array, deviation: Array) -> Ar
     return (direction + erf((log_moneyness / deviation + deviation / 2) * 0.5**0.5)) / 2
 
 
-def multiplier(shortfall: Array, add_on: Array, floor: Array) -> Array:
-    """min(1, floor + (1 − floor)·exp((V − C) / (2·(1 − floor)·AddOn))), for `shortfall` = min(V − C, 0)."""
-    return floor + (1 - floor) * jnp.exp(shortfall / jnp.where((1 - floor) * add_on > 0, 2 * (1 - floor) * add_on, 1.0))
+def multiplier(uncovered: Array, add_on: Array, floor: Array) -> Array:
+    """min(1, floor + (1 − floor)·exp((V − C) / (2·(1 − floor)·AddOn))), where `uncovered` is V − C."""
+    scale = jnp.where((1 - floor) * add_on > 0, 2 * (1 - floor) * add_on, 1.0)
+    shortfall = jnp.where(uncovered > 0, 0.0, uncovered)
+    growth = jnp.exp(shortfall / scale)
+    # The kink is carried by a term of its own, which is 0 but for its density. Through the exponential, that density
+    # would be weighted by the slope beside the kink, and not at it.
+    return floor + (1 - floor) * (growth + (uncovered - positive_part(uncovered) - shortfall) / scale)
 
 
 def exposure(uncovered: Array, add_on: Array, floor: Array, least_cost: Array | None = None) -> Array:
@@ -51,4 +56,4 @@ def exposure(uncovered: Array, add_on: Array, floor: Array, least_cost: Array | 
     gain = cost = positive_part(uncovered)
     if least_cost is not None:
         cost = gain + positive_part(least_cost - gain)
-    return cost + add_on * multiplier(uncovered - gain, add_on, floor)
+    return cost + add_on * multiplier(uncovered, add_on, floor)

@@ -1,7 +1,6 @@
 """The commands of `xvajax.desk`. Each prints its tables, and writes them if it is given a folder."""
 
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -61,11 +60,6 @@ def _report(out: Path | None, compute: Callable[..., dict[str, Any]], *jobs: Pat
         typer.echo(f"Tables are in {out}." if out else "Add --out DIR for the full tables.")
 
 
-def _desk() -> Any:
-    """Imported late, so that help needs no JAX."""
-    return import_module("xvajax.desk")
-
-
 def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
@@ -91,9 +85,10 @@ def gamma(
     def tables(engine: Any) -> dict[str, Any]:
         if not (of or along) or (against and not of):
             raise InputError("needs --of or --along; give one, as in --of 'swap/*'", "gamma")
-        chosen, move = {"metric": metric, "netting_set": netting_set}, _pairs(along, "--along")
-        found = {"gamma": _desk().gamma(engine, of, against, **chosen)} if of else {}
-        return found | ({"gamma_along": _desk().gamma_along(engine, move, **chosen)} if move else {})
+        chosen: dict[str, Any] = {"metric": metric, "netting_set": netting_set}
+        move = _pairs(along, "--along")
+        found = {"gamma": xvajax.desk.gamma(engine, of, against, **chosen)} if of else {}
+        return found | ({"gamma_along": xvajax.desk.gamma_along(engine, move, **chosen)} if move else {})
 
     _report(out, tables, job)
 
@@ -101,7 +96,7 @@ def gamma(
 @commands.command()
 def jump_to_default(job: Job, metric: Metric = "total", out: Out = None) -> None:
     """The cost if each counterparty defaults today."""
-    _report(out, lambda engine: {"jump_to_default": _desk().jump_to_default(engine, metric=metric)}, job)
+    _report(out, lambda engine: {"jump_to_default": xvajax.desk.jump_to_default(engine, metric=metric)}, job)
 
 
 @commands.command()
@@ -114,7 +109,7 @@ def sensitivities(
 ) -> None:
     """Risk with the model held, or to zero rates or the model's parameters."""
     _report(
-        out, lambda engine: {"sensitivities": _desk().sensitivities(engine, to=to, model=model, metric=metric)}, job
+        out, lambda engine: {"sensitivities": xvajax.desk.sensitivities(engine, to=to, model=model, metric=metric)}, job
     )
 
 
@@ -151,7 +146,9 @@ def tickets(
     names = "tickets", "tickets_summary", "tickets_risk"
     _report(
         out,
-        lambda engine: dict(zip(names, _desk().tickets(engine, instruments, capital=capital, **given), strict=True)),
+        lambda engine: dict(
+            zip(names, xvajax.desk.tickets(engine, instruments, capital=capital, **given), strict=True)
+        ),
         job,
     )
 
@@ -172,7 +169,7 @@ def rehedge(
     """Hedge day after day, and report the variance removed."""
     given: dict[str, Any] = {"covariance": covariance, "history": history, "trades": trades or (), "held": held}
     given |= {"metric": metric, "risk_aversion": risk_aversion}
-    _report(out, lambda engine: {"rehedge": _desk().rehedge(engine, instruments, path, **given)}, job)
+    _report(out, lambda engine: {"rehedge": xvajax.desk.rehedge(engine, instruments, path, **given)}, job)
 
 
 @commands.command()
@@ -193,7 +190,7 @@ def what_if(
 
     def tables(engine: Any) -> dict[str, Any]:
         desk, files = (
-            _desk(),
+            xvajax.desk,
             {"add": add, "amend": amend, "netting_sets": netting_sets, "counterparties": counterparties},
         )
         change = desk.Change(
@@ -209,7 +206,7 @@ def what_if(
 @commands.command()
 def allocate(job: Job, by: Annotated[str, typer.Option(help="trade or desk.")] = "trade", out: Out = None) -> None:
     """Share each adjustment out over trades or desks."""
-    _report(out, lambda engine: {"allocation": _desk().allocation(engine, by=by)}, job)
+    _report(out, lambda engine: {"allocation": xvajax.desk.allocation(engine, by=by)}, job)
 
 
 @commands.command()
@@ -220,7 +217,7 @@ def theta(
     out: Out = None,
 ) -> None:
     """The change from time alone."""
-    _report(out, lambda engine: {"theta": _desk().theta(engine, to, fixings=fixings or ())}, job)
+    _report(out, lambda engine: {"theta": xvajax.desk.theta(engine, to, fixings=fixings or ())}, job)
 
 
 @commands.command()
@@ -235,7 +232,7 @@ def explain(
 ) -> None:
     """Why a metric changed from one job to a later one."""
     given: dict[str, Any] = {"method": method, "metric": metric, "netting_set": netting_set, "trades": trades or ()}
-    _report(out, lambda *engines: {"explain": _desk().explain(*engines, **given)}, before, after)
+    _report(out, lambda *engines: {"explain": xvajax.desk.explain(*engines, **given)}, before, after)
 
 
 @commands.command()
@@ -249,7 +246,7 @@ def stress(
     """Revalue in full under scenarios, or under past moves."""
 
     def tables(engine: Any) -> dict[str, Any]:
-        found = _desk().stress(engine, scenarios, history=history, days=days)
+        found = xvajax.desk.stress(engine, scenarios, history=history, days=days)
         for name, problem in found.loc[found["problem"] != "", ["scenario", "problem"]].to_numpy():
             typer.echo(f"scenario {name}: {problem}", err=True)
         return {"stress": found}

@@ -8,7 +8,7 @@ import numpy as np
 
 # A further cost of the notionals, with its gradient.
 Term = Callable[[np.ndarray], tuple[float, np.ndarray]]
-_MOST_PAIRS = 2000
+_MOST_PAIRS, _STARTS = 2000, 20
 
 
 @dataclass(frozen=True)
@@ -82,10 +82,15 @@ class Problem:
 
         bounds = np.sort([split(lower).ravel(), split(upper).ravel()], axis=0).T
         options = {"ftol": 1e-16, "gtol": 1e-11, "maxiter": 20_000, "maxfun": 40_000, "maxcor": 50}
-        bought, sold = minimize(
-            scaled, split(x).ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        ).x.reshape(2, -1)
-        return np.clip((bought - sold) * unit, lower, upper)
+        best = np.inf
+        # The search can stall far from the minimum, and a fresh start from there goes on.
+        for _ in range(_STARTS):
+            found = minimize(scaled, split(x).ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+            x = np.clip(np.subtract(*found.x.reshape(2, -1)) * unit, lower, upper)
+            if best - found.fun <= 1e-15:
+                break
+            best = found.fun
+        return x
 
 
 def whole_lots(lower: np.ndarray, upper: np.ndarray, lot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,8 +11,10 @@ from xvajax.numerics._arrays import Array
 
 # Kernel width in standard deviations of the argument: narrower is noisier, wider is more biased.
 _WIDTH = 0.1
-# The half-width of a ramp that has the variance of that kernel, in kernel widths.
+# The half-width of a ramp that has the variance of a normal kernel, in kernel widths.
 _RAMP = 5**0.5
+# A kernel of the fourth order is as noisy as a normal one when it is this much wider.
+_WIDER = 1.7
 T = TypeVar("T")
 
 
@@ -32,12 +34,14 @@ def _width(x: Array) -> Array:
 @step.defjvp
 def _step_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
-    inverse = safe_divide(1.0, _width(x))
-    return step(x), jnp.exp(-0.5 * (x * inverse) ** 2) * inverse * (2 * jnp.pi) ** -0.5 * dx
+    inverse = safe_divide(1.0, _WIDER * _width(x))
+    square = (x * inverse) ** 2
+    # A kernel with no second moment: a plain normal one would add a hundredth of vega over volatility to every volga.
+    return step(x), (1.5 - square / 2) * jnp.exp(-square / 2) * inverse * (2 * jnp.pi) ** -0.5 * dx
 
 
 def jump(x: Array, smooth: bool, width: Array | None = None, widest: Array = jnp.inf) -> Array:
-    """1 where x > 0, else 0; or, if `smooth`, a ramp between them, by default as wide as the kernel of `step`.
+    """1 where x > 0, else 0; or, if `smooth`, a ramp between them, by default a tenth of a standard deviation wide.
 
     `step` linearises what follows it, which loses up to half the jump term when the jump ends on a kink, as an exposure
     does after a margin call or an exercise. Paths on a ramp take every value in between, and so trace the whole jump.

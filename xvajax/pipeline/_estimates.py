@@ -93,7 +93,8 @@ def simulate(run: Run) -> Simulation:
             means[name][:, resolved.members[number]] += own / chunks
         pfe[:, resolved.batches[number].sets] += found.pfe / chunks
         if number == len(resolved.batches) - 1:
-            pfe[:, -1] += pfe_of(at_risk, level, replications) / chunks
+            alone = pfe.shape[1] == 2
+            pfe[:, -1] += (found.pfe[:, 0] if alone else pfe_of(at_risk, level, replications)) / chunks
             at_risk = 0.0
     for number, own in names.items():
         for name in (STANDS_FOR.keys() & means.keys()) - set(own):

@@ -18,7 +18,7 @@ from xvajax.pipeline._portfolio import Portfolio
 # More than this in a batch would only fall out of the processor's cache.
 _MOST_FLOWS = 400_000
 # Fewer batches than this do not repay the compilation of a shape of their own.
-LEAST_ALIKE = 4
+LEAST_ALIKE = 3
 _METRICS, _BLOCK, _COEFFICIENTS = 8, 512, 60
 
 
