@@ -88,9 +88,6 @@ def kernel(folder: Path) -> list[str]:
     job = xvajax.load(BOOK)
     xvajax.Engine(job).hedges()
     compiled = compilations()
-    fixings = [*job.fixings, {"index": "EUR-EURIBOR-6M", "date": job.as_of, "value": 0.021}]
-    later = xvajax.Engine(
-        job.replace(as_of="2025-10-16", fixings=fixings, trades=[*job.trades, job.trades[1].replace(trade="NEW")])
-    )
+    later = xvajax.Engine(job.replace(as_of="2025-10-16", trades=[*job.trades, job.trades[1].replace(trade="NEW")]))
     later.hedges(np.asarray(later.quotes) * 1.01)
     return [*lines, f"Programs compiled for `book` with new quotes, a day later, with one more trade: {len(compiled)}"]

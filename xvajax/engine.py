@@ -87,6 +87,7 @@ class Engine:
         if job.held_hedges:
             _ = self._held
         if job.capital and job.capital.sa_cva:
+            self._resolved.refuse_as_one_batch("SA-CVA", "turn off capital.sa_cva", jacobian=True)
             self._sa_cva_plan = SaCvaPlan.of(self._resolved, job.capital, self._instruments)
 
     def __repr__(self) -> str:
@@ -255,6 +256,8 @@ class Engine:
         """Refuse at once what the jacobian and the hedges would, after the paths."""
         self._metric(metric)
         self._resolved.partition.refuse_too_large(jacobian=True)
+        if self._resolved.model.system.fitted is not None:
+            self._resolved.refuse_as_one_batch("the risk of a fit", "give mean_reversion a number", jacobian=False)
         check_by_set(self._resolved, self._metrics if self.job.risk.by_set is None else ())
 
     def _jacobian(self, run: Run, by_set: Sequence[str], of_book: Sequence[str]) -> Jacobian:

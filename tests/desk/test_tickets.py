@@ -137,6 +137,8 @@ def test_the_capital_that_protection_saves_is_that_of_a_job_that_holds_it():
     hedged = xvajax.Engine(job.replace(held_hedges=plan.tickets[["quote", "side", "notional"]]))
     assert measure(plan, "kva")["after"] == pytest.approx(figure(hedged.xva(), "(all)", "kva"), rel=1e-10)
     assert measure(plan, "kva")["after"] < measure(plan, "kva")["before"]
+    again = desk.tickets(xvajax.Engine(job), capital=True, held=plan.tickets, **terms)
+    assert measure(again, "kva")["before"] == pytest.approx(measure(plan, "kva")["after"], rel=1e-10)
     assert plan.tickets["notional"][0] > plain.tickets["notional"].sum()
 
 
@@ -145,7 +147,7 @@ def test_a_history_gives_its_sample_covariance():
     past = synthetic_history(engine, 60, seed=3)
     plans = [
         desk.tickets(engine, [RATE, "cds/*/5Y"], **one)
-        for one in ({"history": past}, {"covariance": past.diff().cov()})
+        for one in ({"history": past.reset_index(names="date")}, {"covariance": past.diff().cov()})
     ]
     pd.testing.assert_frame_equal(plans[0].tickets, plans[1].tickets, rtol=1e-5)
     assert plans[0].tickets["quote"].tolist() == [RATE, SPREAD, "cds/B/5Y"]
@@ -178,6 +180,9 @@ def test_a_month_of_rehedging_the_demo_book():
 @pytest.mark.parametrize(
     ("instruments", "terms", "message"),
     [
+        ([{"quote": SPREAD, "limit": 1}, "cds/*"], {"covariance": only(SPREAD)}, "row 2: names cds/A/5Y again"),
+        ([{"quote": SPREAD, "bid_offer": 0.2}], {"covariance": only(SPREAD)}, "bid_offer: 0.2 is over 500 times 1bp"),
+        ([SPREAD], {"covariance": only(SPREAD), "held": [{"trade": "X"}]}, "held, row 1: trade: is held by listing"),
         ([SPREAD], {}, "needs either a covariance or a history"),
         (["recovery/A"], {"covariance": only(SPREAD)}, "instruments, row 1: recovery/A cannot be dealt"),
         (["cds/B/5Y"], {"covariance": only(SPREAD)}, "does not move under the covariance"),

@@ -76,6 +76,33 @@ def test_a_pool_and_a_change_that_needs_more_dates():
     assert figure(found, "R", "total", "after") == pytest.approx(figure(later.xva(), "R", "total"), rel=1e-9)
 
 
+def test_a_trade_does_not_net_where_its_netting_set_does_not():
+    job = small_job(capital=None)
+    job = job.replace(netting_sets=[job.netting_sets[0].replace(netting=False), job.netting_sets[1]])
+    assert_is_two_full_runs(
+        xvajax.Engine(job), desk.Change(add=[NEW]), xvajax.Engine(job.replace(trades=[IRS, IRS2, NEW]))
+    )
+
+
+def test_a_new_netting_set_shares_its_counterpartys_protection():
+    held = [{"quote": "cds/A/5Y", "side": "buy", "notional": 3e5}]
+    job, new = (
+        small_job(capital={"cost": "10%", "cva": "full"}, held_hedges=held),
+        {"netting_set": "A2", "counterparty": "A"},
+    )
+    later = job.replace(trades=[IRS, IRS2, NEW.replace(netting_set="A2")], netting_sets=[*job.netting_sets, new])
+    assert_is_two_full_runs(
+        xvajax.Engine(job), desk.Change(add=later.trades[2:], netting_sets=[new]), xvajax.Engine(later)
+    )
+
+
+def test_twice_the_trade_posts_twice_the_reported_margin():
+    terms = small_job().netting_sets[0].replace(threshold=0, initial_margin="model", margin_posted=5e5)
+    engine = xvajax.Engine(small_job(trades=[IRS], netting_sets=[terms], capital=None))
+    found = desk.incremental_xva(engine, desk.Change(add=[IRS.replace(trade="AGAIN")]))
+    assert figure(found, "A", "mva", "change") == pytest.approx(figure(engine.xva(), "A", "mva"), rel=1e-9)
+
+
 def test_the_next_swap_builds_no_program_and_runs_no_other_netting_set(monkeypatch):
     engine = xvajax.Engine(small_job())
     desk.incremental_xva(engine, desk.Change(add=[NEW]))

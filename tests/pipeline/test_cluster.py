@@ -16,6 +16,7 @@ from benchmarks import _bank
 from tests.pipeline.books import distance, in_one_batch, pooled_job, tables
 from xvajax._runtime import cache_folder
 from xvajax.cli._app import app
+from xvajax.pipeline._workers import _unpacked
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +57,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_figures_of_one_process(client):
     assert killed[0] not in client.run(os.getpid).values()
 
 
+def test_a_worker_with_other_code_is_refused(client):
+    with pytest.raises(RuntimeError, match="another version of xvajax"):
+        client.submit(_unpacked, "other", b"").result()
+
+
 def test_the_command_takes_a_scheduler(client, bank, tmp_path):
     before = len(client.get_task_stream())
     arguments = ["run", str(bank[0]), "--out", str(tmp_path), "--scheduler", client.scheduler.address]
@@ -86,7 +92,13 @@ def test_a_stopped_command_leaves_earlier_results_and_its_rerun_gives_identical_
     assert process.returncode == (1 if how == signal.SIGINT else -how)
     assert ("stopped: nothing was written" in errors, "Traceback" in errors) == (how == signal.SIGINT, False)
     assert files(out) == {"xva.csv": b"earlier"}
-    assert list(tmp_path.rglob("*.batch"))
-    assert subprocess.run(command, capture_output=True, **settings).returncode == 0
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.batch")}
+    assert kept
+    settings["env"]["PYTHONHASHSEED"] = "77"
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, **settings) as process:
+        while process.poll() is None and not set(tmp_path.rglob("*.batch")) - set(kept):
+            time.sleep(0.01)
+        assert {path: path.stat().st_mtime_ns for path in kept} == kept
+    assert process.returncode == 0
     assert files(out) == expected
     assert not list(tmp_path.rglob("*.batch"))

@@ -164,11 +164,16 @@ def rehedge(
     held: Held = None,
     metric: Metric = "total",
     risk_aversion: Aversion = None,
+    ridge: Ridge = 1e-3,
+    gamma: Gamma = 0.0,
+    default_probability: Default = 0.0,
+    capital: Capital = False,
     out: Out = None,
 ) -> None:
     """Hedge day after day, and report the variance removed."""
     given: dict[str, Any] = {"covariance": covariance, "history": history, "trades": trades or (), "held": held}
-    given |= {"metric": metric, "risk_aversion": risk_aversion}
+    given |= {"metric": metric, "risk_aversion": risk_aversion, "ridge": ridge, "gamma": gamma}
+    given |= {"default_probability": default_probability, "capital": capital}
     _report(out, lambda engine: {"rehedge": xvajax.desk.rehedge(engine, instruments, path, **given)}, job)
 
 

@@ -7,9 +7,11 @@ from typing import Any
 
 from xvajax._errors import InputError, choices, located
 from xvajax._records import shown
+from xvajax.calibration._proxies import CROSS_SECTION
 from xvajax.desk._inputs import table
 from xvajax.job._job import Job
 from xvajax.job._parties import Counterparty, NettingSet
+from xvajax.pipeline._capital import held_protection
 from xvajax.products._trade import Trade
 
 
@@ -67,11 +69,12 @@ class Contents:
     def __init__(self, job: Job) -> None:
         self.job, self.sets = job, {one.netting_set: one for one in job.netting_sets}
         self.homes, self._rows = {one.trade: one.netting_set for one in job.trades}, defaultdict(list)
+        self._hedged = {one.hedged for one in held_protection(job)}
         for row in job.trades:
             self._rows[row.netting_set].append(row)
 
     def touched(self, change: Change) -> list[str]:
-        """The netting sets that a change alters, with those that share their funding."""
+        """The netting sets that a change alters, with those that share their funding or their protection."""
         sets, leaving = self.sets | {one.netting_set: one for one in change.netting_sets}, dict[str, str]()
         for key, ids in (
             ("amend", {one.trade for one in change.amend}),
@@ -99,6 +102,18 @@ class Contents:
                     f"{shown(name)} is not a netting set; give its terms in netting_sets, or {choices(name, sets)}"
                 )
         touched = {*names, *(self.homes[name] for name in leaving), *(one.netting_set for one in change.netting_sets)}
+        if change.counterparties:
+            # One with quotes of its own joins the fit.
+            fitted = {one.counterparty for one in self.job.counterparties if one.proxy == CROSS_SECTION}
+            touched |= {
+                name
+                for name, one in sets.items()
+                if one.counterparty in fitted and any(not it.proxy for it in change.counterparties)
+            }
+        hedged = {
+            terms[name].counterparty for terms in (self.sets, sets) for name in touched if name in terms
+        } & self._hedged
+        touched |= {name for name, one in sets.items() if one.counterparty in hedged}
         pools = {terms[name].funding_set for terms in (self.sets, sets) for name in touched if name in terms} - {None}
         if not touched:
             raise InputError("alters no netting set; give the new counterparty one", "Change")
@@ -123,11 +138,8 @@ class Contents:
             trades = [*(row for row in moved if row.trade not in gone), *change.amend, *change.add]
         if not sets:
             return None
-        exposed, quoted = (
-            {one.counterparty for one in sets},
-            {one.quote: one for one in job.quotes} if job.held_hedges else {},
-        )
-        hedges = [one for one in job.held_hedges if (one.counterparty or quoted[one.quote].parts[0]) in exposed]
+        exposed = {one.counterparty for one in sets}
+        hedges = [one.hedge for one in held_protection(job) if one.hedged in exposed] if job.held_hedges else []
         # These netting sets may lack what an adjustment in the total needs; callers add the total up themselves.
         total = tuple(name for name in job.xva.total or () if name not in ("colva", "mva"))
         return job.replace(

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,15 +13,16 @@ from xvajax._errors import InputError, located
 from xvajax._records import parse_date
 from xvajax.conventions._calendars import advance
 from xvajax.desk._inputs import one_of, table
-from xvajax.desk._roll import forecast_fixings
+from xvajax.desk._reported_margin import rescaled
+from xvajax.desk._roll import aged, forecast_fixings, rolled
 from xvajax.desk._second_order import group_of
+from xvajax.desk._steps import steps, with_market_of
 from xvajax.engine import Engine
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
 from xvajax.hedging._trades import HedgeTrades
 from xvajax.job._job import Job
-from xvajax.job._parties import BOOK
+from xvajax.job._parties import BOOK, HeldHedge
 from xvajax.market._fixings import Fixing
-from xvajax.market._quotes import CREDIT
 from xvajax.numerics._arrays import Array
 from xvajax.pipeline._estimates import estimates
 from xvajax.pipeline._frame import Frame
@@ -35,10 +36,14 @@ from xvajax.risk._curvature import along
 Line = tuple[str, str, str, np.ndarray]
 
 
+def _values(job: Job) -> np.ndarray:
+    return np.array([one.value for one in job.quotes])
+
+
 def _run(like: Engine, job: Job, frame: Frame, earlier: Frame | None) -> Run:
     resolved = Resolved(job, frame.needs, earlier, like._resolved.sampler.block)
     workers = Workers(resolved.lanes, like._workers.client, progress=like._workers.progress)
-    return Run(resolved, np.array([one.value for one in job.quotes]), workers)
+    return Run(resolved, _values(job), workers)
 
 
 def theta(engine: Engine, to: dt.date | str | None = None, *, fixings: Any = ()) -> pd.DataFrame:
@@ -52,76 +57,47 @@ def theta(engine: Engine, to: dt.date | str | None = None, *, fixings: Any = ())
         if (date := advance(job.as_of, 1, calendar).item() if to is None else parse_date(to)) <= job.as_of:
             raise InputError(f"{date} is not after as_of; give a later date")
     known = (*job.fixings, *table("fixings", Fixing, fixings))
-    later = job.replace(as_of=date, fixings=[*known, *forecast_fixings(run, date, known)], simulation=_any_dates(job))
+    later = rolled(run, date, [*known, *forecast_fixings(run, date, known)])
     today, then = engine.xva(), engine._tables.xva(_run(engine, later, frame, frame).once(estimates).xva)
     return today[["netting_set", "metric"]].assign(theta=then["value"] - today["value"])
-
-
-def _any_dates(job: Job) -> Any:
-    """Its simulation without a list of dates or a last one, which a later day may have passed."""
-    return job.simulation.replace(
-        grid=None if isinstance(job.simulation.grid, tuple) else job.simulation.grid, horizon="100Y"
-    )
-
-
-def _steps(before: Job, after: Job) -> dict[str, Job]:
-    """The earlier job on the later date; then with the later trades; then with all else but the quotes' values."""
-    old = {one.quote: one for one in before.quotes}
-    quotes = [old.pop(one.quote, one) for one in after.quotes]
-    names = {one.parts[0] for one in quotes if one.kind in CREDIT}
-    quotes += [one for one in old.values() if one.kind in CREDIT and one.parts[0] not in names]
-
-    def both(table: str, key: Callable[[Any], Any]) -> list[Any]:
-        """The earlier job's rows, and the later one's that are new."""
-        own = {key(row) for row in getattr(before, table)}
-        return [*getattr(before, table), *(row for row in getattr(after, table) if key(row) not in own)]
-
-    shared = {
-        "quotes": quotes,
-        "simulation": _any_dates(before),
-        "held_hedges": [one for one in before.held_hedges if one.quote in {it.quote for it in quotes}],
-    }
-    time = before.replace(as_of=after.as_of, fixings=both("fixings", lambda row: (row.index, row.date)), **shared)
-    parties = {
-        "netting_sets": both("netting_sets", lambda row: row.netting_set),
-        "counterparties": both("counterparties", lambda row: row.counterparty),
-    }
-    trades = time.replace(
-        trades=after.trades,
-        shocks=before.shocks or after.shocks,
-        transitions=before.transitions or after.transitions,
-        **parties,
-    )
-    return {"time": time, "trades": trades, "agreements": after.replace(quotes=quotes, simulation=_any_dates(before))}
 
 
 class _Hedges:
     """The earlier job's held hedges, as the later day's instruments dealt at the earlier quotes; and any trades."""
 
-    def __init__(self, before: Engine, time: Run, rows: tuple[Trade, ...]) -> None:
-        self._before, self._time, self._rows, self._own = before, time, rows, HedgeInstruments.of(time.resolved)
-        self._held = self._own.signed((one.quote, one.side, one.notional, one.where) for one in before.job.held_hedges)
-        self._trades = HedgeTrades.of(time.resolved.job, rows, time.quotes) if rows else None
-
-    def carry(self) -> float:
-        """What the trades gain from time alone, with the flows that they pay meanwhile."""
-        if not self._trades:
-            return 0.0
-        earlier = HedgeTrades.of(self._before.job, self._rows, quotes := np.asarray(self._before.quotes))
-        return float(
-            self.value(self._time.quotes) + earlier.paid_by(self._time.resolved.as_of) - earlier.values(quotes).sum()
-        )
+    def __init__(self, first: Run, jobs: dict[str, Job], held: tuple[HeldHedge, ...], rows: tuple[Trade, ...]) -> None:
+        last, frame = jobs["agreements"], first.resolved.frame
+        self._dealt, self._trades, self.early = _values(last), None, {"time": 0.0, "quotes": 0.0}
+        for hedge in (one for one in held if all(one.quote != quote.quote for quote in last.quotes)):
+            raise InputError(
+                "is not among the later job's quotes, and so cannot be revalued; add it there", hedge.where
+            )
+        bare = last.replace(held_hedges=held, trades=(), capital=None, xva={}, risk={})
+        self._own = HedgeInstruments.of(Resolved(bare, frame.needs, frame))
+        self._held = self._own.signed((one.quote, one.side, one.notional, one.where) for one in held)
+        if rows:
+            earlier, left = HedgeTrades.of(first.resolved.job, rows, first.quotes), aged(first, rows, last.as_of)
+            then, self._trades = (
+                HedgeTrades.of(job, left, _values(job), earlier.run.resolved.frame) for job in (jobs["time"], last)
+            )
+            today, rolled_on, requoted = (
+                float(one.values(one.run.quotes).sum()) for one in (earlier, then, self._trades)
+            )
+            self.early = {
+                "time": rolled_on + earlier.paid_by(then.run.resolved.as_of) - today,
+                "quotes": requoted - rolled_on,
+            }
 
     def value(self, quotes: Array) -> Array:
         total = self._trades.values(quotes).sum() if self._trades else 0.0 * quotes[0]
         if not self._held.any():
             return total
-        return total + unit_values(self._own.market, self._own.names, quotes, self._time.quotes) @ self._held
+        return total + unit_values(self._own.market, self._own.names, quotes, self._dealt) @ self._held
 
     @cached_property
     def along(self) -> Callable[[np.ndarray], Any]:
         """For a move: the gradient, and its change."""
-        return jax.jit(lambda move: jax.jvp(jax.grad(self.value), (self._time.quotes,), (move,)))
+        return jax.jit(lambda move: jax.jvp(jax.grad(self.value), (self._dealt,), (move,)))
 
 
 def explain(
@@ -135,10 +111,11 @@ def explain(
 ) -> pd.DataFrame:
     """`step, group, other_group, change, hedge_gain, net`: the parts of a metric's change, which add up to the whole.
 
-    The steps are `time`, `trades` and `agreements`; then the market; then `paths`, which is what is left once the later
-    job has grid dates and draws of its own. By `greeks` the market is `delta`, `gamma` and `cross-gamma` for groups of
-    quotes, and the `residual` to full revaluation. By `steps`, each group is moved in turn and revalued as `market`.
-    The hedges are the earlier job's held ones and a table of `trades`; `net` is the change less their gain.
+    The steps are `time`, `quotes`, `trades` and `agreements`; then the market; then `paths`, which is what is left once
+    the later job has grid dates and draws of its own. By `greeks` the market is `delta`, `gamma` and `cross-gamma` for
+    groups of quotes, and the `residual` to full revaluation. By `steps`, each group is moved in turn and revalued as
+    `market`. The hedges are the earlier job's held ones, for the whole book only, and a table of `trades`; `net` is the
+    change less their gain.
     """
     one_of(method, ("greeks", "steps"), "method")
     if before.job.currency != after.job.currency or after.job.as_of < before.job.as_of:
@@ -151,20 +128,25 @@ def explain(
         return np.array([netting_set in (BOOK, one.netting_set) for one in run.resolved.job.netting_sets], float)
 
     def level(run: Run) -> float:
-        return float(chosen(run) @ run.once(estimates).xva[metric].value[:-1])
+        figures = run.once(estimates).xva
+        return float(chosen(run) @ figures[metric].value[:-1]) if metric in figures else 0.0
 
     kind: Any = Trade
-    first, last = before._run(None), after._run(None)
-    if not (frame := first.resolved.frame).holds(last.resolved.frame.needs):
-        frame = (first := _run(before, before.job, last.resolved.frame, None)).resolved.frame
-    runs = {name: _run(before, job, frame, frame) for name, job in _steps(before.job, after.job).items()}
-    hedges, start = _Hedges(before, runs["time"], table("trades", kind, trades)), runs["agreements"]
-    changes = np.diff([level(first), *map(level, runs.values())])
+    first, last, earlier, later = before._run(None), after._run(None), before.job, after.job
+    if first.resolved.model.drivers.currencies != last.resolved.model.drivers.currencies:
+        earlier, later = with_market_of(earlier, later), with_market_of(later, earlier)
+    if earlier is not before.job or not first.resolved.frame.holds(last.resolved.frame.needs):
+        first = _run(before, earlier, last.resolved.frame, None)
+    jobs, end = steps(first, later), _values(later)
+    run_of = partial(_run, before, frame=first.resolved.frame, earlier=first.resolved.frame)
+    jobs["trades"] = rescaled(jobs["quotes"], jobs["trades"], run_of)
+    runs = {name: run_of(job) for name, job in jobs.items()}
+    hedges = _Hedges(first, jobs, earlier.held_hedges * (netting_set == BOOK), table("trades", kind, trades))
+    changes, start = np.diff([level(first), *map(level, runs.values())]), runs["agreements"]
     lines: list[Line] = [
-        (name, "", "", np.array([change, hedges.carry() if name == "time" else 0.0]))
+        (name, "", "", np.array([change, hedges.early.get(name, 0.0)]))
         for name, change in zip(runs, changes, strict=True)
     ]
-    end = np.append(last.quotes, start.quotes[len(last.quotes) :])
     groups = np.array(list(map(group_of, start.resolved.job.quotes)))
     moves = {str(name): (end - start.quotes) * (groups == name) for name in dict.fromkeys(groups[end != start.quotes])}
 

@@ -28,8 +28,8 @@ def _kva(hedges: Array, ledger: Ledger, terms: Terms, profiles: Profiles) -> Arr
     return ledger.settings.with_sums(figures)["kva"].sum()
 
 
-def kva_term(menu: Menu, run: Run) -> Term:
-    """The book's KVA as a function of the notionals dealt in the chosen instruments.
+def kva_term(menu: Menu, run: Run, position: np.ndarray) -> Term:
+    """The book's KVA as a function of the notionals dealt in the chosen instruments, on top of a `position`.
 
     A CDS on a counterparty counts in the `full` CVA charge. A trade adds its incremental KVA in proportion to its size.
     """
@@ -41,23 +41,25 @@ def kva_term(menu: Menu, run: Run) -> Term:
         {one.counterparty: one for one in job.counterparties},
         list(dict.fromkeys(one.counterparty for one in job.netting_sets)),
     )
-    held = np.zeros((3, len(numbers), len(times))) if capital.hedges is None else np.asarray(capital.hedges)
-    owner, offsets, used = (
-        np.zeros(len(menu.chosen), int),
-        np.zeros((len(menu.chosen), len(times))),
-        np.zeros(len(menu.chosen)),
-    )
-    for n, position in enumerate(menu.chosen):
-        if position >= menu.count:
-            trade = menu.firsts[position - menu.count]
-            added = incremental_xva(
-                menu.engine, Change(add=[row for row in menu.rows if row.trade == trade.trade]), quotes=run.quotes
-            )
-            used[n] = added.query("metric == 'kva'")["change"].iloc[-1] / trade.notional
-        elif (quote := job.quotes[position]).kind.startswith("cds") and quote.parts[0] in numbers:
+    held = np.zeros((3, len(numbers), len(times))) if capital.hedges is None else np.array(capital.hedges)
+    owner, offsets, used = np.zeros(len(position), int), np.zeros((len(position), len(times))), np.zeros(len(position))
+    for n, quote in run.resolved.quotes.of("cds", "cds_upfront"):
+        if quote.parts[0] in numbers and (n in menu.terms or position[n] or menu.engine._held[n]):
             party, left = parties[quote.parts[0]], years_between(as_of, cds_maturity(as_of, quote.parts[1])) - times
             owner[n] = numbers.index(party.counterparty)
             offsets[n] = hedge_terms(cva_weight(party.rating, party.sector, rules), 1.0, left, "direct", rules)[0]
+    for n in menu.chosen[menu.chosen >= menu.count]:
+        trade = menu.firsts[n - menu.count]
+        change = Change(add=[row for row in menu.rows if row.trade == trade.trade])
+        used[n] = (
+            incremental_xva(menu.engine, change, quotes=run.quotes).query("metric == 'kva'")["change"].iloc[-1]
+            / trade.notional
+        )
+    # The job's own held hedges are in its capital already.
+    np.add.at(
+        held[0], owner[: menu.count], (position[: menu.count] - menu.engine._held)[:, None] * offsets[: menu.count]
+    )
+    owner, offsets, used = owner[menu.chosen], offsets[menu.chosen], used[menu.chosen]
     profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
     inputs = jax.device_put((run.ledger, run.terms, profiles))
 

@@ -70,6 +70,7 @@ class Covariance(Record):
 def history(engine: Engine, given: Any, name: str = "history") -> pd.DataFrame:
     """[date, position of a quote], from `date, quote, value`, or from a DataFrame with a column for each quote."""
     if isinstance(given, pd.DataFrame) and "quote" not in given:
+        given = given.set_index("date") if "date" in given else given
         given = given.rename_axis(index="date", columns=None).reset_index().melt("date", var_name="quote")
     values: dict[tuple[Any, int], float] = {}
     for row in table(name, Observation, given):

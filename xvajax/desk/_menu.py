@@ -6,7 +6,6 @@ from typing import Annotated, Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from pydantic import Field, model_validator
 
 from xvajax._errors import InputError, choices, located
@@ -20,6 +19,9 @@ from xvajax.job._parties import HeldHedge
 from xvajax.numerics._arrays import Array
 from xvajax.pipeline._run import Run, finite
 from xvajax.products._trade import Trade
+
+# A bid-offer of more shifts than this has most likely lost its unit.
+_WIDEST = 500
 
 
 class Instrument(Record):
@@ -44,6 +46,24 @@ class Instrument(Record):
         return self
 
 
+class _Held(HeldHedge):
+    """A row of tickets or of hedges, whose other columns only describe it."""
+
+    currency: Any = None
+    instrument: Any = None
+    cost: Any = None
+    level: Any = None
+    maturity: Any = None
+    trade: Any = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_quote(cls, cells: dict[str, Any]) -> dict[str, Any]:
+        if cells.get("trade"):
+            raise InputError("is held by listing it in trades, at its own notional; move it there", key="trade")
+        return cells
+
+
 class Menu:
     """A *position* has a notional for each of the job's quotes, and then for each of the hedge trades."""
 
@@ -58,13 +78,17 @@ class Menu:
         self.terms: dict[int, Instrument] = {}
         for row in table("instruments", Instrument, instruments):
             with located(place(row, "instruments")):
-                self.terms |= dict.fromkeys(self._positions(row), row)
+                for position in self._positions(row):
+                    if self.terms.setdefault(position, row) is not row:
+                        name = self.describe(position, 1)[position >= self.count]
+                        raise InputError(
+                            f"names {name} again, after {place(self.terms[position], 'instruments')}; keep one"
+                        )
+                    self._check_bid_offer(row, position, quotes)
         if not self.terms:
             raise InputError("has no rows; name the quotes or trades to hedge with", "instruments")
         self.chosen = np.array(list(self.terms))
-        if isinstance(held, pd.DataFrame):
-            held = held[[name for name in held if name in HeldHedge.field_names()]]
-        own = engine.job.held_hedges if held is None else table("held", HeldHedge, held)
+        own = engine.job.held_hedges if held is None else table("held", _Held, held)
         signed = engine._instruments.signed((one.quote, one.side, one.notional, one.where) for one in own)
         # A trade that is not offered is held.
         self.held = np.append(signed, self._notionals * ~np.isin(self.count + np.arange(len(self.firsts)), self.chosen))
@@ -79,6 +103,15 @@ class Menu:
         ]:
             return dealable
         raise InputError(f"{row.quote} cannot be dealt in this job; remove it, or list an index under credit.indices")
+
+    def _check_bid_offer(self, row: Instrument, position: int, quotes: np.ndarray) -> None:
+        if (
+            row.bid_offer
+            and row.bid_offer > _WIDEST * (shift := self.engine.job.quotes[position].shift(quotes[position]))[0]
+        ):
+            raise InputError(
+                f"{row.bid_offer:g} is over {_WIDEST} times {shift[1]}; add its unit, as in 0.2bp", key="bid_offer"
+            )
 
     def column(self, name: str, otherwise: float) -> np.ndarray:
         """[chosen instrument]."""

@@ -24,7 +24,12 @@ def rehedge(
     history: Any = None,
     trades: Any = (),
     held: Any = None,
-    **aims: Any,
+    metric: str = "total",
+    risk_aversion: float | None = None,
+    ridge: float = 1e-3,
+    gamma: float = 0.0,
+    default_probability: float = 0.0,
+    capital: bool = False,
 ) -> pd.DataFrame:
     """`date, change, hedge_gain, cost, net, variance_removed`, for each date of `path` after its first.
 
@@ -32,7 +37,9 @@ def rehedge(
     of `tickets`, whose keywords this takes. `change` is the metric's since the date before, and `net` is that plus the
     `cost` less the `hedge_gain`. `variance_removed` is the share so far, before costs. The job's date does not move.
     """
-    goal, markets = Aims(**aims), read_history(engine, path, "path")
+    weights: dict[str, Any] = {"ridge": ridge, "gamma": gamma, "default_probability": default_probability}
+    goal = Aims(metric=metric, risk_aversion=risk_aversion, capital=capital, **weights)
+    markets = read_history(engine, path, "path")
     metric, quotes = engine._metric(goal.metric, of_book=False), np.tile(np.asarray(engine.quotes), (len(markets), 1))
     quotes[:, markets.columns.to_numpy(int)] = markets.to_numpy()
     moves, menu = factors(engine, quotes[0], covariance, history), Menu(engine, quotes[0], instruments, trades, held)

@@ -6,10 +6,75 @@ from itertools import combinations
 
 import numpy as np
 
+from xvajax._errors import InputError
+from xvajax.calibration._instruments import Instruments
 from xvajax.conventions._calendars import adjust, advance, business_days
 from xvajax.conventions._day_counts import year_fraction
+from xvajax.conventions._tenors import days
+from xvajax.job._job import Job
 from xvajax.market._fixings import Fixing
+from xvajax.market._quotes import Quote
 from xvajax.pipeline._run import Run
+from xvajax.products._flows import expand
+from xvajax.products._pieces import Bermudan
+from xvajax.products._rate_options import Swaption
+from xvajax.products._rates import Swap
+from xvajax.products._trade import Trade
+from xvajax.products._values import log_unit_value
+
+
+def rolled(run: Run, date: dt.date, fixings: Sequence[Fixing]) -> Job:
+    """The run's job on a later date, without the futures that have expired. Its dates are left to an earlier frame."""
+    job, portfolio = run.resolved.job, run.resolved.portfolio
+    builder = Instruments(days(date)[()], run.resolved.quotes, portfolio.curves.fx, portfolio.conventions)
+
+    def lives(quote: Quote) -> bool:
+        try:
+            return quote.kind != "future" or bool(builder.future(*quote.parts))
+        except InputError:
+            return False
+
+    quotes = list(filter(lives, job.quotes))
+    names = {one.quote for one in quotes}
+    return job.replace(
+        as_of=date,
+        quotes=quotes,
+        trades=aged(run, job.trades, date),
+        fixings=fixings,
+        held_hedges=[one for one in job.held_hedges if one.quote in names],
+        simulation=job.simulation.replace(grid=None, horizon=None),
+    )
+
+
+def aged(run: Run, trades: Sequence[Trade], date: dt.date) -> list[Trade]:
+    """The trades on a later date: those that have broken are gone, and expired swaptions are exercised if they gain."""
+    rows: list[Trade | None] = []
+    for trade in trades:
+        mandatory, mutual = (bool(day and day <= date) for day in (trade.mandatory_break, trade.mutual_break))
+        if not (mandatory or (mutual and run.resolved.job.xva.mutual_breaks == "exercised")):
+            trade = trade.replace(mutual_break=None) if mutual else trade
+            rows.append(
+                _exercised(run, trade, date) if isinstance(trade, Swaption) and trade.exercise[-1] < date else trade
+            )
+    return list(filter(None, rows))
+
+
+def _exercised(run: Run, option: Swaption, date: dt.date) -> Trade | None:
+    portfolio = run.resolved.portfolio
+    right = next(
+        (one for one in option.pieces(portfolio.conventions, portfolio.fixings) if isinstance(one, Bermudan)), None
+    )
+    if right is None or not right.physical or right.exercise[-1] >= date:
+        return option
+    flows = expand(
+        ((0, one) for one in right.streams), portfolio.fixings, [option.where], since=days(right.exercise[-1:])
+    )
+    if flows["amount"] @ np.exp(log_unit_value(flows, portfolio.curves) @ np.asarray(run.market.notes.levels)) <= 0:
+        return None
+    terms = {name: getattr(option, name) for name in option.model_fields_set & Swap.model_fields.keys() - {"type"}}
+    side = "pay" if (option.option == "payer") == (option.side == "buy") else "receive"
+    terms |= {"side": side, "rate": option.strike, "start": flows["period"].min().item()}
+    return Swap(**terms)
 
 
 def forecast_fixings(run: Run, until: dt.date, known: Sequence[Fixing]) -> list[Fixing]:

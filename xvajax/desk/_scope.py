@@ -2,14 +2,14 @@
 
 import weakref
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from xvajax.adjustments._settings import KVA_PARTS
 from xvajax.desk._changes import Change, Contents
+from xvajax.desk._reported_margin import is_reported, rescaled
 from xvajax.job._job import Job
 from xvajax.pipeline._additions import with_linear_trades
 from xvajax.pipeline._book import Layout
@@ -48,7 +48,7 @@ class Scopes:
     def shares_capital(self) -> bool:
         """Whether a netting set's capital may depend on the others."""
         capital = self.contents.job.capital
-        return bool(capital and (capital.allocation == "book" or set(KVA_PARTS) & set(self._run.ledger.coupled)))
+        return bool(capital and capital.allocation == "book")
 
     def _part(self, job: Job | None, needs: Needs) -> Run | None:
         run = self._run
@@ -62,15 +62,17 @@ class Scopes:
         names = list(dict.fromkeys([*contents.sets, *names])) if whole else names
         before = self._before(tuple(names)) if change.only_adds else None
         more = before and contents.part(names, change, empty=True)
-        if before and more and (wider := with_linear_trades(before.resolved, more)):
+        if before and more and not is_reported(more) and (wider := with_linear_trades(before.resolved, more)):
             return Pair(names, before, before.with_book(wider))
-        after = self._part(contents.part(names, change), frame.needs)
-        assert after
+        earlier, later = contents.part(names), contents.part(names, change)
+        assert later
+        run_of: Any = partial(self._part, needs=frame.needs)
+        after = run_of(rescaled(earlier, later, run_of) if earlier else later)
         if frame.holds(needs := after.resolved.frame.needs):
             return Pair(names, self._before(tuple(names)), after)
         if self.shares_capital and not whole:
             return self.pair(change, whole=True)
-        return Pair(names, self._part(contents.part(names), needs), after)
+        return Pair(names, self._part(earlier, needs), after)
 
     def samples(self, pair: Pair) -> tuple[Samples, Samples]:
         """The adjustments of those netting sets and of all that is run, before and after."""

@@ -73,7 +73,7 @@ class Hedger:
                 (jumps["loss"] - jumps["released"]).to_numpy(),
                 paid,
             )
-        self.kva, chosen = kva_term(menu, run) if aims.capital else None, np.arange(len(menu.chosen))
+        self.kva, chosen = kva_term(menu, run, held) if aims.capital else None, np.arange(len(menu.chosen))
         # A quote's own instrument gains this much for each unit that the quote rises.
         own_risk = np.abs(self.risk[chosen, np.minimum(menu.chosen, menu.count - 1)])
         self.cost = menu.column("cost", 0.0) + menu.column("bid_offer", 0.0) / 2 * own_risk

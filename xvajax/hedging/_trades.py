@@ -12,6 +12,7 @@ from xvajax.calibration._model import Parameters
 from xvajax.job._job import Job
 from xvajax.job._parties import NettingSet
 from xvajax.numerics._arrays import Array, pad, pytree
+from xvajax.pipeline._frame import Frame
 from xvajax.pipeline._market import calibrate, copies, reversion_of
 from xvajax.pipeline._plan import BookPlan, MarketPlan
 from xvajax.pipeline._prepare import prepare
@@ -54,11 +55,12 @@ class HedgeTrades:
     run: Run
 
     @classmethod
-    def of(cls, job: Job, rows: Sequence[Trade], quotes: np.ndarray) -> Self:
-        """They are checked at `quotes`."""
+    def of(cls, job: Job, rows: Sequence[Trade], quotes: np.ndarray, earlier: Frame | None = None) -> Self:
+        """They are checked at `quotes`. With an `earlier` day's frame, they keep its dates and draws."""
         home = NettingSet(netting_set="hedges", counterparty=job.netting_sets[0].counterparty)
         book = {"trades": [row.replace(netting_set=home.netting_set) for row in rows], "netting_sets": [home]}
-        resolved = Resolved(job.replace(**book, capital=None, xva={}, risk={}, shocks=(), held_hedges=()))
+        job = job.replace(**book, capital=None, xva={}, risk={}, shocks=(), held_hedges=())
+        resolved = Resolved(job, earlier.needs if earlier else None, earlier)
         (run := Run(resolved, quotes, Workers(1))).check()
         batch = resolved.whole
         holdings = {

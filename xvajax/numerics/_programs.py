@@ -5,6 +5,7 @@ import pickle
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from functools import cache, update_wrapper
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
@@ -27,6 +28,8 @@ _OPTIONS = {
 # How hard to optimise a program for a CPU, given the shapes of its arguments.
 Effort = Callable[..., Literal["none", "some", "full"]]
 _FEW_ELEMENTS, _SMALL_BYTES, _ALIGNMENT = 100_000, 2**16, 64
+# Taken now: the files may be replaced while this process goes on running the code that it loaded.
+_SOURCE = source_digest()
 
 
 def elements(*arguments: Any) -> int:
@@ -106,18 +109,28 @@ class Program(Generic[Result]):
 
     def _path(self, layout: Any, types: Any) -> Path | None:
         folder, described = jax.config.values["jax_compilation_cache_dir"], str(layout)
-        # A user's function is known here by its address alone, which says nothing of its code.
         if (
             not folder
             or not jax.config.values["jax_enable_compilation_cache"]
             or "://" in folder
-            or " at 0x" in described
+            or _holds_code(layout)
             or jax.local_device_count() > 1
         ):
             return None
-        context = source_digest(), jax.__version__, jax.default_backend(), jax.config.values["jax_enable_x64"]
+        context = _SOURCE, jax.__version__, jax.default_backend(), jax.config.values["jax_enable_x64"]
         name = f"{self._function.__module__}.{self._function.__qualname__}"
         return Path(folder, "traces", hashlib.sha256(repr((context, name, described, types)).encode()).hexdigest())
+
+
+def _holds_code(part: Any) -> bool:
+    """Whether a layout holds a function, such as a payoff's. Its name says nothing of what it does today."""
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        return _holds_code((*(part.node_data() or ())[1:], *part.children()))
+    if callable(part):
+        return True
+    if is_dataclass(part):
+        return _holds_code([getattr(part, one.name) for one in fields(part)])
+    return isinstance(part, tuple | list) and any(map(_holds_code, part))
 
 
 def _read(path: Path | None) -> tuple[Any, Any]:

@@ -10,6 +10,7 @@ from scipy import sparse
 from xvajax.capital._exposure import RegulatoryExposure
 from xvajax.job._job import Job
 from xvajax.numerics._arrays import Room
+from xvajax.pipeline._book import stands_apart
 from xvajax.pipeline._capital import Outstanding
 from xvajax.pipeline._frame import Needs
 from xvajax.pipeline._metrics import ledger_for
@@ -22,13 +23,13 @@ def with_linear_trades(resolved: Resolved, more: Job) -> Resolved | None:
     """`more` has the same netting sets, with the new trades alone. `None` if they cannot simply join the fast path."""
     frame, batch, old = resolved.frame, resolved.batches[0], resolved.portfolio
     plan, fast, margin = batch.plan, batch.plan.valuers.get("collapsed"), batch.plan.mitigants.margin
-    if not (fast and batch.positions) or plan.rows.group is not None or resolved.layout.reported.group is not None:
+    if not (fast and batch.positions) or any(stands_apart(more, one) for one in more.netting_sets):
         return None
-    if margin and (margin.historical or margin.schedule is not None):
+    if margin and margin.historical:
         return None
     portfolio = Portfolio.of(more, old.conventions, old.fixings, old.curves)
     book = portfolio.book(batch.sets.tolist())
-    if book.options or book.layout.rows.group is not None or not frame.holds(Needs.of(more, book)):
+    if book.options or not frame.holds(Needs.of(more, book)):
         return None
     # Room for any ordinary swap, so that the next one finds its program compiled.
     valuers, holdings = valuers_for(frame, book, frame.model.drivers, Room(flows=512, fixings=2048))
@@ -36,8 +37,6 @@ def with_linear_trades(resolved: Resolved, more: Job) -> Resolved | None:
         return None
     exposure, outstanding = plan.exposure, batch.outstanding
     if more.capital and outstanding:
-        if outstanding.ladder is not None or not all(one.netting for one in more.netting_sets):
-            return None
         added = book.positions(resolved.as_of, frame.times, frame.model.drivers.currencies)
         exposure = RegulatoryExposure.of(batch.positions().plus(added), book.layout.agreements, more.capital, Room())
         own = Outstanding.of(frame, more.capital, book, added)

@@ -1,35 +1,30 @@
 """A hash of all that a job's batches depend on."""
 
 import hashlib
-import inspect
-from contextlib import suppress
-from pathlib import Path
+from importlib.metadata import version
 
 import jax
+import numpy as np
 
 from xvajax._runtime import source_digest
 from xvajax.pipeline._resolve import Resolved
+from xvajax.products._payoff import traced
 from xvajax.products._pieces import Scripted
 
 
 def fingerprint(resolved: Resolved) -> str:
-    """Of the job's records, the way that it is cut up, and the code of xvajax and of any payoffs."""
+    """Of the job's records, the way that it is cut up, the libraries, and what any code of the user's makes of it."""
     job, digest = resolved.job, hashlib.sha256()
     cut = [batch.sets.tolist() for batch in resolved.batches], resolved.sampler.block
-    digest.update(repr((source_digest(), jax.__version__, cut)).encode())
+    digest.update(repr((source_digest(), *map(version, ("jax", "numpy", "scipy", "QuantLib")), cut)).encode())
     for name in job.field_names():
         for row in table if isinstance(table := getattr(job, name), tuple) else [table]:
             digest.update(repr({**row.__dict__, "origin": None} if isinstance(table, tuple) else row).encode())
-    contracts = [
-        item[0].contract
-        for batch in resolved.batches
-        if Scripted in batch.options
-        for item in batch.options[Scripted].items
-    ]
-    for code in dict.fromkeys([*map(type, job.trades), *(one.function for one in contracts)]):
-        # Code with no file is told apart by its address, and so is never taken for that of an earlier process.
-        source = repr(id(code)).encode()
-        with suppress(TypeError, OSError):
-            source = Path(inspect.getfile(code)).read_bytes()
-        digest.update(source)
+    if all(kind.__module__.startswith("xvajax.") for kind in set(map(type, job.trades))):
+        return digest.hexdigest()
+    scripted = (batch.options[Scripted].items for batch in resolved.batches if Scripted in batch.options)
+    traces = [traced(one) for one in {p.contract.function: p.contract for own in scripted for p, _ in own}.values()]
+    digest.update("".join(map(str, traces)).encode())
+    for leaf in jax.tree.leaves([[one.plan for one in resolved.batches], [one.consts for one in traces]]):
+        digest.update(np.asarray(leaf).tobytes())
     return digest.hexdigest()

@@ -80,7 +80,7 @@ class Ledger:
 
 @Stage
 def path_weights(terms: Terms, ledger: Ledger) -> tuple[dict[str, Array], None]:
-    """What paths need of credit and funding, as [date, ..., netting set]: `survival` in a pool, and `risky` discounts."""
+    """What paths need of credit and funding, [date, ..., netting set]: `survival` in a pool, and `risky` discounts."""
     rates = ledger._rates(terms)
     weights = {"survival": rates.counterparty.survival} if ledger.pooled else {}
     if ledger.settings.close_out == "risky":

@@ -19,6 +19,8 @@ from xvajax.pipeline._portfolio import Portfolio
 _MOST_FLOWS = 400_000
 # Fewer batches than this do not repay the compilation of a shape of their own.
 LEAST_ALIKE = 3
+# What a resolved flow holds for as long as its job does, in tables and padded arrays.
+_FLOW_BYTES = 400
 _METRICS, _BLOCK, _COEFFICIENTS = 8, 512, 60
 
 
@@ -67,6 +69,9 @@ class Partition:
         self._last, self._budget = job.as_of, memory_budget(job)
         self._each = [self._share(portfolio, number) for number in range(len(job.netting_sets))]
         self.whole = Share.merged(self._each)
+        if (need := _FLOW_BYTES * self.whole.load[2]) > machine_memory():
+            problem = f"its trades need about {need / 2**30:.3g} GB, and the machine has {machine_memory() / 2**30:.3g}"
+            raise InputError(f"{problem}; split it into jobs of fewer netting sets", job.where)
         calendar = portfolio.conventions.home_index(job.currency).calendar
         self._grid = len(job.simulation.dates(days(job.as_of)[()], days(self._last)[()], calendar))
         shifts = {shift for one in job.netting_sets for shift in (0, one.close_out_days, -one.call_lag_days)}

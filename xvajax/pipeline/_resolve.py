@@ -52,6 +52,8 @@ class Resolved:
             self.lanes, self.batches = self.partition.lanes(shares), batches_for(frame, shares, books)
             self._resolve_plans()
             self._resolve_paths(block)
+            pooled = 32 * self.pools * len(frame.times) * job.simulation.paths
+            refuse_beyond_memory(job, pooled, "funding pooled across batches", "lower simulation.paths")
 
     def _resolve_market(self) -> None:
         job, conventions = self.job, Conventions(self.job.conventions)
@@ -136,12 +138,18 @@ class Resolved:
         sampler = self.sampler
         return [sampler.blocks(n) for n in range(min(max(_KEPT_DRAWS // sampler.chunk_bytes, 1), sampler.chunks))]
 
+    def refuse_as_one_batch(self, what: str, remedy: str, *, jacobian: bool) -> None:
+        """Refuse work on the whole book at once, with all of its draws, that is past the memory budget."""
+        draws = 2 * self.sampler.chunks * self.sampler.chunk_bytes
+        batch = self.partition.need(self.partition.whole.load, jacobian=jacobian)
+        remedy = "lower simulation.paths" if draws > batch else remedy
+        refuse_beyond_memory(self.job, draws + batch, f"{what} takes the whole book as one batch, which", remedy)
+
     @cached_property
     def whole(self) -> Batch:
         """The whole book as one batch."""
-        job, sampler, share = self.job, self.sampler, self.partition.whole
-        need = 2 * sampler.chunks * sampler.chunk_bytes + self.partition.need(share.load, jacobian=False)
-        refuse_beyond_memory(job, need, "the whole book as one function", "lower simulation.paths")
+        job, share = self.job, self.partition.whole
+        self.refuse_as_one_batch("the pure function", "give it fewer netting sets", jacobian=False)
         if len(self.batches) == 1:
             return self.batches[0]
         with located(job.where):

@@ -11,11 +11,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from xvajax._runtime import replace_file
+import jax
+
+from xvajax._runtime import replace_file, source_digest
 
 Progress = Callable[[str, int, int], None]
 # A function, with its arguments. They are made only when the call is about to start.
 Call = Callable[[], tuple[Any, ...]]
+# A cluster that starts workers on demand must see some tasks waiting.
+_LEAST_SENT = 16
 
 
 def forget(folder: Path, but: str = "") -> None:
@@ -66,8 +70,10 @@ class Workers:
 
             return self.saved.kept(f"{name}-{number}", compute) if self.saved and len(calls) > 1 else compute()
 
-        lanes = 2 * max(sum(self.client.nthreads().values()), 1) if self.client else self.lanes
-        report = self.progress or (lambda *_: None)
+        report, lanes = self.progress or (lambda *_: None), self.lanes
+        if self.client:
+            threads = sum(self.client.nthreads().values())
+            doing, lanes = doing if threads else "Waiting for workers", max(2 * threads, _LEAST_SENT)
         report(doing, 0, len(calls))
         try:
             for done, result in enumerate(in_order(run, len(calls), lanes, wait=not self.client), 1):
@@ -78,16 +84,23 @@ class Workers:
                 future.cancel()
 
     def _remotely(self, function: Callable[..., Any], arguments: list[Any], remote: set[Any]) -> Any:
+        import cloudpickle
+
         # Arguments travel with the task, and are not scattered, so that the loss of a worker loses none of them.
         warnings.filterwarnings("ignore", "Sending large graph", UserWarning)
-        remote.add(future := self.client.submit(_unpacked, pickle.dumps((function, arguments)), pure=False))
+        call = cloudpickle.dumps((function, arguments))
+        remote.add(future := self.client.submit(_unpacked, source_digest(), call, pure=False))
         try:
             return future.result()
         finally:
             remote.discard(future)
 
 
-def _unpacked(call: bytes) -> Any:
+def _unpacked(source: str, call: bytes) -> Any:
+    if source != source_digest():
+        raise RuntimeError("a worker has another version of xvajax; install the same one everywhere")
+    if not jax.config.values["jax_enable_x64"]:
+        raise RuntimeError("a worker computes in float32; unset JAX_ENABLE_X64 there")
     function, arguments = pickle.loads(call)
     return function(*arguments)
 

@@ -150,7 +150,7 @@ def _checked(contract: Contract) -> Contract:
         calls=calls,
         currency=tuple(map(parse_currency, contract.currencies)),
     )
-    _try(contract.function, tuple(contract.observe), tuple(terms), tuple(contract.state), len(contract.currencies))
+    _try(contract)
     return contract
 
 
@@ -171,25 +171,28 @@ def amounts(flows: Flows, currencies: int, paths: int) -> jax.Array:
 _TRIED: set[tuple] = set()
 
 
-def _try(
-    function: Any, observed: tuple[str, ...], terms: tuple[str, ...], state: tuple[str, ...], currencies: int
-) -> None:
-    if (function, observed, terms, state, currencies) in _TRIED:
-        return
+def _try(contract: Contract) -> None:
+    key = contract.function, *map(tuple, (contract.observe, contract.terms, contract.state)), len(contract.currencies)
+    if key not in _TRIED:
+        traced(contract)
+        _TRIED.add(key)
+
+
+def traced(contract: Contract) -> Any:
+    """The jaxpr of one date of a contract."""
 
     def once(paths: jax.Array, number: jax.Array) -> Any:
-        flows = function(
-            Seen(dict.fromkeys(observed, paths) | dict.fromkeys(terms, number), False), dict.fromkeys(state, paths)
-        )
-        if not isinstance(flows, Flows) or set(flows.state) - set(state):
+        seen = Seen(dict.fromkeys(contract.observe, paths) | dict.fromkeys(contract.terms, number), False)
+        flows = contract.function(seen, dict.fromkeys(contract.state, paths))
+        if not isinstance(flows, Flows) or set(flows.state) - set(contract.state):
             raise ValueError("it must return Flows, whose state has only names that the contract's has")
-        return amounts(flows, currencies, 2), [jax.numpy.broadcast_to(one, (2,)) for one in flows.state.values()]
+        state = [jax.numpy.broadcast_to(one, (2,)) for one in flows.state.values()]
+        return amounts(flows, len(contract.currencies), 2), state
 
     try:
-        jax.eval_shape(once, np.zeros(2), np.zeros(()))
+        return jax.make_jaxpr(once)(np.zeros(2), np.zeros(()))
     except Exception as error:
         raise InputError(f"its payoff function fails on arrays of paths ({_cause(error)}); correct it") from error
-    _TRIED.add((function, observed, terms, state, currencies))
 
 
 def check_term(start: dt.date, end: dt.date) -> None:

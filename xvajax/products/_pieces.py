@@ -39,7 +39,7 @@ class Style:
 
 
 class Load(NamedTuple):
-    """Roughly what a piece asks of a run: its flows, the rows that it adds to the state of a path, and its last date."""
+    """Roughly what a piece asks of a run: its flows, the rows that it adds to a path's state, and its last date."""
 
     flows: float
     rows: float

@@ -62,7 +62,7 @@ class Jacobian:
         check_by_set(run.resolved, by_set)
         if ledger.reported.members == 1:
             by_set = [*by_set, *of_book]
-        own = self._rows(by_set, self.by_set)
+        own = self._rows(by_set, self.by_set, by_set=True)
         shared = [] if own == list(ledger.metrics) else self._rows(set(of_book) - set(own), self.of_book)
         if not (own or shared):
             return
@@ -87,13 +87,15 @@ class Jacobian:
             name: rows.sum(axis=0) for name, rows in (self.by_set | self._named(shared, books)).items()
         } | self.of_book
 
-    def _rows(self, wanted: Sequence[str] | set[str], known: dict) -> list[str]:
-        """The metrics that are missing; or those that the job computes, if they are no more."""
+    def _rows(self, wanted: Sequence[str] | set[str], known: dict, *, by_set: bool = False) -> list[str]:
+        """The metrics that are missing; or those that the job computes, if they take no more passes."""
         missing, computed = (
             [name for name in self._mixes if name in wanted and name not in known],
             self._run.ledger.metrics,
         )
-        return missing if len(missing) < len(computed) else list(computed)
+        coupled = np.isin(computed, self._run.ledger.coupled)
+        adds_passes = by_set and coupled.any() and not any(self._mixes[name] @ coupled for name in missing)
+        return missing if len(missing) < len(computed) or adds_passes else list(computed)
 
     def _named(self, names: list[str], rows: list[sparse.csr_array]) -> dict[str, sparse.csr_array]:
         named, ledger = dict(zip(names, rows, strict=True)), self._run.ledger
