@@ -7,10 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from xvajax._errors import InputError
-from xvajax._runtime import prefer_float64
+from xvajax._runtime import VERSION, prefer_float64
 
 if TYPE_CHECKING:
     from xvajax import desk, payoffs, regulation
+    from xvajax.checks._check import check
     from xvajax.engine import Engine
     from xvajax.io._demo import demo_job
     from xvajax.io._read import load
@@ -18,13 +19,14 @@ if TYPE_CHECKING:
     from xvajax.job._parties import Counterparty, NettingSet
     from xvajax.market._fixings import Fixing
     from xvajax.market._quotes import Quote
+    from xvajax.ore._import import import_ore
     from xvajax.products._fx import FxDigital, FxForward, FxOption
     from xvajax.products._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
     from xvajax.products._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
     from xvajax.products._rates import Fra, Leg, Swap
     from xvajax.products._structured import Cms, RangeAccrual
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "CancellableSwap",
     "Cap",
@@ -51,13 +53,17 @@ __all__ = [
     "RangeAccrual",
     "Swap",
     "Swaption",
+    "check",
     "demo_job",
     "desk",
+    "import_ore",
     "load",
     "payoffs",
     "regulation",
 ]
 _HOMES = {
+    "checks._check": ("check",),
+    "ore._import": ("import_ore",),
     "engine": ("Engine",),
     "io._demo": ("demo_job",),
     "io._read": ("load",),

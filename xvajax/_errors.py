@@ -1,19 +1,35 @@
 """The one error that bad input raises."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Input that cannot be run. The message says where it is, what is wrong and what to do."""
+    """Input that cannot be run. The message says where it is, what is wrong and what to do.
+
+    `others` holds any further problems that were found with it.
+    """
 
     def __init__(self, problem: str, where: str = "", key: str = "") -> None:
         super().__init__(problem, where, key)
         self.problem, self.where, self.key = problem, where, key
+        self.others: list[InputError] = []
 
     def __str__(self) -> str:
         return ": ".join(part for part in (self.where, self.key, self.problem) if part)
+
+
+def together(problems: Sequence[InputError]) -> InputError:
+    """The first of some problems, holding the rest."""
+    first, *others = (one for problem in problems for one in apart(problem))
+    first.others = others
+    return first
+
+
+def apart(error: InputError, where: str = "") -> list[InputError]:
+    """Each problem in an error. Those without a place are given one."""
+    return [InputError(one.problem, one.where or where, one.key) for one in (error, *error.others)]
 
 
 @contextmanager
@@ -24,7 +40,13 @@ def located(where: str) -> Iterator[None]:
     except InputError as error:
         if error.where:
             raise
-        raise InputError(error.problem, where, error.key) from None
+        raise together(apart(error, where)) from None
+
+
+def shown(value: object) -> str:
+    """A user's value as an error message quotes it."""
+    text = repr(value) if isinstance(value, str) else str(value)
+    return text if len(text) <= 80 else text[:77] + "…"
 
 
 def choices(given: object, known: Iterable[str]) -> str:

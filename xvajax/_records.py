@@ -3,63 +3,80 @@
 import datetime as dt
 import re
 import unicodedata
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cache
 from numbers import Real
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf, ValidationError
 
-from xvajax._errors import InputError, choices
+from xvajax._errors import InputError, apart, choices, shown, together
+from xvajax._keywords import keyword
+from xvajax._notation import SIZES, UNITS, notation, serial_date
 
 FIRST_DATE, LAST_DATE = dt.date(1970, 1, 1), dt.date(2150, 12, 31)
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*(%|bps?)?", re.IGNORECASE | re.ASCII)
-_UNIT_EXPONENTS = {"": 0, "%": -2, "bp": -4, "bps": -4}
+_LONGEST_NAME = 1000
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+
+
+def _finite(value: object, units: Mapping[str, int], examples: str) -> float:
+    number: Any = value
+    if isinstance(value, str) and (found := notation().number(value)) and found[1] in units:
+        # Decimal makes "2.85%" the very same float as 0.0285.
+        number = found[0].scaleb(units[found[1]])
+    is_number = isinstance(number, Real | Decimal) and not isinstance(number, bool)
+    if not is_number or number != number or abs(number) > 1e300:
+        raise InputError(f"{shown(value)} is not a finite number; write it like {examples}")
+    return float(number)
 
 
 def parse_number(value: object) -> float:
     """A finite decimal from `0.0285`, `"2.85%"` or `"285bp"`."""
-    if isinstance(value, str) and (match := _NUMBER.fullmatch(value.strip())):
-        # Decimal makes "2.85%" the very same float as 0.0285.
-        value = Decimal(match[1]).scaleb(_UNIT_EXPONENTS[(match[2] or "").lower()])
-    number: Any = value
-    if isinstance(value, bool) or not isinstance(value, Real | Decimal) or number != number or abs(number) > 1e300:
-        raise InputError(f"{shown(value)} is not a finite number; write it like 2500000, 0.0285, 2.85% or 285bp")
-    return float(value)
+    return _finite(value, UNITS, "0.0285, 2.85% or 285bp")
 
 
 def parse_rate(value: object) -> float:
     """A rate or spread, refusing what looks like a percentage without its unit."""
     rate = parse_number(value)
     if abs(rate) > 1:
-        raise InputError(f"{shown(value)} means {rate:.0%}, beyond ±100%; add its unit, as in {rate:g}% or {rate:g}bp")
+        raise InputError(f"{shown(value)} means {rate:.0%}, beyond ±100%; {add_unit(rate)}")
     return rate
 
 
+def add_unit(value: float) -> str:
+    """The remedy for a rate that has lost its unit."""
+    return f'add its unit, as in {value:g}% or {value:g}bp, or for a table set rates = "percent" under [input]'
+
+
 def parse_amount(value: object) -> float:
-    """An amount of money or a price, which has no unit."""
+    """An amount of money or a price, which has no unit but may have a size, as in `10m`."""
     if isinstance(value, str) and value.strip().lower().endswith(("%", "bp", "bps")):
         raise InputError(f"{shown(value)} is an amount, so it takes no unit; write it like 2500000")
-    if abs(amount := parse_number(value)) > 1e18:
+    if abs(amount := _finite(value, SIZES, "2500000 or 2.5m")) > 1e18:
         raise InputError(f"{amount:g} is past the limit of 1e18; use a smaller amount")
     return amount
 
 
 def _spread(value: object) -> float:
     if abs(spread := parse_number(value)) > 0.2:
-        raise InputError(f"{shown(value)} is a spread beyond ±20%; add its unit, as in {spread:g}% or {spread:g}bp")
+        raise InputError(f"{shown(value)} is a spread beyond ±20%; {add_unit(spread)}")
     return spread
 
 
 def parse_date(value: object) -> dt.date:
-    """A date from a date, a midnight timestamp or `"2030-04-03"`."""
-    day = value.astype("M8[us]").item() if isinstance(value, np.datetime64) else value
-    if isinstance(day, str) and re.fullmatch(r"\d{4}-\d\d-\d\d([ T]00:00(:00)?)?", day.strip()):
-        try:
-            day = dt.datetime.fromisoformat(day.strip())
-        except ValueError:
-            raise InputError(f"{shown(value)} is not a day of the calendar; write it as YYYY-MM-DD") from None
+    """A date from a date, a midnight timestamp, text such as `"2030-04-03"`, or Excel's count of days."""
+    day: Any = value.astype("M8[us]").item() if isinstance(value, np.datetime64) else value
+    if isinstance(day, str) and _ISO_DATE.fullmatch(day):
+        with suppress(ValueError):
+            day = dt.date.fromisoformat(day)
+    if isinstance(day, str):
+        day = notation().date(day)
+    elif isinstance(day, int | float | np.integer):
+        day = serial_date(float(min(max(day, 0), 10**9)))
     if isinstance(day, dt.datetime):
         day = day.date() if day.time() == dt.time() else None
     if not isinstance(day, dt.date):
@@ -78,30 +95,33 @@ def parse_currency(value: object) -> str:
 
 def parse_pair(value: object) -> str:
     """An FX pair of two different currencies, such as `EURUSD`."""
-    pair = str(value).strip().upper()
+    pair = re.sub(r"^([A-Z]{3}) ?[/._ -] ?", r"\1", str(value).strip().upper())
     if not re.fullmatch("[A-Z]{6}", pair) or pair[:3] == pair[3:]:
         raise InputError(f"{shown(value)} is not an FX pair; write two different currencies, like EURUSD")
     return pair
 
 
-def shown(value: object) -> str:
-    """A user's value as an error message quotes it."""
-    text = repr(value) if isinstance(value, str) else str(value)
-    return text if len(text) <= 80 else text[:77] + "…"
-
-
-def _name(value: object) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int | np.integer) or not str(value).strip():
+def parse_name(value: object) -> str:
+    """Text, or a whole number that a spreadsheet or a DataFrame has made of it."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, str | int | np.integer) or not (name := str(value).strip()):
         raise InputError(f"{shown(value)} is not a name; give some text")
-    if any(character < " " for character in str(value).strip()):
+    if min(name) < " ":
         raise InputError(f"{shown(value)} holds a control character; remove it")
-    return unicodedata.normalize("NFC", str(value).strip())
+    if len(name) > _LONGEST_NAME:
+        raise InputError(f"{shown(value)} is past the limit of {_LONGEST_NAME} characters; shorten it")
+    return unicodedata.normalize("NFC", name)
 
 
 def _dates(value: Any) -> tuple[dt.date, ...]:
-    given = (
-        value.split() if isinstance(value, str) else value if isinstance(value, list | tuple | np.ndarray) else [value]
-    )
+    given = value if isinstance(value, list | tuple | np.ndarray) else [value]
+    if isinstance(value, str):
+        given = [
+            date
+            for part in re.split(r"[;|\n]|(?<=\d{4}),|(?<=-\d\d),", value)
+            for date in ([part] if " " in part.strip() and notation().date(part) else part.split())
+        ]
     dates = tuple(map(parse_date, given))
     if not dates or list(dates) != sorted(set(dates)):
         raise InputError(f"{shown(value)} is not valid; give one or more rising dates, with spaces between")
@@ -124,14 +144,15 @@ Date = Annotated[dt.date, BeforeValidator(parse_date)]
 Dates = Annotated[tuple[dt.date, ...], BeforeValidator(_dates)]
 Currency = Annotated[str, BeforeValidator(parse_currency)]
 Pair = Annotated[str, BeforeValidator(parse_pair)]
-Name = Annotated[str, BeforeValidator(_name)]
+Name = Annotated[str, BeforeValidator(parse_name)]
 
 
 @dataclass(frozen=True)
 class Origin:
-    """The file and row that a record came from. It takes no part in equality."""
+    """The file and row that a record came from; for a job, each file's SHA-256. It takes no part in equality."""
 
     place: str = field(default="", compare=False)
+    hashes: Mapping[str, str] | None = field(default=None, compare=False)
 
 
 class Record(BaseModel):
@@ -145,12 +166,16 @@ class Record(BaseModel):
         try:
             super().__init__(**fields)
         except ValidationError as error:
+            if respelled := _respelled(fields, error):
+                return Record.__init__(self, **(fields | respelled))
             origin = fields.get("origin")
-            raise self._first_problem(error, origin.place if isinstance(origin, Origin) else "") from None
+            raise together(self._problems(error, origin.place if isinstance(origin, Origin) else "")) from None
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""
-        return type(self)(**({name: getattr(self, name) for name in self.model_fields_set} | changes))
+        kept = {name: getattr(self, name) for name in self.model_fields_set}
+        # The copy is no longer what its files hold.
+        return type(self)(**(kept | ({"origin": Origin(self.origin.place)} if self.origin.hashes else {}) | changes))
 
     @classmethod
     def field_names(cls) -> list[str]:
@@ -158,19 +183,56 @@ class Record(BaseModel):
         return [name for name in cls.model_fields if name != "origin"]
 
     @classmethod
-    def _first_problem(cls, error: ValidationError, where: str) -> InputError:
+    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
+        """Whether a row's cell is one that people write in percent."""
+        return column in columns_with(cls, parse_rate, _spread)
+
+    @classmethod
+    def _problems(cls, error: ValidationError, where: str) -> list[InputError]:
+        problems = []
         # A misspelt key also leaves a required one missing; the misspelling is the more useful report.
-        first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-        path = [str(part) for part in first["loc"] if part != "[key]"]
-        cause = first.get("ctx", {}).get("error")
-        if isinstance(cause, InputError):
-            return (
-                cause if cause.where else InputError(cause.problem, where, ".".join(filter(None, [*path, cause.key])))
-            )
-        if first["type"] == "extra_forbidden":
-            problem = f"is not known here (given {shown(first['input'])}); {choices(path[-1], cls.field_names())}"
-        elif first["type"] == "missing":
-            problem = "is missing; give it a value"
-        else:
-            problem = f"{shown(first['input'])} is not valid; {first['msg'].replace('Input', 'it', 1)}"
-        return InputError(problem, where, ".".join(path))
+        for found in sorted(error.errors(), key=lambda found: found["type"] != "extra_forbidden"):
+            path = [str(part) for part in found["loc"] if part != "[key]"]
+            if isinstance(cause := found.get("ctx", {}).get("error"), InputError):
+                problems += [
+                    one if one.where else InputError(one.problem, where, ".".join(filter(None, [*path, one.key])))
+                    for one in apart(cause)
+                ]
+                continue
+            if found["type"] == "extra_forbidden":
+                problem = f"is not known here (given {shown(found['input'])}); {choices(path[-1], cls.field_names())}"
+            elif found["type"] == "missing":
+                problem = "is missing; give it a value"
+            else:
+                problem = f"{shown(found['input'])} is not valid; {found['msg'].replace('Input', 'it', 1)}"
+            problems.append(InputError(problem, where, ".".join(path)))
+        return problems
+
+
+def _respelled(fields: Mapping[str, Any], error: ValidationError) -> dict[str, Any]:
+    """The fields whose keywords were refused for their spelling alone. Clean input never pays for this."""
+    changes: dict[str, Any] = {}
+    for found in (found for found in error.errors() if found["type"] == "literal_error"):
+        (name, *inside), known = map(str, found["loc"]), re.findall("'([^']*)'", found["ctx"]["expected"])
+        given = changes.get(name, fields.get(name))
+        if (word := keyword(found["input"], known)) and not inside and word != given:
+            changes[name] = word
+        elif word and isinstance(given, list | tuple) and found["input"] in given:
+            changes[name] = [word if one == found["input"] else one for one in given]
+    return changes
+
+
+def _parsers(annotation: Any) -> Iterator[Any]:
+    yield getattr(annotation, "func", None)
+    for part in get_args(annotation):
+        yield from _parsers(part)
+
+
+@cache
+def columns_with(kind: type[Record], *parsers: Any) -> frozenset[str]:
+    """The fields of a record that one of these functions reads."""
+    return frozenset(
+        name
+        for name, info in kind.model_fields.items()
+        if any(found in parsers for part in (info.annotation, *info.metadata) for found in _parsers(part))
+    )

@@ -8,6 +8,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+VERSION = "0.1.0"
+
 
 def prefer_float64() -> None:
     """Turn on float64, unless `JAX_ENABLE_X64` has been set either way."""

@@ -12,16 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from xvajax._errors import InputError, choices, located
-from xvajax._records import parse_number, shown
+from xvajax._errors import InputError, choices, located, shown
+from xvajax._records import parse_number
 from xvajax._runtime import configure_jax
 from xvajax.adjustments._settings import SA_CVA
 from xvajax.calibration._model import Parameters
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
 from xvajax.hedging._notionals import UnitRisk, solve_hedges
 from xvajax.hedging._sa_cva import SaCvaPlan, sa_cva
+from xvajax.io._formats import check_formats
+from xvajax.io._write import check_folder
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
+from xvajax.market._quote_ids import usual_id
 from xvajax.pipeline._estimates import estimates
 from xvajax.pipeline._figures import evaluate
 from xvajax.pipeline._fingerprint import fingerprint
@@ -32,6 +35,7 @@ from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._run import Run, finite
 from xvajax.pipeline._values import trade_values
 from xvajax.pipeline._workers import Progress, Saved, Workers
+from xvajax.report._files import write_results
 from xvajax.report._tables import Tables
 from xvajax.risk._jacobian import Jacobian, check_by_set, mixes
 
@@ -81,7 +85,7 @@ class Engine:
         self._last: Run | None = None
         self.job = job
         self.quote_ids = tuple(quote.quote for quote in job.quotes)
-        self.quotes = jnp.asarray(np.array([quote.value for quote in job.quotes]))
+        self.quotes = jax.device_put(np.array([quote.value for quote in job.quotes]))
         self.netting_sets = tuple(row.netting_set for row in job.netting_sets)
         self.parameters = jax.device_put(self._resolved.model.named_parameters() | self._resolved.ledger.prices)
         if job.held_hedges:
@@ -180,6 +184,31 @@ class Engine:
         """
         return self._tables.model(self._run(quotes).market.notes.dynamics)
 
+    def save(
+        self, folder: str | os.PathLike[str], *, metric: str = "total", format: str | Sequence[str] = "csv"
+    ) -> None:
+        """Write every table at the job's quotes, and `report.html`, as `xvajax run` does.
+
+        `metric` is the one to hedge, and `format` one or more of `csv`, `xlsx` and `parquet`.
+        """
+        formats = check_formats(format)
+        check_folder(Path(folder))
+        write_results(Path(folder), self.job, self._every_table(metric), metric, formats)
+
+    def _every_table(self, metric: str) -> dict[str, pd.DataFrame]:
+        self._check_for_hedges(metric)
+        capital, report = self.job.capital, self._workers.progress or (lambda *_: None)
+        report("Calibrating", 0, 1)
+        tables = {name: getattr(self, name)() for name in ("calibration", "model", "xva", "npv", "exposure")}
+        if capital:
+            tables["capital"] = self.capital()
+        if capital and capital.sa_cva:
+            report("Computing SA-CVA", 0, 1)
+            tables["sa_cva"] = self.sa_cva()
+        tables["risk"] = self.jacobian()
+        report("Hedging", 0, 1)
+        return tables | {"hedges": self.hedges(metric=metric), "unhedged": self.unhedged(metric=metric)}
+
     def hedge_value(
         self, hedges: pd.DataFrame, quotes: jax.typing.ArrayLike, *, dealt_at: jax.typing.ArrayLike | None = None
     ) -> jax.Array:
@@ -199,7 +228,7 @@ class Engine:
         return {name: position for position, name in enumerate(self.quote_ids)}
 
     def _position(self, quote: str) -> int:
-        if quote not in self._positions:
+        if quote not in self._positions and (quote := usual_id(quote)) not in self._positions:
             raise InputError(f"{shown(quote)} is not one of the job's quotes; {choices(quote, self.quote_ids)}")
         return self._positions[quote]
 

@@ -49,7 +49,7 @@ def test_the_curves_own_swap_has_risk_to_its_quote_alone_and_is_its_own_hedge():
     position = engine.quote_ids.index(f"swap/{E6}/5Y")
     assert risk[position] * 1e-4 == pytest.approx(-4700, rel=0.01)
     assert np.abs(np.delete(risk, position)).max() * 1e-4 < 1e-4
-    notionals, _ = solve_hedges(engine._run(None), engine._instruments, risk)
+    notionals, _ = solve_hedges(engine._instruments, engine._unit_risk(engine._run(None)), risk)
     np.testing.assert_allclose(notionals, -1e7 * np.eye(len(risk))[position], atol=1)
 
 

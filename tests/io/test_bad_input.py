@@ -48,24 +48,29 @@ EDITS = [
     ("job.toml", "seed = 1", 'grid = "1D"', r"simulation.grid: gives 5,\d+ dates, past the limit of 2,000"),
     (
         "job.toml",
-        "[capital] ",
+        r"\[capital\] ",
         '[compute]\nmemory = "2MB"\n[capital] ',
         "row 2: it needs about .* raise compute.memory",
     ),
     (
         "job.toml",
-        "[capital] ",
+        r"\[capital\] ",
         '[compute]\nmemory = "lots"\n[capital] ',
         "compute.memory: 'lots' is not an amount of memory",
     ),
     (
         "job.toml",
-        "[capital] ",
+        r"\[capital\] ",
         "[compute]\ndevices = 99\n[capital] ",
         "compute.devices: 99 is more than the 1 that JAX finds",
     ),
-    ("job.toml", "[capital] ", '[risk]\nby_set = ["cav"]\n[capital] ', "risk.by_set.0: 'cav' is not a metric"),
-    ("job.toml", "[capital] ", '[risk]\nby_set = ["tva"]\n[capital] ', "risk.by_set: tva is not a metric of this job"),
+    ("job.toml", r"\[capital\] ", '[risk]\nby_set = ["cav"]\n[capital] ', "risk.by_set.0: 'cav' is not a metric"),
+    (
+        "job.toml",
+        r"\[capital\] ",
+        '[risk]\nby_set = ["tva"]\n[capital] ',
+        "risk.by_set: tva is not a metric of this job",
+    ),
     ("job.toml", "seed = 1", "seed = ", r"job.toml: is not valid TOML: .*line 10"),
     ("job.toml", "version = 1", "version = 2", "version: 2 is not a job format that this xvajax reads"),
     ("job.toml", "as_of = 2025-10-15", "", "job.toml: as_of: is missing"),
@@ -88,8 +93,8 @@ EDITS = [
     (
         "job.toml",
         r"\[xva\]",
-        "[conventions.EUR-ESTER]\npayment_lag = 0\n[xva]",
-        "'EUR-ESTER' is not a known index or pair; did you mean 'EUR-ESTR'",
+        "[conventions.EUR-ESTT]\npayment_lag = 0\n[xva]",
+        "'EUR-ESTT' is not a known index or pair; did you mean 'EUR-ESTR'",
     ),
     (
         "job.toml",
@@ -107,7 +112,7 @@ EDITS = [
     ("quotes.csv", "ESTR/5Y,2.115%", "ESTR/5Y,", "quotes.csv, row 4: value: is missing"),
     ("quotes.csv", "ESTR/5Y,2.115%", "ESTR/5Y,2,115%", "quotes.csv, row 4: '115%' has no column"),
     ("quotes.csv", "ESTR/5Y,2.115%", "ESTR/5Y,90%", "quotes.csv, row 4: ois/EUR-ESTR/5Y: 0.9 cannot be fitted"),
-    ("quotes.csv", "ESTR/5Y", "ESTR/12M", "row 4: ois/EUR-ESTR/12M: repeats .*row 2: ois/EUR-ESTR/1Y"),
+    ("quotes.csv", "ESTR/5Y", "ESTR/12M", "row 4: ois/EUR-ESTR/1Y: repeats .*row 2: ois/EUR-ESTR/1Y"),
     (
         "quotes.csv",
         "ois/EUR-ESTR/5Y",
@@ -150,7 +155,7 @@ EDITS = [
     ("trades.csv", "receive", "buy", "row 2: side: 'buy' is not valid; it should be 'pay' or 'receive'"),
     ("trades.csv", "25000000", "-25000000", "row 2: notional: -2.5e.07 is out of range"),
     ("trades.csv", "2035-06-16", "2024-06-16", "row 2: end: 2024-06-16 is not after the start 2025-06-16"),
-    ("trades.csv", "2035-06-16", "16/06/2035", "row 2: end: '16/06/2035' is not a date; write it as YYYY-MM-DD"),
+    ("trades.csv", "2035-06-16", "June 2035", "row 2: end: 'June 2035' is not a date; write it as YYYY-MM-DD"),
     ("trades.csv", "2035-06-16", "2035-02-30", "row 2: end: '2035-02-30' is not a day of the calendar"),
     ("trades.csv", "2.7%", "2.7", "row 2: rate: '2.7' means 270%.* add its unit"),
     ("trades.csv", "end,rate", "end,rte", "trades.csv, row 1: 'rte' is not a known column; did you mean 'rate'"),
@@ -249,8 +254,8 @@ EDITS = [
     (
         "held_hedges.csv",
         "^",
-        "quote,side,notional\ncds/UTILITY/5Y,buy,1e6",
-        "held_hedges.csv, row 2: cds/UTILITY/5Y: counts only in CVA capital",
+        "quote,side,notional\ncds/UTILITY/5Y,pay,1e6",
+        "held_hedges.csv, row 2: cds/UTILITY/5Y: cannot pay cds/UTILITY/5Y; use buy or sell",
     ),
     (
         "trades.csv",
@@ -260,7 +265,7 @@ EDITS = [
     ),
     ("counterparties.csv", "BBB", "Good", "row 2: rating: 'Good' is not a rating"),
     ("counterparties.csv", "(?s).*", "", "counterparties.csv: is empty"),
-    ("counterparties.csv", ",", ";", "separate columns with commas"),
+    ("counterparties.csv", "^counterparty", "name", "row 1: 'name' is not a known column.*and 1 more; `xvajax check`"),
 ]
 
 
@@ -287,7 +292,7 @@ def test_files_that_cannot_be_read_or_written(tmp_path):
     job = shutil.copytree(STARTER, tmp_path / "job")
     assert "is not a folder that can be written to" in refusal("run", job, "--out", job / "job.toml" / "out")
     assert "exists already and would be lost" in refusal("init", job)
-    (job / "trades.csv").write_bytes(b"trade\nSoci\xe9t\xe9")
-    assert "trades.csv, row 2: is not UTF-8 text" in refusal("run", job)
+    (job / "trades.csv").write_bytes(b"trade\nSoci\x81t\xe9")
+    assert "trades.csv, row 2: is not UTF-8 or Windows-1252 text" in refusal("run", job)
     (job / "quotes.csv").unlink()
-    assert "quotes.csv: cannot be read (No such file or directory)" in refusal("run", job)
+    assert "quotes.csv: does not exist; add it" in refusal("run", job)

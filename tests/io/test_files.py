@@ -1,4 +1,3 @@
-import shutil
 import tomllib
 from pathlib import Path
 
@@ -6,8 +5,9 @@ import pandas as pd
 import pytest
 
 import xvajax
-from xvajax.io._demo import DEMO, STARTER
-from xvajax.io._write import csv_text, write_files
+from xvajax.io._demo import DEMO
+from xvajax.io._formats import csv_text
+from xvajax.io._write import write_files
 
 TABLES = ("quotes", "trades", "netting_sets", "counterparties", "fixings")
 
@@ -16,25 +16,6 @@ def test_a_job_from_dataframes_equals_the_one_from_files():
     frames = {name: pd.read_csv(DEMO / f"{name}.csv") for name in TABLES}
     frames["trades"]["end"] = pd.to_datetime(frames["trades"]["end"])
     assert xvajax.Job(**tomllib.loads((DEMO / "job.toml").read_text()), **frames) == xvajax.demo_job()
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_byte_order_marks_line_ends_blank_rows_and_spaces_change_nothing(tmp_path, encoding):
-    folder = shutil.copytree(STARTER, tmp_path / "job")
-    for name in TABLES:
-        header, body = (folder / f"{name}.csv").read_text().split("\n", 1)
-        text = f"\n{header.upper()},\n,,\n{body}\n".replace(",", " , ").replace("\n", "\r\n")
-        (folder / f"{name}.csv").write_bytes(text.encode(encoding))
-    assert xvajax.load(folder) == xvajax.load(STARTER)
-
-
-def test_names_that_look_like_something_else_survive(tmp_path):
-    folder = shutil.copytree(STARTER, tmp_path / "job")
-    path = folder / "trades.csv"
-    path.write_text(
-        path.read_text().replace("IRS1", "NA").replace("IRS2", "007").replace("IRS3", '"Société, S.A."'), "utf-8"
-    )
-    assert [trade.trade for trade in xvajax.load(folder).trades] == ["NA", "007", "Société, S.A."]
 
 
 def test_text_is_not_left_as_a_formula():

@@ -84,6 +84,8 @@ def test_a_stopped_command_leaves_earlier_results_and_its_rerun_gives_identical_
     }
     command = [sys.executable, "-m", "xvajax", "run", str(folder), "--out", str(out)]
     settings = {"env": os.environ | cache | {"PYTHONHASHSEED": str(int(how))}, "text": True}
+    # A test run in the background ignores Ctrl-C, and its children would too.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, stderr=subprocess.PIPE, **settings) as process:
         while process.poll() is None and not list(tmp_path.rglob("*.batch")):
             time.sleep(0.01)

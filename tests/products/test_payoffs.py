@@ -153,7 +153,7 @@ def test_capital_counts_each_fixing_of_a_target_forward_and_one_leg_of_a_structu
     def positions(name):
         found, trades = Positions(TODAY, np.array([0.0, 1.01]), ["EUR", "USD"], 1), sample(name).trades
         market = Conventions({}), Fixings([], TODAY.item(), Conventions({}))
-        found.add(Term(0), [piece for trade in trades for piece in trade.pieces(*market)], name)
+        found.add(Term(0, 0), [piece for trade in trades for piece in trade.pieces(*market)], name)
         return [list(one.notional) for one in found.gross()]
 
     assert positions("fx-tarf") == [[12 * 2e7, 7 * 2e7]]

@@ -4,7 +4,7 @@ import pytest
 
 import xvajax
 from tests.support import E6, small_engine, small_job, swap, wide_engine
-from xvajax.market._quotes import KINDS
+from xvajax.market._quote_ids import KINDS
 
 
 def dense(engine):

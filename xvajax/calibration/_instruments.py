@@ -15,7 +15,7 @@ from xvajax.conventions._tenors import Tenor, days, month_end
 from xvajax.market._curves import basis_curve
 from xvajax.market._fx import FxTree
 from xvajax.market._quotes import Quotes
-from xvajax.products._pieces import Payment, Piece, Stream
+from xvajax.products._pieces import Payment, Piece, Stream, Style
 from xvajax.products._rates import floating_style, par_swap, single_period_style
 
 
@@ -121,9 +121,14 @@ class Instruments:
         start, end = swap_term(first, self._as_of, tenor)
         frequency = None if first.overnight and second.overnight else max(first.tenor, second.tenor)
 
+        def style(index: RateIndex) -> Style:
+            market = floating_style(index, frequency)
+            if index.overnight or index.tenor == frequency or not index.basis_compounds:
+                return market
+            return replace(market, schedule=Schedule(frequency, index.calendar), compounded=True, forecast_today=True)
+
         def pieces(spread: float) -> list[Piece]:
-            legs = (first, -1.0, spread), (second, 1.0, 0.0)
-            return [Stream(floating_style(index, frequency), start, end, sign, rate) for index, sign, rate in legs]
+            return [Stream(style(first), start, end, -1.0, spread), Stream(style(second), start, end, 1.0, 0.0)]
 
         return Instrument(second_name if covered else first_name, first.currency, pieces, "basis swap")
 
@@ -133,7 +138,8 @@ class Instruments:
         if first.currency == second.currency:
             raise InputError("needs indices of two currencies; use basis/ for one currency")
         pair = self._conventions.pair(first.currency + second.currency)
-        start = pair.spot(self._as_of).item()
+        dealt = pair if pair.basis_spot_lag is None else replace(pair, spot_lag=pair.basis_spot_lag)
+        start = dealt.spot(self._as_of).item()
         end = tenor.after(start).item()
 
         def stream(index: RateIndex, notional: float, spread: float, **terms: Any) -> Stream:

@@ -8,8 +8,8 @@ from typing import Any, Literal, Self, get_args
 
 from pydantic import model_validator
 
-from xvajax._errors import InputError, choices
-from xvajax._records import Record, Share, parse_number, shown
+from xvajax._errors import InputError, choices, shown
+from xvajax._records import Record, Share, parse_number
 from xvajax.market._ratings import GRADES, Grade
 
 Sector = Literal[

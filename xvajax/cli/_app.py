@@ -6,14 +6,18 @@ from typing import Annotated
 import typer
 
 import xvajax
-from xvajax._errors import InputError
 from xvajax.cli._desk import commands
 from xvajax.cli._status import exit_status
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(commands)
 
-Out = Annotated[Path | None, typer.Option(help="Folder for the result tables. Without it, only a summary is printed.")]
+Out = Annotated[
+    Path | None, typer.Option(help="Folder for the tables and the report. Without it, only a summary is printed.")
+]
+Formats = Annotated[
+    list[str] | None, typer.Option("--format", metavar="FORMAT", help="csv (the default), xlsx or parquet; repeatable.")
+]
 Hedge = Annotated[str, typer.Option(metavar="METRIC", help="The metric to hedge: total, cva, fva, kva...")]
 
 
@@ -35,6 +39,7 @@ def run(
     job: Annotated[Path, typer.Argument(help="A job.toml, or its folder.")],
     out: Out = None,
     hedge: Hedge = "total",
+    formats: Formats = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")
     ] = None,
@@ -43,15 +48,43 @@ def run(
     with exit_status():
         from xvajax.cli._run import run_job
 
-        run_job(job, out, hedge, scheduler)
+        run_job(job, out, hedge, formats or ["csv"], scheduler)
 
 
 @app.command()
-def demo(out: Out = None, hedge: Hedge = "total") -> None:
+def check(
+    job: Annotated[Path, typer.Argument(help="A job.toml, or its folder.")],
+    out: Annotated[Path | None, typer.Option(help="Folder for check.csv, which has a row for each fixing.")] = None,
+) -> None:
+    """List every problem in a job, and the quotes and fixings that it still needs."""
+    with exit_status():
+        from xvajax.cli._check import check_job
+
+        if not check_job(job, out):
+            raise typer.Exit(2)
+
+
+@app.command()
+def import_ore(
+    master: Annotated[Path, typer.Argument(metavar="ORE.XML", help="The set-up's master file.")],
+    out: Annotated[Path, typer.Option(help="Where to write the job.")],
+    skip_unsupported: Annotated[
+        bool, typer.Option("--skip-unsupported", help="Leave out the trades that cannot be represented.")
+    ] = False,
+) -> None:
+    """Turn an Open Source Risk Engine set-up into a job."""
+    with exit_status(list_all=True):
+        for note in xvajax.import_ore(master, out, skip_unsupported=skip_unsupported).itertuples():
+            typer.echo(f"{note.kind}: {note.place}: {note.message}")
+        typer.echo(f"Wrote the job, and these notes as import_notes.csv.\nNext: xvajax run {out / 'job.toml'}")
+
+
+@app.command()
+def demo(out: Out = None, hedge: Hedge = "total", formats: Formats = None) -> None:
     """Run a synthetic book in three currencies."""
     from xvajax.io._demo import DEMO
 
-    run(DEMO, out, hedge)
+    run(DEMO, out, hedge, formats)
 
 
 @app.command()
@@ -62,11 +95,8 @@ def init(
     """Write a synthetic job to edit."""
     with exit_status():
         from xvajax.io._demo import DEMO, STARTER
-        from xvajax.io._write import write_files
+        from xvajax.io._write import write_job
 
         files = {path.name: path.read_text("utf-8") for path in sorted((DEMO if demo else STARTER).iterdir())}
-        for name in files:
-            if (folder / name).exists():
-                raise InputError("exists already and would be lost; choose an empty folder", str(folder / name))
-        write_files(folder, files)
+        write_job(folder, files)
         typer.echo(f"Wrote {', '.join(files)}.\nNext: xvajax run {folder / 'job.toml'} --out {folder / 'results'}")

@@ -16,13 +16,13 @@ Job = Annotated[Path, typer.Argument(help="A job.toml, or its folder.")]
 Out = Annotated[Path | None, typer.Option(help="Folder for the tables. Without it, they are only printed.")]
 Metric = Annotated[str, typer.Option(help="total, cva, fva, kva...")]
 NettingSet = Annotated[str, typer.Option(help="One netting set, or (all) for the book.")]
-Instruments = Annotated[Path, typer.Option(metavar="CSV", help="quote or trade, with bid_offer, cost, limit, lot.")]
+Instruments = Annotated[Path, typer.Option(metavar="TABLE", help="quote or trade, with bid_offer, cost, limit, lot.")]
 _Text = list[str] | None
 _SHOWN_ROWS = 40
 
 
 def _file(help: str) -> Any:
-    return typer.Option(metavar="CSV", help=help)
+    return typer.Option(metavar="TABLE", help=help)
 
 
 History = Annotated[Path | None, _file("date, quote, value.")]
@@ -40,7 +40,8 @@ def _report(out: Path | None, compute: Callable[..., dict[str, Any]], *jobs: Pat
     """`compute` takes an engine for each job, and gives tables by name."""
     with exit_status():
         from xvajax.cli._progress import shown_progress
-        from xvajax.io._write import check_folder, csv_text, write_files
+        from xvajax.io._formats import csv_text
+        from xvajax.io._write import check_folder, write_files
 
         if out:
             check_folder(out)
@@ -194,13 +195,10 @@ def what_if(
     """What a deal would add to the adjustments."""
 
     def tables(engine: Any) -> dict[str, Any]:
-        desk, files = (
-            xvajax.desk,
-            {"add": add, "amend": amend, "netting_sets": netting_sets, "counterparties": counterparties},
-        )
-        change = desk.Change(
-            unwind=unwind or (), novate=_pairs(novate, "--novate"), **{name: path or () for name, path in files.items()}
-        )
+        desk = xvajax.desk
+        files = {"add": add, "amend": amend, "netting_sets": netting_sets, "counterparties": counterparties}
+        given: dict[str, Any] = {name: path or () for name, path in files.items()}
+        change = desk.Change(unwind=unwind or (), novate=_pairs(novate, "--novate"), input=engine.job.input, **given)
         found = {"incremental_xva": desk.incremental_xva(engine, change)}
         found |= {"running_spread": desk.running_spread(engine, change, metric=metric)} if running else {}
         return found | ({"incremental_risk": desk.incremental_risk(engine, change)} if risk else {})

@@ -1,29 +1,26 @@
 """One run from files to files."""
 
 import hashlib
-import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from rich.console import Console
 
-from xvajax import __version__
 from xvajax._errors import InputError, choices
 from xvajax._runtime import cache_folder
 from xvajax.adjustments._settings import METRICS, SA_CVA
 from xvajax.cli._progress import shown_progress
 from xvajax.engine import Engine
+from xvajax.io._formats import check_formats
 from xvajax.io._read import load
-from xvajax.io._write import check_folder, csv_text, write_files
+from xvajax.io._write import check_folder
 from xvajax.pipeline._workers import forget
+from xvajax.report._files import write_results
 from xvajax.report._summary import summary
 
-RESULTS_VERSION = 1
-_OPTIONAL = ("capital.csv", "sa_cva.csv")
 _CONNECT_SECONDS = 20
 
 
@@ -44,31 +41,10 @@ def cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _tables(engine: Engine, metric: str, report: Callable[[str, int, int], None]) -> dict[str, pd.DataFrame]:
-    capital = engine.job.capital
-    stages: dict[str, tuple[str, Callable[[], pd.DataFrame]]] = {
-        "calibration": ("Calibrating", engine.calibration),
-        "model": ("", engine.model),
-        "xva": ("", engine.xva),
-        "npv": ("", engine.npv),
-        "exposure": ("", engine.exposure),
-        **({"capital": ("", engine.capital)} if capital else {}),
-        **({"sa_cva": ("Computing SA-CVA", engine.sa_cva)} if capital and capital.sa_cva else {}),
-        "risk": ("", engine.jacobian),
-        "hedges": ("Hedging", lambda: engine.hedges(metric=metric)),
-        "unhedged": ("", lambda: engine.unhedged(metric=metric)),
-    }
-    tables = {}
-    for name, (doing, compute) in stages.items():
-        if doing:
-            report(doing, 0, 1)
-        tables[name] = compute()
-    return tables
-
-
-def run_job(path: Path, out: Path | None, metric: str, scheduler: str | None = None) -> None:
+def run_job(path: Path, out: Path | None, metric: str, formats: list[str], scheduler: str | None = None) -> None:
     """Compute every table, write them if there is a folder, and print a summary."""
     began = time.perf_counter()
+    formats = check_formats(formats)
     if out:
         check_folder(out)
     if metric not in (*METRICS, SA_CVA):
@@ -80,16 +56,12 @@ def run_job(path: Path, out: Path | None, metric: str, scheduler: str | None = N
         with cluster(scheduler) as client:
             report("Resolving", 0, 1)
             engine = Engine(job, client=client, resume=saved, progress=report)
-            engine._check_for_hedges(metric)
-            tables = _tables(engine, metric, report)
+            tables = engine._every_table(metric)
         if out:
             report("Writing", 0, 1)
-            run = {"version": RESULTS_VERSION, "xvajax": __version__, "as_of": str(job.as_of), "currency": job.currency}
-            files = {f"{name}.csv": csv_text(table) for name, table in tables.items()}
-            files["run.json"] = json.dumps(run | {"hedged": metric}, indent=2) + "\n"
-            write_files(out, files, outdated=_OPTIONAL)
+            write_results(out, job, tables, metric, formats)
     forget(saved)
     console = Console(highlight=False)
     console.print(summary(job, tables, metric))
-    written = f"Tables are in {out}." if out else "Add --out DIR for the full tables."
+    written = f"Tables and report.html are in {out}." if out else "Add --out DIR for the full tables and a report."
     console.print(f"\nDone in {time.perf_counter() - began:.1f} s. {written}", markup=False, soft_wrap=True)

@@ -12,8 +12,8 @@ from xvajax._errors import InputError
 
 
 @contextmanager
-def exit_status() -> Iterator[None]:
-    """2 for bad input, 1 for any other failure; one line either way."""
+def exit_status(*, list_all: bool = False) -> Iterator[None]:
+    """2 for bad input, 1 for any other failure; one line either way, unless it is to list all problems."""
     # Imports, records and traces make millions of objects that live on, and that the collector would scan in vain.
     gc.set_threshold(200_000, 30, 100)
     atexit.register(gc.freeze)
@@ -22,11 +22,16 @@ def exit_status() -> Iterator[None]:
     except KeyboardInterrupt:
         typer.echo("stopped: nothing was written; `xvajax run` goes on from any batches that it finished", err=True)
         raise typer.Exit(1) from None
+    except typer.Exit:
+        raise
     except Exception as error:
         if os.environ.get("XVAJAX_TRACEBACK"):
             raise
         if isinstance(error, InputError):
-            typer.echo(f"error: {error}", err=True)
+            listed, error.others = (error.others, []) if list_all else ([], error.others)
+            more = f" (and {len(error.others):,} more; `xvajax check` lists a job's problems)" * bool(error.others)
+            for one in (error, *listed):
+                typer.echo(f"error: {' '.join(str(one).splitlines())}{more}", err=True)
             raise typer.Exit(2) from None
         typer.echo(f"failed: {type(error).__name__}: {error} (XVAJAX_TRACEBACK=1 shows where)", err=True)
         raise typer.Exit(1) from None

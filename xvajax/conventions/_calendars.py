@@ -1,5 +1,6 @@
 """Business days. QuantLib supplies the holidays and NumPy does the arithmetic."""
 
+import re
 from functools import cache
 from typing import Annotated, Any, Literal
 
@@ -7,8 +8,8 @@ import numpy as np
 import QuantLib as ql
 from pydantic import BeforeValidator
 
-from xvajax._errors import InputError, choices
-from xvajax._records import shown
+from xvajax._errors import InputError, choices, shown
+from xvajax._keywords import bare
 from xvajax.conventions._tenors import days
 
 Roll = Literal["modified-following", "following", "preceding", "modified-preceding", "unadjusted"]
@@ -37,15 +38,38 @@ _CALENDARS = {
     "ZA": ql.SouthAfrica,
     "WEEKENDS": ql.WeekendsOnly,
 }
+_OTHER_NAMES = {
+    "TARGET": "EUR TARGET2 T2 TGT EUTA",
+    "UK": "GBP GB GBLO London LNB UnitedKingdom",
+    "US": "USD USNY NewYork NYB US-SET UnitedStates",
+    "JP": "JPY JPTO Tokyo TKB Japan",
+    "CH": "CHF CHZU Zurich ZUB Switzerland",
+    "AU": "AUD Sydney SYB Australia",
+    "BR": "BRL Brazil",
+    "CA": "CAD Toronto TRB Canada",
+    "CZ": "CZK",
+    "DK": "DKK Denmark",
+    "HK": "HKD HongKong",
+    "HU": "HUF",
+    "MX": "MXN",
+    "NO": "NOK Norway",
+    "NZ": "NZD",
+    "PL": "PLN",
+    "SE": "SEK Sweden",
+    "SG": "SGD",
+    "ZA": "ZAR",
+    "WEEKENDS": "WeekendsOnly",
+}
+_SPELLINGS = {bare(other): name for name in _CALENDARS for other in (name, *_OTHER_NAMES.get(name, "").split())}
 _EPOCH = np.datetime64("1899-12-30")
 
 
 def parse_calendar(value: object) -> str:
-    """The canonical name of one calendar, or of several joined by `+`."""
-    names = {name.strip().upper() for name in str(value).split("+")}
-    for name in sorted(names - set(_CALENDARS)):
-        raise InputError(f"{shown(name)} is not a calendar; {choices(name, _CALENDARS)}")
-    return "+".join(sorted(names))
+    """The canonical name of one calendar, or of several joined by `+` or commas."""
+    names = re.split("[+,]", str(value))
+    for name in (name for name in names if bare(name) not in _SPELLINGS):
+        raise InputError(f"{shown(name.strip())} is not a calendar; {choices(name, _CALENDARS)}")
+    return "+".join(sorted({_SPELLINGS[bare(name)] for name in names}))
 
 
 Calendar = Annotated[str, BeforeValidator(parse_calendar)]

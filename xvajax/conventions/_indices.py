@@ -7,10 +7,11 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from xvajax._errors import InputError, choices
-from xvajax._records import Record, shown
+from xvajax._errors import InputError, choices, shown
+from xvajax._records import Record
 from xvajax.conventions._calendars import Calendar, adjust, advance, parse_calendar
 from xvajax.conventions._day_counts import DayCount
+from xvajax.conventions._names import usual_fixing, usual_index
 from xvajax.conventions._tenors import Period, Tenor
 
 Lag = Annotated[int, Field(ge=0, le=30)]
@@ -31,8 +32,10 @@ class Convention(Record):
     fixed_frequency: Period | None = None
     fixed_day_count: DayCount | None = None
     end_of_month: bool | None = None
+    basis_compounds: bool | None = None
     basis_frequency: Period | None = None
     basis_resets: bool | None = None
+    basis_spot_lag: Lag | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class RateIndex:
     payment_lag: int = 0
     fixed_frequency: Tenor = _YEAR
     end_of_month: bool = True  # for deposits and FRAs
+    basis_compounds: bool = False  # in a basis swap against a longer tenor
 
     @property
     def currency(self) -> str:
@@ -71,6 +75,7 @@ class FxPair:
     spot_lag: int = 2
     basis_frequency: Tenor = _QUARTER
     basis_resets: bool = True
+    basis_spot_lag: int | None = None
 
     def spot(self, dates: Any) -> Any:
         """The delivery date of a spot trade dealt on each date."""
@@ -103,7 +108,11 @@ class Conventions:
         self.indices = {index.name: index for index in _BUILT_IN}
         self._pair_changes: dict[frozenset[str], dict[str, Any]] = {}
         self._pairs: dict[str, FxPair] = {}
-        for name, change in changes.items():
+        names: dict[str, str] = {}
+        for written, change in changes.items():
+            name = usual_fixing(written)
+            if names.setdefault(name, written) != written:
+                raise InputError(f"repeats {names[name]}; keep one of them", key=f"conventions.{written}")
             given = {key: value for key in change.field_names() if (value := getattr(change, key)) is not None}
             is_pair = re.fullmatch("[A-Z]{6}", name)
             allowed = {field.name for field in fields(FxPair if is_pair else RateIndex)}
@@ -131,7 +140,7 @@ class Conventions:
 
     def index(self, name: str) -> RateIndex:
         """The index of that name."""
-        if name not in self.indices:
+        if name not in self.indices and (name := usual_index(name)) not in self.indices:
             remedy = f"{choices(name, self.indices)} (or declare it under [conventions])"
             raise InputError(f"{shown(name)} is not a known index; {remedy}")
         return self.indices[name]

@@ -2,15 +2,18 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import PlainValidator
 
-from xvajax._errors import InputError
-from xvajax._records import shown
+from xvajax._errors import InputError, shown
+from xvajax._keywords import bare
 
 _MAX_YEARS = 100
+_FREQUENCIES = {"daily": "1D", "weekly": "1W", "monthly": "1M", "quarterly": "3M", "yearly": "1Y"}
+_FREQUENCIES |= {"semiannual": "6M", "semiannually": "6M", "annual": "1Y", "annually": "1Y"}
 
 
 @dataclass(frozen=True, order=True)
@@ -41,9 +44,16 @@ class Tenor:
 
 def parse_tenor(value: object) -> Tenor:
     """A tenor from text such as `200D`, `2W`, `6M`, `5Y` or `1Y6M`."""
-    if isinstance(value, Tenor):
-        return value
-    match = re.fullmatch(r"(?:(\d{1,5})Y)?(?:(\d{1,5})M)?|(\d{1,5})W|(\d{1,5})D", str(value).strip().upper(), re.ASCII)
+    return value if isinstance(value, Tenor) else _tenor(str(value))
+
+
+@lru_cache(maxsize=1024)
+def _tenor(value: str) -> Tenor:
+    text = re.sub(r"(?<=[YMWD])\s+|\s+(?=[YMWD])", "", str(value).strip().upper()[:80])
+    text = _FREQUENCIES.get(bare(text)) or re.sub(
+        "(?<=Y)(EAR|R)S?|(?<=M)(ONTH|TH|O)S?|(?<=W)(EEK|K)S?|(?<=D)AYS?", "", text
+    )
+    match = re.fullmatch(r"(?:(\d{1,5})Y)? ?(?:(\d{1,5})M)?|(\d{1,5})W|(\d{1,5})D", text, re.ASCII)
     if not match or not match[0]:
         raise InputError(f"{shown(value)} is not a tenor; write it like 10D, 2W, 6M or 5Y")
     years, months, weeks, count = (int(part or 0) for part in match.groups())

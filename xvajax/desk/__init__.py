@@ -1,6 +1,6 @@
 """The rest of a desk's day. Each function takes an `Engine`, and returns labelled tables.
 
-A table that one takes may be the path of a CSV file, a DataFrame, or a list of dicts.
+A table that one takes may be the path of a file, a DataFrame, or a list of dicts.
 """
 
 from xvajax.desk._allocation import allocation

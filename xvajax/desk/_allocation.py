@@ -6,6 +6,7 @@ import pandas as pd
 from xvajax.desk._inputs import one_of
 from xvajax.engine import Engine, NewQuotes
 from xvajax.pipeline._estimates import estimates
+from xvajax.report._result import Result
 from xvajax.risk._marginals import marginals
 
 NO_TRADE = "(none)"
@@ -24,7 +25,7 @@ def allocation(engine: Engine, *, by: str = "trade", quotes: NewQuotes = None) -
     names = [(one.trade, one.netting_set, one.desk or NO_TRADE) for one in trades] + [
         (NO_TRADE, name, NO_TRADE) for name in sets
     ]
-    labels, tables = pd.DataFrame(names, columns=["trade", "netting_set", "desk"]), []
+    labels, tables = Result(names, columns=["trade", "netting_set", "desk"]), []
     owner = pd.Index(sets).get_indexer(pd.Index(labels["netting_set"]))
     for metric, shares in (found := run.once(marginals)).items():
         shares = np.append(shares, np.zeros(len(sets)))
@@ -45,4 +46,4 @@ def allocation(engine: Engine, *, by: str = "trade", quotes: NewQuotes = None) -
     ).sort_index(kind="stable")
     if by == "desk":
         table = table.groupby(["desk", "metric"], sort=False, as_index=False)[["value", "marginal"]].sum()
-    return table.reset_index(drop=True)
+    return Result(table.reset_index(drop=True))

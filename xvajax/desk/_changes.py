@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from xvajax._errors import InputError, choices, located
-from xvajax._records import shown
+from xvajax._errors import InputError, choices, located, shown
 from xvajax.calibration._proxies import CROSS_SECTION
 from xvajax.desk._inputs import table
+from xvajax.job._input import Input
 from xvajax.job._job import Job
 from xvajax.job._parties import Counterparty, NettingSet
+from xvajax.job._tables import USUAL
 from xvajax.pipeline._capital import held_protection
 from xvajax.products._trade import Trade
 
@@ -26,6 +27,7 @@ class Change:
         novate: for some ids, the netting set that the trade moves to.
         netting_sets: a table of new netting sets, or of new terms for those with their names.
         counterparties: a table of new counterparties, each with quotes in the job or a proxy.
+        input: how the tables are written, as under `[input]`.
     """
 
     add: tuple[Trade, ...]
@@ -44,15 +46,17 @@ class Change:
         novate: Mapping[str, str] | None = None,
         netting_sets: Any = (),
         counterparties: Any = (),
+        input: Input | Mapping[str, Any] = USUAL,
     ) -> None:
         trade: Any = Trade
+        settings = input if isinstance(input, Input) else Input(**input)
         self.__dict__.update(
-            add=table("add", trade, add),
-            amend=table("amend", trade, amend),
+            add=table("add", trade, add, settings),
+            amend=table("amend", trade, amend, settings),
             unwind=(unwind,) if isinstance(unwind, str) else tuple(unwind),
             novate=dict(novate or {}),
-            netting_sets=table("netting_sets", NettingSet, netting_sets),
-            counterparties=table("counterparties", Counterparty, counterparties),
+            netting_sets=table("netting_sets", NettingSet, netting_sets, settings),
+            counterparties=table("counterparties", Counterparty, counterparties, settings),
         )
         if not any(self.__dict__.values()):
             raise InputError("changes nothing; give trades to add, amend, unwind or novate, or netting sets", "Change")

@@ -30,6 +30,7 @@ from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._run import Run, finite
 from xvajax.pipeline._workers import Workers
 from xvajax.products._trade import Trade
+from xvajax.report._result import Result
 from xvajax.risk._curvature import along
 
 # The step, the group of quotes, the other group, and the change in the metric and in the hedges' value.
@@ -56,7 +57,7 @@ def theta(engine: Engine, to: dt.date | str | None = None, *, fixings: Any = ())
         calendar = run.resolved.portfolio.conventions.home_index(job.currency).calendar
         if (date := advance(job.as_of, 1, calendar).item() if to is None else parse_date(to)) <= job.as_of:
             raise InputError(f"{date} is not after as_of; give a later date")
-    known = (*job.fixings, *table("fixings", Fixing, fixings))
+    known = (*job.fixings, *table("fixings", Fixing, fixings, job.input))
     later = rolled(run, date, [*known, *forecast_fixings(run, date, known)])
     today, then = engine.xva(), engine._tables.xva(_run(engine, later, frame, frame).once(estimates).xva)
     return today[["netting_set", "metric"]].assign(theta=then["value"] - today["value"])
@@ -141,7 +142,9 @@ def explain(
     run_of = partial(_run, before, frame=first.resolved.frame, earlier=first.resolved.frame)
     jobs["trades"] = rescaled(jobs["quotes"], jobs["trades"], run_of)
     runs = {name: run_of(job) for name, job in jobs.items()}
-    hedges = _Hedges(first, jobs, earlier.held_hedges * (netting_set == BOOK), table("trades", kind, trades))
+    hedges = _Hedges(
+        first, jobs, earlier.held_hedges * (netting_set == BOOK), table("trades", kind, trades, earlier.input)
+    )
     changes, start = np.diff([level(first), *map(level, runs.values())]), runs["agreements"]
     lines: list[Line] = [
         (name, "", "", np.array([change, hedges.early.get(name, 0.0)]))
@@ -174,7 +177,7 @@ def explain(
     lines.append(
         ("paths", "", "", np.array([level(last) - level(before._run(None)) - sum(line[-1][0] for line in lines), 0.0]))
     )
-    found = pd.DataFrame(
+    found = Result(
         [(*line[:-1], *line[-1]) for line in lines], columns=["step", "group", "other_group", "change", "hedge_gain"]
     )
     return found.assign(net=found["change"] - found["hedge_gain"])

@@ -11,6 +11,7 @@ from xvajax.desk._inputs import one_of
 from xvajax.engine import Engine, NewQuotes
 from xvajax.pipeline._estimates import estimates, simulate
 from xvajax.pipeline._run import Run
+from xvajax.report._result import Result
 from xvajax.report._tables import sparse_rows
 from xvajax.risk._jacobian import Jacobian
 
@@ -40,7 +41,7 @@ def sensitivities(
     )
     own = factors.iloc[real[rows.pop("position")]].reset_index(drop=True)
     own.insert(2, "sensitivity", rows.pop("derivative") * own["shift"] + 0.0)
-    return pd.concat([pd.DataFrame(rows), own], axis=1)
+    return pd.concat([Result(rows), own], axis=1)
 
 
 def _quotes(run: Run) -> pd.DataFrame:
@@ -48,13 +49,13 @@ def _quotes(run: Run) -> pd.DataFrame:
         (one.quote, pd.NaT, one.shift(value)[0])
         for one, value in zip(run.resolved.quotes.rows, run.quotes, strict=True)
     ]
-    return pd.DataFrame(rows, columns=["factor", "date", "shift"])
+    return Result(rows, columns=["factor", "date", "shift"])
 
 
 def _zero_rates(run: Run) -> pd.DataFrame:
     plan = run.resolved.curves
     names = [one.curve for one in plan.instruments if one.curve]
-    return pd.DataFrame({"factor": names, "date": plan.pillars[: len(names)], "shift": _BASIS_POINT})
+    return Result({"factor": names, "date": plan.pillars[: len(names)], "shift": _BASIS_POINT})
 
 
 def _parameters(run: Run) -> pd.DataFrame:
@@ -67,7 +68,7 @@ def _parameters(run: Run) -> pd.DataFrame:
             for start in starts
         ]
     rows += [(f"{name}/mean_reversion", as_of, _POINT) for name in drivers.currencies]
-    return pd.DataFrame(rows, columns=["factor", "date", "shift"])
+    return Result(rows, columns=["factor", "date", "shift"])
 
 
 def protection(engine: Engine, quotes: np.ndarray) -> pd.DataFrame:
@@ -78,7 +79,7 @@ def protection(engine: Engine, quotes: np.ndarray) -> pd.DataFrame:
         for n, one in known.of("cds", "cds_upfront")
         if one.parts[0] in names
     ]
-    return pd.DataFrame(rows, columns=["position", "counterparty", "pays"]).set_index("position")
+    return Result(rows, columns=["position", "counterparty", "pays"]).set_index("position")
 
 
 def jump_to_default(engine: Engine, *, metric: str = "total", quotes: NewQuotes = None) -> pd.DataFrame:
@@ -102,4 +103,4 @@ def jump_to_default(engine: Engine, *, metric: str = "total", quotes: NewQuotes 
     table.insert(2, "loss", (1 - table["recovery"]) * table["exposure"])
     paid = (cover["pays"] * engine._held[cover.index.to_numpy(int)]).groupby(cover["counterparty"]).sum()
     table["hedged"] = paid.reindex(table.index, fill_value=0.0).astype(float)
-    return table.assign(jump=table["loss"] - table["released"] - table["hedged"]).reset_index()
+    return Result(table.assign(jump=table["loss"] - table["released"] - table["hedged"]).reset_index())

@@ -1,7 +1,7 @@
 """What the desk's functions are given: tables, choices of quotes, and moves of the market."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,24 +9,24 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from xvajax._errors import InputError, choices, located
-from xvajax._records import Date, Name, Number, Record, shown
+from xvajax._errors import InputError, choices, located, shown
+from xvajax._records import Date, Name, Number, Record
 from xvajax.engine import Engine
-from xvajax.io._read import read_table
-from xvajax.job._tables import records, trade_of
-from xvajax.products._trade import Trade
+from xvajax.io._read import Files
+from xvajax.job._input import Input
+from xvajax.job._tables import records
+from xvajax.market._quote_ids import QuoteId, is_in_percent, usual_id
 
 R = TypeVar("R", bound=Record)
 # A covariance may have eigenvalues this far below 0, in correlation, from rounding.
 _ROUNDING = 1e-6
 
 
-def table(name: str, kind: type[R], given: Any) -> tuple[R, ...]:
+def table(name: str, kind: type[R], given: Any, settings: Input) -> tuple[R, ...]:
     """The records in a file, a DataFrame or a list."""
-    rows = read_table(Path(given), kind) if isinstance(given, str | os.PathLike) else given
-    build: Any = trade_of if kind is Trade else None
+    rows = Files(settings).sheet(Path(given), name, kind) if isinstance(given, str | os.PathLike) else given
     with located(name):
-        return records(name, kind, rows, build)
+        return records(name, kind, rows, settings)
 
 
 def place(row: Record, name: str) -> str:
@@ -38,7 +38,7 @@ def matching(engine: Engine, patterns: str | Iterable[str]) -> np.ndarray:
     """The positions of the quotes that have one of these ids, in which `*` stands for any text."""
     found = set[int]()
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        own = [engine._positions[pattern]] if pattern in engine._positions else []
+        own = [engine._positions[usual_id(pattern)]] if usual_id(pattern) in engine._positions else []
         glob = str(pattern).replace("[", "[[]").replace("?", "[?]")
         if not (own := own or [n for n, name in enumerate(engine.quote_ids) if fnmatchcase(name, glob)]):
             raise InputError(f"{shown(pattern)} matches none of the job's quotes; {choices(pattern, engine.quote_ids)}")
@@ -55,8 +55,12 @@ class Observation(Record):
     """A quote's value on a past date."""
 
     date: Date
-    quote: Name
+    quote: QuoteId
     value: Number
+
+    @classmethod
+    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
+        return column == "value" and is_in_percent(cells.get("quote"))
 
 
 class Covariance(Record):
@@ -73,7 +77,7 @@ def history(engine: Engine, given: Any, name: str = "history") -> pd.DataFrame:
         given = given.set_index("date") if "date" in given else given
         given = given.rename_axis(index="date", columns=None).reset_index().melt("date", var_name="quote")
     values: dict[tuple[Any, int], float] = {}
-    for row in table(name, Observation, given):
+    for row in table(name, Observation, given, engine.job.input):
         with located(place(row, name)):
             position = engine._position(row.quote)
             if values.setdefault((row.date, position), row.value) != row.value:
@@ -122,7 +126,7 @@ def _root(engine: Engine, given: Any) -> np.ndarray:
         given = given.rename_axis(index="quote", columns=None).reset_index()
         given = given.melt("quote", var_name="other_quote", value_name="covariance")
     entries: dict[tuple[int, ...], float] = {}
-    for row in table("covariance", Covariance, given):
+    for row in table("covariance", Covariance, given, engine.job.input):
         with located(place(row, "covariance")):
             pair = tuple(sorted(map(engine._position, (row.quote, row.other_quote))))
             if not np.isclose(entries.setdefault(pair, row.covariance), row.covariance, rtol=1e-9, atol=0):

@@ -1,5 +1,6 @@
 """The instruments that a desk may deal in, with those that it holds."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any, Self
 
@@ -16,6 +17,7 @@ from xvajax.exposure._agreements import NotNegative
 from xvajax.hedging._instruments import unit_values
 from xvajax.hedging._trades import HedgeTrades
 from xvajax.job._parties import HeldHedge
+from xvajax.market._quote_ids import QuoteId, is_in_percent
 from xvajax.numerics._arrays import Array
 from xvajax.pipeline._run import Run, finite
 from xvajax.products._trade import Trade
@@ -30,12 +32,16 @@ class Instrument(Record):
     Dealing costs half the `bid_offer` of the quote, and the share `cost` of the notional. `limit` bounds the position.
     """
 
-    quote: Name | None = None
+    quote: QuoteId | None = None
     trade: Name | None = None
     bid_offer: Annotated[Number, Field(ge=0)] | None = None
     cost: Share = 0.0
     limit: NotNegative | None = None
     lot: Positive | None = None
+
+    @classmethod
+    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
+        return column == "cost" or (column == "bid_offer" and is_in_percent(cells.get("quote")))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -69,14 +75,14 @@ class Menu:
 
     def __init__(self, engine: Engine, quotes: np.ndarray, instruments: Any, trades: Any, held: Any) -> None:
         kind: Any = Trade
-        self.engine, self.count, self.rows = engine, len(quotes), table("trades", kind, trades)
+        self.engine, self.count, self.rows = engine, len(quotes), table("trades", kind, trades, engine.job.input)
         self.trades = HedgeTrades.of(engine.job, self.rows, quotes) if self.rows else None
         self.firsts = self.trades.trades if self.trades else []
         self._notionals = np.array([one.notional for one in self.firsts])
         if isinstance(instruments, list | tuple):
             instruments = [{"quote": one} if isinstance(one, str) else one for one in instruments]
         self.terms: dict[int, Instrument] = {}
-        for row in table("instruments", Instrument, instruments):
+        for row in table("instruments", Instrument, instruments, engine.job.input):
             with located(place(row, "instruments")):
                 for position in self._positions(row):
                     if self.terms.setdefault(position, row) is not row:
@@ -88,7 +94,7 @@ class Menu:
         if not self.terms:
             raise InputError("has no rows; name the quotes or trades to hedge with", "instruments")
         self.chosen = np.array(list(self.terms))
-        own = engine.job.held_hedges if held is None else table("held", _Held, held)
+        own = engine.job.held_hedges if held is None else table("held", _Held, held, engine.job.input)
         signed = engine._instruments.signed((one.quote, one.side, one.notional, one.where) for one in own)
         # A trade that is not offered is held.
         self.held = np.append(signed, self._notionals * ~np.isin(self.count + np.arange(len(self.firsts)), self.chosen))

@@ -13,6 +13,7 @@ from xvajax.desk._tickets import Aims, Hedger
 from xvajax.engine import Engine
 from xvajax.pipeline._estimates import estimates
 from xvajax.pipeline._run import finite
+from xvajax.report._result import Result
 
 
 def rehedge(
@@ -55,7 +56,7 @@ def rehedge(
             dealt = (hedger := Hedger(menu, run, moves, goal, position)).solve()
             position = hedger.position(dealt)
             costs.append(hedger.cost @ np.abs(dealt))
-    table = pd.DataFrame(
+    table = Result(
         {"date": pd.to_datetime(markets.index[1:]), "change": np.diff(levels), "hedge_gain": gains, "cost": costs}
     )
     left = table["change"] - table["hedge_gain"]

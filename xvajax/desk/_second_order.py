@@ -11,6 +11,7 @@ from xvajax.desk._inputs import matching, shifts
 from xvajax.engine import Engine, NewQuotes
 from xvajax.job._parties import BOOK
 from xvajax.market._quotes import OPTIONS, Quote
+from xvajax.report._result import Result
 from xvajax.risk._curvature import along
 
 MOST_PRODUCTS = 500
@@ -59,7 +60,7 @@ def gamma(
     block = np.array([(along(run, metric, sets, unit * (positions == n))[1] * unit)[many] for n in few])
     first, second = (one.ravel() for one in np.meshgrid(rows, columns, indexing="ij"))
     ids, groups = np.array(engine.quote_ids, dtype=object), list(map(group_of, engine.job.quotes))
-    return pd.DataFrame(
+    return Result(
         {
             "quote": ids[first],
             "other_quote": ids[second],
@@ -89,6 +90,4 @@ def gamma_along(
         with located("move"):
             direction[matching(engine, pattern)] += parse_number(amount)
     gradient, change = along(run, metric, sets, direction)
-    return pd.DataFrame(
-        {"quote": engine.quote_ids, "sensitivity": gradient * unit, "change": change * unit, "shift": unit}
-    )
+    return Result({"quote": engine.quote_ids, "sensitivity": gradient * unit, "change": change * unit, "shift": unit})

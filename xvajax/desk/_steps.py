@@ -5,7 +5,8 @@ from typing import Any
 
 from xvajax.desk._roll import rolled
 from xvajax.job._job import Job
-from xvajax.market._quotes import CREDIT, Quote
+from xvajax.market._quote_ids import CREDIT
+from xvajax.market._quotes import Quote
 from xvajax.pipeline._run import Run
 
 

@@ -1,6 +1,6 @@
 """Full revaluation in other markets."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +14,11 @@ from xvajax.desk._inputs import matching, past_moves, place, table
 from xvajax.engine import Engine, NewQuotes
 from xvajax.hedging._instruments import unit_values
 from xvajax.job._parties import BOOK
+from xvajax.market._quote_ids import is_in_percent
 from xvajax.pipeline._estimates import estimates
 from xvajax.pipeline._run import Run
 from xvajax.pipeline._workers import Workers, in_order
+from xvajax.report._result import Result
 
 HEDGES = "hedges"
 
@@ -29,6 +31,10 @@ class Move(Record):
     shift: Number | None = None
     relative: Number | None = None
     value: Number | None = None
+
+    @classmethod
+    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
+        return column == "relative" or (column in ("shift", "value") and is_in_percent(cells.get("quote")))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -48,7 +54,7 @@ def _markets(engine: Engine, today: np.ndarray, scenarios: Any, history: Any, da
             )
         return dict(zip(map(str, past.index[days:]), today + past_moves(engine, past, today, days), strict=True))
     markets: dict[str, np.ndarray] = {}
-    for row in table("scenarios", Move, scenarios):
+    for row in table("scenarios", Move, scenarios, engine.job.input):
         with located(place(row, "scenarios")):
             market, own = markets.setdefault(row.scenario, today.copy()), matching(engine, row.quote)
         market[own] = market[own] * (1 + (row.relative or 0)) + (row.shift or 0) if row.value is None else row.value
@@ -75,7 +81,7 @@ def stress(
         try:
             found = engine._tables.xva(Run(resolved, market := markets[number][1], inner).once(estimates).xva)
         except (InputError, FloatingPointError) as error:
-            return pd.DataFrame({"netting_set": [BOOK], "metric": "total", "problem": str(error)})
+            return Result({"netting_set": [BOOK], "metric": "total", "problem": str(error)})
         found = found.drop(columns="std_error").assign(change=found["value"] - today["value"], problem="")
         if engine.job.held_hedges:
             own = engine._instruments
@@ -96,4 +102,4 @@ def stress(
             yield found.assign(scenario=markets[done - 1][0])
 
     columns = ["scenario", "netting_set", "metric", "value", "change", "problem"]
-    return pd.concat(list(named()) or [pd.DataFrame()], ignore_index=True).reindex(columns=columns)
+    return pd.concat(list(named()) or [Result()], ignore_index=True).reindex(columns=columns)

@@ -16,6 +16,7 @@ from xvajax.engine import Engine, NewQuotes
 from xvajax.hedging._optimiser import Problem, whole_lots
 from xvajax.job._parties import BOOK
 from xvajax.pipeline._run import Run
+from xvajax.report._result import Result
 from xvajax.risk._curvature import along
 
 _GAMMA_FACTORS = 6
@@ -164,7 +165,7 @@ def tickets(
         for n, x, cost in zip(menu.chosen, dealt, hedger.cost, strict=True)
         if abs(x) >= 0.01
     ]
-    deals = pd.DataFrame(rows, columns=["quote", "trade", "side", "currency", "instrument", "notional", "cost"])
+    deals = Result(rows, columns=["quote", "trade", "side", "currency", "instrument", "notional", "cost"])
     unit, summary, risk = shifts(engine, run.quotes), dict[str, dict](), {}
     for when, own in (("before", 0 * dealt), ("after", dealt)):
         risk[when] = (hedger.gradient - hedger.position(own)[hedger.used] @ hedger.risk) * unit + 0.0
@@ -173,6 +174,6 @@ def tickets(
         summary[when] |= ({"kva": hedger.kva(own)[0]} if hedger.kva else {}) | {"cost": hedger.cost @ np.abs(own)}
     return HedgePlan(
         deals[["quote", "trade", "side", "notional", "currency", "instrument", "cost"]],
-        pd.DataFrame(summary).rename_axis("measure").reset_index(),
-        pd.DataFrame({"quote": engine.quote_ids, **risk, "shift": unit}),
+        Result(summary).rename_axis("measure").reset_index(),
+        Result({"quote": engine.quote_ids, **risk, "shift": unit}),
     )

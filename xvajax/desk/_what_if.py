@@ -15,6 +15,7 @@ from xvajax.numerics._statistics import standard_error
 from xvajax.pipeline._run import Run
 from xvajax.pipeline._values import trade_values
 from xvajax.products._trade import Trade
+from xvajax.report._result import Result
 from xvajax.report._tables import sparse_rows
 from xvajax.risk._jacobian import Jacobian
 
@@ -41,7 +42,7 @@ def incremental_xva(engine: Engine, change: Change, *, quotes: NewQuotes = None)
         values[-1] = np.nan
     columns = levels | {"change": (new - old)[..., 0], "std_error": standard_error((new - old)[..., 1:])}
     labels = {"netting_set": np.repeat([*pair.names, BOOK], len(after)), "metric": list(after) * len(new)}
-    return pd.DataFrame(labels | {name: values.ravel() + 0.0 for name, values in columns.items()})
+    return Result(labels | {name: values.ravel() + 0.0 for name, values in columns.items()})
 
 
 def incremental_risk(engine: Engine, change: Change, *, quotes: NewQuotes = None) -> pd.DataFrame:
@@ -107,7 +108,7 @@ def running_spread(engine: Engine, change: Change, *, metric: str = "total", quo
         miss = charge - (value - worth)
         step = miss * (spread - last) / (last_miss - miss) if miss != last_miss else np.inf
         if abs(step) < _SPREAD_TOLERANCE or miss == 0:
-            return pd.DataFrame({"metric": [metric], "upfront": upfront, "spread": spread, "charge": charge})
+            return Result({"metric": [metric], "upfront": upfront, "spread": spread, "charge": charge})
         last, last_miss, spread = spread, miss, spread + step
         if not abs(spread) <= _WIDEST_SPREAD:
             break

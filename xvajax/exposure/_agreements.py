@@ -1,13 +1,14 @@
 """The legal terms of a netting set: netting, variation and initial margin, and security."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
-from xvajax._errors import InputError
-from xvajax._records import Amount, Name, Positive, Rate, Record, Spread, parse_amount, parse_currency, shown
+from xvajax._errors import InputError, shown
+from xvajax._records import Amount, Name, Positive, Rate, Record, Spread, parse_amount, parse_currency
 from xvajax.conventions._tenors import Period, Tenor, parse_tenor
 from xvajax.market._ratings import RATED, parse_rating
 
@@ -32,7 +33,7 @@ def _threshold(value: Any) -> Threshold:
     if not isinstance(value, Mapping) and ":" not in str(value):
         return (one(value),) * len(RATED)
     steps = list(value.items()) if isinstance(value, Mapping) else [step.partition(":")[::2] for step in value.split()]
-    for rating in (str(rating) for rating, _ in steps if str(rating).endswith(("+", "-"))):
+    for rating in (str(rating) for rating, _ in steps if str(rating).endswith(tuple("+-−–123"))):
         raise InputError(f"{rating} is a notch, and triggers go by whole grades; write {rating[:-1]} or the next grade")
     levels = {parse_rating(rating): one(amount) for rating, amount in steps}
     if "unrated" in levels or len(levels) < len(steps) or not levels:
@@ -46,7 +47,7 @@ def _threshold(value: Any) -> Threshold:
 
 
 def _currencies(value: Any) -> tuple[str, ...]:
-    names = value.split() if isinstance(value, str) else value
+    names = re.split(r"[\s,;]+", value.strip()) if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not names:
         raise InputError(f"{shown(value)} is not valid; give a currency, or several with spaces between")
     return tuple(map(parse_currency, names))

@@ -8,15 +8,15 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import Annotated, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from pydantic import model_validator
+from pydantic import AfterValidator, model_validator
 
-from xvajax._errors import InputError, located
-from xvajax._records import Name, Rate, Record, shown
+from xvajax._errors import InputError, located, shown
+from xvajax._records import Name, Rate, Record
 from xvajax.conventions._tenors import parse_period
 from xvajax.exposure._collapsed import CollapsedValuer
 from xvajax.exposure._valuer import Context, Position
@@ -34,7 +34,7 @@ class Shock(Record):
     """
 
     scenario: Name
-    factor: Name
+    factor: Annotated[Name, AfterValidator(lambda name: re.sub("^([A-Z]{3})/([A-Z]{3})$", r"\1\2", name.upper()))]
     shock: Rate
 
     @model_validator(mode="after")

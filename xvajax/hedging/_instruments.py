@@ -13,6 +13,7 @@ from xvajax.calibration._caps import Caps
 from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._fx_options import FxOptions
 from xvajax.calibration._swaptions import Swaptions
+from xvajax.market._quote_ids import usual_id
 from xvajax.market._quotes import OPTIONS
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._lookup import Lookup
@@ -111,7 +112,7 @@ class HedgeInstruments:
         """[quote]: the notional on the first side, from each hedge's quote, side, notional and place."""
         notionals = np.zeros(len(self.positions))
         for quote, side, notional, where in hedges:
-            ticket = self.tickets.get(self.positions.get(quote, -1))
+            ticket = self.tickets.get(self.positions.get(quote := usual_id(quote), -1))
             if ticket is None or side not in ticket.sides:
                 remedy = f"use {' or '.join(ticket.sides)}" if ticket else "the job has no hedge instrument for it"
                 raise InputError(f"cannot {side} {quote}; {remedy}", where)

@@ -1,102 +1,133 @@
 """Reads a job from its folder."""
 
-import codecs
-import csv
-import io
+import hashlib
 import os
 import tomllib
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from xvajax._errors import InputError, choices
-from xvajax._records import Origin, Record, shown
-from xvajax.exposure._historical import Shock
-from xvajax.job._job import Job
-from xvajax.job._parties import Counterparty, HeldHedge, NettingSet
-from xvajax.market._fixings import Fixing
-from xvajax.market._quotes import Quote
-from xvajax.market._ratings import Transition
-from xvajax.products._registry import trade_types
-from xvajax.products._trade import Trade
+from xvajax._errors import InputError, choices, located, shown
+from xvajax._keywords import bare
+from xvajax._records import Origin, Record
+from xvajax.io._text import decoded, delimited, read_bytes
+from xvajax.io._workbooks import Workbook, parquet
+from xvajax.job._input import Input
+from xvajax.job._job import TABLES, Job
+from xvajax.job._tables import USUAL, Sheet, headers_of
 
-_TABLES: dict[str, type[Record]] = {
-    "quotes": Quote,
-    "trades": Trade,
-    "netting_sets": NettingSet,
-    "counterparties": Counterparty,
-    "fixings": Fixing,
-    "transitions": Transition,
-    "shocks": Shock,
-    "held_hedges": HeldHedge,
-}
-_MOST_BYTES = 2**28
+_WORKBOOKS = (".xlsx", ".xlsm")
+_SUFFIXES = (".csv", ".tsv", ".parquet", *_WORKBOOKS)
+_REQUIRED = [name for name in TABLES if Job.model_fields[name].is_required()]
+
+
+class Files:
+    """Reads tables from files, each file once, and keeps their hashes."""
+
+    def __init__(self, settings: Input = USUAL) -> None:
+        self.settings = settings
+        self.hashes: dict[Path, str] = {}
+        self._workbooks: dict[Path, Workbook] = {}
+
+    def data(self, path: Path) -> bytes:
+        data = read_bytes(path)
+        self.hashes[path] = hashlib.sha256(data).hexdigest()
+        return data
+
+    def workbook(self, path: Path) -> Workbook:
+        if path not in self._workbooks:
+            self._workbooks[path] = Workbook(self.data(path), str(path))
+        return self._workbooks[path]
+
+    def sheet(self, path: Path, name: str, kind: type[Record], title: str = "") -> Sheet:
+        """A table's cells. In a workbook they are on the sheet with the `title` or the `name`, or on the only one."""
+        if path.suffix.lower() in _WORKBOOKS:
+            book = self.workbook(path)
+            if title and title not in book.names:
+                raise InputError(f"has no sheet {shown(title)}; {choices(title, book.names)}", str(path))
+            named = [title] if title else [one for one in book.names if bare(one) == bare(name)]
+            sheets = list(map(book.sheet, named or book.names))
+            if len(sheets := [one for one in sheets if any(cells for _, cells in one.rows)] or sheets[:1]) != 1:
+                raise InputError(f"has no one sheet for this table; call it {name}", str(path))
+            return sheets[0]
+        if path.suffix.lower() == ".parquet":
+            return parquet(self.data(path), str(path))
+        if (data := self.data(path)).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
+            raise InputError("is not text; save it as CSV, or give it the suffix .xlsx or .parquet", str(path))
+        return delimited(decoded(data, str(path), self.settings.encoding), str(path), headers_of(kind, self.settings))
+
+
+class Folder:
+    """A `job.toml`'s settings, and the tables beside it."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self._files = Path(path) / "job.toml" if Path(path).is_dir() else Path(path), Files()
+        if not os.path.lexists(self.path):
+            raise InputError("does not exist; `xvajax init DIR` writes a job to copy", str(self.path))
+        try:
+            self.settings: dict[str, Any] = tomllib.loads(decoded(self._files.data(self.path), str(self.path)))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"is not valid TOML: {error}; correct that line", str(self.path)) from None
+        except ValueError as error:
+            raise error if isinstance(error, InputError) else InputError(str(error), str(self.path)) from None
+        for key in sorted(self.settings.keys() & {*TABLES, "origin"}):
+            remedy = "tables are the files beside this one, or those that files names under [input]"
+            raise InputError(f"is not a setting; {remedy}", str(self.path), key)
+        with located(str(self.path)):
+            self.input = self._files.settings = _Reading(input=self.settings.get("input", {})).input
+            for name in sorted(self.input.files.keys() - TABLES.keys()):
+                raise InputError(f"is not a table; {choices(name, TABLES)}", key=f"input.files.{name}")
+
+    @property
+    def origin(self) -> Origin:
+        """With the hash of each file that has been read."""
+        hashes = {os.path.relpath(path, self.path.parent): digest for path, digest in self._files.hashes.items()}
+        return Origin(str(self.path), hashes)
+
+    def sheet(self, name: str) -> Sheet | None:
+        """One table's cells, if it has any."""
+        if given := self.input.files.get(name):
+            file, mark, title = given.partition(".xlsx#")
+            return self._files.sheet(self.path.parent / (file + mark[:-1]), name, TABLES[name], title)
+        found = list(dict.fromkeys(self._own(name) + [path for path in self._shared if self._holds(path, name)]))
+        if len(found) > 1:
+            remedy = f'remove one, or set files.{name} = "{found[0].name}" under [input]'
+            raise InputError(f"finds {name} in both {found[0].name} and {found[1].name}; {remedy}", str(self.path))
+        if not found and name in _REQUIRED:
+            remedy = "add it, as .csv, .tsv, .xlsx or .parquet or as a workbook's sheet, or set files under [input]"
+            raise InputError(f"does not exist; {remedy}", str(self.path.with_name(f"{name}.csv")))
+        return self._files.sheet(found[0], name, TABLES[name]) if found else None
+
+    @cached_property
+    def _beside(self) -> list[Path]:
+        with suppress(OSError):
+            paths = sorted(self.path.parent.iterdir())
+            # Spreadsheets and file managers leave lock files and shadows with a table's name.
+            return [one for one in paths if one.suffix.lower() in _SUFFIXES and not one.name.startswith(("~", "."))]
+        return []
+
+    def _own(self, name: str) -> list[Path]:
+        return [path for path in self._beside if bare(path.stem) == bare(name)]
+
+    @cached_property
+    def _shared(self) -> list[Path]:
+        """The workbooks that may hold several tables: all if one that is required has no file, or else the job's."""
+        is_short = not all(name in self.input.files or self._own(name) for name in _REQUIRED)
+        own = {bare(name) for name in ("job", self.path.stem, *TABLES)}
+        books = (path for path in self._beside if path.suffix.lower() in _WORKBOOKS)
+        return [path for path in books if is_short or bare(path.stem) in own]
+
+    def _holds(self, path: Path, name: str) -> bool:
+        return bare(name) in map(bare, self._files.workbook(path).names)
+
+
+class _Reading(Record):
+    input: Input
 
 
 def load(path: str | os.PathLike[str]) -> Job:
     """The job in a `job.toml`, or in the folder that holds one, with the tables beside it."""
-    path = Path(path) / "job.toml" if Path(path).is_dir() else Path(path)
-    try:
-        settings = tomllib.loads(_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"is not valid TOML: {error}; correct that line", str(path)) from None
-    for key in sorted(settings.keys() & {*_TABLES, "origin"}):
-        raise InputError("is not a setting; tables are the CSV files beside this one", str(path), key)
-    for name, kind in _TABLES.items():
-        table = path.with_name(f"{name}.csv")
-        if table.exists() or Job.model_fields[name].is_required():
-            settings[name] = read_table(table, kind)
-    return Job(origin=Origin(str(path)), **settings)
-
-
-def read_table(path: Path, kind: type[Record]) -> list[dict[str, Any]]:
-    """The rows of a file of one kind of record."""
-    kinds = trade_types().values() if kind is Trade else [kind]
-    return _rows(path, [column for one in kinds for column in one.field_names()])
-
-
-def _text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(
-            f"cannot be read ({error.strerror}); `xvajax init DIR` writes a job to copy", str(path)
-        ) from None
-    if len(data) > _MOST_BYTES:
-        raise InputError(f"is past the limit of {_MOST_BYTES >> 20} MB; split the job", str(path))
-    try:
-        return data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError("is not UTF-8 text; save the file as UTF-8", f"{path}, row {line}") from None
-
-
-def _rows(path: Path, known: list[str]) -> list[dict[str, Any]]:
-    """A CSV file's rows as text, each with its origin. Rows are numbered as a spreadsheet shows them."""
-    reader = csv.reader(io.StringIO(_text(path), newline=""), strict=True, skipinitialspace=True)
-    try:
-        lines = [(number, [cell.strip() for cell in cells]) for number, cells in enumerate(reader, 1)]
-    except csv.Error as error:
-        raise InputError(
-            f"is not valid CSV ({error}); check its quotation marks", f"{path}, row {reader.line_num}"
-        ) from None
-    lines = [(number, cells) for number, cells in lines if any(cells)]
-    if not lines:
-        raise InputError(f"is empty; its first row must name the columns, such as {','.join(known[:2])}", str(path))
-    (first, header), rows = lines[0], []
-    header = [column.lower() for column in header]
-    for column in filter(None, header):
-        if column not in known:
-            remedy = "separate columns with commas" if set(column) & set(";\t|") else choices(column, known)
-            raise InputError(f"{shown(column)} is not a known column; {remedy}", f"{path}, row {first}")
-        if header.count(column) > 1:
-            raise InputError(f"has the column {column!r} twice; keep one", f"{path}, row {first}")
-    for number, cells in lines[1:]:
-        origin = Origin(f"{path}, row {number}")
-        for cell, column in zip(cells, header + [""] * len(cells), strict=False):
-            if cell and not column:
-                raise InputError(
-                    f"{shown(cell)} has no column; remove it, or quote a value that holds a comma", origin.place
-                )
-        rows.append(dict(zip(header, cells, strict=False)) | {"origin": origin})
-    return rows
+    folder = Folder(path)
+    tables: dict[str, Any] = {name: sheet for name in TABLES if (sheet := folder.sheet(name))}
+    return Job(origin=folder.origin, **folder.settings, **tables)

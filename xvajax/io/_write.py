@@ -2,25 +2,14 @@
 
 import os
 import shutil
+import signal
 import tempfile
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
-import pandas as pd
-
 from xvajax._errors import InputError
-
-_FORMULA_STARTS = ("=", "+", "-", "@")
-
-
-def csv_text(table: pd.DataFrame) -> str:
-    """A table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-
-    texts = table.select_dtypes(exclude=["number", "datetime"]).map(inert)
-    return table.assign(**texts).to_csv(index=False, lineterminator="\n")
 
 
 def check_folder(folder: Path) -> None:
@@ -30,7 +19,7 @@ def check_folder(folder: Path) -> None:
         raise InputError(f"{existing} is not a folder that can be written to; choose another", str(folder))
 
 
-def write_files(folder: Path, files: Mapping[str, str], outdated: Sequence[str] = ()) -> None:
+def write_files(folder: Path, files: Mapping[str, str | bytes], outdated: Sequence[str] = ()) -> None:
     """Put the files in a folder, remove any `outdated` ones, and leave the rest.
 
     On a failure the folder is as it was.
@@ -46,13 +35,42 @@ def write_files(folder: Path, files: Mapping[str, str], outdated: Sequence[str] 
         for name, text in files.items():
             if (folder / name).is_dir():
                 raise InputError("is a folder, where a result must go; move it", str(folder / name))
-            (new / name).write_text(text, encoding="utf-8", newline="")
+            (new / name).write_bytes(text.encode() if isinstance(text, str) else text)
         if is_new:
             new.rename(folder)
         else:
-            _swap(folder, new, old, list(files), outdated)
+            with _uninterrupted():
+                _swap(folder, new, old, list(files), outdated)
+                shutil.rmtree(old)
     finally:
-        shutil.rmtree(stage)
+        # If even putting the earlier files back has failed, this is their only copy.
+        if not any(old.glob("*")):
+            shutil.rmtree(stage)
+
+
+def write_job(folder: Path, files: Mapping[str, str]) -> None:
+    """Write files that may replace none."""
+    for name in files:
+        if os.path.lexists(folder / name):
+            raise InputError("exists already and would be lost; choose an empty folder", str(folder / name))
+    write_files(folder, files)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and requests to end until the block is over."""
+    held, is_main = list[int](), threading.current_thread() is threading.main_thread()
+    before = {one: signal.getsignal(one) for one in (signal.SIGINT, signal.SIGTERM) if is_main}
+    before = {one: handler for one, handler in before.items() if handler is not None}
+    for one in before:
+        signal.signal(one, lambda number, _: held.append(number))
+    try:
+        yield
+    finally:
+        for one, handler in before.items():
+            signal.signal(one, handler)
+        for number in held:
+            signal.raise_signal(number)
 
 
 def _swap(folder: Path, new: Path, old: Path, names: list[str], outdated: Sequence[str]) -> None:

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, PlainValidator
 
-from xvajax._errors import InputError, choices
-from xvajax._records import Record, shown
+from xvajax._errors import InputError, choices, shown
+from xvajax._records import Record
 from xvajax.adjustments._settings import METRICS
 
 _UNITS = {"MB": 2**20, "GB": 2**30, "TB": 2**40}

@@ -1,12 +1,13 @@
 """One run: the market, the book and the settings."""
 
-from collections.abc import Iterable
-from typing import Annotated, Any, Self, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Set
+from itertools import islice
+from typing import Annotated, Any, Self
 
 from pydantic import field_validator, model_validator
 
-from xvajax._errors import InputError, choices
-from xvajax._records import Currency, Date, Name, Record, shown
+from xvajax._errors import InputError, choices, shown, together
+from xvajax._records import Currency, Date, Name, Record
 from xvajax.adjustments._settings import XvaSettings
 from xvajax.calibration._credit import CreditSettings
 from xvajax.capital._rules import Capital
@@ -14,9 +15,10 @@ from xvajax.conventions._indices import Convention
 from xvajax.exposure._historical import Shock
 from xvajax.exposure._margin import MarginSettings
 from xvajax.job._compute import Compute, Risk
+from xvajax.job._input import Input
 from xvajax.job._parties import Counterparty, HeldHedge, NettingSet
 from xvajax.job._simulation import Simulation
-from xvajax.job._tables import table_of, trade_of
+from xvajax.job._tables import MOST_PROBLEMS, table_of
 from xvajax.market._curves import CurveSettings
 from xvajax.market._fixings import Fixing
 from xvajax.market._quotes import Quote
@@ -25,7 +27,16 @@ from xvajax.models._settings import Models
 from xvajax.products._trade import Trade
 
 FORMAT_VERSION = 1
-R = TypeVar("R", bound=Record)
+TABLES: dict[str, type[Record]] = {
+    "quotes": Quote,
+    "trades": Trade,
+    "netting_sets": NettingSet,
+    "counterparties": Counterparty,
+    "fixings": Fixing,
+    "transitions": Transition,
+    "shocks": Shock,
+    "held_hedges": HeldHedge,
+}
 
 
 class Job(Record):
@@ -51,9 +62,10 @@ class Job(Record):
     capital: Capital | None = None
     risk: Risk = Risk()
     compute: Compute = Compute()
+    input: Input = Input()
 
     quotes: Annotated[tuple[Quote, ...], table_of("quotes", Quote)]
-    trades: Annotated[tuple[Trade, ...], table_of("trades", Trade, trade_of)]
+    trades: Annotated[tuple[Trade, ...], table_of("trades", Trade)]
     netting_sets: Annotated[tuple[NettingSet, ...], table_of("netting_sets", NettingSet)]
     counterparties: Annotated[tuple[Counterparty, ...], table_of("counterparties", Counterparty)]
     fixings: Annotated[tuple[Fixing, ...], table_of("fixings", Fixing)] = ()
@@ -72,33 +84,10 @@ class Job(Record):
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
-        names = _unique(self.counterparties, "counterparty", "counterparties")
-        sets = _unique(self.netting_sets, "netting_set", "netting_sets")
-        if not sets:
+        if not self.netting_sets:
             raise InputError("has no rows; add a netting set", "netting_sets")
-        for netting_set in self.netting_sets:
-            where = netting_set.where
-            _require(netting_set.counterparty, names, "counterparty", "counterparties", where)
-            if netting_set.counterparty == self.bank:
-                raise InputError(f"{self.bank!r} is the bank itself; name the other party", where, "counterparty")
-        first: dict[str, Trade] = {}
-        legs: dict[str, Trade] = {}
-        for trade in self.trades:
-            _require(trade.netting_set, sets, "netting_set", "netting_sets", trade.where)
-            earlier = first.get(trade.trade)
-            if earlier and not (trade.is_leg and earlier.is_leg):
-                raise InputError(f"repeats the id of {earlier.where}; only legs may share an id", trade.where)
-            if earlier and trade.netting_set != earlier.netting_set:
-                raise InputError(
-                    f"is not in the netting set of {earlier.where}; put a trade's legs in one", trade.where
-                )
-            if trade.is_leg and repr(trade) in legs:
-                raise InputError(
-                    f"repeats the leg of {legs[repr(trade)].where}; remove it, or add the notionals", trade.where
-                )
-            first.setdefault(trade.trade, trade)
-            if trade.is_leg:
-                legs[repr(trade)] = trade
+        if problems := list(islice(name_problems(self), MOST_PROBLEMS)):
+            raise together(problems)
         return self
 
     @property
@@ -115,19 +104,42 @@ class Job(Record):
         ]
 
 
-def _unique(rows: Iterable[R], key: str, table: str) -> dict[str, R]:
-    found: dict[str, R] = {}
-    for row in rows:
-        name = getattr(row, key)
-        if name in found:
-            problem = f"{shown(name)} repeats {found[name].origin.place or 'an earlier row'}; keep one of them"
-            raise InputError(problem, row.origin.place or table, key)
-        found[name] = row
-    return found
+def name_problems(job: Job, unread: Mapping[str, Set[str] | None] | None = None) -> Iterator[InputError]:
+    """Names that repeat or lead nowhere. `unread` has the names in a table's bad rows, or `None` if it could be any."""
+    hints: dict[tuple[str, str], str] = {}
+    known: dict[str, dict[str, Record]] = {"counterparties": {}, "netting_sets": {}}
+
+    def require(name: str, key: str, table: str, where: str) -> Iterator[InputError]:
+        others = (unread or {}).get(table, set())
+        if name not in known[table] and others is not None and name not in others:
+            hint = hints[table, name] = hints.get((table, name)) or choices(name, known[table])
+            yield InputError(f"{shown(name)} is not in {table}; add it there, or correct it: {hint}", where, key)
+
+    for table, key in (("counterparties", "counterparty"), ("netting_sets", "netting_set")):
+        for row in getattr(job, table):
+            if (name := getattr(row, key)) in known[table]:
+                problem = f"{shown(name)} repeats {known[table][name].origin.place or 'an earlier row'}"
+                yield InputError(f"{problem}; keep one of them", row.origin.place or table, key)
+            known[table].setdefault(name, row)
+    for one in job.netting_sets:
+        yield from require(one.counterparty, "counterparty", "counterparties", one.where)
+        if one.counterparty == job.bank:
+            yield InputError(f"{job.bank!r} is the bank itself; name the other party", one.where, "counterparty")
+    for trade in (trade for trade in job.trades if trade.netting_set not in known["netting_sets"]):
+        yield from require(trade.netting_set, "netting_set", "netting_sets", trade.where)
+    yield from _repeats(job.trades)
 
 
-def _require(name: str, known: dict[str, R], key: str, table: str, where: str) -> None:
-    if name not in known:
-        raise InputError(
-            f"{shown(name)} is not in {table}; add it there, or correct it: {choices(name, known)}", where, key
-        )
+def _repeats(trades: Iterable[Trade]) -> Iterator[InputError]:
+    first: dict[str, Trade] = {}
+    legs: dict[str, Trade] = {}
+    for trade in trades:
+        earlier, leg = first.get(trade.trade), repr(trade) if trade.is_leg else ""
+        if earlier and not (trade.is_leg and earlier.is_leg):
+            yield InputError(f"repeats the id of {earlier.where}; only legs may share an id", trade.where)
+        elif earlier and trade.netting_set != earlier.netting_set:
+            yield InputError(f"is not in the netting set of {earlier.where}; put a trade's legs in one", trade.where)
+        elif leg and leg in legs:
+            yield InputError(f"repeats the leg of {legs[leg].where}; remove it, or add the notionals", trade.where)
+        first.setdefault(trade.trade, trade)
+        legs[leg] = trade

@@ -8,6 +8,7 @@ from xvajax._errors import InputError
 from xvajax._records import Name, Number, Positive, Rate, Record, Share
 from xvajax.capital._rules import Sector
 from xvajax.exposure._agreements import Agreement
+from xvajax.market._quote_ids import QuoteId
 from xvajax.market._ratings import Rating
 
 BOOK = "(all)"
@@ -66,7 +67,7 @@ class HeldHedge(Record):
     A CDS hedges `counterparty`, by default the name that it is on; `relation` says how the two are linked.
     """
 
-    quote: Name
+    quote: QuoteId
     side: Literal["buy", "sell", "pay", "receive"]
     notional: Positive
     counterparty: Name | None = None

@@ -20,7 +20,7 @@ def _grid(value: Any) -> Tenor | tuple[dt.date, ...]:
 
 
 def _horizon(value: Any) -> Tenor | dt.date:
-    return parse_date(value) if isinstance(value, dt.date) or "-" in str(value) else parse_period(value)
+    return parse_period(value) if isinstance(value, Tenor) or str(value).strip()[-1:].isalpha() else parse_date(value)
 
 
 class Simulation(Record):

@@ -1,62 +1,223 @@
-"""Turns a table, however it is given, into records."""
+"""The one reader that turns a table, however it is given, into records."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import pandas as pd
 from pydantic import PlainValidator
 
-from xvajax._errors import InputError, choices, located
-from xvajax._records import Origin, Record, shown
+from xvajax._errors import InputError, apart, choices, shown, together
+from xvajax._keywords import keyword
+from xvajax._notation import Notation, written_in
+from xvajax._records import Origin, Record, columns_with, parse_name
+from xvajax.job._headers import MOST_TITLE_ROWS, Column, Headers
+from xvajax.job._input import Input
 from xvajax.products._registry import trade_types
 from xvajax.products._trade import Trade
 
 R = TypeVar("R", bound=Record)
+MOST_PROBLEMS = 500
+_INVISIBLE = " \t\r\n\xa0\u200b\ufeff"
+USUAL = Input()
 
 
-def _is_empty(value: object) -> bool:
-    return not value.strip() if isinstance(value, str) else value is None or value is pd.NA or value is pd.NaT
+class Sheet(NamedTuple):
+    """A file's cells, header and all, by the row numbers that a spreadsheet shows."""
+
+    place: str
+    rows: Sequence[tuple[int, Sequence[Any]]]
+    semicolons: bool = False
 
 
-def _rows(table: Any) -> Iterable[Any]:
-    if not isinstance(table, pd.DataFrame):
-        if isinstance(table, str | Mapping | Record) or not isinstance(table, Iterable):
-            raise InputError(f"{shown(table)} is not a table; give a DataFrame, or a list of records or dicts")
-        return table
-    if not table.columns.is_unique:
-        raise InputError(f"has the column {table.columns[table.columns.duplicated()][0]!r} twice; keep one")
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+class Unreadable(NamedTuple):
+    """A spreadsheet's cell that has no value, and why."""
+
+    problem: str
 
 
-def records(name: str, kind: type[R], table: Any, build: Callable[..., R] | None = None) -> tuple[R, ...]:
-    """The records of a DataFrame, or of a list of records or dicts. An empty cell is a field that is not given."""
+@dataclass
+class Reading(Generic[R]):
+    """A table's good records, its problems, and the cells of its bad rows. `is_whole` if every row was tried."""
+
+    records: list[R] = field(default_factory=list)
+    problems: list[InputError] = field(default_factory=list)
+    refused: list[dict[str, Any]] = field(default_factory=list)
+    is_whole: bool = True
+
+
+def headers_of(kind: type[Record], settings: Input) -> Headers:
+    """The columns of a table of one kind of record."""
+    return Headers((name for one in _kinds(kind) for name in one.field_names()), settings)
+
+
+def _kinds(kind: type[Record]) -> Iterable[type[Record]]:
+    return trade_types().values() if kind is Trade else [kind]
+
+
+def _cell(value: Any) -> Any:
+    """`None` if it is empty."""
+    if isinstance(value, str):
+        return value.strip(_INVISIBLE) or None
+    return None if value is pd.NA or value is pd.NaT else value
+
+
+def sheet_of(frame: pd.DataFrame, place: str) -> Sheet:
+    """A DataFrame's cells. A named index is a column, and rows count from 1."""
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(named) if named else frame
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    header = [None if str(name).startswith("Unnamed: ") else str(name) for name in frame.columns]
+    return Sheet(place, [(0, header), *enumerate(cells, 1)])
+
+
+class _Reader(Generic[R]):
+    def __init__(self, kind: type[R], settings: Input) -> None:
+        self.kind, self.settings, self.headers, self.reading = kind, settings, headers_of(kind, settings), Reading[R]()
+        self.units: dict[str, str] = {}
+        self.titles: list[dict[str, Any]] = []
+        self.types = trade_types() if kind is Trade else {}
+
+    def refuse(self, problem: str, where: str, key: str = "") -> None:
+        self.reading.problems.append(InputError(problem, where, key))
+
+    def of_sheet(self, sheet: Sheet) -> list[Any]:
+        cleaned = ((number, list(map(_cell, cells))) for number, cells in sheet.rows)
+        lines = [(number, cells) for number, cells in cleaned if any(cell is not None for cell in cells)]
+        if not lines:
+            if not sheet.rows or sheet.rows[0][0]:
+                example = ",".join(self.headers.known[:2])
+                self.refuse(f"is empty; its first row must name the columns, such as {example}", sheet.place)
+                self.reading.is_whole = False
+            return []
+        top = self.headers.best([cells for _, cells in lines[:MOST_TITLE_ROWS]])[0]
+        (first, header), body = lines[top], [line for line in lines[top + 1 :] if line[1] != lines[top][1]]
+        where = f"{sheet.place}, row {first}" if first else sheet.place
+        columns = self.headers.columns(header, where, self.reading.problems)
+        if header[0] is None and all(str(cells[0]).isdigit() for _, cells in body):
+            columns[0] = Column(None)  # the row numbers that pandas writes
+        self.units = {column.name: column.unit for column in columns if column and column.name and column.unit}
+        needed = [name for name, info in self.kind.model_fields.items() if info.is_required()]
+        for name in (name for name in needed if body and name not in {one.name for one in columns if one}):
+            self.refuse(f"has no column {name!r}; add it", where)
+            self.reading.is_whole = False
+        if not self.reading.is_whole:
+            return []
+        for number, cells in lines[:top]:
+            if number == first - 1 and sum(cell is not None for cell in cells) > 1 and str(cells[0])[-1] != ":":
+                self.titles.append(self._named(columns, cells, f"{sheet.place}, row {number}"))
+        return [self._named(columns, cells, f"{sheet.place}, row {number}") for number, cells in body]
+
+    def _named(self, columns: list[Column | None], cells: list[Any], place: str) -> dict[str, Any]:
+        row: dict[str, Any] = {"origin": Origin(place)}
+        for position, cell in enumerate(cells):
+            if cell is not None:
+                if not (column := columns[position] if position < len(columns) else None):
+                    remedy = "remove it, or quote a value that holds a comma"
+                    row.setdefault("", Unreadable(f"{shown(cell)} has no column; {remedy}"))
+                elif column.name:
+                    row[column.name] = cell
+        return row
+
+    def of_list(self, name: str, table: Iterable[Any]) -> list[Any]:
+        rows, known = list[Any](), set(self.headers.known)
+        for number, row in enumerate(table, 1):
+            if isinstance(row, self.kind):
+                rows.append(row)
+            elif not isinstance(row, Mapping):
+                self.refuse(f"{shown(row)} is not a row; give a record or a dict", f"{name}, row {number}")
+            else:
+                cells = {key: cell for key, value in row.items() if (cell := _cell(value)) is not None}
+                origin = cells.pop("origin") if isinstance(cells.get("origin"), Origin) else None
+                origin = origin or Origin(f"{name}, row {number}")
+                if cells.keys() - known or self.settings.ignore or self.settings.columns:
+                    columns = self.headers.columns(list(cells), origin.place, self.reading.problems)
+                    own = [(one, cell) for one, cell in zip(columns, cells.values(), strict=True) if one and one.name]
+                    cells = {one.name: _with_unit(cell, one.unit) for one, cell in own}
+                rows.append(cells | {"origin": origin})
+        return rows
+
+    def build(self, rows: list[Any], semicolons: bool) -> None:
+        def evidence() -> Iterator[str]:
+            names = frozenset[str]().union(*(columns_with(one, parse_name) for one in _kinds(self.kind)))
+            cells = (item for row in rows if isinstance(row, dict) for item in row.items())
+            return (cell for column, cell in cells if isinstance(cell, str) and column not in names)
+
+        reading = self.reading
+        with written_in(Notation(self.settings.decimal, self.settings.dates, evidence, semicolons)):
+            for title in self.titles:
+                if not isinstance(self._record(title), InputError):
+                    problem = "reads as a row of the table, and is above the header; move it, or put an empty row below"
+                    self.refuse(problem, title["origin"].place)
+            for row in rows:
+                if len(reading.problems) >= MOST_PROBLEMS:
+                    self.refuse(f"is where reading stopped, after {MOST_PROBLEMS} problems", _place(row))
+                    reading.is_whole = False
+                    return
+                if isinstance(found := self._record(row) if isinstance(row, dict) else row, InputError):
+                    reading.problems += apart(found, _place(row))
+                    reading.refused.append(row)
+                else:
+                    reading.records.append(found)
+
+    def _record(self, cells: dict[str, Any]) -> R | InputError:
+        for column, cell in cells.items():
+            if isinstance(cell, Unreadable):
+                return InputError(cell.problem, key=column)
+        kind: Any = self.kind
+        if self.types:
+            given = cells.get("type")
+            name = given if isinstance(given, str) and given in self.types else keyword(given, self.types)
+            if not name:
+                problem = "is missing" if given is None else f"{shown(given)} is not supported"
+                return InputError(f"{problem}; {choices(given, self.types)}", key="type")
+            kind, cells = self.types[name], cells | {"type": name}
+        if self.units or self.settings.rates == "percent":
+            usual = "%" * (self.settings.rates == "percent")
+            rates = [column for column in cells if kind._is_rate(column, cells)]
+            cells = cells | {column: _with_unit(cells[column], self.units.get(column, usual)) for column in rates}
+            for column in sorted((self.units.keys() & cells.keys()) - set(rates)):
+                if _with_unit(cells[column], "%") != cells[column]:
+                    return InputError(f"is not a rate, as its header says; take {self.units[column]} out", key=column)
+        try:
+            return kind(**cells)
+        except InputError as error:
+            return error
+
+
+def _place(row: Any) -> str:
+    return (row["origin"] if isinstance(row, dict) else row.origin).place
+
+
+def _with_unit(cell: Any, unit: str) -> Any:
+    if unit and isinstance(cell, int | float) and not isinstance(cell, bool):
+        return float(Decimal(str(cell)).scaleb(-2 if unit == "%" else -4))
+    return cell + unit if isinstance(cell, str) and cell[-1].isdigit() else cell
+
+
+def read(name: str, kind: type[R], table: Any, settings: Input = USUAL) -> Reading[R]:
+    """Read a `Sheet`, a DataFrame, or a list of records or dicts. An empty cell is a field that is not given."""
+    reader = _Reader(kind, settings)
     if name == "quotes" and isinstance(table, Mapping | pd.Series):
         table = [{"quote": quote, "value": value} for quote, value in table.items()]
-    found = []
-    for number, row in enumerate(_rows(table), 1):
-        if isinstance(row, kind):
-            found.append(row)
-            continue
-        origin = Origin(f"{name}, row {number}")
-        if not isinstance(row, Mapping):
-            raise InputError(f"{shown(row)} is not a row; give a record or a dict", origin.place)
-        cells = {"origin": origin} | {str(key): value for key, value in row.items() if not _is_empty(value)}
-        if not isinstance(cells["origin"], Origin):
-            raise InputError("is not a known column; remove it", origin.place, "origin")
-        found.append((build or kind)(**cells))
-    return tuple(found)
+    table = sheet_of(table, name) if isinstance(table, pd.DataFrame) else table
+    if isinstance(table, Sheet):
+        reader.build(reader.of_sheet(table), table.semicolons)
+    elif isinstance(table, str | Mapping | Record) or not isinstance(table, Iterable):
+        raise InputError(f"{shown(table)} is not a table; give a DataFrame, or a list of records or dicts")
+    else:
+        reader.build(reader.of_list(name, table), False)
+    return reader.reading
 
 
-def table_of(name: str, kind: type[R], build: Callable[..., R] | None = None) -> PlainValidator:
-    """`records`, as the validator of a field."""
-    return PlainValidator(lambda table: records(name, kind, table, build))
+def records(name: str, kind: type[R], table: Any, settings: Input = USUAL) -> tuple[R, ...]:
+    """The records of a table that has no problems."""
+    if (reading := read(name, kind, table, settings)).problems:
+        raise together(reading.problems)
+    return tuple(reading.records)
 
 
-def trade_of(**cells: Any) -> Trade:
-    """The trade record that a row's `type` names."""
-    given, known = cells.get("type"), trade_types()
-    with located(cells["origin"].place):
-        if not isinstance(given, str) or given not in known:
-            problem = "is missing" if given is None else f"{shown(given)} is not supported"
-            raise InputError(f"{problem}; {choices(given, known)}", key="type")
-    return known[given](**cells)
+def table_of(name: str, kind: type[R]) -> PlainValidator:
+    """`records`, as the validator of a field that follows the field `input`."""
+    return PlainValidator(lambda table, info: records(name, kind, table, info.data.get("input", USUAL)))

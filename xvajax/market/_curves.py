@@ -13,8 +13,9 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from xvajax._errors import InputError
-from xvajax._records import Currency, Name, Record
+from xvajax._records import Currency, Record
 from xvajax.conventions._indices import Conventions
+from xvajax.conventions._names import IndexName
 from xvajax.conventions._tenors import years_between
 from xvajax.market._fx import FxTree
 from xvajax.numerics._interpolation import Interpolation, knot_values, log_discount_weights
@@ -26,7 +27,7 @@ class CurveSettings(Record):
     """How curves interpolate, and for each currency that does not discount on its overnight index, the index to use."""
 
     interpolation: Interpolation = "log-linear"
-    discount: dict[Currency, Name] = {}
+    discount: dict[Currency, IndexName] = {}
 
 
 def basis_curve(currency: str) -> str:

@@ -3,27 +3,32 @@
 import datetime as dt
 import re
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import AfterValidator, model_validator
 
 from xvajax._errors import InputError, located
 from xvajax._records import Date, Name, Number, Record, parse_rate
 from xvajax.conventions._indices import Conventions
+from xvajax.conventions._names import usual_fixing, usual_index
 
 
 class Fixing(Record):
     """One day's value of an index, a swap rate such as `EUR-EURIBOR-6M/10Y`, or a pair such as `EURUSD`."""
 
-    index: Name
+    index: Annotated[Name, AfterValidator(usual_fixing)]
     date: Date
     value: Number
 
     @property
     def is_fx(self) -> bool:
         return bool(re.fullmatch("[A-Z]{6}", self.index))
+
+    @classmethod
+    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
+        return column == "value" and not re.fullmatch("[A-Z]{3}/?[A-Z]{3}", usual_index(str(cells.get("index"))))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -43,13 +48,17 @@ class Fixings:
         # For each way of compounding, what a period has earned so far, and from when it is unknown.
         self.compounded = defaultdict[Any, dict[Any, tuple[float, np.datetime64]]](dict)
         for row in rows:
-            with located(row.origin.place or "fixings"):
-                if not row.is_fx:
-                    conventions.index(row.index.partition("/")[0])
-                elif abs((self._find(conventions.pair(row.index).name, row.date) or row.value) / row.value - 1) > 1e-3:
-                    raise InputError(f"{row.value:g} contradicts another fixing of this pair on {row.date}; keep one")
-                if self._values.setdefault((row.index, row.date), row.value) != row.value:
-                    raise InputError(f"{row.value:g} is a second fixing of {row.index} on {row.date}; keep one")
+            self.add(row, conventions)
+
+    def add(self, row: Fixing, conventions: Conventions) -> None:
+        """Take one more, unless it contradicts those before."""
+        with located(row.origin.place or "fixings"):
+            if not row.is_fx:
+                conventions.index(row.index.partition("/")[0])
+            elif abs((self._find(conventions.pair(row.index).name, row.date) or row.value) / row.value - 1) > 1e-3:
+                raise InputError(f"{row.value:g} contradicts another fixing of this pair on {row.date}; keep one")
+            if self._values.setdefault((row.index, row.date), row.value) != row.value:
+                raise InputError(f"{row.value:g} is a second fixing of {row.index} on {row.date}; keep one")
 
     def _find(self, name: str, date: Any) -> float | None:
         if (value := self._values.get((name, date))) is not None:

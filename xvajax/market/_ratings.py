@@ -1,26 +1,28 @@
 """Credit ratings, and how they migrate."""
 
+import re
 from collections.abc import Iterable
 from typing import Annotated, Literal, get_args
 
 import numpy as np
 from pydantic import BeforeValidator
 
-from xvajax._errors import InputError
-from xvajax._records import Record, Share, shown
+from xvajax._errors import InputError, shown
+from xvajax._records import Record, Share
 
 Grade = Literal["AAA", "AA", "A", "BBB", "BB", "B", "CCC", "unrated"]
 GRADES: tuple[Grade, ...] = get_args(Grade)
 RATED = GRADES[:-1]
+_OTHER_GRADES = {"BAA": "BBB", "BA": "BB"} | dict.fromkeys(("CAA", "CA", "CC", "C"), "CCC")
+_OTHER_GRADES |= dict.fromkeys(("UNRATED", "NR", "NOT RATED", "WR"), "unrated")
 # Published matrices are rounded to four decimals.
 _ROUNDING = 5e-4
 
 
 def parse_rating(value: object) -> str:
-    """A rating's grade, without its + or −."""
-    text = str(value).strip().upper()
-    text = text[:-1] if text.endswith(("+", "-")) else text
-    grade = {"CC": "CCC", "C": "CCC", "NR": "unrated", "UNRATED": "unrated"}.get(text, text)
+    """A rating's grade, without its notch, from the scale of S&P, Fitch, Moody's or DBRS."""
+    text = re.sub(r"\s*([+−–-]|(?<=[AB])[123]|\((HIGH|LOW|H|L)\))$", "", str(value).strip().upper()[:80])
+    grade = _OTHER_GRADES.get(text, text)
     if grade not in GRADES:
         raise InputError(f"{shown(value)} is not a rating; use one of {', '.join(GRADES)}, with + or - if you like")
     return grade

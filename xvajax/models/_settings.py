@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import PlainValidator, model_validator
 
-from xvajax._errors import InputError
-from xvajax._records import Currency, Pair, Record, parse_date, parse_rate, shown
+from xvajax._errors import InputError, shown
+from xvajax._records import Currency, Pair, Record, parse_date, parse_rate
 from xvajax.conventions._tenors import Tenor, parse_period
 
 Volatility = float | dict[Tenor, float]

@@ -32,7 +32,7 @@ def memory_budget(job: Job) -> int:
 def refuse_beyond_memory(job: Job, need: float, what: str, remedy: str, where: str = "") -> None:
     """Refuse work that needs more bytes than the budget."""
     if need > (budget := memory_budget(job)):
-        more = "raise compute.memory, or " * (need < machine_memory())
+        more = "raise compute.memory, or " * bool(need < machine_memory())
         problem = f"{what} needs about {need / 2**30:.3g} GB, past the memory budget of {budget / 2**30:.3g} GB"
         raise InputError(f"{problem}; {more}{remedy}", where or job.where)
 

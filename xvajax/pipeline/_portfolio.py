@@ -40,7 +40,7 @@ class Portfolio:
         for trade in job.trades:
             own = rows.setdefault(trade.trade, [])
             with located(trade.where):
-                _check_breaks(trade, own[0][0] if own else trade, job)
+                check_breaks(trade, own[0][0] if own else trade, job)
                 own.append((trade, list(trade.pieces(conventions, fixings))))
         trades = [own[0][0] for own in rows.values()]
         members: dict[str, list[int]] = {one.netting_set: [] for one in job.netting_sets}
@@ -76,7 +76,8 @@ class Portfolio:
         return Book(np.array(sets), numbers, trades, self.layout(sets), ends, pieces, flows, options)
 
 
-def _check_breaks(trade: Trade, first: Trade, job: Job) -> None:
+def check_breaks(trade: Trade, first: Trade, job: Job) -> None:
+    """Refuse a break that has passed, or that differs from that of the trade's first row."""
     for key in ("mandatory_break", "mutual_break"):
         date = getattr(trade, key)
         if date and date <= job.as_of:

@@ -171,7 +171,7 @@ class _Periods:
         start, end = self.end if self.style.arrears else self.start, self.end
         fixing = adjust(advance(start, -index.spot_lag, index.calendar), index.calendar, "preceding")
         fixing = np.where(fixing > start, adjust(start, index.calendar, "preceding"), fixing)
-        if self.style.arrears or self.style.schedule.frequency not in (None, index.tenor):
+        if self.style.arrears or not (self.style.compounded or self.style.schedule.frequency in (None, index.tenor)):
             end = adjust(index.tenor.after(start), index.calendar, "modified-following")
         span = year_fraction(start, end, index.day_count)
         past = (fixing <= self.fixings.last_known(index.name)) & (not self.style.forecast_today)

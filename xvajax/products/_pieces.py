@@ -30,6 +30,8 @@ class Style:
     in_advance: bool = False
     # A term rate that fixes at the end of its period.
     arrears: bool = False
+    # A term rate that compounds over a longer period, in a quoted basis swap.
+    compounded: bool = False
     # Deposits and FRAs that build a curve forecast today's fixing even when it is known.
     forecast_today: bool = False
     # The pair whose fixing resets the notional, written with the currency that it is constant in first.

@@ -6,10 +6,11 @@ from typing import Literal, Self
 from pydantic import model_validator
 
 from xvajax._errors import InputError
-from xvajax._records import Dates, Name, Rate
+from xvajax._records import Dates, Rate
 from xvajax.conventions._calendars import adjust
 from xvajax.conventions._day_counts import DayCount
 from xvajax.conventions._indices import Conventions
+from xvajax.conventions._names import IndexName
 from xvajax.conventions._tenors import Tenor
 from xvajax.market._fixings import Fixings
 from xvajax.products._pieces import Bermudan, Optionlets, Piece, Stream
@@ -21,7 +22,7 @@ class _Strip(Coupons, Option):
     """One option on each period's rate, the first included. Those on an overnight index are quarterly by default."""
 
     side: Literal["buy", "sell"]
-    index: Name
+    index: IndexName
     strike: Rate
     arrears: bool = False
 
@@ -105,7 +106,7 @@ class Swaption(Coupons, Option):
 
     type: Literal["swaption"] = "swaption"
     side: Literal["buy", "sell"]
-    index: Name
+    index: IndexName
     strike: Rate
     option: Literal["payer", "receiver"]
     exercise: Dates

@@ -8,11 +8,13 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import PlainValidator, model_validator
 
-from xvajax._errors import InputError
-from xvajax._records import Currency, Date, Name, Positive, Rate, Spread, parse_amount, parse_date, shown
+from xvajax._errors import InputError, shown
+from xvajax._keywords import keyword
+from xvajax._records import Currency, Date, Positive, Rate, Spread, parse_amount, parse_date
 from xvajax.conventions._calendars import Calendar, Roll, adjust
 from xvajax.conventions._day_counts import DayCount
 from xvajax.conventions._indices import Conventions, Lag, RateIndex
+from xvajax.conventions._names import IndexName
 from xvajax.conventions._schedules import Schedule, Stub
 from xvajax.conventions._tenors import Tenor, days, parse_period
 from xvajax.market._fixings import Fixings
@@ -23,7 +25,7 @@ Amortisation = Literal["linear"] | Steps
 
 
 def _amortisation(value: Any) -> Amortisation:
-    if value == "linear":
+    if keyword(value, ["linear"]):
         return "linear"
     steps = [step.split(":") for step in value.split()] if isinstance(value, str) else value
     steps = list(steps.items()) if isinstance(steps, Mapping) else steps
@@ -36,7 +38,7 @@ def _amortisation(value: Any) -> Amortisation:
 
 
 def _frequency(value: object) -> Tenor | Literal["once"]:
-    return "once" if value == "once" else parse_period(value)
+    return "once" if keyword(value, ["once"]) else parse_period(value)
 
 
 Frequency = Annotated[Tenor | Literal["once"], PlainValidator(_frequency)]
@@ -184,7 +186,7 @@ class Swap(_Linear):
     """A fixed `rate` against `index` plus `spread`. `side`, `frequency` and `day_count` are the fixed leg's."""
 
     type: Literal["swap"] = "swap"
-    index: Name
+    index: IndexName
     rate: Rate
     float_frequency: Frequency | None = None
     float_day_count: DayCount | None = None
@@ -204,7 +206,7 @@ class Leg(_Linear):
     is_leg: ClassVar[bool] = True
     currency: Currency | None = None
     rate: Rate | None = None
-    index: Name | None = None
+    index: IndexName | None = None
     exchange: Exchange = "none"
     reset_currency: Currency | None = None
     reset_notional: Positive | None = None
@@ -265,7 +267,7 @@ class Fra(_Term):
 
     type: Literal["fra"] = "fra"
     side: Literal["pay", "receive"]
-    index: Name
+    index: IndexName
     rate: Rate
 
     def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:

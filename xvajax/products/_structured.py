@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax._records import Date, Name, Number, Rate, Spread
+from xvajax._records import Date, Number, Rate, Spread
 from xvajax.conventions._day_counts import DayCount
+from xvajax.conventions._names import IndexName
 from xvajax.conventions._tenors import Period
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._kinks import positive_part
@@ -20,7 +21,7 @@ _NO_LIMIT = 10.0
 
 class _Coupons(Payoff):
     side: Literal["receive", "pay"]
-    index: Name
+    index: IndexName
     start: Date
     end: Date
     frequency: Period

@@ -14,6 +14,7 @@ from xvajax.models._hull_white import Dynamics
 from xvajax.numerics._arrays import Array
 from xvajax.pipeline._estimates import Estimate
 from xvajax.pipeline._resolve import Resolved
+from xvajax.report._result import Result
 
 
 def sparse_rows(
@@ -49,7 +50,7 @@ class Tables:
     def npv(self, values: Array, market_values: Array, errors: Array) -> pd.DataFrame:
         trades = self._resolved.portfolio.trades
         columns = {"trade": [one.trade for one in trades], "netting_set": [one.netting_set for one in trades]}
-        return pd.DataFrame(columns | {"value": values, "market_value": market_values, "std_error": errors})
+        return Result(columns | {"value": values, "market_value": market_values, "std_error": errors})
 
     def xva(self, figures: Mapping[str, Estimate]) -> pd.DataFrame:
         figures = {name: figures[name] for name in METRICS if name in figures}
@@ -59,7 +60,7 @@ class Tables:
             "value": np.stack([one.value for one in figures.values()], axis=1).ravel() + 0.0,
             "std_error": np.stack([one.error for one in figures.values()], axis=1).ravel(),
         }
-        return pd.DataFrame(columns)
+        return Result(columns)
 
     def exposure(self, profiles: Mapping[str, Estimate]) -> pd.DataFrame:
         names, nothing = ("epe", "ene", "pfe"), Estimate(0 * profiles["epe"].samples)
@@ -77,11 +78,11 @@ class Tables:
     def _by_date(self, profiles: Mapping[str, Array]) -> pd.DataFrame:
         dates = self._resolved.dates
         columns = {"netting_set": self._sets.repeat(len(dates)), "date": np.tile(dates, len(self._sets))}
-        return pd.DataFrame(columns | {name: values[: len(dates)].T.ravel() + 0.0 for name, values in profiles.items()})
+        return Result(columns | {name: values[: len(dates)].T.ravel() + 0.0 for name, values in profiles.items()})
 
     def sa_cva(self, classes: Sequence[tuple[str, str]], by_class: Array, capital: Array) -> pd.DataFrame:
         rows = [(*names, float(amount)) for names, amount in sorted(zip(classes, by_class, strict=True))]
-        return pd.DataFrame([*rows, (BOOK, BOOK, float(capital))], columns=["risk_class", "measure", "capital"])
+        return Result([*rows, (BOOK, BOOK, float(capital))], columns=["risk_class", "measure", "capital"])
 
     def risk(
         self, by_set: Mapping[str, sparse.csr_array], of_book: Mapping[str, Array], quotes: np.ndarray
@@ -91,11 +92,11 @@ class Tables:
     def per_quote(self, rows: dict[str, np.ndarray], quotes: np.ndarray) -> pd.DataFrame:
         """From `sparse_rows`."""
         labels = {name: rows[name] for name in ("netting_set", "metric")}
-        return pd.DataFrame(labels | self._per_shift(rows["position"], rows["derivative"], quotes))
+        return Result(labels | self._per_shift(rows["position"], rows["derivative"], quotes))
 
     def unhedged(self, left: Array, quotes: np.ndarray) -> pd.DataFrame:
         positions = np.flatnonzero(left)
-        return pd.DataFrame(self._per_shift(positions, np.asarray(left)[positions], quotes))
+        return Result(self._per_shift(positions, np.asarray(left)[positions], quotes))
 
     def _per_shift(self, positions: np.ndarray, derivatives: np.ndarray, quotes: np.ndarray) -> dict[str, Array]:
         shifts = [quote.shift(value) for quote, value in zip(self._resolved.quotes.rows, quotes, strict=True)]
@@ -123,7 +124,7 @@ class Tables:
             )
             for n, t in chosen
         ]
-        return pd.DataFrame(rows, columns=["quote", "side", "notional", "currency", "instrument", "level", "maturity"])
+        return Result(rows, columns=["quote", "side", "notional", "currency", "instrument", "level", "maturity"])
 
     def model(self, dynamics: Dynamics) -> pd.DataFrame:
         drivers, volatility = self._resolved.model.drivers, np.asarray(dynamics.volatility)
@@ -133,7 +134,7 @@ class Tables:
         ]
         for name, steps, levels in zip(drivers.names, drivers.steps, volatility, strict=True):
             rows += [(f"{name}/volatility", *step) for step in zip([0.0, *steps], levels, strict=False)]
-        table = pd.DataFrame(rows, columns=["parameter", "start", "value"])
+        table = Result(rows, columns=["parameter", "start", "value"])
         return table.assign(start=self._resolved.as_of + np.rint(365 * table["start"].to_numpy()).astype("m8[D]"))
 
     def calibration(self, implied: Array, quotes: np.ndarray) -> pd.DataFrame:
@@ -144,4 +145,4 @@ class Tables:
         unused = [n for n, _ in resolved.quotes.of("cds", "cds_upfront", *OPTIONS) if np.isnat(pillars[n])]
         implied = np.where(np.isin(np.arange(len(quotes)), unused), np.nan, implied)
         columns = {"quote": self._quotes, "value": quotes, "implied": implied, "pillar": pillars}
-        return pd.DataFrame(columns)
+        return Result(columns)

@@ -1,0 +1,180 @@
+"""Numbers and dates as people write them. What could be read in two ways is settled by its table, or refused."""
+
+import datetime as dt
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from decimal import Decimal
+from functools import cached_property, lru_cache
+
+from xvajax._errors import InputError, shown
+
+_LONGEST = 80
+_PLAIN = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+_NUMBER = re.compile(r"([+-]?) ?([\d.,][\d.,' ]*?)(e[+-]?\d{1,3})? *(%|[a-z]{1,8})?", re.IGNORECASE | re.ASCII)
+UNITS = {"": 0, "%": -2, "bp": -4, "bps": -4}
+SIZES = {"": 0, "k": 3, "m": 6, "mm": 6, "mn": 6, "mio": 6, "million": 6, "b": 9, "bn": 9, "billion": 9}
+
+_MIDNIGHT = re.compile(r"[ T](0?0:00(:00(\.0+)?)?(Z|\+00:00)?|12:00(:00)? ?AM)$", re.IGNORECASE)
+_THREE_NUMBERS = re.compile(r"(?<!\d)(\d{1,4})([/.-])(\d{1,2})\2(\d{1,4})(?!\d)", re.ASCII)
+_DAY_FIRST = re.compile(r"(?P<day>\d\d?)(?:st|nd|rd|th)?[ ./-]*(?P<month>[a-z]{3,9})[ .,/-]*(?P<year>\d{4}|\d\d)")
+_MONTH_FIRST = re.compile(r"(?P<month>[a-z]{3,9})[ ./-]*(?P<day>\d\d?)(?:st|nd|rd|th)?[ ,/-]+(?P<year>\d{4})")
+_YEAR_FIRST = re.compile(r"(?P<year>\d{4})[ /-](?P<month>[a-z]{3,9})[ /-](?P<day>\d\d?)")
+_MONTHS = "january february march april may june july august september october november december"
+_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+_EXCEL_EPOCH = dt.date(1899, 12, 30)
+
+
+def _readings(digits: str, may_group: bool) -> dict[str, str]:
+    """For each decimal mark that some digits could have, the number that they then are."""
+    found = {}
+    for mark, other in (".,", ",."):
+        whole, _, fraction = digits.partition(mark)
+        thousands = rf"[1-9]\d{{0,2}}([{other * may_group}' ])\d{{3}}(\1\d{{3}})*"
+        lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" * (mark == "." and may_group)
+        if re.fullmatch(rf"\d*|{thousands}{lakhs}", whole) and (fraction.isdigit() or (whole and not fraction)):
+            found[mark] = re.sub(r"\D", "", whole) + "." + fraction
+    return found
+
+
+def _split(text: str) -> tuple[str, str, str, str] | None:
+    """The sign, digits, exponent and unit of a number."""
+    text = text.translate(_PLAIN).strip()
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1].strip()
+    match = _NUMBER.fullmatch(text) if len(text) <= _LONGEST else None
+    return (match[1], match[2], match[3] or "", (match[4] or "").lower()) if match else None
+
+
+def _day(year: str, month: str | int, day: str) -> dt.date | None:
+    """A year of two digits is in this century, but from 70 on it could as well be in the last."""
+    with suppress(ValueError):
+        if len(day) <= 2 and (len(year) == 4 or (len(year) == 2 and int(year) < 70)):
+            return dt.date(int(year) + 2000 * (len(year) == 2), int(month), int(day))
+    return None
+
+
+@lru_cache(maxsize=2**16)
+def _days(first: str, mark: str, second: str, third: str) -> dict[str, dt.date]:
+    """For each order that three numbers could be in, their date. No country puts the month first with dots."""
+    parts = first, second, third
+    found = {order: _day(*(parts[n] for n in places)) for order, places in _ORDERS.items()}
+    return {order: day for order, day in found.items() if day and (order, mark) != ("month-first", ".")}
+
+
+def serial_date(number: float) -> dt.date | None:
+    """From `20300403`, or from Excel's count of days."""
+    if 1e7 <= number < 1e8 and number % 1 == 0:
+        digits = str(int(number))
+        return _day(digits[:4], digits[4:6], digits[6:])
+    return _EXCEL_EPOCH + dt.timedelta(int(number)) if 25569 <= number < 1e5 and number % 1 == 0 else None
+
+
+class Notation:
+    """How one table writes numbers and dates: as its settings say, or else as its other `cells` show.
+
+    With `semicolons` between its cells, even a point before three digits may be for thousands.
+    """
+
+    def __init__(
+        self,
+        decimal: str | None = None,
+        dates: str | None = None,
+        cells: Callable[[], Iterable[str]] = tuple,
+        semicolons: bool = False,
+    ) -> None:
+        self._decimal, self._dates, self._cells, self._semicolons = decimal, dates, cells, semicolons
+
+    def number(self, text: str) -> tuple[Decimal, str] | None:
+        """A number and its unit, if the text is one."""
+        if not (parts := _split(text)):
+            return None
+        sign, digits, exponent, unit = parts
+        if not digits.isdigit():
+            if not (readings := _readings(digits, may_group=not exponent and unit != "%")):
+                return None
+            digits = self._settled(text, readings)
+        return Decimal(sign + digits + exponent), unit
+
+    def _settled(self, text: str, readings: dict[str, str]) -> str:
+        if self._decimal:
+            if self._decimal not in readings:
+                raise InputError(f"{shown(text)} does not have the decimal mark {self._decimal!r} that [input] gives")
+            return readings[self._decimal]
+        if len(set(readings.values())) == 1:
+            return next(iter(readings.values()))
+        marks = self._marks["," if "," in text else "."]
+        if not marks and "." in text and not self._semicolons and "," not in self._marks[","]:
+            marks = {"."}
+        if len(marks) != 1:
+            either = " or ".join(f"{float(one):g}" for one in readings.values())
+            remedy = 'set decimal = "." or "," under [input] in job.toml'
+            raise InputError(f"{shown(text)} is ambiguous, as {either}; write it without thousands, or {remedy}")
+        return readings[next(iter(marks))]
+
+    @cached_property
+    def _marks(self) -> dict[str, set[str]]:
+        """For the point and the comma: the decimal marks that the plain cases with that character show."""
+        marks: dict[str, set[str]] = {".": set(), ",": set()}
+        for cell in {cell for cell in self._cells() if "," in cell or "." in cell}:
+            for parts in filter(None, map(_split, re.findall(r":(\S+)", cell) or [cell])):
+                if len(readings := _readings(parts[1], may_group=not parts[2] and parts[3] != "%")) == 1:
+                    for character in marks.keys() & set(parts[1]):
+                        marks[character].update(readings)
+        return marks
+
+    def date(self, text: str) -> dt.date | None:
+        """The date that some text is, if any."""
+        plain = _MIDNIGHT.sub("", text.strip()[:_LONGEST]).lower()
+        if match := _THREE_NUMBERS.fullmatch(plain):
+            return self._ordered(text, _days(*match.groups()), is_iso=len(match[1]) == 4)
+        if re.fullmatch(r"(\d{5}|\d{8})([.,]0+)?", plain, re.ASCII):
+            return serial_date(int(re.split("[.,]", plain)[0]))
+        for match in filter(None, (form.fullmatch(plain) for form in (_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST))):
+            for month, name in enumerate(_MONTHS.split(), 1):
+                if name.startswith(match["month"]):
+                    return _day(match["year"], month, match["day"])
+        return None
+
+    def _ordered(self, text: str, days: dict[str, dt.date], is_iso: bool) -> dt.date:
+        if not days:
+            raise InputError(f"{shown(text)} is not a day of the calendar with a clear year; write it as YYYY-MM-DD")
+        if self._dates and not is_iso:
+            if self._dates not in days:
+                raise InputError(f"{shown(text)} is not a {self._dates} date, as [input] says; correct one of them")
+            return days[self._dates]
+        found = set(days.values())
+        if len(found) > 1 and len(found := {days[order] for order in self._orders & days.keys()} or found) > 1:
+            remedy = 'write it as YYYY-MM-DD, or set dates = "day-first" or "month-first" under [input] in job.toml'
+            raise InputError(f"{shown(text)} is ambiguous, as {' or '.join(map(str, sorted(found)))}; {remedy}")
+        return found.pop()
+
+    @cached_property
+    def _orders(self) -> set[str]:
+        """Those that fit every date in the table."""
+        orders = set(_ORDERS)
+        for cell in set(self._cells()):
+            for parts in _THREE_NUMBERS.findall(cell):
+                if len(parts[0]) < 4:
+                    orders.intersection_update(_days(*parts) or orders)
+        return orders
+
+
+_ALONE = Notation()
+_CURRENT = ContextVar[Notation]("notation")
+
+
+def notation() -> Notation:
+    """That of the table being read, if any."""
+    return _CURRENT.get(_ALONE)
+
+
+@contextmanager
+def written_in(own: Notation) -> Iterator[None]:
+    """Read the values of records that are made inside in one notation."""
+    token = _CURRENT.set(own)
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)

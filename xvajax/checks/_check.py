@@ -1,0 +1,141 @@
+"""Goes through a job in stages, each of which carries on with what the one before found sound."""
+
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xvajax._errors import InputError, apart
+from xvajax._records import Origin
+from xvajax.checks._findings import Finding, Findings
+from xvajax.checks._quotes import Quoted
+from xvajax.checks._trades import Forgiving, TradeNeeds, stand_in
+from xvajax.conventions._indices import Conventions
+from xvajax.engine import Engine
+from xvajax.io._read import Folder
+from xvajax.job._job import TABLES, Job, name_problems
+from xvajax.job._tables import MOST_PROBLEMS, Reading, read
+from xvajax.market._fixings import Fixing
+from xvajax.market._quote_ids import parse_id, usual_id
+from xvajax.market._quotes import Quote
+
+# With one of these wrong, what the book needs cannot be told.
+_BASIC = {"as_of", "currency", "conventions", "curves"}
+_MOST_RESOLUTIONS = 10
+
+
+def check(job: Job | str | os.PathLike[str]) -> pd.DataFrame:
+    """All that keeps a job, or the one in a `job.toml`, from running: `kind, place, name, date, message`.
+
+    `kind` is `problem`, or `quote` or `fixing` for one that the book still needs. Nothing is compiled, so a set of
+    quotes that cannot be calibrated is not found.
+    """
+    found = Findings()
+    with found.noting(job.where if isinstance(job, Job) else str(job)):
+        if isinstance(job, Job):
+            _check_market(job, {name: Reading[Any]() for name in TABLES}, set(), found)
+        else:
+            _check_files(Folder(job), found)
+    return pd.DataFrame(list(found), columns=list(Finding._fields))
+
+
+def _check_files(folder: Folder, found: Findings) -> None:
+    settings, wrong = _settings(folder, found)
+    readings = {name: Reading[Any](is_whole=False) for name in TABLES}
+    for name, kind in TABLES.items():
+        with found.noting(str(folder.path)):
+            readings[name] = read(name, kind, folder.sheet(name) or (), folder.input)
+        for problem in readings[name].problems:
+            found.problem(problem)
+    settings |= {name: tuple(one.records) for name, one in readings.items()}
+    job = Job.model_construct(**settings)
+    unread = {
+        name: {str(row.get(key)) for row in readings[name].refused} if readings[name].is_whole else None
+        for name, key in (("counterparties", "counterparty"), ("netting_sets", "netting_set"))
+    }
+    for problem in islice(name_problems(job, unread), MOST_PROBLEMS):
+        found.problem(problem)
+    if not found:
+        job = job.replace()
+    if not wrong & _BASIC:
+        _check_market(job, readings, wrong, found)
+
+
+def _settings(folder: Folder, found: Findings) -> tuple[dict[str, Any], set[str]]:
+    """The sections that are sound, and the names of the others."""
+    origin, given, wrong = Origin(str(folder.path)), dict(folder.settings), set[str]()
+    party = {"counterparty": "(none)"}
+    stand_ins: dict[str, Any] = {"as_of": "2000-01-01", "currency": "EUR", "quotes": (), "trades": ()}
+    stand_ins |= {"counterparties": [party], "netting_sets": [party | {"netting_set": "(none)"}]}
+    for name in sorted({"as_of", "currency"} - given.keys()):
+        found.problem(InputError("is missing; give it a value", origin.place, name))
+        wrong.add(name)
+    try:
+        job = Job(origin=origin, **(stand_ins | given))
+    except InputError as error:
+        found.problem(error, origin.place)
+        wrong |= {name for name in given for one in apart(error) if f"{one.key}.".startswith(f"{name}.")}
+        job = Job(origin=origin, **(stand_ins | {name: given[name] for name in given.keys() - wrong}))
+    return {name: getattr(job, name) for name in job.model_fields_set - TABLES.keys()}, wrong
+
+
+def _with_ids(refused: Iterable[Mapping[str, Any]]) -> list[Quote]:
+    """A quote whose value is wrong is not also missing."""
+    quotes = []
+    for row in refused:
+        with suppress(InputError):
+            parse_id(name := usual_id(str(row.get("quote"))))
+            quotes.append(Quote.model_construct(origin=row["origin"], quote=name, value=np.nan))
+    return quotes
+
+
+def _check_market(job: Job, readings: Mapping[str, Reading[Any]], wrong: set[str], found: Findings) -> None:
+    conventions = Conventions(job.conventions)
+    fixings = Forgiving(job.as_of, conventions)
+    for row in job.fixings:
+        with found.noting("fixings"):
+            fixings.add(row, conventions)
+    for cells in readings["fixings"].refused:
+        with suppress(InputError, KeyError):
+            one = Fixing(index=cells["index"], date=cells["date"], value=1)
+            fixings.add(one.replace(value=stand_in(one.index)), conventions)
+    quoted = Quoted(job, [*job.quotes, *_with_ids(readings["quotes"].refused)], conventions, found)
+    trades = TradeNeeds(job, conventions, fixings, found)
+    if not readings["fixings"].is_whole:
+        for finding in [one for one in found if one.kind == "fixing"]:
+            del found[finding]
+    if readings["quotes"].is_whole:
+        held = {one.collateral_currency[0]: one.where for one in job.netting_sets if one.collateral_currency}
+        quoted.need_curves(trades.indices)
+        currencies = {job.currency: job.where} | held | trades.currencies
+        quoted.need_currencies(currencies, with_models="models" not in wrong)
+        quoted.need_credit_and_spreads()
+    is_sound = all(one.is_whole and not one.refused for name, one in readings.items() if name != "trades")
+    if is_sound and not wrong and not any(one.kind == "quote" for one in found):
+        known = [Fixing(index=name, date=date, value=stand_in(name)) for name, date in trades.missing]
+        sets = {one.netting_set for one in job.netting_sets}
+        sound = {"trades": [one for one in trades.sound if one.netting_set in sets], "quotes": quoted.quotes.rows}
+        _resolve(job, sound | {"fixings": [*job.fixings, *known]}, found)
+
+
+def _resolve(job: Job, tables: dict[str, Any], found: Findings) -> None:
+    """What only the whole job shows. A quote or a trade at fault is set aside, to see what is behind it."""
+    places = {one.place for one in found if one.kind == "problem"}
+    for _ in range(_MOST_RESOLUTIONS):
+        try:
+            engine = Engine(job.replace(**tables))
+            engine._check_for_hedges("total")
+            return engine._resolved.quotes.check_values(np.asarray(engine.quotes))
+        except InputError as error:
+            if error.where not in places or error.where == job.where:
+                found.problem(error, job.where)
+            # What one row needs of the rest, the next row would need too.
+            rest = {name: [row for row in tables[name] if row.where != error.where] for name in ("quotes", "trades")}
+            if error.problem.startswith("needs") or all(len(rest[name]) == len(tables[name]) for name in rest):
+                return None
+            tables = tables | rest
+    return None

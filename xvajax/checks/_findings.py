@@ -1,0 +1,37 @@
+"""What a check has found."""
+
+import datetime as dt
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from xvajax._errors import InputError, apart
+
+
+class Finding(NamedTuple):
+    """A `problem`; or a `quote` or `fixing` that is missing, with the first place that needs it."""
+
+    kind: str
+    place: str
+    name: str
+    date: dt.date | None
+    message: str
+
+
+class Findings(dict[Finding, None]):
+    """In the order found, and each once."""
+
+    def problem(self, error: InputError, where: str = "") -> None:
+        for one in apart(error, where):
+            self[Finding("problem", one.where, one.key, None, one.problem)] = None
+
+    def quote(self, place: str, name: str, message: str) -> None:
+        self[Finding("quote", place, name, None, message)] = None
+
+    @contextmanager
+    def noting(self, where: str) -> Iterator[None]:
+        """Keep a problem that is raised inside, and go on."""
+        try:
+            yield
+        except InputError as error:
+            self.problem(error, where)

@@ -1,0 +1,111 @@
+"""What each quote gets wrong, and the quotes that the book still needs."""
+
+from collections.abc import Iterable, Mapping
+
+from xvajax._errors import InputError
+from xvajax.calibration._credit import cds_maturity
+from xvajax.calibration._instruments import Instruments
+from xvajax.checks._findings import Findings
+from xvajax.conventions._indices import Conventions
+from xvajax.conventions._tenors import days
+from xvajax.job._job import Job
+from xvajax.market._fx import FxTree
+from xvajax.market._quotes import OPTIONS, Quote, Quotes
+
+
+class Quoted:
+    """The quotes that are sound each by itself, and the curves that they build."""
+
+    def __init__(self, job: Job, rows: Iterable[Quote], conventions: Conventions, found: Findings) -> None:
+        self._job, self._conventions, self._found = job, conventions, found
+        kept: dict[str, Quote] = {}
+        for quote in rows:
+            if (first := kept.setdefault(quote.quote, quote)) is not quote:
+                found.problem(InputError(f"repeats {first.where}; keep one of them", quote.where))
+        while True:
+            try:
+                self.fx = FxTree(quotes := Quotes(kept.values()), job.currency)
+                break
+            except InputError as error:
+                found.problem(error)
+                del kept[next(name for name, quote in kept.items() if quote.where == error.where)]
+        as_of, self.curves, sound = days(job.as_of)[()], set[str](), []
+        builder = Instruments(as_of, quotes, self.fx, conventions)
+        for quote in quotes.rows:
+            with found.noting(quote.where):
+                if quote.kind in Instruments.KINDS:
+                    self.curves.add(getattr(builder, quote.kind)(*quote.parts).curve)
+                elif quote.kind in ("cds", "cds_upfront"):
+                    cds_maturity(as_of, quote.parts[1])
+                elif quote.kind == "fx_vol":
+                    self.fx.quoted(quote.parts[0])
+                elif quote.kind in OPTIONS:
+                    conventions.index(quote.parts[0])
+                sound.append(quote)
+        self.quotes = Quotes(sound)
+
+    def need_curves(self, indices: Mapping[str, str]) -> None:
+        """Each index comes with a place that needs it."""
+        for name, place in indices.items():
+            if name not in self.curves:
+                kind = "ois" if self._conventions.index(name).overnight else "swap"
+                self._found.quote(place, f"{kind}/{name}/*", f"needs the {name} curve; add tenors up to its last flow")
+
+    def need_currencies(self, currencies: Mapping[str, str], *, with_models: bool) -> None:
+        """A discount curve, a spot rate, a model and volatilities."""
+        job, found = self._job, self._found
+        volatile = {
+            quote.parts[0] if quote.kind == "fx_vol" else quote.parts[0][:3] for _, quote in self.quotes.of(*OPTIONS)
+        }
+        volatile |= {name for name, one in (job.models.rates | job.models.fx).items() if one.volatility is not None}
+        passed = {
+            step: place
+            for name, place in currencies.items()
+            if name in self.fx.currencies
+            for step in self.fx.route(name)
+        }
+        for currency, place in (passed | dict(currencies)).items():
+            with found.noting(place):
+                home = self._conventions.home_index(currency).name
+                built = [one for one in self._conventions.indices.values() if one.name in self.curves]
+                if currency in job.curves.discount:
+                    self.need_curves({job.curves.discount[currency]: place})
+                elif not any(one.overnight and one.currency == currency for one in built):
+                    self.need_curves({home: place})
+                pair = self.fx.link.get(currency, job.currency + currency)
+                if currency not in self.fx.currencies:
+                    found.quote(place, f"fx/{pair}", f"needs a spot rate for {currency}; add it")
+                if not with_models:
+                    continue
+                if currency not in job.models.rates:
+                    remedy = f"add [models.rates.{currency}] with mean_reversion = 0.03, say, to job.toml"
+                    found.problem(InputError(f"needs a model of {currency} rates; {remedy}", place))
+                if currency not in volatile:
+                    remedy = f"add swaptions or caps, or give one in [models.rates.{currency}]"
+                    found.quote(place, f"swaption/{home}/*", f"needs a {currency} volatility; {remedy}")
+                if currency != job.currency and not volatile & {pair, pair[3:] + pair[:3]}:
+                    remedy = f"add some, or give one in [models.fx.{pair}]"
+                    found.quote(place, f"fx_vol/{pair}/*", f"needs a {pair} volatility; {remedy}")
+
+    def need_credit_and_spreads(self) -> None:
+        """Names with a proxy are left to the full resolution."""
+        job, found = self._job, self._found
+        names = {one.counterparty: one.where for one in reversed(job.netting_sets)}
+        known = {one.counterparty for one in job.counterparties if not one.proxy}
+        names = {name: names[name] for name in sorted(names.keys() & known)}
+        names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
+        quoted = {quote.parts[0] for _, quote in self.quotes.of("cds", "cds_upfront")}
+        for name, place in names.items():
+            if name not in quoted:
+                found.quote(place, f"cds/{name}/*", "needs a credit curve; add spreads, or give the name a proxy")
+            if self.quotes.find("recovery", name) is None:
+                found.quote(place, f"recovery/{name}", "needs a recovery rate; add it")
+        spreads = {
+            f"{quote.kind}/{quote.parts[0]}": quote.where for _, quote in self.quotes.of("funding", "collateral")
+        }
+        wanted = {f"collateral/{one.collateral_curve}": one.where for one in job.netting_sets if one.collateral_curve}
+        for have, need in (("borrow", "lend"), ("lend", "borrow")):
+            if f"funding/{have}" in spreads:
+                wanted[f"funding/{need}"] = spreads[f"funding/{have}"]
+        for name in sorted(wanted.keys() - spreads.keys()):
+            found.quote(wanted[name], f"{name}/*", f"needs the {name} curve; add one or more tenors")

@@ -1,0 +1,103 @@
+"""What each trade gets wrong, and what the trades need of the market."""
+
+import datetime as dt
+from collections.abc import Sequence
+
+import numpy as np
+
+from xvajax._errors import InputError, located
+from xvajax.checks._findings import Finding, Findings
+from xvajax.conventions._indices import Conventions
+from xvajax.conventions._tenors import days
+from xvajax.job._job import Job
+from xvajax.job._tables import MOST_PROBLEMS
+from xvajax.market._fixings import Fixings
+from xvajax.pipeline._portfolio import check_breaks
+from xvajax.products._flows import expand
+from xvajax.products._options import expand_options
+from xvajax.products._pieces import Piece
+from xvajax.products._trade import Trade
+
+_AT_ONCE = 4096
+Rows = Sequence[tuple[Trade, list[Piece]]]
+
+
+def stand_in(name: str) -> float:
+    """A fixing that is in range, for one that is missing."""
+    return 0.01 if "-" in name else 1.0
+
+
+class Forgiving(Fixings):
+    """Notes each fixing that is missing, and goes on with a stand-in."""
+
+    def __init__(self, as_of: dt.date, conventions: Conventions) -> None:
+        super().__init__((), as_of, conventions)
+        self.missing: set[tuple[str, dt.date]] = set()
+
+    def value(self, name: str, date: np.datetime64 | dt.date) -> float:
+        try:
+            return super().value(name, date)
+        except InputError:
+            self.missing.add((name, days(date).item()))
+            return stand_in(name)
+
+    def taken(self) -> set[tuple[str, dt.date]]:
+        """Those missed since this was last asked."""
+        missing, self.missing = self.missing, set()
+        self.compounded.clear()
+        return missing
+
+
+class TradeNeeds:
+    """The `sound` trades; and each index, currency and missing fixing of theirs, with a trade that needs it."""
+
+    def __init__(self, job: Job, conventions: Conventions, fixings: Forgiving, found: Findings) -> None:
+        self._conventions, self._fixings, self._found = conventions, fixings, found
+        self.sound: list[Trade] = []
+        self.indices: dict[str, str] = {}
+        self.currencies: dict[str, str] = {}
+        self.missing: set[tuple[str, dt.date]] = set()
+        self._first_to_miss: dict[str, str] = {}
+        rows, first = [], dict[str, Trade]()
+        for trade in job.trades:
+            with found.noting(trade.where):
+                check_breaks(trade, first.setdefault(trade.trade, trade), job)
+                rows.append((trade, list(trade.pieces(conventions, fixings))))
+            if fixings.missing:
+                self._note(fixings.taken(), trade)
+        for start in range(0, len(rows), _AT_ONCE):
+            self._search(rows[start : start + _AT_ONCE])
+        for name, date in sorted(self.missing):
+            found[Finding("fixing", self._first_to_miss[name], name, date, "is missing; add it to fixings")] = None
+
+    def _note(self, missing: set[tuple[str, dt.date]], trade: Trade) -> None:
+        self.missing |= missing
+        self._first_to_miss = {name: trade.where for name, _ in missing} | self._first_to_miss
+
+    def _search(self, rows: Rows) -> None:
+        """Trades expand far faster together, so they are halved only to find one that fails or lacks a fixing."""
+        places, pieces = [trade.where for trade, _ in rows], [(n, one) for n, row in enumerate(rows) for one in row[1]]
+        failure, tables = None, []
+        try:
+            with located(places[0]):
+                options = expand_options(pieces, self._fixings, self._conventions, places).values()
+                tables = [expand(pieces, self._fixings, places), *(one.needs for one in options)]
+        except InputError as error:
+            failure = error
+        missing = self._fixings.taken()
+        if len(rows) > 1 and (failure or {name for name, _ in missing} - self._first_to_miss.keys()):
+            for half in (rows[: len(rows) // 2], rows[len(rows) // 2 :]):
+                if len(self._found) < 4 * MOST_PROBLEMS:
+                    self._search(half)
+            return None
+        if failure:
+            return self._found.problem(failure)
+        self._note(missing, rows[0][0])
+        self.sound += [trade for trade, _ in rows]
+        columns = ("index", self.indices), ("currency", self.currencies), ("reset_currency", self.currencies)
+        for flows in tables:
+            for column, needs in columns:
+                for name, owner in dict(zip(flows[column][::-1], flows["owner"][::-1], strict=True)).items():
+                    if name:
+                        needs.setdefault(name, places[owner])
+        return None

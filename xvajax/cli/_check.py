@@ -1,0 +1,41 @@
+"""Prints what a check finds."""
+
+from pathlib import Path
+
+import typer
+
+from xvajax.checks._check import check
+from xvajax.io._formats import csv_text
+from xvajax.io._write import check_folder, write_files
+
+_MOST_DATES = 12
+
+
+def check_job(path: Path, out: Path | None) -> bool:
+    """Whether the job is ready to run."""
+    if out:
+        check_folder(out)
+    found = check(path)
+    if out:
+        write_files(out, {"check.csv": csv_text(found)})
+    problems, quotes, fixings = (found[found["kind"] == kind] for kind in ("problem", "quote", "fixing"))
+    sections = {
+        "Problems": [": ".join(filter(None, row)) for row in problems[["place", "name", "message"]].to_numpy()],
+        "Quotes still needed": [f"{row.name}: {row.place}: {row.message}" for row in quotes.itertuples()],
+        "Fixings still needed": [
+            f"{name}: {_dates(list(map(str, own['date'])))}; first for {own['place'].iloc[0]}"
+            for name, own in fixings.groupby("name")
+        ],
+    }
+    for title, lines in sections.items():
+        if lines:
+            typer.echo("\n  ".join([f"{title} ({len(lines):,}):", *lines]))
+    if found.empty:
+        typer.echo(f"No problems, and nothing is missing. Next: xvajax run {path}")
+    return found.empty
+
+
+def _dates(dates: list[str]) -> str:
+    if len(dates) <= _MOST_DATES:
+        return ", ".join(dates)
+    return f"{len(dates):,} dates from {dates[0]} to {dates[-1]} (--out DIR lists them)"

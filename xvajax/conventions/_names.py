@@ -1,0 +1,45 @@
+"""The usual spelling of an index's name."""
+
+import re
+from functools import lru_cache
+from typing import Annotated
+
+from pydantic import AfterValidator
+
+from xvajax._keywords import bare
+from xvajax._records import Name
+from xvajax.conventions._tenors import parse_period
+
+_OVERNIGHT = {
+    "EUR-ESTR": "(eur)?(estr|ester|eurostr|str|estron)",
+    "USD-SOFR": "(usd)?sofr(rate)?",
+    "GBP-SONIA": "(gbp)?sonia",
+    "JPY-TONA": "(jpy)?tonar?",
+    "CHF-SARON": "(chf)?saron",
+}
+_MONTHS = r"0*(1|3|6|12)m(?:onths?)?"
+_EURIBOR = re.compile(rf"(?:eur)?(?:euribor|eurib|eur){_MONTHS}|(?:eur)?{_MONTHS}euribor")
+
+
+@lru_cache(maxsize=1024)
+def usual_index(name: str) -> str:
+    """`EUR-ESTR` for `€STR` or `eur_ester`, `EUR-EURIBOR-6M` for `6M Euribor`, and any other name in capitals."""
+    spelt = re.sub(r"(?<!\d)1y(ear)?", "12m", bare(name)).removesuffix("index")
+    if match := _EURIBOR.fullmatch(spelt):
+        return f"EUR-EURIBOR-{match[1] or match[2]}M"
+    for usual, pattern in _OVERNIGHT.items():
+        if re.fullmatch(f"{pattern}(1d|on)?(ois)?(compound)?", spelt):
+            return usual
+    return re.sub("-1Y$", "-12M", re.sub(r"[\s_-]+", "-", name.strip().upper()))
+
+
+@lru_cache(maxsize=1024)
+def usual_fixing(name: str) -> str:
+    """The same for what has fixings: an index, its swap rate such as `EUR-EURIBOR-6M/10Y`, or an FX pair."""
+    if re.fullmatch("[A-Z]{3}/[A-Z]{3}", usual := usual_index(name)):
+        return usual[:3] + usual[4:]
+    index, _, tenor = name.partition("/")
+    return f"{usual_index(index)}/{parse_period(tenor)}" if tenor else usual
+
+
+IndexName = Annotated[Name, AfterValidator(usual_index)]

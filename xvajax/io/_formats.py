@@ -1,0 +1,82 @@
+"""Tables as the content of CSV, xlsx and Parquet files. Text stays text in each."""
+
+import datetime as dt
+import io
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from xvajax._errors import InputError, choices, shown
+from xvajax.io._workbooks import require_parquet
+
+FORMATS = ("csv", "xlsx", "parquet")
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_SHEET_ROWS = 2**20 - 1
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """A table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(column: pd.Series) -> pd.Series:
+        formulas = [cell for cell in column.unique() if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)]
+        return column.replace({cell: f"'{cell}" for cell in formulas}) if formulas else column
+
+    texts = {str(name): inert(table[name]) for name in table.select_dtypes(exclude=["number", "datetime"])}
+    return table.assign(**texts).to_csv(index=False, lineterminator="\n")
+
+
+def check_formats(formats: str | Iterable[str]) -> list[str]:
+    """Refuse, before any work is done, a format that cannot be written."""
+    names = [str(name).lower() for name in ([formats] if isinstance(formats, str) else formats)]
+    for name in names:
+        if name not in FORMATS:
+            raise InputError(f"{shown(name)} is not a format; {choices(name, FORMATS)}", key="format")
+        if name == "parquet":
+            require_parquet("format")
+    return names
+
+
+def table_files(tables: Mapping[str, pd.DataFrame], formats: Iterable[str], workbook: str) -> dict[str, str | bytes]:
+    """A file for each table, or as xlsx one `workbook` with a sheet for each."""
+    files: dict[str, str | bytes] = {}
+    for kind in formats:
+        if kind == "xlsx":
+            files[f"{workbook}.xlsx"] = _workbook(tables)
+        for name, table in tables.items() if kind != "xlsx" else ():
+            files[f"{name}.{kind}"] = csv_text(table) if kind == "csv" else table.to_parquet(index=False)
+    return files
+
+
+def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
+    from xlsxwriter import Workbook
+
+    options = {
+        "constant_memory": True,
+        "nan_inf_to_errors": True,
+        "default_date_format": "yyyy-mm-dd",
+        "use_zip64": True,
+    }
+    with Workbook(file := io.BytesIO(), options) as book:
+        # A fixed date, so that two runs give identical files.
+        book.set_properties({"created": dt.datetime(2000, 1, 1)})
+        bold = book.add_format({"bold": True})
+        for name, table in tables.items():
+            for part, first in enumerate(range(0, len(table) or 1, _SHEET_ROWS), 1):
+                sheet = book.add_worksheet(name if part == 1 else f"{name} {part}")
+                _fill(sheet, table.iloc[first : first + _SHEET_ROWS], bold)
+    return file.getvalue()
+
+
+def _fill(sheet: Any, table: pd.DataFrame, bold: Any) -> None:
+    sheet.freeze_panes(1, 0)
+    for column, name in enumerate(table.columns):
+        sheet.set_column(column, column, 34 if name in ("quote", "other_quote") else 17)
+        sheet.write_string(0, column, name, bold)
+    for row, cells in enumerate(table.astype(object).where(table.notna(), None).to_numpy().tolist(), 1):
+        for column, cell in enumerate(cells):
+            if isinstance(cell, str):
+                # The library takes text in this form for markup of its own.
+                sheet.write_string(row, column, cell + " " * (cell.startswith("<r>") and cell.endswith("</r>")))
+            elif cell is not None:
+                sheet.write(row, column, cell)

@@ -1,0 +1,114 @@
+"""Reads the cells of xlsx workbooks and of Parquet files."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+from functools import cached_property
+from importlib.util import find_spec
+from typing import Any
+
+import pandas as pd
+
+from xvajax._errors import InputError
+from xvajax.job._tables import Sheet, Unreadable, sheet_of
+
+_MOST_UNPACKED, _MOST_CELLS, _MOST_ROWS = 2**29, 20_000_000, 2**20
+
+
+@contextmanager
+def _reading(kind: str, place: str) -> Iterator[None]:
+    """A damaged file can fail anywhere inside its library."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:100] or type(error).__name__
+        raise InputError(f"cannot be read as {kind} ({cause}); save it again, with no password", place) from None
+
+
+def _refuse_past(size: int, limit: int, unit: str, place: str) -> None:
+    if size > limit:
+        raise InputError(f"holds more than the limit of {limit:,} {unit}; split it, or save it as CSV", place)
+
+
+class Workbook:
+    """An xlsx file. Formulas give the values that were saved with them."""
+
+    def __init__(self, data: bytes, place: str) -> None:
+        self._data, self._place = data, place
+        with _reading("xlsx", place):
+            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            _refuse_past(unpacked, _MOST_UNPACKED, "bytes", place)
+            self._formulas = self._open(values=False)
+            self.names: list[str] = [sheet.title for sheet in self._formulas.worksheets]
+
+    def _open(self, *, values: bool) -> Any:
+        import openpyxl
+
+        return openpyxl.load_workbook(io.BytesIO(self._data), read_only=True, data_only=values, keep_links=False)
+
+    @cached_property
+    def _values(self) -> Any:
+        return self._open(values=True)
+
+    def sheet(self, name: str) -> Sheet:
+        place = f"{self._place}, sheet {name}"
+        with _reading("xlsx", place):
+            rows = _cells(self._formulas[name], place)
+            has_formulas = any(cell.data_type == "f" for cells in rows for cell in cells)
+            saved = _cells(self._values[name], place) if has_formulas else rows
+            return Sheet(
+                place, [(n, list(map(_value, *pair))) for n, pair in enumerate(zip(rows, saved, strict=True), 1)]
+            )
+
+
+def _cells(sheet: Any, place: str) -> list[tuple[Any, ...]]:
+    # Some writers state the wrong size.
+    sheet.reset_dimensions()
+    rows, count = [], 0
+    for cells in sheet.iter_rows():
+        rows.append(cells)
+        _refuse_past(count := count + len(cells), _MOST_CELLS, "cells", place)
+        _refuse_past(len(rows), _MOST_ROWS, "rows", place)
+    return rows
+
+
+def _value(written: Any, cell: Any) -> Any:
+    if cell.data_type == "e":
+        return Unreadable(f"is the error {cell.value}; correct it, or leave it empty")
+    if written.data_type == "f" and cell.value is None and cell.data_type != "str":
+        return Unreadable("is a formula with no saved value; open the workbook in a spreadsheet, and save it")
+    if type(cell.value) not in (int, float):
+        return cell.value
+    if type(cell.value) is int and re.fullmatch("00+", cell.number_format):
+        return str(cell.value).zfill(len(cell.number_format))
+    if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+        # With its unit, so that no setting scales it again; and with no decimal mark to be in doubt.
+        sign, digits, exponent = Decimal(repr(cell.value)).as_tuple()
+        return f"{'-' * sign}{''.join(map(str, digits))}e{int(exponent) + 2}%"
+    return cell.value
+
+
+def require_parquet(where: str) -> None:
+    """Refuse Parquet if its library is not there."""
+    if not find_spec("pyarrow"):
+        raise InputError("Parquet needs pyarrow; run `pip install pyarrow`", where)
+
+
+def parquet(data: bytes, place: str) -> Sheet:
+    """The cells of a Parquet file."""
+    require_parquet(place)
+    from pyarrow.parquet import ParquetFile
+
+    with _reading("Parquet", place):
+        file = ParquetFile(io.BytesIO(data))
+        _refuse_past(file.metadata.num_rows * file.metadata.num_columns, _MOST_CELLS, "cells", place)
+        frame: pd.DataFrame = file.read(use_threads=False).to_pandas(integer_object_nulls=True, use_threads=False)
+        return sheet_of(frame, place)

@@ -1,0 +1,158 @@
+"""The kinds of market quote, and what the parts of each one's id mean."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator
+
+from xvajax._errors import InputError, choices, shown
+from xvajax._keywords import keyword
+from xvajax._notation import Notation, written_in
+from xvajax._records import Name, parse_pair, parse_rate
+from xvajax.conventions._names import usual_index
+from xvajax.conventions._tenors import Tenor, parse_period, parse_tenor
+
+
+def _deposit_term(text: str) -> str | Tenor:
+    return text.upper() if text.upper() in ("ON", "TN") else parse_period(text)
+
+
+def _two_tenors(text: str) -> tuple[Tenor, Tenor]:
+    first, _, second = text.upper().partition("X")
+    if not second:
+        raise InputError(f"{shown(text)} is not two tenors; write it like 3Mx9M or 5Yx10Y")
+    return parse_tenor(first), parse_period(second)
+
+
+def _month(text: str) -> np.datetime64:
+    if not re.fullmatch(r"(19[7-9]|20\d|21[0-4])\d-(0[1-9]|1[0-2])", text):
+        raise InputError(f"{shown(text)} is not a contract month; write it like 2026-03")
+    return np.datetime64(text)
+
+
+def _funding_side(text: str) -> str:
+    if (text := text.lower()) not in ("borrow", "lend", "margin"):
+        raise InputError(f"{shown(text)} is not a funding curve; use borrow, lend or margin")
+    return text
+
+
+def _shift(text: str) -> float:
+    if not 0 <= (shift := parse_rate(text)) <= 0.2:
+        raise InputError(f"{shown(text)} is not a shift from 0 to 20%; write it like 2%")
+    return shift
+
+
+def _factor(text: str) -> str:
+    if not re.fullmatch("([A-Z]{3}){1,2}", text := text.upper()):
+        raise InputError(f"{shown(text)} is neither a currency nor an FX pair; write it like EUR or EURUSD")
+    return text
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of quote: an example, a parser for each part of its id, its range, and the unit of its risk."""
+
+    example: str
+    parts: tuple[Callable[[str], Any], ...]
+    low: float = -0.2
+    high: float = 1.0
+    unit: str = "1bp"
+    remedy: str = 'add its unit, as in 2.85% or 285bp, or for a table set rates = "percent" under [input]'
+
+
+_VOLATILITY = "it is probably lognormal or lacks its unit: give a normal volatility, as in 65bp"
+_LOGNORMAL = "give it as in 22%"
+KINDS = {
+    "ois": Kind("ois/EUR-ESTR/5Y", (usual_index, parse_period)),
+    "swap": Kind("swap/EUR-EURIBOR-6M/10Y", (usual_index, parse_period)),
+    "deposit": Kind("deposit/EUR-EURIBOR-6M/6M", (usual_index, _deposit_term)),
+    "fra": Kind("fra/EUR-EURIBOR-6M/3Mx9M", (usual_index, _two_tenors)),
+    "future": Kind(
+        "future/EUR-EURIBOR-3M/2026-03", (usual_index, _month), 20, 120, "0.01", "give a price, as in 97.85"
+    ),
+    "future_vol": Kind("future_vol/EUR-EURIBOR-3M", (usual_index,), 0, 0.05, remedy=_VOLATILITY),
+    "basis": Kind("basis/EUR-EURIBOR-3M/EUR-EURIBOR-6M/5Y", (usual_index, usual_index, parse_period), -0.2, 0.2),
+    "xccy": Kind("xccy/EUR-ESTR/USD-SOFR/5Y", (usual_index, usual_index, parse_period), -0.2, 0.2),
+    "fx": Kind("fx/EURUSD", (parse_pair,), 1e-8, 1e8, "1%", "give the spot rate, as in 1.163"),
+    "fx_points": Kind("fx_points/EURUSD/6M", (parse_pair, parse_period), -1e8, 1e8, remedy="give forward less spot"),
+    "cds": Kind("cds/ACME/5Y", (str, parse_period), 0, 1),
+    "cds_upfront": Kind("cds_upfront/ACME/5Y/100bp", (str, parse_period, parse_rate), -1, 1),
+    "recovery": Kind("recovery/ACME", (str,), 0, 0.99, "1 point", "give it as in 40%"),
+    "funding": Kind("funding/borrow/1Y", (_funding_side, parse_period), -0.2, 0.2),
+    "collateral": Kind("collateral/BONDS/1Y", (str, parse_period), -0.2, 0.2),
+    "swaption": Kind("swaption/EUR-EURIBOR-6M/5Yx15Y", (usual_index, _two_tenors), 1e-6, 0.05, remedy=_VOLATILITY),
+    "swaption_lognormal": Kind(
+        "swaption_lognormal/EUR-EURIBOR-6M/5Yx15Y/2%",
+        (usual_index, _two_tenors, _shift),
+        1e-6,
+        2,
+        "1 point",
+        _LOGNORMAL,
+    ),
+    "cap": Kind("cap/EUR-EURIBOR-6M/5Y", (usual_index, parse_period), 1e-6, 0.05, remedy=_VOLATILITY),
+    "cap_lognormal": Kind(
+        "cap_lognormal/EUR-EURIBOR-6M/5Y/2%", (usual_index, parse_period, _shift), 1e-6, 2, "1 point", _LOGNORMAL
+    ),
+    "fx_vol": Kind("fx_vol/EURUSD/1Y", (parse_pair, parse_period), 1e-6, 1, "1 point", "give it as in 7.5%"),
+    "correlation": Kind("correlation/EUR/EURUSD", (_factor, _factor), -1, 1, "1 point", "give it as in 0.55 or 55%"),
+}
+CREDIT = ("cds", "cds_upfront", "recovery")
+_NOT_IN_PERCENT = ("future", "fx", "fx_points", "correlation")
+
+
+def _texts(kind: str, rest: str) -> list[str]:
+    """An id's parts after its kind. A credit name may hold a slash, and so may an FX pair or `O/N`."""
+    if kind in CREDIT:
+        return rest.rsplit("/", len(KINDS[kind].parts) - 1)
+    if kind == "correlation" and len(codes := rest.upper().split("/")) > 2:
+        splits = [["".join(codes[:n]), "".join(codes[n:])] for n in range(1, len(codes))]
+        valid = [pair for pair in splits if all(len(one) in (3, 6) and one[:3] != one[3:] for one in pair)]
+        return valid[0] if len(valid) == 1 else codes
+    if KINDS[kind].parts[0] is parse_pair:
+        rest = re.sub("^([A-Za-z]{3})/", r"\1", rest.strip())
+    return re.sub("/([OoTt])/([Nn])$", r"/\1\2", rest).split("/")
+
+
+@lru_cache(maxsize=2**16)
+def parse_id(quote: str) -> tuple[str, tuple[Any, ...]]:
+    """A quote's kind, and the parsed parts that follow it."""
+    written, _, rest = quote.partition("/")
+    if not (kind := written if written in KINDS else keyword(written, KINDS)):
+        raise InputError(f"{shown(quote)} is not a known kind of quote; {choices(written, KINDS)}")
+    parsers, texts = KINDS[kind].parts, [text.strip() for text in _texts(kind, rest)]
+    if len(texts) != len(parsers) or not all(texts):
+        raise InputError(f"{shown(quote)} has the wrong parts; write it like {KINDS[kind].example}")
+    try:
+        with written_in(Notation()):
+            return kind, tuple(parse(text) for parse, text in zip(parsers, texts, strict=True))
+    except InputError as error:
+        raise InputError(error.problem, key=quote) from None
+
+
+def _spelt(kind: str, part: Any) -> str:
+    if isinstance(part, tuple):
+        return "x".join(f"{one.months}M" if kind == "fra" and not one.days else str(one) for one in part)
+    if isinstance(part, float):
+        return f"{part * 1e4:.10g}bp" if kind == "cds_upfront" else f"{part * 100:.10g}%"
+    return str(part)
+
+
+def usual_id(quote: str) -> str:
+    """`ois/EUR-ESTR/1Y` for `OIS/€STR/12M`. What is not an id is left as it is."""
+    with suppress(InputError):
+        kind, parts = parse_id(str(quote))
+        return "/".join([kind, *(_spelt(kind, part) for part in parts)])
+    return quote
+
+
+def is_in_percent(quote: object) -> bool:
+    """Whether people write a quote's value in percent."""
+    return usual_id(str(quote)).partition("/")[0] not in _NOT_IN_PERCENT
+
+
+QuoteId = Annotated[Name, AfterValidator(usual_id)]

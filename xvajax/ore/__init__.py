@@ -1,0 +1,1 @@
+"""Turns a set-up of the Open Source Risk Engine (ORE) into a job."""

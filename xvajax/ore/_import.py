@@ -1,0 +1,207 @@
+"""Puts a set-up's trades together with the market that they need, and writes the job."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from xvajax._errors import InputError, located, shown, together
+from xvajax._records import Origin, parse_name
+from xvajax.checks._check import check
+from xvajax.checks._findings import Findings
+from xvajax.checks._trades import Forgiving, TradeNeeds
+from xvajax.conventions._indices import Conventions
+from xvajax.io._formats import csv_text
+from xvajax.io._write import check_folder, write_job
+from xvajax.job._job import FORMAT_VERSION, Job
+from xvajax.job._tables import records
+from xvajax.ore._market import Market
+from xvajax.ore._netting import agreement, netting_id
+from xvajax.ore._parts import Note, Part
+from xvajax.ore._setup import Setup
+from xvajax.ore._simulation import settings
+from xvajax.ore._spreads import funding
+from xvajax.ore._trades import TradeReader
+from xvajax.ore._volatilities import correlations
+from xvajax.ore._xml import Node, read_xml
+from xvajax.products._trade import Trade
+
+_FIRST_COLUMNS = ("trade", "netting_set", "type", "side", "notional", "currency", "index", "start", "end", "rate")
+
+
+def import_ore(
+    master: str | os.PathLike[str], folder: str | os.PathLike[str], *, skip_unsupported: bool = False
+) -> pd.DataFrame:
+    """Write the job for an Open Source Risk Engine's `ore.xml` into a folder, replacing no file.
+
+    It returns `kind, place, message` for each thing that was `approximated` or `left out`, or is still `to do`. Trades
+    that cannot be represented raise an `InputError` that names them, unless they are to be skipped.
+    """
+    check_folder(Path(folder))
+    with located(str(master)):
+        book = _Book(Market(Setup(Path(master))))
+        book.drop_what_cannot_be_resolved()
+        if book.refused and not (skip_unsupported and book.trades):
+            remedy = "--skip-unsupported leaves them out" if book.trades else "no other trade is left"
+            names = ", ".join(list(book.refused)[:10]) + ", …" * (len(book.refused) > 10)
+            first = InputError(f"cannot represent {len(book.refused):,} of its trades ({names}); {remedy}")
+            raise together([first, *book.refused.values()])
+        if not book.trades:
+            raise InputError("has no live trades; name a portfolio that has some")
+        own, tables, whole = book.job()
+        tables["fixings"] = book.fixings(own, tables, whole)
+    skipped = [Note("left out", one.where, f"{one.key}: {one.problem}") for one in book.refused.values()]
+    notes = pd.DataFrame([*skipped, *dict.fromkeys(whole.notes), *_to_do(own, tables)], columns=list(Note._fields))
+    files = {f"{name}.csv": csv_text(_frame(rows)) for name, rows in tables.items() if rows}
+    write_job(Path(folder), files | {"job.toml": tomli_w.dumps(own), "import_notes.csv": csv_text(notes)})
+    return notes
+
+
+def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows, dtype=object).dropna(axis=1, how="all")
+    first = [name for name in _FIRST_COLUMNS if name in table and "trade" in table]
+    return table[[*first, *(name for name in table if name not in first)]]
+
+
+def _to_do(own: dict[str, Any], tables: dict[str, Any]) -> list[Note]:
+    found = check(Job(**own, **tables)).fillna("")
+    return [Note("to do", one, ": ".join(map(str, filter(None, rest)))) for _, one, *rest in found.to_numpy().tolist()]
+
+
+class _Book:
+    """The trades and netting sets that can be represented, and why the others are `refused`."""
+
+    def __init__(self, market: Market) -> None:
+        setup, self._market, self._general = market.setup, market, Part(needs=[("currency", market.base)])
+        self._bank = setup.xva.get("dvaName", parse_name)
+        self._general.needs += [("credit", self._bank)] if self._bank else []
+        market.gather(self._general.needs)
+        nettings = (one for path in setup.paths(setup.xva, "csaFile") for one in read_xml(path).all("NettingSet"))
+        self._definitions = {netting_id(one): one for one in nettings}
+        self._sets: dict[str, Part] = {}
+        self._places: dict[str, str] = {}
+        self.trades: dict[str, Part] = {}
+        self.refused: dict[str, InputError] = {}
+        for trade in (
+            one for path in setup.paths(setup.settings, "portfolioFile") for one in read_xml(path).all("Trade")
+        ):
+            with located(trade.where):
+                if (name := parse_name(trade.attributes.get("id", ""))) in self._places:
+                    raise InputError(f"repeats the id {shown(name)} of {self._places[name]}; keep one")
+            self._places[name] = trade.where
+            try:
+                self._add(name, trade)
+            except InputError as error:
+                self._refuse(name, error)
+
+    def _refuse(self, name: str, error: InputError) -> None:
+        place = self._places[name]
+        cause = "" if error.where.startswith((place.rpartition(",")[0], "trades")) else error.where
+        problem = ": ".join(filter(None, [cause, error.key, error.problem]))
+        self.refused[name] = InputError(problem, place, f"trade {name}")
+        self.trades.pop(name, None)
+
+    def _add(self, name: str, trade: Node) -> None:
+        part, envelope, as_of = TradeReader(trade, self._market).part, trade.child("Envelope"), self._market.setup.as_of
+        counterparty = envelope.need("CounterParty", parse_name)
+        netting_set = netting_id(envelope) or f"{counterparty} (no netting)"
+        part.rows = [{"trade": name, "netting_set": netting_set} | row for row in part.rows]
+        kind: Any = Trade
+        records("trades", kind, part.rows)
+        if all(row["end"] <= as_of for row in part.rows):
+            return self._general.left_out(trade, f"trade {name}: has matured")
+        own = self._sets.get(netting_set) or self._netting_set(netting_set, counterparty, envelope)
+        if own.rows[0]["counterparty"] != counterparty:
+            raise InputError(f"its netting set {shown(netting_set)} is with another counterparty; correct one of them")
+        self._market.gather([*part.needs, *own.needs])
+        part.notes = [note._replace(message=f"trade {name}: {note.message}") for note in part.notes]
+        self._sets[netting_set], self.trades[name] = own, part
+        return None
+
+    def _netting_set(self, name: str, counterparty: str, envelope: Node) -> Part:
+        part = agreement(self._definitions[name], self._market) if name in self._definitions else Part(rows=[{}])
+        if not netting_id(envelope):
+            part.rows[0]["netting"] = False
+            part.approximated(envelope, f"trades with {counterparty} that have no netting set do not net")
+        elif name not in self._definitions:
+            part.approximated(envelope, f"the netting set {name} has no definition, and is taken to have no collateral")
+        part.rows = [{"netting_set": name, "counterparty": counterparty} | part.rows[0]]
+        part.needs.append(("credit", counterparty))
+        return part
+
+    def drop_what_cannot_be_resolved(self) -> None:
+        """Some terms are refused only once they meet their index's conventions."""
+        if self.trades:
+            own, tables, _ = self.job()
+            tables["trades"] = [row | {"origin": Origin("trades")} for row in tables["trades"]]
+            job, found = Job(**own, **tables), Findings()
+            TradeNeeds(job, conventions := Conventions(job.conventions), Forgiving(job.as_of, conventions), found)
+            for one in (one for one in found if one.kind == "problem"):
+                self._refuse(one.place.removeprefix("trades: trade "), InputError(one.message, key=one.name))
+
+    def job(self) -> tuple[dict[str, Any], dict[str, Any], Part]:
+        """The settings, the tables but for the fixings, and all the parts as one."""
+        market, rows = self._market, [row for part in self.trades.values() for row in part.rows]
+        sets = [self._sets[name] for name in dict.fromkeys(row["netting_set"] for row in rows)]
+        book = _merged([self._general, *sets, *self.trades.values()])
+        needed = market.gather(book.needs)
+        order = sorted(needed, key=lambda need: (("index", "currency", "spot", "credit").index(need[0]), need[1]))
+        whole = _merged(
+            [*map(needed.__getitem__, order), funding(market.setup, market.discount_curve(market.base)), book]
+        )
+        currencies = [name for kind, name in order if kind == "currency"]
+        whole.quotes |= correlations(
+            market.model, currencies, [market.rate(one)[0] for one in currencies if one != market.base]
+        )
+        calendar = market.rate_index(
+            next(name for kind, name in order if kind == "index" and name[:3] == market.base)
+        ).calendar
+        whole = _merged([settings(market, max(row["end"] for row in rows), calendar), whole])
+        own = {"version": FORMAT_VERSION, "as_of": market.setup.as_of, "currency": market.base}
+        own |= ({"bank": self._bank} if self._bank else {}) | _nested(whole.settings)
+        tables = {
+            "quotes": [{"quote": name, "value": value} for name, value in whole.quotes.items()],
+            "trades": rows,
+            "netting_sets": [part.rows[0] for part in sets],
+            "counterparties": [
+                {"counterparty": name} for name in dict.fromkeys(one.rows[0]["counterparty"] for one in sets)
+            ],
+        }
+        return own, tables, whole
+
+    def fixings(self, own: dict[str, Any], tables: dict[str, Any], whole: Part) -> list[dict[str, Any]]:
+        """Those that the trades need, and today's unless ORE is told to imply them."""
+        setup, job = self._market.setup, Job(**own, **tables)
+        conventions = Conventions(job.conventions)
+        wanted = TradeNeeds(job, conventions, Forgiving(job.as_of, conventions), Findings()).missing
+        wanted = {(name if name in whole.fixings else name[3:] + name[:3], date) for name, date in wanted}
+        if not setup.settings.flag("implyTodaysFixings"):
+            wanted |= {(name, job.as_of) for name in whole.fixings}
+        found = ((name, date, setup.fixing(whole.fixings.get(name, ""), date)) for name, date in sorted(wanted))
+        return [{"index": name, "date": date, "value": value} for name, date, value in found if value is not None]
+
+
+def _merged(parts: Iterable[Part]) -> Part:
+    whole = Part()
+    for part in parts:
+        whole.quotes |= part.quotes
+        whole.settings |= part.settings
+        whole.fixings |= part.fixings
+        whole.needs += part.needs
+        whole.notes += part.notes
+    return whole
+
+
+def _nested(dotted: dict[str, Any]) -> dict[str, Any]:
+    groups, nested = defaultdict[str, dict[str, Any]](dict), {}
+    for key, value in dotted.items():
+        head, dot, rest = key.partition(".")
+        if dot:
+            groups[head][rest] = value
+        else:
+            nested[key] = value
+    return nested | {name: _nested(own) for name, own in groups.items()}

@@ -1,0 +1,91 @@
+"""ORE's rate indices, and its names for conventions."""
+
+import re
+from typing import Any, get_args
+
+from xvajax._errors import InputError, shown
+from xvajax._keywords import keyword
+from xvajax.conventions._calendars import Roll, parse_calendar
+from xvajax.conventions._day_counts import DayCount
+from xvajax.conventions._indices import Convention, Conventions, RateIndex
+from xvajax.conventions._names import usual_index
+from xvajax.conventions._tenors import parse_period
+from xvajax.ore._setup import Setup
+
+# The calendar, day count and spot lag of the families that ORE builds in and we do not.
+_FAMILIES = {
+    "EUR-EONIA": ("TARGET", "ACT/360", 2),
+    "EUR-EURIBOR": ("TARGET", "ACT/360", 2),
+    "USD-FEDFUNDS": ("US-FED", "ACT/360", 2),
+    "USD-LIBOR": ("UK", "ACT/360", 2),
+    "GBP-LIBOR": ("UK", "ACT/365F", 0),
+    "CHF-LIBOR": ("UK", "ACT/360", 2),
+    "CHF-TOIS": ("CH", "ACT/360", 2),
+    "JPY-LIBOR": ("UK", "ACT/360", 2),
+    "JPY-TIBOR": ("JP", "ACT/365F", 2),
+    "AUD-AONIA": ("AU", "ACT/365F", 1),
+    "AUD-BBSW": ("AU", "ACT/365F", 0),
+    "CAD-CORRA": ("CA", "ACT/365F", 1),
+    "CAD-CDOR": ("CA", "ACT/365F", 0),
+    "CZK-PRIBOR": ("CZ", "ACT/360", 2),
+    "DKK-CIBOR": ("DK", "ACT/360", 2),
+    "HKD-HIBOR": ("HK", "ACT/365F", 0),
+    "HUF-BUBOR": ("HU", "ACT/360", 2),
+    "NOK-NIBOR": ("NO", "ACT/360", 2),
+    "NZD-BKBM": ("NZ", "ACT/365F", 0),
+    "PLN-WIBOR": ("PL", "ACT/365F", 2),
+    "SEK-STIBOR": ("SE", "ACT/360", 2),
+    "ZAR-JIBAR": ("ZA", "ACT/365F", 0),
+}
+_BUILT_IN = Conventions({}).indices
+
+
+def day_count(name: str) -> str:
+    """Ours for one of ORE's."""
+    if not (found := keyword(name, get_args(DayCount))):
+        raise InputError(f"the day count {shown(name)} is not supported")
+    return found
+
+
+def roll(name: str) -> str:
+    """Ours for one of ORE's business-day conventions."""
+    if not (found := keyword(name, get_args(Roll))):
+        raise InputError(f"the business-day convention {shown(name)} is not supported")
+    return found
+
+
+def count(text: str) -> int:
+    """Days, written as `2` or `2D`."""
+    if not re.fullmatch(r"\d\d?D?", text, re.ASCII | re.IGNORECASE):
+        raise InputError(f"{shown(text)} is not a number of days from 0 to 99; correct it")
+    return int(text.upper().removesuffix("D"))
+
+
+def declaration(setup: Setup, ore_name: str) -> dict[str, Any]:
+    """What an index needs under `[conventions]` to be known."""
+    name, parts = usual_index(ore_name), ore_name.split("-")
+    family, tenor = "-".join(parts[:2]), parts[2] if len(parts) == 3 and parts[2].upper() != "ON" else "1D"
+    own = setup.convention(ore_name) or setup.convention(family)
+    if own and own.tag in ("IborIndex", "OvernightIndex"):
+        terms = own.need("FixingCalendar", parse_calendar), own.need("DayCounter", day_count)
+        spot_lag = own.need("SettlementDays", count)
+    elif name in _BUILT_IN:
+        return {}
+    elif family.upper() in _FAMILIES and len(parts) <= 3:
+        terms, spot_lag = _FAMILIES[family.upper()][:2], _FAMILIES[family.upper()][2]
+    else:
+        raise InputError(f"the index {shown(ore_name)} is not known; give it an IborIndex or OvernightIndex convention")
+    return {"tenor": str(parse_period(tenor)), "calendar": terms[0], "day_count": terms[1], "spot_lag": spot_lag}
+
+
+def declared(name: str, terms: dict[str, Any]) -> RateIndex:
+    """The index that a section of `[conventions]` makes."""
+    return Conventions({name: Convention(**terms)}).index(name)
+
+
+def changes(name: str, terms: dict[str, Any]) -> dict[str, Any]:
+    """The settings for those of an index's terms that are not built in."""
+    usual = _BUILT_IN.get(name)
+    return {
+        f"conventions.{name}.{key}": value for key, value in terms.items() if str(getattr(usual, key, "")) != str(value)
+    }

@@ -1,0 +1,238 @@
+"""A `LegData`, as rows of `trades.csv`."""
+
+import datetime as dt
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax._records import parse_currency, parse_date, parse_number
+from xvajax.conventions._calendars import adjust, parse_calendar
+from xvajax.conventions._schedules import Schedule
+from xvajax.conventions._tenors import Tenor, days, parse_period, parse_tenor
+from xvajax.ore._indices import count, day_count, roll
+from xvajax.ore._market import Market
+from xvajax.ore._parts import Part, unsupported
+from xvajax.ore._volatilities import swap_index
+from xvajax.ore._xml import Node
+
+Row = dict[str, Any]
+_EXCHANGES = {(False, False): "none", (True, False): "start", (False, True): "end", (True, True): "both"}
+
+
+def _calendar(name: str) -> str:
+    return "WEEKENDS" if name.lower() in ("nullcalendar", "null") else parse_calendar(name)
+
+
+def payment(currency: str, date: dt.date, amount: float) -> Row:
+    """A leg that is one amount, received if positive."""
+    terms: Row = {
+        "type": "leg",
+        "side": "receive" if amount > 0 else "pay",
+        "notional": abs(amount),
+        "currency": currency,
+    }
+    terms |= {"start": date - dt.timedelta(7), "end": date, "rate": 0.0, "frequency": "once", "day_count": "ACT/360"}
+    return terms | {"roll": "following", "exchange": "end"}
+
+
+class LegReader:
+    """`rows` is one row if a schedule's rule gives the leg, and otherwise one for each period."""
+
+    def __init__(self, leg: Node, market: Market, part: Part) -> None:
+        self._leg, self._market, self._part = leg, market, part
+        self._currency, kind = leg.need("Currency", parse_currency), leg.need("LegType", str)
+        self._side = "pay" if leg.flag("Payer") else "receive"
+        part.needs.append(("currency", self._currency))
+        kinds: dict[str, Callable[[], Row]] = {"Fixed": self._fixed, "Floating": self._floating, "CMS": self._cms}
+        if kind == "Cashflow":
+            self.rows = self._payments()
+        elif kind in kinds:
+            self.rows = self._coupons(kinds[kind])
+        else:
+            raise unsupported(leg.child("LegType"))
+
+    def _payments(self) -> list[Row]:
+        self._leg.pass_over("DayCounter", "PaymentConvention")
+        sign, amounts = -1 if self._side == "pay" else 1, dict[dt.date, float]()
+        for one in self._leg.all("CashflowData/Cashflow/Amount"):
+            date = one.parsed(lambda _: parse_date(one.attributes.get("date") or one.attributes.get("Date")))  # noqa: B023
+            amounts[date] = amounts.get(date, 0.0) + sign * one.parsed(parse_number)
+        return [payment(self._currency, date, amount) for date, amount in amounts.items() if amount]
+
+    def _coupons(self, coupon: Callable[[], Row]) -> list[Row]:
+        leg = self._leg
+        if len(blocks := leg.all("ScheduleData/*")) != 1 or blocks[0].tag not in ("Rules", "Dates"):
+            raise unsupported(leg, "a schedule that is not one block of Rules or Dates")
+        row: Row = {
+            "type": "leg",
+            "side": self._side,
+            "currency": self._currency,
+            "day_count": leg.need("DayCounter", day_count),
+        }
+        row |= self._rules(blocks[0]) if blocks[0].tag == "Rules" else self._dates(blocks[0])
+        if len(self._edges) < 2:
+            raise InputError("has no periods; correct its dates", blocks[0].where)
+        row["payment_lag"] = leg.get("PaymentLag", count) or 0
+        ours = adjust(self._edges[1:], row["calendar"])
+        paid: Any = (
+            leg.get("PaymentCalendar", _calendar) or row["calendar"],
+            leg.get("PaymentConvention", roll) or "following",
+        )
+        if (adjust(self._edges[1:], *paid) != ours).any():
+            self._part.approximated(leg, "payments roll forward on the schedule's calendar")
+        steps: Row = {"notional": self._steps("Notionals/Notional", None)} | coupon() | self._notional_terms()
+        by_period = {name: one for name, one in steps.items() if isinstance(one, list)}
+        row |= steps | {name: values[0] for name, values in by_period.items()}
+        varying = {name for name, values in by_period.items() if len(set(values)) > 1}
+        if blocks[0].tag == "Rules" and varying <= {"notional"} and (not varying or row["type"] == "leg"):
+            amounts = by_period["notional"]
+            cuts = [f"{self._edges[n]}:{amounts[n]!r}" for n in range(1, len(amounts)) if amounts[n] != amounts[n - 1]]
+            if cuts and row["exchange"] != "none" and not leg.flag("Notionals/Exchanges/NotionalAmortizingExchange"):
+                raise unsupported(leg, "an exchange of notional that leaves out its changes")
+            return [self._geared(row | {"amortisation": " ".join(cuts)})]
+        if row["exchange"] != "none" or row.get("reset_currency"):
+            raise unsupported(leg, "an exchange of notional with listed dates or changing rates")
+        is_term = "index" in row and not self._market.rate_index(self._index).overnight
+        row |= {"stub": "long-front", "roll": "unadjusted", "end_of_month": False}
+        row["frequency"] = row["frequency"] if is_term else "once"
+        if is_term and row["frequency"] == "once":
+            row["frequency"] = str(self._market.rate_index(self._index).tenor)
+        periods = [
+            {"start": start.item(), "end": end.item()} for start, end in zip(self._edges, self._edges[1:], strict=False)
+        ]
+        if is_term and any(
+            (one["end"] - one["start"]).days > 1.9 * 365 * parse_period(row["frequency"]).years for one in periods
+        ):
+            raise unsupported(leg, "a listed period of twice its index's tenor")
+        rows = [
+            row | dates | {name: values[n] for name, values in by_period.items()} for n, dates in enumerate(periods)
+        ]
+        return [self._geared(one) for one in rows if one["notional"]]
+
+    def _rules(self, rules: Node) -> Row:
+        start, end, tenor = rules.date("StartDate"), rules.date("EndDate"), rules.need("Tenor", _tenor)
+        if (rule := rules.text("Rule") or "Forward") not in ("Forward", "Backward", "Zero"):
+            raise unsupported(rules.child("Rule"))
+        calendar, frequency = rules.need("Calendar", _calendar), tenor if tenor.years and rule != "Zero" else None
+        terms: Any = {"roll": rules.need("Convention", roll), "end_of_month": rules.flag("EndOfMonth")}
+        last_roll: Any = rules.get("TermConvention", roll) or terms["roll"]
+        if adjust(end, calendar, last_roll) != adjust(end, calendar, terms["roll"]):
+            self._part.approximated(rules, "the last date rolls as the others do")
+        first, last = rules.get("FirstDate", parse_date), rules.get("LastDate", parse_date)
+        usual = "short-back" if rule == "Forward" else "short-front"
+        for stub in (usual, "short-front", "short-back", "long-front", "long-back"):
+            _, starts, ends = Schedule(frequency, calendar, stub=stub, **terms).periods(days([start]), days([end]))  # type: ignore[arg-type]
+            given = ((first, ends[:1]), (last, starts[-1:]))
+            if all(date is None or adjust(date, calendar, terms["roll"]) in ours for date, ours in given):
+                self._edges = np.append(starts, ends[-1:])
+                other = Schedule(frequency, calendar, **terms).periods(days([start]), days([end]))[1]
+                terms["stub"] = "short-front" if np.array_equal(other, starts) else stub
+                return {"start": start, "end": end, "frequency": str(frequency or "once"), "calendar": calendar} | terms
+        raise unsupported(rules, "a stub at both ends, or one of more than two periods,")
+
+    def _dates(self, block: Node) -> Row:
+        calendar, dates = block.get("Calendar", _calendar) or "WEEKENDS", block.each("Dates/Date", parse_date)
+        convention: Any = block.get("Convention", roll) or "unadjusted"
+        block.pass_over("Tenor", "EndOfMonth")
+        self._edges = np.unique(adjust(dates, calendar, convention))
+        return {"calendar": calendar, "frequency": "once"}
+
+    def _steps(self, path: str, usual: float | None) -> list[float | None]:
+        """For each period. The last value goes on, and one with a `startDate` holds from then."""
+        nodes, periods = [one for one in self._leg.all(path) if one.value], len(self._edges) - 1
+        values = [one.parsed(parse_number) for one in nodes]
+        if not any(one.attributes.get("startDate") for one in nodes):
+            return [*values, *[values[-1] if values else usual] * periods][:periods]
+        since = days([parse_date(one.attributes.get("startDate") or "1970-01-01") for one in nodes])
+        return [values[max(n - 1, 0)] for n in np.searchsorted(since, self._edges[:-1], "right")]
+
+    def _notional_terms(self) -> Row:
+        leg = self._leg
+        first, last = (leg.flag(f"Notionals/Exchanges/Notional{end}Exchange") for end in ("Initial", "Final"))
+        terms: Row = {"exchange": _EXCHANGES[first, last]}
+        if first or last:
+            leg.pass_over("Notionals/Exchanges/NotionalAmortizingExchange")
+        if reset := leg.find("Notionals/FXReset"):
+            other, ore_name = reset.need("ForeignCurrency", parse_currency), reset.need("FXIndex", str)
+            terms |= {"reset_currency": other, "reset_notional": reset.number("ForeignAmount")}
+            self._part.needs.append(("currency", other))
+            self._part.fixings["".join(ore_name.split("-")[-2:])] = ore_name
+            reset.pass_over("FixingDays", "FixingCalendar")
+            self._part.approximated(reset, "FX resets fix at the pair's spot lag")
+        return terms
+
+    def _fixed(self) -> Row:
+        return {"rate": self._steps("FixedLegData/Rates/Rate", None)}
+
+    def _limited(self, data: str) -> Row:
+        paths = {"spread": ("Spreads/Spread", 0.0), "gearing": ("Gearings/Gearing", 1.0)}
+        limits = {"cap": ("Caps/Cap", None), "floor": ("Floors/Floor", None)}
+        return {name: self._steps(f"{data}/{path}", usual) for name, (path, usual) in (paths | limits).items()}
+
+    def _floating(self) -> Row:
+        data = self._leg.child("FloatingLegData")
+        self._index = data.need("Index", str)
+        self._part.needs.append(("index", self._index))
+        index, lag = self._market.rate_index(self._index), data.get("FixingDays", count)
+        row, arrears = self._limited(data.tag) | {"index": index.name}, data.flag("IsInArrears", index.overnight)
+        if not index.overnight:
+            if lag not in (None, index.spot_lag):
+                self._part.approximated(data, f"coupons fix {index.spot_lag} days ahead, as {index.name} does")
+            return row | {"arrears": arrears}
+        if not arrears:
+            raise unsupported(data, "an overnight rate in advance")
+        if data.get("RateCutoff", count):
+            self._part.approximated(data, "there is no rate cut-off")
+        lookback = data.get("Lookback", count) or 0
+        if lookback and lag:
+            raise unsupported(data, "a lookback together with fixing days")
+        return row | {
+            "lookback": lookback or lag or 0,
+            "observation_shift": bool(lookback) and data.flag("ObservationShift", True),
+        }
+
+    def _cms(self) -> Row:
+        data = self._leg.child("CMSLegData")
+        self._index = swap_index(self._market.setup, name := data.need("Index", str))
+        self._part.needs.append(("index", self._index))
+        index, tenor = self._market.rate_index(self._index), parse_period(name.rpartition("-")[2])
+        self._part.fixings[f"{index.name}/{tenor}"] = name
+        data.pass_over("FixingDays")
+        self._part.approximated(
+            data, f"CMS coupons have the calendar and lags of {index.name}, and the model's convexity"
+        )
+        return self._limited(data.tag) | {
+            "type": "cms",
+            "index": index.name,
+            "tenor": str(tenor),
+            "arrears": data.flag("IsInArrears"),
+        }
+
+    def _geared(self, row: Row) -> Row:
+        """A gearing goes into the notional."""
+        if row["type"] == "cms":
+            if row["exchange"] != "none" or row["currency"] != row["index"][:3] or row.get("stub") != "short-front":
+                raise unsupported(self._leg, "a CMS leg with an exchange of notional, a stub or another currency")
+            dropped = (
+                "currency",
+                "calendar",
+                "roll",
+                "stub",
+                "end_of_month",
+                "payment_lag",
+                "exchange",
+                "amortisation",
+            )
+            return {name: value for name, value in row.items() if name not in dropped}
+        if (gearing := row.pop("gearing", 1.0)) == 1:
+            return row
+        if gearing <= 0 or row["exchange"] != "none" or row.get("amortisation") or row["notional"] is None:
+            raise unsupported(self._leg, "a gearing that is not above 0, or that comes with a changing notional,")
+        scaled = {name: row[name] / gearing for name in ("spread", "cap", "floor") if row[name] is not None}
+        return row | scaled | {"notional": row["notional"] * gearing}
+
+
+def _tenor(text: str) -> Tenor:
+    return Tenor() if text == "1T" else parse_tenor(text)

@@ -1,0 +1,180 @@
+"""Imports each piece of the market when something first needs it."""
+
+from collections.abc import Iterable
+
+from xvajax._errors import InputError, located, shown
+from xvajax._records import parse_currency
+from xvajax.conventions._calendars import parse_calendar
+from xvajax.conventions._indices import RateIndex
+from xvajax.conventions._names import usual_index
+from xvajax.conventions._tenors import parse_period
+from xvajax.ore._curves import IndexCurve, check_interpolation, keyed, own_index
+from xvajax.ore._indices import count
+from xvajax.ore._parts import Need, Part, unsupported
+from xvajax.ore._setup import Setup
+from xvajax.ore._spreads import default_curve
+from xvajax.ore._volatilities import fx_model, rates_model
+from xvajax.ore._xml import Node
+
+
+class Market:
+    """A need is the name of one of the methods `index`, `currency`, `spot` and `credit`, with its argument."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.simulation = setup, setup.xml(setup.simulation, "simulationConfigFile")
+        self.model = self.simulation.child("CrossAssetModel")
+        self.base = setup.xva.get("baseCurrency", parse_currency) or self.model.need("DomesticCcy", parse_currency)
+        self._forwarding, self._discounting = setup.today("IndexForwardingCurves"), setup.today("DiscountingCurves")
+        self._parts: dict[Need, Part | InputError] = {}
+        self._indices: dict[str, RateIndex] = {}
+
+    def gather(self, needs: Iterable[Need]) -> dict[Need, Part]:
+        """The parts for some needs, and for theirs in turn."""
+        found, waiting = dict[Need, Part](), list(needs)
+        for need in (need for need in waiting if need not in found):
+            if need not in self._parts:
+                try:
+                    self._parts[need] = getattr(self, need[0])(need[1])
+                except InputError as error:
+                    self._parts[need] = error
+            if isinstance(part := self._parts[need], InputError):
+                raise InputError(part.problem, part.where, part.key)
+            found[need] = part
+            waiting += part.needs
+        return found
+
+    def rate_index(self, ore_name: str) -> RateIndex:
+        """With the conventions that it has in the job."""
+        self.gather([("index", ore_name)])
+        return self._indices[ore_name]
+
+    def _curve(self, entries: dict[str, Node], name: str, what: str) -> Node:
+        entry = entries.get(name) or {usual_index(key): one for key, one in entries.items()}.get(usual_index(name))
+        if not entry:
+            raise InputError(f"today's market has no {what} curve for {shown(name)}; add one")
+        return entry.parsed(lambda spec: self.setup.curve("YieldCurve", spec))
+
+    def discount_curve(self, currency: str) -> Node:
+        return self._curve(self._discounting, currency, "discount")
+
+    def _indices_on(self, curve: Node) -> list[str]:
+        """The curve's own index first."""
+        mapped = [name for name, one in self._forwarding.items() if one.value.endswith(f"/{curve.text('CurveId')}")]
+        own = own_index(self.setup, curve)
+        return [own] if own else sorted(mapped, key=lambda name: name.count("-"))
+
+    def index(self, ore_name: str) -> Part:
+        others = (
+            self.setup.curve("YieldCurve", one.value) for one in self._discounting.values() if ore_name[:3] in one.value
+        )
+        is_mapped = usual_index(ore_name) in map(usual_index, self._forwarding)
+        own = None if is_mapped else next((one for one in others if own_index(self.setup, one) == ore_name), None)
+        curve = own or self._curve(self._forwarding, ore_name, "forwarding")
+        built = IndexCurve(self.setup, ore_name, curve)
+        self._indices[ore_name] = built.index
+        built.part.needs.append(("currency", ore_name[:3]))
+        given, ours = curve.text("DiscountCurve") or curve.text("CurveId"), self._local_curve(ore_name[:3])
+        if given != ours.text("CurveId") and any(one.startswith(("ois", "swap", "basis")) for one in built.part.quotes):
+            built.part.approximated(curve, f"the swaps on {built.name} are discounted on {ours.text('CurveId')}")
+        return built.part
+
+    def _local_curve(self, currency: str) -> Node:
+        """What a currency's own swaps are discounted on. A cross-currency curve is a spread over this."""
+        curve = self.discount_curve(currency)
+        if not curve.find("Segments/CrossCurrency"):
+            return curve
+        local = self.setup.today("DiscountingCurves", "lgmcalibration").get(currency)
+        specs = [
+            *([local.value] if local else []),
+            *(one.value for name, one in self._forwarding.items() if name[:3] == currency),
+        ]
+        for candidate in (self.setup.curve("YieldCurve", spec) for spec in specs):
+            if not candidate.find("Segments/CrossCurrency") and candidate.text("DiscountCurve") in (
+                "",
+                candidate.text("CurveId"),
+            ):
+                return candidate
+        raise unsupported(curve, f"a cross-currency curve in {currency}, with no curve of that currency's own,")
+
+    def currency(self, currency: str) -> Part:
+        part, curve, local = (
+            rates_model(self.setup, self.model, currency),
+            self.discount_curve(currency),
+            self._local_curve(currency),
+        )
+        if not (indices := self._indices_on(local)):
+            raise unsupported(local, "a discount curve that is no index's curve")
+        part.needs.append(("index", indices[0]))
+        part.settings[f"curves.discount.{currency}"] = usual_index(indices[0])
+        if currency != self.base:
+            part.needs.append(("spot", currency))
+        if curve is not local:
+            self._cross_currency(currency, curve, part)
+        return part
+
+    def rate(self, currency: str) -> tuple[str, float]:
+        """A currency's pair with the base currency as it is quoted, and its spot rate, crossed if need be."""
+        spots = {
+            "".join(key.split("/")[2:]): value for key, value in self.setup.quotes("FX/RATE/*").items() if value > 0
+        }
+        for pair in (pair for pair in (self.base + currency, currency + self.base) if pair in spots):
+            return pair, spots[pair]
+        spots |= {pair[3:] + pair[:3]: 1 / value for pair, value in spots.items()}
+        for pair in (pair for pair in spots if pair[:3] == self.base and pair[3:] + currency in spots):
+            return self.base + currency, spots[pair] * spots[pair[3:] + currency]
+        raise InputError(f"the market data has no spot rate from {self.base} to {currency}; add one")
+
+    def spot(self, currency: str) -> Part:
+        pair, value = self.rate(currency)
+        part = fx_model(self.setup, self.model, currency, pair)
+        part.quotes = {f"fx/{pair}": value} | part.quotes
+        if self.setup.quote(f"FX/RATE/{pair[:3]}/{pair[3:]}") is None:
+            part.approximated(self.setup.settings, f"the spot rate of {pair} is crossed from two others")
+        ends = ("SourceCurrency", "TargetCurrency")
+        own = [one for one in self.setup.conventions("FX") if set(map(one.text, ends)) == {self.base, currency}]
+        # One that is named like FX-ECB-EUR-USD is a fixing's.
+        if convention := min(own, key=lambda one: one.text("Id").startswith("FX-"), default=None):
+            part.settings[f"conventions.{pair}.spot_lag"] = convention.need("SpotDays", count)
+            if calendar := convention.get("AdvanceCalendar", parse_calendar):
+                part.settings[f"conventions.{pair}.calendar"] = calendar
+        return part
+
+    def _cross_currency(self, currency: str, curve: Node, part: Part) -> None:
+        pair, terms = self.rate(currency)[0], dict[float, tuple[str, float]]()
+        part.approximated(
+            curve, f"{curve.text('CurveId')} is a spread over {currency}'s own curve, log-linear between its quotes"
+        )
+        check_interpolation(curve, part)
+        for segment in curve.all("Segments/*"):
+            convention, kind = self.setup.convention_of(segment), segment.text("Type")
+            if kind not in ("FX Forward", "Cross Currency Basis Swap"):
+                raise unsupported(segment, f"a cross-currency curve's segment of the type {shown(kind)}")
+            if set(segment.need("SpotRate", str).split("/")[2:]) != {self.base, currency} or currency == self.base:
+                raise unsupported(segment, f"a basis that is not between {self.base} and another currency")
+            stem = self._basis_swaps(convention, pair, part) if kind != "FX Forward" else ""
+            for fields, value in keyed(self.setup, segment, part, 5):
+                if fields[-1] in ("ON", "TN", "SN"):
+                    part.left_out(segment, f"{'/'.join(fields)} is shorter than any FX forward here")
+                    continue
+                with located(segment.where):
+                    term = parse_period(fields[-1])
+                if not stem and fields[1] != "RATE":
+                    raise unsupported(segment, "/".join(fields))
+                factor = 1.0 if stem else convention.number("PointsFactor") or 1.0
+                terms[term.years] = f"{stem or f'fx_points/{fields[2]}{fields[3]}'}/{term}", round(value / factor, 14)
+        part.quotes |= dict(terms[years] for years in sorted(terms))
+
+    def _basis_swaps(self, convention: Node, pair: str, part: Part) -> str:
+        """The start of their ids."""
+        spread, flat = convention.need("SpreadIndex", str), convention.need("FlatIndex", str)
+        part.needs += [("index", spread), ("index", flat)]
+        part.settings[f"conventions.{pair}.basis_resets"] = resets = convention.flag("IsResettable")
+        if resets and not convention.flag("FlatIndexIsResettable", True):
+            part.approximated(convention, "the leg without the spread is the one that resets")
+        if tenor := convention.get("SpreadTenor", parse_period):
+            part.settings[f"conventions.{pair}.basis_frequency"] = str(tenor)
+        part.settings[f"conventions.{pair}.basis_spot_lag"] = convention.need("SettlementDays", count)
+        return f"xccy/{usual_index(spread)}/{usual_index(flat)}"
+
+    def credit(self, name: str) -> Part:
+        return default_curve(self.setup, name, self.base)

@@ -1,0 +1,48 @@
+"""A netting set's definition, as a row of `netting_sets.csv`."""
+
+from xvajax._records import parse_currency, parse_number
+from xvajax.conventions._tenors import parse_period, parse_tenor
+from xvajax.ore._market import Market
+from xvajax.ore._parts import Part, unsupported
+from xvajax.ore._xml import Node
+
+
+def netting_id(owner: Node) -> str:
+    """Of a definition, or of a trade's envelope."""
+    return owner.text("NettingSetId") or owner.text("NettingSetDetails/NettingSetId")
+
+
+def agreement(definition: Node, market: Market) -> Part:
+    """Its one row has the collateral terms. ORE's `Receive` is what the counterparty posts, and `Pay` what we do."""
+    part = Part(rows=[row := dict[str, object]()])
+    if not definition.flag("ActiveCSAFlag"):
+        return part
+    csa, price = definition.child("CSADetails"), 1.0
+    if (currency := csa.get("CSACurrency", parse_currency) or market.base) != market.base:
+        pair, spot = market.rate(currency)
+        row["collateral_currency"], price = currency, spot if pair[:3] == currency else 1 / spot
+        part.needs.append(("currency", currency))
+        part.approximated(csa, f"amounts are fixed in {market.base} at today's rate")
+    sides = {"counterparty": "Receive", "bank": "Pay"}
+    posting = {"Bilateral": list(sides), "CallOnly": ["counterparty"], "PostOnly": ["bank"]}
+    if (kind := csa.text("Bilateral") or "Bilateral") not in posting:
+        raise unsupported(csa.child("Bilateral"))
+    for side in posting[kind]:
+        row[f"{side}_threshold"] = price * (csa.get(f"Threshold{sides[side]}", parse_number) or 0.0)
+        row[f"{side}_minimum_transfer"] = price * (csa.get(f"MinimumTransferAmount{sides[side]}", parse_number) or 0.0)
+    row["independent_amount"] = (
+        price * (csa.get("IndependentAmount/IndependentAmountHeld", parse_number) or 0.0) or None
+    )
+    period = csa.get("MarginPeriodOfRisk", parse_tenor) or parse_tenor("0D")
+    row["margin_period"] = str(period) if period.years else "0D"
+    calls, posts = (csa.get(f"MarginingFrequency/{tag}Frequency", parse_period) for tag in ("Call", "Post"))
+    row["call_frequency"] = calls and str(calls)
+    spreads = [csa.get(f"CollateralCompoundingSpread{tag}", parse_number) or 0.0 for tag in sides.values()]
+    row["collateral_spread"] = spreads[0] or None
+    if calls != posts or spreads[0] != spreads[1]:
+        part.approximated(csa, "what we post has the frequency and the spread of what we receive")
+    if csa.flag("ApplyInitialMargin"):
+        part.left_out(csa, "initial margin; set initial_margin in netting_sets.csv")
+    if period.years:
+        part.approximated(csa, "a default falls on a grid date and is closed out a margin period later")
+    return part

@@ -1,0 +1,79 @@
+"""Default curves and funding curves."""
+
+import numpy as np
+
+from xvajax._errors import InputError, located, shown
+from xvajax._records import parse_number
+from xvajax.conventions._tenors import Tenor, parse_tenor
+from xvajax.ore._curves import keyed, term_to
+from xvajax.ore._parts import Part, unsupported
+from xvajax.ore._setup import Setup
+from xvajax.ore._xml import Node
+
+_STANDARD_CDS = {"Rule": ("CDS2015",), "Frequency": ("Quarterly",), "DayCounter": ("A360", "ACT/360", "Actual/360")}
+
+
+def default_curve(setup: Setup, name: str, base: str) -> Part:
+    """A name's CDS spreads and recovery rate."""
+    if not (entry := setup.today("DefaultCurves").get(name)):
+        raise InputError(f"today's market has no default curve for {shown(name)}; add one", setup.master.file)
+    part, whole = Part(), entry.parsed(lambda spec: setup.curve("DefaultCurve", spec))
+    curve = min(
+        whole.all("Configurations/Configuration"), key=lambda one: one.attributes.get("priority", ""), default=whole
+    )
+    if (kind := curve.text("Type")) not in ("SpreadCDS", "HazardRate"):
+        raise unsupported(curve, f"the default curve of {shown(name)}, of the type {shown(kind)},")
+    recovery = curve.need("RecoveryRate", lambda text: setup.quote(text) if "/" in text else parse_number(text))
+    assert recovery is not None
+    with located(curve.where):
+        rows = [(_tenor(fields[5:]), value) for fields, value in keyed(setup, curve, part, 6)]
+    if not (rows := sorted((row for row in rows if row[0].years > 0), key=lambda row: row[0].years)):
+        raise InputError(f"has no quotes for {shown(name)} in the market data; add some", curve.where)
+    if kind == "HazardRate":
+        rows = _par_spreads(rows, recovery)
+        part.approximated(curve, f"the hazard rates of {name} become the CDS spreads that they give at zero interest")
+    else:
+        part.expect(setup.convention_of(curve), "CDS are the standard ones of 2015", **_STANDARD_CDS)
+        if whole.text("Currency") != base:
+            part.approximated(curve, f"the CDS of {name} are discounted in {base}")
+    part.quotes = {f"cds/{name}/{tenor}": value for tenor, value in rows} | {f"recovery/{name}": recovery}
+    return part
+
+
+def _tenor(fields: list[str]) -> Tenor:
+    """It may follow a documentation clause, and be followed by a coupon."""
+    return parse_tenor(next((one for one in fields if one[:1].isdigit() and one[-1].isalpha()), fields[-1]))
+
+
+def _par_spreads(hazards: list[tuple[Tenor, float]], recovery: float) -> list[tuple[Tenor, float]]:
+    """(1 − R)·(1 − S(T)) / ∫S dt, on ACT/360, for hazard rates that each hold up to their tenor."""
+    ends, rates = np.array([(tenor.years, rate) for tenor, rate in hazards]).T
+    months = np.arange(1, 12 * ends[-1] + 4)
+    monthly = np.clip(rates[np.minimum(np.searchsorted(ends, (months - 0.5) / 12), len(ends) - 1)], 0, 10)
+    survival = np.exp(-np.cumsum(np.append(0, monthly)) / 12)
+    annuity = np.cumsum(survival[1:] + survival[:-1]) / 24 * 365 / 360
+    spreads = (1 - recovery) * (1 - survival[1:]) / annuity
+    return [(Tenor(n), round(float(spreads[n - 1]), 10)) for n in sorted({3 * max(round(4 * end), 1) for end in ends})]
+
+
+def funding(setup: Setup, discount: Node) -> Part:
+    """The spreads of the borrowing and lending curves over the `discount` curve."""
+    part, names = Part(), {side: setup.xva.text(f"fva{side.title()}ingCurve") for side in ("borrow", "lend")}
+    for side, name in names.items() if setup.xva.flag("fva") and any(names.values()) else ():
+        if not name:
+            part.quotes[f"funding/{side}/1Y"] = 0.0
+            continue
+        entry = setup.today("YieldCurves").get(name)
+        with located(setup.xva.where):
+            segments = setup.curve("YieldCurve", entry.value if entry else name).all("Segments/*")
+        if [one.tag for one in segments] != ["ZeroSpread"]:
+            part = Part()
+            part.left_out(setup.xva, f"FVA, since the funding curve {name} is not one ZeroSpread segment")
+            return part
+        if segments[0].text("ReferenceCurve") != discount.text("CurveId"):
+            part.approximated(segments[0], f"the spreads of {name} are taken as over the discount curve")
+        part.expect(setup.convention_of(segments[0]), "spreads are continuous", Compounding=("Continuous",))
+        with located(segments[0].where):
+            for fields, value in keyed(setup, segments[0], part, 6):
+                part.quotes[f"funding/{side}/{term_to(fields[-1], setup.as_of)}"] = value
+    return part

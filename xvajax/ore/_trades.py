@@ -1,0 +1,223 @@
+"""ORE's trades, as rows of `trades.csv`. An element that nothing here reads makes its trade unsupported."""
+
+from collections.abc import Callable
+from typing import Any
+
+from xvajax._errors import InputError, located
+from xvajax._records import parse_currency, parse_date, parse_number
+from xvajax.conventions._indices import RateIndex
+from xvajax.ore._legs import LegReader, Row, payment
+from xvajax.ore._market import Market
+from xvajax.ore._parts import Part, unsupported
+from xvajax.ore._xml import Node
+
+_SHARED = ("notional", "start", "end", "calendar", "roll", "stub", "end_of_month", "payment_lag", "amortisation")
+_USUAL = {"roll": "modified-following", "stub": "short-front", "exchange": "none", "spread": 0.0, "amortisation": ""}
+_USUAL |= {"end_of_month": False, "arrears": False, "lookback": 0, "observation_shift": False}
+_KNOCKS = {"UpAndOut": "up-and-out", "UpAndIn": "up-and-in", "DownAndOut": "down-and-out", "DownAndIn": "down-and-in"}
+
+
+def _one_of(node: Node, tag: str, known: dict[str, str]) -> str:
+    if (value := node.need(tag, str)) not in known:
+        raise unsupported(node.child(tag))
+    return known[value]
+
+
+def _side(node: Node) -> str:
+    return _one_of(node, "LongShort", {"Long": "buy", "L": "buy", "Short": "sell", "S": "sell"})
+
+
+class TradeReader:
+    """`part` has the trade's rows, without its id and netting set, and what they need of the market."""
+
+    def __init__(self, trade: Node, market: Market) -> None:
+        self._market, self.part = market, Part()
+        kinds: dict[str, Callable[[Node], list[Row]]] = {
+            "Swap": self._swap,
+            "CrossCurrencySwap": self._swap,
+            "ForwardRateAgreement": self._fra,
+            "CapFloor": self._cap,
+            "Swaption": self._swaption,
+            "FxForward": self._fx_forward,
+            "FxSwap": self._fx_swap,
+            "FxOption": self._fx_option,
+            "FxDigitalOption": self._fx_digital,
+            "FxBarrierOption": self._fx_barrier,
+        }
+        if (kind := trade.need("TradeType", str)) not in kinds:
+            raise unsupported(trade.child("TradeType"))
+        with located(trade.where):
+            rows = kinds[kind](trade.find("SwapData") or trade.child(f"{kind}Data"))
+        trade.pass_over("Envelope")
+        for node in trade.unread():
+            raise unsupported(node)
+        self.part.rows = [
+            {key: cell for key, cell in row.items() if cell not in (None, _USUAL.get(key))} for row in rows
+        ]
+
+    def _legs(self, data: Node) -> list[Row]:
+        return [row for leg in data.all("LegData") for row in LegReader(leg, self._market, self.part).rows]
+
+    def _index(self, name: str) -> RateIndex:
+        """From our name."""
+        indices = (self._market.rate_index(ore_name) for kind, ore_name in self.part.needs if kind == "index")
+        return next(index for index in indices if index.name == name)
+
+    def _as_swap(self, rows: list[Row]) -> Row | None:
+        """One row for a fixed and a floating leg that differ only as a swap's may."""
+        if len(rows) != 2 or any(row["type"] != "leg" or row["exchange"] != "none" for row in rows):
+            return None
+        fixed, floating = sorted(rows, key=lambda row: "index" in row)
+        alike = all(fixed.get(name) == floating.get(name) for name in (*_SHARED, "currency"))
+        if not alike or "index" in fixed or "index" not in floating or fixed["side"] == floating["side"]:
+            return None
+        if any("reset_currency" in row for row in rows) or floating["currency"] != floating["index"][:3]:
+            return None
+        index, row = self._index(floating["index"]), floating | fixed | {"type": "swap", "currency": None}
+        row |= {"float_frequency": floating["frequency"], "float_day_count": floating["day_count"]}
+        usual: Row = {
+            "frequency": index.fixed_frequency,
+            "day_count": index.fixed_day_count,
+            "calendar": index.calendar,
+        }
+        usual |= {"float_frequency": fixed["frequency"] if index.overnight else index.tenor}
+        usual |= {"float_day_count": index.day_count, "payment_lag": index.payment_lag}
+        return row | {name: None for name, value in usual.items() if str(row[name]) == str(value)}
+
+    def _swap(self, data: Node) -> list[Row]:
+        self.part.expect(data, "legs pay in their own currencies", Settlement=("Physical",))
+        rows = self._legs(data)
+        return [swap] if (swap := self._as_swap(rows)) else rows
+
+    def _fra(self, data: Node) -> list[Row]:
+        self.part.needs.append(("index", name := data.need("Index", str)))
+        data.pass_over("Currency")
+        row: Row = {
+            "type": "fra",
+            "side": "pay" if _side(data) == "buy" else "receive",
+            "notional": data.number("Notional"),
+        }
+        row |= {
+            "index": self._market.rate_index(name).name,
+            "start": data.date("StartDate"),
+            "end": data.date("EndDate"),
+        }
+        return [row | {"rate": data.number("Strike")}]
+
+    def _premium(self, owner: Node) -> Row:
+        premiums, tags = owner.all("Premiums/Premium"), ("Amount", "PayDate", "Currency")
+        if len(premiums) > 1:
+            raise unsupported(premiums[1], "a second premium")
+        node, prefix = (premiums[0], "") if premiums else (owner, "Premium")
+        node.pass_over(*(prefix + tag for tag in tags))
+        if not (amount := node.get(prefix + "Amount", parse_number)):
+            return {}
+        self.part.needs.append(("currency", currency := node.need(prefix + "Currency", parse_currency)))
+        return {"premium": amount, "premium_date": node.date(prefix + "PayDate"), "premium_currency": currency}
+
+    def _cap(self, data: Node) -> list[Row]:
+        caps, floors = (set(data.each(path, parse_number)) for path in ("Caps/Cap", "Floors/Floor"))
+        rows = self._legs(data)
+        if len(rows) != 1 or rows[0]["type"] != "leg" or "index" not in rows[0] or max(len(caps), len(floors)) != 1:
+            raise unsupported(data, "a cap or floor that is not on one floating leg at one strike")
+        if any(one.parsed(parse_number) != 1 for one in data.all("LegData/FloatingLegData/Gearings/Gearing")):
+            raise unsupported(data, "a cap or floor with a gearing")
+        row, spread = rows[0] | self._premium(data), rows[0]["spread"]
+        if row["cap"] is not None or row["floor"] is not None:
+            raise unsupported(data, "a cap or floor on coupons that have limits of their own")
+        row |= {"side": _side(data), "currency": None, "spread": None, "strike": min(caps or floors) - spread}
+        return [
+            row
+            | (
+                {"type": "collar", "floor": floors.pop() - spread}
+                if caps and floors
+                else {"type": "cap" if caps else "floor"}
+            )
+        ]
+
+    def _option(self, data: Node, styles: tuple[str, ...] = ("European",)) -> tuple[Node, Row, list[Any]]:
+        option = data.child("OptionData")
+        if (option.text("Style") or "European") not in styles:
+            raise unsupported(option.child("Style"))
+        option.pass_over("PayOffAtExpiry", "AutomaticExercise")
+        dates = sorted(option.each("ExerciseDates/ExerciseDate", parse_date))
+        if not dates or (len(dates) > 1 and "Bermudan" not in styles):
+            raise InputError("needs one ExerciseDate; correct it", option.where)
+        return option, {"side": _side(option)} | self._premium(option), dates
+
+    def _swaption(self, data: Node) -> list[Row]:
+        option, terms, dates = self._option(data, ("European", "Bermudan"))
+        option.pass_over("OptionType")
+        self.part.expect(
+            option, "cash is the swap's value", SettlementMethod=("CollateralizedCashPrice", "PhysicalOTC")
+        )
+        if not (swap := self._as_swap(self._legs(data))) or swap["spread"] or swap.get("arrears"):
+            raise unsupported(data, "a swaption on other than a fixed and a plain floating leg with like schedules")
+        terms |= {
+            "type": "swaption",
+            "strike": swap.pop("rate"),
+            "option": "payer" if swap["side"] == "pay" else "receiver",
+        }
+        settlement = _one_of(option, "Settlement", {"Cash": "cash", "Physical": "physical"})
+        return [swap | terms | {"exercise": " ".join(map(str, dates)), "settlement": settlement}]
+
+    def _pair(self, data: Node, first: str, second: str) -> str:
+        currencies = [data.need(tag, parse_currency) for tag in (first, second)]
+        self.part.needs += [("currency", name) for name in currencies]
+        return "".join(currencies)
+
+    def _exchange(self, data: Node) -> Row:
+        bought, sold = data.number("BoughtAmount"), data.number("SoldAmount")
+        pair = self._pair(data, "BoughtCurrency", "SoldCurrency")
+        return {"pair": pair, "notional": bought, "strike": sold / bought if bought else 0.0}
+
+    def _fx_forward(self, data: Node) -> list[Row]:
+        self.part.expect(data, "both currencies are paid", Settlement=("Physical",))
+        return [{"type": "fx_forward", "side": "buy", "end": data.date("ValueDate")} | self._exchange(data)]
+
+    def _fx_swap(self, data: Node) -> list[Row]:
+        self.part.expect(data, "both currencies are paid", Settlement=("Physical",))
+        pair, near, far = (
+            self._pair(data, "NearBoughtCurrency", "NearSoldCurrency"),
+            data.date("NearDate"),
+            data.date("FarDate"),
+        )
+        return [
+            payment(pair[:3], near, data.number("NearBoughtAmount")),
+            payment(pair[3:], near, -data.number("NearSoldAmount")),
+            payment(pair[3:], far, data.number("FarBoughtAmount")),
+            payment(pair[:3], far, -data.number("FarSoldAmount")),
+        ]
+
+    def _fx_terms(self, data: Node) -> tuple[Row, str]:
+        """And its settlement."""
+        option, terms, (date,) = self._option(data)
+        data.pass_over("FXIndex")
+        terms |= {"option": _one_of(option, "OptionType", {"Call": "call", "Put": "put"}), "end": date}
+        return terms, option.text("Settlement").lower() or "cash"
+
+    def _fx_option(self, data: Node) -> list[Row]:
+        terms, settlement = self._fx_terms(data)
+        return [{"type": "fx_option", "settlement": settlement} | terms | self._exchange(data)]
+
+    def _fx_digital(self, data: Node) -> list[Row]:
+        terms, pair = self._fx_terms(data)[0], self._pair(data, "ForeignCurrency", "DomesticCurrency")
+        strike = data.number("Strike")
+        if (data.get("PayoffCurrency", parse_currency) or pair[3:]) == pair[:3]:
+            pair, strike = pair[3:] + pair[:3], 1 / strike if strike else 0.0
+            terms["option"] = "put" if terms["option"] == "call" else "call"
+        return [terms | {"type": "fx_digital", "pair": pair, "strike": strike, "notional": data.number("PayoffAmount")}]
+
+    def _fx_barrier(self, data: Node) -> list[Row]:
+        barrier = data.child("BarrierData")
+        if (barrier.text("Style") or "American") != "American":
+            raise unsupported(barrier.child("Style"))
+        if (start := data.get("StartDate", parse_date)) and start != self._market.setup.as_of:
+            self.part.approximated(data, "the barrier is watched from today, and taken as not yet hit")
+        data.pass_over("Calendar")
+        terms = {
+            "type": "fx_barrier",
+            "knock": _one_of(barrier, "Type", _KNOCKS),
+            "barrier": barrier.number("Levels/Level"),
+        }
+        return [self._fx_terms(data)[0] | terms | self._exchange(data)]

@@ -1,0 +1,32 @@
+"""All that one run writes."""
+
+import json
+import platform
+from collections.abc import Iterable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+
+from xvajax._runtime import VERSION
+from xvajax.io._formats import table_files
+from xvajax.io._write import write_files
+from xvajax.job._job import Job
+from xvajax.report._page import page
+
+RESULTS_VERSION = 1
+_TABLES = ("calibration", "model", "xva", "npv", "exposure", "capital", "sa_cva", "risk", "hedges", "unhedged")
+
+
+def write_results(
+    folder: Path, job: Job, tables: Mapping[str, pd.DataFrame], metric: str, formats: Iterable[str]
+) -> None:
+    """The tables, `report.html` and `run.json`, in place of those of any earlier run."""
+    run = {"version": RESULTS_VERSION, "xvajax": VERSION, "as_of": str(job.as_of), "currency": job.currency}
+    libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pandas", "QuantLib")}
+    run |= {"hedged": metric, "inputs": dict(job.origin.hashes or {})}
+    run |= {"libraries": {"python": platform.python_version()} | libraries}
+    files = table_files(tables, formats, "results")
+    files |= {"report.html": page(job, tables, run), "run.json": json.dumps(run, indent=2) + "\n"}
+    ours = ["results.xlsx", *(f"{name}.{suffix}" for name in _TABLES for suffix in ("csv", "parquet"))]
+    write_files(folder, files, outdated=ours if (folder / "run.json").exists() else ())

@@ -1,0 +1,73 @@
+"""A chart for each kind of result."""
+
+import html
+from typing import Any
+
+import pandas as pd
+import plotly.graph_objects as go
+
+from xvajax._errors import InputError, choices, shown
+from xvajax.job._parties import BOOK
+
+_MOST_BARS = 40
+_LABELS = {"quote", "other_quote", "factor", "scenario", "trade", "desk", "counterparty", "step", "group"}
+_LABELS |= {"other_group", "risk_class", "measure", "bucket"}
+_NOT_DRAWN = ("shift", "other_shift", "level", "std_error", "move", "cost")
+
+
+def figure(table: pd.DataFrame, netting_set: str | None = None, metric: str | None = None) -> go.Figure:
+    """Profiles are lines through time, and all else is bars."""
+    labels = [name for name in table.columns if name in _LABELS]
+    table, title = _chosen(table, "netting_set", netting_set, None if "trade" in labels else BOOK)
+    table, of = _chosen(table, "metric", metric, "total" if labels else None)
+    numbers = [
+        name for name in map(str, table.select_dtypes("number")) if name not in _NOT_DRAWN and "std_error" not in name
+    ]
+    layout: dict[str, Any] = {"template": "plotly_white", "title": _text(", ".join(filter(None, [of, title])))}
+    if "parameter" in table and "start" in table:
+        own = table[table["parameter"].str.endswith("volatility")].groupby("parameter", sort=False)
+        steps = [go.Scatter(x=one["start"], y=one["value"], name=name, line_shape="hv") for name, one in own]
+        return go.Figure(steps, layout | {"yaxis": {"type": "log", "tickformat": ".2%"}})
+    if "date" in table and not labels:
+        return go.Figure(_lines(table, numbers), layout)
+    if "implied" in table:
+        table, numbers = table.assign(miss_bp=1e4 * (table["implied"] - table["value"])).dropna(), ["miss_bp"]
+    if not numbers:
+        raise InputError("has no figures to draw; keep a column of them", "plot")
+    if "side" in table and "notional" in table:
+        labels += [name for name in ("side", "currency") if name in table]
+    labels = labels or [name for name in ("netting_set", "metric") if name in table and table[name].nunique() > 1]
+    if len(table) > _MOST_BARS:
+        layout["title"] += f" (the {_MOST_BARS} largest of {len(table):,})"
+        size = table[numbers].abs().max(axis=1)
+        table = table[size.rank(method="first", ascending=False) <= _MOST_BARS]
+    rows = table[labels].to_numpy() if labels else [[label] for label in table.index]
+    names = [_text(" · ".join(str(cell) for cell in row if pd.notna(cell) and cell != "")) for row in rows]
+    bars = [go.Bar(y=names, x=table[name], name=name, orientation="h") for name in numbers]
+    if "std_error" in table:
+        bars[0].error_x = {"array": table["std_error"]}
+    layout |= {"yaxis": {"type": "category", "autorange": "reversed", "dtick": 1}, "showlegend": True}
+    return go.Figure(bars, layout | {"height": 220 + 20 * len(table)})
+
+
+def _text(label: str) -> str:
+    """Plotly reads some tags in a label."""
+    return html.escape(label, quote=False)
+
+
+def _chosen(table: pd.DataFrame, column: str, given: str | None, usual: str | None) -> tuple[pd.DataFrame, str]:
+    known = list(table[column].unique()) if column in table else []
+    if given is not None and given not in known:
+        raise InputError(f"{shown(given)} is not in this table; {choices(given, known)}", key=column)
+    name = given or (usual if usual in known else known[0] if len(known) == 1 else "")
+    return (table[table[column] == name], name) if name else (table, "")
+
+
+def _lines(table: pd.DataFrame, numbers: list[str]) -> list[go.Scatter]:
+    sets = list(table.groupby("netting_set", sort=False)) if "netting_set" in table else [("", table)]
+    return [
+        go.Scatter(x=one["date"], y=one[name], mode="lines", name=_text(f"{label} " * (len(sets) > 1) + name))
+        for label, one in sets[:_MOST_BARS]
+        for name in numbers
+        if one[name].any() or name == numbers[0]
+    ]
