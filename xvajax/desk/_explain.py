@@ -31,7 +31,7 @@ from xvajax.pipeline._run import Run, finite
 from xvajax.pipeline._workers import Workers
 from xvajax.products._trade import Trade
 from xvajax.report._result import Result
-from xvajax.risk._curvature import along
+from xvajax.risk._curvature import across
 
 # The step, the group of quotes, the other group, and the change in the metric and in the hedges' value.
 Line = tuple[str, str, str, np.ndarray]
@@ -167,7 +167,7 @@ def explain(
         terms = list(
             _taylor(
                 moves,
-                lambda move: np.stack([along(start, metric, chosen(start), move), finite(hedges.along(move))], axis=1),
+                lambda move: np.stack([across(start, metric, chosen(start), move), finite(hedges.along(move))], axis=1),
             )
         )
         lines += [
@@ -189,4 +189,7 @@ def _taylor(moves: dict[str, np.ndarray], slopes: Callable[[np.ndarray], np.ndar
     yield from (("delta", name, "", found[name][0] @ moves[name]) for name in names)
     yield from (("gamma", name, "", found[name][1] @ moves[name] / 2) for name in names)
     for n, name in enumerate(names):
-        yield from (("cross-gamma", name, other, found[name][1] @ moves[other]) for other in names[n + 1 :])
+        yield from (
+            ("cross-gamma", name, other, (found[name][1] @ moves[other] + found[other][1] @ moves[name]) / 2)
+            for other in names[n + 1 :]
+        )

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from xvajax._records import Rate, Record
 from xvajax.exposure._agreements import SIDES, Agreement
 from xvajax.exposure._historical import HistoricalMargin
-from xvajax.exposure._valuer import Context, Position
+from xvajax.exposure._valuer import Context, Grouping, Position
 from xvajax.models._states import Paths
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import positive_part, safe_divide, safe_sqrt
@@ -47,6 +47,7 @@ class InitialMargin:
     model_scale: Array | None  # [date]: the multiple of that step's standard deviation, or 0 for another method
     schedule: Array | None  # [date, netting set, currency]
     historical: HistoricalMargin | None
+    rows: Array | None  # those whose deltas are needed, if they are few
 
     @classmethod
     def of(
@@ -56,6 +57,7 @@ class InitialMargin:
         settings: MarginSettings,
         schedule: np.ndarray | None,
         historical: HistoricalMargin | None,
+        rows: Grouping,
     ) -> Self:
         def uses(method: str) -> np.ndarray:
             return np.array([[one.initial_margin == method] for one in agreements])
@@ -63,6 +65,7 @@ class InitialMargin:
         next_step = np.minimum(np.arange(len(times)) + 1, np.searchsorted(times, times[-1]))
         horizon = np.array([[(one.close_out_days + one.call_lag_days) / 365] for one in agreements])
         steps = horizon / (times[next_step] - times[next_step - 1])[:, None, None]
+        wanted = np.flatnonzero((uses("model") | uses("historical"))[rows.of(np.arange(rows.members))])
         return cls(
             np.array([[[one.posts_initial_margin(side)] for one in agreements] for side in SIDES], float),
             np.array([[one.initial_margin_threshold or 0.0] for one in agreements]),
@@ -73,6 +76,7 @@ class InitialMargin:
             settings.normal_multiple * np.sqrt(steps) * uses("model") if uses("model").any() else None,
             None if schedule is None else schedule * uses("schedule"),
             historical,
+            wanted if 0 < 2 * len(wanted) <= rows.members else None,
         )
 
     @property

@@ -14,7 +14,7 @@ from xvajax.numerics._kinks import derivatives_from
 from xvajax.numerics._polynomials import derivative, polynomial
 from xvajax.numerics._products import product
 
-# Up to this many rows, the terms cost more to make than they save.
+# Up to this many rows, or half as many as there are lags, the terms cost more to make than they save.
 _FEW_ROWS = 4
 Prepared = tuple[Array, Array | None]
 
@@ -31,7 +31,7 @@ class Series:
 
     def value(self, state: None, prepared: Prepared, now: Paths, block: Block, rows: int) -> tuple[None, Array]:
         coefficients, copies = prepared[0], len(now.rate)
-        if rows <= _FEW_ROWS:
+        if rows <= max(_FEW_ROWS, self.lags // 2):
             by_currency = now.growth * self._row_by_row(coefficients, now, block.shocks, block)[0]
             return None, sum(by_currency[:, n] for n in range(by_currency.shape[1]))
         rate, growth, shocks = now.rate[0], now.growth[0], block.shocks[0, -self.lags :]
@@ -68,6 +68,12 @@ class Series:
 
     def deltas(self, state: None, prepared: Prepared, now: Paths, block: Block, rows: int) -> Array:
         return self.own_deltas(prepared, now, block.shocks, block)
+
+    def some_deltas(self, wanted: Array, prepared: Prepared, now: Paths, block: Block, rows: int) -> Array:
+        """`deltas` of the rows that are `wanted`, and 0 for the others."""
+        own = jax.tree.map(lambda one: one[wanted] if len(one) == rows else one, (prepared, now, block.shocks))
+        found = self.own_deltas(*own, block)
+        return jnp.zeros((rows, *found.shape[1:]), found.dtype).at[wanted].set(found, unique_indices=True)
 
     def own_deltas(self, prepared: Prepared, now: Paths, shocks: Array, block: Block) -> Array:
         """`deltas`, for rows with states and shocks of their own."""

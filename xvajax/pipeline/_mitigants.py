@@ -18,7 +18,7 @@ from xvajax.exposure._timeline import Calls
 from xvajax.job._parties import NettingSet
 from xvajax.market._ratings import RATED, Migration
 from xvajax.models._drivers import Drivers
-from xvajax.pipeline._book import Book
+from xvajax.pipeline._book import Book, Layout
 from xvajax.pipeline._frame import Frame
 from xvajax.pipeline._plan import Mitigants
 from xvajax.products._positions import Positions
@@ -46,7 +46,7 @@ def mitigants_for(
     # Cash nets across the trades of one agreement, whether or not their values do in law.
     names = [one.funding_set or (one.netting_set,) for one in agreements[:real]]
     pools = Pools.of([*names, *range(len(agreements) - real)], spread_pools)
-    margin = _margin(frame, agreements, drivers, collapsed, positions)
+    margin = _margin(frame, book.layout, drivers, collapsed, positions)
     return Mitigants(calls, collateral, weights, rates, margin, Security.of(agreements), pools)
 
 
@@ -71,12 +71,13 @@ def _rating_odds(frame: Frame, agreements: Sequence[NettingSet]) -> list[list[Od
 
 def _margin(
     frame: Frame,
-    agreements: Sequence[NettingSet],
+    layout: Layout,
     drivers: Drivers,
     collapsed: CollapsedValuer | None,
     positions: Callable[[], Positions],
 ) -> InitialMargin | None:
-    job, methods = frame.job, [one.initial_margin for one in agreements]
+    job, agreements = frame.job, layout.agreements
+    methods = [one.initial_margin for one in agreements]
     if not any(methods):
         return None
     schedule = historical = None
@@ -86,4 +87,4 @@ def _margin(
         with located(agreements[members[0]].where):
             market, measure = (drivers, frame.curves.fx), (job.margin.confidence, job.margin.measure)
             historical = HistoricalMargin.of(job.shocks, members, collapsed, frame.times, *market, *measure)
-    return InitialMargin.of(agreements, frame.times, job.margin, schedule, historical)
+    return InitialMargin.of(agreements, frame.times, job.margin, schedule, historical, layout.rows)

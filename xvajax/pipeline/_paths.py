@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -33,6 +34,15 @@ def _only_if(wanted: Array | None, compute: Callable[[], Any], *kept: Any) -> An
         return (*kept, *zeros[len(kept) :]) if kept else zeros
 
     return jax.lax.cond(wanted, compute, otherwise)
+
+
+def _grown(amounts: Any, growth: Array | None) -> Any:
+    """Arrays [netting set, ...] at the collateral's rate, for netting sets that are discounted at it."""
+    return (
+        amounts
+        if growth is None
+        else jax.tree.map(lambda one: one * growth.reshape(-1, *[1] * (one.ndim - 1)), amounts)
+    )
 
 
 @pytree
@@ -119,7 +129,8 @@ class Simulator:
         (calls, weights), cover, discount = today["calls"], None, now.unit[:, 0]
         if collateral:
             held = states["margin"], states["collateral"]
-            held = jax.lax.cond(jnp.any(calls.calls), lambda: self._call(held, today, position, now), lambda: held)
+            call = partial(self._call, held, today, position, valuers, now, block)
+            held = jax.lax.cond(jnp.any(calls.calls), call, lambda: held)
             states["margin"], states["collateral"] = held
             cover = collateral.cover(states["collateral"], calls, weights, now.unit)
         if today["risky"] is not None:
@@ -148,29 +159,42 @@ class Simulator:
 
         return states, _only_if(calls and calls.closes_out, at_close_out) | _only_if(calls and calls.on_grid, on_grid)
 
-    def _call(self, held: tuple[Any, Any], today: Named, position: Position, now: Paths) -> tuple[Any, Any]:
+    def _call(
+        self, held: tuple[Any, Any], today: Named, position: Position, states: Named, now: Paths, block: Block
+    ) -> tuple[Any, Any]:
         margin, collateral = self.plan.mitigants.margin, self.plan.mitigants.collateral
         (scale, state), initial = held, None
         assert collateral
         if margin:
+            position = replace(position, deltas=self._deltas(states, today, now, block) if margin.needs_deltas else {})
             scale, initial = margin.advance(scale, today["margin"], today["number"], position, now)
         first = today["number"] == 0
         return scale, collateral.call(state, today["calls"][0], first, position.value, initial, now.unit, self.smooth)
 
+    def _by_row(self, now: Paths, block: Block) -> tuple[Paths, Block]:
+        rows = self.plan.rows
+        return jax.tree.map(rows.spread, now), replace(block, shocks=rows.spread(block.shocks))
+
     def _position(self, states: Named, today: Named, now: Paths, block: Block) -> tuple[Named, Position]:
-        rows, margin = self.plan.rows, self.plan.mitigants.margin
-        now, block = jax.tree.map(rows.spread, now), replace(block, shocks=rows.spread(block.shocks))
-        values, deltas, states = jnp.zeros((rows.members, block.paths), self.precision), {}, dict(states)
+        rows, states = self.plan.rows, dict(states)
+        values = jnp.zeros((rows.members, block.paths), self.precision)
         for name, valuer in self.plan.valuers.items():
-            states[name], own = valuer.value(states[name], today["valuers"][name], now, block, rows.members)
+            states[name], own = valuer.value(
+                states[name], today["valuers"][name], *self._by_row(now, block), rows.members
+            )
             values += own
-            if margin and margin.needs_deltas:
-                deltas[name] = rows.total(valuer.deltas(states[name], today["valuers"][name], now, block, rows.members))
         gains, losses = rows.total(positive_part(values)), rows.total(positive_part(-values))
-        position = Position(rows.total(values), gains, losses, deltas)
-        if (growth := today["csa_growth"]) is not None:
-            position = jax.tree.map(lambda one: one * growth.reshape(-1, *[1] * (one.ndim - 1)), position)
-        return states, position
+        return states, _grown(Position(rows.total(values), gains, losses, {}), today["csa_growth"])
+
+    def _deltas(self, states: Named, today: Named, now: Paths, block: Block) -> Named:
+        """By valuer, as in `Position`. They cost more than the values, so the fast path finds only those wanted."""
+        rows, margin, deltas = self.plan.rows, self.plan.mitigants.margin, {}
+        assert margin
+        for name, valuer in self.plan.valuers.items():
+            inputs = states[name], today["valuers"][name], *self._by_row(now, block), rows.members
+            some = margin.rows is not None and hasattr(valuer, "some_deltas")
+            deltas[name] = rows.total(valuer.some_deltas(margin.rows, *inputs[1:]) if some else valuer.deltas(*inputs))
+        return _grown(deltas, today["csa_growth"])
 
     def _credit(self, value: Array, cover: Cover | None, discount: Array, uniform: Array) -> tuple[Profiles, Array]:
         """What either party's default puts at risk; and the bank's exposure for a quantile."""
