@@ -7,8 +7,8 @@ from functools import lru_cache
 _OTHER_NAMES = {
     "ACT/360": "A360 Actual360",
     "ACT/365F": "A365 A365F ACT365 Actual365 Actual365F ACT365Fixed Actual365Fixed A365Fixed",
-    "30/360": "30360BondBasis BondBasis 30360ISDA Thirty360",
-    "30E/360": "30E360EurobondBasis EurobondBasis 30360ICMA 30360ISMA 30360European",
+    "30/360": "30360BondBasis BondBasis 30360ISDA 30360US 30U360 Thirty360",
+    "30E/360": "30E360EurobondBasis EurobondBasis 30360ICMA 30360ISMA 30360European 30360E",
     "ACT/ACT": "ActualActual ACTACTISDA ActualActualISDA",
     "modified-following": "MF ModFollowing ModFol",
     "following": "F",

@@ -57,10 +57,10 @@ def _day(year: str, month: str | int, day: str) -> dt.date | None:
 
 @lru_cache(maxsize=2**16)
 def _days(first: str, mark: str, second: str, third: str) -> dict[str, dt.date]:
-    """For each order that three numbers could be in, their date. No country puts the month first with dots."""
-    parts = first, second, third
+    """For each order that three numbers could be in, their date. Dots put the day first, or a whole year."""
+    parts, dotted = (first, second, third), "year-first" if len(first) == 4 else "day-first"
     found = {order: _day(*(parts[n] for n in places)) for order, places in _ORDERS.items()}
-    return {order: day for order, day in found.items() if day and (order, mark) != ("month-first", ".")}
+    return {order: day for order, day in found.items() if day and (mark != "." or order == dotted)}
 
 
 def serial_date(number: float) -> dt.date | None:
@@ -74,7 +74,7 @@ def serial_date(number: float) -> dt.date | None:
 class Notation:
     """How one table writes numbers and dates: as its settings say, or else as its other `cells` show.
 
-    With `semicolons` between its cells, even a point before three digits may be for thousands.
+    If its `separator` is a semicolon, even a point before three digits may be for thousands.
     """
 
     def __init__(
@@ -82,22 +82,22 @@ class Notation:
         decimal: str | None = None,
         dates: str | None = None,
         cells: Callable[[], Iterable[str]] = tuple,
-        semicolons: bool = False,
+        separator: str = "",
     ) -> None:
-        self._decimal, self._dates, self._cells, self._semicolons = decimal, dates, cells, semicolons
+        self._decimal, self._dates, self._cells, self._separator = decimal, dates, cells, separator
 
-    def number(self, text: str) -> tuple[Decimal, str] | None:
-        """A number and its unit, if the text is one."""
+    def number(self, text: str, is_money: bool = False) -> tuple[Decimal, str] | None:
+        """A number and its unit, if the text is one. Money seldom has three decimals, so `250.000` is in doubt."""
         if not (parts := _split(text)):
             return None
         sign, digits, exponent, unit = parts
         if not digits.isdigit():
             if not (readings := _readings(digits, may_group=not exponent and unit != "%")):
                 return None
-            digits = self._settled(text, readings)
+            digits = self._settled(text, readings, is_money and not unit)
         return Decimal(sign + digits + exponent), unit
 
-    def _settled(self, text: str, readings: dict[str, str]) -> str:
+    def _settled(self, text: str, readings: dict[str, str], is_money: bool) -> str:
         if self._decimal:
             if self._decimal not in readings:
                 raise InputError(f"{shown(text)} does not have the decimal mark {self._decimal!r} that [input] gives")
@@ -105,7 +105,7 @@ class Notation:
         if len(set(readings.values())) == 1:
             return next(iter(readings.values()))
         marks = self._marks["," if "," in text else "."]
-        if not marks and "." in text and not self._semicolons and "," not in self._marks[","]:
+        if not marks and "." in text and self._separator != ";" and not is_money and "," not in self._marks[","]:
             marks = {"."}
         if len(marks) != 1:
             either = " or ".join(f"{float(one):g}" for one in readings.values())

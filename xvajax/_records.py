@@ -23,9 +23,9 @@ _LONGEST_NAME = 1000
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 
 
-def _finite(value: object, units: Mapping[str, int], examples: str) -> float:
+def _finite(value: object, units: Mapping[str, int], examples: str, is_money: bool = False) -> float:
     number: Any = value
-    if isinstance(value, str) and (found := notation().number(value)) and found[1] in units:
+    if isinstance(value, str) and (found := notation().number(value, is_money)) and found[1] in units:
         # Decimal makes "2.85%" the very same float as 0.0285.
         number = found[0].scaleb(units[found[1]])
     is_number = isinstance(number, Real | Decimal) and not isinstance(number, bool)
@@ -53,12 +53,16 @@ def add_unit(value: float) -> str:
 
 
 def parse_amount(value: object) -> float:
-    """An amount of money or a price, which has no unit but may have a size, as in `10m`."""
+    """An amount of money, which has no unit but may have a size, as in `10m`."""
     if isinstance(value, str) and value.strip().lower().endswith(("%", "bp", "bps")):
         raise InputError(f"{shown(value)} is an amount, so it takes no unit; write it like 2500000")
-    if abs(amount := _finite(value, SIZES, "2500000 or 2.5m")) > 1e18:
+    if abs(amount := _finite(value, SIZES, "2500000 or 2.5m", is_money=True)) > 1e18:
         raise InputError(f"{amount:g} is past the limit of 1e18; use a smaller amount")
     return amount
+
+
+def _price(value: object) -> float:
+    return parse_amount(_finite(value, {"": 0}, "1.163, with no unit"))
 
 
 def _spread(value: object) -> float:
@@ -137,6 +141,7 @@ def _positive(value: float) -> float:
 Number = Annotated[float, BeforeValidator(parse_number)]
 Amount = Annotated[float, BeforeValidator(parse_amount)]
 Positive = Annotated[Amount, AfterValidator(_positive)]
+Price = Annotated[float, BeforeValidator(_price), AfterValidator(_positive)]
 Spread = Annotated[float, BeforeValidator(_spread)]
 Rate = Annotated[float, BeforeValidator(parse_rate)]
 Share = Annotated[Rate, Field(ge=0)]
@@ -183,8 +188,8 @@ class Record(BaseModel):
         return [name for name in cls.model_fields if name != "origin"]
 
     @classmethod
-    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
-        """Whether a row's cell is one that people write in percent."""
+    def _is_rate(cls, column: str, cells: Mapping[str, Any], unit: str) -> bool:
+        """Whether a row's cell is one that people write in a unit, which is `%` or `bp`."""
         return column in columns_with(cls, parse_rate, _spread)
 
     @classmethod

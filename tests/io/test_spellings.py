@@ -4,6 +4,7 @@ import datetime as dt
 import random
 import tomllib
 import zipfile
+from decimal import Decimal
 
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ from xlsxwriter import Workbook
 import xvajax
 from tests.io.spellings import CLEAN, GENERALE, SETTINGS, TABLES, Writer
 from tests.support import small_engine, small_job
+from xvajax.io._text import decoded
 
 
 @pytest.fixture(scope="module")
@@ -107,6 +109,14 @@ def test_what_is_ambiguous_is_refused_and_its_setting_settles_it(tmp_path, text,
         (swaps('"250,000",2030-04-03,2%', '"1,000,000",2030-04-03,2%'), "notional", 250_000),
         (swaps("1,250;2030-04-03;2,5%", delimiter=";"), "notional", 1.25),
         (swaps("1,2030-04-03,(0.25%)"), "rate", -0.0025),
+        (swaps("1,2030-04-03,(0.25)", columns="notional,end,% rate"), "rate", -0.0025),
+        (swaps("1,17.10.30,0.85", columns="notional,end,Rate in %*"), "rate", 0.0085),
+        (
+            '"Book A" export\n' + swaps('1,2030-04-03,2%,"Big" Desk', columns="notional,end,rate,desk"),
+            "desk",
+            '"Big" Desk',
+        ),
+        (swaps("2.125m,2030-04-03,2%"), "notional", 2_125_000),
         (swaps("1,2030-04-03,0.5", columns="notional,end,Rate (%)"), "rate", 0.005),
         (swaps("1,2030-04-03,32", columns="notional,end,rate [bp]"), "rate", 0.0032),
         ("sep=;\n" + swaps('="007";2030-04-03;2%', delimiter=";"), "notional", 7),
@@ -128,13 +138,20 @@ def test_percent_leaves_prices_and_units_alone(tmp_path):
     [
         (swaps("1,2030-04-03,2%,x", columns="notional,end,rate,Trader"), "", "row 1: 'Trader' is not a known column"),
         (swaps("1,2030-04-03,2%", columns="Notionl,end,rate"), "", "did you mean 'notional'"),
-        (swaps("1,2030-04-03,2%", columns="notional (%),end,rate"), "", "notional: is not a rate, as its header says"),
+        (swaps("1,2030-04-03,2%", columns="notional (%),end,rate"), "", "notional: is not in %, as its header says"),
         (swaps("1,13/04/2030,2%"), 'dates = "month-first"', "is not a month-first date"),
         (swaps("1,15-Oct-75,2%"), "", "'15-Oct-75' is not a date"),
         (swaps("1,2030-04-03,2.5%"), 'decimal = ","', "does not have the decimal mark ','"),
         (swaps('"1,00,0",2030-04-03,2%'), "", "'1,00,0' is not a finite number"),
         (swaps("1,2030-04-03,10m"), "", "rate: '10m' is not a finite number"),
         ("\n".join(swaps("1,2030-04-03,2%").split("\n")[::-1]), "", "row 1: reads as a row of the table"),
+        (
+            swaps("1,2030-04-03,2%") + "\n\n" + swaps("1,2030-04-03,2%,0", columns="notional,end,rate,spread"),
+            "",
+            "row 1: is a header",
+        ),
+        (swaps("500.000,2030-04-03,2%"), "", "'500.000' is ambiguous"),
+        (swaps("2%,2030-04-03,500,000,", columns="rate,end,notional,spread"), "", "if 500,000 is one number"),
         ("", 'files.trade = "x.csv"', "input.files.trade: is not a table; did you mean 'trades'"),
         ("", 'encoding = "rot13"', "input.encoding: 'rot13' is not an encoding"),
     ],
@@ -156,6 +173,32 @@ def test_other_files_columns_and_code_pages_can_be_named(tmp_path):
         (path := tmp_path / f"{name}.csv").write_text(path.read_text("utf-8"), "utf-8-sig")
     job = xvajax.load(tmp_path)
     assert (job.trades[0].end, job.trades[0].desk, "export.txt" in job.origin.hashes) == (APRIL, "Łódź", True)
+
+
+def test_units_reach_decimals_and_dicts_and_never_a_recovery_in_basis_points():
+    job = small_job()
+    assert job.replace(quotes=[{"quote": "ois/ESTR/1Y", "value %": Decimal("0.85")}]).quotes[0].value == 0.0085
+    with pytest.raises(xvajax.InputError, match="quotes, row 1: value: is not in bp"):
+        job.replace(quotes=pd.DataFrame({"quote": ["recovery/A"], "value (bp)": 40}))
+
+
+def test_merged_cells_and_a_percent_sign_that_is_only_shown(tmp_path):
+    (CLEAN.job(tmp_path) / "netting_sets.csv").unlink()
+    with Workbook(tmp_path / "netting_sets.xlsx") as book:
+        (sheet := book.add_worksheet()).write_row(0, 0, ["netting_set", "counterparty", "haircut", "threshold"])
+        sheet.write_column(1, 0, ["NA", "a;b"])
+        sheet.merge_range(1, 1, 2, 1, "NA")
+        sheet.merge_range(1, 3, 2, 3, "1m")
+        sheet.write(1, 2, 0.85, book.add_format({"num_format": '0.00"%"'}))
+    first, second = xvajax.load(tmp_path).netting_sets
+    assert (first.haircut, second.counterparty, second.threshold[0]) == (0.0085, "NA", 1e6)
+
+
+def test_a_code_page_that_happens_to_be_utf_8_and_a_format_that_is_not_read(tmp_path):
+    assert decoded("CAFÉ’S".encode("cp1252"), "") == "CAFÉ’S"
+    (CLEAN.job(tmp_path) / "held_hedges.xls").touch()
+    with pytest.raises(xvajax.InputError, match=r"held_hedges.xls: is in a format that is not read"):
+        xvajax.load(tmp_path)
 
 
 def test_a_table_in_two_files_is_refused(tmp_path):

@@ -97,6 +97,9 @@ UNSUPPORTED = {
     "BOND": ({"TradeType": "Bond"}, "TradeType 'Bond' is not supported"),
     "AVERAGED": (swap(floating(rules(), "EUR-ESTER", {"IsAveraged": "true"})), "IsAveraged 'true' is not supported"),
     "FRANCS": (swap(fixed(rules(), currency="CHF")), "curves.xml, line .* of the type 'Average OIS' is not supported"),
+    "BACKWARDS": (swap(fixed(rules("EndDate=2020-01-01"))), "is not after its start"),
+    "TWO_STUBS": (swap(fixed(rules("EndDate=2030-06-20 FirstDate=2027-01-20"))), "a stub at both ends"),
+    "EMPTY": (swap(), "has no flows"),
     "QUANTO": (swap(floating(HALF, currency="USD")), "quanto legs are not supported"),
     "STRANGER": (
         swap(fixed(rules())) | {"Envelope": {"CounterParty": "X", "NettingSetId": "X"}},
@@ -121,6 +124,29 @@ def test_trades_that_cannot_be_represented_are_all_named_and_may_be_left_out(tmp
     assert "exists already" in CliRunner().invoke(app, [*command, "--skip-unsupported"]).stderr
 
 
+def test_a_csa_is_active_by_default_and_its_unknown_terms_are_refused(tmp_path):
+    edit = "netting.xml", "<ActiveCSAFlag>true</ActiveCSAFlag>", ""
+    job, notes = imported(tmp_path / "a", netting_set="CSA", edits=[edit])
+    assert job.netting_sets[0].has_csa and notes["message"].str.contains("independent amount").any()
+    with pytest.raises(xvajax.InputError) as raised:
+        imported(
+            tmp_path / "b", netting_set="CSA", edits=[("netting.xml", "<CSACurrency>", "<Haircut>2</Haircut>\\g<0>")]
+        )
+    assert "Haircut '2' is not supported" in str(raised.value.others[0])
+
+
+def test_a_trade_lives_until_its_last_payment_and_a_barrier_that_is_hit_is_reported(tmp_path):
+    ended = "StartDate=14/10/2024 EndDate=2025-10-14"
+    trades = {
+        "LATE": swap(fixed(rules(ended), PaymentLag=2)),
+        "GONE": swap(fixed(rules(ended))),
+        "B": OPTIONS["BARRIER"],
+    }
+    job, notes = imported(tmp_path, trades, edits=[("portfolio.xml", "<Level>1.1", "<Level>1.2")])
+    assert [one.trade for one in job.trades] == ["LATE", "B"]
+    assert all(part in " ".join(notes["message"]) for part in ("GONE: has matured", "1.2 has been hit"))
+
+
 def test_a_missing_fixing_is_still_to_do(tmp_path):
     notes = imported(tmp_path, edits=[("fixings.txt", "2025-06-12", "2025-06-10")])[1]
     assert notes.query("kind == 'to do'")["message"].tolist() == [
@@ -137,6 +163,7 @@ def test_a_missing_fixing_is_still_to_do(tmp_path):
         ("ore.xml", "market.txt", "absent.txt", "absent.txt: cannot be read"),
         ("ore.xml", "2025-10-15", "2025-10-16", "has no quotes for 2025-10-16"),
         ("market.txt", "0.6|.0192", "high", r"market.txt, line \d+: 'high' is not a finite number"),
+        ("market.txt", " .0192", " 0,0192", "with a decimal point"),
         ("portfolio.xml", '"FEE"', '"FRA"', "repeats the id 'FRA'"),
     ],
     ids=lambda value: value[:20],

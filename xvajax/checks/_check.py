@@ -114,6 +114,7 @@ def _check_market(job: Job, readings: Mapping[str, Reading[Any]], wrong: set[str
         currencies = {job.currency: job.where} | held | trades.currencies
         quoted.need_currencies(currencies, with_models="models" not in wrong)
         quoted.need_credit_and_spreads()
+        quoted.check_barriers()
     is_sound = all(one.is_whole and not one.refused for name, one in readings.items() if name != "trades")
     if is_sound and not wrong and not any(one.kind == "quote" for one in found):
         known = [Fixing(index=name, date=date, value=stand_in(name)) for name, date in trades.missing]

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from xvajax._errors import InputError
 from xvajax.calibration._credit import cds_maturity
 from xvajax.calibration._instruments import Instruments
@@ -11,6 +13,7 @@ from xvajax.conventions._tenors import days
 from xvajax.job._job import Job
 from xvajax.market._fx import FxTree
 from xvajax.market._quotes import OPTIONS, Quote, Quotes
+from xvajax.products._fx_exotics import FxBarrier
 
 
 class Quoted:
@@ -86,6 +89,17 @@ class Quoted:
                 if currency != job.currency and not volatile & {pair, pair[3:] + pair[:3]}:
                     remedy = f"add some, or give one in [models.fx.{pair}]"
                     found.quote(place, f"fx_vol/{pair}/*", f"needs a {pair} volatility; {remedy}")
+
+    def check_barriers(self) -> None:
+        """One that the spot rate is past has been hit."""
+        spots = {quote.parts[0]: quote.value for _, quote in self.quotes.of("fx")}
+        spots |= {pair[3:] + pair[:3]: 1 / value for pair, value in spots.items()}
+        for trade in (
+            trade for trade in self._job.trades if isinstance(trade, FxBarrier) and trade.end > self._job.as_of
+        ):
+            if (spots.get(trade.pair, np.nan) - trade.barrier) * (1 if trade.knock.startswith("up") else -1) >= 0:
+                problem = f"{trade.barrier:g} has been hit, as the spot rate is {spots[trade.pair]:g}; rebook the trade"
+                self._found.problem(InputError(problem, trade.where, "barrier"))
 
     def need_credit_and_spreads(self) -> None:
         """Names with a proxy are left to the full resolution."""

@@ -14,6 +14,7 @@ from xvajax._keywords import bare
 _MAX_YEARS = 100
 _FREQUENCIES = {"daily": "1D", "weekly": "1W", "monthly": "1M", "quarterly": "3M", "yearly": "1Y"}
 _FREQUENCIES |= {"semiannual": "6M", "semiannually": "6M", "annual": "1Y", "annually": "1Y"}
+_FREQUENCIES |= {"a": "1Y", "s": "6M", "q": "3M", "m": "1M"}
 
 
 @dataclass(frozen=True, order=True)

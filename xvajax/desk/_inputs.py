@@ -15,7 +15,7 @@ from xvajax.engine import Engine
 from xvajax.io._read import Files
 from xvajax.job._input import Input
 from xvajax.job._tables import records
-from xvajax.market._quote_ids import QuoteId, is_in_percent, usual_id
+from xvajax.market._quote_ids import QuoteId, is_written_in, usual_id
 
 R = TypeVar("R", bound=Record)
 # A covariance may have eigenvalues this far below 0, in correlation, from rounding.
@@ -59,8 +59,8 @@ class Observation(Record):
     value: Number
 
     @classmethod
-    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
-        return column == "value" and is_in_percent(cells.get("quote"))
+    def _is_rate(cls, column: str, cells: Mapping[str, Any], unit: str) -> bool:
+        return column == "value" and is_written_in(cells.get("quote"), unit)
 
 
 class Covariance(Record):

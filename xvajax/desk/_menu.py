@@ -17,7 +17,7 @@ from xvajax.exposure._agreements import NotNegative
 from xvajax.hedging._instruments import unit_values
 from xvajax.hedging._trades import HedgeTrades
 from xvajax.job._parties import HeldHedge
-from xvajax.market._quote_ids import QuoteId, is_in_percent
+from xvajax.market._quote_ids import QuoteId, is_written_in
 from xvajax.numerics._arrays import Array
 from xvajax.pipeline._run import Run, finite
 from xvajax.products._trade import Trade
@@ -40,8 +40,8 @@ class Instrument(Record):
     lot: Positive | None = None
 
     @classmethod
-    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
-        return column == "cost" or (column == "bid_offer" and is_in_percent(cells.get("quote")))
+    def _is_rate(cls, column: str, cells: Mapping[str, Any], unit: str) -> bool:
+        return column == "cost" or (column == "bid_offer" and is_written_in(cells.get("quote"), unit))
 
     @model_validator(mode="after")
     def _check(self) -> Self:

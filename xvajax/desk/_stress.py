@@ -14,7 +14,7 @@ from xvajax.desk._inputs import matching, past_moves, place, table
 from xvajax.engine import Engine, NewQuotes
 from xvajax.hedging._instruments import unit_values
 from xvajax.job._parties import BOOK
-from xvajax.market._quote_ids import is_in_percent
+from xvajax.market._quote_ids import is_written_in
 from xvajax.pipeline._estimates import estimates
 from xvajax.pipeline._run import Run
 from xvajax.pipeline._workers import Workers, in_order
@@ -33,8 +33,8 @@ class Move(Record):
     value: Number | None = None
 
     @classmethod
-    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
-        return column == "relative" or (column in ("shift", "value") and is_in_percent(cells.get("quote")))
+    def _is_rate(cls, column: str, cells: Mapping[str, Any], unit: str) -> bool:
+        return column == "relative" or (column in ("shift", "value") and is_written_in(cells.get("quote"), unit))
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -72,7 +72,7 @@ class Series:
     def some_deltas(self, wanted: Array, prepared: Prepared, now: Paths, block: Block, rows: int) -> Array:
         """`deltas` of the rows that are `wanted`, and 0 for the others."""
         own = jax.tree.map(lambda one: one[wanted] if len(one) == rows else one, (prepared, now, block.shocks))
-        found = self.own_deltas(*own, block)
+        found = self.own_deltas(own[0], own[1], own[2], block)
         return jnp.zeros((rows, *found.shape[1:]), found.dtype).at[wanted].set(found, unique_indices=True)
 
     def own_deltas(self, prepared: Prepared, now: Paths, shocks: Array, block: Block) -> Array:

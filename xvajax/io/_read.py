@@ -18,7 +18,7 @@ from xvajax.job._job import TABLES, Job
 from xvajax.job._tables import USUAL, Sheet, headers_of
 
 _WORKBOOKS = (".xlsx", ".xlsm")
-_SUFFIXES = (".csv", ".tsv", ".parquet", *_WORKBOOKS)
+_SUFFIXES, _UNREAD = (".csv", ".tsv", ".txt", ".parquet", *_WORKBOOKS), (".xls", ".xlsb", ".ods")
 _REQUIRED = [name for name in TABLES if Job.model_fields[name].is_required()]
 
 
@@ -94,29 +94,29 @@ class Folder:
         if len(found) > 1:
             remedy = f'remove one, or set files.{name} = "{found[0].name}" under [input]'
             raise InputError(f"finds {name} in both {found[0].name} and {found[1].name}; {remedy}", str(self.path))
+        for path in (path for path in self._beside(_UNREAD) if not found and bare(path.stem) == bare(name)):
+            raise InputError("is in a format that is not read; save it as .xlsx or .csv", str(path))
         if not found and name in _REQUIRED:
             remedy = "add it, as .csv, .tsv, .xlsx or .parquet or as a workbook's sheet, or set files under [input]"
             raise InputError(f"does not exist; {remedy}", str(self.path.with_name(f"{name}.csv")))
         return self._files.sheet(found[0], name, TABLES[name]) if found else None
 
-    @cached_property
-    def _beside(self) -> list[Path]:
+    def _beside(self, suffixes: tuple[str, ...]) -> list[Path]:
         with suppress(OSError):
             paths = sorted(self.path.parent.iterdir())
             # Spreadsheets and file managers leave lock files and shadows with a table's name.
-            return [one for one in paths if one.suffix.lower() in _SUFFIXES and not one.name.startswith(("~", "."))]
+            return [one for one in paths if one.suffix.lower() in suffixes and not one.name.startswith(("~", "."))]
         return []
 
     def _own(self, name: str) -> list[Path]:
-        return [path for path in self._beside if bare(path.stem) == bare(name)]
+        return [path for path in self._beside(_SUFFIXES) if bare(path.stem) == bare(name)]
 
     @cached_property
     def _shared(self) -> list[Path]:
         """The workbooks that may hold several tables: all if one that is required has no file, or else the job's."""
         is_short = not all(name in self.input.files or self._own(name) for name in _REQUIRED)
         own = {bare(name) for name in ("job", self.path.stem, *TABLES)}
-        books = (path for path in self._beside if path.suffix.lower() in _WORKBOOKS)
-        return [path for path in books if is_short or bare(path.stem) in own]
+        return [path for path in self._beside(_WORKBOOKS) if is_short or bare(path.stem) in own]
 
     def _holds(self, path: Path, name: str) -> bool:
         return bare(name) in map(bare, self._files.workbook(path).names)

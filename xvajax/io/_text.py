@@ -42,7 +42,10 @@ def decoded(data: bytes, place: str, encoding: str | None = None) -> str:
     if not encoding and 4 * data[:400].count(0) > len(data[:400]):
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
-        return data.decode(encoding or "utf-8")
+        text = data.decode(encoding or "utf-8")
+        # A capital with an accent before a curly quote is valid UTF-8 too, for a phonetic letter that no name has.
+        is_phonetic = not (encoding or text.isascii() or re.search("[^\\0-\\x7f\\u0250-\\u02af]", text))
+        return data.decode("cp1252") if is_phonetic else text
     except UnicodeError as error:
         start = getattr(error, "start", 0)
     # A file that is UTF-8 in part has been pasted together, and either reading would garble some names.
@@ -65,6 +68,10 @@ def delimited(text: str, place: str, headers: Headers) -> Sheet:
 
     delimiter, rows = max(",;\t|", key=named), list[tuple[int, list[str]]]()
     has_guards = "'" in text or '="' in text
+    # A cell such as "Big" Bank is not quoted, and holds its quotation marks.
+    plain = rf'[^"{delimiter}\r\n]'
+    cell = rf'(?m)(^|(?<=[{delimiter}]))"{plain}+" +(?=\S){plain}+(?=[{delimiter}\r\n]|$)'
+    text = re.sub(cell, lambda found: '"' + found[0].replace('"', '""') + '"', text) if '" ' in text else text
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True, skipinitialspace=True)
     try:
         for number, cells in enumerate(reader, 1):
@@ -72,7 +79,7 @@ def delimited(text: str, place: str, headers: Headers) -> Sheet:
     except csv.Error as error:
         problem = f"is not valid CSV ({error}); check its quotation marks"
         raise InputError(problem, f"{place}, row {len(rows) + 1}") from None
-    return Sheet(place, rows, semicolons=delimiter == ";")
+    return Sheet(place, rows, delimiter)
 
 
 def _unguarded(cell: str) -> str:

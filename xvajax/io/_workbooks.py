@@ -64,9 +64,22 @@ class Workbook:
             rows = _cells(self._formulas[name], place)
             has_formulas = any(cell.data_type == "f" for cells in rows for cell in cells)
             saved = _cells(self._values[name], place) if has_formulas else rows
-            return Sheet(
-                place, [(n, list(map(_value, *pair))) for n, pair in enumerate(zip(rows, saved, strict=True), 1)]
-            )
+            cells = [list(map(_value, *pair)) for pair in zip(rows, saved, strict=True)]
+            self._fill_merged(self._formulas[name], cells)
+            return Sheet(place, list(enumerate(cells, 1)))
+
+    def _fill_merged(self, sheet: Any, cells: list[list[Any]]) -> None:
+        """A value that is merged down a column holds for each of those rows."""
+        from openpyxl.utils import range_boundaries
+
+        # The library gives these only for a workbook that it holds whole.
+        source = zipfile.ZipFile(io.BytesIO(self._data)).read(sheet._worksheet_path)
+        for span in re.findall(rb"""<(?:\w+:)?mergeCell +ref=["']([A-Z]+\d+:[A-Z]+\d+)""", source)[:_MOST_ROWS]:
+            left, top, _, bottom = range_boundaries(span.decode())
+            for row in cells[top:bottom] if top <= len(cells) and left <= len(cells[top - 1]) else ():
+                if any(cell is not None for cell in row):
+                    row += [None] * (left - len(row))
+                    row[left - 1] = cells[top - 1][left - 1]
 
 
 def _cells(sheet: Any, place: str) -> list[tuple[Any, ...]]:
@@ -89,10 +102,11 @@ def _value(written: Any, cell: Any) -> Any:
         return cell.value
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format):
         return str(cell.value).zfill(len(cell.number_format))
-    if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+    if unit := re.search(r'%|(?<=["\\ ])bp', cell.number_format):
         # With its unit, so that no setting scales it again; and with no decimal mark to be in doubt.
         sign, digits, exponent = Decimal(repr(cell.value)).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{int(exponent) + 2}%"
+        scales = "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
+        return f"{'-' * sign}{''.join(map(str, digits))}e{int(exponent) + 2 * scales}{unit[0]}"
     return cell.value
 
 

@@ -10,7 +10,7 @@ from xvajax.job._input import Input
 
 # The header is among this many of the first rows that are not empty.
 MOST_TITLE_ROWS = 30
-_UNIT = re.compile(r"(%|\bbps?)[)\] ]*$", re.IGNORECASE)
+_UNIT = re.compile(r"(?:\bin )?(%|(?<![a-z])bps?\b)", re.IGNORECASE)
 
 
 class Column(NamedTuple):
@@ -34,7 +34,7 @@ class Headers:
     def find(self, cell: Any) -> Column | None:
         """The column that a cell names, if any."""
         text = str(cell)[:200]
-        if (unit := _UNIT.search(text)) and (name := self._names.get(bare(text[: unit.start()]))):
+        if (unit := _UNIT.search(text)) and (name := self._names.get(bare(_UNIT.sub("", text)))):
             return Column(name, unit[1])
         if bare(text) in self._names:
             return Column(self._names[bare(text)], unit[1] if unit else "")

@@ -1,8 +1,11 @@
 """The one reader that turns a table, however it is given, into records."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import pairwise
+from numbers import Real
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import pandas as pd
@@ -20,6 +23,8 @@ from xvajax.products._trade import Trade
 R = TypeVar("R", bound=Record)
 MOST_PROBLEMS = 500
 _INVISIBLE = " \t\r\n\xa0\u200b\ufeff"
+# Where a dict's row keeps the units that its keys give.
+_UNITS = "(units)"
 USUAL = Input()
 
 
@@ -28,7 +33,7 @@ class Sheet(NamedTuple):
 
     place: str
     rows: Sequence[tuple[int, Sequence[Any]]]
-    semicolons: bool = False
+    separator: str = ""
 
 
 class Unreadable(NamedTuple):
@@ -105,9 +110,28 @@ class _Reader(Generic[R]):
         if not self.reading.is_whole:
             return []
         for number, cells in lines[:top]:
-            if number == first - 1 and sum(cell is not None for cell in cells) > 1 and str(cells[0])[-1] != ":":
+            if self.headers.best([cells])[1] >= max(len(needed), 2):
+                self.refuse(
+                    f"is a header, and so is row {first}; put all rows under one", f"{sheet.place}, row {number}"
+                )
+            # Two words apart from the table, or a label with its value, are a title even if they could be names.
+            elif sum(cell is not None for cell in cells) > 1 + (number < first - 1) and str(cells[0])[-1] != ":":
                 self.titles.append(self._named(columns, cells, f"{sheet.place}, row {number}"))
+        if sheet.separator == ",":
+            self._refuse_spills(sheet.place, len(header), body)
         return [self._named(columns, cells, f"{sheet.place}, row {number}") for number, cells in body]
+
+    def _refuse_spills(self, place: str, width: int, body: list[tuple[int, list[Any]]]) -> None:
+        """An unquoted `500,000` before an empty cell leaves nothing over but that cell."""
+        long = [(number, cells) for number, cells in body if len(cells) > width and not any(cells[width:])]
+        for number, cells in long:
+            for whole, rest in pairwise(map(str, cells)):
+                if re.fullmatch(r"-?\d{1,3},\d[\d.]*%?", f"{whole},{rest}") and (
+                    rest[0] == "0" != rest or len(long) < len(body)
+                ):
+                    problem = f"has more cells than the header; if {whole},{rest} is one number, put it in quotes"
+                    self.refuse(problem, f"{place}, row {number}")
+                    break
 
     def _named(self, columns: list[Column | None], cells: list[Any], place: str) -> dict[str, Any]:
         row: dict[str, Any] = {"origin": Origin(place)}
@@ -134,21 +158,23 @@ class _Reader(Generic[R]):
                 if cells.keys() - known or self.settings.ignore or self.settings.columns:
                     columns = self.headers.columns(list(cells), origin.place, self.reading.problems)
                     own = [(one, cell) for one, cell in zip(columns, cells.values(), strict=True) if one and one.name]
-                    cells = {one.name: _with_unit(cell, one.unit) for one, cell in own}
+                    cells = {one.name: cell for one, cell in own} | {
+                        _UNITS: {one.name: one.unit for one, _ in own if one.unit}
+                    }
                 rows.append(cells | {"origin": origin})
         return rows
 
-    def build(self, rows: list[Any], semicolons: bool) -> None:
+    def build(self, rows: list[Any], separator: str) -> None:
         def evidence() -> Iterator[str]:
             names = frozenset[str]().union(*(columns_with(one, parse_name) for one in _kinds(self.kind)))
             cells = (item for row in rows if isinstance(row, dict) for item in row.items())
             return (cell for column, cell in cells if isinstance(cell, str) and column not in names)
 
         reading = self.reading
-        with written_in(Notation(self.settings.decimal, self.settings.dates, evidence, semicolons)):
+        with written_in(Notation(self.settings.decimal, self.settings.dates, evidence, separator)):
             for title in self.titles:
                 if not isinstance(self._record(title), InputError):
-                    problem = "reads as a row of the table, and is above the header; move it, or put an empty row below"
+                    problem = "reads as a row of the table, and is above the header; move or remove it"
                     self.refuse(problem, title["origin"].place)
             for row in rows:
                 if len(reading.problems) >= MOST_PROBLEMS:
@@ -173,13 +199,15 @@ class _Reader(Generic[R]):
                 problem = "is missing" if given is None else f"{shown(given)} is not supported"
                 return InputError(f"{problem}; {choices(given, self.types)}", key="type")
             kind, cells = self.types[name], cells | {"type": name}
-        if self.units or self.settings.rates == "percent":
-            usual = "%" * (self.settings.rates == "percent")
-            rates = [column for column in cells if kind._is_rate(column, cells)]
-            cells = cells | {column: _with_unit(cells[column], self.units.get(column, usual)) for column in rates}
-            for column in sorted((self.units.keys() & cells.keys()) - set(rates)):
-                if _with_unit(cells[column], "%") != cells[column]:
-                    return InputError(f"is not a rate, as its header says; take {self.units[column]} out", key=column)
+        units = dict.fromkeys(cells, "%") if self.settings.rates == "percent" else {}
+        units = {column: unit for column, unit in units.items() if kind._is_rate(column, cells, unit)}
+        for column, unit in (units | self.units | cells.get(_UNITS, {})).items():
+            if column in cells and (cell := _with_unit(cells[column], unit)) is not cells[column]:
+                if not kind._is_rate(column, cells, unit):
+                    return InputError(f"is not in {unit}, as its header says; give each cell its own unit", key=column)
+                cells = cells | {column: cell}
+        if _UNITS in cells:
+            cells = {column: cell for column, cell in cells.items() if column != _UNITS}
         try:
             return kind(**cells)
         except InputError as error:
@@ -191,9 +219,11 @@ def _place(row: Any) -> str:
 
 
 def _with_unit(cell: Any, unit: str) -> Any:
-    if unit and isinstance(cell, int | float) and not isinstance(cell, bool):
+    """A bare number with the unit; anything else as it is."""
+    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
         return float(Decimal(str(cell)).scaleb(-2 if unit == "%" else -4))
-    return cell + unit if isinstance(cell, str) and cell[-1].isdigit() else cell
+    match = re.fullmatch(r"(.*[\d.,])( ?\)?)", cell) if isinstance(cell, str) else None
+    return match[1] + unit + match[2] if match else cell
 
 
 def read(name: str, kind: type[R], table: Any, settings: Input = USUAL) -> Reading[R]:
@@ -203,11 +233,11 @@ def read(name: str, kind: type[R], table: Any, settings: Input = USUAL) -> Readi
         table = [{"quote": quote, "value": value} for quote, value in table.items()]
     table = sheet_of(table, name) if isinstance(table, pd.DataFrame) else table
     if isinstance(table, Sheet):
-        reader.build(reader.of_sheet(table), table.semicolons)
+        reader.build(reader.of_sheet(table), table.separator)
     elif isinstance(table, str | Mapping | Record) or not isinstance(table, Iterable):
         raise InputError(f"{shown(table)} is not a table; give a DataFrame, or a list of records or dicts")
     else:
-        reader.build(reader.of_list(name, table), False)
+        reader.build(reader.of_list(name, table), "")
     return reader.reading
 
 

@@ -27,7 +27,7 @@ class Fixing(Record):
         return bool(re.fullmatch("[A-Z]{6}", self.index))
 
     @classmethod
-    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
+    def _is_rate(cls, column: str, cells: Mapping[str, Any], unit: str) -> bool:
         return column == "value" and not re.fullmatch("[A-Z]{3}/?[A-Z]{3}", usual_index(str(cells.get("index"))))
 
     @model_validator(mode="after")

@@ -150,9 +150,10 @@ def usual_id(quote: str) -> str:
     return quote
 
 
-def is_in_percent(quote: object) -> bool:
-    """Whether people write a quote's value in percent."""
-    return usual_id(str(quote)).partition("/")[0] not in _NOT_IN_PERCENT
+def is_written_in(quote: object, unit: str) -> bool:
+    """Whether people write a quote's value in `%`, or in `bp`."""
+    kind = usual_id(str(quote)).partition("/")[0]
+    return kind not in _NOT_IN_PERCENT and (unit == "%" or kind not in KINDS or KINDS[kind].unit == "1bp")
 
 
 QuoteId = Annotated[Name, AfterValidator(usual_id)]

@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Number, Record
-from xvajax.market._quote_ids import CREDIT, KINDS, QuoteId, is_in_percent, parse_id
+from xvajax.market._quote_ids import CREDIT, KINDS, QuoteId, is_written_in, parse_id
 
 # Each kind of volatility quote, and the options that it is of.
 OPTIONS = {
@@ -29,8 +29,8 @@ class Quote(Record):
     value: Number
 
     @classmethod
-    def _is_rate(cls, column: str, cells: Mapping[str, Any]) -> bool:
-        return column == "value" and is_in_percent(cells.get("quote"))
+    def _is_rate(cls, column: str, cells: Mapping[str, Any], unit: str) -> bool:
+        return column == "value" and is_written_in(cells.get("quote"), unit)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

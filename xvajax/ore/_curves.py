@@ -117,7 +117,7 @@ class IndexCurve:
             yield self._end(term := parse_period(fields[-1])), f"{kind}/{self.name}/{term}", value
 
     def _fixed_leg(self, convention: Node) -> None:
-        self._terms["fixed_frequency"] = str(convention.get("FixedFrequency", _frequency) or "1Y")
+        self._terms["fixed_frequency"] = str(convention.get("FixedFrequency", parse_period) or "1Y")
         self._terms["fixed_day_count"] = convention.need("FixedDayCounter", day_count)
         self.part.expect(convention, "quoted swaps roll modified following", FixedConvention=_FOLLOWING)
 
@@ -249,13 +249,9 @@ class IndexCurve:
 _BASIS_LEGS = ("PayIndex", "LongIndex"), ("ReceiveIndex", "ShortIndex")
 
 
-def _frequency(text: str) -> Tenor:
-    return parse_period({"A": "1Y", "S": "6M", "Q": "3M", "M": "1M"}.get(text, text))
-
-
 def _log_discount(value: float, years: float, convention: Node | None) -> float:
     kind = (convention.text("Compounding") or "Continuous") if convention else "factor"
-    period = (convention and kind == "Compounded" and convention.get("CompoundingFrequency", _frequency)) or Tenor(12)
+    period = (convention and kind == "Compounded" and convention.get("CompoundingFrequency", parse_period)) or Tenor(12)
     if kind == "Continuous":
         return -value * years
     if convention and kind not in ("Compounded", "Simple"):

@@ -10,11 +10,14 @@ import pandas as pd
 import tomli_w
 
 from xvajax._errors import InputError, located, shown, together
+from xvajax._notation import Notation, written_in
 from xvajax._records import Origin, parse_name
 from xvajax.checks._check import check
 from xvajax.checks._findings import Findings
 from xvajax.checks._trades import Forgiving, TradeNeeds
+from xvajax.conventions._calendars import advance
 from xvajax.conventions._indices import Conventions
+from xvajax.conventions._tenors import days
 from xvajax.io._formats import csv_text
 from xvajax.io._write import check_folder, write_job
 from xvajax.job._job import FORMAT_VERSION, Job
@@ -42,7 +45,7 @@ def import_ore(
     that cannot be represented raise an `InputError` that names them, unless they are to be skipped.
     """
     check_folder(Path(folder))
-    with located(str(master)):
+    with located(str(master)), written_in(Notation(".", "day-first")):
         book = _Book(Market(Setup(Path(master))))
         book.drop_what_cannot_be_resolved()
         if book.refused and not (skip_unsupported and book.trades):
@@ -59,6 +62,12 @@ def import_ore(
     files = {f"{name}.csv": csv_text(_frame(rows)) for name, rows in tables.items() if rows}
     write_job(Path(folder), files | {"job.toml": tomli_w.dumps(own), "import_notes.csv": csv_text(notes)})
     return notes
+
+
+def _last_payment(row: dict[str, Any]) -> Any:
+    """A row that leaves its lag to its index is given the longest that is usual."""
+    lag = row.get("payment_lag", 0 if row["type"] in ("leg", "fra") or "pair" in row else 2)
+    return advance(advance(row["end"], 0, calendar := row.get("calendar", "WEEKENDS")), lag, calendar)
 
 
 def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
@@ -112,7 +121,9 @@ class _Book:
         part.rows = [{"trade": name, "netting_set": netting_set} | row for row in part.rows]
         kind: Any = Trade
         records("trades", kind, part.rows)
-        if all(row["end"] <= as_of for row in part.rows):
+        if not part.rows:
+            raise InputError("has no flows; give it a leg")
+        if all(_last_payment(row) <= days(as_of) for row in part.rows):
             return self._general.left_out(trade, f"trade {name}: has matured")
         own = self._sets.get(netting_set) or self._netting_set(netting_set, counterparty, envelope)
         if own.rows[0]["counterparty"] != counterparty:

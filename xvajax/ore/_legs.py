@@ -18,11 +18,12 @@ from xvajax.ore._volatilities import swap_index
 from xvajax.ore._xml import Node
 
 Row = dict[str, Any]
+_NO_HOLIDAYS = ("nullcalendar", "null", "")
 _EXCHANGES = {(False, False): "none", (True, False): "start", (False, True): "end", (True, True): "both"}
 
 
 def _calendar(name: str) -> str:
-    return "WEEKENDS" if name.lower() in ("nullcalendar", "null") else parse_calendar(name)
+    return "WEEKENDS" if name.lower() in _NO_HOLIDAYS else parse_calendar(name)
 
 
 def payment(currency: str, date: dt.date, amount: float) -> Row:
@@ -113,11 +114,15 @@ class LegReader:
 
     def _rules(self, rules: Node) -> Row:
         start, end, tenor = rules.date("StartDate"), rules.date("EndDate"), rules.need("Tenor", _tenor)
+        if end <= start:
+            raise InputError(f"ends on {end}, which is not after its start; correct one of them", rules.where)
         if (rule := rules.text("Rule") or "Forward") not in ("Forward", "Backward", "Zero"):
             raise unsupported(rules.child("Rule"))
         calendar, frequency = rules.need("Calendar", _calendar), tenor if tenor.years and rule != "Zero" else None
         terms: Any = {"roll": rules.need("Convention", roll), "end_of_month": rules.flag("EndOfMonth")}
         last_roll: Any = rules.get("TermConvention", roll) or terms["roll"]
+        if rules.text("Calendar").lower() in _NO_HOLIDAYS:
+            terms["roll"] = last_roll = "unadjusted"
         if adjust(end, calendar, last_roll) != adjust(end, calendar, terms["roll"]):
             self._part.approximated(rules, "the last date rolls as the others do")
         first, last = rules.get("FirstDate", parse_date), rules.get("LastDate", parse_date)
@@ -125,7 +130,11 @@ class LegReader:
         for stub in (usual, "short-front", "short-back", "long-front", "long-back"):
             _, starts, ends = Schedule(frequency, calendar, stub=stub, **terms).periods(days([start]), days([end]))  # type: ignore[arg-type]
             given = ((first, ends[:1]), (last, starts[-1:]))
-            if all(date is None or adjust(date, calendar, terms["roll"]) in ours for date, ours in given):
+            # The rule's dates run from its own end of the term, unless a stub's date stands there.
+            is_regular = stub[-4:] == usual[-4:] or (first if rule == "Forward" else last) is not None
+            if is_regular and all(
+                date is None or adjust(date, calendar, terms["roll"]) in ours for date, ours in given
+            ):
                 self._edges = np.append(starts, ends[-1:])
                 other = Schedule(frequency, calendar, **terms).periods(days([start]), days([end]))[1]
                 terms["stub"] = "short-front" if np.array_equal(other, starts) else stub
@@ -135,6 +144,7 @@ class LegReader:
     def _dates(self, block: Node) -> Row:
         calendar, dates = block.get("Calendar", _calendar) or "WEEKENDS", block.each("Dates/Date", parse_date)
         convention: Any = block.get("Convention", roll) or "unadjusted"
+        convention = "unadjusted" if block.text("Calendar").lower() in _NO_HOLIDAYS else convention
         block.pass_over("Tenor", "EndOfMonth")
         self._edges = np.unique(adjust(dates, calendar, convention))
         return {"calendar": calendar, "frequency": "once"}

@@ -15,7 +15,7 @@ def netting_id(owner: Node) -> str:
 def agreement(definition: Node, market: Market) -> Part:
     """Its one row has the collateral terms. ORE's `Receive` is what the counterparty posts, and `Pay` what we do."""
     part = Part(rows=[row := dict[str, object]()])
-    if not definition.flag("ActiveCSAFlag"):
+    if not definition.flag("ActiveCSAFlag", bool(definition.all("CSADetails/*"))):
         return part
     csa, price = definition.child("CSADetails"), 1.0
     if (currency := csa.get("CSACurrency", parse_currency) or market.base) != market.base:
@@ -43,6 +43,16 @@ def agreement(definition: Node, market: Market) -> Part:
         part.approximated(csa, "what we post has the frequency and the spread of what we receive")
     if csa.flag("ApplyInitialMargin"):
         part.left_out(csa, "initial margin; set initial_margin in netting_sets.csv")
+    if row["independent_amount"] and (kind != "Bilateral" or any(row[f"{side}_threshold"] for side in sides)):
+        part.approximated(csa, "the independent amount is always held, and is not set against the thresholds")
+    if index := csa.text("Index"):
+        part.approximated(csa, f"collateral earns its currency's discount rate, whether or not that is {index}")
+    # The terms of a side that never posts, of margin that is left out, and of a choice that is not made.
+    csa.pass_over("ThresholdPay", "ThresholdReceive", "MinimumTransferAmountPay", "MinimumTransferAmountReceive")
+    csa.pass_over("IndependentAmount/IndependentAmountType", "InitialMarginType", "CalculateVMAmount")
+    csa.pass_over("CalculateIMAmount", "NonExemptIMRegulations", "EligibleCollaterals")
+    for node in csa.unread():
+        raise unsupported(node)
     if period.years:
         part.approximated(csa, "a default falls on a grid date and is closed out a margin period later")
     return part

@@ -97,8 +97,10 @@ class Setup:
             for number, line in enumerate(decoded(read_bytes(path), str(path)).splitlines(), 1):
                 if (line := line.strip()) and not line.startswith("#"):
                     try:
-                        if len(cells := re.split(r"[,;\s]+", line)) < 3:
-                            raise InputError(f"{shown(line)} is not a date, a name and a value; correct it")
+                        if len(cells := re.split(r"[,;\s]+", line.rstrip(",;"))) != 3:
+                            raise InputError(
+                                f"{shown(line)} is not a date, a name and a value with a decimal point; correct it"
+                            )
                         yield day(cells[0]), cells[1], cells[2], f"{path}, line {number}"
                     except InputError as error:
                         raise InputError(error.problem, f"{path}, line {number}") from None

@@ -64,6 +64,8 @@ def settings(market: Market, last: dt.date, calendar: str) -> Part:
     if not is_same:
         part.approximated(parameters, f"grid dates roll on the calendar {calendar}")
     part.expect(parameters, "each netting set has its own margin period", CloseOutLag=())
+    part.expect(setup.xva, "calls in both directions settle at once", calculationType=("NoLag",))
+    part.expect(setup.xva, "flows inside a margin period are paid", mporCashFlowMode=("BothPay", "Unspecified"))
     if len({setup.markets.text(use) or "default" for use in ("pricing", "simulation")}) > 1:
         part.approximated(setup.markets, "the simulation starts from the pricing configuration's market")
     if setup.settings.text("pricingEnginesFile"):

@@ -14,6 +14,7 @@ from xvajax.ore._xml import Node
 _SHARED = ("notional", "start", "end", "calendar", "roll", "stub", "end_of_month", "payment_lag", "amortisation")
 _USUAL = {"roll": "modified-following", "stub": "short-front", "exchange": "none", "spread": 0.0, "amortisation": ""}
 _USUAL |= {"end_of_month": False, "arrears": False, "lookback": 0, "observation_shift": False}
+_PRICING = ("discount_curve", "security_spread")
 _KNOCKS = {"UpAndOut": "up-and-out", "UpAndIn": "up-and-in", "DownAndOut": "down-and-out", "DownAndIn": "down-and-in"}
 
 
@@ -48,6 +49,8 @@ class TradeReader:
             raise unsupported(trade.child("TradeType"))
         with located(trade.where):
             rows = kinds[kind](trade.find("SwapData") or trade.child(f"{kind}Data"))
+        for node in (node for node in trade.all("Envelope/AdditionalFields/*") if node.tag in _PRICING and node.value):
+            raise unsupported(node)
         trade.pass_over("Envelope")
         for node in trade.unread():
             raise unsupported(node)
@@ -159,6 +162,8 @@ class TradeReader:
             "option": "payer" if swap["side"] == "pay" else "receiver",
         }
         settlement = _one_of(option, "Settlement", {"Cash": "cash", "Physical": "physical"})
+        if settlement == "cash" and not option.text("SettlementMethod"):
+            self.part.approximated(option, "cash is the swap's value, and not by the par yield curve")
         return [swap | terms | {"exercise": " ".join(map(str, dates)), "settlement": settlement}]
 
     def _pair(self, data: Node, first: str, second: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import ClassVar, Literal
 
-from xvajax._records import Date, Pair, Positive
+from xvajax._records import Date, Pair, Price
 from xvajax.conventions._calendars import adjust
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days
@@ -15,7 +15,7 @@ from xvajax.products._trade import Option, Trade
 class _FxTrade(Trade):
     side: Literal["buy", "sell"]
     pair: Pair
-    strike: Positive
+    strike: Price
     end: Date
 
     @property

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax._records import Date, Dates, Pair, Positive
+from xvajax._records import Date, Dates, Pair, Price
 from xvajax.conventions._tenors import Period
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._kinks import positive_part, safe_divide
@@ -17,7 +17,7 @@ from xvajax.products._payoff import Calendar, Payoff, check_term
 class _FxPayoff(Payoff):
     side: Literal["buy", "sell"]
     pair: Pair
-    strike: Positive
+    strike: Price
     option: Literal["call", "put"]
 
     def _contract(
@@ -68,7 +68,7 @@ class FxBarrier(_FxPayoff):
 
     type: Literal["fx_barrier"] = "fx_barrier"
     end: Date
-    barrier: Positive
+    barrier: Price
     knock: Literal["up-and-out", "up-and-in", "down-and-out", "down-and-in"]
 
     def contract(self, calendar: Calendar) -> Contract:
@@ -141,8 +141,8 @@ class FxTarf(_Fixings):
     """
 
     type: Literal["fx_tarf"] = "fx_tarf"
-    target: Positive
-    leverage: Positive = 1.0
+    target: Price
+    leverage: Price = 1.0
     last_gain: Literal["capped", "full", "none"] = "capped"
 
     def contract(self, calendar: Calendar) -> Contract:
