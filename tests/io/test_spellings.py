@@ -196,6 +196,8 @@ def test_merged_cells_and_a_percent_sign_that_is_only_shown(tmp_path):
 
 def test_a_code_page_that_happens_to_be_utf_8_and_a_format_that_is_not_read(tmp_path):
     assert decoded("CAFÉ’S".encode("cp1252"), "") == "CAFÉ’S"
+    with pytest.raises(xvajax.InputError, match="row 2: is not UTF-8 or Windows-1252 text"):
+        decoded("trade\nСбербанк".encode("cp1251"), "")
     (CLEAN.job(tmp_path) / "held_hedges.xls").touch()
     with pytest.raises(xvajax.InputError, match=r"held_hedges.xls: is in a format that is not read"):
         xvajax.load(tmp_path)

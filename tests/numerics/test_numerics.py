@@ -134,3 +134,11 @@ def test_the_cubic_is_scipys_natural_spline_and_then_has_a_flat_forward():
 @pytest.mark.parametrize("method", ["log-linear", "linear-zero", "log-cubic"])
 def test_one_pillar_gives_a_flat_curve(method):
     np.testing.assert_allclose(interpolated(method, 1), -0.01 * DAYS / 365, atol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_two_derivatives_of_a_quotient_and_a_root_are_finite_at_any_size(dtype):
+    sizes = np.geomspace(np.finfo(dtype).tiny, 1, 200, dtype=dtype)
+    for function in (lambda x: safe_divide(x, 2 * x), safe_sqrt):
+        assert np.isfinite([jax.vmap(one)(sizes) for one in (jax.grad(function), jax.hessian(function))]).all()
+    assert safe_divide(dtype(1e-9), dtype(2e-9)) == 0.5

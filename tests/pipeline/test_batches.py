@@ -69,7 +69,7 @@ def test_every_kind_of_agreement_is_the_same_in_batches(batch):
 
 @pytest.mark.validation
 def test_options_and_payoffs_are_the_same_in_batches():
-    job = options_job(paths=512, training_paths=512)
+    job = options_job(paths=512, training_paths=512).replace(capital={"cost": "10%"})
     cut = xvajax.Engine(job.replace(compute={"batch": 2}))
     assert len(cut._resolved.batches) > 1
     assert distance(tables(cut), tables(xvajax.Engine(job))) < 1e-10

@@ -65,6 +65,12 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
+def _hedging(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of a command's options that are given and that `desk.tickets` takes by name."""
+    own = ("job", "instruments", "path", "out")
+    return {name: value for name, value in options.items() if name not in own and value is not None}
+
+
 def _pairs(given: _Text, option: str) -> dict[str, str]:
     for text in (text for text in given or () if "=" not in text):
         raise InputError(f"{text!r} has no =; write it as NAME=VALUE", option)
@@ -131,25 +137,11 @@ def tickets(
     out: Out = None,
 ) -> None:
     """Hedges in chosen instruments, with costs, limits and lots."""
-    given: dict[str, Any] = {
-        "covariance": covariance,
-        "history": history,
-        "trades": trades or (),
-        "held": held,
-        "metric": metric,
-    }
-    given |= {
-        "risk_aversion": risk_aversion,
-        "ridge": ridge,
-        "gamma": gamma,
-        "default_probability": default_probability,
-    }
+    given = _hedging(locals())
     names = "tickets", "tickets_summary", "tickets_risk"
     _report(
         out,
-        lambda engine: dict(
-            zip(names, xvajax.desk.tickets(engine, instruments, capital=capital, **given), strict=True)
-        ),
+        lambda engine: dict(zip(names, xvajax.desk.tickets(engine, instruments, **given), strict=True)),
         job,
     )
 
@@ -172,9 +164,7 @@ def rehedge(
     out: Out = None,
 ) -> None:
     """Hedge day after day, and report the variance removed."""
-    given: dict[str, Any] = {"covariance": covariance, "history": history, "trades": trades or (), "held": held}
-    given |= {"metric": metric, "risk_aversion": risk_aversion, "ridge": ridge, "gamma": gamma}
-    given |= {"default_probability": default_probability, "capital": capital}
+    given = _hedging(locals())
     _report(out, lambda engine: {"rehedge": xvajax.desk.rehedge(engine, instruments, path, **given)}, job)
 
 

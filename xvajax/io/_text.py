@@ -48,9 +48,9 @@ def decoded(data: bytes, place: str, encoding: str | None = None) -> str:
         return data.decode("cp1252") if is_phonetic else text
     except UnicodeError as error:
         start = getattr(error, "start", 0)
-    # A file that is UTF-8 in part has been pasted together, and either reading would garble some names.
+    # Names would be garbled in a file that is UTF-8 in part, or whose runs of high bytes show another script.
     with suppress(UnicodeError):
-        if not encoding and not re.search(rb"\xc3[\xa0-\xbf]|\xe2[\x80\x82][\x80-\xbf]", data):
+        if not encoding and not re.search(rb"\xc3[\xa0-\xbf]|\xe2[\x80\x82][\x80-\xbf]|[\x80-\xff]{4}", data):
             return data.decode("cp1252")
     problem = f"is not {encoding or 'UTF-8 or Windows-1252'} text; save it as UTF-8, or set encoding under [input]"
     raise InputError(problem, f"{place}, row {data.count(10, 0, start) + 1}")

@@ -113,15 +113,20 @@ def magnitude(x: Array) -> Array:
     return 2 * positive_part(x) - x
 
 
+def _least(x: Array) -> float:
+    """What counts as 0 in a divisor. A worthless option can be worth 1e-200, and derivatives divide by its powers."""
+    return float(jnp.finfo(jnp.result_type(x, float)).tiny) ** 0.25
+
+
 def safe_sqrt(x: Array) -> Array:
     """√x where x > 0; elsewhere 0, with zero derivatives. NaN stays NaN."""
-    nothing = x <= 0
+    nothing = x <= _least(x) ** 2
     return jnp.where(nothing, 0.0, jnp.sqrt(jnp.where(nothing, 1.0, x)))
 
 
 def safe_divide(top: Array, bottom: Array) -> Array:
     """top / bottom, and 0 with zero derivatives where bottom is 0."""
-    nothing = bottom == 0
+    nothing = jnp.abs(bottom) <= _least(bottom)
     return jnp.where(nothing, 0.0, top / jnp.where(nothing, 1.0, bottom))
 
 
