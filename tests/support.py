@@ -71,6 +71,12 @@ def small_engine():
     return xvajax.Engine(small_job())
 
 
+def brief_demo():
+    """The demo on a quarter of its paths, for work that revalues it dozens of times."""
+    job = xvajax.demo_job()
+    return job.replace(simulation=job.simulation.replace(paths=1024))
+
+
 EVERY_KIND = (
     ONE_CURRENCY
     | {f"deposit/{ESTR}/ON": 0.0192, f"deposit/{ESTR}/TN": 0.0191, f"fra/{E6}/3Mx9M": 0.0208}

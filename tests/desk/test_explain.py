@@ -10,7 +10,7 @@ from examples.desk_day import synthetic_history
 from tests.desk.test_risk import RATE, SPREAD
 from tests.desk.test_what_if import IRS, IRS2, NEW
 from tests.pipeline.books import pooled_job
-from tests.support import E6, ONE_CURRENCY, figure, receipt, small_engine, small_job, swap
+from tests.support import E6, ONE_CURRENCY, brief_demo, figure, receipt, small_engine, small_job, swap
 from xvajax import desk
 from xvajax.cli._app import app
 
@@ -143,7 +143,7 @@ def test_noise_does_not_show_as_theta():
 
 @pytest.mark.validation
 def test_the_demo_book_is_explained():
-    before = xvajax.Engine(job := xvajax.demo_job())
+    before = xvajax.Engine(job := brief_demo())
     fixings = [*job.fixings, *(one.replace(date=job.as_of) for one in {one.index: one for one in job.fixings}.values())]
     small, large = (
         market_misses(

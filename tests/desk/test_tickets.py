@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import xvajax
 from examples.desk_day import liquid_instruments, synthetic_history
 from tests.desk.test_risk import MARKET, RATE, SPREAD, book_risk
-from tests.support import E6, figure, small_engine, small_job, swap
+from tests.support import E6, brief_demo, figure, small_engine, small_job, swap
 from xvajax import desk
 from xvajax.hedging._optimiser import Problem
 
@@ -167,14 +167,16 @@ def test_rehedging_is_a_full_revaluation():
 
 @pytest.mark.validation
 def test_a_month_of_rehedging_the_demo_book():
-    engine = xvajax.Engine(xvajax.demo_job())
-    instruments = liquid_instruments(engine)
+    """Full revaluation should remove about what the first day's sensitivities say that it will."""
+    engine = xvajax.Engine(brief_demo())
+    instruments, history = liquid_instruments(engine), synthetic_history(engine, 250, seed=1)
     assert len(instruments) == 3 * 5 + 12
-    table = desk.rehedge(
-        engine, instruments, synthetic_history(engine, 21, seed=0), history=synthetic_history(engine, 250, seed=1)
-    )
-    print(f"variance removed: {table['variance_removed'].iloc[-1]:.2%}; cost {table['cost'].sum():,.0f}")
-    assert table["variance_removed"].iloc[-1] > 0.5
+    table = desk.rehedge(engine, instruments, path := synthetic_history(engine, 21, seed=0), history=history)
+    risk = desk.tickets(engine, instruments, history=history).risk
+    before, after = (np.var(np.diff(path, axis=0) @ (risk[name] / risk["shift"])) for name in ("before", "after"))
+    removed, expected = table["variance_removed"].iloc[-1], 1 - after / before
+    print(f"variance removed: {removed:.2%}, and {expected:.2%} to first order; cost {table['cost'].sum():,.0f}")
+    assert removed == pytest.approx(expected, rel=0.2)
 
 
 @pytest.mark.parametrize(

@@ -166,7 +166,7 @@ function drawFit() {
   if (!volatilities.length) return byId("volatilities").remove();
   chart("volatilities", [points("Market", 1, {color: GREY, size: 11, symbol: "circle-open"}), points("Model", 2, {color: BLUE, size: 5})], {
     hovermode: "x unified", xaxis: {type: "category", showticklabels: false, title: {text: "Volatility quotes"}},
-    yaxis: {type: "log", tickformat: ".2%"},
+    yaxis: {type: "log", dtick: "D2", tickformat: ".2%"},
   });
 }
 
