@@ -4,7 +4,7 @@ Where no set's figures depend on another set's copy of the market, the gradient 
 own. So one pass gives a row for every netting set.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from xvajax.numerics._arrays import Array, pad_rows
 from xvajax.numerics._programs import Program
 from xvajax.pipeline._estimates import STANDS_FOR, in_pools, pool_totals, simulate
 from xvajax.pipeline._ledger import Ledger, Profiles, Terms
+from xvajax.pipeline._partition import memory_budget
 from xvajax.pipeline._run import Part, Run, finite
 from xvajax.pipeline._tasks import Seeds, Task
 
@@ -60,6 +61,7 @@ class _Rows:
     to_market: np.ndarray  # [row, netting set or 1, market quote]
     to_weights: dict[str, np.ndarray]
     to_pooled: dict[int, np.ndarray]  # by chunk
+    waiting: list[tuple[Market, Any]] = field(default_factory=list)  # each with its netting sets
 
     @staticmethod
     def of(run: Run, weights: np.ndarray, apart: bool) -> "_Rows":
@@ -82,13 +84,25 @@ class _Rows:
         return Seeds(sums, self.to_pooled.get(chunk, np.zeros((len(pooled), len(self.to_market), *pooled.shape[1:]))))
 
     def add(self, to_market: Market, sets: Any) -> None:
-        """From [row, netting set or 1, ...]."""
-        count = self.to_market[:, sets if self.apart else slice(1)].shape
-        flat = jax.tree.map(lambda rows: rows.reshape(count[0] * count[1], *rows.shape[2:]), to_market)
-        self.to_market[:, sets if self.apart else slice(1)] += through_calibration(self.run, flat).reshape(count)
+        """From [row, netting set or 1, ...].
+
+        They wait while there is room: on a CPU the calibration's reverse pass cannot end while a batch is running, and
+        the other cores would run dry behind it.
+        """
+        self.waiting.append((to_market, sets if self.apart else slice(1)))
+        held = sum(leaf.nbytes for one, _ in self.waiting for leaf in jax.tree.leaves(one))
+        if held > memory_budget(self.run.resolved.job) / 8:
+            self._to_quotes()
+
+    def _to_quotes(self) -> None:
+        for to_market, sets in self.waiting:
+            flat = jax.tree.map(lambda rows: rows.reshape(len(rows) * rows.shape[1], *rows.shape[2:]), to_market)
+            self.to_market[:, sets] += through_calibration(self.run, flat).reshape(self.to_market[:, sets].shape)
+        self.waiting.clear()
 
     def finish(self) -> list[sparse.csr_array]:
         """For each row, [netting set or 1, quote]."""
+        self._to_quotes()
         run, reported, to_terms = self.run, self.run.ledger.reported, self.to_terms
         if run.weights:
             to_terms = jax.tree.map(np.add, to_terms, jax.device_get(run.weights.pull(self.to_weights)))
