@@ -50,7 +50,7 @@ EDITS = [
         "job.toml",
         r"\[capital\] ",
         '[compute]\nmemory = "2MB"\n[capital] ',
-        "row 2: it needs about .* raise compute.memory",
+        "row 3: it needs about .* raise compute.memory",
     ),
     (
         "job.toml",

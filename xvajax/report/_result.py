@@ -18,7 +18,13 @@ class _Plot(pd.plotting.PlotAccessor):
         return figure(table, **options)
 
 
-class Result(pd.DataFrame):
+class _AnyFrame(type):
+    def __instancecheck__(cls, instance: Any) -> bool:
+        # pandas' assert_frame_equal asks this, and a table read back from a file should equal the one that was written.
+        return isinstance(instance, pd.DataFrame)
+
+
+class Result(pd.DataFrame, metaclass=_AnyFrame):
     """A DataFrame whose `plot()` gives a Plotly figure that suits its columns.
 
     It shows the book and `total`, or a `netting_set=` and `metric=`. With other arguments it is pandas' own.

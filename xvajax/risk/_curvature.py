@@ -5,7 +5,6 @@ from functools import partial
 import jax
 import numpy as np
 
-from xvajax._errors import InputError
 from xvajax.calibration._model import Parameters
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._programs import Program
@@ -32,18 +31,15 @@ def along(run: Run, metric: str, sets: np.ndarray, move: np.ndarray) -> tuple[np
 
 
 def across(run: Run, metric: str, sets: np.ndarray, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`along`, from the gradients half of the move to either side, or at its two ends if it cannot be taken back.
+    """`along`, from the gradients at the start and two thirds of the way through the move.
 
-    It runs in batches, with the jacobian's own programs. Its density term is that of the paths which the move takes
-    across a kink, so it is good for that move, and noisy as a gamma unless the move is large.
+    Their middle is where a Taylor remainder centres its weight. It runs in batches, with the jacobian's own programs.
+    Its density term is that of the paths which the move takes across a kink, so it is good for that move alone.
     """
 
-    def gradient(share: float) -> np.ndarray:
-        own = Run(run.resolved, run.quotes + share * move, run.workers) if share else run
+    def gradient(own: Run) -> np.ndarray:
         (found := own.once(Jacobian)).compute(*(([], [metric]) if sets.all() else ([metric], [])))
         return found.of_book[metric] if sets.all() else sets @ found.by_set[metric]
 
-    try:
-        return gradient(0), gradient(0.5) - gradient(-0.5)
-    except InputError:
-        return gradient(0), gradient(1) - gradient(0)
+    first, later = gradient(run), gradient(Run(run.resolved, run.quotes + move * 2 / 3, run.workers))
+    return first, 1.5 * (later - first)
