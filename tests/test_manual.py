@@ -28,7 +28,11 @@ def blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[pytest.mark.validation] * (page.stem in ("desk", "python"))) for page in PAGES if blocks(page)],
+    [
+        pytest.param(page, marks=[pytest.mark.validation] * (page.stem in ("desk", "python")))
+        for page in PAGES
+        if blocks(page)
+    ],
     ids=lambda page: page.name,
 )
 def test_code_blocks_run(page, tmp_path, monkeypatch):

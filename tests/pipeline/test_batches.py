@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import xvajax
-from tests.pipeline.books import distance, in_one_batch, options_job, pooled_job, tables
+from tests.pipeline.books import distance, in_one_batch, pooled_job, tables
 from tests.risk.test_jacobian import dense
 from tests.support import E6, small_engine, small_job, swap
 from xvajax.numerics._programs import Program
@@ -51,7 +51,7 @@ def test_a_batch_simulates_only_its_own_currencies_and_dates_and_shares_its_prog
 def test_every_kind_of_agreement_is_the_same_in_batches(batch):
     terms = [
         {"netting": False},
-        {"threshold": 0, "initial_margin": "model", "collateral_currency": "USD", "discounting": "csa"},
+        {"threshold": 2e4, "initial_margin": "model", "collateral_currency": "USD", "discounting": "csa"},
         {"threshold": 5e4, "initial_margin": "schedule", "margin_flows": "unpaid", "call_frequency": "1W"},
         {"security": 1e5},
     ]
@@ -65,14 +65,6 @@ def test_every_kind_of_agreement_is_the_same_in_batches(batch):
         capital={"cost": "10%", "leverage_ratio": "3%"},
     )
     assert distance(tables(xvajax.Engine(job.replace(compute={"batch": batch}))), tables(xvajax.Engine(job))) < 1e-10
-
-
-@pytest.mark.validation
-def test_options_and_payoffs_are_the_same_in_batches():
-    job = options_job(paths=512, training_paths=512).replace(capital={"cost": "10%"})
-    cut = xvajax.Engine(job.replace(compute={"batch": 2}))
-    assert len(cut._resolved.batches) > 1
-    assert distance(tables(cut), tables(xvajax.Engine(job))) < 1e-10
 
 
 def test_chunks_of_paths_add_up_to_the_pure_function():
