@@ -78,7 +78,8 @@ def test_the_readme_shows_the_demos_output():
 
     (shown,) = (code for language, code in blocks(PAGES[0]) if language == "text")
     printed = cells(CliRunner().invoke(app, ["demo"], env={"COLUMNS": "100"}).stdout)
-    assert cells(shown) == pytest.approx(printed[: len(cells(shown))], rel=1e-4, abs=1)
+    expected = [one if isinstance(one, str) else pytest.approx(one, rel=1e-4, abs=1) for one in cells(shown)]
+    assert printed[: len(expected)] == expected
 
 
 @pytest.mark.validation
