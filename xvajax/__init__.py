@@ -20,8 +20,19 @@ if TYPE_CHECKING:
     from xvajax.market._fixings import Fixing
     from xvajax.market._quotes import Quote
     from xvajax.ore._import import import_ore
+    from xvajax.products._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
+    from xvajax.products._equity import (
+        EquityAsian,
+        EquityBarrier,
+        EquityBermudan,
+        EquityCliquet,
+        EquityForward,
+        EquityOption,
+        EquitySwap,
+    )
     from xvajax.products._fx import FxDigital, FxForward, FxOption
     from xvajax.products._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
+    from xvajax.products._inflation import InflationCap, InflationSwap, YoyCap, YoySwap
     from xvajax.products._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
     from xvajax.products._rates import Fra, Leg, Swap
     from xvajax.products._structured import Cms, RangeAccrual
@@ -32,9 +43,20 @@ __all__ = [
     "Cap",
     "Cms",
     "Collar",
+    "CommodityAsian",
+    "CommodityForward",
+    "CommodityOption",
+    "CommoditySwap",
     "Counterparty",
     "Digital",
     "Engine",
+    "EquityAsian",
+    "EquityBarrier",
+    "EquityBermudan",
+    "EquityCliquet",
+    "EquityForward",
+    "EquityOption",
+    "EquitySwap",
     "Fixing",
     "Floor",
     "Fra",
@@ -45,6 +67,8 @@ __all__ = [
     "FxForward",
     "FxOption",
     "FxTarf",
+    "InflationCap",
+    "InflationSwap",
     "InputError",
     "Job",
     "Leg",
@@ -53,6 +77,8 @@ __all__ = [
     "RangeAccrual",
     "Swap",
     "Swaption",
+    "YoyCap",
+    "YoySwap",
     "check",
     "demo_job",
     "desk",
@@ -71,6 +97,17 @@ _HOMES = {
     "job._parties": ("Counterparty", "NettingSet"),
     "market._fixings": ("Fixing",),
     "market._quotes": ("Quote",),
+    "products._equity": (
+        "EquityAsian",
+        "EquityBarrier",
+        "EquityBermudan",
+        "EquityCliquet",
+        "EquityForward",
+        "EquityOption",
+        "EquitySwap",
+    ),
+    "products._commodity": ("CommodityAsian", "CommodityForward", "CommodityOption", "CommoditySwap"),
+    "products._inflation": ("InflationCap", "InflationSwap", "YoyCap", "YoySwap"),
     "products._fx": ("FxDigital", "FxForward", "FxOption"),
     "products._fx_exotics": ("FxAsian", "FxBarrier", "FxBermudan", "FxTarf"),
     "products._rate_options": ("CancellableSwap", "Cap", "Collar", "Digital", "Floor", "Swaption"),

@@ -25,7 +25,7 @@ from xvajax.io._write import check_folder
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
 from xvajax.market._quote_ids import usual_id
-from xvajax.pipeline._estimates import estimates
+from xvajax.pipeline._estimates import estimates, real_world_pfe
 from xvajax.pipeline._figures import evaluate
 from xvajax.pipeline._fingerprint import fingerprint
 from xvajax.pipeline._implied import implied_quotes
@@ -131,8 +131,13 @@ class Engine:
         return self._tables.xva(self._run(quotes).once(estimates).xva)
 
     def exposure(self, quotes: NewQuotes = None) -> pd.DataFrame:
-        """`netting_set, date, epe, ene, pfe`, and the standard error of each. Only `pfe` is not discounted."""
-        return self._tables.exposure(self._run(quotes).once(estimates).profiles)
+        """`netting_set, date, epe, ene, pfe`, and the standard error of each. Only `pfe` is not discounted.
+
+        A job with real-world drifts also has `pfe_real_world`.
+        """
+        run = self._run(quotes)
+        more = {"pfe_real_world": run.once(real_world_pfe)} if self.job.real_world else {}
+        return self._tables.exposure(run.once(estimates).profiles | more)
 
     def capital(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """`netting_set, date, ead`, and the `default, cva, market, leverage` capital: expected, and discounted."""
@@ -182,7 +187,7 @@ class Engine:
 
         A value holds until the next start.
         """
-        return self._tables.model(self._run(quotes).market.notes.dynamics)
+        return self._tables.model(self._run(quotes).market.notes)
 
     def save(
         self, folder: str | os.PathLike[str], *, metric: str = "total", format: str | Sequence[str] = "csv"
@@ -285,7 +290,7 @@ class Engine:
         """Refuse at once what the jacobian and the hedges would, after the paths."""
         self._metric(metric)
         self._resolved.partition.refuse_too_large(jacobian=True)
-        if self._resolved.model.system.fitted is not None:
+        if self._resolved.model.system.moved is not None:
             self._resolved.refuse_as_one_batch("the risk of a fit", "give mean_reversion a number", jacobian=False)
         check_by_set(self._resolved, self._metrics if self.job.risk.by_set is None else ())
 

@@ -2,7 +2,20 @@
 
 from xvajax._records import Date, Dates, Number, Rate
 from xvajax.numerics._kinks import positive_part
-from xvajax.products._contracts import Contract, Flows, Seen, annuity, bond, fx, fx_variance, rate, swap_rate
+from xvajax.products._contracts import (
+    Contract,
+    Flows,
+    Seen,
+    annuity,
+    bond,
+    commodity,
+    equity,
+    equity_variance,
+    fx,
+    fx_variance,
+    rate,
+    swap_rate,
+)
 from xvajax.products._payoff import Calendar, Payoff
 from xvajax.products._registry import register
 
@@ -18,6 +31,9 @@ __all__ = [
     "Seen",
     "annuity",
     "bond",
+    "commodity",
+    "equity",
+    "equity_variance",
     "fx",
     "fx_variance",
     "positive_part",

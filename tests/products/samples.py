@@ -1,10 +1,11 @@
 """The sample jobs in `products/`, and one book of all their trades."""
 
 import runpy
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 
 import xvajax
+from xvajax.calibration.models._registry import Models
 
 FOLDER = Path(__file__).parents[2] / "products"
 NAMES = sorted(path.parent.name for path in FOLDER.glob("*/job.toml"))
@@ -29,10 +30,14 @@ def booked(name, netting_set, reverse=False):
 
 def book(trades, terms=lambda name: {}, **simulation):
     """The trades in a market that has every sample's quotes. `terms` gives a netting set's agreement."""
-    rates, fx = sample("swap"), sample("fx-option")
+    rates, jobs = (
+        sample("swap"),
+        [sample(name) for name in ("swap", "fx-option", "equity-option", "commodity-spread-swap", "yoy-swap")],
+    )
     return rates.replace(
-        quotes={quote.quote: quote.value for quote in (*rates.quotes, *fx.quotes)} | {"funding/margin/5Y": 0.004},
-        models={"rates": {"EUR": rates.models.rates["EUR"], "USD": fx.models.rates["USD"]}},
+        quotes={quote.quote: quote.value for job in jobs for quote in job.quotes} | {"funding/margin/5Y": 0.004},
+        models=reduce(Models.with_those_of, (job.models for job in jobs)),
+        fixings=jobs[-1].fixings,
         simulation=simulation,
         trades=trades,
         netting_sets=[

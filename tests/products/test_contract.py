@@ -66,7 +66,11 @@ def test_bought_and_sold_net_to_nothing(name):
 def test_there_is_no_exposure_after_the_last_flow(name):
     trade, table = sample(name).trades[0], profile(engine(), name).set_index("date")[["epe", "ene", "pfe"]]
     last = (
-        trade.exercise[-1] if name in (*SETTLED_IN_CASH, "fx-bermudan") else trade.start if name == "fra" else trade.end
+        trade.exercise[-1]
+        if name in (*SETTLED_IN_CASH, "fx-bermudan", "equity-bermudan")
+        else trade.start
+        if name == "fra"
+        else trade.end
     )
     after = table.index > np.datetime64(last) + 7
     assert after.any()
@@ -87,6 +91,11 @@ BUMPS = {
     "vega": (("swaption/",), 0.001),
     "FX delta": (("fx/",), 0.003),
     "FX vega": (("fx_vol/",), 0.002),
+    "equity delta": (("equity/",), 20),
+    "commodity delta": (("commodity/USD-BRENT",), 0.2),
+    "inflation delta": (("inflation/",), 0.0005),
+    "asset vega": (("equity_vol/", "commodity_vol/USD-BRENT"), 0.004),
+    "inflation vega": (("inflation_vol/",), 0.0002),
 }
 
 

@@ -102,10 +102,12 @@ class Caps:
     def _quoted(self, levels: Array, volatility: Array, strike: Array) -> Array:
         return self._price(levels, strike, volatility[..., None] * jnp.sqrt(self.expiry), self.shift[..., None])
 
-    def _modelled(self, levels: Array, a: Array, volatility: Array, bounds: Array) -> Array:
+    def _modelled(self, levels: Array, variance: Array) -> Array:
         # A period's growth is lognormal, so its rate is lognormal with the shift 1 / accrual.
-        variance = growth_variance(a[..., None], volatility[..., None, :], bounds[..., None, :], *self.times)
         return self._price(levels, self.forward(levels)[0], safe_sqrt(variance), 1 / self.accrual)
+
+    def _variance(self, a: Array, volatility: Array, bounds: Array) -> Array:
+        return growth_variance(a[..., None], volatility[..., None, :], bounds[..., None, :], *self.times)
 
     def straddles(self, levels: Array, volatility: Array, strike: Array) -> Array:
         """The market's value of a cap plus a floor, in each one's own currency."""
@@ -114,17 +116,22 @@ class Caps:
 
     def implied(self, levels: Array, reversion: Array, volatility: Array, bounds: Array) -> Array:
         """Each cap's flat volatility in the model."""
+        return self.flat(
+            levels, self._variance(*(jnp.asarray(one)[self.currency] for one in (reversion, volatility, bounds)))
+        )
 
-        def one(cap: Caps) -> Array:
-            own = (jnp.asarray(values)[cap.currency] for values in (reversion, volatility, bounds))
-            price, rate = cap._modelled(levels, *own), cap.forward(levels)[0]
+    def flat(self, levels: Array, variance: Array) -> Array:
+        """Each cap's flat volatility, from the variance of each period's log growth."""
+
+        def one(cap: Caps, variance: Array) -> Array:
+            price, rate = cap._modelled(levels, variance), cap.forward(levels)[0]
             guess = jnp.where(jnp.isnan(cap.shift), _GUESS, _GUESS / (rate + jnp.nan_to_num(cap.shift, nan=1.0)))[None]
             flat, sound = find_root(
                 lambda flat: cap._quoted(levels, flat[0], rate)[None] - price, guess, max_step=guess / 2
             )
             return jnp.where(sound, flat, jnp.nan)[0]
 
-        return jax.vmap(one)(self)
+        return jax.vmap(one)(self, variance)
 
     def bootstrap(
         self, levels: Array, reversion: Array, volatility: Array, bounds: Array, quoted: Array, segment: Array
@@ -136,7 +143,7 @@ class Caps:
 
             def price(level: Array) -> Array:
                 a, edges = (jnp.asarray(values)[cap.currency] for values in (reversion, bounds))
-                return cap._modelled(levels, a, volatility[cap.currency].at[own].set(level), edges)
+                return cap._modelled(levels, cap._variance(a, volatility[cap.currency].at[own].set(level), edges))
 
             possible, guess = (own >= 0) & (wanted > price(0.0)), jnp.full(1, _GUESS)
             level, sound = find_root(

@@ -6,16 +6,35 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from xvajax._errors import InputError, located
-from xvajax.conventions._indices import Conventions
-from xvajax.market._fx import FxTree
-from xvajax.market._quotes import Quotes
+from xvajax._errors import InputError, choices, located
+from xvajax.calibration._parts import Market
 from xvajax.numerics._arrays import Array, pytree, static
 
 # A repaired matrix keeps this much of every direction, so that its Cholesky factor has moderate derivatives.
 _REPAIRED_EIGENVALUE = 1e-6
 _ROUNDING = 1e-13
+
+
+def driver_of(factor: str, market: Market) -> str:
+    """A factor's name among the drivers, once it is seen to be one that some model of this market could have."""
+    name, _, part = factor.partition(":")
+    if part == "basis":
+        market.conventions.index(name)
+    elif "-" in name:
+        assets = {asset.partition("/")[2]: asset for asset in market.curves.assets.pillars}
+        if name not in assets:
+            raise InputError(f"{name} is not an asset with quotes; {choices(name, assets)}")
+        if part not in ("", {"inflation": "real", "commodity": "long"}.get(assets[name].partition("/")[0])):
+            raise InputError(f"{assets[name]} has no factor {part!r}; remove that part")
+    elif part not in ("", "2" * (len(name) == 3)):
+        raise InputError(f"{name} has no factor {part!r}; remove that part")
+    elif len(name) == 6:
+        return market.curves.fx.quoted(name)
+    else:
+        market.conventions.home_index(name)
+    return factor
 
 
 @pytree
@@ -24,15 +43,17 @@ class Correlations:
 
     quote: Array
     sign: Array
+    usual: Array  # the entries that have no quote
     repair: bool = static()
 
     @classmethod
-    def of(cls, drivers: Sequence[str], quotes: Quotes, fx: FxTree, conventions: Conventions, repair: bool) -> Self:
-        position, sign = np.zeros((len(drivers),) * 2, int), np.zeros((len(drivers),) * 2)
+    def of(cls, drivers: Sequence[str], market: Market, repair: bool, past: pd.DataFrame | None) -> Self:
+        """`past` has the correlations of the history, by driver."""
+        position, sign, eye = np.zeros((len(drivers),) * 2, int), np.zeros((len(drivers),) * 2), np.eye(len(drivers))
         seen: dict[frozenset[str], str] = {}
-        for place, quote in quotes.of("correlation"):
+        for place, quote in market.quotes.of("correlation"):
             with located(quote.where):
-                names = [fx.quoted(n) if len(n) == 6 else conventions.home_index(n).currency for n in quote.parts]
+                names = [driver_of(name, market) for name in quote.parts]
                 if names[0] == names[1]:
                     raise InputError("correlates a factor with itself; remove it")
                 if (first := seen.setdefault(frozenset(names), quote.where)) != quote.where:
@@ -41,11 +62,17 @@ class Correlations:
                 entries = [drivers.index(name) for name in names], [drivers.index(name) for name in names[::-1]]
                 inverted = sum(name != written for name, written in zip(names, quote.parts, strict=True))
                 position[entries], sign[entries] = place, (-1) ** inverted
-        return cls(position, sign, repair)
+        usual = 0.0 if past is None else past.reindex(index=list(drivers), columns=list(drivers)).fillna(0).to_numpy()
+        return cls(position, sign, eye + usual * (1 - eye) * (sign == 0), repair)
 
     def quoted(self, quotes: Array) -> Array:
         """The matrix as quoted."""
-        return jnp.eye(len(self.sign)) + self.sign * quotes[self.quote]
+        return self.usual + self.sign * quotes[self.quote]
+
+    def alone(self, quotes: Array) -> Array:
+        """The quotes, with derivatives for the correlations alone."""
+        own = jnp.zeros(len(quotes), bool).at[self.quote].max(self.sign != 0)
+        return jnp.where(own, quotes, jax.lax.stop_gradient(quotes))
 
     def matrix(self, quotes: Array) -> tuple[Array, Array]:
         """The matrix to use, and whether it is valid.

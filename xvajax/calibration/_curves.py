@@ -16,6 +16,7 @@ from xvajax._errors import InputError, located
 from xvajax.calibration._instruments import Instrument, Instruments
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import years_between
+from xvajax.market._assets import AssetCurves
 from xvajax.market._curves import Curves, CurveSettings
 from xvajax.market._fixings import Fixings
 from xvajax.market._fx import FxTree
@@ -39,6 +40,27 @@ class _InstrumentFlows:
 
 
 @pytree
+class _AssetQuotes:
+    quote: Array
+    is_yield: Array
+    shift: Array  # 1 for an inflation rate
+
+    @classmethod
+    def of(cls, assets: AssetCurves) -> Self | None:
+        pillars = [one for own in assets.pillars.values() for one in own]
+        kinds = np.array([one.kind for one in pillars])
+        return (
+            cls(np.array([one.position for one in pillars]), kinds == "dividend", 1.0 * (kinds == "inflation"))
+            if pillars
+            else None
+        )
+
+    def inputs(self, quotes: Array) -> Array:
+        own = quotes[self.quote]
+        return jnp.append(1.0, jnp.where(self.is_yield, own, jnp.log(jnp.where(self.is_yield, 1.0, own + self.shift))))
+
+
+@pytree
 class CurveSystem:
     """The instruments' flows. The first instruments each fix one zero rate, in order; FX spot trades follow."""
 
@@ -47,11 +69,13 @@ class CurveSystem:
     is_par_rate: Array  # [zero rate]
     spot_quote: Array
     future_quote: Array
+    assets: _AssetQuotes | None
     level_matrix: Array
 
     def levels(self, zero_rates: Array, quotes: Array) -> Array:
         """The vector that log discount factors and FX rates are linear in."""
-        known = jnp.log(quotes[self.spot_quote]), quotes[self.future_quote] ** 2
+        known = [jnp.log(quotes[self.spot_quote]), quotes[self.future_quote] ** 2]
+        known += [self.assets.inputs(quotes)] if self.assets else []
         return self.level_matrix @ jnp.concatenate([zero_rates, *known])
 
     def _legs(self, levels: Array, struck: Array) -> Array:
@@ -130,7 +154,8 @@ class CurvePlan:
             with located(quotes.rows[position].where):
                 conventions.index(name)
         dates = {name: pillars[solved[names[solved] == name]] for name in dict.fromkeys(names[solved])}
-        curves = Curves(fixings.as_of, dates, list(futures), fx, conventions, settings)
+        assets = AssetCurves(quotes, fixings, conventions)
+        curves = Curves(fixings.as_of, dates, list(futures), fx, assets, conventions, settings)
         check_market(flows, curves, places, local=True)
         with_basis = np.array([one.cross_currency for one in instruments], bool)[flows["owner"]]
         check_market(flows[with_basis], curves, places)
@@ -147,6 +172,7 @@ class CurvePlan:
             np.array([quotes.rows[positions[n]].kind in _PAR_RATES for n in solved], bool),
             np.array(list(fx.position.values()), int),
             np.array(list(futures.values()), int),
+            _AssetQuotes.of(assets),
             curves.level_matrix(),
         )
         return cls(curves, system, [instruments[n] for n in order], pillars[order])

@@ -1,4 +1,4 @@
-"""Calibrates the cross-currency model: rates to swaptions or caps, then FX volatilities to FX options."""
+"""Calibrates the whole model: rates to swaptions or caps, then prices to their options, each with its own fits."""
 
 from dataclasses import replace
 
@@ -7,10 +7,11 @@ import jax.numpy as jnp
 
 from xvajax.calibration._caps import Caps
 from xvajax.calibration._correlations import Correlations
-from xvajax.calibration._fx_options import FxOptions
+from xvajax.calibration._parts import Fit, Report
+from xvajax.calibration._price_options import PriceOptions
 from xvajax.calibration._reversion import best_reversion
 from xvajax.calibration._swaptions import Swaptions
-from xvajax.models._hull_white import Dynamics
+from xvajax.models._gaussian import Dynamics, Links
 from xvajax.numerics._arrays import Array, pytree
 
 
@@ -20,25 +21,29 @@ class Parameters:
 
     reversion: Array
     volatility: Array
+    others: dict[str, Array]  # by their full names
 
 
 @pytree
 class ModelSystem:
-    """The calibration instruments: `swaptions`, `caps` and `fx_options`, each only if the job has any.
+    """The calibration instruments: `swaptions`, `caps` and `prices`, each only if the job has any.
 
     A `segment` is the volatility that an option fixes, or −1 if it fixes none.
     """
 
-    options: dict[str, Swaptions | Caps | FxOptions]
+    options: dict[str, Swaptions | Caps | PriceOptions]
     segments: dict[str, Array]
+    fits: dict[str, Fit]  # by their sections
     correlations: Correlations
     fx_signs: Array
+    links: Links | None
     bounds: Array  # as in `Drivers`
-    fitted: Array | None  # [currency]: whether mean reversion is fitted
+    fitted: Array | None  # [currency]: whether a Hull-White mean reversion is fitted
+    moved: Array | None  # whether any mean reversion is
 
     @property
     def rate_options(self) -> dict[str, Swaptions | Caps]:
-        return {name: one for name, one in self.options.items() if not isinstance(one, FxOptions)}
+        return {name: one for name, one in self.options.items() if not isinstance(one, PriceOptions)}
 
     def _rates(
         self, quotes: Array, levels: Array, reversion: Array, volatility: Array
@@ -60,8 +65,8 @@ class ModelSystem:
 
     def solve(
         self, quotes: Array, levels: Array, given: Parameters, more_reversion: Array = 0.0
-    ) -> tuple[Dynamics, dict[str, Array]]:
-        """The model; and whether each kind's options, the `correlation` matrix and any fitted `reversion` are met.
+    ) -> tuple[Dynamics, dict[str, Report]]:
+        """The model; and reports on each kind's options, the `correlation` matrix, any fitted `reversion` and each fit.
 
         A quote that is too low to be met gets a volatility of 0.
         """
@@ -73,16 +78,27 @@ class ModelSystem:
         reversion = reversion + more_reversion
         volatility, met = self._rates(quotes, levels, reversion, given.volatility)
         correlation, met["correlation"] = self.correlations.matrix(quotes)
-        dynamics = Dynamics(reversion, volatility, correlation, self.fx_signs)
-        if isinstance(fx := self.options.get("fx_options"), FxOptions):
-            volatility, met["fx_options"] = fx.bootstrap(dynamics, quotes[fx.quote], self.segments["fx_options"])
-        return replace(dynamics, volatility=volatility), met | found
+        dynamics, reports = Dynamics(reversion, volatility, correlation, self.fx_signs, self.links), {}
+        for stage in range(3):
+            if stage == 2 and isinstance(prices := self.options.get("prices"), PriceOptions):
+                volatility, met["prices"] = prices.bootstrap(dynamics, quotes[prices.quote], self.segments["prices"])
+                dynamics = replace(dynamics, volatility=volatility)
+            for key, fit in ((key, fit) for key, fit in self.fits.items() if fit.stage == stage):
+                dynamics, reports[key] = fit.solve(quotes, levels, dynamics, given.others)
+        if self.moved is not None:
+            # A fit has set these anew, after the shift.
+            searched = self.moved if self.fitted is None else self.moved & ~self.fitted
+            dynamics = replace(dynamics, reversion=dynamics.reversion + searched * more_reversion)
+        return dynamics, reports | {name: {"met": one} for name, one in (met | found).items()}
 
     def implied(self, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
         """`quotes`, with each volatility and correlation replaced by the model's."""
+        found = quotes
         for one in self.rate_options.values():
-            quotes = quotes.at[one.quote].set(one.implied(levels, dynamics.reversion, dynamics.volatility, self.bounds))
-        if isinstance(fx := self.options.get("fx_options"), FxOptions):
-            quotes = quotes.at[fx.quote].set(fx.implied(dynamics))
+            found = found.at[one.quote].set(one.implied(levels, dynamics.reversion, dynamics.volatility, self.bounds))
+        if isinstance(prices := self.options.get("prices"), PriceOptions):
+            found = found.at[prices.quote].set(prices.implied(dynamics))
+        for fit in self.fits.values():
+            found = fit.implied(found, quotes, levels, dynamics)
         position = jnp.where(self.correlations.sign == 0, len(quotes), self.correlations.quote)
-        return quotes.at[position].set(self.correlations.sign * dynamics.correlation, mode="drop")
+        return found.at[position].set(self.correlations.sign * self.correlations.matrix(quotes)[0], mode="drop")

@@ -1,34 +1,27 @@
-"""Decides, for each of the model's drivers, which quotes fix its parameters."""
+"""Gathers the models that a job needs into one set of drivers, and decides which quotes fix their parameters."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby, pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from xvajax._errors import InputError, located
-from xvajax.calibration._caps import Caps, caplets
 from xvajax.calibration._correlations import Correlations
-from xvajax.calibration._fx_options import FxOptions, fx_option_expiry
+from xvajax.calibration._factor_options import RATE_OPTIONS
+from xvajax.calibration._history import History, PastQuote, correlations
 from xvajax.calibration._model import ModelSystem, Parameters
-from xvajax.calibration._swaptions import Swaptions, swaption_expiry
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import Tenor, days, years_between
-from xvajax.market._curves import Curves
-from xvajax.market._fixings import Fixings
-from xvajax.market._quotes import OPTIONS, Quote, Quotes
+from xvajax.calibration._parts import FIT, HISTORY, Market, Model, Part, Site, Volatility
+from xvajax.calibration._price_options import PriceOptions
+from xvajax.calibration.models._registry import Models
+from xvajax.conventions._assets import CLASSES, currency_of, is_asset
+from xvajax.conventions._tenors import days, years_between
+from xvajax.market._quotes import OPTIONS
 from xvajax.models._drivers import Drivers
-from xvajax.models._settings import HullWhite, Models, Volatility
 from xvajax.numerics._arrays import Array, pad
-
-
-class _Option(NamedTuple):
-    expiry: np.datetime64  # a cap's last fixing
-    position: int
-    quote: Quote
 
 
 @dataclass(frozen=True)
@@ -36,101 +29,78 @@ class ModelPlan:
     """The drivers, and how their parameters are found."""
 
     drivers: Drivers
-    given: dict[str, Volatility]
+    given: dict[str, Any]  # the parameters that are numbers, by their full names
     parameters: Parameters
     system: ModelSystem
     expiries: dict[int, np.datetime64]
+    last_smile_quote: np.datetime64 | None  # the last expiry that a smile is fitted to
 
     @classmethod
-    def of(
-        cls,
-        needed: Mapping[str, str],
-        quotes: Quotes,
-        curves: Curves,
-        fixings: Fixings,
-        conventions: Conventions,
-        settings: Models,
-    ) -> Self:
-        """`needed` maps each currency that must be simulated to a place that needs it."""
-        fx, as_of = curves.fx, curves.as_of
-        places: dict[str, str] = {}
-        for currency, place in needed.items():
+    def of(cls, needed: Mapping[str, str], market: Market, settings: Models, past: Sequence[PastQuote] = ()) -> Self:
+        """`needed` maps each currency and asset that must be simulated to a place that needs it."""
+        as_of, parts, moves = market.curves.as_of, dict[str, tuple[Site, Part]](), dict[str, pd.Series]()
+        history = History(past, days(as_of).item(), market.conventions)
+        _check_names(settings, market)
+        for site, place in _sites(needed, market, settings):
             with located(place):
-                places = dict.fromkeys(fx.route(currency), place) | places | {currency: place}
-        currencies = [fx.base, *sorted(places.keys() - {fx.base})]
-        pairs = [fx.link[currency] for currency in currencies[1:]]
-        names = currencies + pairs
-        given = _given_volatilities(currencies, places, settings, curves)
-        options = _options_by_driver(quotes, curves, fixings, conventions)
-        steps: list[np.ndarray] = []
-        listed: dict[str, list[tuple[int, int]]] = defaultdict(list)
-        for driver, currency in zip(names, currencies + currencies[1:], strict=True):
-            model = settings.rates.get(driver)
-            chosen = (
-                [] if driver in given else _chosen(driver, options[driver], model, as_of, conventions, places[currency])
-            )
-            level = given.get(driver)
-            ends = (
-                [tenor.after(as_of) for tenor in level] if isinstance(level, dict) else [one.expiry for one in chosen]
-            )
+                model = _from_history(settings.model(site.section, site.driver), site, history, settings, moves)
+                parts[site.key] = site, model.part(site)
+        own = [part for _, part in parts.values()]
+        units = sorted((unit for part in own for unit in part.units), key=lambda unit: unit.is_factor)
+        reversion = {name: value for part in own for name, value in part.reversion.items()}
+        volatility = {name: value for part in own for name, value in part.volatility.items() if value is not None}
+        chosen = {name: options for part in own for name, options in part.bootstrap.items()}
+        names, steps = [unit.rate for unit in units] + [unit.spot for unit in units[1:]], []
+        for name in names:
+            level, ends = volatility.get(name), [one.expiry for one in chosen.get(name, ())]
+            ends = [tenor.after(as_of) for tenor in level] if isinstance(level, dict) else ends
             steps.append(years_between(as_of, days(ends[:-1])))
-            others = [one for one in options[driver] if one not in chosen]
-            if model and model.mean_reversion == "fit" and not others:
-                remedy = "add swaptions of other tenors and set coterminal, or add caps"
-                raise InputError(
-                    f"has no option to fit to beyond those of the bootstrap; {remedy}",
-                    "job.toml",
-                    f"models.rates.{driver}.mean_reversion",
-                )
-            for segment, one in [*enumerate(chosen), *((-1, one) for one in others)]:
-                listed[OPTIONS[one.quote.kind]].append((one.position, segment))
-        drivers = Drivers(currencies, pairs, fx.signs(currencies, pairs), steps)
-        market = quotes, curves, fixings, conventions
-        builders: dict[str, Callable[[list[int]], Any]] = {
-            "swaptions": lambda positions: Swaptions.of(positions, currencies, *market),
-            "caps": lambda positions: Caps.of(positions, currencies, *market),
-            "fx_options": lambda positions: FxOptions.of(positions, drivers, quotes, curves, conventions),
-        }
-        reversion = [settings.rates[currency].mean_reversion for currency in currencies]
-        fitted = np.array([a == "fit" for a in reversion])
+        drivers = Drivers.of(units, steps, [part.smile for part in own if part.smile])
+        rates = [reversion.get(unit.rate, 0.0) for unit in units]
+        fitted, searched = (np.array([a == kind for a in rates]) for kind in (FIT, None))
+        usual = correlations(moves) if settings.correlations == HISTORY else None
         system = ModelSystem(
-            {name: builders[name]([position for position, _ in own]) for name, own in listed.items()},
-            {name: np.array([segment for _, segment in own]) for name, own in listed.items()},
-            Correlations.of(names, quotes, fx, conventions, settings.repair_correlation),
+            *_options(list(parts.values()), drivers, market),
+            {key: part.fit(drivers) for key, (_, part) in parts.items() if part.fit},
+            Correlations.of(names, market, settings.repair_correlation, usual),
             drivers.fx_signs,
+            drivers.links,
             drivers.bounds,
             fitted if fitted.any() else None,
+            fitted | searched if (fitted | searched).any() else None,
         )
+        others = {name: np.array(value) for part in own for name, value in part.parameters.items()}
         parameters = Parameters(
-            np.array([0.0 if a == "fit" else a for a in reversion]),
-            np.stack([pad(levels_of(given.get(driver, 0.0)), 1 + max(map(len, steps))) for driver in names]),
+            np.array([a if isinstance(a, float) else 0.0 for a in rates]),
+            np.stack([pad(levels_of(volatility.get(name, 0.0)), 1 + max(map(len, steps))) for name in names]),
+            others,
         )
-        expiries = {one.position: one.expiry for driver in names for one in options[driver]}
-        return cls(drivers, given, parameters, system, expiries)
+        given = {f"{name}/mean_reversion": a for name, a in reversion.items() if isinstance(a, float)}
+        given |= {f"{name}/volatility": level for name, level in volatility.items()}  # type: ignore[misc]
+        expiries = {one.position: one.expiry for site, _ in parts.values() for one in site.options}
+        last = max((one.expiry for site, part in parts.values() if part.smile for one in site.options), default=None)
+        return cls(drivers, given | others, parameters, system, expiries, last)
 
     def named_parameters(self) -> dict[str, np.ndarray]:
         """The parameters that the job gives, by name. A volatility is a scalar, or has one value for each tenor."""
-        fitted = self.system.fitted
-        named = {
-            f"{name}/mean_reversion": self.parameters.reversion[n]
-            for n, name in enumerate(self.drivers.currencies)
-            if fitted is None or not fitted[n]
-        }
-        for driver in self.drivers.names:
-            if (level := self.given.get(driver)) is not None:
-                named[f"{driver}/volatility"] = levels_of(level) if isinstance(level, dict) else np.array(level)
-        return named
+        return {name: levels_of(one) if isinstance(one, dict) else np.array(one) for name, one in self.given.items()}
 
     def parameters_with(self, changes: Mapping[str, Array]) -> Parameters:
         """The parameters with some of the named ones replaced."""
-        reversion, volatility, named = self.parameters.reversion, self.parameters.volatility, self.named_parameters()
+        reversion, volatility, others = (
+            self.parameters.reversion,
+            self.parameters.volatility,
+            dict(self.parameters.others),
+        )
         for name, value in changes.items():
             driver = self.drivers.names.index(name.partition("/")[0])
-            if name.endswith("volatility"):
-                volatility = jnp.asarray(volatility).at[driver, : named[name].size].set(value)
+            if name in others:
+                others[name] = jnp.asarray(value, float)
+            elif name.endswith("volatility"):
+                volatility = jnp.asarray(volatility).at[driver, : jnp.size(value)].set(value)
             else:
                 reversion = jnp.asarray(reversion).at[driver].set(value)
-        return Parameters(reversion, volatility)
+        return Parameters(reversion, volatility, others)
 
 
 def levels_of(volatility: Volatility) -> np.ndarray:
@@ -138,92 +108,67 @@ def levels_of(volatility: Volatility) -> np.ndarray:
     return np.array(list(volatility.values()) if isinstance(volatility, dict) else [volatility], float)
 
 
-def _given_volatilities(
-    currencies: list[str], places: dict[str, str], settings: Models, curves: Curves
-) -> dict[str, Volatility]:
-    for currency in currencies:
-        if currency not in settings.rates:
-            remedy = f"add [models.rates.{currency}] with mean_reversion = 0.03, say, to job.toml"
-            raise InputError(f"needs a model of {currency} rates; {remedy}", places[currency])
-    given = {currency: settings.rates[currency].volatility for currency in currencies}
+def _check_names(settings: Models, market: Market) -> None:
+    """Refuse a section for something that the job has no quotes of, whether or not the book needs it."""
+    curves = market.curves
     for pair, model in settings.fx.items():
         with located(f"job.toml: models.fx.{pair}"):
-            if curves.fx.quoted(pair) in given:
+            if (quoted := curves.fx.quoted(pair)) != pair and quoted in settings.fx:
                 raise InputError("repeats the same pair the other way round; keep one of them")
-            given[curves.fx.quoted(pair)] = model.volatility
-    return {driver: level for driver, level in given.items() if level is not None}
+            if quoted != pair and model.has_smile:
+                raise InputError(f"has a smile, so it must be written as its spot rate is; write {quoted}")
+    for index in settings.basis:
+        with located(f"job.toml: models.basis.{index}"):
+            market.conventions.index(index)
+    for section in CLASSES:
+        for name in getattr(settings, section):
+            with located(f"job.toml: models.{section}.{name}"):
+                curves.assets.weights(f"{section}/{name}", np.atleast_1d(curves.as_of))
 
 
-def _options_by_driver(
-    quotes: Quotes, curves: Curves, fixings: Fixings, conventions: Conventions
-) -> dict[str, list[_Option]]:
-    options = defaultdict(list)
-    for position, quote in quotes.of(*OPTIONS):
-        driver, kind = quote.parts[0][:3], OPTIONS[quote.kind]
-        with located(quote.where):
-            if kind == "swaptions":
-                expiry = (
-                    swaption_expiry(curves.as_of, quote.parts, conventions) if quote.parts[1][0].years else curves.as_of
-                )
-            elif kind == "caps":
-                expiry = caplets(quote, fixings, conventions)[0]["fix_to"][-1]
-            else:
-                driver, expiry = (
-                    curves.fx.quoted(quote.parts[0]),
-                    fx_option_expiry(curves.as_of, quote.parts, conventions),
-                )
-            if expiry <= curves.as_of:
-                raise InputError("expires today; remove it")
-        options[driver].append(_Option(expiry, position, quote))
-    return defaultdict(list, {driver: sorted(found) for driver, found in options.items()})
+def _sites(needed: Mapping[str, str], market: Market, settings: Models) -> Iterator[tuple[Site, str]]:
+    """Currencies, the job's first; then pairs, spreads and assets. Each comes with a place that needs it."""
+    fx, places = market.curves.fx, dict[str, str]()
+    for name, place in needed.items():
+        with located(place):
+            places = dict.fromkeys(fx.route(currency_of(name)), place) | places | {name: place}
+    currencies = [fx.base, *sorted(name for name in places.keys() - {fx.base} if not is_asset(name))]
+    bases = sorted(index for index in settings.basis if index[:3] in currencies)
+    for name in currencies:
+        yield Site("rates", name, market, bases), places[name]
+    for name in currencies[1:]:
+        yield Site("fx", fx.link[name], market), places[name]
+    for name in bases:
+        yield Site("basis", name, market), places[name[:3]]
+    for name in sorted(filter(is_asset, places)):
+        yield Site(name.partition("/")[0], name, market), places[name]
 
 
-def _chosen(
-    driver: str,
-    options: list[_Option],
-    model: HullWhite | None,
-    as_of: np.datetime64,
-    conventions: Conventions,
-    place: str,
-) -> list[_Option]:
-    """The options that the bootstrap reprices, by rising expiry."""
-    section, example = f"[models.fx.{driver}]", f"fx_vol/{driver}/1Y"
-    if model:
-        quoted = {OPTIONS[one.quote.kind] for one in options}
-        kind = model.calibrate_to or ("caps" if quoted == {"caps"} and not model.coterminal else "swaptions")
-        options, index = (
-            [one for one in options if OPTIONS[one.quote.kind] == kind],
-            conventions.home_index(driver).name,
-        )
-        section, example = (
-            f"[models.rates.{driver}]",
-            f"cap/{index}/5Y" if kind == "caps" else f"swaption/{index}/5Yx5Y",
-        )
-    if not options:
-        raise InputError(f"needs a {driver} volatility; add quotes such as {example}, or give one in {section}", place)
-    if model and model.coterminal:
-        end = model.coterminal.after(as_of) if isinstance(model.coterminal, Tenor) else days(model.coterminal)
-        if not (options := _coterminals(options, end)):
-            raise InputError(
-                f"no swaption expires before {end}; give a later end", "job.toml", f"models.rates.{driver}.coterminal"
-            )
-    for first, second in pairwise(options):
-        if first.expiry == second.expiry:
-            remedy = "set coterminal or" if OPTIONS[first.quote.kind] == "swaptions" else "give"
-            raise InputError(
-                f"expires with {first.quote.quote}, and a bootstrap takes one option for each expiry; "
-                f"keep one of them, or {remedy} the volatility in {section}",
-                second.quote.where,
-            )
-    return options
+def _from_history(model: Model, site: Site, history: History, settings: Models, moves: dict[str, pd.Series]) -> Model:
+    """The model with a number for each parameter that is `history`. Its drivers' moves are added to `moves`."""
+    keys = [key for key in model.field_names() if getattr(model, key) == HISTORY]
+    if not keys and settings.correlations != HISTORY:
+        return model
+    with located(f"job.toml: {site.key}"):
+        parameters, own = model.estimate(site, history) or ({}, {})
+        for key in (key for key in keys if key not in parameters):
+            raise InputError(f"needs past quotes of {site.driver}; add them to history.csv", key=key)
+        moves |= own
+        return model.replace(**{key: parameters[key] for key in keys})
 
 
-def _coterminals(swaptions: list[_Option], end: np.datetime64) -> list[_Option]:
-    """For each expiry a month or more before `end`, the swaption whose swap ends nearest to it."""
-
-    def distance(one: _Option) -> tuple[float, float]:
-        tenor = one.quote.parts[1][1].years
-        return round(abs(tenor - float(years_between(one.expiry, end))), 1), tenor
-
-    early = (one for one in swaptions if end - one.expiry > np.timedelta64(27, "D"))
-    return [min(same, key=distance) for _, same in groupby(early, lambda one: one.expiry)]
+def _options(parts: Sequence[tuple[Site, Part]], drivers: Drivers, market: Market) -> tuple[dict, dict]:
+    """The options of each kind, and the segment that each one fixes."""
+    listed: dict[str, list[tuple[int, str, int]]] = defaultdict(list)
+    for site, part in parts:
+        chosen = part.bootstrap.get(site.driver, [])
+        for segment, one in [*enumerate(chosen), *((-1, one) for one in site.options if one not in chosen)]:
+            listed[OPTIONS[one.quote.kind]].append((one.position, site.driver, segment))
+    inputs = drivers.currencies, market.quotes, market.curves, market.fixings, market.conventions
+    options = {
+        kind: RATE_OPTIONS[kind].of([one[0] for one in own], *inputs)
+        if kind in RATE_OPTIONS
+        else PriceOptions.of([one[:2] for one in own], drivers, market.quotes, market.curves, market.conventions)
+        for kind, own in listed.items()
+    }
+    return options, {kind: np.array([one[2] for one in own]) for kind, own in listed.items()}

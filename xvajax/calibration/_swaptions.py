@@ -98,7 +98,7 @@ class Swaptions:
         )[0]
         return annuity * (2 * payer - (rate - strike))
 
-    def _normal(self, levels: Array, quoted: Array) -> Array:
+    def normal(self, levels: Array, quoted: Array) -> Array:
         """The normal volatility that gives the same price as each quote."""
         if self.shift is None:
             return quoted
@@ -116,7 +116,10 @@ class Swaptions:
         # With no volatility the swap has no root to find.
         some = deviation > 0
         normal, sound = self._solve(levels, reversion, jnp.where(some, deviation, 0.01), implied=True)
-        normal *= jnp.where(sound, some, jnp.nan)
+        return self.as_quoted(levels, normal * jnp.where(sound, some, jnp.nan))
+
+    def as_quoted(self, levels: Array, normal: Array) -> Array:
+        """The reverse of `normal`."""
         if self.shift is None:
             return normal
         root, shifted = jnp.sqrt(self.expiry), self.forward(levels)[0] + jnp.nan_to_num(self.shift, nan=100.0)
@@ -130,7 +133,7 @@ class Swaptions:
         The swaption of the segment before is the one before in the list.
         """
         # One that fixes nothing must not spoil the derivatives of those that do.
-        normal = jnp.where(segment < 0, 0.01, self._normal(levels, quoted))
+        normal = jnp.where(segment < 0, 0.01, self.normal(levels, quoted))
         deviation, sound = self._solve(levels, reversion, normal, implied=False)
         a, variance = reversion[self.currency], deviation**2
         length = self.expiry - bounds[self.currency, jnp.maximum(segment, 0)]
@@ -138,15 +141,18 @@ class Swaptions:
         fitted = jnp.where(segment < 0, 0.0, safe_sqrt(added / decay_integral(2 * a, length)))
         return jnp.asarray(volatility).at[self.currency, segment].add(fitted), (segment < 0) | (sound & (added >= 0))
 
+    def weights(self, levels: Array) -> Array:
+        """[swaption, flow]: the values of the par payer swap's flows, over its annuity."""
+        rate, annuity = self.forward(levels)
+        return (self.amount - rate[:, None] * self.accrual) * jnp.exp(self.log_value(levels)) / annuity[:, None]
+
     def _solve(self, levels: Array, reversion: Array, known: Array, *, implied: bool) -> tuple[Array, Array]:
         """Between each normal volatility and the short rate's standard deviation at expiry; and whether it converged.
 
         `known` is the standard deviation if the volatility is to be `implied`, and otherwise the volatility. At expiry
         the swap is Σ w·exp(−βsξ − β²s²/2) for a normal ξ, so with ξ* its root the payer is worth Σ w·Φ(−ξ* − βs).
         """
-        rate, annuity = self.forward(levels)
-        weight = (self.amount - rate[:, None] * self.accrual) * jnp.exp(self.log_value(levels)) / annuity[:, None]
-        a = reversion[self.currency][:, None]
+        weight, a = self.weights(levels), reversion[self.currency][:, None]
         beta = decay_integral(a, self.pay) - self.power * (decay_integral(a, self.end) - decay_integral(a, self.start))
 
         def one(weight: Array, beta: Array, expiry: Array, known: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xvajax.capital._asset_add_ons import AssetAddOns
 from xvajax.capital._rules import Rules
 from xvajax.capital._sa_ccr import (
     bucket_correlation,
@@ -61,6 +62,8 @@ class Notionals:
     fx: Array  # [leg, row]
     options: Array
     option_deviation: Array
+    assets: Array  # [row]; `None` if there are no equities or commodities
+    asset_deviation: Array
 
 
 @pytree
@@ -75,6 +78,7 @@ class AddOns:
     rate_options: dict[str, Array]  # by valuer, [(netting set, currency), option]
     bucket_correlation: Array
     rate_volatility: Array
+    assets: AssetAddOns | None
 
     @classmethod
     def of(
@@ -140,7 +144,10 @@ class AddOns:
         sizes = {name: room(name, len(some), LEAST_OPTIONS) for name, some in positions.rate_options.items()}
         places = {name: pad([one[:2] for one in positions.rate_options[name]], size).T for name, size in sizes.items()}
         rate_options = {name: pad(rate_options[name], size, axis=1) for name, size in sizes.items()}
-        notionals = Notionals(rates, buckets, rate_options, fx_amounts, option_amounts, deviation)
+        assets, *by_date = AssetAddOns.of(positions, margin_days, rules, room) if positions.assets else (None,) * 3
+        notionals = Notionals(rates, buckets, rate_options, fx_amounts, option_amounts, deviation, *by_date)
+        if parts is not None:
+            parts += [Part(one.trade, "assets", (n,), notionals.assets[:, n]) for n, one in enumerate(positions.assets)]
         return cls(
             fx,
             option_rows,
@@ -150,6 +157,7 @@ class AddOns:
             places,
             bucket_correlation(rules),
             np.array(rules["sa_ccr"]["classes"]["rates"][2]),
+            assets,
         ), notionals
 
     def add_on(
@@ -161,6 +169,8 @@ class AddOns:
         rates, unit = now.worth(notionals.rates), now.unit
         if notionals.buckets is not None:
             rates += jnp.sum(self._with_options(notionals, views, now.first_order) * unit, axis=1)
+        if self.assets:
+            rates += self.assets.add_on(notionals.assets, notionals.asset_deviation, now, len(notionals.rates))
         if not len(self.owner):
             return rates
         effective = jax.ops.segment_sum(self.fx.size(notionals.fx, unit), self.fx.hedging_set, len(self.owner))
@@ -212,7 +222,7 @@ def _rate_notionals(
         else:
             correlated = amounts @ bucket_correlation(rules)
             size = np.sqrt(np.maximum(np.sum(correlated * amounts, axis=1, keepdims=True), 0))
-            slope = (own["basis_scale"] if basis else 1) * correlated / np.where(size > 0, size, np.inf)
+            slope = (own["basis_scale"] if basis[1:] else 1) * correlated / np.where(size > 0, size, np.inf)
             each, name = np.einsum("pdb,db->pd", each, slope), "rates"
             add_ons[:, netting_set, currency] += each.sum(axis=0)
         if parts is not None:

@@ -18,8 +18,9 @@ def gross_factor(table: str, asset_class: str, maturity: Array, rules: Rules) ->
 
 def gross_amount(table: str, one: Gross, times: np.ndarray, rules: Rules) -> np.ndarray:
     """[date]: a position's notional times its factor."""
-    # The margin schedule takes a cross-currency swap as a rates trade.
-    asset_class = "fx" if one.fx and not (one.swap and table == "schedule") else "rates"
+    # The margin schedule takes a cross-currency swap as a rates trade, and has one class for all commodities.
+    others = {"fx": "rates" if one.swap else "fx", "precious-metal": "commodity"} if table == "schedule" else {}
+    asset_class = others.get(one.asset_class, one.asset_class)
     return one.notional * gross_factor(table, asset_class, one.maturity - times, rules)
 
 

@@ -24,7 +24,7 @@ from xvajax.market._quote_ids import parse_id, usual_id
 from xvajax.market._quotes import Quote
 
 # With one of these wrong, what the book needs cannot be told.
-_BASIC = {"as_of", "currency", "conventions", "curves"}
+_BASIC = {"as_of", "currency", "conventions", "curves", "assets"}
 _MOST_RESOLUTIONS = 10
 
 
@@ -94,7 +94,7 @@ def _with_ids(refused: Iterable[Mapping[str, Any]]) -> list[Quote]:
 
 
 def _check_market(job: Job, readings: Mapping[str, Reading[Any]], wrong: set[str], found: Findings) -> None:
-    conventions = Conventions(job.conventions)
+    conventions = Conventions(job.conventions, job.assets)
     fixings = Forgiving(job.as_of, conventions)
     for row in job.fixings:
         with found.noting("fixings"):

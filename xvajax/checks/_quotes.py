@@ -8,12 +8,14 @@ from xvajax._errors import InputError
 from xvajax.calibration._credit import cds_maturity
 from xvajax.calibration._instruments import Instruments
 from xvajax.checks._findings import Findings
+from xvajax.conventions._assets import currency_of, is_asset
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days
 from xvajax.job._job import Job
+from xvajax.market._assets import CURVE_KINDS, missing_quotes
 from xvajax.market._fx import FxTree
 from xvajax.market._quotes import OPTIONS, Quote, Quotes
-from xvajax.products._fx_exotics import FxBarrier
+from xvajax.products._exotics import Barrier
 
 
 class Quoted:
@@ -40,9 +42,9 @@ class Quoted:
                     self.curves.add(getattr(builder, quote.kind)(*quote.parts).curve)
                 elif quote.kind in ("cds", "cds_upfront"):
                     cds_maturity(as_of, quote.parts[1])
-                elif quote.kind == "fx_vol":
+                elif quote.kind in ("fx_vol", "fx_smile"):
                     self.fx.quoted(quote.parts[0])
-                elif quote.kind in OPTIONS:
+                elif OPTIONS.get(quote.kind, "prices") != "prices" or quote.kind == "basis_vol":
                     conventions.index(quote.parts[0])
                 sound.append(quote)
         self.quotes = Quotes(sound)
@@ -58,9 +60,18 @@ class Quoted:
         """A discount curve, a spot rate, a model and volatilities."""
         job, found = self._job, self._found
         volatile = {
-            quote.parts[0] if quote.kind == "fx_vol" else quote.parts[0][:3] for _, quote in self.quotes.of(*OPTIONS)
+            quote.parts[0] if OPTIONS[quote.kind] == "prices" else quote.parts[0][:3]
+            for _, quote in self.quotes.of(*OPTIONS)
         }
-        volatile |= {name for name, one in (job.models.rates | job.models.fx).items() if one.volatility is not None}
+        given = job.models.rates | job.models.fx
+        volatile |= {name for name, one in given.items() if getattr(one, "volatility", "its own") is not None}
+        quoted = {f"{CURVE_KINDS[quote.kind]}/{quote.parts[0]}" for _, quote in self.quotes.of(*CURVE_KINDS)}
+        for asset in (name for name in currencies if is_asset(name) and name not in quoted):
+            name = asset if asset.startswith("equity/") else f"{asset}/*"
+            found.quote(
+                currencies[asset], name, f"needs the price of {asset}; add quotes such as {missing_quotes(asset)}"
+            )
+        currencies = {currency_of(name): place for name, place in currencies.items()}
         passed = {
             step: place
             for name, place in currencies.items()
@@ -94,11 +105,13 @@ class Quoted:
         """One that the spot rate is past has been hit."""
         spots = {quote.parts[0]: quote.value for _, quote in self.quotes.of("fx")}
         spots |= {pair[3:] + pair[:3]: 1 / value for pair, value in spots.items()}
+        spots |= {quote.quote: quote.value for _, quote in self.quotes.of("equity")}
         for trade in (
-            trade for trade in self._job.trades if isinstance(trade, FxBarrier) and trade.end > self._job.as_of
+            trade for trade in self._job.trades if isinstance(trade, Barrier) and trade.end > self._job.as_of
         ):
-            if (spots.get(trade.pair, np.nan) - trade.barrier) * (1 if trade.knock.startswith("up") else -1) >= 0:
-                problem = f"{trade.barrier:g} has been hit, as the spot rate is {spots[trade.pair]:g}; rebook the trade"
+            spot = spots.get(trade._price.name, np.nan)
+            if (spot - trade.barrier) * (1 if trade.knock.startswith("up") else -1) >= 0:
+                problem = f"{trade.barrier:g} has been hit, as the spot rate is {spot:g}; rebook the trade"
                 self._found.problem(InputError(problem, trade.where, "barrier"))
 
     def need_credit_and_spreads(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from xvajax._errors import InputError, located
 from xvajax.checks._findings import Finding, Findings
+from xvajax.conventions._assets import is_asset
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days
 from xvajax.job._job import Job
@@ -24,7 +25,7 @@ Rows = Sequence[tuple[Trade, list[Piece]]]
 
 def stand_in(name: str) -> float:
     """A fixing that is in range, for one that is missing."""
-    return 0.01 if "-" in name else 1.0
+    return 0.01 if "-" in name and not is_asset(name) else 1.0
 
 
 class Forgiving(Fixings):

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from xvajax._errors import InputError, choices, shown
 from xvajax._records import Record
+from xvajax.conventions._assets import Assets, currency_of
 from xvajax.conventions._calendars import Calendar, adjust, advance, parse_calendar
 from xvajax.conventions._day_counts import DayCount
 from xvajax.conventions._names import usual_fixing, usual_index
@@ -102,9 +103,10 @@ _BUILT_IN = (
 
 
 class Conventions:
-    """The indices and pairs that one job can name."""
+    """The indices, pairs and assets that one job can name."""
 
-    def __init__(self, changes: Mapping[str, Convention]) -> None:
+    def __init__(self, changes: Mapping[str, Convention], assets: Assets | None = None) -> None:
+        self.assets = assets or Assets()
         self.indices = {index.name: index for index in _BUILT_IN}
         self._pair_changes: dict[frozenset[str], dict[str, Any]] = {}
         self._pairs: dict[str, FxPair] = {}
@@ -153,6 +155,10 @@ class Conventions:
                 f"the currency {currency} is not known; correct it, or declare an index for it under [conventions]"
             )
         return min(own, key=lambda index: index.tenor)
+
+    def asset(self, name: str) -> FxPair:
+        """An asset against its currency, which settles on the day that it fixes."""
+        return FxPair(name, self.assets.terms(name).calendar or self.home_index(currency_of(name)).calendar, 0)
 
     def pair(self, name: str) -> FxPair:
         """The pair of that name. Its conventions are the same whichever way round it is written."""

@@ -8,6 +8,7 @@ from pydantic import AfterValidator
 
 from xvajax._keywords import bare
 from xvajax._records import Name
+from xvajax.conventions._assets import CLASSES, parse_asset
 from xvajax.conventions._tenors import parse_period
 
 _OVERNIGHT = {
@@ -35,10 +36,12 @@ def usual_index(name: str) -> str:
 
 @lru_cache(maxsize=1024)
 def usual_fixing(name: str) -> str:
-    """The same for what has fixings: an index, its swap rate such as `EUR-EURIBOR-6M/10Y`, or an FX pair."""
+    """The same for what has fixings: an index, its swap rate such as `EUR-EURIBOR-6M/10Y`, a pair or an asset."""
     if re.fullmatch("[A-Z]{3}/[A-Z]{3}", usual := usual_index(name)):
         return usual[:3] + usual[4:]
     index, _, tenor = name.partition("/")
+    if bare(index) in CLASSES:
+        return f"{bare(index)}/{parse_asset(tenor)}"
     return f"{usual_index(index)}/{parse_period(tenor)}" if tenor else usual
 
 

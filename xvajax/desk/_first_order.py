@@ -61,13 +61,18 @@ def _zero_rates(run: Run) -> pd.DataFrame:
 def _parameters(run: Run) -> pd.DataFrame:
     """Segments that a volatility does not have get no shift."""
     drivers, as_of, rows = run.resolved.model.drivers, run.resolved.as_of, []
+    for smile in drivers.smiles:
+        raise InputError(f"parameters are not supported with the smile of {smile.name}; use quotes", key="to")
+    rates = [one.rate for one in drivers.units.values() if not one.fades]
     for name, starts in zip(drivers.names, drivers.bounds[:, :-1], strict=True):
-        shift = _BASIS_POINT if name in drivers.currencies else _POINT
+        shift = (_BASIS_POINT if name in rates else _POINT) * bool(name)
         rows += [
             (f"{name}/volatility", as_of + np.timedelta64(round(365 * min(start, 100)), "D"), shift * (start < 1e3))
             for start in starts
         ]
-    rows += [(f"{name}/mean_reversion", as_of, _POINT) for name in drivers.currencies]
+    rows += [
+        (f"{name}/mean_reversion", as_of, _POINT * bool(name)) for name in drivers.names[: len(drivers.currencies)]
+    ]
     return Result(rows, columns=["factor", "date", "shift"])
 
 

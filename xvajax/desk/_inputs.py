@@ -95,9 +95,9 @@ def history(engine: Engine, given: Any, name: str = "history") -> pd.DataFrame:
 
 
 def past_moves(engine: Engine, past: pd.DataFrame, quotes: np.ndarray, days: int = 1) -> np.ndarray:
-    """[move, quote]: the changes over so many of a history's dates. A spot rate's is relative, at today's level."""
+    """[move, quote]: the changes over so many of a history's dates. A price's is relative, at today's level."""
     columns, values = past.columns.to_numpy(int), past.to_numpy()
-    spot = np.array([engine.job.quotes[n].kind == "fx" for n in columns])
+    spot = np.array([engine.job.quotes[n].kind in ("fx", "equity", "commodity") for n in columns])
     moves = np.zeros((len(past) - days, len(quotes)))
     moves[:, columns] = (values[days:] - values[:-days]) * np.where(
         spot, quotes[columns] / np.where(spot, values[:-days], 1), 1

@@ -13,6 +13,7 @@ from xvajax.conventions._day_counts import year_fraction
 from xvajax.conventions._tenors import days
 from xvajax.job._job import Job
 from xvajax.market._fixings import Fixing
+from xvajax.market._inflation import PriceIndex
 from xvajax.market._quotes import Quote
 from xvajax.pipeline._run import Run
 from xvajax.products._flows import expand
@@ -30,6 +31,8 @@ def rolled(run: Run, date: dt.date, fixings: Sequence[Fixing]) -> Job:
 
     def lives(quote: Quote) -> bool:
         try:
+            if quote.kind == "commodity" and isinstance(quote.parts[1], dt.date):
+                return quote.parts[1] >= date
             return quote.kind != "future" or bool(builder.future(*quote.parts))
         except InputError:
             return False
@@ -78,7 +81,7 @@ def _exercised(run: Run, option: Swaption, date: dt.date) -> Trade | None:
 
 
 def forecast_fixings(run: Run, until: dt.date, known: Sequence[Fixing]) -> list[Fixing]:
-    """Today's forecasts of the index and FX fixings from today up to but without a date, but for those `known`."""
+    """Today's forecasts of the fixings from today up to but without a date, but for those `known`."""
     curves, conventions, levels = (
         run.resolved.curves.curves,
         run.resolved.portfolio.conventions,
@@ -98,10 +101,15 @@ def forecast_fixings(run: Run, until: dt.date, known: Sequence[Fixing]) -> list[
         rows += zip(
             [name] * len(dates), dates.tolist(), growth / year_fraction(start, end, index.day_count), strict=True
         )
-    for first, second in combinations(run.resolved.model.drivers.currencies, 2):
+    for first, second in combinations(run.resolved.model.drivers.money, 2):
         dates = business_days(curves.as_of, until, "WEEKENDS")
         delivery = conventions.pair(first + second).spot(dates)
         forward = np.exp((curves.log_value(first, delivery) - curves.log_value(second, delivery)) @ levels)
         rows += zip([first + second] * len(dates), dates.tolist(), forward, strict=True)
+    for asset in curves.assets.pillars:
+        dates = read = business_days(curves.as_of, until, "WEEKENDS")
+        if asset.startswith("inflation/"):
+            dates, read = PriceIndex(asset, run.resolved.portfolio.fixings, conventions).due(until)
+        rows += zip([asset] * len(dates), dates.tolist(), np.exp(curves.log_forward(asset, read) @ levels), strict=True)
     given = {(name, one.date) for one in known for name in (one.index, one.index[3:] + one.index[:3])}
     return [Fixing(index=name, date=date, value=value) for name, date, value in rows if (name, date) not in given]

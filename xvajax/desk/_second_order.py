@@ -10,6 +10,7 @@ from xvajax._records import parse_number
 from xvajax.desk._inputs import matching, shifts
 from xvajax.engine import Engine, NewQuotes
 from xvajax.job._parties import BOOK
+from xvajax.market._assets import CURVE_KINDS
 from xvajax.market._quotes import OPTIONS, Quote
 from xvajax.report._result import Result
 from xvajax.risk._curvature import along
@@ -20,9 +21,13 @@ MOST_PRODUCTS = 500
 def group_of(quote: Quote) -> str:
     """Quotes that move together: a currency's rates or their volatilities, an FX rate or its volatilities, credit..."""
     name = quote.parts[0]
-    if quote.kind in (*OPTIONS, "future_vol"):
-        return f"{name if quote.kind == 'fx_vol' else name[:3]} volatility"
-    groups = {"fx": name, "xccy": "cross-currency basis", "fx_points": "cross-currency basis", "cds": "credit"}
+    if quote.kind in (*OPTIONS, "future_vol", "basis_vol"):
+        return f"{name if OPTIONS.get(quote.kind) == 'prices' else name[:3]} volatility"
+    groups = dict.fromkeys(("fx", *CURVE_KINDS), name) | {
+        "xccy": "cross-currency basis",
+        "fx_points": "cross-currency basis",
+        "cds": "credit",
+    }
     groups |= {"cds_upfront": "credit", "collateral": "funding"} | {
         one: one for one in ("recovery", "funding", "correlation")
     }

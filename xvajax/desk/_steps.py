@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from xvajax.conventions._assets import CLASSES
 from xvajax.desk._roll import rolled
 from xvajax.job._job import Job
 from xvajax.market._quote_ids import CREDIT
@@ -21,8 +22,11 @@ def _of_market(job: Job) -> list[Quote]:
 
 def with_market_of(job: Job, other: Job) -> Job:
     """With another job's further quotes and models, so that it can simulate that one's currencies."""
-    models = job.models.replace(rates=other.models.rates | job.models.rates, fx=other.models.fx | job.models.fx)
-    return job.replace(quotes=_with_new(job.quotes, _of_market(other), lambda one: one.quote), models=models)
+    return job.replace(
+        quotes=_with_new(job.quotes, _of_market(other), lambda one: one.quote),
+        models=job.models.with_those_of(other.models),
+        assets={name: getattr(other.assets, name) | getattr(job.assets, name) for name in CLASSES},
+    )
 
 
 def steps(first: Run, after: Job) -> dict[str, Job]:

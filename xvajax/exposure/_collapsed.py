@@ -46,6 +46,33 @@ def series_error(reach: Array, terms: int) -> Array:
     return reach**terms / math.sqrt(math.factorial(terms))
 
 
+def moment_steps(a: Array, times: Array, terms: int, in_bond: Array = 1.0) -> Array:
+    """[date, currency, n, m]: a step back to each date takes every β to B(Δ) + e^(−aΔ)·β, which mixes its powers."""
+    length = jnp.diff(times, append=times[-1])[:, None]
+    n, m = np.indices((terms,) * 2)
+    shift = powers(in_bond * decay_integral(a, length), terms)[..., np.maximum(n - m, 0)]
+    return np.vectorize(math.comb)(n, m) * shift * powers(jnp.exp(-a * length), terms)[..., None, :]
+
+
+def outliving(weights: Array, where: tuple[Array, ...], shape: tuple[int, ...]) -> tuple[np.ndarray, Array]:
+    """The steps [date, lag] that each date reads; and from each, the summed `weights` of flows that outlive the date.
+
+    `where` has each fixing's step, the steps that its flow then has left, its row and its currency.
+    """
+    dates, lags = shape[:2]
+    ending = jax.ops.segment_sum(weights, jnp.ravel_multi_index(where, shape, mode="clip"), math.prod(shape))
+    alive = jnp.einsum("al,kl...->ka...", np.triu(np.ones((lags, lags))), ending.reshape(*shape, *weights.shape[1:]))
+    date = np.arange(dates)[:, None]
+    reach = date + np.arange(1 - lags, 1)
+    window = np.maximum(reach, 0)
+    return window, alive[window, date - window] * (reach >= 0).reshape(dates, lags, *[1] * (alive.ndim - 2))
+
+
+def within_limit(longest: Array, variance: Array, terms: int) -> Array:
+    """[currency]: whether the terms serve for the `longest` β and a short rate's `variance`, both [date, currency]."""
+    return ~(series_error(jnp.sqrt(jax.lax.stop_gradient(jnp.max(longest**2 * variance, axis=0))), terms) > _LIMIT)
+
+
 @pytree
 class CollapsedValuer:
     """Flows, each with the last date that it is alive on; and a *fixing* for each flow and step in which δ grows."""
@@ -96,8 +123,7 @@ class CollapsedValuer:
     def accurate(self, context: Context) -> Array:
         """Whether the series is long enough for each currency's volatility."""
         longest = decay_integral(context.reversion, jnp.maximum(self.last_pay - context.times[:, None], 0))
-        variance = jnp.max(longest**2 * context.market.steps.rate_variance[0], axis=0)
-        return ~(series_error(jnp.sqrt(jax.lax.stop_gradient(variance)), self.terms) > _LIMIT)
+        return within_limit(longest, context.market.steps.rate_variance[0], self.terms)
 
     def prepare(self, context: Context) -> tuple[Array, Array | None]:
         """Coefficients [date, row, currency, term] as `Series` reads them, and what deltas need."""
@@ -129,11 +155,7 @@ class CollapsedValuer:
         shape = len(times), context.rows.members, len(a)
         cell = jnp.ravel_multi_index((self.last_date, flows.row, flows.currency), shape, mode="clip")
         ending = jax.ops.segment_sum(values[:, None] * powers(beta, self.terms), cell, math.prod(shape))
-        # A step back in time takes every β to B(Δ) + e^(−aΔ)·β, which mixes the moments binomially.
-        length = jnp.diff(times, append=times[-1])[:, None]
-        n, m = np.indices((self.terms,) * 2)
-        shift = powers(decay_integral(a, length), self.terms)[..., np.maximum(n - m, 0)]
-        mix = np.vectorize(math.comb)(n, m) * shift * powers(jnp.exp(-a * length), self.terms)[..., None, :]
+        mix = moment_steps(a, times, self.terms)
 
         def step_back(later: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:
             moments = jnp.sum(date[0] * later[:, :, None, :], axis=-1) + date[1]
@@ -155,16 +177,8 @@ class CollapsedValuer:
         weight = powers(flows.duration(a, times[step]), 2)[:, :, None] * jnp.stack(kinds, axis=1)[:, None]
         shape = len(times), self.lags, context.rows.members, len(a)
         where = step, self.last_date[self.fixing_flow] - step, flows.row, flows.currency
-        cell = jnp.ravel_multi_index(where, shape, mode="clip")
-        ending = jax.ops.segment_sum(values[self.fixing_flow, None, None] * weight, cell, math.prod(shape))
-
-        # Each date reads a window of steps, and from each of those the flows that outlive the date.
-        date = np.arange(len(times))[:, None]
-        reach = date + np.arange(1 - self.lags, 1)
-        window = np.maximum(reach, 0)
-        alive = jnp.einsum("al,kl...->ka...", np.triu(np.ones((self.lags,) * 2)), ending.reshape(*shape, 2, -1))
-        settled, alive = alive[:, 0, ..., 2] if context.with_deltas else None, alive[..., :2]
-        alive = alive[window, date - window] * (reach >= 0)[:, :, None, None, None, None]
+        window, alive = outliving(values[self.fixing_flow, None, None] * weight, where, shape)
+        settled, alive = alive[:, -1, ..., 2] if context.with_deltas else None, alive[..., :2]
         elapsed = (times[:, None] - times[window])[:, :, None, None]
         decay, bond = jnp.exp(-a * elapsed), decay_integral(a, elapsed)
         plain, weighted = alive[..., 0, :], (alive[..., 1, :] - bond[..., None] * alive[..., 0, :]) / decay[..., None]
@@ -182,9 +196,9 @@ class CollapsedValuer:
         return Series(self.terms, self.lags)
 
 
-def usual_terms(times: np.ndarray, last_pay: np.ndarray, reversion: np.ndarray) -> int:
+def usual_terms(times: np.ndarray, last_pay: np.ndarray, reversion: np.ndarray, least: int = 8) -> int:
     """The length of the series, from the time of each currency's last payment."""
     a = np.where(np.abs(reversion) < 1e-8, 1e-8, reversion)
     longest = -np.expm1(-a * np.maximum(last_pay - times[:, None], 0)) / a
     reach = _USUAL_VOLATILITY * np.max(longest * np.sqrt(-np.expm1(-2 * a * times[:, None]) / (2 * a)))
-    return next((terms for terms in range(8, MOST_TERMS, 4) if series_error(reach, terms) < _AIM), MOST_TERMS)
+    return next((terms for terms in range(least, MOST_TERMS, 4) if series_error(reach, terms) < _AIM), MOST_TERMS)

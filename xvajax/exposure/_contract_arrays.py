@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from xvajax.conventions._assets import is_asset
 from xvajax.conventions._tenors import days, years_between
 from xvajax.exposure._flows import Flows
 from xvajax.exposure._valuer import Setup
+from xvajax.models._drivers import Drivers
 from xvajax.numerics._arrays import Array, by_owner, pad, pytree, size_class
 from xvajax.numerics._lookup import Lookup
 from xvajax.products._options import Readings
@@ -28,17 +30,44 @@ class Shape(NamedTuple):
     paid_currencies: int
     currencies: int
     callable: bool
-    on_fx: bool
+    relative: str | None
+    first: str  # the class of the first observable: `rates`, `fx` or `asset`
+    rates: tuple[int, ...]  # those of its own currencies that have a short rate
+    spots: tuple[int, ...]  # those but the first that have a value of their own
+    noisy: tuple[int, ...]  # the smiles whose stochastic volatility it depends on
+    smiles: tuple[tuple[str, int], ...]  # each variance that it observes of a price with a smile, and that smile
 
     @classmethod
-    def of(cls, piece: Scripted) -> Self:
-        one = piece.contract
-        observed = tuple((name, observable.kind) for name, observable in one.observe.items())
-        regress = tuple(one.state if one.regress is None else one.regress)
-        counts = len(one.currencies), len(piece.currencies)
+    def of(cls, piece: Scripted, drivers: Drivers) -> Self:
+        one, own = piece.contract, drivers.with_factors(piece.currencies)
+        units, signs = [drivers.units[name] for name in own], drivers.fx_signs[drivers.positions(own)]
+        smiles = {frozenset((smile.first, smile.second)): n for n, smile in enumerate(drivers.smiles)}
+        variances = {name: frozenset(seen.sides) for name, seen in one.observe.items() if seen.kind == "variance"}
         return cls(
-            one.function, observed, tuple(one.terms), tuple(one.state), regress, *counts, bool(one.calls), one.on_fx
+            one.function,
+            tuple((name, observable.kind) for name, observable in one.observe.items()),
+            tuple(one.terms),
+            tuple(one.state),
+            tuple((name for name in one.state if name != one.relative) if one.regress is None else one.regress),
+            len(one.currencies),
+            len(own),
+            bool(one.calls),
+            one.relative,
+            "asset" if is_asset(one.first.name) else "fx" if one.first.sides[1:] else "rates",
+            tuple(n for n, unit in enumerate(units) if unit.rate),
+            tuple(n for n, unit in enumerate(units) if n and not unit.is_factor),
+            tuple(
+                n
+                for n, smile in enumerate(drivers.smiles)
+                if smile.stochastic and np.ptp(signs[:, drivers.pairs.index(smile.name)])
+            ),
+            tuple((name, smiles[sides]) for name, sides in variances.items() if sides in smiles),
         )
+
+    @property
+    def rotated(self) -> bool:
+        """Whether it is on rates that have several factors, so that none of its states can lead a regression."""
+        return self.first == "rates" and self.currencies > 1 + len(self.spots)
 
 
 @pytree
@@ -107,14 +136,14 @@ class Contracts:
                 setup,
             )
             for name, observable in contracts[0].observe.items()
-            if observable.kind != "fx_variance"
+            if observable.kind != "variance"
         }
         log_paid = jax.tree.map(lambda one: one.reshape(size, events, names.shape[2], -1), log_paid)
         return cls(trade=owners, row=setup.row[owners], log_paid=log_paid, ratios=ratios, **stacked)
 
 
 def _one(piece: Scripted, owner: int, events: int, setup: Setup, times: np.ndarray) -> dict[str, Any]:
-    contract, as_of, own = piece.contract, setup.curves.as_of, piece.currencies
+    contract, as_of, own = piece.contract, setup.curves.as_of, setup.drivers.with_factors(piece.currencies)
     real, event = np.arange(events) < len(contract.dates), np.minimum(np.arange(events), len(contract.dates) - 1)
     dates, paid = np.maximum(contract.dates[event], as_of), np.maximum(contract.paid[event], as_of)
     time, pays = years_between(as_of, dates), real & (paid > as_of)
@@ -123,7 +152,7 @@ def _one(piece: Scripted, owner: int, events: int, setup: Setup, times: np.ndarr
     call = np.searchsorted(contract.dates, days(calls))
     happened = time <= times[:, None]
     date, waiting = np.nonzero(happened & pays & (until > times[:, None]))
-    pairs = {name: one.name for name, one in contract.observe.items() if one.kind == "fx_variance"}
+    pairs = {name: one.sides for name, one in contract.observe.items() if one.kind == "variance"}
     return {
         "notional": piece.notional,
         "physical": float(contract.settlement == "physical"),
@@ -139,8 +168,7 @@ def _one(piece: Scripted, owner: int, events: int, setup: Setup, times: np.ndarr
         "terms": {name: values[event] for name, values in contract.terms.items()},
         "state": {name: float(value) for name, value in contract.state.items()},
         "pairs": {
-            name: np.array([(one == pair[:3]) - (one == pair[3:]) for one in own], float)
-            for name, pair in pairs.items()
+            name: np.array([(one == pair[0]) - (one == pair[1]) for one in own], float) for name, pair in pairs.items()
         },
         "call": call,
         "caller": np.array([1.0 if contract.calls[date] == "holder" else -1.0 for date in calls]),

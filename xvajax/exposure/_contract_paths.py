@@ -1,37 +1,69 @@
 """One contract on a set of paths: its currencies' states on its events, and what its function gives there."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from xvajax.exposure._contract_arrays import Contracts, Shape
 from xvajax.exposure._valuer import Context
-from xvajax.models._states import Draws, combine, decays
+from xvajax.models._gaussian import state_covariance, transitions
+from xvajax.models._states import Draws, combine
 from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import decay_integral, safe_divide
+from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
 from xvajax.products._contracts import Seen
 from xvajax.products._payoff import amounts
 
 
 @pytree
 class Point:
-    """The states [..., own currency, path] on dates or events: as `Paths.rate`, and the log of `Paths.growth`."""
+    """What the future depends on, on dates or events. Arrays are [..., row, path]."""
 
-    rate: Array
-    log_growth: Array
+    model: Array  # u of each of the contract's own currencies, and then z
+    running: Array  # the states to regress on, and then the root of each stochastic variance
+    anchor: Array | None  # ln of the level that the price is relative to
 
-    def bonds(self, slot: Array, beta: Array, variance: Array) -> Array:
-        """[flow, path]: the deflated value, per unit of today's, of flows with these currencies and durations."""
-        return jnp.exp(
-            self.log_growth[slot] - beta[:, None] * self.rate[slot] - (beta**2 * variance[slot])[:, None] / 2
+    def normaliser(self, shape: Shape) -> Array:
+        """What fits are divided by: the first currency's growth, but for a constant."""
+        return jnp.exp(self.model[shape.currencies])
+
+    def variables(self, shape: Shape) -> Array:
+        """The short rates, and the log prices against the first currency. An asset's price is there itself too."""
+        count = shape.currencies
+        rates, prices = (
+            self.model[np.array(shape.rates)],
+            self.model[count + np.array(shape.spots, int)] - self.model[count],
         )
+        if self.anchor is not None:
+            prices = jnp.concatenate([prices[:1] - self.anchor, prices])
+        if shape.first == "rates":
+            return jnp.concatenate([rates, prices])
+        return jnp.concatenate([prices, rates, jnp.exp(prices[:1])][: 2 + (shape.first == "asset")])
 
-    def variables(self, fx_first: bool) -> Array:
-        """What the future depends on: the short rates, and the log FX rates against the first currency."""
-        parts = self.rate, self.log_growth[1:] - self.log_growth[0]
-        return jnp.concatenate(parts[::-1] if fx_first else parts)
+
+@pytree
+class Bonds:
+    """Flows [..., flow], whose deflated value per unit of today's is exp(loading · states − offset)."""
+
+    loading: Array
+    offset: Array
+
+    @classmethod
+    def of(cls, duration: Array, slot: Array, covariance: Array) -> Self:
+        """From β [..., flow, own currency], and the states' covariance [..., state, state]."""
+        loading = jnp.concatenate(jnp.broadcast_arrays(-duration, jax.nn.one_hot(slot, duration.shape[-1])), axis=-1)
+        return cls(loading, jnp.sum((loading @ covariance) * loading, axis=-1, keepdims=True) / 2)
+
+    def __call__(self, model: Array) -> Array:
+        return jnp.exp(_mixed(self.loading, model) - self.offset)
+
+
+def _mixed(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`. For so few rows, sums fuse with what follows them and a matrix product does not."""
+    return sum(weights[:, n, None] * rows[n] for n in range(len(rows))) if len(rows) <= 4 else weights @ rows
 
 
 @pytree
@@ -42,129 +74,137 @@ class ContractMarket:
     are measured from the step's end too, which keeps every bond an exact martingale.
     """
 
-    shock: Array  # [date, (Δu, Δz), own currency, draw]
-    decay: Array  # [date, (e^(−aΔ), B(Δ)), own currency]
-    moments: Array  # [date, (Var u, Var z, Cov), own currency]
-    event_moments: Array  # [event, ...]
-    readings: dict[str, Any]  # a ratio's (above, below, duration) by [event, flow]; or a variance by [event]
+    shock: Array  # [date, state, draw]
+    transition: Array  # [date, state, state]
+    readings: dict[str, Any]  # a ratio's values [event, (above, below), flow] and bonds; or a variance by [event]
     paid: Array  # [event, paid currency]: today's value of the payment of 1 per unit of notional
-    paid_duration: Array
-    pending_duration: Array  # [date, slot, paid currency]
+    paid_bonds: Bonds
+    pending_bonds: Bonds  # [date, slot × paid currency]
 
     @classmethod
-    def of(cls, contracts: Contracts, context: Context) -> Self:
-        dates, trade = contracts.live.shape[1], jnp.arange(len(contracts.row))[:, None]
-        steps, times, copy, a = (
-            context.market.steps,
-            context.times,
-            context.copy(contracts.row)[:, None],
-            context.reversion,
-        )
+    def of(cls, contracts: Contracts, shape: Shape, context: Context) -> Self:
+        copy, kinds = context.copy(contracts.row), dict(shape.observed)
+        # The flows that an exercise gives are the trade's own, and so are discounted as it is.
+        units = {
+            name: ratio.flows.unit_values(
+                context if kinds[name] == "underlying" else replace(context, collateral_rates=None)
+            )
+            for name, ratio in contracts.ratios.items()
+        }
+        paid = jnp.exp(contracts.log_paid.from_own(context.market.levels, copy[:, None, None]))
+        discount = context.csa_discount(contracts.row[:, None], contracts.pay_time)
+        paid *= (contracts.notional[:, None] * contracts.pays * discount)[..., None]
+        return jax.vmap(partial(cls._one, context))(contracts, copy, units, paid)
 
-        def own(*arrays: Array) -> Array:
-            return jnp.moveaxis(jnp.stack([one[copy, :dates, contracts.currency] for one in arrays], axis=1), 3, 1)
-
-        shock, moments = (
-            own(steps.rate_shock, steps.spot_shock),
-            own(steps.rate_variance, steps.spot_variance, steps.covariance),
+    @classmethod
+    def _one(cls, context: Context, contract: Contracts, copy: Array, units: dict[str, Array], paid: Array) -> Self:
+        steps, own, times = context.market.steps, contract.currency, context.times[: len(contract.live)]
+        a, lengths = context.reversion[own], jnp.diff(times, prepend=0.0)
+        bonds = context.links.bonds[own][:, own] if context.links else jnp.eye(len(own))
+        shock = jnp.concatenate(
+            [one[copy, : len(times)][:, own] for one in (steps.rate_shock, steps.spot_shock)], axis=1
         )
-        end, length = times[contracts.step], jnp.diff(times, prepend=0.0)[contracts.step]
-        after = safe_divide(end - contracts.time, length)
-        rate, spot = shock[:, :, 0], shock[:, :, 1]
-        added = jnp.stack([jnp.sum(x * y, axis=-1) for x, y in ((rate, rate), (spot, spot), (rate, spot))], axis=2)
+        transition, end = transitions(a, bonds, lengths), times[contract.step]
+        on_dates, after = state_covariance(transition, shock), safe_divide(end - contract.time, lengths[contract.step])
+        on_events = on_dates[contract.step] - after[:, None, None] * (shock @ shock.swapaxes(1, 2))[contract.step]
+
+        def durations(maturity: Array, at: Array) -> Array:
+            return decay_integral(a, (maturity - at[:, None])[..., None])
+
         readings: dict[str, Any] = {}
-        for name, ratio in contracts.ratios.items():
-            unit = ratio.flows.unit_values(replace(context, collateral_rates=None))
-            readings[name] = ratio.flows.amount * unit, ratio.below * unit, ratio.flows.duration(a, end[..., None])
-        for name, signs in contracts.pairs.items():
-            variance = jnp.sum(jnp.einsum("tc,tjcd->tjd", signs, spot) ** 2, axis=-1)
-            by_event = jnp.cumsum(variance, axis=1)[trade, contracts.step] - after * variance[trade, contracts.step]
-            readings[name] = jnp.where(contracts.real, jnp.diff(by_event, axis=1, prepend=0.0), 1.0)
-        paid = jnp.exp(contracts.log_paid.from_own(context.market.levels, copy[..., None]))
-        paid *= (
-            contracts.notional[:, None]
-            * contracts.pays
-            * context.csa_discount(contracts.row[:, None], contracts.pay_time)
-        )[..., None]
-        paid_reversion = a[contracts.currency[trade, contracts.paid_slot]]
-        waiting = contracts.pay_time[trade[..., None], contracts.pending] - times[:dates, None]
+        for name, ratio in contract.ratios.items():
+            flows, in_bond = ratio.flows, bonds[ratio.slot]
+            spread = 0.0 if flows.basis is None else (flows.basis[..., None] == own) & (own > 0)
+            growth = (
+                flows.power[..., None] * (in_bond + spread) * (durations(flows.end, end) - durations(flows.start, end))
+            )
+            values = jnp.stack([flows.amount, ratio.below], axis=1) * units[name][:, None]
+            readings[name] = values, Bonds.of(in_bond * durations(flows.pay, end) - growth, ratio.slot, on_events)
+        for name, signs in contract.pairs.items():
+            variance = jnp.sum((signs @ shock[:, len(own) :]) ** 2, axis=-1)
+            readings[name] = jnp.diff(
+                jnp.cumsum(variance)[contract.step] - after * variance[contract.step], prepend=0.0
+            )
+        slots = jnp.tile(contract.paid_slot, contract.pending.shape[1])
+        waiting = durations(jnp.repeat(contract.pay_time[contract.pending], len(contract.paid_slot), axis=1), times)
         return cls(
             shock,
-            jnp.stack(decays(a, times[:dates]), axis=1)[:, :, contracts.currency, 0].transpose(2, 0, 1, 3),
-            moments,
-            moments[trade, contracts.step] - after[..., None, None] * added[trade, contracts.step],
+            transition,
             readings,
             paid,
-            decay_integral(paid_reversion[:, None], (contracts.pay_time - end)[..., None]),
-            decay_integral(paid_reversion[:, None, None], waiting[..., None]),
+            Bonds.of(
+                bonds[contract.paid_slot] * durations(contract.pay_time[:, None], end), contract.paid_slot, on_events
+            ),
+            Bonds.of(bonds[slots] * waiting, slots, on_dates),
         )
 
 
 @pytree
 class Walked:
-    """One contract's paths."""
+    """One contract's paths. The running states of an event are those after it."""
 
     dates: Point
     events: Point
     amounts: Array  # [event, (pay, called, fee), paid currency, path], per unit of notional
     values: Array  # [event, (pay, called, fee), path], deflated
-    states: Array  # [event + 1, state, path]: those to regress on, before each event and after the last
-
-
-def _point(states: Array, moments: Array) -> Point:
-    return Point(states[:, 0] - moments[:, 2, :, None], states[:, 1] - moments[:, 1, :, None] / 2)
 
 
 def walk(
     shape: Shape, contract: Contracts, market: ContractMarket, draws: Draws, smooth: bool, moved: Array = 0.0
 ) -> Walked:
-    """For one trade's rows of the contracts and of their market.
-
-    `moved` [(u, z), own currency, 1] moves today's states.
-    """
-    paths = draws.paths
+    """For one trade's rows of the contracts and of their market. `moved` [state, 1] moves today's states."""
+    paths, dates = draws.paths, len(market.shock)
 
     def advance(state: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        shock, decay, normals = step
-        state = jnp.stack([decay[0, :, None] * state[0], state[1] - decay[1, :, None] * state[0]]) + combine(
-            shock, normals
-        )
-        return state, state
+        return (_mixed(step[0], state) + combine(step[1], step[2]),) * 2
 
-    start = jnp.zeros((2, shape.currencies, paths)) + moved
-    _, states = jax.lax.scan(advance, start, (market.shock, market.decay, draws.step[: len(market.shock)]))
-    still_to_come = jnp.einsum("escd,edp->escp", market.shock[contract.step], draws.events[contract.rest])
-    events = _point(states[contract.step] - still_to_come, market.event_moments)
+    start = jnp.zeros((2 * shape.currencies, paths)) + moved
+    _, states = jax.lax.scan(advance, start, (market.transition, market.shock, draws.step[:dates]))
+    events = states[contract.step] - market.shock[contract.step] @ draws.events[contract.rest]
+    row = jnp.where(contract.rest > 0, len(draws.step) + contract.rest, contract.step)
+    readings = market.readings | {
+        name: jnp.diff(draws.smiles[row, 1, n], axis=0, prepend=0.0) for name, n in shape.smiles
+    }
 
-    def regressed(state: dict[str, Array]) -> Array:
-        return jnp.stack([state[name] for name in shape.regress]) if shape.regress else jnp.zeros((0, paths))
+    def kept(state: dict[str, Array]) -> tuple[Array, Array | None]:
+        running = jnp.stack([state[name] for name in shape.regress]) if shape.regress else jnp.zeros((0, paths))
+        return running, jnp.log(state[shape.relative]) if shape.relative else None
 
     @jax.checkpoint
-    def happen(state: dict[str, Array], event: dict[str, Any]) -> tuple[dict[str, Array], tuple[Array, ...]]:
-        point, variance, seen = event["point"], event["moments"][0], dict(event["terms"])
+    def happen(state: dict[str, Array], event: dict[str, Any]) -> tuple[dict[str, Array], tuple[Any, ...]]:
+        seen = dict(event["terms"])
         for name, reading in event["readings"].items():
-            if name in event["ratios"]:
-                known, is_known, slot = event["ratios"][name]
-                above, below = jnp.stack(reading[:2]) @ point.bonds(slot, reading[2], variance)
+            if name in event["known"]:
+                (known, is_known), (above, below) = event["known"][name], reading[0] @ reading[1](event["model"])
                 reading = jnp.where(is_known, known, above / jnp.where(is_known, 1.0, below))
+            else:
+                reading = jnp.where(event["real"], reading, 1.0)
             seen[name] = jnp.broadcast_to(reading, (paths,))
         flows = shape.function(Seen(seen, smooth), dict(state))
         state = state | {name: jnp.broadcast_to(value, (paths,)) * 1.0 for name, value in flows.state.items()}
-        found = amounts(flows, shape.paid_currencies, paths)
-        prices = event["paid"][:, None] * point.bonds(contract.paid_slot, event["duration"], variance)
-        return state, (found, jnp.sum(found * prices, axis=1), regressed(state))
+        found, prices = (
+            amounts(flows, shape.paid_currencies, paths),
+            event["paid"][:, None] * event["bonds"](event["model"]),
+        )
+        return state, (found, jnp.sum(found * prices, axis=1), kept(state))
 
     inputs = {
-        "point": events,
-        "moments": market.event_moments,
+        "model": events,
+        "real": contract.real,
         "terms": contract.terms,
-        "readings": market.readings,
-        "ratios": {name: (one.known, one.is_known, one.slot) for name, one in contract.ratios.items()},
+        "readings": readings,
+        "known": {name: (one.known, one.is_known) for name, one in contract.ratios.items()},
         "paid": market.paid,
-        "duration": market.paid_duration,
+        "bonds": market.paid_bonds,
     }
     first = {name: jnp.full(paths, value) for name, value in contract.state.items()}
-    _, (found, values, running) = jax.lax.scan(happen, first, inputs)
-    return Walked(
-        _point(states, market.moments), events, found, values, jnp.concatenate([regressed(first)[None], running])
+    _, (found, values, after) = jax.lax.scan(happen, first, inputs)
+    on_dates = jax.tree.map(
+        lambda one, later: jnp.concatenate([one[None], later])[contract.events_by], kept(first), after
     )
+
+    def point(model: Array, rows: Array, running: Array, anchor: Array | None) -> Point:
+        volatility = [safe_sqrt(draws.smiles[rows, 0, n])[:, None] for n in shape.noisy]
+        return Point(model, jnp.concatenate([running, *volatility], axis=1), anchor)
+
+    return Walked(point(states, np.arange(dates), *on_dates), point(events, row, *after), found, values)

@@ -56,7 +56,6 @@ class ContractValuer:
     """
 
     contracts: Contracts
-    training: Draws
     shape: Shape = static()
     rows: int = static()
     model_currencies: int = static()
@@ -69,7 +68,7 @@ class ContractValuer:
     def of(cls, options: Options, setup: Setup) -> dict[str, Self]:
         groups: dict[Shape, list[int]] = defaultdict(list)
         for number, (piece, _) in enumerate(options.items):
-            groups[Shape.of(piece)].append(number)
+            groups[Shape.of(piece, setup.drivers)].append(number)
             if piece.contract.calls and piece.contract.settlement == "cash":
                 setup.refuse_cash_settlement(options.owner[[number]])
         valuers: dict[str, Self] = {}
@@ -81,18 +80,24 @@ class ContractValuer:
             dates = min(size_class(int(np.searchsorted(setup.times, reach)) + 1, 8), len(setup.times))
             contracts = Contracts.of([options.items[n] for n in members], owners, setup, dates)
             sizes = setup.rows, len(setup.drivers.currencies), len(setup.times), setup.replications
-            valuers[f"contracts {len(valuers)}"] = cls(contracts, setup.training(), shape, *sizes, setup.with_deltas)
+            valuers[f"contracts {len(valuers)}"] = cls(contracts, shape, *sizes, setup.with_deltas)
         return valuers
 
-    def _variables(self, point: Point) -> Array:
-        return point.variables(self.shape.on_fx)
+    def _regress(self, point: Point, targets: Array) -> Regression:
+        shape = self.shape
+        return Regression.fit(
+            point.variables(shape), point.running, targets / point.normaliser(shape), rotated=shape.rotated
+        )
+
+    def _read(self, fit: Regression, point: Point) -> Array:
+        return fit(point.variables(self.shape), point.running)
 
     def prepare(self, context: Context) -> tuple[ContractMarket, Fits]:
-        def fit(smooth: bool, valuer: ContractValuer, market: ContractMarket) -> Fits:
-            return jax.lax.map(jax.checkpoint(partial(valuer._fit, smooth)), (valuer.contracts, market))
+        def fit(smooth: bool, valuer: ContractValuer, market: ContractMarket, training: Draws) -> Fits:
+            return jax.lax.map(jax.checkpoint(partial(valuer._fit, smooth, training)), (valuer.contracts, market))
 
-        market = ContractMarket.of(self.contracts, context)
-        return market, with_smooth_derivative(fit, self, market)
+        market = ContractMarket.of(self.contracts, self.shape, context)
+        return market, with_smooth_derivative(fit, self, market, context.training)
 
     def _roll_back(self, contract: Contracts, walked: Walked, smooth: bool) -> tuple[Array, Regression | None, Array]:
         """On each path, the flows after each date; the rule for calls; and on each path, all the flows."""
@@ -102,47 +107,39 @@ class ContractValuer:
             side = jnp.sign(contract.notional)
 
             def decide(later: Array, call: tuple[Any, ...]) -> tuple[Array, tuple[Array, Regression]]:
-                point, states, gain, caller = call
-                variables = self._variables(point)
-                fit = Regression.fit(variables, states, side * (gain - later)[None] * jnp.exp(-point.log_growth[0]))
-                option = later + decision(caller * fit(variables, states)[0], smooth) * (gain - later)
+                point, gain, caller = call
+                fit = self._regress(point, side * (gain - later)[None])
+                option = later + decision(caller * self._read(fit, point)[0], smooth) * (gain - later)
                 return option, (option, fit)
 
             at = contract.call
             gains = sums[at, 1] + walked.values[at, 2] - sums[at + 1, 0]
-            inputs = _take(walked.events, at), walked.states[at + 1], gains, contract.caller
+            inputs = _take(walked.events, at), gains, contract.caller
             _, (options, calls) = jax.lax.scan(jax.checkpoint(decide), jnp.zeros_like(whole), inputs, reverse=True)
             options = jnp.concatenate([options, jnp.zeros_like(options[:1])])
             targets, whole = targets.at[:, 0].add(options[contract.calls_by_date]), whole + options[0]
 
         return targets, calls, whole
 
-    def _todays_deltas(self, trade: tuple[Contracts, ContractMarket]) -> Array:
+    def _todays_deltas(self, training: Draws, trade: tuple[Contracts, ContractMarket]) -> Array:
         def value(moved: Array) -> Array:
-            return self._roll_back(trade[0], walk(self.shape, *trade, self.training, True, moved), True)[2].mean()
+            return self._roll_back(trade[0], walk(self.shape, *trade, training, True, moved), True)[2].mean()
 
         count = self.shape.currencies
-        moves = np.eye(2 * count).reshape(-1, 2, count, 1) * _BUMPS[..., None]
+        moves = np.diag(_BUMPS.repeat(count))[..., None]
         up, down = jax.lax.map(jax.checkpoint(value), np.concatenate([moves, -moves])).reshape(2, 2, count)
         return (up - down) / (2 * _BUMPS)
 
-    def _fit(self, smooth: bool, trade: tuple[Contracts, ContractMarket]) -> Fits:
-        contract, walked = trade[0], walk(self.shape, *trade, self.training, smooth)
+    def _fit(self, smooth: bool, training: Draws, trade: tuple[Contracts, ContractMarket]) -> Fits:
+        contract, walked = trade[0], walk(self.shape, *trade, training, smooth)
         targets, calls, whole = self._roll_back(contract, walked, smooth)
-
-        @jax.checkpoint
-        def on_date(date: tuple[Any, ...]) -> Regression:
-            point, states, targets = date
-            return Regression.fit(self._variables(point), states, targets * jnp.exp(-point.log_growth[0]))
-
-        dates = jax.lax.map(
-            on_date, (walked.dates, walked.states[contract.events_by], targets[:, : 1 + self.shape.callable])
-        )
+        on_date = jax.checkpoint(lambda date: self._regress(*date))
+        dates = jax.lax.map(on_date, (walked.dates, targets[:, : 1 + self.shape.callable]))
         return Fits(
             calls,
             dates,
             whole.reshape(self.replications, -1).mean(axis=1),
-            self._todays_deltas(trade) if self.with_deltas else None,
+            self._todays_deltas(training, trade) if self.with_deltas else None,
         )
 
     def scaled(self, factor: Array) -> Self:
@@ -156,28 +153,33 @@ class ContractValuer:
 
     def on_block(self, prepared: tuple[ContractMarket, Fits], draws: Draws, smooth: bool) -> tuple[Array, Array | None]:
         """The values [date, row, path] on a block of paths, and their deltas if initial margin needs them."""
+        return self.with_calls(prepared, draws, smooth)[:2]
+
+    def with_calls(self, prepared: tuple[ContractMarket, Fits], draws: Draws, smooth: bool) -> tuple[Array, ...]:
+        """Those; then [date, trade, (by the latest call date, by the one before), path], the share that is called."""
 
         @jax.checkpoint
-        def one(trade: tuple[Contracts, ContractMarket, Fits]) -> tuple[Array, Array | None]:
+        def one(trade: tuple[Contracts, ContractMarket, Fits]) -> tuple[Array, ...]:
             return self._on_paths(*trade, walk(self.shape, *trade[:2], draws, smooth), smooth)
 
-        def by_row(values: Array) -> Array:
-            totals = jnp.moveaxis(jax.ops.segment_sum(values, self.contracts.row, self.rows), 0, 1)
-            return jnp.pad(totals, [(0, self.dates - len(totals))] + [(0, 0)] * (totals.ndim - 1))
+        def by_date(values: Array) -> Array:
+            return jnp.pad(values.swapaxes(0, 1), [(0, self.dates - values.shape[1])] + [(0, 0)] * (values.ndim - 1))
 
-        return jax.tree.map(by_row, jax.lax.map(one, (self.contracts, *prepared)))
+        *own, called = jax.lax.map(one, (self.contracts, *prepared))
+        by_row = jax.tree.map(lambda values: jax.ops.segment_sum(values, self.contracts.row, self.rows), own)
+        return jax.tree.map(by_date, (*by_row, called))
 
     def _on_paths(
         self, contract: Contracts, market: ContractMarket, fits: Fits, walked: Walked, smooth: bool
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Array, ...]:
         due, called = walked.amounts[:, 0], jnp.zeros((1, walked.values.shape[-1]))
         if self.shape.callable:
 
             def decide(so_far: Array, call: tuple[Any, ...]) -> tuple[Array, Array]:
-                point, states, fit, caller = call
-                return (so_far + (1 - so_far) * decision(caller * fit(self._variables(point), states)[0], smooth),) * 2
+                point, fit, caller = call
+                return (so_far + (1 - so_far) * decision(caller * self._read(fit, point)[0], smooth),) * 2
 
-            inputs = _take(walked.events, contract.call), walked.states[contract.call + 1], fits.calls, contract.caller
+            inputs = _take(walked.events, contract.call), fits.calls, contract.caller
             called = jnp.concatenate([called, jax.lax.scan(jax.checkpoint(decide), called[0], inputs)[1]])
             before, by = called[contract.calls_before, None], called[contract.calls_by, None]
             due = (
@@ -188,36 +190,25 @@ class ContractValuer:
         unpaid = (due * market.paid[..., None])[contract.pending] * contract.is_pending[..., None, None]
 
         def value(point: Point, date: dict[str, Any]) -> Array:
-            fitted = date["fit"](self._variables(point), date["states"])
+            fitted, prices = self._read(date["fit"], point), date["bonds"](point.model)
             to_come = (1 - date["called"]) * fitted[0] + contract.physical * date["called"] * fitted[-1]
-            slots = jnp.tile(contract.paid_slot, len(date["unpaid"]))
-            prices = point.bonds(slots, date["duration"].ravel(), date["moments"][0])
-            return date["live"] * to_come * jnp.exp(point.log_growth[0]) + jnp.sum(
-                date["unpaid"].reshape(prices.shape) * prices, axis=0
-            )
+            waiting = jnp.sum(date["unpaid"].reshape(prices.shape) * prices, axis=0)
+            return date["live"] * to_come * point.normaliser(self.shape) + waiting
 
         @jax.checkpoint
         def on_date(inputs: tuple[Point, dict[str, Any]]) -> tuple[Array, Array | None]:
             if not self.with_deltas:
                 return value(*inputs), None
-            values, slopes = jax.vjp(lambda point: value(point, inputs[1]), inputs[0])
-            (slope,) = slopes(jnp.ones_like(values))
-            return values, jnp.stack([slope.rate, slope.log_growth])
+            values, slopes = jax.vjp(lambda model: value(replace(inputs[0], model=model), inputs[1]), inputs[0].model)
+            return values, slopes(jnp.ones_like(values))[0].reshape(2, self.shape.currencies, -1)
 
-        dates = {
-            "fit": fits.dates,
-            "states": walked.states[contract.events_by],
-            "called": called[contract.calls_by_date],
-            "live": contract.live,
-            "unpaid": unpaid,
-            "duration": market.pending_duration,
-            "moments": market.moments,
-        }
-        values, deltas = jax.lax.map(on_date, (walked.dates, dates))
-        if deltas is None or fits.deltas is None:
-            return values, None
-        own = jax.nn.one_hot(contract.currency, self.model_currencies)
-        return values, jnp.einsum("dsop,oc->dscp", deltas.at[0].set(fits.deltas[..., None]), own)
+        shares = called[jnp.maximum(contract.calls_by_date[:, None] - np.arange(2), 0)]
+        dates = {"fit": fits.dates, "called": shares[:, 0], "live": contract.live, "unpaid": unpaid}
+        values, deltas = jax.lax.map(on_date, (walked.dates, dates | {"bonds": market.pending_bonds}))
+        if deltas is not None and fits.deltas is not None:
+            own = jax.nn.one_hot(contract.currency, self.model_currencies)
+            deltas = jnp.einsum("dsop,oc->dscp", deltas.at[0].set(fits.deltas[..., None]), own)
+        return values, deltas, shares
 
     def start(self, paths: int) -> None:
         return None

@@ -1,5 +1,6 @@
 """Cash flows as arrays, and how much of each one's fixing a step of the simulation reveals."""
 
+from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from xvajax.conventions._tenors import years_between
 from xvajax.exposure._valuer import Context
 from xvajax.market._curves import Curves
 from xvajax.models._drivers import Drivers
-from xvajax.models._variances import growth_variance
+from xvajax.models._variances import Factors
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import decay_integral
 from xvajax.numerics._lookup import Lookup
@@ -57,6 +58,7 @@ class Flows:
     fix_from: Array
     fix_to: Array
     convex: Array  # whether it fixes in arrears; `None` if none does
+    basis: Array  # the position of the factor that moves its index's spread, or 0; `None` if none has one
 
     @classmethod
     def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers) -> Self:
@@ -65,7 +67,9 @@ class Flows:
             years_between(curves.as_of, flows[name]) for name in ("pay", "until", "start", "end", "fix_from", "fix_to")
         )
         power = flows["power"] * (flows["fix_to"] > curves.as_of)
-        value = Lookup.of(log_unit_value(flows, curves))
+        value, basis = Lookup.of(log_unit_value(flows, curves)), np.zeros(len(flows), int)
+        for index, factor in (one for one in drivers.bases.items() if one[1] in drivers.currencies):
+            basis[flows["index"] == index] = drivers.currencies.index(factor)
         return cls(
             flows["owner"],
             drivers.positions(flows["currency"]),
@@ -79,7 +83,20 @@ class Flows:
             fix_from,
             fix_to,
             flows["convex"] if flows["convex"].any() else None,
+            basis if basis.any() else None,
         )
+
+    def by_factor(self, context: Context) -> list[tuple[Self, Array]]:
+        """The flows as each short rate that moves them sees them, with that rate's weight in their bonds."""
+        views = [
+            (replace(self, currency=one, power=self.power * own), own) for one, own in context.linked(self.currency)
+        ]
+        if self.basis is not None:
+            views.append((replace(self, currency=self.basis, power=self.power * (self.basis > 0)), 0.0))
+        return views
+
+    def _factors(self, context: Context) -> Factors:
+        return context.factors(self.row, jnp.stack([one.currency for one, _ in self.by_factor(context)], axis=-1))
 
     def values(self, context: Context) -> Array:
         """Today's values."""
@@ -91,26 +108,29 @@ class Flows:
         if self.convex is not None:
             # The growth is a martingale for payment at its own end; paid earlier, its mean is higher by this
             # covariance.
-            a, at = context.reversion[self.currency], self.fix_from
-            early = self.growth_loading(context.reversion, at) * (
-                decay_integral(a, self.end - at) - decay_integral(a, self.pay - at)
-            )
-            unit *= jnp.exp(self.convex * early * context.rate_variance(self.row, self.currency, at))
+            a, at, views = context.reversion, self.fix_from, self.by_factor(context)
+            growth = jnp.stack([one.growth_loading(a, at) for one, _ in views], axis=-1)
+            early = [
+                own * (decay_integral(a[one.currency], self.end - at) - decay_integral(a[one.currency], self.pay - at))
+                for one, own in views
+            ]
+            covariance = self._factors(context).covariance(at)
+            unit *= jnp.exp(self.convex * jnp.einsum("...f,...fg,...g->...", growth, covariance, jnp.stack(early, -1)))
         return unit * context.csa_discount(self.row, self.pay)
 
     def growth_variance(self, context: Context) -> Array:
         """The variance of the log growth, once it has fixed."""
-        model = context.rate_model(self.row, self.currency)
-        return self.power**2 * growth_variance(*model, self.start, self.end, self.fix_from, self.fix_to)
+        power = jnp.stack([one.power for one, _ in self.by_factor(context)], axis=-1)
+        return self._factors(context).growth_variance(power, self.start, self.end, self.fix_from, self.fix_to)
 
     def growth_loading(self, reversion: Array, at: Array) -> Array:
         """The loading of the log growth on the short rate at a time, were none of it fixed."""
         a = reversion[self.currency]
         return self.power * (decay_integral(a, self.end - at) - decay_integral(a, self.start - at))
 
-    def duration(self, reversion: Array, at: Array) -> Array:
+    def duration(self, reversion: Array, at: Array, in_bond: Array = 1.0) -> Array:
         """β, such that the flow's log value moves by −β times the short rate at a time, were none of it fixed."""
-        return decay_integral(reversion[self.currency], self.pay - at) - self.growth_loading(reversion, at)
+        return in_bond * decay_integral(reversion[self.currency], self.pay - at) - self.growth_loading(reversion, at)
 
     def fixed_by(self, reversion: Array, time: Array, at: Array) -> Array:
         """The part of `growth_loading` at `at` that is fixed by `time`."""

@@ -12,7 +12,7 @@ from xvajax.conventions._tenors import years_between
 from xvajax.exposure._black import black
 from xvajax.exposure._flows import bridge
 from xvajax.exposure._valuer import LEAST_OPTIONS, Context, Setup, Today
-from xvajax.models._hull_white import Forward
+from xvajax.models._gaussian import Forward
 from xvajax.models._states import Block, Paths, combine
 from xvajax.numerics._arrays import Array, pad, pytree, static
 from xvajax.numerics._kinks import jump, safe_divide, safe_sqrt
@@ -57,13 +57,13 @@ class FxOptionValuer:
         valuer = cls(
             trade=owner,
             row=setup.row[owner],
-            notional=pad([row.notional for row in options.items], size),
+            notional=pad([row.notional * row.valued for row in options.items], size),
             direction=np.array([row.direction for row in rows], float),
             log_strike=np.log([row.strike for row in rows]),
             expiry=expiry,
             until=until,
             currencies=(drivers.positions(sides[0]), drivers.positions(sides[1])),
-            forwards=drivers.forwards([row.pair for row in rows], expiry, years_between(curves.as_of, delivery)),
+            forwards=drivers.forwards(sides, expiry, years_between(curves.as_of, delivery)),
             log_values=(asset, strike),
             digital=digital[:, None] if digital.any() else None,
             lingers=setup.unpaid[owner] if setup.unpaid[owner].any() else None,

@@ -17,33 +17,50 @@ from pydantic import AfterValidator, model_validator
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import Name, Rate, Record
+from xvajax.conventions._assets import CLASSES, currency_of, is_asset, parse_asset
 from xvajax.conventions._tenors import parse_period
 from xvajax.exposure._collapsed import CollapsedValuer
 from xvajax.exposure._valuer import Context, Position
-from xvajax.market._fx import FxTree
+from xvajax.market._curves import Curves
 from xvajax.models._drivers import Drivers
 from xvajax.models._states import Paths
 from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
+from xvajax.numerics._interpolation import hats
 from xvajax.numerics._kinks import decay_integral
 from xvajax.numerics._polynomials import hermite_to_monomials, polynomial, powers
 
 
+def _factor(name: str) -> str:
+    kind, _, rest = name.partition("/")
+    if kind.lower() not in CLASSES:
+        return re.sub("^([A-Z]{3})/([A-Z]{3})$", r"\1\2", name.upper())
+    asset, mark, tenor = rest.partition("/")
+    return f"{kind.lower()}/{parse_asset(asset)}{mark}{tenor}"
+
+
 class Shock(Record):
-    """One move over a margin period: of a zero rate such as `EUR/5Y`, absolute, or of a pair such as `EURUSD`,
-    relative.
+    """One move over a margin period.
+
+    It is absolute for a zero rate such as `EUR/5Y` or `inflation/EUR-HICPXT/5Y`, and relative for a price such as
+    `EURUSD`, `equity/USD-SPX` or `commodity/USD-BRENT`.
     """
 
     scenario: Name
-    factor: Annotated[Name, AfterValidator(lambda name: re.sub("^([A-Z]{3})/([A-Z]{3})$", r"\1\2", name.upper()))]
+    factor: Annotated[Name, AfterValidator(_factor)]
     shock: Rate
+
+    @property
+    def is_rate(self) -> bool:
+        return bool(re.fullmatch("([A-Z]{3}|inflation/[^/]+)/.+", self.factor))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not re.fullmatch("[A-Z]{6}|[A-Z]{3}/.+", self.factor):
-            raise InputError(f"{shown(self.factor)} is not a factor; write it like EUR/5Y or EURUSD", key="factor")
-        if "/" in self.factor:
-            parse_period(self.factor[4:])
-        if abs(self.shock) > (0.1 if "/" in self.factor else 0.9):
+        if self.is_rate:
+            parse_period(self.factor.rpartition("/")[2])
+        elif not re.fullmatch("[A-Z]{6}|(equity|commodity)/[^/]+", self.factor):
+            examples = "EUR/5Y, EURUSD, equity/USD-SPX or inflation/EUR-HICPXT/5Y"
+            raise InputError(f"{shown(self.factor)} is not a factor; write it like {examples}", key="factor")
+        if abs(self.shock) > (0.1 if self.is_rate else 0.9):
             raise InputError(f"{self.shock:g} is too large a move; add its unit, as in 12bp or 1.5%", key="shock")
         return self
 
@@ -57,6 +74,7 @@ class HistoricalMargin:
     nodes: Array  # times that flows are laddered onto
     tenors: Array
     rates: Array  # [scenario, currency, tenor]
+    rated: Array  # [currency]: whether it has such moves
     fx: Array  # [scenario, currency]: the relative move of its value in the job's currency
     tail: tuple[float, ...] = static()  # the weights of the worst scenarios, worst first
 
@@ -68,22 +86,32 @@ class HistoricalMargin:
         collapsed: CollapsedValuer | None,
         times: np.ndarray,
         drivers: Drivers,
-        fx: FxTree,
+        curves: Curves,
         confidence: float,
         measure: str,
     ) -> Self:
-        table = _by_factor(shocks, fx)
-        for name in drivers.names:
-            if name not in table:
-                example = name if len(name) == 6 else f"{name}/5Y"
-                raise InputError(f"historical margin needs shocks to {name}; add rows for {example} to shocks.csv")
-        tenors = np.unique([tenor for name in drivers.currencies for tenor in table[name]])
-        curves = [
-            _hats(tenors, np.array(sorted(table[name]))) @ [table[name][t] for t in sorted(table[name])]
-            for name in drivers.currencies
-        ]
-        count = curves[0].shape[1]
-        pairs = np.array([table[pair][0.0] for pair in drivers.pairs]).reshape(-1, count)
+        table, units = _by_factor(shocks, curves), [one for one in drivers.units.values() if not one.is_factor]
+        rated = [one.name for one in units if one.rate and not one.fades]
+        prices = {
+            one.spot: one.name if is_asset(one.name) else one.spot
+            for one in units
+            if one.spot and not one.name.startswith("inflation/")
+        }
+        for name in (name for name in (*rated, *prices.values()) if name not in table):
+            example = f"{name}/5Y" if name in rated else name
+            raise InputError(f"historical margin needs shocks to {name}; add rows for {example} to shocks.csv")
+        tenors = np.unique([tenor for name in rated for tenor in table[name]])
+        given = {
+            name: hats(tenors, np.array(sorted(table[name]))) @ [table[name][t] for t in sorted(table[name])]
+            for name in rated
+        }
+        # A real rate moves by the nominal rate's move, less that of inflation.
+        given |= {name: given[currency_of(name)] - given[name] for name in rated if is_asset(name)}
+        count = given[rated[0]].shape[1]
+        rates = np.transpose([given.get(name, 0 * given[rated[0]]) for name in drivers.currencies], (2, 0, 1))
+        pairs = np.array(
+            [table[prices[pair]][0.0] if pair in prices else [0.0] * count for pair in drivers.pairs]
+        ).reshape(-1, count)
         worst = count * (1 - confidence)
         rank = math.ceil(worst - 1e-9)
         tail = np.minimum(worst - np.arange(rank), 1) / worst if measure == "es" else np.eye(rank)[-1]
@@ -92,7 +120,14 @@ class HistoricalMargin:
         nodes = pad(nodes, size_class(len(nodes)), nodes[-1] + 1)
         moves = np.expm1(drivers.fx_signs @ pairs).T
         return cls(
-            np.array(members), collapsed, nodes, tenors, np.transpose(curves, (2, 0, 1)), moves, tuple(tail.tolist())
+            np.array(members),
+            collapsed,
+            nodes,
+            tenors,
+            rates,
+            np.isin(drivers.currencies, rated),
+            moves,
+            tuple(tail.tolist()),
         )
 
     def prepare(self, context: Context) -> tuple[Array | None, Array]:
@@ -102,15 +137,21 @@ class HistoricalMargin:
         """
         a, times = context.reversion, context.times
         bond = decay_integral(a[:, None], self.tenors) / self.tenors
-        short_rate = jnp.sum(self.rates * bond, axis=-1) / jnp.sum(bond**2, axis=-1)
+        design = (
+            (context.links.bonds if context.links else jnp.eye(len(a)))[:, None] * bond.T * self.rated[:, None, None]
+        )
+        design = design.reshape(-1, len(a))
+        # The ridge leaves at 0 a factor that no shock moves.
+        gram = design.T @ design + 1e-12 * np.eye(len(a))
+        short_rate = jnp.linalg.solve(gram, design.T @ self.rates.reshape(len(self.rates), -1).T).T
         short_rate = jnp.broadcast_to(short_rate, (len(times), *short_rate.shape))
         if not self.collapsed:
             return None, short_rate
         ladder = context.rows.total(jnp.moveaxis(self.collapsed.ladder(context, self.nodes), 1, 0))[self.members]
         left = jnp.maximum(self.nodes - times[:, None], 0)
-        hats = jax.vmap(lambda unit: jnp.interp(left, self.tenors, unit))(jnp.eye(len(self.tenors)))
+        shares = jax.vmap(lambda unit: jnp.interp(left, self.tenors, unit))(jnp.eye(len(self.tenors)))
         durations = powers(decay_integral(a[:, None, None], left), self.collapsed.terms)
-        moments = jnp.einsum("sjcb,kjb,cjbn->jsckn", ladder, -hats * left, durations)
+        moments = jnp.einsum("sjcb,kjb,cjbn->jsckn", ladder, -shares * left, durations)
         variance = context.market.steps.rate_variance[jnp.minimum(self.members, len(context.market.levels) - 1)]
         return hermite_to_monomials(moments, jnp.moveaxis(variance, 0, 1)[..., None]), short_rate
 
@@ -136,22 +177,20 @@ class HistoricalMargin:
         return jnp.zeros((2, *position.value.shape), risk.dtype).at[:, self.members].set(jnp.stack(sides))
 
 
-def _hats(at: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    return np.stack([np.interp(at, knots, unit) for unit in np.eye(len(knots))], axis=1)
-
-
-def _by_factor(shocks: Iterable[Shock], fx: FxTree) -> dict[str, dict[float, list[float]]]:
-    """For each currency, the moves by tenor in years; for each quoted pair, its log moves at the tenor 0."""
+def _by_factor(shocks: Iterable[Shock], curves: Curves) -> dict[str, dict[float, list[float]]]:
+    """For each curve, the moves by tenor in years; for each quoted pair and price, its log moves at the tenor 0."""
     found: dict[tuple[str, float], dict[str, float]] = defaultdict(dict)
     scenarios: dict[str, str] = {}
     names = {}
     for row in shocks:
         with located(place := row.origin.place or "shocks"):
-            if "/" in row.factor:
-                fx.route(row.factor[:3])
-                key, move = (row.factor[:3], parse_period(row.factor[4:]).years), row.shock
+            name, _, tenor = row.factor.rpartition("/") if row.is_rate else (row.factor, "", "")
+            if tenor or is_asset(name):
+                curves.log_value(name, np.atleast_1d(curves.as_of))
+            if tenor:
+                key, move = (name, parse_period(tenor).years), row.shock
             else:
-                key = fx.quoted(row.factor), 0.0
+                key = name if is_asset(name) else curves.fx.quoted(name), 0.0
                 move = math.log1p(row.shock) * (1 if key[0] == row.factor else -1)
             if row.scenario in found[key]:
                 raise InputError(f"repeats {row.factor} in the scenario {row.scenario!r}; keep one")

@@ -38,26 +38,22 @@ class PlainValuer:
         flows, owner = self.flows, self.flows.row
         after = context.times[:, None]
         before = jnp.concatenate([after[:1], after[:-1]])
-        rate = context.rate_shock(owner, flows.currency)
-        fixed, noise = flows.fixed_loading(context.reversion, before, after)
-        open_growth = flows.growth_loading(context.reversion, after) - fixed
         first, second = (context.bond_shock(owner, c, self.reset_value) for c in (self.reset_currency, flows.currency))
         felt, reset_noise = bridge(before, after, self.reset_fixing, self.reset_fixing)
-        on_step = context.bond_shock(owner, flows.currency, flows.pay) + open_growth[..., None] * rate
-        on_step += felt[..., None] * (first - second)
-        on_bridge = noise[..., None] * rate + reset_noise[..., None] * (first - second)
+        on_step = context.bond_shock(owner, flows.currency, flows.pay) + felt[..., None] * (first - second)
+        on_bridge, deltas = reset_noise[..., None] * (first - second), None
+        if context.with_deltas:
+            first, second = (context.bond_delta(c, self.reset_value) for c in (self.reset_currency, flows.currency))
+            deltas = context.bond_delta(flows.currency, flows.pay)
+            deltas += (first - second) * (self.reset_fixing > after)[..., None, None]
+        for own, _ in flows.by_factor(context):
+            rate, growth = context.rate_shock(owner, own.currency), own.growth_loading(context.reversion, after)
+            fixed, noise = own.fixed_loading(context.reversion, before, after)
+            on_step, on_bridge = on_step + (growth - fixed)[..., None] * rate, on_bridge + noise[..., None] * rate
+            if deltas is not None:
+                deltas += context.rate_delta(own.currency, growth - own.fixed_by(context.reversion, after, after))
         live = flows.until > after
         loadings = jnp.concatenate([on_step, on_bridge], axis=-1) * live[..., None]
-        deltas = None
-        if context.with_deltas:
-            still_open = flows.growth_loading(context.reversion, after) - flows.fixed_by(
-                context.reversion, after, after
-            )
-            reset = context.bond_delta(self.reset_currency, self.reset_value) - context.bond_delta(
-                flows.currency, self.reset_value
-            )
-            deltas = context.bond_delta(flows.currency, flows.pay, still_open)
-            deltas += reset * (self.reset_fixing > after)[..., None, None]
         return loadings, jnp.sum(loadings**2, axis=-1, keepdims=True) / 2, flows.values(context) * live, deltas
 
     def start(self, paths: int) -> Array:
@@ -65,7 +61,7 @@ class PlainValuer:
 
     def advance(self, state: Array, prepared: tuple[Array, ...], block: Block) -> Array:
         """Each flow's ℓ − Var ℓ / 2 on the next date."""
-        return state + combine(prepared[0], block.recent(1, rates_only=False).reshape(-1, block.paths)) - prepared[1]
+        return state + combine(prepared[0], block.with_bridge) - prepared[1]
 
     def value(
         self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
@@ -74,5 +70,8 @@ class PlainValuer:
         return state, jax.ops.segment_sum(prepared[2][:, None] * jnp.exp(state), self.flows.row, rows)
 
     def deltas(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
-        values = prepared[2][:, None] * jnp.exp(state)
+        return self.deltas_of(prepared[2][:, None] * jnp.exp(state), prepared, rows)
+
+    def deltas_of(self, values: Array, prepared: tuple[Array, ...], rows: int) -> Array:
+        """From the `values` [flow, path]."""
         return jax.ops.segment_sum(prepared[3][..., None] * values[:, None, None], self.flows.row, rows)

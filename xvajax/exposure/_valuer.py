@@ -1,6 +1,6 @@
 """What every way of valuing trades on paths is given, and must do."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
@@ -12,9 +12,9 @@ from xvajax._errors import InputError
 from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.market._curves import Curves
 from xvajax.models._drivers import Drivers
-from xvajax.models._hull_white import Steps
+from xvajax.models._gaussian import Links, Steps
 from xvajax.models._states import Block, Draws, Paths
-from xvajax.models._variances import rate_variance
+from xvajax.models._variances import Factors, rate_variance
 from xvajax.numerics._arrays import Array, Room, pytree, static
 from xvajax.numerics._kinks import decay_integral
 
@@ -32,6 +32,7 @@ class Market:
     correlation: Array
     spreads: Array  # the funding and collateral quotes
     reversion: Array | None  # if any is fitted. Paths share one value, so it is passed to them apart from the copies
+    smiles: dict[str, Any]  # as in `Dynamics`
 
     def only(self, drivers: Array, currencies: Array) -> Self:
         """Copies of the market, with some of their drivers and currencies."""
@@ -87,6 +88,8 @@ class Context:
     rows: Grouping
     collateral_rates: CollateralRates | None
     collateral_accrued: Array | None
+    links: Links | None
+    training: Draws | None  # the paths that regressions are fitted on
     with_deltas: bool = static()
 
     def copy(self, row: Array) -> Array:
@@ -97,13 +100,25 @@ class Context:
         """From [copy, step, ...] to [step, row or 1, ...]."""
         return jnp.moveaxis(self.rows.spread(values), 0, 1)
 
-    def rate_model(self, row: Array, currency: Array) -> tuple[Array, Array, Array]:
-        """Each item's mean reversion, volatilities and their bounds."""
-        return self.reversion[currency], self.market.volatility[self.copy(row), currency], self.bounds[currency]
-
     def rate_variance(self, row: Array, currency: Array, time: Array) -> Array:
         """The short rate's variance at any time."""
-        return rate_variance(*self.rate_model(row, currency), time)
+        volatility = self.market.volatility[self.copy(row), currency]
+        return rate_variance(self.reversion[currency], volatility, self.bounds[currency], time)
+
+    def factors(self, row: Array, index: Array) -> Factors:
+        """The model of some short rates [..., factor] of each item."""
+        market, copy = self.market, jnp.broadcast_to(self.copy(row), index.shape[:-1])
+        return Factors.of(index, self.reversion, market.volatility, market.correlation, self.bounds, copy)
+
+    def linked(self, currency: Array) -> list[tuple[Array, Array]]:
+        """The short rates that move each item's bonds: their positions, and weights that are 0 for padding."""
+        if not (links := self.links):
+            return [(currency, 1.0)]
+        return [(links.factor[currency, n], links.weight[currency, n]) for n in range(links.factor.shape[1])]
+
+    def _durations(self, currency: Array, maturity: Array) -> Iterator[tuple[Array, Array]]:
+        for factor, weight in self.linked(currency):
+            yield factor, weight * decay_integral(self.reversion[factor], maturity - self.times[:, None])
 
     def csa_discount(self, row: Array, pay: Array) -> Array:
         """The factor that CSA discounting adds to today's value of each payment."""
@@ -116,15 +131,19 @@ class Context:
 
     def bond_shock(self, row: Array, currency: Array, maturity: Array) -> Array:
         """[step, item, draw]: the shock to the log deflated value of each item's bond."""
-        bond = decay_integral(self.reversion[currency], maturity - self.times[:, None])
-        spot = jnp.moveaxis(self.market.steps.spot_shock[self.copy(row), :, currency], 0, 1)
-        return spot - bond[..., None] * self.rate_shock(row, currency)
+        shock = jnp.moveaxis(self.market.steps.spot_shock[self.copy(row), :, currency], 0, 1)
+        for factor, bond in self._durations(currency, maturity):
+            shock -= bond[..., None] * self.rate_shock(row, factor)
+        return shock
 
-    def bond_delta(self, currency: Array, maturity: Array, more_rate: Array = 0.0) -> Array:
-        """[date, item, (u, z), currency]: that log value's derivative to the states, with `more_rate` added for u."""
-        rate = more_rate - decay_integral(self.reversion[currency], maturity - self.times[:, None])
-        own = jax.nn.one_hot(currency, len(self.reversion))[:, None]
-        return jnp.stack([rate, jnp.ones_like(rate)], axis=-1)[..., None] * own
+    def rate_delta(self, factor: Array, slope: Array) -> Array:
+        """[date, item, (u, z), currency], for a `slope` [date, item] to one short rate."""
+        return slope[..., None, None] * jax.nn.one_hot(factor, len(self.reversion))[:, None] * np.array([[1.0], [0.0]])
+
+    def bond_delta(self, currency: Array, maturity: Array) -> Array:
+        """[date, item, (u, z), currency]: that log value's derivative to the states."""
+        spot = jax.nn.one_hot(currency, len(self.reversion))[:, None] * np.array([[0.0], [1.0]])
+        return spot - sum(self.rate_delta(*one) for one in self._durations(currency, maturity))
 
 
 @dataclass(frozen=True)
@@ -141,7 +160,6 @@ class Setup:
     unpaid: np.ndarray  # whether flows inside a margin period go unpaid
     until: Callable[[np.ndarray, np.ndarray], np.ndarray]  # when these trades' payments on these dates leave the value
     collapse: Callable[[np.ndarray], Any]  # the fast path for a table of flows
-    training: Callable[[], Draws]
     replications: int
     with_deltas: bool
     room: Room

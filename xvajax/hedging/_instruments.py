@@ -11,8 +11,10 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.calibration._caps import Caps
 from xvajax.calibration._curves import CurveSystem
-from xvajax.calibration._fx_options import FxOptions
+from xvajax.calibration._price_options import PriceOptions, sides_of
 from xvajax.calibration._swaptions import Swaptions
+from xvajax.conventions._assets import CLASSES, currency_of
+from xvajax.hedging._forwards import ASSET_INSTRUMENTS, AssetForwards, dealt_in
 from xvajax.market._quote_ids import usual_id
 from xvajax.market._quotes import OPTIONS
 from xvajax.numerics._arrays import Array, pytree
@@ -22,7 +24,7 @@ from xvajax.pipeline._market import by_quote, credit
 from xvajax.pipeline._plan import CreditPlan
 from xvajax.pipeline._resolve import Resolved
 
-_STRADDLES = {"swaptions": "swaption straddle", "caps": "cap and floor", "fx_options": "FX straddle"}
+_STRADDLES = {"swaptions": "swaption straddle", "caps": "cap and floor"}
 
 
 class Ticket(NamedTuple):
@@ -36,21 +38,22 @@ class Ticket(NamedTuple):
 
 @pytree
 class MarketHedges:
-    """The rate and FX instruments."""
+    """All instruments but CDS."""
 
     quote: Array
     curves: CurveSystem
     rate_options: list[Swaptions | Caps]
-    fx_options: FxOptions | None
+    price_options: PriceOptions | None
+    forwards: AssetForwards | None
     log_spot: Lookup  # [currency]
-    premium_currency: Array  # [FX option]
+    units: Array  # [option on a price]: of its underlying in a notional of 1
 
     def values(self, quotes: Array, levels: Array, dealt: Array, dealt_levels: Array) -> Array:
         """The value in the job's currency of a notional of 1 of each, dealt at the quotes `dealt`.
 
         An option's premium, in its own currency, is taken off, so that each is worth nothing when it is dealt.
         """
-        options = self.fx_options
+        options = self.price_options
         spot, dealt_spot = jnp.exp(self.log_spot(levels)), jnp.exp(self.log_spot(dealt_levels))
         values = [self.curves.values(levels, dealt_levels, dealt)]
         for one in self.rate_options:
@@ -60,9 +63,11 @@ class MarketHedges:
             )
             values.append(gain * spot[one.currency])
         if options:
-            premium = options.straddles(dealt_levels, dealt[options.quote], dealt_levels)
-            premium *= (spot / dealt_spot)[self.premium_currency]
-            values.append(options.straddles(levels, quotes[options.quote], dealt_levels) - premium)
+            struck = dealt_levels, dealt[options.quote]
+            premium = options.straddles(*struck, *struck) * (spot / dealt_spot)[options.currency]
+            values.append(self.units * (options.straddles(levels, quotes[options.quote], *struck) - premium))
+        if self.forwards:
+            values.append(self.forwards.values(levels, dealt_levels))
         return jnp.concatenate(values)
 
 
@@ -82,27 +87,39 @@ class HedgeInstruments:
             int(position): Ticket(one.description, one.sides, one.currency, pillar)
             for position, one, pillar in zip(curves.system.quote, curves.instruments, curves.pillars, strict=True)
         }
+        units, portfolio = dict[int, float](), resolved.portfolio
         for position, expiry in model.expiries.items():
-            kind = _STRADDLES[OPTIONS[rows[position].kind]]
-            tickets[position] = Ticket(kind, ("buy", "sell"), rows[position].parts[0][:3], expiry)
+            quote, family = rows[position], rows[position].kind.partition("_")[0]
+            currency, units[position] = (
+                dealt_in(sides_of(quote)[0], portfolio) if family in CLASSES else (quote.parts[0][:3], 1.0)
+            )
+            kind = _STRADDLES.get(OPTIONS[quote.kind], f"{family.replace('fx', 'FX')} straddle")
+            tickets[position] = Ticket(kind, ("buy", "sell"), currency, expiry)
+        pillars = [
+            (name, one) for name in model.drivers.currencies for one in curves.curves.assets.pillars.get(name, ())
+        ]
+        for name, one in pillars:
+            tickets[one.position] = Ticket(*ASSET_INSTRUMENTS[one.kind], dealt_in(name, portfolio)[0], one.date)
         for position, end in resolved.credit.pillars.items():
             # A bank cannot deal protection on itself.
             if (name := rows[position].parts[0]) != job.bank:
                 tickets[position] = Ticket(
                     "index " * (name in job.credit.indices) + "CDS protection", ("buy", "sell"), job.currency, end
                 )
-        currencies, rate_options = model.drivers.currencies, list(model.system.rate_options.values())
-        options = next((one for one in model.system.options.values() if isinstance(one, FxOptions)), None)
-        fx_quotes = options.quote if options else np.zeros(0, int)
+        currencies = [currency_of(name) for name in model.drivers.priced]
+        rate_options, forwards = (
+            list(model.system.rate_options.values()),
+            AssetForwards.of(pillars, portfolio) if pillars else None,
+        )
+        options = next((one for one in model.system.options.values() if isinstance(one, PriceOptions)), None)
         market = MarketHedges(
-            np.concatenate([curves.system.quote, *(one.quote for one in rate_options), fx_quotes]),
+            np.concatenate([one.quote for one in (curves.system, *rate_options, options, forwards) if one]),
             curves.system,
             rate_options,
             options,
-            Lookup.of(
-                curves.curves.each(curves.curves.log_spot, currencies, np.full(len(currencies), curves.curves.as_of))
-            ),
-            model.drivers.positions([rows[position].parts[0][3:] for position in fx_quotes]),
+            forwards,
+            Lookup.of(curves.curves.each(curves.curves.log_spot, currencies, np.full(len(currencies), resolved.as_of))),
+            np.array([units[position] for position in options.quote]) if options else None,
         )
         every = jax.tree.map(lambda rows: rows[:, None], resolved.credit.curves)
         names = CreditPlan(np.zeros(1), resolved.credit.contracts, every, resolved.credit.proxies)

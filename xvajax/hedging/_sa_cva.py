@@ -1,17 +1,19 @@
 """Today's SA-CVA capital, from the adjoint of CVA and of the held hedges' value."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from xvajax._errors import InputError
 from xvajax.adjustments._settings import XvaSettings
 from xvajax.calibration._model import Parameters
 from xvajax.capital._rules import Capital
 from xvajax.capital._sa_cva import RATE_TENORS, SPECIFIED_CURRENCIES, SPREAD_TENORS, Factor, SaCva
+from xvajax.conventions._assets import Equity, Inflation, currency_of, is_asset
 from xvajax.conventions._tenors import years_between
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges, unit_values
 from xvajax.market._quotes import OPTIONS
@@ -52,7 +54,9 @@ class SaCvaPlan:
         return cls(
             SaCva.of(list(factors), job.currency, settings.parameters()),
             Lookup.of(sparse.csr_array(([size for _, _, size in entries], where), shape=shape)),
-            np.array([quote.kind in ("fx", "fx_points", *OPTIONS) for quote in rows]),
+            np.array(
+                [quote.kind in ("fx", "fx_points", "equity", "commodity", "basis_vol", *OPTIONS) for quote in rows]
+            ),
             instruments.market,
             instruments.names,
             instruments.signed((one.quote, one.side, one.notional, one.where) for one in job.held_hedges)
@@ -72,8 +76,22 @@ def _moves(resolved: Resolved) -> list[tuple[Factor, int, float]]:
             share = np.interp(years_between(resolved.as_of, date), list(tenors.values()), unit)
             moves.append((factor._replace(factor=tenor), position, size * share))
 
+    def of_asset(asset: str, measure: str) -> Factor:
+        terms: Any = job.assets.terms(asset)
+        if isinstance(terms, Inflation):
+            return Factor("rates", measure, currency_of(asset), "inflation")
+        return Factor("equity" if isinstance(terms, Equity) else "commodity", measure, str(terms.bucket))
+
+    assets = {name.partition("/")[2]: name for name in drivers.currencies if is_asset(name)}
+
     def vega(driver: str) -> Factor:
-        return Factor("fx", "vega", fx.outer(driver)) if len(driver) == 6 else Factor("rates", "vega", driver)
+        if asset := assets.get(driver.partition(":")[0]):
+            return of_asset(asset, "vega")
+        return (
+            Factor("fx", "vega", fx.outer(driver))
+            if len(driver) == 6 and driver.isalpha()
+            else Factor("rates", "vega", driver[:3])
+        )
 
     for position, pillar in zip(resolved.curves.system.quote, resolved.curves.pillars, strict=True):
         kind, name = rows[position].kind, rows[position].parts[0]
@@ -84,10 +102,16 @@ def _moves(resolved: Resolved) -> list[tuple[Factor, int, float]]:
         elif kind in ("fx", "fx_points"):
             sides = (name[:3], 1), (name[3:], -1)
             moves += [(Factor("fx", "delta", side), position, sign) for side, sign in sides if side != job.currency]
-    for position in resolved.model.expiries:
-        name = rows[position].parts[0]
-        moves.append((vega(name if rows[position].kind == "fx_vol" else name[:3]), position, 1))
-    moves += [(vega(driver), len(rows) + n, 1) for n, driver in enumerate(drivers.names)]
+    for asset in assets.values():
+        pillars = resolved.curves.curves.assets.pillars[asset]
+        moves += [(of_asset(asset, "delta"), one.position, 1) for one in pillars if one.kind != "dividend"]
+    spreads = [n for n, quote in resolved.quotes.of("basis_vol") if quote.parts[0] in drivers.bases]
+    moves += [(vega(rows[position].parts[0]), position, 1) for position in (*resolved.model.expiries, *spreads)]
+    moves += [(vega(driver), len(rows) + n, 1) for n, driver in enumerate(drivers.names) if driver]
+    for name in (name for name in resolved.model.parameters.others if name.endswith("volatility")):
+        raise InputError(
+            f"is not supported with a given {name}, whose vega no quote has; fit it", job.where, "capital.sa_cva"
+        )
     parties, held = (
         {one.counterparty: one for one in job.counterparties},
         {one.reference.counterparty: one for one in held_protection(job)},

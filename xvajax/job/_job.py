@@ -10,20 +10,23 @@ from xvajax._errors import InputError, choices, shown, together
 from xvajax._records import Currency, Date, Name, Record
 from xvajax.adjustments._settings import XvaSettings
 from xvajax.calibration._credit import CreditSettings
+from xvajax.calibration._history import PastQuote
+from xvajax.calibration.models._registry import Models
 from xvajax.capital._rules import Capital
+from xvajax.conventions._assets import Assets
 from xvajax.conventions._indices import Convention
 from xvajax.exposure._historical import Shock
 from xvajax.exposure._margin import MarginSettings
 from xvajax.job._compute import Compute, Risk
 from xvajax.job._input import Input
 from xvajax.job._parties import Counterparty, HeldHedge, NettingSet
+from xvajax.job._real_world import RealWorld
 from xvajax.job._simulation import Simulation
 from xvajax.job._tables import MOST_PROBLEMS, table_of
 from xvajax.market._curves import CurveSettings
 from xvajax.market._fixings import Fixing
 from xvajax.market._quotes import Quote
 from xvajax.market._ratings import Rating, Transition
-from xvajax.models._settings import Models
 from xvajax.products._trade import Trade
 
 FORMAT_VERSION = 1
@@ -36,6 +39,7 @@ TABLES: dict[str, type[Record]] = {
     "transitions": Transition,
     "shocks": Shock,
     "held_hedges": HeldHedge,
+    "history": PastQuote,
 }
 
 
@@ -55,11 +59,13 @@ class Job(Record):
     simulation: Simulation = Simulation()
     models: Models = Models()
     conventions: dict[str, Convention] = {}
+    assets: Assets = Assets()
     curves: CurveSettings = CurveSettings()
     credit: CreditSettings = CreditSettings()
     xva: XvaSettings = XvaSettings()
     margin: MarginSettings = MarginSettings()
     capital: Capital | None = None
+    real_world: RealWorld | None = None
     risk: Risk = Risk()
     compute: Compute = Compute()
     input: Input = Input()
@@ -72,6 +78,7 @@ class Job(Record):
     transitions: Annotated[tuple[Transition, ...], table_of("transitions", Transition)] = ()
     shocks: Annotated[tuple[Shock, ...], table_of("shocks", Shock)] = ()
     held_hedges: Annotated[tuple[HeldHedge, ...], table_of("held_hedges", HeldHedge)] = ()
+    history: Annotated[tuple[PastQuote, ...], table_of("history", PastQuote)] = ()
 
     @field_validator("version")
     @classmethod

@@ -1,7 +1,8 @@
 """The layout of today's curves.
 
 Every log discount factor and log FX rate is linear in one vector of *levels*, with weights that depend on dates alone.
-The levels are in turn linear in the zero rates at the pillars, the log spot quotes and the futures' variances.
+The levels are in turn linear in the zero rates at the pillars, the log spot quotes, the futures' variances and the
+assets' quotes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,9 +15,11 @@ from scipy.linalg import block_diag
 
 from xvajax._errors import InputError
 from xvajax._records import Currency, Record
+from xvajax.conventions._assets import currency_of, is_asset
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._names import IndexName
 from xvajax.conventions._tenors import years_between
+from xvajax.market._assets import AssetCurves
 from xvajax.market._fx import FxTree
 from xvajax.numerics._interpolation import Interpolation, knot_values, log_discount_weights
 
@@ -44,17 +47,19 @@ class Curves:
         pillars: Mapping[str, np.ndarray],
         futures: Sequence[str],
         fx: FxTree,
+        assets: AssetCurves,
         conventions: Conventions,
         settings: CurveSettings,
     ) -> None:
-        self.as_of, self.fx, self.futures = as_of, fx, list(futures)
+        self.as_of, self.fx, self.futures, self.assets = as_of, fx, list(futures), assets
         self._conventions, self._settings = conventions, settings
         self._pillars = {name: years_between(as_of, dates) for name, dates in pillars.items()}
         self._knots = [knot_values(times, settings.interpolation) for times in self._pillars.values()]
         offsets = np.cumsum([0, *map(len, self._knots)])
         self._offset = dict(zip(self._pillars, offsets, strict=False))
         self._first_spot = int(offsets[-1])
-        self.size = self._first_spot + len(fx.currencies) + len(self.futures)
+        self._first_asset = self._first_spot + len(fx.currencies) + len(self.futures)
+        self.size = self._first_asset + assets.size
 
     def require(self, index: str) -> None:
         """Refuse an index that no quote builds a curve for."""
@@ -106,8 +111,21 @@ class Curves:
         return weights
 
     def log_value(self, currency: str, dates: np.ndarray) -> Weights:
-        """ln of today's value, in the job's currency, of one unit of a currency paid on each date."""
+        """ln of today's value, in the job's currency, of one unit of a currency or an asset paid on each date."""
+        if is_asset(currency):
+            return self.log_forward(currency, dates) + self.log_value(currency_of(currency), dates)
         return self.log_funded(currency, dates) + self.log_spot(currency, dates)
+
+    def log_forward(self, asset: str, dates: np.ndarray) -> Weights:
+        """ln of an asset's forward price, or of the level that each date is expected to read of an inflation index."""
+        weights = self.log_prepaid(asset, dates)
+        return weights - self.log_local(currency_of(asset), dates) if asset.startswith("equity/") else weights
+
+    def log_prepaid(self, asset: str, dates: np.ndarray) -> Weights:
+        """ln of an equity's spot price less its dividends up to each date."""
+        own = Weights(self.assets.weights(asset, dates))
+        first = self._first_asset + self.assets.offset[asset]
+        return Weights((own.data, own.indices + first, own.indptr), shape=(len(dates), self.size))
 
     def each(self, method: Callable[[str, np.ndarray], Weights], names: Any, dates: np.ndarray) -> Weights:
         """Apply one of the methods above with a name for each date. An empty name gives a row of zeros."""
@@ -121,10 +139,14 @@ class Curves:
         return total
 
     def level_matrix(self) -> np.ndarray:
-        """The matrix to the levels from zero rates, log spots in the order of `fx.position`, futures' variances."""
+        """The matrix to the levels from zero rates, log spots in the order of `fx.position`, futures' variances, and
+        the assets' inputs.
+        """
         pairs = list(self.fx.position)
         signs = self.fx.signs(self.fx.currencies, pairs)
-        matrix = block_diag(*self._knots, signs, np.eye(len(self.futures)))
+        matrix = block_diag(
+            *self._knots, signs, np.eye(len(self.futures)), *([self.assets.matrix()] if self.assets.size else [])
+        )
         # A spot quote is for delivery on the spot date, so today's rate is that forward discounted back.
         for column, pair in enumerate(pairs):
             delivery = np.atleast_1d(self._conventions.pair(pair).spot(self.as_of))

@@ -11,12 +11,15 @@ from pydantic import AfterValidator, model_validator
 
 from xvajax._errors import InputError, located
 from xvajax._records import Date, Name, Number, Record, parse_rate
+from xvajax.conventions._assets import is_asset
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._names import usual_fixing, usual_index
 
 
 class Fixing(Record):
-    """One day's value of an index, a swap rate such as `EUR-EURIBOR-6M/10Y`, or a pair such as `EURUSD`."""
+    """One day's value of an index, a swap rate such as `EUR-EURIBOR-6M/10Y`, a pair such as `EURUSD`, or an
+    asset such as `equity/USD-SPX`. That of an inflation index is dated in the month that it measures.
+    """
 
     index: Annotated[Name, AfterValidator(usual_fixing)]
     date: Date
@@ -28,14 +31,16 @@ class Fixing(Record):
 
     @classmethod
     def _is_rate(cls, column: str, cells: Mapping[str, Any], unit: str) -> bool:
-        return column == "value" and not re.fullmatch("[A-Z]{3}/?[A-Z]{3}", usual_index(str(cells.get("index"))))
+        name = usual_index(str(cells.get("index")))
+        return column == "value" and not (re.fullmatch("[A-Z]{3}/?[A-Z]{3}", name) or is_asset(name.lower()))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.is_fx:
+        if not (self.is_fx or is_asset(self.index)):
             parse_rate(self.value)
         elif self.value <= 0:
-            raise InputError(f"{self.value:g} is not an exchange rate; give a number above 0", key="value")
+            what = "an exchange rate" if self.is_fx else "a price"
+            raise InputError(f"{self.value:g} is not {what}; give a number above 0", key="value")
         return self
 
 
@@ -53,7 +58,11 @@ class Fixings:
     def add(self, row: Fixing, conventions: Conventions) -> None:
         """Take one more, unless it contradicts those before."""
         with located(row.origin.place or "fixings"):
-            if not row.is_fx:
+            if row.index.startswith("inflation/"):
+                row = row.replace(date=row.date.replace(day=1))
+            elif is_asset(row.index):
+                conventions.asset(row.index)
+            elif not row.is_fx:
                 conventions.index(row.index.partition("/")[0])
             elif abs((self._find(conventions.pair(row.index).name, row.date) or row.value) / row.value - 1) > 1e-3:
                 raise InputError(f"{row.value:g} contradicts another fixing of this pair on {row.date}; keep one")
@@ -65,6 +74,10 @@ class Fixings:
             return value
         inverse = self._values.get((name[3:] + name[:3], date))
         return inverse and 1 / inverse
+
+    def has(self, name: str, date: np.datetime64) -> bool:
+        """Whether a fixing is given."""
+        return self._find(name, date.item()) is not None
 
     def last_known(self, name: str) -> np.datetime64:
         """The last date whose fixing is history and not a forecast."""

@@ -1,5 +1,6 @@
 """The kinds of market quote, and what the parts of each one's id mean."""
 
+import datetime as dt
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,9 +14,13 @@ from pydantic import AfterValidator
 from xvajax._errors import InputError, choices, shown
 from xvajax._keywords import keyword
 from xvajax._notation import Notation, written_in
-from xvajax._records import Name, parse_pair, parse_rate
+from xvajax._records import Name, parse_date, parse_pair, parse_rate
+from xvajax.conventions._assets import parse_asset
 from xvajax.conventions._names import usual_index
 from xvajax.conventions._tenors import Tenor, parse_period, parse_tenor
+
+# What may follow a colon in the name of a factor.
+FACTOR_PARTS = ("2", "basis", "real", "long")
 
 
 def _deposit_term(text: str) -> str | Tenor:
@@ -47,10 +52,29 @@ def _shift(text: str) -> float:
     return shift
 
 
-def _factor(text: str) -> str:
-    if not re.fullmatch("([A-Z]{3}){1,2}", text := text.upper()):
-        raise InputError(f"{shown(text)} is neither a currency nor an FX pair; write it like EUR or EURUSD")
-    return text
+def parse_factor(text: str) -> str:
+    """A currency, a pair or an asset, and after a colon any further factor of its model."""
+    name, mark, part = (one.strip() for one in text.partition(":"))
+    if mark and part.lower() not in FACTOR_PARTS:
+        raise InputError(f"{shown(part)} is not a factor of any model; {choices(part, FACTOR_PARTS)}")
+    if part.lower() == "basis":
+        return f"{usual_index(name)}:basis"
+    if not re.fullmatch("([A-Z]{3}){1,2}|[A-Z]{3}[ _-].+", name.upper()):
+        raise InputError(f"{shown(text)} is not a currency, an FX pair or an asset; write it like EUR or EURUSD")
+    return (name.upper() if name.isalpha() else parse_asset(name)) + mark + part.lower()
+
+
+def _delivery(text: str) -> Tenor | dt.date:
+    return parse_tenor(text) if text[-1].isalpha() else parse_date(text)
+
+
+def _strike(text: str) -> str:
+    if (delta := re.fullmatch(r"0*([1-9]|[1-4]\d) ?D? ?([CP])(ALL|UT)?", text.upper())) is not None:
+        return delta[1] + delta[2]
+    if not re.fullmatch(r"\d{1,3}(\.\d{1,6})? ?%", text) or (share := float(text[:-1])) in (0, 100):
+        remedy = "give a share of the forward other than 100%, as in 90%, or a delta under 50, as in 25P or 10C"
+        raise InputError(f"{shown(text)} is not a strike; {remedy}")
+    return f"{share:.10g}%"
 
 
 @dataclass(frozen=True)
@@ -99,10 +123,31 @@ KINDS = {
         "cap_lognormal/EUR-EURIBOR-6M/5Y/2%", (usual_index, parse_period, _shift), 1e-6, 2, "1 point", _LOGNORMAL
     ),
     "fx_vol": Kind("fx_vol/EURUSD/1Y", (parse_pair, parse_period), 1e-6, 1, "1 point", "give it as in 7.5%"),
-    "correlation": Kind("correlation/EUR/EURUSD", (_factor, _factor), -1, 1, "1 point", "give it as in 0.55 or 55%"),
+    "fx_smile": Kind("fx_smile/EURUSD/1Y/25P", (parse_pair, parse_period, _strike), 1e-6, 1, "1 point", _LOGNORMAL),
+    "basis_vol": Kind("basis_vol/EUR-EURIBOR-6M", (usual_index,), 0, 0.02, remedy=_VOLATILITY),
+    "equity": Kind("equity/USD-SPX", (parse_asset,), 1e-8, 1e9, "1%", "give the price, as in 6650"),
+    "dividend": Kind("dividend/USD-SPX/2Y", (parse_asset, parse_period), -0.2, 0.5),
+    "equity_vol": Kind("equity_vol/USD-SPX/1Y", (parse_asset, parse_period), 1e-6, 2, "1 point", _LOGNORMAL),
+    "equity_smile": Kind(
+        "equity_smile/USD-SPX/1Y/90%", (parse_asset, parse_period, _strike), 1e-6, 2, "1 point", _LOGNORMAL
+    ),
+    "commodity": Kind(
+        "commodity/USD-BRENT/2026-06-30", (parse_asset, _delivery), 1e-8, 1e9, "1%", "give a price above 0"
+    ),
+    "commodity_vol": Kind("commodity_vol/USD-BRENT/1Y", (parse_asset, parse_period), 1e-6, 2, "1 point", _LOGNORMAL),
+    "inflation": Kind("inflation/EUR-HICPXT/10Y", (parse_asset, parse_period), -0.2, 0.5),
+    "inflation_vol": Kind(
+        "inflation_vol/EUR-HICPXT/10Y", (parse_asset, parse_period), 1e-6, 0.25, remedy="give it as in 1.5%"
+    ),
+    "correlation": Kind(
+        "correlation/EUR/EURUSD", (parse_factor, parse_factor), -1, 1, "1 point", "give it as in 0.55 or 55%"
+    ),
 }
 CREDIT = ("cds", "cds_upfront", "recovery")
-_NOT_IN_PERCENT = ("future", "fx", "fx_points", "correlation")
+_NOT_IN_PERCENT = ("future", "fx", "fx_points", "correlation", "equity", "commodity")
+
+
+_WHOLE_FACTOR = "[A-Z]{6}|[A-Z]{3}([:-].*)?"
 
 
 def _texts(kind: str, rest: str) -> list[str]:
@@ -111,7 +156,9 @@ def _texts(kind: str, rest: str) -> list[str]:
         return rest.rsplit("/", len(KINDS[kind].parts) - 1)
     if kind == "correlation" and len(codes := rest.upper().split("/")) > 2:
         splits = [["".join(codes[:n]), "".join(codes[n:])] for n in range(1, len(codes))]
-        valid = [pair for pair in splits if all(len(one) in (3, 6) and one[:3] != one[3:] for one in pair)]
+        valid = [
+            pair for pair in splits if all(one[:3] != one[3:] and re.fullmatch(_WHOLE_FACTOR, one) for one in pair)
+        ]
         return valid[0] if len(valid) == 1 else codes
     if KINDS[kind].parts[0] is parse_pair:
         rest = re.sub("^([A-Za-z]{3})/", r"\1", rest.strip())

@@ -8,6 +8,7 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.conventions._tenors import years_between
 from xvajax.market._quotes import Quotes
+from xvajax.numerics._interpolation import hats
 
 
 class Spreads:
@@ -36,7 +37,5 @@ class Spreads:
             raise InputError(f"needs the {name} curve; add quotes such as {name}/1Y")
         pillars, numbers = zip(*self._curves[name], strict=True)
         weights = np.zeros((len(times), len(self.quote)))
-        weights[:, numbers] = np.stack(
-            [times * np.interp(times, pillars, unit) for unit in np.eye(len(pillars))], axis=1
-        )
+        weights[:, numbers] = times[:, None] * hats(times, np.array(pillars))
         return weights

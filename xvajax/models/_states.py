@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.models._hull_white import Steps
+from xvajax.models._gaussian import Links, Steps
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._kinks import decay_integral, derivatives_from
 from xvajax.numerics._products import product
@@ -21,6 +21,8 @@ class Draws:
     bridge: Array
     events: Array  # for contracts' dates inside steps, the part of the step's normal still to come; row 0 is none
     uniform: Array  # [path]: evenly spread from 0 to 1
+    noise: Array = None  # [substep, stochastic volatility, path]
+    smiles: Array = None  # [date and then event, (variance, its integral), smile, path], once `Smiles` have set them
 
     def blocks(self, paths: int) -> Self:
         """With a first axis of blocks of so many paths."""
@@ -53,6 +55,11 @@ class Block:
     def normals(self) -> Array:
         """[draw, path] for this step."""
         return self.draws.step[self.step]
+
+    @property
+    def with_bridge(self) -> Array:
+        """The same, followed by the bridge's."""
+        return self.recent(1, rates_only=False).reshape(-1, self.paths)
 
     def recent(self, steps: int, *, rates_only: bool = True) -> Array:
         """[(step's, bridge's), step, draw, path] for the last `steps` steps."""
@@ -113,7 +120,9 @@ class Move:
 
         def moved(states: tuple[Array, Array], shock: Array) -> tuple[Array, Array]:
             u, z = states
-            return decay[0] * u + combine(shock[:, 0], normals), z - decay[1] * u + combine(shock[:, 1], normals)
+            return decay[0] * u + combine(shock[:, 0], normals), z - carried(decay[1], u) + combine(
+                shock[:, 1], normals
+            )
 
         shocks = jnp.concatenate([state.shocks, self.shock[:, None, 0, :, : state.shocks.shape[-1]]], axis=1)[:, 1:]
         return State(moved(state.shared, self.shock[:1]), state.own and moved(state.own, self.shock), shocks)
@@ -130,10 +139,16 @@ class Move:
         return Paths(rate, growth, self.unit_value[..., None] * growth, first_order)
 
 
-def decays(reversion: Array, times: Array) -> tuple[Array, Array]:
-    """e^(−aΔ) and B(Δ), as [step, currency, 1]."""
+def decays(reversion: Array, times: Array, links: Links | None = None) -> tuple[Array, Array]:
+    """e^(−aΔ) and B(Δ), as [step, currency, 1]; but with links, B(Δ) is [step, currency, factor]."""
     length, a = jnp.diff(times, prepend=0.0)[:, None, None], reversion[:, None]
-    return jnp.exp(-a * length), decay_integral(a, length)
+    bond = decay_integral(a, length)
+    return jnp.exp(-a * length), bond.swapaxes(1, 2) * links.bonds if links else bond
+
+
+def carried(bond: Array, rates: Array) -> Array:
+    """What the short rates [..., currency, path] take off z in a step, for its B(Δ) from `decays`."""
+    return bond * rates if bond.shape[-1] == 1 else bond @ rates
 
 
 def combine(loadings: Array, normals: Array) -> Array:

@@ -1,32 +1,73 @@
-"""Variances of one currency's rates. Volatilities are [..., segment], and hold between `bounds` [..., segment + 1]."""
+"""Covariances of short rates. Volatilities are [..., segment], and hold between `bounds` [..., segment + 1]."""
+
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array
+from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import decay_integral
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
-def rate_variance(a: Array, volatility: Array, bounds: Array, time: Array) -> Array:
-    """Of the short rate at a time."""
-    a, time = a[..., None], time[..., None]
+def _rate_covariance(both: Array, product: Array, bounds: Array, time: Array) -> Array:
+    """For two short rates: `both` mean reversions added, and the `product` of their volatilities and correlation."""
+    both, time = both[..., None], time[..., None]
     bounds = jnp.minimum(bounds, time)
     return jnp.sum(
-        volatility**2 * jnp.exp(-2 * a * (time - bounds[..., 1:])) * decay_integral(2 * a, jnp.diff(bounds)), axis=-1
+        product * jnp.exp(-both * (time - bounds[..., 1:])) * decay_integral(both, jnp.diff(bounds)), axis=-1
     )
 
 
-def growth_variance(
-    a: Array, volatility: Array, bounds: Array, start: Array, end: Array, fix_from: Array, fix_to: Array
+def _growth_covariance(
+    a: Array, b: Array, product: Array, bounds: Array, start: Array, end: Array, fix_from: Array, fix_to: Array
 ) -> Array:
-    """Of ln P(start)/P(end), when it fixes on one date, or compounds overnight from `fix_from` to `fix_to`."""
-    loading = decay_integral(a, end - fix_from) - decay_integral(a, start - fix_from)
     edges = jnp.clip(bounds, fix_from[..., None], fix_to[..., None])
     width = jnp.diff(edges)
     left = (end[..., None] - edges[..., :-1])[..., None] - width[..., None] * (1 + _NODES) / 2
-    compounding = jnp.sum(
-        volatility**2 * width * (decay_integral(a[..., None, None], left) ** 2 @ _WEIGHTS) / 2, axis=-1
-    )
-    return loading**2 * rate_variance(a, volatility, bounds, fix_from) + compounding
+    first, second = (decay_integral(one, end - fix_from) - decay_integral(one, start - fix_from) for one in (a, b))
+    bonds = decay_integral(a[..., None, None], left) * decay_integral(b[..., None, None], left)
+    compounding = jnp.sum(product * width * (bonds @ _WEIGHTS) / 2, axis=-1)
+    return first * second * _rate_covariance(a + b, product, bounds, fix_from) + compounding
+
+
+def rate_variance(a: Array, volatility: Array, bounds: Array, time: Array) -> Array:
+    """Of the short rate at a time."""
+    return _rate_covariance(2 * a, volatility**2, bounds, time)
+
+
+def growth_variance(a: Array, volatility: Array, bounds: Array, *times: Array) -> Array:
+    """Of ln P(start)/P(end). `times` are those two, and the first and last fixing of a rate that may compound."""
+    return _growth_covariance(a, a, volatility**2, bounds, *times)
+
+
+@pytree
+class Factors:
+    """The factors of one currency's rates, for each of some items. All but the first have a constant volatility."""
+
+    reversion: Array  # [..., factor]
+    product: Array  # [..., factor, factor, segment]
+    bounds: Array
+
+    @classmethod
+    def of(
+        cls, index: Array, reversion: Array, volatility: Array, correlation: Array, bounds: Array, copy: Array
+    ) -> Self:
+        """`index` [..., factor] has their positions, and `copy` [...] picks from the first axis of the next two."""
+        own = volatility[copy[..., None], index]
+        own = jnp.where(np.arange(index.shape[-1])[:, None] == 0, own, own[..., :1])
+        between = correlation[copy[..., None, None], index[..., :, None], index[..., None, :]]
+        product = between[..., None] * own[..., :, None, :] * own[..., None, :, :]
+        return cls(reversion[index], product, bounds[index[..., 0]][..., None, None, :])
+
+    def covariance(self, time: Array) -> Array:
+        """[..., factor, factor]: of the short rates at a time."""
+        both = self.reversion[..., :, None] + self.reversion[..., None, :]
+        return _rate_covariance(both, self.product, self.bounds, time[..., None, None])
+
+    def growth_variance(self, weight: Array, *times: Array) -> Array:
+        """`growth_variance`, for a growth that has a `weight` [..., factor] on each factor."""
+        a, times = self.reversion, tuple(time[..., None, None] for time in times)
+        each = _growth_covariance(a[..., :, None], a[..., None, :], self.product, self.bounds, *times)
+        return jnp.einsum("...f,...fg,...g->...", weight, each, weight)

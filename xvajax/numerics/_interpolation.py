@@ -8,6 +8,11 @@ from scipy import sparse
 Interpolation = Literal["log-linear", "linear-zero", "log-cubic"]
 
 
+def hats(at: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """[point, knot]: the weights of interpolation that is linear between knots, and flat outside them."""
+    return np.reshape([np.interp(at, knots, unit) for unit in np.eye(len(knots))], (len(knots), len(at))).T
+
+
 def knot_values(pillars: np.ndarray, method: Interpolation) -> np.ndarray:
     """The matrix from zero rates at the pillars to the values that `log_discount_weights` combines.
 

@@ -1,7 +1,9 @@
 """Least squares on a spline of one variable, lines in others, and their products with running states."""
 
+from dataclasses import replace
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,10 +23,21 @@ class Regression:
     scale: Array
     state_scale: Array  # [state, 1]
     coefficients: Array  # [target, basis function]
+    lead: Array = None  # [1, variable]: the mix of the variables that gets the spline, if that is not the first
 
     @classmethod
-    def fit(cls, variables: Array, states: Array, targets: Array) -> Self:
-        """From arrays [variable, path], [state, path] and [target, path]. The first variable gets the spline."""
+    def fit(cls, variables: Array, states: Array, targets: Array, *, rotated: bool = False) -> Self:
+        """From arrays [variable, path], [state, path] and [target, path].
+
+        The first variable gets the spline; or if `rotated`, the line that best fits the first target.
+        """
+        if rotated:
+            centred = jax.lax.stop_gradient(variables - variables.mean(axis=1, keepdims=True))
+            gram = centred @ centred.T
+            gram += np.eye(len(gram)) * (_RIDGE * gram + 1e-30)
+            lead = jnp.linalg.solve(gram, centred @ jax.lax.stop_gradient(targets[0] - targets[0].mean()))[None]
+            lead *= safe_divide(1.0, jnp.abs(lead).max())
+            return replace(cls.fit(jnp.concatenate([lead @ variables, variables]), states, targets), lead=lead)
         mean = variables.mean(axis=1, keepdims=True)
         variance = jnp.mean((variables - mean) ** 2, axis=1, keepdims=True)
         scale = safe_divide(1.0, safe_sqrt(jnp.where(variance > 1e-20, variance, 0.0)))
@@ -36,6 +49,7 @@ class Regression:
 
     def __call__(self, variables: Array, states: Array) -> Array:
         """[target, path]."""
+        variables = variables if self.lead is None else jnp.concatenate([self.lead @ variables, variables])
         return self.coefficients @ self._basis(variables, states)
 
     def _basis(self, variables: Array, states: Array) -> Array:

@@ -37,7 +37,7 @@ def with_linear_trades(resolved: Resolved, more: Job) -> Resolved | None:
         return None
     exposure, outstanding = plan.exposure, batch.outstanding
     if more.capital and outstanding:
-        added = book.positions(resolved.as_of, frame.times, frame.model.drivers.currencies)
+        added = book.positions(more, frame.times, frame.model.drivers.currencies)
         exposure = RegulatoryExposure.of(batch.positions().plus(added), book.layout.agreements, more.capital, Room())
         own = Outstanding.of(frame, more.capital, book, added)
         outstanding = Outstanding(outstanding.notionals + own.notionals, None, np.maximum(outstanding.ends, own.ends))

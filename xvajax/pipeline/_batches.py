@@ -47,7 +47,7 @@ class Batch:
         """Padded to `size` netting sets in law. `pools` are the funding sets that are in several batches."""
         job, curves, timeline, currencies = frame.job, frame.curves, frame.timeline, drivers.currencies
         book = replace(book, layout=book.layout.padded(size, room))
-        positions = cache(lambda: book.positions(curves.as_of, frame.times, currencies))
+        positions = cache(lambda: book.positions(job, frame.times, currencies))
         valuers, holdings = valuers_for(frame, book, drivers, room)
         places, calls = timeline.calls(book.layout.agreements)
         exposure = outstanding = None
@@ -55,8 +55,9 @@ class Batch:
             exposure = RegulatoryExposure.of(positions(), book.layout.agreements, job.capital, room)
             outstanding = Outstanding.of(frame, job.capital, book, positions())
         busy = calls.on_grid | calls.closes_out | calls.calls.any(axis=1)
-        idles = set(valuers) <= {"collapsed"} and not busy[: len(np.unique(timeline.dates))].all()
-        units = curves.each(curves.log_value, currencies * len(frame.times), timeline.dates.repeat(len(currencies)))
+        idles = set(valuers) <= {"collapsed", "two factors"} and not busy[: len(np.unique(timeline.dates))].all()
+        units = curves.each(curves.log_value, drivers.priced * len(frame.times), timeline.dates.repeat(len(currencies)))
+        own = frame.model.drivers.positions(list(book.currencies(job))) if frame.smiles else None
         plan = BookPlan(
             times=frame.times,
             bounds=drivers.bounds,
@@ -68,6 +69,9 @@ class Batch:
             valuers=valuers,
             mitigants=mitigants_for(frame, book, drivers, calls, valuers.get("collapsed"), positions, pools),
             exposure=exposure,
+            links=drivers.links,
+            smiles=frame.smiles if frame.smiles and frame.smiles.signs[own].any() else None,
+            training=frame.training if any(one.events is not None for one in book.options.values()) else None,
         )
         return cls(
             plan,
@@ -96,7 +100,8 @@ def batches_for(frame: Frame, shares: Sequence[Share], books: list[Book]) -> lis
     books.clear()
     for share, book in work:
         historical = any(one.initial_margin == "historical" for one in book.layout.agreements)
-        needed = [name for name in every if historical or name in share.currencies]
+        own = drivers.with_factors(name for name in every if historical or name in share.currencies)
+        needed = [name for name in every if name in own]
         groups[share.kind, currency_class(len(needed), len(every))].append((book, needed))
     del work, book
     for count in sorted({currency_class(n, len(every)) for n in range(1, len(every))} - {len(every)}):
@@ -109,6 +114,6 @@ def batches_for(frame: Frame, shares: Sequence[Share], books: list[Book]) -> lis
         members.sort(key=lambda member: len(member[0].flows))
         for turn in range(len(members)):
             book, needed = members.pop()
-            own = drivers.only(list(dict.fromkeys([*needed, *every]))[:count])
-            turns.append((turn, Batch.of(frame, book, own, room, size, pools)))
+            fewer = drivers.only(list(dict.fromkeys([*needed, *every]))[:count])
+            turns.append((turn, Batch.of(frame, book, fewer, room, size, pools)))
     return [batch for _, batch in sorted(turns, key=lambda one: one[0])]

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from xvajax.conventions._tenors import years_between
+from xvajax.conventions._tenors import days, years_between
 from xvajax.exposure._valuer import Grouping
 from xvajax.job._job import Job
 from xvajax.job._parties import NettingSet
@@ -103,9 +103,13 @@ class Book:
             np.maximum.at(last, one.owner, one.last_payment)
         return last
 
-    def positions(self, as_of: np.datetime64, times: np.ndarray, currencies: list[str]) -> Positions:
+    def positions(self, job: Job, times: np.ndarray, currencies: list[str]) -> Positions:
         """The trades as regulation sees them."""
-        positions, by_trade = Positions(as_of, times, currencies, len(self.layout.agreements)), defaultdict(list)
+        as_of = days(job.as_of)[()]
+        positions, by_trade = (
+            Positions(as_of, times, currencies, len(self.layout.agreements), job.assets),
+            defaultdict(list),
+        )
         for owner, piece in self.pieces:
             by_trade[owner].append(piece)
         netting_set, until = self.layout.netting_set, years_between(as_of, self.ends)

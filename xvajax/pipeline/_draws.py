@@ -1,5 +1,6 @@
 """A job's random draws, made a chunk of paths at a time so that memory does not grow with their number."""
 
+import math
 import threading
 from collections import deque
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from xvajax.conventions._tenors import years_between
 from xvajax.exposure._timeline import Timeline
 from xvajax.job._simulation import Simulation
 from xvajax.models._states import Draws
-from xvajax.numerics._arrays import size_class
+from xvajax.numerics._arrays import pad, size_class
 from xvajax.numerics._draws import nearest_paths, pseudo_normals, refine, sobol_normals, stratified_normals
 
 _CHUNK_PATHS, _LEAST_TAIL = 4096, 100
@@ -41,7 +42,7 @@ class Sampler:
 
     grid: tuple[float, ...]  # times, without today or repeats
     times: tuple[float, ...]
-    events: tuple[float, ...] | None  # contracts' times that are not simulated
+    events: tuple[float, ...] | None  # those inside steps, for contracts and smiles
     dates: int
     factors: int
     seed: int
@@ -51,6 +52,7 @@ class Sampler:
     chunks: int
     block: int = 0
     training: bool = False
+    noise: tuple[int, int] = (0, 0)  # substeps, and stochastic volatilities
     earlier: "Sampler | None" = None
     elapsed: float = 0.0
     kept: tuple[int, ...] = ()  # for each of `times`, the earlier sampler's step to the same date, or 0
@@ -60,7 +62,8 @@ class Sampler:
         def times(dates: np.ndarray) -> tuple[float, ...]:
             return tuple(years_between(timeline.grid[0], np.setdiff1d(dates, timeline.grid[:1])).tolist())
 
-        dates = times(timeline.grid), times(timeline.dates), None if events is None else times(events)
+        inner = None if events is None else tuple(years_between(timeline.grid[0], events).tolist())
+        dates = times(timeline.grid), times(timeline.dates), inner
         chunks, replications = chunks_of(simulation), simulation.replications
         settings = simulation.seed, simulation.sequence == "sobol", replications
         return cls(*dates, len(timeline.dates), factors, *settings, simulation.paths // replications // chunks, chunks)
@@ -82,7 +85,7 @@ class Sampler:
 
     @property
     def chunk_bytes(self) -> int:
-        return 8 * (2 * self.dates + len(self.events or ())) * self.factors * self.chunk_paths
+        return 8 * ((2 * self.dates + len(self.events or ())) * self.factors + math.prod(self.noise)) * self.chunk_paths
 
     def blocks(self, chunk: int) -> Draws:
         """One chunk, in blocks. It is made once for as long as anything holds it."""
@@ -126,7 +129,23 @@ class Sampler:
         if earlier and not self.training:
             bridge[1 + np.flatnonzero(kept)] = earlier.bridge[kept[kept > 0]]
         uniform = (np.arange(chunk * paths, (chunk + 1) * paths) * (5**0.5 - 1) / 2) % 1
-        return Draws(step, None if self.training else bridge, rest, uniform)
+        seeds = [[self.seed, replication, 5 + 10 * self.training, chunk] for replication in range(self.replications)]
+        noise = (
+            np.concatenate([between((*self.noise, count), seed) for seed in seeds], axis=-1) if self.noise[1] else None
+        )
+        return Draws(step, None if self.training else bridge, rest, uniform, noise)
+
+    def shifted(self, blocks: Draws, means: np.ndarray) -> Draws:
+        """The same paths, with these `means` [date, draw] added to the draws of each step."""
+        events, times = blocks.events, np.array([0.0, *self.times])
+        if self.events:
+            step = np.searchsorted(times, self.events)
+            left = (times[step] - self.events) / (times[step] - times[step - 1])
+            events = (
+                np.asarray(events)
+                + pad(np.vstack([0 * means[0], left[:, None] * means[step]]), events.shape[1])[..., None]
+            )
+        return replace(blocks, step=np.asarray(blocks.step) + means[..., None], events=events)
 
 
 def _still_to_come(

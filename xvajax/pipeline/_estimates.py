@@ -6,12 +6,14 @@ from functools import partial
 import jax
 import numpy as np
 
+from xvajax._errors import located
 from xvajax.exposure._valuer import Grouping
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._programs import Program
 from xvajax.numerics._statistics import standard_error
 from xvajax.pipeline._failures import check_margin
 from xvajax.pipeline._ledger import Ledger, Profiles, Terms
+from xvajax.pipeline._real_world import draw_means
 from xvajax.pipeline._run import Part, Run, finite
 from xvajax.pipeline._tasks import Task, pfe_of
 
@@ -74,17 +76,17 @@ def pool_totals(run: Run, *, smooth: bool) -> dict[int, np.ndarray]:
     return totals
 
 
-def simulate(run: Run) -> Simulation:
-    """Walk every batch along every path."""
+def simulate(run: Run, shift: np.ndarray | None = None) -> Simulation:
+    """Walk every batch along every path, with any `shift` [date, draw] added to the draws."""
     resolved, level, pooled = run.resolved, run.resolved.job.simulation.pfe_quantile, pool_totals(run, smooth=False)
     chunks, replications, sharing = resolved.sampler.chunks, resolved.sampler.replications, set(in_pools(run))
     dates, means, names, at_risk = len(run.ledger.times), dict[str, np.ndarray](), dict[int, list[str]](), 0.0
     pfe = np.zeros((dates, run.ledger.reported.groups + 1, 1 + replications))
 
     def arguments(part: Part) -> tuple:
-        return part[0], level, pooled[part[0]] if part in sharing else None
+        return part[0], level, pooled[part[0]] if part in sharing else None, shift
 
-    for (_, number), found in run.each("Simulating", Task.simulate, arguments, run.parts):
+    for (_, number), found in run.each("Simulating", Task.simulate, arguments, run.parts, shift is None):
         run.note(number, found.notes)
         names[number], at_risk = list(found.means), at_risk + found.at_risk
         for name, own in found.means.items():
@@ -101,6 +103,17 @@ def simulate(run: Run) -> Simulation:
             means[name][:, resolved.members[number]] = means[STANDS_FOR[name]][:, resolved.members[number]]
     profiles = {name: np.concatenate([one.mean(axis=-1, keepdims=True), one], axis=-1) for name, one in means.items()}
     return Simulation(profiles, pfe, names, pooled)
+
+
+def real_world_pfe(run: Run) -> Estimate:
+    """The quantile of exposure where the market drifts as the job says, and trades keep their market values."""
+    resolved, market = run.resolved, run.market
+    assert resolved.drift is not None
+    with located(resolved.job.where):
+        means = draw_means(
+            resolved.model.drivers, resolved.drift, market.notes.dynamics, market.value.steps, run.market_plan
+        )
+    return Estimate(finite(simulate(run, means).pfe))
 
 
 @Program

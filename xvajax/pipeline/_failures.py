@@ -34,10 +34,17 @@ def check_market(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None
         position = resolved.curves.system.quote[_first_unsolvable(resolved, quotes)]
         problem = "no discount factor reprices it, given the shorter quotes; check its value and unit"
         raise _unfit(resolved, quotes, position, problem)
-    if not fit.model_met["correlation"]:
+    met = {name: report["met"] for name, report in fit.reports.items()}
+    if not met["correlation"]:
         raise _invalid_correlation(resolved, quotes)
-    for name, options in sorted(system.options.items(), key=lambda kind: kind[0] == "fx_options"):
-        for position in options.quote[~fit.model_met[name]]:
+    # In the order of the calibration, since a failure spoils what follows it.
+    stages = {key: one.stage for key, one in system.fits.items()} | {
+        name: 1.5 if name == "prices" else -1 for name in system.options
+    }
+    for name in sorted(stages, key=lambda name: stages[name]):
+        if name in system.fits and not np.all(met[name]):
+            raise system.fits[name].failure(fit.reports[name], quotes, resolved.quotes.rows)
+        for position in system.options[name].quote[~met[name]] if name in system.options else ():
             least = float(market_implied_program(resolved.market_plan, quotes, fit)[position])
             problem = "no volatility of the model reaches it; check it, its shift if any, and the mean reversion"
             if least > quotes[position]:
@@ -46,7 +53,7 @@ def check_market(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None
                     f"of {least - quotes[position]:.3g}; raise it, or lower the earlier ones"
                 )
             raise _unfit(resolved, quotes, position, problem)
-    for currency in np.flatnonzero(~fit.model_met.get("reversion", np.True_)):
+    for currency in np.flatnonzero(~met.get("reversion", np.True_)):
         key = f"models.rates.{resolved.model.drivers.currencies[currency]}.mean_reversion"
         raise InputError(
             f"has no best fit from {LEAST:g} to {MOST:g}; check the options' quotes, or give a number",
@@ -118,9 +125,14 @@ def _invalid_correlation(resolved: Resolved, quotes: np.ndarray) -> InputError:
     values, vectors = np.linalg.eigh(matrix)
     blame = np.outer(vectors[:, 0], vectors[:, 0]) * matrix * np.abs(correlations.sign)
     worst = [correlations.quote.flat[entry] for entry in np.argsort(blame, axis=None) if blame.flat[entry] < 0]
+    if not worst:
+        raise InputError(
+            "the history gives no valid matrix; give more dates", resolved.job.where, "models.correlations"
+        )
     first, *others = (resolved.quotes.rows[position] for position in list(dict.fromkeys(worst))[:3])
+    names = " and ".join(quote.quote for quote in others) or "the history"
     return InputError(
-        f"{quotes[worst[0]]:g} is impossible together with {' and '.join(quote.quote for quote in others)}: the matrix "
+        f"{quotes[worst[0]]:g} is impossible together with {names}: the matrix "
         f"has the eigenvalue {values[0]:.3g}; change them, or set repair_correlation = true under [models]",
         first.where,
     )

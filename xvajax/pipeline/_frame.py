@@ -1,7 +1,7 @@
 """What all of a job's batches share: the model, the dates and the draws."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from xvajax._errors import InputError
 from xvajax.calibration._model_plan import ModelPlan
+from xvajax.calibration._parts import Market
 from xvajax.conventions._tenors import days, years_between
 from xvajax.exposure._collapsed import usual_terms
 from xvajax.exposure._collateral_rates import CollateralRates
@@ -19,12 +20,15 @@ from xvajax.job._parties import NettingSet
 from xvajax.market._curves import Curves
 from xvajax.market._quotes import Quotes
 from xvajax.market._spreads import Spreads
+from xvajax.models._smiles import Smiles, substep_dates
 from xvajax.models._states import Draws
 from xvajax.pipeline._book import Book
 from xvajax.pipeline._draws import Sampler
 from xvajax.pipeline._partition import refuse_beyond_memory
 from xvajax.pipeline._portfolio import Portfolio
-from xvajax.products._pieces import Scripted
+
+# The mean reversion that the series is sized for, where a second factor's is still to be fitted.
+_SLOW_SECOND_FACTOR = 0.15
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Needs:
         for flows in (book.flows, *(one.needs for one in options)):
             for name in pd.unique(flows["currency"]):
                 last_flows[name] = flows["pay"][flows["currency"] == name].max(initial=last_flows.get(name, as_of))
-        payments, scripted = book.last_payments(as_of), book.options.get(Scripted)
+        payments, events = book.last_payments(as_of), [one.events for one in options if one.events is not None]
         return cls(
             book.currencies(job),
             _distinct(book.layout.agreements),
@@ -53,7 +57,7 @@ class Needs:
             payments.max(initial=as_of),
             max([as_of, *(one.last_event.max() for one in options)]),
             last_flows,
-            np.concatenate([piece.contract.dates for piece, _ in scripted.items]) if scripted else None,
+            np.concatenate(events) if events else None,
         )
 
     def __or__(self, other: "Needs") -> "Needs":
@@ -73,6 +77,14 @@ def _distinct(agreements: Sequence[NettingSet]) -> list[NettingSet]:
     return list({(one.close_out_days, one.call_lag_days): one for one in agreements}.values())
 
 
+def _usual_terms(model: ModelPlan, needs: Needs, dates: np.ndarray) -> tuple[int, int]:
+    drivers, times, a = model.drivers, years_between(dates[0], dates), model.parameters.reversion
+    last = years_between(dates[0], [needs.last_flows.get(name, dates[0]) for name in drivers.priced])
+    second = np.array([one.is_factor and not one.spread_of for one in drivers.units.values()])
+    first = usual_terms(times, last * np.isin(drivers.currencies, drivers.money), a)
+    return first, usual_terms(times, last * second, np.where(a == 0, _SLOW_SECOND_FACTOR, a), 4)
+
+
 @dataclass(frozen=True)
 class Frame:
     """It is settled by the whole book, so that no figure depends on how the book is cut into batches."""
@@ -86,20 +98,22 @@ class Frame:
     timeline: Timeline
     events: np.ndarray | None  # contracts' future dates between simulated dates
     terms: int  # of the fast path's series
+    second_terms: int  # in a second factor
     earlier: "Frame | None"  # an earlier day's, whose grid dates and draws this keeps
 
     @classmethod
     def of(cls, portfolio: Portfolio, quotes: Quotes, needs: Needs, earlier: "Frame | None" = None) -> Self:
         job, curves, conventions, as_of = portfolio.job, portfolio.curves, portfolio.conventions, portfolio.curves.as_of
-        model = ModelPlan.of(needs.currencies, quotes, curves, portfolio.fixings, conventions, job.models)
+        model = ModelPlan.of(
+            needs.currencies, Market(quotes, curves, portfolio.fixings, conventions), job.models, job.history
+        )
         if earlier is None:
             dates = job.simulation.dates(as_of, needs.horizon, conventions.home_index(job.currency).calendar)
         elif len(dates := np.append(as_of, earlier.dates[earlier.dates > as_of])) == 1:
             raise InputError(f"{as_of} is past the earlier job's last grid date; compare nearer dates", key="as_of")
         timeline = Timeline.of(dates, needs.agreements, needs.last_event)
         events = None if needs.events is None else np.setdiff1d(needs.events[needs.events > as_of], timeline.dates)
-        last_flows = years_between(as_of, [needs.last_flows.get(name, as_of) for name in model.drivers.currencies])
-        terms = usual_terms(years_between(as_of, timeline.dates), last_flows, model.parameters.reversion)
+        terms, second_terms = _usual_terms(model, needs, timeline.dates)
         return cls(
             job,
             needs,
@@ -110,6 +124,7 @@ class Frame:
             timeline,
             events,
             job.simulation.terms or terms,
+            job.simulation.terms or second_terms,
             earlier,
         )
 
@@ -139,8 +154,23 @@ class Frame:
         return CollateralRates.of(sets, places, *dates, self.curves, self.spreads)
 
     @cached_property
+    def _inner(self) -> tuple[np.ndarray, np.ndarray]:
+        """The dates between the simulated ones: the contracts', and then the smiles' substeps."""
+        as_of, dates, events = self.curves.as_of, self.timeline.dates, days([]) if self.events is None else self.events
+        last_quote = self.model.last_smile_quote or dates[-1]
+        return events, np.setdiff1d(substep_dates(as_of, last_quote, dates[-1]), np.append(dates, events))
+
+    @cached_property
+    def smiles(self) -> Smiles | None:
+        drivers = self.model.drivers
+        return Smiles.of(drivers, self.timeline.dates, *self._inner) if drivers.smiles else None
+
+    @cached_property
     def sampler(self) -> Sampler:
-        sampler = Sampler.of(self.job.simulation, self.timeline, self.events, len(self.model.drivers.names))
+        events = np.concatenate(self._inner) if self.smiles else self.events
+        sampler = Sampler.of(self.job.simulation, self.timeline, events, len(self.model.drivers.names))
+        if self.smiles and self.smiles.noisy:
+            sampler = replace(sampler, noise=(len(self.smiles.step), len(self.smiles.noisy)))
         return sampler.after(self.earlier.sampler, self.earlier.timeline, self.timeline) if self.earlier else sampler
 
     @cached_property

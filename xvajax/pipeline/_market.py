@@ -9,8 +9,9 @@ import numpy as np
 from xvajax.adjustments._integrals import Party
 from xvajax.calibration._credit import CreditCurve
 from xvajax.calibration._model import Parameters
+from xvajax.calibration._parts import Report
 from xvajax.exposure._valuer import Market
-from xvajax.models._hull_white import Dynamics, Steps
+from xvajax.models._gaussian import Dynamics, Steps
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._roots import nan_unless
 from xvajax.numerics._stages import Stage
@@ -24,7 +25,7 @@ class MarketFit:
     levels: Array
     dynamics: Dynamics
     curves_met: Array
-    model_met: dict[str, Array]
+    reports: dict[str, Report]
 
 
 @Stage
@@ -42,20 +43,26 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
             quotes[-more_volatility.size - len(more_reversion) :], [more_volatility.size]
         )
         more_volatility = shifts.reshape(more_volatility.shape)
-    dynamics, model_met = plan.model.solve(quotes, levels, parameters, more_reversion)
+    inputs = (plan.model.correlations.alone(quotes), jax.lax.stop_gradient(levels)) if plan.held else (quotes, levels)
+    dynamics, reports = plan.model.solve(*inputs, parameters, more_reversion)
     if plan.held:
-        volatility, reversion = jax.lax.stop_gradient((dynamics.volatility, dynamics.reversion))
-        dynamics = replace(dynamics, volatility=volatility, reversion=reversion + more_reversion)
+        volatility, reversion, smiles = jax.lax.stop_gradient(
+            (dynamics.volatility, dynamics.reversion, dynamics.smiles)
+        )
+        dynamics = replace(dynamics, volatility=volatility, reversion=reversion + more_reversion, smiles=smiles)
     dynamics = replace(dynamics, volatility=dynamics.volatility + more_volatility)
     market = Market(
-        nan_unless(jnp.all(jnp.concatenate([curves_met, *map(jnp.ravel, model_met.values())])), levels),
+        nan_unless(
+            jnp.all(jnp.concatenate([curves_met, *(jnp.ravel(one["met"]) for one in reports.values())])), levels
+        ),
         Steps.of(dynamics, plan.times, plan.step_nodes),
         dynamics.volatility,
         dynamics.correlation,
         quotes[plan.spread_quote],
         None if plan.moved_reversion is None else dynamics.reversion,
+        dynamics.smiles,
     )
-    return market, MarketFit(levels, dynamics, curves_met, model_met)
+    return market, MarketFit(levels, dynamics, curves_met, reports)
 
 
 @pytree

@@ -1,18 +1,20 @@
 """Options by the market's own formulas, on volatilities interpolated between the quotes, to set beside the model's."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from xvajax.calibration._price_options import sides_of
+from xvajax.conventions._assets import currency_of
 from xvajax.conventions._tenors import days, years_between
 from xvajax.market._formulas import caplet_time, option_price
 from xvajax.market._quotes import OPTIONS, Quote
 from xvajax.numerics._programs import Program
 from xvajax.pipeline._run import Run
 from xvajax.products._options import Options
-from xvajax.products._pieces import Bermudan, FxVanilla, Optionlets
+from xvajax.products._pieces import Bermudan, FxVanilla, LinkedOption, Optionlets, Regressed
 from xvajax.products._values import log_unit_value
 
 _price = Program(option_price)
@@ -24,9 +26,9 @@ class _Market:
         self._quoted: dict[tuple[str, str], dict[str, list[tuple[Quote, float, float]]]] = defaultdict(dict)
         for position, expiry in run.resolved.model.expiries.items():
             quote = run.resolved.quotes.rows[position]
-            name = (
-                "".join(sorted((quote.parts[0][:3], quote.parts[0][3:]))) if quote.kind == "fx_vol" else quote.parts[0]
-            )
+            if len(quote.parts) > 2 and OPTIONS[quote.kind] == "prices":
+                continue
+            name = " ".join(sorted(sides_of(quote))) if OPTIONS[quote.kind] == "prices" else quote.parts[0]
             alike = self._quoted[OPTIONS[quote.kind], name].setdefault(str(quote.lognormal_shift), [])
             alike.append((quote, self.time(expiry), run.quotes[position]))
 
@@ -44,24 +46,42 @@ class _Market:
         return [one[0] for one in alike], times, levels
 
 
-def _fx_options(options: Options, market: _Market) -> np.ndarray:
-    items, expiry, curves = options.items, np.maximum(market.time(options.last_event), 0), market.curves
-    sides = [one.pair[:3] for one in items], [one.pair[3:] for one in items]
+def _black(
+    options: Options, market: _Market, sides: Sequence[Sequence[str]], expiry: Any, terms: list[tuple]
+) -> np.ndarray:
+    """With no smile. `terms` are each one's notional, strike and direction, and whether it is digital."""
+    expiry, curves = np.maximum(market.time(expiry), 0), market.curves
     asset, unit = (market.exp(curves.each(curves.log_value, side, options.last_payment)) for side in sides)
     names, variance = (
-        np.array(["".join(sorted(pair)) for pair in zip(*sides, strict=True)]),
-        np.full(len(items), np.nan),
+        np.array([" ".join(sorted(pair)) for pair in zip(*sides, strict=True)]),
+        np.full(len(terms), np.nan),
     )
     for name in set(names):
-        quotes, times, levels = market.quoted("fx_options", name)
+        quotes, times, levels = market.quoted("prices", name)
         if quotes:
             within = np.clip(expiry[names == name], times[0], times[-1])
             variance[names == name] = np.interp(within, times, levels**2 * times) * expiry[names == name] / within
-    notional, strike, direction, digital = np.array(
-        [(one.notional, one.strike, one.direction, one.digital) for one in items]
-    ).T
+    notional, strike, direction, digital = np.array(terms).T
     vanilla, exercised = _price(asset / unit, strike, direction, np.sqrt(variance), 0 * strike)
     return notional * unit * np.where(digital != 0, digital * exercised, vanilla)
+
+
+def _fx_options(options: Options, market: _Market) -> np.ndarray:
+    terms = [(one.notional, one.strike, one.direction, one.digital) for one in options.items]
+    return _black(
+        options, market, list(zip(*(one.currencies for one in options.items), strict=True)), options.last_event, terms
+    )
+
+
+def _linked_options(options: Options, market: _Market) -> np.ndarray:
+    items = options.items
+    sides = [one.asset for one in items], [currency_of(one.asset) for one in items]
+    values = _black(
+        options, market, sides, options.last_payment, [(one.amount, one.strike, one.direction, 0) for one in items]
+    )
+    return np.where(
+        [bool(one.base or one.delivery) or one.currency != currency_of(one.asset) for one in items], np.nan, values
+    )
 
 
 def _caplets(options: Options, market: _Market) -> np.ndarray:
@@ -116,6 +136,8 @@ _FORMULAS: dict[type, Callable[[Options, _Market], np.ndarray]] = {
     FxVanilla: _fx_options,
     Optionlets: _caplets,
     Bermudan: _swaptions,
+    Regressed: _swaptions,
+    LinkedOption: _linked_options,
 }
 
 

@@ -53,7 +53,7 @@ def check_settings(job: Job) -> None:
 
 def ledger_for(frame: Frame, layout: Layout, outstanding: Outstanding | None, pooled: bool) -> Ledger:
     """For the whole book's `layout`."""
-    job, curves, timeline, currencies = frame.job, frame.curves, frame.timeline, frame.model.drivers.currencies
+    job, curves, timeline, currencies = frame.job, frame.curves, frame.timeline, frame.model.drivers.priced
     times, prices, capital = frame.times[timeline.on_grid], {"xva/tax_rate": job.xva.tax_rate}, None
     if job.capital and outstanding:
         capital = projection(frame, job.capital, layout, outstanding)

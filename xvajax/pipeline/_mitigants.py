@@ -85,6 +85,6 @@ def _margin(
         schedule = gross_notionals("schedule", positions(), job.capital.parameters() if job.capital else rules())
     if members := [number for number, method in enumerate(methods) if method == "historical"]:
         with located(agreements[members[0]].where):
-            market, measure = (drivers, frame.curves.fx), (job.margin.confidence, job.margin.measure)
+            market, measure = (drivers, frame.curves), (job.margin.confidence, job.margin.measure)
             historical = HistoricalMargin.of(job.shocks, members, collapsed, frame.times, *market, *measure)
     return InitialMargin.of(agreements, frame.times, job.margin, schedule, historical, layout.rows)

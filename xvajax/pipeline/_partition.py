@@ -51,6 +51,11 @@ class Share:
     kind: tuple[bool, ...]
     load: np.ndarray  # netting sets in law, rows, flows, and rows of the paths' state
 
+    @property
+    def has_smile(self) -> bool:
+        """Whether a smile moves it, so that it needs a batch of its own."""
+        return self.kind[-1]
+
     @staticmethod
     def merged(shares: list["Share"]) -> "Share":
         return Share(
@@ -87,7 +92,13 @@ class Partition:
         return Share(
             [number],
             frozenset(currencies),
-            (bool(state), apart, bool(terms.initial_margin), terms.is_margined or bool(terms.independent_amount)),
+            (
+                bool(state),
+                apart,
+                bool(terms.initial_margin),
+                terms.is_margined or bool(terms.independent_amount),
+                any(map(portfolio.modelled.smiles_of, currencies)),
+            ),
             np.array(
                 [
                     1 if terms.netting else trades,
@@ -117,11 +128,12 @@ class Partition:
 
     def shares(self) -> list[Share]:
         """Every netting set, in one share."""
-        if self._fits(self.whole.load, self._job.compute.batch):
+        if self._fits(self.whole.load, self._job.compute.batch) and not self.whole.has_smile:
             return [self.whole]
         pools = defaultdict(list)
         for number, (one, terms) in enumerate(zip(self._each, self._job.netting_sets, strict=True)):
-            pools[terms.funding_set or number].append(one)
+            if not one.has_smile:
+                pools[terms.funding_set or number].append(one)
         units, most = list[Share](), self._job.compute.batch
         for members in pools.values():
             # A pool that is cut costs further passes.
@@ -129,7 +141,8 @@ class Partition:
         every = len(self.whole.currencies)
         units.sort(key=lambda one: (one.kind, currency_class(len(one.currencies), every), sorted(one.currencies)))
         many = self.whole.load[0] > LEAST_ALIKE * most
-        return [share for _, alike in groupby(units, lambda one: many and one.kind) for share in self._cut(list(alike))]
+        cut = [share for _, alike in groupby(units, lambda one: many and one.kind) for share in self._cut(list(alike))]
+        return cut + [one for one in self._each if one.has_smile]
 
     def _cut(self, units: list[Share]) -> list[Share]:
         sets = sum(one.load[0] for one in units)

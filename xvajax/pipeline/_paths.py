@@ -70,10 +70,12 @@ class Simulator:
     def walk(self, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None = None) -> Walk:
         """With `path_weights` for these netting sets, and the totals of any pools that are in several batches."""
         plan, mitigants = self.plan, self.plan.mitigants
+        if plan.smiles and prepared.reshaping:
+            draws = plan.smiles.reshaped(prepared.reshaping, draws)
         dates = {
             "number": jnp.arange(len(plan.times)),
             "busy": plan.busy,
-            "decay": decays(own_reversion(plan, self.reversion), plan.times),
+            "decay": decays(own_reversion(plan, self.reversion), plan.times, plan.links),
             "move": prepared.move,
             "valuers": {
                 name: one.on_block(prepared.valuers[name], draws, self.smooth)

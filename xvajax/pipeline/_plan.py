@@ -19,7 +19,8 @@ from xvajax.exposure._margin import InitialMargin
 from xvajax.exposure._security import Security
 from xvajax.exposure._timeline import Calls, DatePositions
 from xvajax.exposure._valuer import Grouping
-from xvajax.models._hull_white import Quadrature
+from xvajax.models._gaussian import Links, Quadrature
+from xvajax.models._smiles import Smiles
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._kinks import magnitude, safe_divide
@@ -41,7 +42,7 @@ class MarketPlan:
     @property
     def moved_reversion(self) -> Array | None:
         """[currency]: whether anything moves its mean reversion."""
-        return np.ones(len(self.model.fx_signs), bool) if self.shifted == "parameters" else self.model.fitted
+        return np.ones(len(self.model.fx_signs), bool) if self.shifted == "parameters" else self.model.moved
 
 
 @pytree
@@ -104,6 +105,14 @@ class BookPlan:
     valuers: dict[str, Any]
     mitigants: Mitigants
     exposure: RegulatoryExposure | None
+    links: Links | None
+    smiles: Smiles | None  # if any moves its netting sets
+    training: Draws | None  # the paths that regressions are fitted on
+
+    @property
+    def copies(self) -> int:
+        """Of the market. A smile changes the draws, which all share, so a batch with one is a single netting set."""
+        return 1 if self.smiles else self.sets
 
     @property
     def sets(self) -> int:
@@ -129,7 +138,9 @@ class BookPlan:
         )
         if margin and margin.historical:
             margin = replace(margin, historical=replace(margin.historical, collapsed=None))
-        return replace(self, valuers=valuers, log_unit_value=None, mitigants=replace(self.mitigants, margin=margin))
+        return replace(
+            self, valuers=valuers, log_unit_value=None, training=None, mitigants=replace(self.mitigants, margin=margin)
+        )
 
 
 @pytree

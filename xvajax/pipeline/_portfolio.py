@@ -7,12 +7,15 @@ from typing import Self
 import numpy as np
 
 from xvajax._errors import InputError, located
+from xvajax.calibration.models._registry import Models
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days
 from xvajax.job._job import Job
 from xvajax.market._curves import Curves
 from xvajax.market._fixings import Fixings
+from xvajax.market._fx import FxTree
 from xvajax.pipeline._book import Book, Layout
+from xvajax.products._by_model import Modelled
 from xvajax.products._flows import expand
 from xvajax.products._options import expand_options
 from xvajax.products._pieces import Piece
@@ -33,20 +36,22 @@ class Portfolio:
     conventions: Conventions
     fixings: Fixings
     curves: Curves
+    modelled: Modelled
 
     @classmethod
     def of(cls, job: Job, conventions: Conventions, fixings: Fixings, curves: Curves) -> Self:
         rows: dict[str, list[tuple[Trade, list[Piece]]]] = {}
+        modelled = _modelled(job.models, curves.fx)
         for trade in job.trades:
             own = rows.setdefault(trade.trade, [])
             with located(trade.where):
                 check_breaks(trade, own[0][0] if own else trade, job)
-                own.append((trade, list(trade.pieces(conventions, fixings))))
+                own.append((trade, modelled.pieces(trade.pieces(conventions, fixings))))
         trades = [own[0][0] for own in rows.values()]
         members: dict[str, list[int]] = {one.netting_set: [] for one in job.netting_sets}
         for number, trade in enumerate(trades):
             members[trade.netting_set].append(number)
-        return cls(job, trades, list(rows.values()), list(members.values()), conventions, fixings, curves)
+        return cls(job, trades, list(rows.values()), list(members.values()), conventions, fixings, curves, modelled)
 
     def pieces(self, netting_set: int) -> list[Piece]:
         """Those of one netting set."""
@@ -74,6 +79,13 @@ class Portfolio:
             ends = np.minimum(ends, days([trade.mutual_break or _NEVER for trade in trades]))
         options = {kind: one for kind, one in options.items() if len(one.owner)}
         return Book(np.array(sets), numbers, trades, self.layout(sets), ends, pieces, flows, options)
+
+
+def _modelled(models: Models, fx: FxTree) -> Modelled:
+    smiles = {name for name, pair in fx.link.items() if pair in models.fx and models.fx[pair].has_smile}
+    smiles |= {f"equity/{name}" for name, one in models.equity.items() if one.has_smile}
+    factored = {name[:3] for name, one in (models.rates | models.basis).items() if one.has_factors}
+    return Modelled(frozenset(smiles), frozenset(factored), fx)
 
 
 def check_breaks(trade: Trade, first: Trade, job: Job) -> None:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from xvajax.exposure._valuer import Context, Market, Today
+from xvajax.models._smiles import Reshaping
 from xvajax.models._states import Move
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._programs import elements
@@ -25,6 +26,7 @@ class Prepared:
     valuers: dict[str, Any]
     margin: dict[str, Any] | None
     csa_growth: Array | None  # [date, netting set]: undoes CSA discounting up to the date
+    reshaping: Reshaping | None  # what the smiles do to the draws
 
     def shared(self) -> Self:
         """With one copy of the states, which serves for values, and for the derivatives of sums over netting sets."""
@@ -53,12 +55,17 @@ def _effort(*arguments: Any) -> Literal["some", "full"]:
 def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared, BookNotes]:
     """From copies of the market."""
     rates, margin, currencies = plan.mitigants.rates, plan.mitigants.margin, jnp.arange(len(reversion))
+    reshaping, training = None, plan.training
+    if plan.smiles:
+        steps, volatility, laws = jax.tree.map(lambda one: one[0], (market.steps, market.volatility, market.smiles))
+        reshaping = plan.smiles.prepare(steps, volatility, reversion, laws)
+        training = training and plan.smiles.reshaped(reshaping, training)
     if plan.drivers is not None:
         currencies = own_reversion(plan, currencies)
         market = market.only(plan.drivers, currencies)
     collateral = rates.accrued(market.levels, market.spreads) if rates else None
     model = market, own_reversion(plan, reversion), plan.bounds, plan.times
-    context = Context(*model, plan.rows, rates, collateral, bool(margin and margin.needs_deltas))
+    context = Context(*model, plan.rows, rates, collateral, plan.links, training, bool(margin and margin.needs_deltas))
     log_units = jax.vmap(plan.log_unit_value)(market.levels).reshape(len(market.levels), len(plan.times), -1)
     sets = jnp.arange(plan.sets)
     prepared = Prepared(
@@ -66,12 +73,13 @@ def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared,
         {name: valuer.prepare(context) for name, valuer in plan.valuers.items()},
         margin.prepare(context) if margin else None,
         1 / rates.discount(collateral, sets, plan.times[:, None]) if rates and rates.any_discounts else None,
+        reshaping,
     )
     valuers, accurate = plan.valuers, jnp.ones(len(currencies), bool)
-    for fast in filter(None, (valuers.get("collapsed"), getattr(valuers.get("bermudans"), "underlying", None))):
-        accurate &= fast.accurate(context)
+    for one in (getattr(one, "underlying", one) for one in valuers.values()):
+        accurate &= one.accurate(context) if hasattr(one, "accurate") else True
     return prepared, BookNotes(
         jnp.ones(len(reversion), bool).at[currencies].set(accurate),
-        {name: valuers[name].flows.unit_values(context) for name in ("collapsed", "plain") if name in valuers},
+        {name: one.flows.unit_values(context) for name, one in valuers.items() if not hasattr(one, "today")},
         [one.today(prepared.valuers[name]) for name, one in valuers.items() if hasattr(one, "today")],
     )

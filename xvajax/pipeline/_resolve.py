@@ -27,6 +27,7 @@ from xvajax.pipeline._metrics import check_settings, ledger_for
 from xvajax.pipeline._partition import Partition, refuse_beyond_memory
 from xvajax.pipeline._plan import CreditPlan, MarketPlan, Plan
 from xvajax.pipeline._portfolio import Portfolio
+from xvajax.pipeline._real_world import real_world_drift
 
 # Rows of states × paths in one block: small enough to stay in the processor's cache.
 _BLOCK_ELEMENTS = 2**16
@@ -48,6 +49,7 @@ class Resolved:
             needs = reduce(or_, [*(Needs.of(job, book) for book in books), *filter(None, [needs])])
             self.frame = frame = Frame.of(self.portfolio, self.quotes, needs, earlier)
             self.model, self.dates, self.pools = frame.model, frame.dates, len(spread_pools(frame, shares))
+            self.drift = real_world_drift(frame, self.portfolio, self.quotes)
             self.credit = self._credit_names()
             self.lanes, self.batches = self.partition.lanes(shares), batches_for(frame, shares, books)
             self._resolve_plans()
@@ -56,13 +58,15 @@ class Resolved:
             refuse_beyond_memory(job, pooled, "funding pooled across batches", "lower simulation.paths")
 
     def _resolve_market(self) -> None:
-        job, conventions = self.job, Conventions(self.job.conventions)
+        job, conventions = self.job, Conventions(self.job.conventions, self.job.assets)
         for currency, name in job.curves.discount.items():
             if conventions.index(name).currency != currency:
                 raise InputError(f"{name!r} is not a {currency} index; name one", key=f"curves.discount.{currency}")
         self.quotes = quotes = Quotes(job.quotes)
         fixings, fx = Fixings(job.fixings, job.as_of, conventions), FxTree(quotes, job.currency)
-        reversion = {name: one.mean_reversion for name, one in job.models.rates.items() if one.mean_reversion != "fit"}
+        reversion = {
+            name: one.mean_reversion for name, one in job.models.rates.items() if isinstance(one.mean_reversion, float)
+        }
         self.curves, self.as_of = CurvePlan.of(quotes, fx, fixings, conventions, job.curves, reversion), fixings.as_of
         self.portfolio = Portfolio.of(job, conventions, fixings, self.curves.curves)
 

@@ -107,7 +107,7 @@ class Task:
     def _prepared(self) -> Taped[Prepared, BookNotes]:
         if self._taped is None:
             configure_jax()
-            copies = jax.tree.map(lambda one: np.broadcast_to(one, (self.plan.sets, *one.shape)), self.market)
+            copies = jax.tree.map(lambda one: np.broadcast_to(one, (self.plan.copies, *one.shape)), self.market)
             self._taped = prepare.run(copies, self.plan, self.simulator.reversion)
         return self._taped
 
@@ -126,9 +126,10 @@ class Task:
     def _cells(self) -> int:
         return self.sampler.block // math.gcd(self.sampler.block, self.sampler.part)
 
-    def simulate(self, chunk: int, level: float, pooled: Array | None) -> Simulated:
-        """PFE is the quantile `level`."""
-        sampler, real, blocks = self.sampler, self.reported.members, (self.sampler.blocks(chunk), pooled)
+    def simulate(self, chunk: int, level: float, pooled: Array | None, shift: Array | None = None) -> Simulated:
+        """PFE is the quantile `level`. `shift` [date, draw] is added to the draws."""
+        sampler, real, draws = self.sampler, self.reported.members, self.sampler.blocks(chunk)
+        blocks = draws if shift is None else sampler.shifted(draws, shift), pooled
         walk = jax.device_get(
             _forward(replace(self.simulator, cells=self._cells), self._prepared.value, self.weights, blocks)
         )
@@ -162,11 +163,12 @@ class Task:
         to_prepared, to_weights = jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *sums)
         to_pooled = None if pooled is None else np.concatenate(stacked)
         if not apart:
-            to_move = jax.tree.map(lambda rows: pad(rows, self.plan.sets, axis=2), to_prepared.move)
+            to_move = jax.tree.map(lambda rows: pad(rows, self.plan.copies, axis=2), to_prepared.move)
             to_prepared = replace(to_prepared, move=to_move)
         real = self.reported.members
 
         def total(rows: np.ndarray) -> np.ndarray:
-            return self.reported.host_total(rows[:, :real], axis=1) if apart else rows.sum(axis=1, keepdims=True)
+            own = apart and not self.plan.smiles
+            return self.reported.host_total(rows[:, :real], axis=1) if own else rows.sum(axis=1, keepdims=True)
 
         return Pulled(jax.tree.map(total, jax.device_get(taped.pull(to_prepared))), to_weights, to_pooled)

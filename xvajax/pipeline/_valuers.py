@@ -1,5 +1,6 @@
 """Chooses how each of a book's pieces is valued on paths."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,25 @@ from xvajax.exposure._collapsed import CollapsedValuer, collapses
 from xvajax.exposure._contracts import ContractValuer
 from xvajax.exposure._flows import net
 from xvajax.exposure._fx_options import FxOptionValuer
+from xvajax.exposure._linked import LinkedValuer
 from xvajax.exposure._plain import PlainValuer
+from xvajax.exposure._regressed import RegressedValuer
+from xvajax.exposure._two_factors import TwoFactorValuer, factor_counts
 from xvajax.exposure._valuer import Setup
 from xvajax.models._drivers import Drivers
 from xvajax.numerics._arrays import Room
 from xvajax.pipeline._book import Book
 from xvajax.pipeline._frame import Frame
-from xvajax.products._pieces import Bermudan, FxVanilla, Optionlets, Scripted
+from xvajax.products._pieces import Bermudan, FxVanilla, Linked, LinkedOption, Optionlets, Regressed, Scripted
 
 _OPTION_VALUERS: dict[type, Any] = {
     FxVanilla: FxOptionValuer,
     Optionlets: CapletValuer,
     Bermudan: BermudanValuer,
+    Regressed: RegressedValuer,
     Scripted: ContractValuer,
+    Linked: LinkedValuer,
+    LinkedOption: LinkedValuer,
 }
 
 
@@ -54,21 +61,21 @@ def valuers_for(
         unpaid=unpaid > 0,
         until=until,
         collapse=lambda flows: CollapsedValuer.of(flows, curves, drivers, frame.times, frame.terms, room),
-        training=lambda: frame.training,
         replications=simulation.replications,
         with_deltas=any(one.initial_margin in ("model", "historical") for one in layout.agreements),
         room=room,
     )
     (flows, netted), valuers = net(setup.owned(book.flows)), dict[str, Any]()
-    fast = collapses(flows) & (simulation.valuer == "fast")
-    if fast.any():
-        valuers["collapsed"] = setup.collapse(flows if fast.all() else flows[fast])
-    if not fast.all():
-        valuers["plain"] = PlainValuer.of(flows[~fast], curves, drivers, room("plain flows", int((~fast).sum()), 4))
-    held = sparse.csr_array((book.flows["amount"], (book.flows["owner"], netted)), (len(book.trades), len(flows)))
-    holdings = {
-        name: held[:, np.flatnonzero(own)] for name, own in (("collapsed", fast), ("plain", ~fast)) if own.any()
+    factors = factor_counts(flows, drivers) * (collapses(flows) & (simulation.valuer == "fast"))
+    kinds = {"collapsed": factors == 1, "two factors": factors == 2, "plain": (factors == 0) | (factors > 2)}
+    build: dict[str, Callable[[np.ndarray], Any]] = {
+        "collapsed": setup.collapse,
+        "two factors": lambda own: TwoFactorValuer.of(own, setup.collapse(own), drivers, frame.second_terms),
+        "plain": lambda own: PlainValuer.of(own, curves, drivers, room("plain flows", len(own), 4)),
     }
+    valuers |= {name: build[name](flows if own.all() else flows[own]) for name, own in kinds.items() if own.any()}
+    held = sparse.csr_array((book.flows["amount"], (book.flows["owner"], netted)), (len(book.trades), len(flows)))
+    holdings = {name: held[:, np.flatnonzero(kinds[name])] for name in valuers}
     for kind, options in book.options.items():
         valuers |= _OPTION_VALUERS[kind].of(options, setup)
     return valuers, holdings

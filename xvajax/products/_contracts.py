@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from xvajax._records import parse_currency, parse_pair
+from xvajax.conventions._assets import currency_of, is_asset, parse_asset
 from xvajax.conventions._tenors import Tenor, parse_period
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._kinks import jump
@@ -21,8 +22,11 @@ class Observable(NamedTuple):
     tenor: Tenor | None = None
 
     @property
-    def on_fx(self) -> bool:
-        return self.kind.startswith("fx")
+    def sides(self) -> tuple[str, ...]:
+        """For a price, what it is of and the currency that it is in. For rates, their currency alone."""
+        if is_asset(self.name):
+            return self.name, currency_of(self.name)
+        return (self.name[:3], self.name[3:]) if self.kind in ("price", "variance") else (self.name[:3],)
 
 
 def rate(index: str) -> Observable:
@@ -47,12 +51,27 @@ def bond(currency: str, tenor: str | Tenor) -> Observable:
 
 def fx(pair: str) -> Observable:
     """The spot rate."""
-    return Observable("fx", parse_pair(pair))
+    return Observable("price", parse_pair(pair))
 
 
 def fx_variance(pair: str) -> Observable:
     """The variance of the log spot rate since the contract's previous date, or since today if that is later."""
-    return Observable("fx_variance", parse_pair(pair))
+    return Observable("variance", parse_pair(pair))
+
+
+def equity(name: str) -> Observable:
+    """The spot price. Its past fixings are named like `equity/USD-SPX`."""
+    return Observable("price", f"equity/{parse_asset(name)}")
+
+
+def equity_variance(name: str) -> Observable:
+    """As `fx_variance`."""
+    return Observable("variance", equity(name).name)
+
+
+def commodity(name: str) -> Observable:
+    """The price for delivery on the day. Its past fixings are named like `commodity/USD-BRENT`."""
+    return Observable("price", f"commodity/{parse_asset(name)}")
 
 
 class Seen(Mapping[str, Array]):
@@ -105,6 +124,8 @@ class Contract:
         calls: the dates on which the `holder` or the `issuer` may call.
         settlement: `cash` if a call is settled at once at the value of the `called` flows.
         regress: the running values that the future depends on; by default all.
+        relative: a running value that holds a past level of the first observable, a price. The regression is then on
+            the price over that level, as suits a payoff of returns.
         delta: the holder's supervisory delta to the first observable; or one for each date, which add up until paid.
     """
 
@@ -118,12 +139,13 @@ class Contract:
     calls: Mapping[dt.date | np.datetime64, Literal["holder", "issuer"]] = field(default_factory=dict)
     settlement: Literal["physical", "cash"] = "physical"
     regress: Sequence[str] | None = None
+    relative: str | None = None
     delta: Any = 1.0
 
     @property
-    def on_fx(self) -> bool:
-        """Whether the first observable is an FX pair's."""
-        return next(iter(self.observe.values())).on_fx
+    def first(self) -> Observable:
+        """The first observable."""
+        return next(iter(self.observe.values()))
 
     @property
     def currencies(self) -> tuple[str, ...]:

@@ -1,19 +1,31 @@
 """Expands options into tables, before the simulation's dates and model are known."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from xvajax._errors import InputError, located
+from xvajax.conventions._assets import is_asset
 from xvajax.conventions._calendars import advance
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days
 from xvajax.market._fixings import Fixings
 from xvajax.products._contracts import Observable
 from xvajax.products._flows import FLOW, coupon_pairs, expand
-from xvajax.products._pieces import Bermudan, FxVanilla, Optionlets, Payment, Piece, Scripted, Stream
+from xvajax.products._pieces import (
+    Bermudan,
+    FxVanilla,
+    Linked,
+    LinkedOption,
+    Optionlets,
+    Payment,
+    Piece,
+    Regressed,
+    Scripted,
+    Stream,
+)
 from xvajax.products._rates import par_swap, single_period_style
 
 
@@ -30,6 +42,7 @@ class Options:
     last_event: np.ndarray
     needs: np.ndarray
     sure: np.ndarray
+    events: np.ndarray | None = None  # the dates on which regressions need the model's states
 
 
 Owned = Sequence[tuple[int, Any]]
@@ -155,9 +168,9 @@ class Readings:
 
 def _readings(one: Observable, dates: np.ndarray, fixings: Fixings, conventions: Conventions, place: str) -> Readings:
     name, known = f"{one.name}/{one.tenor}" if one.kind == "swap_rate" else one.name, np.full(len(dates), np.nan)
-    if one.kind == "fx_variance":
+    if one.kind == "variance":
         return Readings(known, _NO_FLOWS, np.zeros(0))
-    has_history = one.kind in ("rate", "swap_rate", "fx")
+    has_history = one.kind in ("rate", "swap_rate", "price")
     for n in np.flatnonzero(
         dates <= (fixings.last_known(name) if has_history else fixings.as_of - np.timedelta64(1, "D"))
     ):
@@ -178,9 +191,9 @@ def _readings(one: Observable, dates: np.ndarray, fixings: Fixings, conventions:
 
 def _ratio(one: Observable, date: Any, level: float, conventions: Conventions) -> list[Piece]:
     """Pieces that are worth nothing when the observable is at `level`."""
-    if one.kind == "fx":
-        delivery = conventions.pair(one.name).spot(date).item()
-        return [Payment(one.name[:3], delivery, 1.0), Payment(one.name[3:], delivery, -level)]
+    if one.kind == "price":
+        delivery = (date if is_asset(one.name) else conventions.pair(one.name).spot(date)).item()
+        return [Payment(name, delivery, amount) for name, amount in zip(one.sides, (1.0, -level), strict=True)]
     if one.kind == "bond" and one.tenor:
         return [Payment(one.name, one.tenor.after(date).item(), 1.0), Payment(one.name, date.item(), -level)]
     index = conventions.index(one.name)
@@ -212,14 +225,31 @@ def _contracts(pieces: Owned, fixings: Fixings, conventions: Conventions, places
         for flows in needs[-len(readings) :]:
             flows["owner"] = owner
     dates = (days([getattr(piece.contract, name).max() for _, piece in pieces]) for name in ("paid", "dates"))
-    return Options(items, _owners(pieces), next(dates), next(dates), np.concatenate(needs), _NO_FLOWS)
+    events = np.concatenate([piece.contract.dates for _, piece in pieces])
+    return Options(items, _owners(pieces), next(dates), next(dates), np.concatenate(needs), _NO_FLOWS, events)
+
+
+def _regressed(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
+    events = days([date for _, piece in pieces for date in piece.exercise])
+    return replace(_bermudans(pieces, fixings, conventions, places), events=events)
+
+
+def _linked(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
+    needs = [(owner, Payment(name, one.pay, 1.0)) for owner, one in pieces for name in one.currencies]
+    items = [piece for _, piece in pieces]
+    # Their formulas need no simulated date.
+    dates = days([one.pay for one in items]), np.full(len(items), fixings.as_of)
+    return Options(items, _owners(pieces), *dates, expand(needs, fixings, places), _NO_FLOWS)
 
 
 _KINDS: dict[type, Callable[[Owned, Fixings, Conventions, Sequence[str]], Options]] = {
     FxVanilla: _fx_vanillas,
     Optionlets: _caplets,
     Bermudan: _bermudans,
+    Regressed: _regressed,
     Scripted: _contracts,
+    Linked: _linked,
+    LinkedOption: _linked,
 }
 
 

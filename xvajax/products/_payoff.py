@@ -12,9 +12,11 @@ import numpy as np
 
 from xvajax._errors import InputError, choices
 from xvajax._records import parse_currency
+from xvajax.conventions._assets import is_asset
 from xvajax.conventions._calendars import adjust, advance, business_days
 from xvajax.conventions._day_counts import DayCount, year_fraction
 from xvajax.conventions._indices import Conventions, FxPair, RateIndex
+from xvajax.conventions._names import usual_fixing
 from xvajax.conventions._schedules import Schedule
 from xvajax.conventions._tenors import Tenor, days, parse_period
 from xvajax.market._fixings import Fixings
@@ -34,12 +36,17 @@ class Periods(NamedTuple):
 
 
 class Calendar:
-    """Dates by the job's conventions. `name` is always an index or an FX pair, and dates are NumPy days."""
+    """Dates by the job's conventions. Dates are NumPy days.
+
+    `name` is always an index, an FX pair, or an asset with its class, such as `equity/USD-SPX`.
+    """
 
     def __init__(self, as_of: np.datetime64, conventions: Conventions) -> None:
         self.today, self._conventions = as_of, conventions
 
     def _market(self, name: str) -> RateIndex | FxPair:
+        if is_asset(name := usual_fixing(name) if "/" in name else name):
+            return self._conventions.asset(name)
         return self._conventions.index(name) if "-" in name else self._conventions.pair(name)
 
     def periods(
@@ -83,7 +90,7 @@ class Payoff(Option):
 
     def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
         try:
-            contract = _checked(self.contract(Calendar(fixings.as_of, conventions)))
+            contract = checked(self.contract(Calendar(fixings.as_of, conventions)))
         except InputError:
             raise
         except Exception as error:
@@ -114,7 +121,7 @@ def _check_fields(contract: Contract) -> None:
         raise InputError(f"its state {name!r} is not one number; give each running value a name of its own")
 
 
-def _checked(contract: Contract) -> Contract:
+def checked(contract: Contract) -> Contract:
     """The contract with its dates and terms as arrays, once its function has been seen to fit them."""
     _check_fields(contract)
     dates = days(contract.dates)
@@ -134,6 +141,10 @@ def _checked(contract: Contract) -> Contract:
     for date, party in calls.items():
         if days(date) not in dates or party not in ("holder", "issuer"):
             raise InputError(f"its call on {date} must be on one of its dates, by the holder or the issuer")
+    if contract.relative and not (contract.first.kind == "price" and contract.state.get(contract.relative, 0) > 0):
+        raise InputError(
+            f"is relative to {contract.relative!r}, which must be a state above 0, with a price observed first"
+        )
     for name in set(contract.regress or ()) - set(contract.state):
         raise InputError(f"regresses on {name!r}, which is not in its state; {choices(name, contract.state)}")
     try:

@@ -4,6 +4,7 @@ import datetime as dt
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from xvajax.conventions._assets import currency_of
 from xvajax.conventions._day_counts import DayCount
 from xvajax.conventions._indices import FxPair, RateIndex
 from xvajax.conventions._schedules import Schedule
@@ -101,6 +102,7 @@ class FxVanilla(NamedTuple):
     expiry: dt.date
     delivery: dt.date
     digital: bool = False  # pays the notional, in the second currency
+    valued: bool = True  # or else a contract has its value, and it serves regulation alone
 
     @property
     def currencies(self) -> list[str]:
@@ -145,6 +147,71 @@ class Bermudan(NamedTuple):
         return Load(len(self.exercise) * sum(one.load(as_of).flows for one in self.streams), 4, self.streams[0].end)
 
 
+class Regressed(Bermudan):
+    """The same, in a currency whose rates have several factors."""
+
+    @property
+    def name(self) -> str:
+        """Of the valuer that it belongs to."""
+        return f"{self.currencies[0]} swaptions"
+
+    def load(self, as_of: dt.date) -> Load:
+        flows, _, end = super().load(as_of)
+        return Load(flows, 4 + flows / len(self.exercise), end)
+
+
+class Linked(NamedTuple):
+    """Pays `amount` × X, where X is an asset's mean price on `dates`, over its price on any `base` date.
+
+    With a `direction`, it is a call (1) or a put (−1) on X instead. No date has a known fixing.
+    """
+
+    asset: str
+    currency: str
+    pay: dt.date
+    amount: float
+    dates: tuple[dt.date, ...]
+    base: dt.date | None = None
+    delivery: dt.date | None = None  # of the future whose price is read; by default the date itself
+    dividends_from: dt.date | None = None  # from when an equity's dividends are reinvested
+    strike: float = 0.0
+    direction: int = 0
+
+    @property
+    def currencies(self) -> list[str]:
+        return [currency_of(self.asset), self.asset, self.currency]
+
+    def load(self, as_of: dt.date) -> Load:
+        return Load(8 + len(self.dates), 1 + abs(self.direction), self.pay)
+
+
+class LinkedOption(Linked):
+    """One that has a `direction`."""
+
+
+class Notional(NamedTuple):
+    """A trade on an asset as regulation sees it. It has no value.
+
+    Each of `amounts` is in `unit`, which is the asset or a currency, and counts until its date. It is positive if the
+    trade is long the asset, or is a bought option.
+    """
+
+    asset: str
+    unit: str
+    amounts: Steps
+    start: dt.date | None = None
+    against: str = ""  # the other asset of a spread
+    strike: float = 0.0
+    direction: int = 0  # of a European option
+
+    @property
+    def currencies(self) -> list[str]:
+        return [currency_of(self.asset), self.asset, self.unit]
+
+    def load(self, as_of: dt.date) -> Load:
+        return Load(0, 0, self.amounts[-1][0])
+
+
 class Scripted(NamedTuple):
     """A contract, held if `notional` is positive."""
 
@@ -153,14 +220,12 @@ class Scripted(NamedTuple):
 
     @property
     def currencies(self) -> list[str]:
-        """All that it involves. If the first observable is an FX rate, that rate's second and first come first."""
-        names = [
-            (one.name[3:], one.name[:3]) if one.on_fx else (one.name[:3],) for one in self.contract.observe.values()
-        ]
+        """All that it involves. If the first observable is a price, its currency and then its subject come first."""
+        names = [one.sides[::-1] for one in self.contract.observe.values()]
         return list(dict.fromkeys(name for some in (*names, self.contract.currencies) for name in some))
 
     def load(self, as_of: dt.date) -> Load:
         return Load(len(self.contract.dates), 2, self.contract.paid.max().item())
 
 
-Piece = Stream | Payment | FxVanilla | Optionlets | Bermudan | Scripted
+Piece = Stream | Payment | FxVanilla | Optionlets | Bermudan | Scripted | Linked | Notional

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from xvajax._errors import InputError
+from xvajax.conventions._assets import Assets, Inflation, is_asset
 from xvajax.conventions._tenors import days, years_between
 from xvajax.products._flows import notionals
-from xvajax.products._pieces import Bermudan, FxVanilla, Optionlets, Payment, Piece, Scripted, Stream
+from xvajax.products._pieces import Bermudan, FxVanilla, Notional, Optionlets, Payment, Piece, Scripted, Stream
 
 # Markets write the earlier of two currencies first, and an option's supervisory delta depends on the order.
 _PRECEDENCE = ("EUR", "GBP", "AUD", "NZD", "USD", "CAD", "CHF")
@@ -36,7 +37,7 @@ class RatePosition(NamedTuple):
 
     netting_set: int
     currency: int
-    basis: tuple[str, ...]  # the two indices of a basis swap
+    basis: tuple[str, ...]  # the two indices of a basis swap, or the one word `inflation`
     notional: np.ndarray
     start: float
     end: float
@@ -67,6 +68,18 @@ class FxOptionPosition(NamedTuple):
     order: int
 
 
+class AssetPosition(NamedTuple):
+    """An equity or commodity trade, whose `notional` [date] is in units of `currency`, which may be its asset."""
+
+    netting_set: int
+    currency: int
+    notional: np.ndarray
+    maturity: float
+    trade: int
+    terms: Notional
+    classes: tuple[str, str, str]  # as in `Equity`
+
+
 class Bond(NamedTuple):
     """A leg as a bond, which is held if `notional` [date] is positive. A floating one resets after `reset` years."""
 
@@ -86,7 +99,7 @@ class Gross(NamedTuple):
     notional: np.ndarray
     maturity: float
     trade: int
-    fx: bool = False
+    asset_class: str = "rates"  # as the current exposure method names it
     swap: bool = True
 
 
@@ -98,6 +111,8 @@ class Positions:
     times: np.ndarray
     currencies: list[str]
     sets: int
+    terms: Assets
+    assets: list[AssetPosition] = field(default_factory=list)
     rates: list[RatePosition] = field(default_factory=list)
     fx: list[FxPosition] = field(default_factory=list)
     fx_options: list[FxOptionPosition] = field(default_factory=list)
@@ -120,23 +135,29 @@ class Positions:
     def gross(self) -> Iterator[Gross]:
         """Every position's size. That of an FX trade is its first foreign leg's."""
         yield from self.option_sizes
+        for own in self.assets:
+            yield Gross(own.netting_set, own.currency, np.abs(own.notional), own.maturity, own.trade, own.classes[2])
         for rate in self.rates:
             yield Gross(rate.netting_set, rate.currency, np.abs(rate.notional), rate.maturity, rate.trade)
         for one in (*self.fx, *(option.position for option in self.fx_options)):
             yield Gross(
-                one.netting_set, one.legs[0][0], np.abs(one.legs[0][1]), one.maturity, one.trade, True, one.swap
+                one.netting_set, one.legs[0][0], np.abs(one.legs[0][1]), one.maturity, one.trade, "fx", one.swap
             )
 
     def add(self, term: Term, pieces: Sequence[Piece], where: str) -> None:
-        """Classify one trade. One in two currencies is an FX trade, whatever its coupons."""
+        """Classify one trade. One on an asset is in that asset's class; any other in two currencies is an FX trade."""
         legs = [piece for piece in pieces if isinstance(piece, Stream | Payment) and _end(piece) > self._today]
         legs = [leg for leg in legs if not (isinstance(leg, Payment) and leg.premium)]
         currencies = _market_order({_currency(leg) for leg in legs})
-        if len(currencies) > 2:
+        contracts = [piece for piece in pieces if isinstance(piece, Scripted)]
+        if sizes := [piece for piece in pieces if isinstance(piece, Notional)] or list(_sizes(contracts)):
+            for size in sizes:
+                self._add_asset(term, size)
+        elif len(currencies) > 2:
             raise InputError("a trade in three or more currencies has no regulatory notional; split it", where)
-        if len(currencies) == 2:
+        elif len(currencies) == 2:
             self._add_fx(term, currencies, legs)
-        elif not any(isinstance(piece, Scripted) and not piece.contract.on_fx for piece in pieces):
+        elif all(piece.contract.first.sides[1:] for piece in contracts):
             self._add_rates(term, [leg for leg in legs if isinstance(leg, Stream)])
         options = [piece for piece in pieces if isinstance(piece, Optionlets | Bermudan)]
         if options and not legs:
@@ -147,8 +168,26 @@ class Positions:
                 self._add_fx_option(term, piece)
             elif isinstance(piece, Bermudan):
                 self._add_swaption(term, piece)
-            elif isinstance(piece, Scripted):
+            elif isinstance(piece, Scripted) and not is_asset(piece.contract.first.name):
                 self._add_contract(term, piece)
+
+    def _add_asset(self, term: Term, size: Notional) -> None:
+        end, currency, terms = (
+            self._time(size.amounts[-1][0]),
+            self.currencies.index(size.unit),
+            self.terms.terms(size.asset),
+        )
+        maturity = min(end, term.latest)
+        left: Any = sum(amount * self._alive(term, min(self._time(date), maturity)) for date, amount in size.amounts)
+        if isinstance(terms, Inflation):
+            start = self._time(size.start)
+            self.rates.append(
+                RatePosition(term.netting_set, currency, ("inflation",), left, start, end, maturity, term.trade)
+            )
+        else:
+            self.assets.append(
+                AssetPosition(term.netting_set, currency, left, maturity, term.trade, size, terms.classes)
+            )
 
     def add_caplet(self, term: Term, flow: np.ndarray, notional: float) -> None:
         """One caplet, from its growing flow."""
@@ -177,21 +216,21 @@ class Positions:
             option.held * np.abs(self._remaining(stream)) * self._alive(term, maturity),
             self.currencies.index(stream.style.currency),
         )
-        self.rate_options.setdefault("bermudans", []).append(
+        self.rate_options.setdefault(getattr(option, "name", "bermudans"), []).append(
             RatePosition(term.netting_set, currency, (), size, start, end, maturity, term.trade)
         )
 
     def _add_contract(self, term: Term, piece: Scripted) -> None:
         """As a linear trade in its first observable, with the contract's own delta, until its last payment."""
         contract, end = piece.contract, self._time(piece.contract.paid.max())
-        first, maturity = next(iter(contract.observe.values())), min(end, term.latest)
+        first, maturity = contract.first, min(end, term.latest)
         unpaid = years_between(self.as_of, contract.paid) > self.times[:, None]
         delta = unpaid @ contract.delta if np.ndim(contract.delta) else contract.delta
         size, currency = (
             piece.notional * delta * self._alive(term, maturity),
             self.currencies.index(first.name[:3]),
         )
-        if contract.on_fx:
+        if first.sides[1:]:
             pair = "".join(_market_order((first.name[:3], first.name[3:])))
             self.fx.append(
                 FxPosition(
@@ -277,6 +316,16 @@ class Positions:
         since = np.maximum(years_between(self.as_of, start), self.times[:, None])
         left = np.maximum(years_between(self.as_of, end) - since, 0)
         return left @ notionals([stream], leg, start) / np.maximum(left.sum(axis=1), 1e-9)
+
+
+def _sizes(contracts: Iterable[Scripted]) -> Iterator[Notional]:
+    """Contracts on an asset, as linear trades with their own deltas."""
+    for contract, notional in contracts:
+        if is_asset(name := contract.first.name):
+            dates = contract.paid if np.ndim(contract.delta) else contract.paid.max(keepdims=True)
+            yield Notional(
+                name, name, tuple(sorted(zip(dates.tolist(), notional * np.ravel(contract.delta), strict=True)))
+            )
 
 
 def _end(leg: Stream | Payment) -> dt.date:

@@ -6,8 +6,19 @@ from inspect import isabstract
 from typing import Any, TypeVar
 
 from xvajax._errors import InputError
+from xvajax.products._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
+from xvajax.products._equity import (
+    EquityAsian,
+    EquityBarrier,
+    EquityBermudan,
+    EquityCliquet,
+    EquityForward,
+    EquityOption,
+    EquitySwap,
+)
 from xvajax.products._fx import FxDigital, FxForward, FxOption
 from xvajax.products._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
+from xvajax.products._inflation import InflationCap, InflationSwap, YoyCap, YoySwap
 from xvajax.products._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
 from xvajax.products._rates import Fra, Leg, Swap
 from xvajax.products._structured import Cms, RangeAccrual
@@ -19,6 +30,9 @@ _BUILT_IN: dict[str, type[Trade]] = {
     for product in (
         *(Swap, Leg, Fra, Cap, Floor, Collar, Digital, Swaption, CancellableSwap, Cms, RangeAccrual),
         *(FxForward, FxOption, FxDigital, FxBarrier, FxAsian, FxBermudan, FxTarf),
+        *(EquityForward, EquitySwap, EquityOption, EquityBermudan, EquityAsian, EquityBarrier, EquityCliquet),
+        *(CommodityForward, CommoditySwap, CommodityOption, CommodityAsian),
+        *(InflationSwap, InflationCap, YoySwap, YoyCap),
     )
 }
 _ADDED: dict[str, type[Trade]] = {}

@@ -37,11 +37,14 @@ def page(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -
 def curve_of(quote: str) -> tuple[str, str]:
     """The curve that a quote is on, and its label in that curve's ladder."""
     kind, _, rest = quote.partition("/")
-    if kind in ("fx", "correlation", "recovery", "future_vol"):
+    if kind in ("fx", "correlation", "recovery", "future_vol", "basis_vol", "equity"):
         return kind, rest
     if kind in ("ois", "swap", "deposit", "fra", "future"):
         index, _, term = rest.partition("/")
         return index, term if kind in ("ois", "swap") else f"{kind} {term}"
+    if kind.endswith("smile"):
+        name, _, term = rest.partition("/")
+        return f"{kind}/{name}", term.replace("/", " ")
     curve, term = quote.rsplit("/", 2 if kind.endswith(("upfront", "lognormal")) else 1)[:2]
     return f"cds/{curve.partition('/')[2]}" if kind in CREDIT else curve, term
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -10,9 +11,9 @@ from xvajax.adjustments._settings import METRICS
 from xvajax.hedging._instruments import Ticket
 from xvajax.job._parties import BOOK
 from xvajax.market._quotes import OPTIONS
-from xvajax.models._hull_white import Dynamics
 from xvajax.numerics._arrays import Array
 from xvajax.pipeline._estimates import Estimate
+from xvajax.pipeline._market import MarketFit
 from xvajax.pipeline._resolve import Resolved
 from xvajax.report._result import Result
 
@@ -67,7 +68,10 @@ class Tables:
         columns = {name: profiles[name].value for name in names}
         columns |= {f"{name}_std_error": profiles[name].error for name in names}
         held = ("collateral", "margin_received", "margin_posted")
-        return self._by_date(columns | {name: profiles.get(name, nothing).value for name in held})
+        columns |= {name: profiles.get(name, nothing).value for name in held}
+        if real := profiles.get("pfe_real_world"):
+            columns |= {"pfe_real_world": real.value, "pfe_real_world_std_error": real.error}
+        return self._by_date(columns)
 
     def capital(self, profiles: Mapping[str, Estimate]) -> pd.DataFrame:
         nothing = Estimate(0 * profiles["ead"].samples)
@@ -126,14 +130,19 @@ class Tables:
         ]
         return Result(rows, columns=["quote", "side", "notional", "currency", "instrument", "level", "maturity"])
 
-    def model(self, dynamics: Dynamics) -> pd.DataFrame:
-        drivers, volatility = self._resolved.model.drivers, np.asarray(dynamics.volatility)
+    def model(self, fit: MarketFit) -> pd.DataFrame:
+        drivers, (dynamics, reports) = self._resolved.model.drivers, jax.device_get((fit.dynamics, fit.reports))
         rows = [
             (f"{name}/mean_reversion", 0.0, a)
-            for name, a in zip(drivers.currencies, np.asarray(dynamics.reversion), strict=True)
+            for name, a in zip(drivers.names, dynamics.reversion, strict=False)
+            if name
         ]
-        for name, steps, levels in zip(drivers.names, drivers.steps, volatility, strict=True):
-            rows += [(f"{name}/volatility", *step) for step in zip([0.0, *steps], levels, strict=False)]
+        for name, steps, levels in zip(drivers.names, drivers.steps, dynamics.volatility, strict=True):
+            if name and name not in dynamics.smiles:
+                rows += [(f"{name}/volatility", *step) for step in zip([0.0, *steps], levels, strict=False)]
+        rows += [
+            (name, 0.0, float(value)) for one in reports.values() for name, value in one.get("parameters", {}).items()
+        ]
         table = Result(rows, columns=["parameter", "start", "value"])
         return table.assign(start=self._resolved.as_of + np.rint(365 * table["start"].to_numpy()).astype("m8[D]"))
 

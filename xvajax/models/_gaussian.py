@@ -1,4 +1,4 @@
-"""The cross-currency Hull-White model, as driftless Gaussian states.
+"""The Gaussian core of every model: cross-currency Hull-White, as driftless states.
 
 Each currency has two states: u, the short rate less its mean, and z. With B(τ) = (1 − e^(−aτ))/a, a unit of that
 currency paid at T is worth, at t, in the job's currency and divided by the numeraire,
@@ -11,10 +11,14 @@ so today's curves and FX forwards hold exactly. Over a step of length Δ the sta
 
 with jointly normal shocks. The numeraire rolls over the job currency's bond to the next date, so that currency has no
 Δz. The *drivers* are the Brownian motions: one for each currency's rates, then one for each quoted FX pair.
+
+An asset is simulated as one more currency, whose short rate is its yield. So is a further factor of a currency's rates,
+which shares that currency's z. `Links` then says which short rates each bond depends on.
 """
 
 from collections.abc import Sequence
-from typing import Self
+from dataclasses import field
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -51,17 +55,39 @@ class Quadrature:
 
 
 @pytree
-class Forward:
-    """An FX forward whose variance to an expiry is wanted. Several stack on a leading axis."""
+class Links:
+    """A bond's ℓ is z − Σ B(T − t)·u over the factors that it is linked to."""
 
-    long: Array  # [currency]: 1 for the pair's first, −1 for its second
+    factor: Array  # [currency, place]: its factors, its own first
+    weight: Array  # 1, or 0 for padding
+    owner: Array  # [currency]: the one whose z it shares, which is itself unless it is a further factor
+    fades: Array  # [currency]: whether its rate's driver moves the price itself, by e^(−aτ) at the maturity τ
+
+    @property
+    def bonds(self) -> Array:
+        """[currency, factor]: the weights as a matrix."""
+        return jnp.einsum("cp,cpf->cf", self.weight, jax.nn.one_hot(self.factor, len(self.owner)))
+
+
+def _bond_volatility(reversion: Array, remaining: Array, fades: Array | None) -> Array:
+    """How far a log bond falls when a rate's driver rises, per unit of volatility."""
+    bond = decay_integral(reversion, remaining)
+    return bond if fades is None else jnp.where(fades, -jnp.exp(-reversion * remaining), bond)
+
+
+@pytree
+class Forward:
+    """A forward price whose variance to an expiry is wanted. Several stack on a leading axis."""
+
+    long: Array  # [currency]: 1 for the factors of the pair's first, −1 for those of its second
     spot: Array  # [pair]: its log spot rate as a sum of the quoted pairs'
     delivery: Array
     nodes: Quadrature
+    fades: Array | None  # as in `Links`
 
     def loadings(self, reversion: Array, volatility: Array) -> Array:
         """[piece, node, driver]: the log forward's volatility to each driver."""
-        bond = decay_integral(reversion, (self.delivery - self.nodes.time)[..., None])
+        bond = _bond_volatility(reversion, (self.delivery - self.nodes.time)[..., None], self.fades)
         spot = jnp.broadcast_to(self.spot, (*self.nodes.time.shape, len(self.spot)))
         return jnp.concatenate([-self.long * bond, spot], axis=-1) * _volatility_at(volatility, self.nodes)
 
@@ -83,26 +109,58 @@ class Dynamics:
     volatility: Array  # [driver, segment]
     correlation: Array  # [driver, driver]
     fx_signs: Array  # [currency, pair]: the log value of a currency as a sum of the pairs' log rates
+    links: Links | None = None
+    smiles: dict[str, Any] = field(default_factory=dict)  # by pair or asset
 
     def forward_variance(self, forwards: Forward) -> Array:
         """The variance of each log forward at its expiry."""
         return jax.vmap(lambda one: one.variance(self.reversion, self.volatility, self.correlation))(forwards)
 
+    def _parts(self, times: Array, nodes: Quadrature, scale: Array) -> tuple[Array, np.ndarray, Array]:
+        """Shocks are sums of three kinds of integral: of a rate's decay, of its bond volatility, and of a spot rate's.
+
+        These are their integrands [step, piece, node, part] times each driver's `scale`; their drivers; and the sums.
+        """
+        a, count, links = self.reversion, len(self.reversion), self.links
+        remaining, eye = (times[:, None, None] - nodes.time)[..., None], np.eye(count)
+        decay = jnp.exp(-a * remaining) * (jnp.where(links.fades, a, 1.0) if links else 1.0)
+        kernels = [
+            decay,
+            _bond_volatility(a, remaining, links and links.fades),
+            jnp.ones((*nodes.time.shape, count - 1)),
+        ]
+        driver, bonds = np.concatenate([np.arange(count), np.arange(2 * count - 1)]), links.bonds if links else eye
+        foreign = jnp.concatenate([0 * eye, bonds[0] - bonds, self.fx_signs], axis=1)
+        foreign = foreign * (links.owner == np.arange(count))[:, None] if links else foreign
+        mix = jnp.concatenate([np.eye(count, 3 * count - 1), foreign[1:]])
+        return jnp.concatenate(kernels, axis=-1) * scale[..., driver], driver, mix
+
     def shock_covariance(self, times: Array, nodes: Quadrature) -> Array:
         """[step, shock, shock] for the shocks Δu of every currency, then Δz of every currency but the job's."""
-        count = len(self.reversion)
-        remaining = (times[:, None, None] - nodes.time)[..., None]
-        volatility = _volatility_at(self.volatility, nodes)
-        # Shocks are sums of three kinds of integral: of a rate's decay, of its bond volatility, and of an FX
-        # volatility.
-        kernels = [jnp.exp(-self.reversion * remaining), decay_integral(self.reversion, remaining)]
-        driver = np.concatenate([np.arange(count), np.arange(2 * count - 1)])
-        parts = jnp.concatenate([*kernels, jnp.ones((*nodes.time.shape, count - 1))], axis=-1) * volatility[..., driver]
+        parts, driver, mix = self._parts(times, nodes, _volatility_at(self.volatility, nodes))
         covariance = jnp.einsum("tqn,tqna,tqnb->tab", nodes.weight, parts, parts) * self.correlation[driver][:, driver]
-        eye = np.eye(count)
-        foreign = jnp.concatenate([0 * eye, eye[0] - eye, self.fx_signs], axis=1)[1:]
-        mix = jnp.concatenate([np.eye(count, 3 * count - 1), foreign])
         return mix @ covariance @ mix.T
+
+    def shock_means(self, times: Array, nodes: Quadrature, drift: Array) -> Array:
+        """[step, shock]: what those shocks gain if each driver's volatility × dW has a yearly `drift`."""
+        parts, _, mix = self._parts(times, nodes, drift)
+        return jnp.einsum("tqn,tqna->ta", nodes.weight, parts) @ mix.T
+
+
+def transitions(reversion: Array, bonds: Array, length: Array) -> Array:
+    """[step, state, state]: what steps of each length make of the states, which are every u and then every z."""
+    eye, length = jnp.eye(len(reversion)), length[:, None, None]
+    decay, bond = eye * jnp.exp(-reversion * length), bonds * decay_integral(reversion, length)
+    return jnp.block([[decay, 0 * decay], [-bond, eye + 0 * bond]])
+
+
+def state_covariance(transition: Array, shock: Array) -> Array:
+    """[step, state, state], from `transitions` and the shocks [step, state, draw]."""
+
+    def accumulate(before: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (step[0] @ before @ step[0].T + step[1] @ step[1].T,) * 2
+
+    return jax.lax.scan(accumulate, jnp.zeros_like(transition[0]), (transition, shock))[1]
 
 
 @pytree
@@ -114,6 +172,7 @@ class Steps:
     rate_variance: Array  # [step, currency]: Var u
     spot_variance: Array  # Var z
     covariance: Array  # Cov(u, z)
+    with_owner: Array | None = None  # the covariance of u with that of its owner, if there are links
 
     @classmethod
     def of(cls, dynamics: Dynamics, times: Array, nodes: Quadrature) -> Self:
@@ -127,6 +186,13 @@ class Steps:
         factor = scale[:, :, None] * jnp.linalg.cholesky(correlation)
         rate, spot = factor[:, :count], jnp.pad(factor[:, count:], ((0, 0), (1, 0), (0, 0)))
 
+        length = jnp.diff(times, prepend=0.0)[:, None]
+        if links := dynamics.links:
+            spot, own = spot[:, links.owner], np.arange(count)
+            joint = state_covariance(transitions(a, links.bonds, length[:, 0]), jnp.concatenate([rate, spot], axis=1))
+            cells = (own, own), (count + own, count + own), (own, count + own), (own, links.owner)
+            return cls(rate, spot, *(joint[:, row, column] for row, column in cells))
+
         def accumulate(moments: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[Array, Array]:
             (uu, zz, uz), (decay, bond, new_uu, new_zz, new_uz) = moments, step
             moments = (
@@ -136,7 +202,6 @@ class Steps:
             )
             return moments, moments
 
-        length = jnp.diff(times, prepend=0.0)[:, None]
         added = [jnp.sum(x * y, axis=-1) for x, y in ((rate, rate), (spot, spot), (rate, spot))]
         steps = (jnp.exp(-a * length), decay_integral(a, length), *added)
         return cls(rate, spot, *jax.lax.scan(accumulate, (jnp.zeros(count),) * 3, steps)[1])

@@ -1,0 +1,192 @@
+"""What a model is given, and what it must add to a job's simulation and calibration."""
+
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from pydantic import PlainValidator
+
+from xvajax._errors import InputError, located, shown
+from xvajax._records import Record, parse_number
+from xvajax.calibration._caps import caplets
+from xvajax.calibration._history import Estimate, History
+from xvajax.calibration._price_options import option_dates, sides_of
+from xvajax.calibration._swaptions import swaption_expiry
+from xvajax.conventions._indices import Conventions
+from xvajax.conventions._tenors import Tenor, parse_period
+from xvajax.market._curves import Curves
+from xvajax.market._fixings import Fixings
+from xvajax.market._quotes import OPTIONS, Quote, Quotes
+from xvajax.models._drivers import Drivers, Smile, Unit
+from xvajax.models._gaussian import Dynamics
+from xvajax.numerics._arrays import Array
+
+Volatility = float | dict[Tenor, float]
+FIT, HISTORY = "fit", "history"
+# What a fit found. It holds `met`, and any `parameters` that are not in the Gaussian model.
+Report = dict[str, Any]
+
+
+def within(low: float, high: float, example: str, *words: str, by_tenor: bool = False) -> PlainValidator:
+    """A parameter: a number in a range, one of some words, or perhaps a table of the value up to each tenor."""
+
+    def one(value: object) -> float:
+        if not low <= (number := parse_number(value)) <= high:
+            others = "".join(f', or as "{word}"' for word in words)
+            raise InputError(
+                f"{shown(value)} is outside the range {low:g} to {high:g}; give it as in {example}{others}"
+            )
+        return number
+
+    def parse(value: Any) -> Any:
+        if isinstance(value, str) and value.strip().lower() in words:
+            return value.strip().lower()
+        if not (by_tenor and isinstance(value, Mapping)):
+            return one(value)
+        steps = {parse_period(tenor): one(level) for tenor, level in value.items()}
+        if not steps or len(steps) < len(value):
+            raise InputError(f'needs one value for each distinct tenor, as in {{5Y = "{example}"}}')
+        return dict(sorted(steps.items(), key=lambda step: step[0].years))
+
+    return PlainValidator(parse)
+
+
+class Option(NamedTuple):
+    """A volatility quote."""
+
+    expiry: np.datetime64  # a cap's last fixing
+    position: int
+    quote: Quote
+
+
+@dataclass(frozen=True)
+class Market:
+    """A job's quotes, and the layout of its curves."""
+
+    quotes: Quotes
+    curves: Curves
+    fixings: Fixings
+    conventions: Conventions
+
+    @cached_property
+    def options(self) -> dict[str, list[Option]]:
+        """By currency, quoted pair or asset, and by rising expiry."""
+        options, as_of = defaultdict(list), self.curves.as_of
+        for position, quote in self.quotes.of(*OPTIONS):
+            name, kind = quote.parts[0][:3], OPTIONS[quote.kind]
+            with located(quote.where):
+                if kind == "swaptions":
+                    expiry = swaption_expiry(as_of, quote.parts, self.conventions) if quote.parts[1][0].years else as_of
+                elif kind == "caps":
+                    expiry = caplets(quote, self.fixings, self.conventions)[0]["fix_to"][-1]
+                else:
+                    name, expiry = self._underlying(quote), option_dates(as_of, quote, self.conventions)[0]
+                if expiry <= as_of:
+                    raise InputError("expires today; remove it")
+            options[name].append(Option(expiry, position, quote))
+        return defaultdict(list, {name: sorted(found) for name, found in options.items()})
+
+    def _underlying(self, quote: Quote) -> str:
+        if not quote.kind.startswith("fx"):
+            self.curves.assets.weights(asset := sides_of(quote)[0], np.atleast_1d(self.curves.as_of))
+            return asset
+        if (pair := self.curves.fx.quoted(quote.parts[0])) != quote.parts[0] and quote.kind == "fx_smile":
+            raise InputError(f"must be written as its spot rate is; give the smile of {pair}")
+        return pair
+
+
+@dataclass(frozen=True)
+class Site:
+    """One model's place in a job. `name` is its currency, index or pair, or its asset with the class."""
+
+    section: str
+    name: str
+    market: Market
+    bases: Sequence[str] = ()  # the indices that have a moving spread
+
+    @property
+    def driver(self) -> str:
+        """The name that users know it by."""
+        return self.name.rpartition("/")[2]
+
+    @property
+    def key(self) -> str:
+        return f"models.{self.section}.{self.driver}"
+
+    @property
+    def options(self) -> list[Option]:
+        return self.market.options[self.name]
+
+    def at_the_money(self) -> list[Option]:
+        """The options on a price that a bootstrap takes."""
+        return self.one_for_each_expiry(
+            [one for one in self.options if len(one.quote.parts) == 2], f"{self.section}_vol/{self.driver}/1Y"
+        )
+
+    def one_for_each_expiry(self, options: list[Option], example: str) -> list[Option]:
+        """The same options, unless there are none, or two expire together."""
+        if not options:
+            remedy = f"add quotes such as {example}, or give one in [{self.key}]"
+            raise InputError(f"needs a {self.driver} volatility; {remedy}")
+        for first, second in (pair for pair in pairwise(options) if pair[0].expiry == pair[1].expiry):
+            remedy = "set coterminal or" if OPTIONS[first.quote.kind] == "swaptions" else "give"
+            raise InputError(
+                f"expires with {first.quote.quote}, and a bootstrap takes one option for each expiry; "
+                f"keep one of them, or {remedy} the volatility in [{self.key}]",
+                second.quote.where,
+            )
+        return options
+
+
+class Fit(Protocol):
+    """A pytree that sets some of the model's parameters inside the pure function.
+
+    Those of `stage` 0 and 1 run after the bootstrap of rates, and those of stage 2 after that of prices.
+    """
+
+    stage: ClassVar[int]
+
+    def solve(
+        self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
+    ) -> tuple[Dynamics, Report]:
+        """`given` holds every model's `Part.parameters`."""
+
+    def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
+        """`found`, with the model's value of each of its own quotes."""
+
+    def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
+        """Why a report is not `met`."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """What one model adds. Its dicts are by driver. A volatility that is in neither is 0 until the `fit` sets it."""
+
+    units: Sequence[Unit] = ()
+    reversion: Mapping[str, float | str | None] = field(default_factory=dict)  # `None` if the fit sets it
+    volatility: Mapping[str, Volatility | None] = field(default_factory=dict)
+    bootstrap: Mapping[str, list[Option]] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)  # any others that are given, by their full names
+    fit: Callable[[Drivers], Fit] | None = None
+    smile: Smile | None = None
+
+
+class Model(Record):
+    """The settings of one currency, index, pair or asset. A subclass has a `type`, and is listed in `Models`."""
+
+    # Whether rates have more than one factor; and whether a price's volatility depends on the path.
+    has_factors: ClassVar[bool] = False
+    has_smile: ClassVar[bool] = False
+
+    @abstractmethod
+    def part(self, site: Site) -> Part:
+        """With any parameter that was `history` already a number."""
+
+    def estimate(self, site: Site, history: History) -> Estimate | None:
+        """Its parameters and its drivers' moves in a history of quotes, if that has any of its own."""
+        return None

@@ -1,0 +1,128 @@
+"""Options on an exchange rate or an asset, quoted by their Black volatility; and the volatilities that reprice them."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from scipy import sparse
+from scipy.special import ndtri
+
+from xvajax.calibration._instruments import maturity
+from xvajax.conventions._indices import Conventions
+from xvajax.conventions._tenors import days, years_between
+from xvajax.market._curves import Curves
+from xvajax.market._quotes import Quote, Quotes
+from xvajax.models._drivers import Drivers
+from xvajax.models._gaussian import Dynamics, Forward
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._kinks import safe_sqrt
+from xvajax.numerics._lookup import Lookup
+
+
+def sides_of(quote: Quote) -> tuple[str, str]:
+    """What an option is on, and the currency of its strike."""
+    kind, name = quote.kind.partition("_")[0], quote.parts[0]
+    return (name[:3], name[3:]) if kind == "fx" else (f"{kind}/{name}", name[:3])
+
+
+def option_dates(as_of: np.datetime64, quote: Quote, conventions: Conventions) -> tuple[np.datetime64, np.datetime64]:
+    """A quoted option's expiry and delivery. One on inflation is a zero-coupon cap, whose end does not roll."""
+    name, tenor = quote.parts[:2]
+    if quote.kind == "inflation_vol":
+        return (tenor.after(as_of)[()],) * 2
+    market = conventions.pair(name) if quote.kind.startswith("fx") else conventions.asset(sides_of(quote)[0])
+    expiry = days(maturity(as_of, tenor, market.calendar))[()]
+    return expiry, days(market.spot(expiry))[()]
+
+
+def _strike(quote: Quote) -> tuple[float, float, float]:
+    if len(quote.parts) < 3:
+        return 0.0, 0.0, 0.0
+    size, kind = float(quote.parts[2][:-1]) / 100, quote.parts[2][-1]
+    return (np.log(size), 0.0, 0.0) if kind == "%" else (0.0, ndtri(size) * (1 if kind == "P" else -1), 0.5)
+
+
+@pytree
+class PriceOptions:
+    """The quoted options. Those that a volatility is bootstrapped to come first for each price, by rising expiry."""
+
+    quote: Array
+    driver: Array  # the one that is bootstrapped
+    currency: Array  # of the strike
+    expiry: Array
+    strike: Array  # [option, 3]: ln(strike / forward) as a quadratic in volatility × √time, so that it can be a delta
+    forwards: Forward
+    log_value: Lookup  # of a unit of each underlying on delivery, then of its currency, in the job's currency
+
+    @classmethod
+    def of(
+        cls,
+        moved: Sequence[tuple[int, str]],
+        drivers: Drivers,
+        quotes: Quotes,
+        curves: Curves,
+        conventions: Conventions,
+    ) -> Self:
+        """From each quote's position and the name of its driver."""
+        rows = [quotes.rows[position] for position, _ in moved]
+        expiries, delivery = days([option_dates(curves.as_of, quote, conventions) for quote in rows]).T
+        sides, expiry = list(zip(*map(sides_of, rows), strict=True)), years_between(curves.as_of, expiries)
+        return cls(
+            np.array([position for position, _ in moved], int),
+            np.array([drivers.names.index(name) for _, name in moved], int),
+            drivers.positions(sides[1]),
+            expiry,
+            np.array([_strike(quote) for quote in rows]),
+            drivers.forwards(sides, expiry, years_between(curves.as_of, delivery)),
+            Lookup.of(sparse.vstack([curves.each(curves.log_value, side, delivery) for side in sides])),
+        )
+
+    def implied(self, dynamics: Dynamics) -> Array:
+        """Each option's Black volatility in the Gaussian model."""
+        return safe_sqrt(dynamics.forward_variance(self.forwards) / self.expiry)
+
+    def moneyness(self, volatility: Array) -> Array:
+        """ln(strike / forward). A delta is the forward's, without the premium."""
+        spread = volatility * jnp.sqrt(self.expiry)
+        return self.strike[:, 0] + spread * (self.strike[:, 1] + spread * self.strike[:, 2])
+
+    def straddles(self, levels: Array, volatility: Array, dealt_levels: Array, dealt_volatility: Array) -> Array:
+        """The Black value, in the job's currency, of a call plus a put that were struck in another market."""
+        first, second = jnp.exp(self.log_value(levels)).reshape(2, -1)
+        dealt_first, dealt_second = jnp.exp(self.log_value(dealt_levels)).reshape(2, -1)
+        second *= dealt_first / dealt_second * jnp.exp(self.moneyness(dealt_volatility))
+        spread = volatility * jnp.sqrt(self.expiry)
+        d = jnp.log(first / second) / spread
+        return first * (2 * ndtr(d + spread / 2) - 1) - second * (2 * ndtr(d - spread / 2) - 1)
+
+    def bootstrap(self, dynamics: Dynamics, quoted: Array, segment: Array) -> tuple[Array, Array]:
+        """Fill in the volatility `segment` of each option, or none if that is −1; and say whether each quote is met.
+
+        An option's variance is a quadratic in its own segment's volatility, given the earlier ones.
+        """
+
+        def quadratic(forward: Forward, driver: Array) -> tuple[Array, Array, Array]:
+            known, weight = forward.loadings(dynamics.reversion, dynamics.volatility), forward.nodes.weight
+            unit = forward.loadings(dynamics.reversion, jnp.ones_like(dynamics.volatility))[..., driver]
+            correlated = weight[..., None] * (known @ dynamics.correlation)
+            within = jax.nn.one_hot(forward.nodes.segment[:, driver], dynamics.volatility.shape[1])
+            square, linear = (jnp.sum(unit * one, axis=1) @ within for one in (weight * unit, correlated[..., driver]))
+            return square, linear, jnp.sum(correlated * known)
+
+        square, linear, from_others = jax.vmap(quadratic)(self.forwards, self.driver)
+        wanted = quoted**2 * self.expiry - from_others
+
+        def fit(volatility: Array, option: tuple[Array, ...]) -> tuple[Array, Array]:
+            driver, own, square, linear, wanted = option
+            others = volatility[driver].at[own].set(0.0)
+            left = wanted - square @ others**2 - 2 * linear @ others
+            width = jnp.where(own < 0, 1.0, square[own])
+            discriminant = linear[own] ** 2 + width * left
+            level = (safe_sqrt(discriminant) - linear[own]) / width
+            fitted = volatility.at[driver, own].set(jnp.maximum(level, 0.0))
+            return jnp.where(own < 0, volatility, fitted), (own < 0) | ((discriminant >= 0) & (level >= 0))
+
+        return jax.lax.scan(fit, jnp.asarray(dynamics.volatility), (self.driver, segment, square, linear, wanted))

@@ -1,0 +1,88 @@
+"""The best fit of some named parameters to volatility quotes, and the reason if there is none."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.calibration._parts import Report, Site, within
+from xvajax.market._quotes import Quote
+from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._fits import best_fit
+
+Tolerance = Annotated[float, within(1e-9, 1, "10%")]
+# A direction in which the errors move by less than this share of the most that they can is not settled by the quotes.
+_FLAT = 1e-6
+Values = dict[str, Array]
+
+
+class Range(NamedTuple):
+    """Where a parameter may lie."""
+
+    low: float
+    high: float
+
+    def validator(self, example: str) -> Any:
+        """For its field, where `fit` is the same as leaving it out."""
+        return within(*self, example, "fit")
+
+    def of(self, x: Array) -> Array:
+        return self.low + (self.high - self.low) * jax.nn.sigmoid(x)
+
+    def inverse(self, value: Array) -> Array:
+        return jax.scipy.special.logit(jnp.clip((value - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4))
+
+
+@pytree
+class Search:
+    """It minimises the squared errors in volatility, each relative to its quote."""
+
+    quote: Array
+    tolerance: Array  # of the largest error
+    free: tuple[tuple[str, Range], ...] = static()
+    key: str = static()
+
+    @classmethod
+    def of(cls, site: Site, model: Any, ranges: Mapping[str, Range], positions: Sequence[int], example: str) -> Self:
+        """The parameters of a model that are `fit`, to the quotes at some positions."""
+        free = tuple((name, one) for name, one in ranges.items() if getattr(model, name) == "fit")
+        if len(positions) < len(free):
+            names = ", ".join(name for name, _ in free)
+            problem = f"has {len(positions)} quotes to fit {names} to, so no fit is the only one"
+            raise InputError(f"{problem}; add quotes such as {example}, or give some of those", "job.toml", site.key)
+        return cls(np.array(positions, int), np.array(model.tolerance), free, site.key)
+
+    def run(self, errors: Callable[[Values], Array], values: Values, guesses: Values) -> tuple[Values, Report]:
+        """`values`, with those that are free replaced."""
+        if not self.free:
+            return values, {"met": jnp.array(True)}
+
+        def at(x: Array) -> Values:
+            return values | {name: one.of(x[n]) for n, (name, one) in enumerate(self.free)}
+
+        guess = jnp.stack([one.inverse(guesses[name]) for name, one in self.free])
+        best, settled, slopes, misses = best_fit(lambda x: errors(at(x)), guess)
+        sizes, directions = jnp.linalg.eigh(slopes.T @ slopes)
+        unique = sizes[0] > _FLAT**2 * sizes[-1]
+        met = settled & unique & (jnp.abs(misses).max() <= self.tolerance)
+        found = jnp.stack([at(best)[name] for name, _ in self.free])
+        return at(best), {"met": met, "unique": unique, "flat": directions[:, 0], "misses": misses, "found": found}
+
+    def failure(self, report: Report, rows: Sequence[Quote]) -> InputError:
+        """It names the quotes that are missed by most, and the parameter that they settle least."""
+        misses, loose = np.nan_to_num(report["misses"], posinf=0.0), int(np.argmax(np.abs(report["flat"])))
+        worst = np.argsort(-np.abs(misses), kind="stable")[:3]
+        listed = ", ".join(f"{rows[np.asarray(self.quote)[n]].quote} by {misses[n]:+.1%}" for n in worst)
+        name, value = self.free[loose][0], float(report["found"][loose])
+        if np.abs(misses).max() > self.tolerance:
+            problem = f"its best fit is past the tolerance of {float(self.tolerance):.3g}"
+            remedy = "check those quotes, or raise the tolerance"
+        else:
+            problem = "its fit does not settle" if report["unique"] else "its fit is not unique"
+            problem, remedy = f"{problem}: the quotes say little of {name}, near {value:.3g}", f"give {name} a number"
+        return InputError(
+            f"{problem}. It misses {listed}; {remedy}", rows[np.asarray(self.quote)[worst[0]]].where, self.key
+        )

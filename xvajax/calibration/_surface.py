@@ -1,0 +1,60 @@
+"""One price's volatility quotes, by expiry and strike."""
+
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.calibration._parts import Site
+from xvajax.calibration._price_options import PriceOptions
+from xvajax.conventions._assets import is_asset
+from xvajax.models._drivers import Drivers, Smile
+from xvajax.models._gaussian import Dynamics
+from xvajax.numerics._arrays import Array, pytree
+
+
+def smile_of(site: Site, *, stochastic: bool) -> Smile:
+    """For a model of a pair or of an equity."""
+    sides = (site.name, site.driver[:3]) if is_asset(site.name) else (site.name[:3], site.name[3:])
+    return Smile(site.driver, *sides, stochastic)
+
+
+@pytree
+class Surface:
+    """Each expiry has one quote at the money."""
+
+    options: PriceOptions
+    at_the_money: Array  # [expiry]: its position among the options
+    slice: Array  # [option]: its expiry's number
+
+    @classmethod
+    def of(cls, site: Site, drivers: Drivers) -> Self:
+        market, central = site.market, site.at_the_money()
+        expiries = [one.expiry for one in central]
+        for one in (one.quote for one in site.options if one.expiry not in expiries):
+            remedy = f"add {site.section}_vol/{site.driver}/{one.parts[1]}"
+            raise InputError(f"has no quote at the money beside it; {remedy}", one.where)
+        moved = [(one.position, site.driver) for one in site.options]
+        return cls(
+            PriceOptions.of(moved, drivers, market.quotes, market.curves, market.conventions),
+            np.array([site.options.index(one) for one in central]),
+            np.array([expiries.index(one.expiry) for one in site.options]),
+        )
+
+    @property
+    def expiries(self) -> Array:
+        return self.options.expiry[self.at_the_money]
+
+    def variances(self, dynamics: Dynamics) -> tuple[Array, Array, Array]:
+        """[expiry]: the Gaussian forward's variance in parts: the spot's own, the short rates', and that between."""
+        forwards = jax.tree.map(lambda rows: rows[self.at_the_money], self.options.forwards)
+        is_spot = (jnp.arange(len(dynamics.volatility)) == self.options.driver[0])[:, None]
+
+        def variance(kept: Array) -> Array:
+            return replace(dynamics, volatility=dynamics.volatility * kept).forward_variance(forwards)
+
+        spot, rates, whole = jax.vmap(variance)(jnp.stack([is_spot, ~is_spot, is_spot | True]))
+        return spot, rates, whole - spot - rates

@@ -1,0 +1,77 @@
+"""The models that each section of `[models]` can name."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import PlainValidator
+
+from xvajax._errors import InputError, choices, shown
+from xvajax._keywords import keyword
+from xvajax._records import Currency, Pair, Record
+from xvajax.calibration._parts import Model
+from xvajax.calibration.models._g2 import G2
+from xvajax.calibration.models._heston import Heston
+from xvajax.calibration.models._hull_white import HullWhite
+from xvajax.calibration.models._jarrow_yildirim import JarrowYildirim
+from xvajax.calibration.models._local_volatility import LocalVolatility
+from xvajax.calibration.models._lognormal import Lognormal
+from xvajax.calibration.models._schwartz_smith import SchwartzSmith
+from xvajax.calibration.models._stochastic_basis import StochasticBasis
+from xvajax.conventions._assets import AssetName
+from xvajax.conventions._names import IndexName
+
+# The first of each is the default.
+SECTIONS: dict[str, tuple[type[Model], ...]] = {
+    "rates": (HullWhite, G2),
+    "basis": (StochasticBasis,),
+    "fx": (Lognormal, LocalVolatility, Heston),
+    "equity": (Lognormal, LocalVolatility, Heston),
+    "commodity": (SchwartzSmith,),
+    "inflation": (JarrowYildirim,),
+}
+
+
+def _one_of(section: str) -> PlainValidator:
+    kinds: dict[str, Any] = {kind.model_fields["type"].default: kind for kind in SECTIONS[section]}
+
+    def parse(value: Any) -> Model:
+        if isinstance(value, SECTIONS[section]):
+            return value
+        if not isinstance(value, Mapping):
+            raise InputError(f"{shown(value)} is not a table of settings; give one")
+        if not (name := keyword(given := value.get("type", next(iter(kinds))), kinds)):
+            raise InputError(f"{shown(given)} is not a model for {section}; {choices(given, kinds)}", key="type")
+        return kinds[name](**({str(key): one for key, one in value.items()} | {"type": name}))
+
+    return PlainValidator(parse)
+
+
+class Models(Record):
+    """The model of each currency, index spread, quoted pair and asset; and what to do about correlations.
+
+    A correlation that has no quote is 0, or that of the `history`.
+    """
+
+    rates: dict[Currency, Annotated[Any, _one_of("rates")]] = {}
+    basis: dict[IndexName, Annotated[Any, _one_of("basis")]] = {}
+    fx: dict[Pair, Annotated[Any, _one_of("fx")]] = {}
+    equity: dict[AssetName, Annotated[Any, _one_of("equity")]] = {}
+    commodity: dict[AssetName, Annotated[Any, _one_of("commodity")]] = {}
+    inflation: dict[AssetName, Annotated[Any, _one_of("inflation")]] = {}
+    correlations: Literal["zero", "history"] = "zero"
+    repair_correlation: bool = False
+
+    def model(self, section: str, name: str) -> Model:
+        """The one given, for a pair either way round; or else the section's default, if that needs no settings."""
+        given, usual = getattr(self, section), SECTIONS[section][0]
+        if found := given.get(name) or (section == "fx" and given.get(name[3:] + name[:3])):
+            return found
+        if needed := [key for key, field in usual.model_fields.items() if field.is_required()]:
+            what = f"{name} rates" if section == "rates" else name
+            example = "mean_reversion = 0.03, say," if section == "rates" else " and ".join(needed)
+            raise InputError(f"needs a model of {what}; add [models.{section}.{name}] with {example} to job.toml")
+        return usual()
+
+    def with_those_of(self, other: "Models") -> "Models":
+        """With another job's further models."""
+        return self.replace(**{name: getattr(other, name) | getattr(self, name) for name in SECTIONS})

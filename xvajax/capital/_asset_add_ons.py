@@ -1,0 +1,81 @@
+"""The SA-CCR add-on of equity and commodity trades, projected on paths."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.capital._rules import Rules
+from xvajax.capital._sa_ccr import maturity_factor, option_delta
+from xvajax.conventions._assets import currency_of
+from xvajax.conventions._tenors import years_between
+from xvajax.models._states import Paths
+from xvajax.numerics._arrays import Array, Room, pad, pytree, static
+from xvajax.numerics._kinks import safe_sqrt
+from xvajax.products._positions import Positions
+
+
+@pytree
+class AssetAddOns:
+    """Rows add up into *references*, each an asset or a spread in one netting set; and those into hedging sets."""
+
+    netting_set: Array  # [row]
+    currency: Array  # [(of the notional, the asset, the asset's own), row]
+    log_strike: Array
+    direction: Array  # 0 unless it is an option
+    reference: Array
+    correlation: Array  # [reference]
+    hedging_set: Array
+    owner: Array  # [hedging set]
+    has_options: bool = static()
+
+    @classmethod
+    def of(
+        cls, positions: Positions, margin_days: Sequence[float | None], rules: Rules, room: Room
+    ) -> tuple[Self, np.ndarray, np.ndarray]:
+        """Then [date, row]: the notionals with their factors, and each option's supervisory deviation."""
+        own, times, size = rules["sa_ccr"], positions.times, room("asset rows", len(positions.assets), 2)
+        sets, references, rows, by_date = dict[tuple, int](), dict[tuple, int](), [], []
+        for one in positions.assets:
+            (group, subclass, _), terms = one.classes, one.terms
+            factor, correlation, volatility = own["classes"][subclass]
+            names = tuple(sorted(filter(None, (terms.asset, terms.against))))
+            hedging_set = sets.setdefault((one.netting_set, names if terms.against else group), len(sets))
+            reference = references.setdefault((hedging_set, correlation, names), len(references))
+            factor *= (own["basis_scale"] if terms.against else 1) * (1 if names[0] == terms.asset else -1)
+            units = [positions.currencies.index(name) for name in (terms.asset, currency_of(terms.asset))]
+            rows.append((one.netting_set, one.currency, *units, reference, terms.direction, np.log(terms.strike or 1)))
+            left = float(years_between(positions.as_of, terms.amounts[-1][0])) - times
+            scale = factor * maturity_factor(one.maturity - times, margin_days[one.netting_set])
+            by_date.append((scale * one.notional, volatility * np.sqrt(np.maximum(left, 1 / 250))))
+        columns, (amounts, deviation) = pad(rows, size).T, np.transpose(by_date, (1, 2, 0))
+        whole, (hedging_set, correlation) = columns[:5].astype(int), pad([key[:2] for key in references], size).T
+        owner = pad([key[0] for key in sets], size)
+        found = cls(
+            whole[0],
+            whole[1:4],
+            columns[6],
+            columns[5],
+            whole[4],
+            correlation,
+            hedging_set.astype(int),
+            owner,
+            bool(columns[5].any()),
+        )
+        return found, pad(amounts, size, axis=1), pad(deviation, size, 1.0, axis=1)
+
+    def add_on(self, amounts: Array, deviation: Array, now: Paths, sets: int) -> Array:
+        """[netting set, path]. An option's delta is from the spot price."""
+        unit, asset, money = now.unit[jnp.minimum(self.netting_set, len(now.unit) - 1), self.currency]
+        effective, count, direction = amounts[:, None] * unit, len(self.owner), self.direction[:, None]
+        if self.has_options:
+            delta = option_delta(jnp.log(asset / money) - self.log_strike[:, None], direction, deviation[:, None])
+            effective *= jnp.where(direction == 0, 1.0, delta)
+        each, correlation = jax.ops.segment_sum(effective, self.reference, count), self.correlation[:, None]
+        common, own = (
+            jax.ops.segment_sum(one, self.hedging_set, count)
+            for one in (correlation * each, (1 - correlation**2) * each**2)
+        )
+        return jax.ops.segment_sum(safe_sqrt(common**2 + own), self.owner, sets)

@@ -1,0 +1,56 @@
+"""The forwards and swaps behind the quotes of assets' curves."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from xvajax.conventions._assets import currency_of
+from xvajax.conventions._tenors import days
+from xvajax.market._assets import Pillar
+from xvajax.market._inflation import PriceIndex
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._lookup import Lookup
+from xvajax.pipeline._portfolio import Portfolio
+
+# The instrument, and first the side that gains when its quote rises.
+ASSET_INSTRUMENTS = {
+    "equity": ("equity", ("buy", "sell")),
+    "dividend": ("equity forward", ("sell", "buy")),
+    "commodity": ("commodity forward", ("buy", "sell")),
+    "inflation": ("inflation swap", ("pay", "receive")),
+}
+
+
+def dealt_in(asset: str, portfolio: Portfolio) -> tuple[str, float]:
+    """What notionals on an asset are in, which is itself or for inflation money; and its units in a notional of 1."""
+    if not asset.startswith("inflation/"):
+        return asset.partition("/")[2], 1.0
+    level = PriceIndex(asset, portfolio.fixings, portfolio.conventions).known(portfolio.fixings.as_of)
+    return currency_of(asset), 1 / (level or 1)
+
+
+@pytree
+class AssetForwards:
+    """One for each curve quote of an asset that is simulated."""
+
+    quote: Array
+    units: Array
+    log_value: Lookup  # of a unit of each asset on delivery, then of its currency
+
+    @classmethod
+    def of(cls, pillars: Sequence[tuple[str, Pillar]], portfolio: Portfolio) -> Self:
+        curves, dates = portfolio.curves, days([one.date for _, one in pillars])
+        sides = [name for name, _ in pillars], [currency_of(name) for name, _ in pillars]
+        return cls(
+            np.array([one.position for _, one in pillars]),
+            np.array([dealt_in(name, portfolio)[1] * (-1 if one.kind == "dividend" else 1) for name, one in pillars]),
+            Lookup.of(sparse.vstack([curves.each(curves.log_value, side, dates) for side in sides])),
+        )
+
+    def values(self, levels: Array, dealt_levels: Array) -> Array:
+        """In the job's currency, struck at the forward prices of another market."""
+        (asset, money), dealt = (jnp.exp(self.log_value(one)).reshape(2, -1) for one in (levels, dealt_levels))
+        return self.units * (asset - money * dealt[0] / dealt[1])

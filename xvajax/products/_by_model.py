@@ -1,0 +1,80 @@
+"""Restates the pieces that a job's models have no formula for, so that regression values them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from jax import Array
+
+from xvajax._errors import InputError
+from xvajax.conventions._assets import currency_of
+from xvajax.market._fx import FxTree
+from xvajax.numerics._kinks import positive_part
+from xvajax.products._contracts import Contract, Flows, Observable, Seen
+from xvajax.products._exotics import gain_at
+from xvajax.products._payoff import checked
+from xvajax.products._pieces import Bermudan, FxVanilla, Linked, Piece, Regressed, Scripted
+
+
+def _forward(seen: Seen, state: dict[str, Array]) -> Flows:
+    return Flows(seen["spot"])
+
+
+def _european(seen: Seen, state: dict[str, Array]) -> Flows:
+    return Flows(positive_part(gain_at(seen, seen["spot"])))
+
+
+def _digital(seen: Seen, state: dict[str, Array]) -> Flows:
+    return Flows(seen.above(gain_at(seen, seen["spot"]), 0.0))
+
+
+def _scripted(
+    piece: FxVanilla | Linked, function: Callable, price: str, currency: str, dates: tuple, amount: float
+) -> Scripted:
+    terms, observe = {"strike": piece.strike, "direction": piece.direction}, {"spot": Observable("price", price)}
+    contract = Contract(
+        function=function, dates=dates[:1], paid=dates[1:], observe=observe, currency=currency, terms=terms, delta=0.0
+    )
+    return Scripted(checked(contract), amount)
+
+
+@dataclass(frozen=True)
+class Modelled:
+    """The equities and currencies whose own price has a smile; and the currencies whose rates have several factors."""
+
+    smiles: frozenset[str]
+    factored: frozenset[str]
+    fx: FxTree
+
+    def smiles_of(self, name: str) -> frozenset[str]:
+        """Those that move the value of a currency or an asset."""
+        currency = currency_of(name)
+        return self.smiles.intersection([name, *(self.fx.route(currency) if currency in self.fx.currencies else ())])
+
+    def pieces(self, pieces: Iterable[Piece]) -> list[Piece]:
+        """One trade's."""
+        return (
+            [one for piece in pieces for one in self._restated(piece)] if self.smiles or self.factored else list(pieces)
+        )
+
+    def _between(self, first: str, second: str) -> bool:
+        return self.smiles_of(first) != self.smiles_of(second)
+
+    def _restated(self, piece: Piece) -> list[Piece]:
+        if isinstance(piece, Bermudan) and piece.currencies[0] in self.factored:
+            return [Regressed(*piece)]
+        if isinstance(piece, FxVanilla) and self._between(*piece.currencies):
+            function, dates = _digital if piece.digital else _european, (piece.expiry, piece.delivery)
+            return [
+                piece._replace(valued=False),
+                _scripted(piece, function, piece.pair, piece.pair[3:], dates, piece.notional),
+            ]
+        if not isinstance(piece, Linked):
+            return [piece]
+        own = currency_of(piece.asset)
+        has_formula = not piece.direction and piece.currency == own
+        if has_formula or not (piece.asset in self.smiles or self._between(own, piece.currency)):
+            return [piece]
+        if piece.base or piece.delivery or piece.dividends_from or piece.dates[1:]:
+            raise InputError("this kind of quanto is not supported under a smile; use lognormal models", key="currency")
+        function, dates = _european if piece.direction else _forward, (piece.dates[0], piece.pay)
+        return [_scripted(piece, function, piece.asset, piece.currency, dates, piece.amount)]

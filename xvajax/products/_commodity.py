@@ -1,0 +1,88 @@
+"""Commodity forwards, swaps and options. `notional` is a quantity."""
+
+from collections.abc import Iterable
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from xvajax._errors import InputError
+from xvajax._records import Amount, Date
+from xvajax.conventions._assets import AssetName
+from xvajax.conventions._calendars import business_days
+from xvajax.conventions._indices import Conventions
+from xvajax.market._fixings import Fixings
+from xvajax.products._assets import AssetExotic, AssetForward, AssetOption, AssetPeriods
+from xvajax.products._exotics import Asian
+from xvajax.products._pieces import Linked, Payment, Piece
+
+
+class _OnFuture(AssetForward):
+    delivery: Date | None = None
+    _class: ClassVar[str] = "commodity"
+
+    def _linked(self, conventions: Conventions) -> Linked:
+        if self.delivery and self.delivery < self.end:
+            raise InputError(f"{self.delivery} is before the end {self.end}; correct one of them", key="delivery")
+        price = super()._linked(conventions)
+        return price._replace(delivery=self.delivery and max(self.delivery, price.pay))
+
+
+class CommodityForward(_OnFuture):
+    """The buyer gets `notional` × (the price on `end` less `strike`), for the future that expires on `delivery`."""
+
+    type: Literal["commodity_forward"] = "commodity_forward"
+
+
+class CommodityOption(_OnFuture, AssetOption):
+    """A European option that expires on `end`, on the future that expires on `delivery`, by default the same day."""
+
+    type: Literal["commodity_option"] = "commodity_option"
+
+
+class CommodityAsian(AssetExotic, Asian):
+    """An option on the average of the fixings, every `frequency` after `start` up to `end`."""
+
+    type: Literal["commodity_asian"] = "commodity_asian"
+    _class: ClassVar[str] = "commodity"
+
+
+class CommoditySwap(AssetPeriods):
+    """`strike` against each period's average price, less that of any `second_asset`. `side` is the fixed leg's.
+
+    `notional` is the quantity in each period, whose business days count from its start up to but without its end.
+    """
+
+    type: Literal["commodity_swap"] = "commodity_swap"
+    strike: Amount
+    second_asset: AssetName | None = None
+    _class: ClassVar[str] = "commodity"
+
+    @model_validator(mode="after")
+    def _check_assets(self) -> Self:
+        if self.second_asset and (self.second_asset == self.asset or self.second_asset[:3] != self.asset[:3]):
+            raise InputError(
+                f"{self.second_asset} is not another commodity in {self.asset[:3]}; give one", key="second_asset"
+            )
+        if self._pays_in != self.asset[:3] and self.second_asset:
+            raise InputError("a quanto spread swap is not supported; leave it empty", key="currency")
+        if self.strike <= 0 and not self.second_asset:
+            raise InputError(f"{self.strike:g} is out of range; give a number above 0", key="strike")
+        return self
+
+    def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
+        periods, amount = self._unpaid(conventions, fixings), self.notional * (1 if self.side == "pay" else -1)
+        second, units = f"commodity/{self.second_asset}" if self.second_asset else "", []
+        for start, end, pay in periods:
+            yield Payment(self._pays_in, pay, -amount * self.strike)
+            for name, own in ((self._name, amount), (second, -amount))[: 1 + bool(second)]:
+                if not len(dates := business_days(start, end, conventions.asset(name).calendar)):
+                    raise InputError(f"{name} has no business day from {start} to {end}; lengthen the periods")
+                past, each = dates <= fixings.last_known(name), own / len(dates)
+                if past.any():
+                    yield Payment(self._pays_in, pay, each * sum(fixings.value(name, date) for date in dates[past]))
+                if not past.all():
+                    yield Linked(name, self._pays_in, pay, each * np.sum(~past), tuple(dates[~past].tolist()))
+                    units += [(pay, each * np.sum(~past))] * (name == self._name)
+        if units:
+            yield self._size(tuple(units), self.strike, against=second)
