@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from benchmarks import _bank, _book, _desk, _ore, _scaling
+from benchmarks import _bank, _book, _desk, _models, _ore, _scaling
 from benchmarks._measure import Timing, part, process
 
 PARTS: dict[str, Callable[..., Any]] = {
@@ -18,6 +18,7 @@ PARTS: dict[str, Callable[..., Any]] = {
     "paths": _scaling.with_paths,
     "kernel": _scaling.kernel,
     "desk": _desk.run,
+    "model": _models.run,
 }
 
 
@@ -70,6 +71,14 @@ def desk(folder: Path) -> None:
         row(work, timing, f"{timing['ratio']:.1f}" if "ratio" in timing else "")
 
 
+def models(folder: Path) -> None:
+    print("\n| Job | CVA, s | With its gradient, s | Ratio | Compiling both, s |\n|---|--:|--:|--:|--:|")
+    for name in _models.NAMES:
+        value, gradient, compiling = part("model", folder, name)[0]
+        seconds = f"{value['wall']:.3g} | {gradient['wall']:.3g} | {gradient['wall'] / value['wall']:.1f}"
+        print(f"| `{name}` | {seconds} | {compiling:.0f} |", flush=True)
+
+
 def bank(folder: Path) -> None:
     job = _bank.write(folder / "bank", 100_000, 2_000, settings='risk.by_set = ["total"]')
     timing = process(["-m", "xvajax", "run", str(job), "--out", str(folder / "bank results")], folder / "empty")[0]
@@ -78,7 +87,7 @@ def bank(folder: Path) -> None:
         row("`xvajax run` on the bank's book, empty cache", timing, f"{sum(1 for _ in file) - 1:,}")
 
 
-TABLES = {table.__name__: table for table in (beside_ore, options, scaling, desk, bank)}
+TABLES = {table.__name__: table for table in (beside_ore, options, scaling, desk, models, bank)}
 
 if sys.argv[1:2] == ["--part"]:
     print(json.dumps(PARTS[sys.argv[2]](Path(sys.argv[3]), *sys.argv[4:])))

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import xvajax
-from tests.pipeline.books import distance, in_one_batch, pooled_job, tables
+from tests.pipeline.books import distance, in_one_batch, options_job, pooled_job, tables
 from tests.risk.test_jacobian import dense
 from tests.support import E6, small_engine, small_job, swap
 from xvajax.numerics._programs import Program
@@ -65,6 +65,16 @@ def test_every_kind_of_agreement_is_the_same_in_batches(batch):
         capital={"cost": "10%", "leverage_ratio": "3%"},
     )
     assert distance(tables(xvajax.Engine(job.replace(compute={"batch": batch}))), tables(xvajax.Engine(job))) < 1e-10
+
+
+@pytest.mark.validation
+def test_options_and_payoffs_are_the_same_in_batches():
+    job = options_job(paths=1024, training_paths=1024, grid="6M")
+    whole, cut = (xvajax.Engine(job.replace(compute={"batch": size})) for size in (4, 1))
+    assert len(cut._resolved.batches) == 4
+    assert (
+        distance(*({name: getattr(one, name)() for name in ("npv", "xva", "jacobian")} for one in (cut, whole))) < 1e-10
+    )
 
 
 def test_chunks_of_paths_add_up_to_the_pure_function():

@@ -12,6 +12,7 @@ import xvajax
 from tests.products.samples import book, booked, sample
 from tests.support import E6, figure, profile, receipt, small_job
 from xvajax import InputError, payoffs, regulation
+from xvajax.conventions._assets import Assets
 from xvajax.conventions._indices import Conventions
 from xvajax.market._fixings import Fixings
 from xvajax.products import _registry
@@ -70,7 +71,9 @@ def engine():
     job = book(trades, lambda name: margin if name in ("own", "forward", "sure", "swap") else {}, grid="6M", paths=1024)
     fixings = [(E6, "2025-04-15", 0.03), (E6, "2025-10-15", 0.02), ("EURUSD", "2025-09-15", 1.3)]
     return xvajax.Engine(
-        job.replace(fixings=[dict(zip(("index", "date", "value"), row, strict=True)) for row in fixings])
+        job.replace(
+            fixings=[*job.fixings, *(dict(zip(("index", "date", "value"), row, strict=True)) for row in fixings)]
+        )
     )
 
 
@@ -151,7 +154,7 @@ def test_rules_that_count_notionals_see_each_trade_once():
 
 def test_capital_counts_each_fixing_of_a_target_forward_and_one_leg_of_a_structured_swap():
     def positions(name):
-        found, trades = Positions(TODAY, np.array([0.0, 1.01]), ["EUR", "USD"], 1), sample(name).trades
+        found, trades = Positions(TODAY, np.array([0.0, 1.01]), ["EUR", "USD"], 1, Assets()), sample(name).trades
         market = Conventions({}), Fixings([], TODAY.item(), Conventions({}))
         found.add(Term(0, 0), [piece for trade in trades for piece in trade.pieces(*market)], name)
         return [list(one.notional) for one in found.gross()]

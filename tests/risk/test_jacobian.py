@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 
 import xvajax
-from tests.support import E6, small_engine, small_job, swap, wide_engine
-from xvajax.market._quote_ids import KINDS
+from tests.support import E6, EVERY_KIND, small_engine, small_job, swap, wide_engine
 
 
 def dense(engine):
@@ -26,7 +25,7 @@ def central_differences(engine, position, bump):
     return ((up - down) / (2 * bump)).stack()
 
 
-@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"collateral", "swaption_lognormal", "cap", "cap_lognormal"}))
+@pytest.mark.parametrize("kind", sorted({name.partition("/")[0] for name in EVERY_KIND}))
 def test_the_jacobian_is_that_of_the_whole_pipeline(kind):
     engine = wide_engine()
     names = [name for name in engine.quote_ids if name.startswith(f"{kind}/")]

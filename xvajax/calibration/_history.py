@@ -3,11 +3,10 @@
 import datetime as dt
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pydantic import model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Date
@@ -23,13 +22,6 @@ class PastQuote(Quote):
     """A quote's value on an earlier date."""
 
     date: Date
-
-    @model_validator(mode="after")
-    def _check_kind(self) -> Self:
-        if self.kind not in ("ois", "swap", "fx", "equity", "commodity", "inflation"):
-            remedy = "keep ois, swap, fx, equity, commodity and inflation quotes"
-            raise InputError(f"no parameter is fitted to {self.quote}; {remedy}", key="quote")
-        return self
 
 
 class Estimate(NamedTuple):

@@ -143,6 +143,10 @@ class Tables:
         rows += [
             (name, 0.0, float(value)) for one in reports.values() for name, value in one.get("parameters", {}).items()
         ]
+        names, unquoted = drivers.names, np.triu(self._resolved.model.system.correlations.usual, 1)
+        rows += [
+            (f"{names[n]}/{names[m]}/correlation", 0.0, dynamics.correlation[n, m]) for n, m in np.argwhere(unquoted)
+        ]
         table = Result(rows, columns=["parameter", "start", "value"])
         return table.assign(start=self._resolved.as_of + np.rint(365 * table["start"].to_numpy()).astype("m8[D]"))
 
