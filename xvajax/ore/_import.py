@@ -1,8 +1,6 @@
 """Puts a set-up's trades together with the market that they need, and writes the job."""
 
 import os
-from collections import defaultdict
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from xvajax._records import Origin, parse_name
 from xvajax.checks._check import check
 from xvajax.checks._findings import Findings
 from xvajax.checks._trades import Forgiving, TradeNeeds
+from xvajax.conventions._assets import CLASSES
 from xvajax.conventions._calendars import advance
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days
@@ -22,18 +21,32 @@ from xvajax.io._formats import csv_text
 from xvajax.io._write import check_folder, write_job
 from xvajax.job._job import FORMAT_VERSION, Job
 from xvajax.job._tables import records
+from xvajax.ore._correlations import correlations
+from xvajax.ore._inflation import latest_months, published
 from xvajax.ore._market import Market
 from xvajax.ore._netting import agreement, netting_id
-from xvajax.ore._parts import Note, Part
+from xvajax.ore._parts import Note, Part, merged, nested
 from xvajax.ore._setup import Setup
 from xvajax.ore._simulation import settings
 from xvajax.ore._spreads import funding
 from xvajax.ore._trades import TradeReader
-from xvajax.ore._volatilities import correlations
 from xvajax.ore._xml import Node, read_xml
 from xvajax.products._trade import Trade
 
-_FIRST_COLUMNS = ("trade", "netting_set", "type", "side", "notional", "currency", "index", "start", "end", "rate")
+_FIRST_COLUMNS = (
+    "trade",
+    "netting_set",
+    "type",
+    "side",
+    "notional",
+    "currency",
+    "index",
+    "asset",
+    "start",
+    "end",
+    "rate",
+)
+_ORDER = ("index", "currency", "spot", *CLASSES, "credit")
 
 
 def import_ore(
@@ -66,7 +79,7 @@ def import_ore(
 
 def _last_payment(row: dict[str, Any]) -> Any:
     """A row that leaves its lag to its index is given the longest that is usual."""
-    lag = row.get("payment_lag", 0 if row["type"] in ("leg", "fra") or "pair" in row else 2)
+    lag = row.get("payment_lag", 0 if row["type"] in ("leg", "fra") or {"pair", "asset"} & row.keys() else 2)
     return advance(advance(row["end"], 0, calendar := row.get("calendar", "WEEKENDS")), lag, calendar)
 
 
@@ -150,7 +163,9 @@ class _Book:
             own, tables, _ = self.job()
             tables["trades"] = [row | {"origin": Origin("trades")} for row in tables["trades"]]
             job, found = Job(**own, **tables), Findings()
-            TradeNeeds(job, conventions := Conventions(job.conventions), Forgiving(job.as_of, conventions), found)
+            TradeNeeds(
+                job, conventions := Conventions(job.conventions, job.assets), Forgiving(job.as_of, conventions), found
+            )
             for one in (one for one in found if one.kind == "problem"):
                 self._refuse(one.place.removeprefix("trades: trade "), InputError(one.message, key=one.name))
 
@@ -158,22 +173,22 @@ class _Book:
         """The settings, the tables but for the fixings, and all the parts as one."""
         market, rows = self._market, [row for part in self.trades.values() for row in part.rows]
         sets = [self._sets[name] for name in dict.fromkeys(row["netting_set"] for row in rows)]
-        book = _merged([self._general, *sets, *self.trades.values()])
+        book = merged([self._general, *sets, *self.trades.values()])
         needed = market.gather(book.needs)
-        order = sorted(needed, key=lambda need: (("index", "currency", "spot", "credit").index(need[0]), need[1]))
-        whole = _merged(
+        order = sorted(needed, key=lambda need: (_ORDER.index(need[0]), need[1]))
+        whole = merged(
             [*map(needed.__getitem__, order), funding(market.setup, market.discount_curve(market.base)), book]
         )
         currencies = [name for kind, name in order if kind == "currency"]
-        whole.quotes |= correlations(
-            market.model, currencies, [market.rate(one)[0] for one in currencies if one != market.base]
-        )
+        pairs = [market.rate(one)[0] for one in currencies if one != market.base]
+        assets = {need: market.asset(*need).name for need in order if need[0] in CLASSES}
+        whole.quotes |= correlations(market.model, currencies, pairs, assets)
         calendar = market.rate_index(
             next(name for kind, name in order if kind == "index" and name[:3] == market.base)
         ).calendar
-        whole = _merged([settings(market, max(row["end"] for row in rows), calendar), whole])
+        whole = merged([settings(market, max(row["end"] for row in rows), calendar), whole])
         own = {"version": FORMAT_VERSION, "as_of": market.setup.as_of, "currency": market.base}
-        own |= ({"bank": self._bank} if self._bank else {}) | _nested(whole.settings)
+        own |= ({"bank": self._bank} if self._bank else {}) | nested(whole.settings)
         tables = {
             "quotes": [{"quote": name, "value": value} for name, value in whole.quotes.items()],
             "trades": rows,
@@ -185,34 +200,17 @@ class _Book:
         return own, tables, whole
 
     def fixings(self, own: dict[str, Any], tables: dict[str, Any], whole: Part) -> list[dict[str, Any]]:
-        """Those that the trades need, and today's unless ORE is told to imply them."""
+        """Those that the trades need, each price index's latest, and today's unless ORE is told to imply them."""
         setup, job = self._market.setup, Job(**own, **tables)
-        conventions = Conventions(job.conventions)
+        conventions = Conventions(job.conventions, job.assets)
         wanted = TradeNeeds(job, conventions, Forgiving(job.as_of, conventions), Findings()).missing
         wanted = {(name if name in whole.fixings else name[3:] + name[:3], date) for name, date in wanted}
+        monthly = {f"inflation/{name}": one.lag for name, one in job.assets.inflation.items()}
+        wanted |= {(name, month) for name, lag in monthly.items() for month in latest_months(job.as_of, lag)}
         if not setup.settings.flag("implyTodaysFixings"):
-            wanted |= {(name, job.as_of) for name in whole.fixings}
-        found = ((name, date, setup.fixing(whole.fixings.get(name, ""), date)) for name, date in sorted(wanted))
+            wanted |= {(name, job.as_of) for name in whole.fixings.keys() - monthly.keys()}
+        found = (
+            (name, date, (published if name in monthly else Setup.fixing)(setup, whole.fixings.get(name, ""), date))
+            for name, date in sorted(wanted)
+        )
         return [{"index": name, "date": date, "value": value} for name, date, value in found if value is not None]
-
-
-def _merged(parts: Iterable[Part]) -> Part:
-    whole = Part()
-    for part in parts:
-        whole.quotes |= part.quotes
-        whole.settings |= part.settings
-        whole.fixings |= part.fixings
-        whole.needs += part.needs
-        whole.notes += part.notes
-    return whole
-
-
-def _nested(dotted: dict[str, Any]) -> dict[str, Any]:
-    groups, nested = defaultdict[str, dict[str, Any]](dict), {}
-    for key, value in dotted.items():
-        head, dot, rest = key.partition(".")
-        if dot:
-            groups[head][rest] = value
-        else:
-            nested[key] = value
-    return nested | {name: _nested(own) for name, own in groups.items()}

@@ -2,28 +2,18 @@
 
 import datetime as dt
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
-
-from xvajax._errors import InputError
 from xvajax._records import parse_currency, parse_date, parse_number
-from xvajax.conventions._calendars import adjust, parse_calendar
-from xvajax.conventions._schedules import Schedule
-from xvajax.conventions._tenors import Tenor, days, parse_period, parse_tenor
-from xvajax.ore._indices import count, day_count, roll
+from xvajax.conventions._calendars import adjust
+from xvajax.conventions._tenors import parse_period
+from xvajax.ore._indices import count, day_count
 from xvajax.ore._market import Market
-from xvajax.ore._parts import Part, unsupported
+from xvajax.ore._parts import Part, Row, unsupported
+from xvajax.ore._schedules import LegSchedule
 from xvajax.ore._volatilities import swap_index
 from xvajax.ore._xml import Node
 
-Row = dict[str, Any]
-_NO_HOLIDAYS = ("nullcalendar", "null", "")
 _EXCHANGES = {(False, False): "none", (True, False): "start", (False, True): "end", (True, True): "both"}
-
-
-def _calendar(name: str) -> str:
-    return "WEEKENDS" if name.lower() in _NO_HOLIDAYS else parse_calendar(name)
 
 
 def payment(currency: str, date: dt.date, amount: float) -> Row:
@@ -64,32 +54,25 @@ class LegReader:
 
     def _coupons(self, coupon: Callable[[], Row]) -> list[Row]:
         leg = self._leg
-        if len(blocks := leg.all("ScheduleData/*")) != 1 or blocks[0].tag not in ("Rules", "Dates"):
-            raise unsupported(leg, "a schedule that is not one block of Rules or Dates")
+        self._schedule = schedule = LegSchedule(leg, self._part)
         row: Row = {
             "type": "leg",
             "side": self._side,
             "currency": self._currency,
             "day_count": leg.need("DayCounter", day_count),
         }
-        row |= self._rules(blocks[0]) if blocks[0].tag == "Rules" else self._dates(blocks[0])
-        if len(self._edges) < 2:
-            raise InputError("has no periods; correct its dates", blocks[0].where)
-        row["payment_lag"] = leg.get("PaymentLag", count) or 0
-        ours = adjust(self._edges[1:], row["calendar"])
-        paid: Any = (
-            leg.get("PaymentCalendar", _calendar) or row["calendar"],
-            leg.get("PaymentConvention", roll) or "following",
-        )
-        if (adjust(self._edges[1:], *paid) != ours).any():
+        row |= schedule.terms
+        if (schedule.due != adjust(schedule.edges[1:], row["calendar"])).any():
             self._part.approximated(leg, "payments roll forward on the schedule's calendar")
-        steps: Row = {"notional": self._steps("Notionals/Notional", None)} | coupon() | self._notional_terms()
+        steps: Row = {"notional": self._schedule.steps("Notionals/Notional", None)} | coupon() | self._notional_terms()
         by_period = {name: one for name, one in steps.items() if isinstance(one, list)}
         row |= steps | {name: values[0] for name, values in by_period.items()}
         varying = {name for name, values in by_period.items() if len(set(values)) > 1}
-        if blocks[0].tag == "Rules" and varying <= {"notional"} and (not varying or row["type"] == "leg"):
+        if schedule.has_rule and varying <= {"notional"} and (not varying or row["type"] == "leg"):
             amounts = by_period["notional"]
-            cuts = [f"{self._edges[n]}:{amounts[n]!r}" for n in range(1, len(amounts)) if amounts[n] != amounts[n - 1]]
+            cuts = [
+                f"{schedule.edges[n]}:{amounts[n]!r}" for n in range(1, len(amounts)) if amounts[n] != amounts[n - 1]
+            ]
             if cuts and row["exchange"] != "none" and not leg.flag("Notionals/Exchanges/NotionalAmortizingExchange"):
                 raise unsupported(leg, "an exchange of notional that leaves out its changes")
             return [self._geared(row | {"amortisation": " ".join(cuts)})]
@@ -101,7 +84,8 @@ class LegReader:
         if is_term and row["frequency"] == "once":
             row["frequency"] = str(self._market.rate_index(self._index).tenor)
         periods = [
-            {"start": start.item(), "end": end.item()} for start, end in zip(self._edges, self._edges[1:], strict=False)
+            {"start": start.item(), "end": end.item()}
+            for start, end in zip(schedule.edges, schedule.edges[1:], strict=False)
         ]
         if is_term and any(
             (one["end"] - one["start"]).days > 1.9 * 365 * parse_period(row["frequency"]).years for one in periods
@@ -111,52 +95,6 @@ class LegReader:
             row | dates | {name: values[n] for name, values in by_period.items()} for n, dates in enumerate(periods)
         ]
         return [self._geared(one) for one in rows if one["notional"]]
-
-    def _rules(self, rules: Node) -> Row:
-        start, end, tenor = rules.date("StartDate"), rules.date("EndDate"), rules.need("Tenor", _tenor)
-        if end <= start:
-            raise InputError(f"ends on {end}, which is not after its start; correct one of them", rules.where)
-        if (rule := rules.text("Rule") or "Forward") not in ("Forward", "Backward", "Zero"):
-            raise unsupported(rules.child("Rule"))
-        calendar, frequency = rules.need("Calendar", _calendar), tenor if tenor.years and rule != "Zero" else None
-        terms: Any = {"roll": rules.need("Convention", roll), "end_of_month": rules.flag("EndOfMonth")}
-        last_roll: Any = rules.get("TermConvention", roll) or terms["roll"]
-        if rules.text("Calendar").lower() in _NO_HOLIDAYS:
-            terms["roll"] = last_roll = "unadjusted"
-        if adjust(end, calendar, last_roll) != adjust(end, calendar, terms["roll"]):
-            self._part.approximated(rules, "the last date rolls as the others do")
-        first, last = rules.get("FirstDate", parse_date), rules.get("LastDate", parse_date)
-        usual = "short-back" if rule == "Forward" else "short-front"
-        for stub in (usual, "short-front", "short-back", "long-front", "long-back"):
-            _, starts, ends = Schedule(frequency, calendar, stub=stub, **terms).periods(days([start]), days([end]))  # type: ignore[arg-type]
-            given = ((first, ends[:1]), (last, starts[-1:]))
-            # The rule's dates run from its own end of the term, unless a stub's date stands there.
-            is_regular = stub[-4:] == usual[-4:] or (first if rule == "Forward" else last) is not None
-            if is_regular and all(
-                date is None or adjust(date, calendar, terms["roll"]) in ours for date, ours in given
-            ):
-                self._edges = np.append(starts, ends[-1:])
-                other = Schedule(frequency, calendar, **terms).periods(days([start]), days([end]))[1]
-                terms["stub"] = "short-front" if np.array_equal(other, starts) else stub
-                return {"start": start, "end": end, "frequency": str(frequency or "once"), "calendar": calendar} | terms
-        raise unsupported(rules, "a stub at both ends, or one of more than two periods,")
-
-    def _dates(self, block: Node) -> Row:
-        calendar, dates = block.get("Calendar", _calendar) or "WEEKENDS", block.each("Dates/Date", parse_date)
-        convention: Any = block.get("Convention", roll) or "unadjusted"
-        convention = "unadjusted" if block.text("Calendar").lower() in _NO_HOLIDAYS else convention
-        block.pass_over("Tenor", "EndOfMonth")
-        self._edges = np.unique(adjust(dates, calendar, convention))
-        return {"calendar": calendar, "frequency": "once"}
-
-    def _steps(self, path: str, usual: float | None) -> list[float | None]:
-        """For each period. The last value goes on, and one with a `startDate` holds from then."""
-        nodes, periods = [one for one in self._leg.all(path) if one.value], len(self._edges) - 1
-        values = [one.parsed(parse_number) for one in nodes]
-        if not any(one.attributes.get("startDate") for one in nodes):
-            return [*values, *[values[-1] if values else usual] * periods][:periods]
-        since = days([parse_date(one.attributes.get("startDate") or "1970-01-01") for one in nodes])
-        return [values[max(n - 1, 0)] for n in np.searchsorted(since, self._edges[:-1], "right")]
 
     def _notional_terms(self) -> Row:
         leg = self._leg
@@ -174,12 +112,12 @@ class LegReader:
         return terms
 
     def _fixed(self) -> Row:
-        return {"rate": self._steps("FixedLegData/Rates/Rate", None)}
+        return {"rate": self._schedule.steps("FixedLegData/Rates/Rate", None)}
 
     def _limited(self, data: str) -> Row:
         paths = {"spread": ("Spreads/Spread", 0.0), "gearing": ("Gearings/Gearing", 1.0)}
         limits = {"cap": ("Caps/Cap", None), "floor": ("Floors/Floor", None)}
-        return {name: self._steps(f"{data}/{path}", usual) for name, (path, usual) in (paths | limits).items()}
+        return {name: self._schedule.steps(f"{data}/{path}", usual) for name, (path, usual) in (paths | limits).items()}
 
     def _floating(self) -> Row:
         data = self._leg.child("FloatingLegData")
@@ -242,7 +180,3 @@ class LegReader:
             raise unsupported(self._leg, "a gearing that is not above 0, or that comes with a changing notional,")
         scaled = {name: row[name] / gearing for name in ("spread", "cap", "floor") if row[name] is not None}
         return row | scaled | {"notional": row["notional"] * gearing}
-
-
-def _tenor(text: str) -> Tenor:
-    return Tenor() if text == "1T" else parse_tenor(text)

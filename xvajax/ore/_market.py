@@ -2,15 +2,21 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_currency
 from xvajax.conventions._calendars import parse_calendar
 from xvajax.conventions._indices import RateIndex
 from xvajax.conventions._names import usual_index
 from xvajax.conventions._tenors import parse_period
+from xvajax.ore._asset_models import commodity_model, equity_model, inflation_model
 from xvajax.ore._curves import IndexCurve, check_interpolation, keyed, own_index
+from xvajax.ore._discounting import discount_factors
 from xvajax.ore._indices import count
-from xvajax.ore._parts import Need, Part, unsupported
+from xvajax.ore._inflation import price_index
+from xvajax.ore._parts import Asset, Need, Part, merged, unsupported
+from xvajax.ore._prices import commodity_curve, equity_curve
 from xvajax.ore._setup import Setup
 from xvajax.ore._spreads import default_curve
 from xvajax.ore._volatilities import fx_model, rates_model
@@ -18,7 +24,9 @@ from xvajax.ore._xml import Node
 
 
 class Market:
-    """A need is the name of one of the methods `index`, `currency`, `spot` and `credit`, with its argument."""
+    """A need is the name of one of the methods `index`, `currency`, `spot` and `credit`, or of a class of asset,
+    with its argument.
+    """
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.simulation = setup, setup.xml(setup.simulation, "simulationConfigFile")
@@ -27,6 +35,7 @@ class Market:
         self._forwarding, self._discounting = setup.today("IndexForwardingCurves"), setup.today("DiscountingCurves")
         self._parts: dict[Need, Part | InputError] = {}
         self._indices: dict[str, RateIndex] = {}
+        self._assets: dict[Need, Asset] = {}
 
     def gather(self, needs: Iterable[Need]) -> dict[Need, Part]:
         """The parts for some needs, and for theirs in turn."""
@@ -178,3 +187,43 @@ class Market:
 
     def credit(self, name: str) -> Part:
         return default_curve(self.setup, name, self.base)
+
+    def asset(self, kind: str, ore_name: str) -> Asset:
+        """With the name and the terms that it has in the job."""
+        self.gather([(kind, ore_name)])
+        return self._assets[kind, ore_name]
+
+    def _discount(self, currency: str, dates: np.ndarray) -> np.ndarray:
+        whole = merged(self.gather([("currency", self.base), ("currency", currency)]).values())
+        return discount_factors(whole, self.setup.as_of, self.base, currency, dates)
+
+    def _asset_curve(self, section: str, tag: str, ore_name: str) -> Node:
+        if not (entry := self.setup.today(section).get(ore_name)):
+            raise InputError(f"today's market has no {tag} for {shown(ore_name)}; add one")
+        return entry.parsed(lambda spec: self.setup.curve(tag, spec))
+
+    def _with_model(self, need: Need, asset: Asset, model: Part) -> Part:
+        for other in (other for other, one in self._assets.items() if one.name == asset.name):
+            raise InputError(f"{shown(need[1])} and {shown(other[1])} would both be {asset.name}; rename one")
+        self._assets[need] = asset
+        terms = {f"assets.{need[0]}.{asset.name}.{key}": value for key, value in asset.terms.items()}
+        return merged([asset.part, model, Part(settings=terms, needs=[("currency", asset.name[:3])])])
+
+    def equity(self, ore_name: str) -> Part:
+        curve = self._asset_curve("EquityCurves", "EquityCurve", ore_name)
+        asset = equity_curve(self.setup, ore_name, curve, self._discount)
+        if curve.text("ForecastingCurve") != (ours := self._local_curve(asset.name[:3]).text("CurveId")):
+            asset.part.approximated(curve, f"the forwards of {asset.name} grow on {ours}")
+        return self._with_model(("equity", ore_name), asset, equity_model(self.setup, self.model, ore_name, asset))
+
+    def commodity(self, ore_name: str) -> Part:
+        asset = commodity_curve(self.setup, ore_name, self._asset_curve("CommodityCurves", "CommodityCurve", ore_name))
+        return self._with_model(
+            ("commodity", ore_name), asset, commodity_model(self.setup, self.model, ore_name, asset)
+        )
+
+    def inflation(self, ore_name: str) -> Part:
+        curve = self._asset_curve("ZeroInflationIndexCurves", "InflationCurve", ore_name)
+        asset = price_index(self.setup, ore_name, curve)
+        model = inflation_model(self.setup, self.model, ore_name, asset, self._discount)
+        return self._with_model(("inflation", ore_name), asset, model)

@@ -1,14 +1,16 @@
 """ORE's trades, as rows of `trades.csv`. An element that nothing here reads makes its trade unsupported."""
 
 from collections.abc import Callable
-from typing import Any
 
-from xvajax._errors import InputError, located
+from xvajax._errors import located
 from xvajax._records import parse_currency, parse_date, parse_number
 from xvajax.conventions._indices import RateIndex
-from xvajax.ore._legs import LegReader, Row, payment
+from xvajax.ore._inflation_trades import InflationTrades, is_on_inflation
+from xvajax.ore._legs import LegReader, payment
 from xvajax.ore._market import Market
-from xvajax.ore._parts import Part, unsupported
+from xvajax.ore._parts import Part, Row, unsupported
+from xvajax.ore._price_trades import PriceTrades
+from xvajax.ore._terms import long_or_short, one_of, option_data, premium
 from xvajax.ore._xml import Node
 
 _SHARED = ("notional", "start", "end", "calendar", "roll", "stub", "end_of_month", "payment_lag", "amortisation")
@@ -18,21 +20,12 @@ _PRICING = ("discount_curve", "security_spread")
 _KNOCKS = {"UpAndOut": "up-and-out", "UpAndIn": "up-and-in", "DownAndOut": "down-and-out", "DownAndIn": "down-and-in"}
 
 
-def _one_of(node: Node, tag: str, known: dict[str, str]) -> str:
-    if (value := node.need(tag, str)) not in known:
-        raise unsupported(node.child(tag))
-    return known[value]
-
-
-def _side(node: Node) -> str:
-    return _one_of(node, "LongShort", {"Long": "buy", "L": "buy", "Short": "sell", "S": "sell"})
-
-
 class TradeReader:
     """`part` has the trade's rows, without its id and netting set, and what they need of the market."""
 
     def __init__(self, trade: Node, market: Market) -> None:
         self._market, self.part = market, Part()
+        self._prices, self._inflation = PriceTrades(market, self.part), InflationTrades(market, self.part)
         kinds: dict[str, Callable[[Node], list[Row]]] = {
             "Swap": self._swap,
             "CrossCurrencySwap": self._swap,
@@ -44,6 +37,13 @@ class TradeReader:
             "FxOption": self._fx_option,
             "FxDigitalOption": self._fx_digital,
             "FxBarrierOption": self._fx_barrier,
+            "InflationSwap": self._swap,
+            "EquitySwap": self._swap,
+            "EquityForward": self._prices.equity_forward,
+            "EquityOption": self._prices.equity_option,
+            "CommodityForward": self._prices.commodity_forward,
+            "CommodityOption": self._prices.commodity_option,
+            "CommoditySwap": self._prices.commodity_swap,
         }
         if (kind := trade.need("TradeType", str)) not in kinds:
             raise unsupported(trade.child("TradeType"))
@@ -59,7 +59,12 @@ class TradeReader:
         ]
 
     def _legs(self, data: Node) -> list[Row]:
-        return [row for leg in data.all("LegData") for row in LegReader(leg, self._market, self.part).rows]
+        return [row for leg in data.all("LegData") for row in self._leg(leg)]
+
+    def _leg(self, leg: Node) -> list[Row]:
+        if leg.text("LegType") == "Equity":
+            return [self._prices.equity_leg(leg)]
+        return LegReader(leg, self._market, self.part).rows
 
     def _index(self, name: str) -> RateIndex:
         """From our name."""
@@ -89,6 +94,8 @@ class TradeReader:
 
     def _swap(self, data: Node) -> list[Row]:
         self.part.expect(data, "legs pay in their own currencies", Settlement=("Physical",))
+        if is_on_inflation(data):
+            return [self._inflation.swap(data)]
         rows = self._legs(data)
         return [swap] if (swap := self._as_swap(rows)) else rows
 
@@ -97,7 +104,7 @@ class TradeReader:
         data.pass_over("Currency")
         row: Row = {
             "type": "fra",
-            "side": "pay" if _side(data) == "buy" else "receive",
+            "side": "pay" if long_or_short(data) == "buy" else "receive",
             "notional": data.number("Notional"),
         }
         row |= {
@@ -107,28 +114,19 @@ class TradeReader:
         }
         return [row | {"rate": data.number("Strike")}]
 
-    def _premium(self, owner: Node) -> Row:
-        premiums, tags = owner.all("Premiums/Premium"), ("Amount", "PayDate", "Currency")
-        if len(premiums) > 1:
-            raise unsupported(premiums[1], "a second premium")
-        node, prefix = (premiums[0], "") if premiums else (owner, "Premium")
-        node.pass_over(*(prefix + tag for tag in tags))
-        if not (amount := node.get(prefix + "Amount", parse_number)):
-            return {}
-        self.part.needs.append(("currency", currency := node.need(prefix + "Currency", parse_currency)))
-        return {"premium": amount, "premium_date": node.date(prefix + "PayDate"), "premium_currency": currency}
-
     def _cap(self, data: Node) -> list[Row]:
+        if is_on_inflation(data):
+            return [self._inflation.cap(data)]
         caps, floors = (set(data.each(path, parse_number)) for path in ("Caps/Cap", "Floors/Floor"))
         rows = self._legs(data)
         if len(rows) != 1 or rows[0]["type"] != "leg" or "index" not in rows[0] or max(len(caps), len(floors)) != 1:
             raise unsupported(data, "a cap or floor that is not on one floating leg at one strike")
         if any(one.parsed(parse_number) != 1 for one in data.all("LegData/FloatingLegData/Gearings/Gearing")):
             raise unsupported(data, "a cap or floor with a gearing")
-        row, spread = rows[0] | self._premium(data), rows[0]["spread"]
+        row, spread = rows[0] | premium(data, self.part), rows[0]["spread"]
         if row["cap"] is not None or row["floor"] is not None:
             raise unsupported(data, "a cap or floor on coupons that have limits of their own")
-        row |= {"side": _side(data), "currency": None, "spread": None, "strike": min(caps or floors) - spread}
+        row |= {"side": long_or_short(data), "currency": None, "spread": None, "strike": min(caps or floors) - spread}
         return [
             row
             | (
@@ -138,18 +136,8 @@ class TradeReader:
             )
         ]
 
-    def _option(self, data: Node, styles: tuple[str, ...] = ("European",)) -> tuple[Node, Row, list[Any]]:
-        option = data.child("OptionData")
-        if (option.text("Style") or "European") not in styles:
-            raise unsupported(option.child("Style"))
-        option.pass_over("PayOffAtExpiry", "AutomaticExercise")
-        dates = sorted(option.each("ExerciseDates/ExerciseDate", parse_date))
-        if not dates or (len(dates) > 1 and "Bermudan" not in styles):
-            raise InputError("needs one ExerciseDate; correct it", option.where)
-        return option, {"side": _side(option)} | self._premium(option), dates
-
     def _swaption(self, data: Node) -> list[Row]:
-        option, terms, dates = self._option(data, ("European", "Bermudan"))
+        option, terms, dates = option_data(data, self.part, ("European", "Bermudan"))
         option.pass_over("OptionType")
         self.part.expect(
             option, "cash is the swap's value", SettlementMethod=("CollateralizedCashPrice", "PhysicalOTC")
@@ -161,7 +149,7 @@ class TradeReader:
             "strike": swap.pop("rate"),
             "option": "payer" if swap["side"] == "pay" else "receiver",
         }
-        settlement = _one_of(option, "Settlement", {"Cash": "cash", "Physical": "physical"})
+        settlement = one_of(option, "Settlement", {"Cash": "cash", "Physical": "physical"})
         if settlement == "cash" and not option.text("SettlementMethod"):
             self.part.approximated(option, "cash is the swap's value, and not by the par yield curve")
         return [swap | terms | {"exercise": " ".join(map(str, dates)), "settlement": settlement}]
@@ -196,9 +184,9 @@ class TradeReader:
 
     def _fx_terms(self, data: Node) -> tuple[Row, str]:
         """And its settlement."""
-        option, terms, (date,) = self._option(data)
+        option, terms, (date,) = option_data(data, self.part)
         data.pass_over("FXIndex")
-        terms |= {"option": _one_of(option, "OptionType", {"Call": "call", "Put": "put"}), "end": date}
+        terms |= {"option": one_of(option, "OptionType", {"Call": "call", "Put": "put"}), "end": date}
         return terms, option.text("Settlement").lower() or "cash"
 
     def _fx_option(self, data: Node) -> list[Row]:
@@ -222,7 +210,7 @@ class TradeReader:
         data.pass_over("Calendar")
         terms = {
             "type": "fx_barrier",
-            "knock": _one_of(barrier, "Type", _KNOCKS),
+            "knock": one_of(barrier, "Type", _KNOCKS),
             "barrier": barrier.number("Levels/Level"),
         }
         return [self._fx_terms(data)[0] | terms | self._exchange(data)]

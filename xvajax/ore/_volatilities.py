@@ -1,4 +1,4 @@
-"""The cross-asset model's parameters, and the volatilities that it is calibrated to."""
+"""The models of rates and FX, and the volatilities that they are calibrated to."""
 
 import numpy as np
 
@@ -12,23 +12,29 @@ from xvajax.ore._setup import Setup
 from xvajax.ore._xml import Node, listed
 
 _KINDS = {"Normal": "RATE_NVOL", "Lognormal": "RATE_LNVOL", "ShiftedLognormal": "RATE_SLNVOL"}
+_USES = {"SwaptionVolatility": "lgmcalibration", "FXVolatility": "fxcalibration", "EquityVolatility": "eqcalibration"}
+_USES |= {"CommodityVolatility": "comcalibration", "InflationCapFloorVolatility": "infcalibration"}
 _YEARS_OF_STEPS = 50
 
 
-def _numbers(text: str) -> list[float]:
+def numbers(text: str) -> list[float]:
+    """Those between commas."""
     return list(map(parse_number, listed(text)))
 
 
-def _section(model: Node, path: str, key: str) -> Node:
+def model_of(model: Node, path: str, key: str) -> Node:
+    """The section for a currency or an asset, or else the default one. A currency's may name one of its indices."""
+    length = 3 if path.startswith(("InterestRate", "ForeignExchange")) else None
     sections = {
-        name[:3] if name != "default" else name: one for one in model.all(path) for name in one.attributes.values()
+        name[:length] if name != "default" else name: one for one in model.all(path) for name in one.attributes.values()
     }
     if not (found := sections.get(key) or sections.get("default")):
         raise InputError(f"has no model for {key} under {path.partition('/')[0]}; add one", model.where)
     return found
 
 
-def _is_calibrated(section: Node, parameter: Node, options: Node | None, part: Part) -> bool:
+def is_calibrated(section: Node, parameter: Node, options: Node | None, part: Part) -> bool:
+    """Whether a volatility is found from options, and not given."""
     if section.text("CalibrationType") == "None" or not parameter.flag("Calibrate") or not options:
         return False
     part.expect(section, "the volatility is bootstrapped", CalibrationType=("Bootstrap",))
@@ -37,9 +43,9 @@ def _is_calibrated(section: Node, parameter: Node, options: Node | None, part: P
     return True
 
 
-def _given(parameter: Node, decay: float = 0.0) -> float | dict[str, float]:
+def given(parameter: Node, decay: float = 0.0) -> float | dict[str, float]:
     """A volatility times exp(−decay·t), constant up to each tenor."""
-    levels, times = parameter.need("InitialValue", _numbers), parameter.get("TimeGrid", _numbers) or []
+    levels, times = parameter.need("InitialValue", numbers), parameter.get("TimeGrid", numbers) or []
     times = [] if parameter.text("ParamType") == "Constant" else times[: len(levels) - 1]
     if not levels or times != sorted(times) or not all(0 < time < 99 for time in times):
         raise InputError("needs values, and rising times below 99 years; correct them", parameter.where)
@@ -54,34 +60,46 @@ def _given(parameter: Node, decay: float = 0.0) -> float | dict[str, float]:
 
 def rates_model(setup: Setup, model: Node, currency: str) -> Part:
     """One currency's linear Gauss-Markov model, as Hull-White."""
-    part, section, key = Part(), _section(model, "InterestRateModels/*", currency), f"models.rates.{currency}"
+    part, section, key = Part(), model_of(model, "InterestRateModels/*", currency), f"models.rates.{currency}"
     if section.tag != "LGM":
         raise unsupported(section, f"the model {section.tag}")
-    reversion, volatility = section.child("Reversion"), section.child("Volatility")
-    if len(levels := set(reversion.need("InitialValue", _numbers))) != 1:
-        raise unsupported(reversion, "a mean reversion that changes with time")
-    level, is_hagan = levels.pop(), reversion.text("ReversionType") == "Hagan"
-    # Hagan's reversion is the slope of H, and a constant slope is no mean reversion.
-    part.settings[f"{key}.mean_reversion"] = a = 0.0 if is_hagan else level
-    if reversion.flag("Calibrate"):
-        part.approximated(reversion, f"the mean reversion of {currency} is held at {a:g}, and not calibrated")
-    in_alpha = volatility.text("VolatilityType") == "Hagan"
-    if _is_calibrated(section, volatility, options := section.find("CalibrationSwaptions"), part):
+    volatility, options = section.child("Volatility"), section.find("CalibrationSwaptions")
+    part.settings[f"{key}.mean_reversion"] = a = mean_reversion(section, currency, part)
+    if is_calibrated(section, volatility, options, part):
         assert options
         with located(options.where):
             _swaptions(setup, currency, options, part)
-    elif is_hagan and level != 1:
-        raise unsupported(reversion, "a given volatility with a reversion of Hagan's type other than 1")
     else:
-        part.settings[f"{key}.volatility"] = _given(volatility, a * in_alpha)
-    if in_alpha and a:
+        part.settings[f"{key}.volatility"] = rate_volatility(section, a)
+    if volatility.text("VolatilityType") == "Hagan" and a:
         part.approximated(volatility, f"the short rate's volatility in {currency} is constant in steps, and not α")
     return part
 
 
-def _surface(setup: Setup, section: str, tag: str, names: list[str]) -> Node:
-    entries = setup.today(section, "lgmcalibration" if tag == "SwaptionVolatility" else "fxcalibration")
-    keys = [key for name in names for key in entries if key == name or key.startswith(f"{name}-")]
+def mean_reversion(rate: Node, name: str, part: Part) -> float:
+    """Of a nominal or a real rate."""
+    reversion = rate.child("Reversion")
+    if len(levels := set(reversion.need("InitialValue", numbers))) != 1:
+        raise unsupported(reversion, "a mean reversion that changes with time")
+    # Hagan's reversion is the slope of H, and a constant slope is no mean reversion.
+    a = 0.0 if reversion.text("ReversionType") == "Hagan" else levels.pop()
+    if reversion.flag("Calibrate"):
+        part.approximated(reversion, f"the mean reversion of {name} is held at {a:g}, and not calibrated")
+    return a
+
+
+def rate_volatility(rate: Node, a: float) -> float | dict[str, float]:
+    """The short rate's, from the values that are given. `a` is its mean reversion."""
+    reversion, volatility = rate.child("Reversion"), rate.child("Volatility")
+    if reversion.text("ReversionType") == "Hagan" and set(reversion.need("InitialValue", numbers)) != {1}:
+        raise unsupported(reversion, "a given volatility with a reversion of Hagan's type other than 1")
+    return given(volatility, a * (volatility.text("VolatilityType") == "Hagan"))
+
+
+def surface_of(setup: Setup, section: str, tag: str, names: list[str]) -> Node:
+    """The configuration of the first of some names that today's market has. A currency's may be an index's."""
+    entries, by_index = setup.today(section, _USES[tag]), tag == "SwaptionVolatility"
+    keys = [key for name in names for key in entries if key == name or (by_index and key.startswith(f"{name}-"))]
     if not keys:
         raise InputError(f"today's market has no {tag} for {names[0]}; add one")
     return entries[keys[0]].parsed(lambda spec: setup.curve(tag, spec))
@@ -104,7 +122,7 @@ def _weights(tenor: Tenor, texts: list[str]) -> dict[str, float]:
 
 
 def _swaptions(setup: Setup, currency: str, options: Node, part: Part) -> None:
-    surface = _surface(setup, "SwaptionVolatilities", "SwaptionVolatility", [currency])
+    surface = surface_of(setup, "SwaptionVolatilities", "SwaptionVolatility", [currency])
     if (kind := surface.text("VolatilityType")) not in _KINDS:
         raise unsupported(surface.find("VolatilityType") or surface)
     base = surface.need("SwapIndexBase", str)
@@ -147,46 +165,41 @@ def swap_index(setup: Setup, name: str) -> str:
 
 def fx_model(setup: Setup, model: Node, currency: str, pair: str) -> Part:
     """The model of a currency's rate against the base currency, which is quoted as `pair`."""
-    part, section = Part(), _section(model, "ForeignExchangeModels/CrossCcyLGM", currency)
+    part, section = Part(), model_of(model, "ForeignExchangeModels/CrossCcyLGM", currency)
     sigma, options = section.child("Sigma"), section.find("CalibrationOptions")
-    if not _is_calibrated(section, sigma, options, part):
-        part.settings[f"models.fx.{pair}.volatility"] = _given(sigma)
+    if not is_calibrated(section, sigma, options, part):
+        part.settings[f"models.fx.{pair}.volatility"] = given(sigma)
         return part
     assert options
     with located(options.where):
-        surface = _surface(setup, "FxVolatilities", "FXVolatility", [pair, pair[3:] + pair[:3]])
+        surface = surface_of(setup, "FxVolatilities", "FXVolatility", [pair, pair[3:] + pair[:3]])
         if surface.text("Dimension") not in ("ATM", "Smile"):
             raise unsupported(surface.find("Dimension") or surface)
         if surface.text("Dimension") == "Smile":
             part.approximated(surface, f"{pair} has no smile; its at-the-money quotes are taken as at the forward")
         stem = f"FX_OPTION/RATE_LNVOL/{surface.need('FXSpotID', str).removeprefix('FX/')}"
-        found = {
-            key: one
-            for text in surface.need("Expiries", listed)
-            for key, one in setup.quotes(f"{stem}/{text}/ATM").items()
-        }
-        known = sorted((term_to(key.split("/")[-2], setup.as_of).years, value) for key, value in found.items())
-        if not known:
+        keys = [f"{stem}/{text}/ATM" for text in surface.need("Expiries", listed)]
+        if not (known := by_expiry(setup, keys)):
             raise InputError(f"has no quotes {stem}/*/ATM in the market data; add some", surface.where)
-        times, levels = np.transpose(known)
         wanted = [term_to(text, setup.as_of) for text in options.need("Expiries", listed)]
-        for expiry in wanted:
-            time = np.clip(parse_period(str(expiry)).years, times[0], times[-1])
-            part.quotes[f"fx_vol/{pair}/{expiry}"] = round(
-                float(np.sqrt(np.interp(time, times, times * levels**2) / time)), 12
-            )
-    if between := [str(expiry) for expiry in wanted if expiry.years not in times]:
-        part.approximated(options, f"the {pair} volatilities at {', '.join(between)} are interpolated in variance")
+        quote_volatilities(f"fx_vol/{pair}", known, wanted, options, part)
     return part
 
 
-def correlations(model: Node, currencies: list[str], pairs: list[str]) -> dict[str, float]:
-    """Those among the drivers that are used. ORE's FX factor is the base currency's amount for one of the other."""
-    drivers = {f"IR:{name}": (name, 1) for name in currencies}
-    drivers |= {f"FX:{pair}": (pair, 1) for pair in pairs} | {f"FX:{pair[3:]}{pair[:3]}": (pair, -1) for pair in pairs}
-    found = {}
-    for entry in model.all("InstantaneousCorrelations/Correlation"):
-        first, second = (drivers.get(entry.attributes.get(name, "")) for name in ("factor1", "factor2"))
-        if first and second and (value := entry.parsed(parse_number)):
-            found[f"correlation/{first[0]}/{second[0]}"] = first[1] * second[1] * value
-    return found
+def by_expiry(setup: Setup, patterns: list[str]) -> dict[float, float]:
+    """The volatilities of options on a price, by their years to expiry."""
+    found = (one for pattern in patterns for one in setup.quotes(pattern).items())
+    known = {term_to(key.split("/")[4], setup.as_of).years: value for key, value in found if key.count("/") > 4}
+    return {years: value for years, value in known.items() if years > 0}
+
+
+def quote_volatilities(stem: str, known: dict[float, float], wanted: list[Tenor], options: Node, part: Part) -> None:
+    """At the `wanted` expiries: linear in variance between those that are known, and flat outside them."""
+    times, levels = np.transpose(sorted(known.items()))
+    for expiry in wanted:
+        time = np.clip(parse_period(str(expiry)).years, times[0], times[-1])
+        part.quotes[f"{stem}/{expiry}"] = round(float(np.sqrt(np.interp(time, times, times * levels**2) / time)), 12)
+    if between := ", ".join(str(expiry) for expiry in wanted if expiry.years not in times):
+        part.approximated(
+            options, f"the {stem.partition('/')[2]} volatilities at {between} are interpolated in variance"
+        )

@@ -1,0 +1,35 @@
+"""Discount factors on the imported curves, for the quotes that ORE gives as prices and we take as rates."""
+
+import datetime as dt
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.calibration._curves import CurvePlan
+from xvajax.conventions._indices import Convention, Conventions
+from xvajax.market._curves import CurveSettings
+from xvajax.market._fixings import Fixings
+from xvajax.market._fx import FxTree
+from xvajax.market._quotes import Quote, Quotes
+from xvajax.ore._parts import Part, nested
+
+# From a currency and some dates.
+Discount = Callable[[str, np.ndarray], np.ndarray]
+
+
+def discount_factors(curves: Part, as_of: dt.date, base: str, currency: str, dates: np.ndarray) -> np.ndarray:
+    """In a currency's own market. `curves` has all that it and the base currency need."""
+    settings = nested(curves.settings)
+    conventions = Conventions({name: Convention(**terms) for name, terms in settings.get("conventions", {}).items()})
+    quotes = Quotes(Quote(quote=name, value=value) for name, value in curves.quotes.items())
+    reversion = {name: one["mean_reversion"] for name, one in settings["models"]["rates"].items()}
+    fixings, fx = Fixings((), as_of, conventions), FxTree(quotes, base)
+    plan = CurvePlan.of(quotes, fx, fixings, conventions, CurveSettings(**settings["curves"]), reversion)
+    levels, met = plan.system.solve(
+        jnp.array([one.value for one in quotes.rows]), jnp.ones_like(plan.system.is_par_rate)
+    )
+    if not np.all(met):
+        raise InputError(f"needs discount factors in {currency}, whose curves cannot be built; correct their quotes")
+    return np.exp(plan.curves.log_local(currency, dates) @ np.asarray(levels))
