@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from xvajax.market._quotes import Quote
     from xvajax.ore._import import import_ore
     from xvajax.products._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
+    from xvajax.products._credit import Cds, ContingentCds, Tranche
     from xvajax.products._equity import (
         EquityAsian,
         EquityBarrier,
@@ -41,12 +42,14 @@ __version__ = VERSION
 __all__ = [
     "CancellableSwap",
     "Cap",
+    "Cds",
     "Cms",
     "Collar",
     "CommodityAsian",
     "CommodityForward",
     "CommodityOption",
     "CommoditySwap",
+    "ContingentCds",
     "Counterparty",
     "Digital",
     "Engine",
@@ -77,6 +80,7 @@ __all__ = [
     "RangeAccrual",
     "Swap",
     "Swaption",
+    "Tranche",
     "YoyCap",
     "YoySwap",
     "check",
@@ -108,6 +112,7 @@ _HOMES = {
     ),
     "products._commodity": ("CommodityAsian", "CommodityForward", "CommodityOption", "CommoditySwap"),
     "products._inflation": ("InflationCap", "InflationSwap", "YoyCap", "YoySwap"),
+    "products._credit": ("Cds", "ContingentCds", "Tranche"),
     "products._fx": ("FxDigital", "FxForward", "FxOption"),
     "products._fx_exotics": ("FxAsian", "FxBarrier", "FxBermudan", "FxTarf"),
     "products._rate_options": ("CancellableSwap", "Cap", "Collar", "Digital", "Floor", "Swaption"),

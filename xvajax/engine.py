@@ -25,7 +25,7 @@ from xvajax.io._write import check_folder
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
 from xvajax.market._quote_ids import usual_id
-from xvajax.pipeline._estimates import estimates, real_world_pfe
+from xvajax.pipeline._estimates import estimates, independent, real_world_pfe
 from xvajax.pipeline._figures import evaluate
 from xvajax.pipeline._fingerprint import fingerprint
 from xvajax.pipeline._implied import implied_quotes
@@ -35,6 +35,7 @@ from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._run import Run, finite
 from xvajax.pipeline._values import trade_values
 from xvajax.pipeline._workers import Progress, Saved, Workers
+from xvajax.pipeline._worst_case import worst_cases
 from xvajax.report._files import write_results
 from xvajax.report._tables import Tables
 from xvajax.risk._jacobian import Jacobian, check_by_set, mixes
@@ -127,8 +128,17 @@ class Engine:
         return self._tables.npv(values, linear + market_values(run), errors)
 
     def xva(self, quotes: NewQuotes = None) -> pd.DataFrame:
-        """The adjustments: `netting_set, metric, value, std_error`. The netting set `(all)` is the book."""
-        return self._tables.xva(self._run(quotes).once(estimates).xva)
+        """The adjustments: `netting_set, metric, value, std_error`. The netting set `(all)` is the book.
+
+        Where any default depends on something, `independent` is each figure without that.
+        """
+        run = self._run(quotes)
+        return self._tables.xva(run.once(estimates).xva, run.once(independent) if self._resolved.frame.ties.any else {})
+
+    def worst_case(self, quotes: NewQuotes = None) -> pd.DataFrame:
+        """`netting_set, cva, worst_case`: the most that any dependence of default on the market could make of CVA."""
+        run = self._run(quotes)
+        return self._tables.worst_case(run.once(estimates).xva["cva"].value, run.once(worst_cases))
 
     def exposure(self, quotes: NewQuotes = None) -> pd.DataFrame:
         """`netting_set, date, epe, ene, pfe`, and the standard error of each. Only `pfe` is not discounted.
@@ -187,7 +197,7 @@ class Engine:
 
         A value holds until the next start.
         """
-        return self._tables.model(self._run(quotes).market.notes)
+        return self._tables.model(self._run(quotes))
 
     def save(
         self, folder: str | os.PathLike[str], *, metric: str = "total", format: str | Sequence[str] = "csv"
@@ -210,6 +220,8 @@ class Engine:
         if capital and capital.sa_cva:
             report("Computing SA-CVA", 0, 1)
             tables["sa_cva"] = self.sa_cva()
+        if self.job.xva.worst_case:
+            tables["worst_case"] = self.worst_case()
         tables["risk"] = self.jacobian()
         report("Hedging", 0, 1)
         return tables | {"hedges": self.hedges(metric=metric), "unhedged": self.unhedged(metric=metric)}

@@ -7,7 +7,8 @@ import QuantLib as ql
 
 from tests.support import ESTR, EUR_CURVES, TODAY, Bootstrap, ql_today, small_engine, strip
 from xvajax import InputError
-from xvajax.calibration._credit import CreditCurve, CreditNames, CreditSettings, cds_maturity
+from xvajax.calibration._credit import CreditCurve, CreditNames, CreditSettings
+from xvajax.calibration._credit_contracts import cds_maturity
 from xvajax.conventions._tenors import parse_tenor
 
 SPREADS = strip("cds/X", Y10=0.0158, Y1=0.006, M6=0.005, Y5=0.012, Y3=0.009)

@@ -1,11 +1,12 @@
 """Every adjustment is ∫ rate(t) · survival(t) · E[discount(t) · profile(t)] dt, and is positive if it is a cost."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Self
 
 import jax.numpy as jnp
 
+from xvajax.adjustments._joint import joint_survival
 from xvajax.adjustments._settings import XvaSettings
 from xvajax.numerics._arrays import Array, pytree
 
@@ -16,6 +17,7 @@ class Party:
 
     hazard: Array
     loss: Array
+    dependence: dict[str, Array] = field(default_factory=dict)  # what ties its default to others', [..., netting set]
 
     @property
     def survival(self) -> Array:
@@ -89,7 +91,11 @@ def adjustments(
     own, risky = us.survival if us else sure, settings.close_out == "risky"
     owed, owing = profiles.get("owed", profiles["epe"]), profiles.get("owing", profiles["ene"])
 
-    def running(accrued: Array, profile: Array, survival: Array = them.survival * own) -> Array:
+    ours, theirs, both = own, them.survival, them.survival * own
+    if us and "joint" in them.dependence:
+        ours, theirs, both = joint_survival(them.hazard, us.hazard, *them.dependence["joint"])
+
+    def running(accrued: Array, profile: Array, survival: Array = both) -> Array:
         return integrate(accrued, survival, profile, rule, survival_at_start=True)
 
     def default(party: Party, other: Array, at_risk: Array, discounted: Array) -> Array:
@@ -99,11 +105,11 @@ def adjustments(
         first = settings.first_to_default or settings.funding != "spreads"
         return party.loss * integrate(-party.survival, other if first else sure, at_risk, rule)
 
-    figures = {"cva": default(them, own, profiles["epe"], owed)}
+    figures = {"cva": default(them, ours, profiles["epe"], owed)}
     if us and settings.funding != "one-bond":
-        figures["dva"] = -default(us, them.survival, profiles["ene"], owing)
+        figures["dva"] = -default(us, theirs, profiles["ene"], owing)
     if "lend" in accrued:
-        alive = sure if risky else them.survival * own
+        alive = sure if risky else both
         figures |= {"fca": running(accrued["borrow"], owed, alive), "fba": -running(accrued["lend"], owing, alive)}
     if "collateral" in accrued:
         figures["colva"] = running(accrued["collateral"], profiles["remunerated"])
@@ -118,6 +124,6 @@ def adjustments(
         profit = running(accrued["capital"], sum(capital.values())) if capital else 0.0
         hedged = 1.0 if settings.hedged_share is None else settings.hedged_share
         warehoused = (1 - hedged) * (1 - (settings.default_risk_premium or 0.0))
-        losses = warehoused / (hedged + warehoused) * them.loss * integrate(-them.survival, own, profiles["epe"], rule)
+        losses = warehoused / (hedged + warehoused) * them.loss * integrate(-them.survival, ours, profiles["epe"], rule)
         figures["tva"] = rates.tax_rate * (profit - losses)
     return figures

@@ -27,6 +27,7 @@ class XvaSettings(Record):
     hedged_share: Share | None = None
     default_risk_premium: Annotated[Rate, Field(lt=1)] | None = None
     tax_rate: Share | None = None
+    worst_case: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:

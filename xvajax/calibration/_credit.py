@@ -1,30 +1,26 @@
-"""Piecewise-constant hazard rates from CDS par spreads or upfronts.
+"""Piecewise-constant hazard rates from CDS par spreads or upfronts, and from bonds' prices or asset-swap spreads."""
 
-Contracts are the standard ones: the 2015 roll rule, quarterly ACT/360 premiums, accrual paid on default, and the
-accrued premium rebated three business days after the deal. Default is taken to fall in the middle of a period.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pydantic import Field, model_validator
 
 from xvajax._errors import InputError, choices, located
-from xvajax._records import Name, Record
+from xvajax._records import Name, Number, Record
+from xvajax.calibration._credit_contracts import CALENDAR, DAY, Contracts, cds_maturity
 from xvajax.calibration._proxies import Pillars, Profile, Proxies
-from xvajax.conventions._calendars import adjust, advance
+from xvajax.conventions._calendars import adjust
 from xvajax.conventions._tenors import Tenor, days, years_between
 from xvajax.market._curves import Curves
-from xvajax.market._quotes import Quotes
-from xvajax.numerics._arrays import Array, pad, pytree, size_class
-from xvajax.numerics._lookup import Lookup
+from xvajax.market._quote_ids import BONDS, CDS, HAZARDS
+from xvajax.market._quotes import Quote, Quotes
+from xvajax.numerics._arrays import Array, pad, pytree
 from xvajax.numerics._roots import find_root
 
-_CALENDAR = "WEEKENDS"
-_DAY = np.timedelta64(1, "D")
 # A spread of zero gives a hazard rate of zero only to rounding.
 _LEAST_HAZARD = -1e-12
 
@@ -32,69 +28,24 @@ _LEAST_HAZARD = -1e-12
 class CreditSettings(Record):
     """Whether CDS upfronts are quoted `clean`, or `dirty`: net of the accrued premium that the buyer gets back.
 
-    `indices` are the credit names that are CDS indices.
+    `indices` are the credit names that are CDS indices, and `pool_sizes` has the number of names in any that has not
+    125. `information` is how fast the market learns the factor that names' defaults share.
     """
 
     upfront: Literal["clean", "dirty"] = "clean"
     indices: tuple[Name, ...] = ()
+    pool_sizes: dict[Name, Annotated[int, Field(ge=1, le=250)]] = {}
+    information: Annotated[Number, Field(ge=0, le=3)] = 0.35
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in sorted(self.pool_sizes.keys() - set(self.indices)):
+            raise InputError(f"{name!r} is not one of the indices; add it there", key="pool_sizes")
+        return self
 
-def _last_twentieth(date: np.datetime64) -> np.datetime64:
-    """The last 20 March, June, September or December up to a date."""
-    month = (date - 19 * _DAY).astype("M8[M]")
-    return days(month - ((month.astype(int) + 1) % 3).astype("m8[M]")) + 19 * _DAY
-
-
-def cds_maturity(as_of: np.datetime64, tenor: Tenor) -> np.datetime64:
-    """The unadjusted end of a standard CDS. Tenors roll on 20 March and 20 September."""
-    if tenor.days or tenor.months % 3:
-        raise InputError(f"{tenor} is not a CDS tenor; use a multiple of 3M")
-    anchor = _last_twentieth(as_of)
-    rolled_last_quarter = anchor.astype("M8[M]").astype(int) % 6 == 5
-    return Tenor(tenor.months + (0 if rolled_last_quarter else 3)).after(anchor)[()]
-
-
-@pytree
-class Contracts:
-    """The premium periods [contract, period] of each distinct tenor. Times are in years; padding has no accrual."""
-
-    start: Array
-    end: Array
-    pay: Array
-    accrual: Array
-    accrual_at_default: Array
-    log_discount: Lookup  # [contract, (payment, default), period]
-    rebate: Array  # [contract]: the accrued premium, per unit of coupon
-    log_settlement: Lookup
-
-    @classmethod
-    def of(cls, curves: Curves, maturities: Sequence[np.datetime64]) -> Self:
-        as_of = curves.as_of
-        first = _last_twentieth(as_of)
-        if adjust(first, _CALENDAR) > as_of:
-            first = Tenor(3).after(first, -1)
-        quarters = max(int((end.astype("M8[M]") - first.astype("M8[M]")).astype(int)) // 3 for end in maturities)
-        twentieths = Tenor(3).after(first, np.arange(size_class(quarters + 2) + 1))
-        last = days(maturities)[:, None]
-        used, is_last = twentieths[1:] <= last, twentieths[1:] == last
-        start = np.broadcast_to(adjust(twentieths[:-1], _CALENDAR), used.shape)
-        pay = np.broadcast_to(adjust(twentieths[1:], _CALENDAR), used.shape)
-        end = np.where(is_last, last, pay)
-        begin = np.maximum(start, as_of)
-        middle = begin + (end - begin) // 2
-        # The last period also accrues its final day.
-        accrual, to_default = ((dates - start + is_last * _DAY).astype(float) / 360 * used for dates in (end, middle))
-        discount = Lookup.of(curves.log_local(curves.fx.base, np.stack([pay, middle], axis=1).ravel()))
-        return cls(
-            years_between(as_of, begin) * used,
-            years_between(as_of, end) * used,
-            years_between(as_of, pay) * used,
-            accrual,
-            to_default,
-            jax.tree.map(lambda rows: rows.reshape(len(last), 2, used.shape[1], -1), discount),
-            (as_of + _DAY - start[:, 0] + is_last[:, 0] * _DAY).astype(float) / 360,
-            Lookup.of(curves.log_local(curves.fx.base, np.atleast_1d(advance(as_of, 3, _CALENDAR)))),
-        )
+    def pool_size(self, name: str) -> int:
+        """1 for a single name."""
+        return self.pool_sizes.get(name, 125) if name in self.indices else 1
 
 
 @pytree
@@ -109,6 +60,7 @@ class CreditCurve:
     rebated: Array  # whether the quote counts the rebate of the accrued premium
     since: Array  # each hazard rate holds from this time
     width: Array  # for this long
+    bonds: Array | None  # [(a bond's price, its asset-swap spread), pillar]: whether it is one; `None` if none is
 
     def accrued(self, hazards: Array, times: Array) -> Array:
         """The hazard rate integrated to each time."""
@@ -119,30 +71,43 @@ class CreditCurve:
         return jnp.exp(-self.accrued(hazards, times))
 
     def _legs(self, hazards: Array, recovery: Array, contracts: Contracts, levels: Array) -> tuple[Array, ...]:
-        """Per pillar: protection and the premium per unit of coupon; then the discount factor to settlement."""
+        """Per pillar: the quote; what its first side gains as that rises by 1; and its move for 1 of par spread."""
         row = self.contract
         paid, defaulted = jnp.moveaxis(jnp.exp(contracts.log_discount(levels))[row], 1, 0)
         start, end, pay = self.survival(hazards, jnp.stack([contracts.start, contracts.end, contracts.pay])[:, row])
-        default = (start - end) * defaulted
+        default, settlement = (start - end) * defaulted, jnp.exp(contracts.log_settlement(levels)[0])
         premium = jnp.sum(contracts.accrual[row] * pay * paid + contracts.accrual_at_default[row] * default, axis=-1)
-        settlement = jnp.exp(contracts.log_settlement(levels)[0])
-        rebate = self.rebated * contracts.rebate[row] * settlement
-        return (1 - recovery) * jnp.sum(default, axis=-1), premium - rebate, settlement
+        protection, annuity = (
+            (1 - recovery) * default.sum(-1),
+            premium - self.rebated * contracts.rebate[row] * settlement,
+        )
+        upfront = (protection - self.coupon * annuity) / settlement, settlement, annuity / settlement
+        found = [
+            jnp.where(self.is_upfront, *pair)
+            for pair in zip(upfront, (protection / annuity, annuity, 1.0), strict=True)
+        ]
+        if self.bonds is None:
+            return tuple(found)
+        flows = (self.coupon[:, None] * contracts.accrual[row] + contracts.principal[row]) * paid
+        dirty, floating = (
+            jnp.sum(flows * pay + recovery * default, axis=-1),
+            (contracts.end - contracts.start)[row] * paid * 365 / 360,
+        )
+        price = 100 * (dirty - self.coupon * contracts.rebate[row]), 0.01, -100 * jnp.sum(floating * pay, axis=-1)
+        spread = (flows.sum(-1) - dirty) / floating.sum(-1), floating.sum(-1), 1.0
+        return tuple(jnp.select(list(self.bonds), own, usual) for *own, usual in zip(price, spread, found, strict=True))
 
     def implied(self, hazards: Array, own_quotes: Array, contracts: Contracts, levels: Array) -> Array:
-        """Each pillar's par spread, or upfront paid by the buyer."""
-        protection, annuity, settlement = self._legs(hazards, own_quotes[-1], contracts, levels)
-        return jnp.where(self.is_upfront, (protection - self.coupon * annuity) / settlement, protection / annuity)
+        """Each pillar's quote. An upfront is paid by the buyer, and a price is clean."""
+        return self._legs(hazards, own_quotes[-1], contracts, levels)[0]
 
     def value_per_quote(self, hazards: Array, own_quotes: Array, contracts: Contracts, levels: Array) -> Array:
-        """What bought protection on a notional of 1 gains for each unit that its quote has risen since the deal."""
-        _, annuity, settlement = self._legs(hazards, own_quotes[-1], contracts, levels)
-        return jnp.where(self.is_upfront, settlement, annuity)
+        """What a notional of 1, on its first side, gains for each unit that its quote has risen since the deal."""
+        return self._legs(hazards, own_quotes[-1], contracts, levels)[1]
 
     def per_spread(self, hazards: Array, own_quotes: Array, contracts: Contracts, levels: Array) -> Array:
         """How far each quote moves when the par spread rises by 1, at a fixed annuity."""
-        _, annuity, settlement = self._legs(hazards, own_quotes[-1], contracts, levels)
-        return jnp.where(self.is_upfront, annuity / settlement, 1.0)
+        return self._legs(hazards, own_quotes[-1], contracts, levels)[2]
 
     def solve(self, own_quotes: Array, contracts: Contracts, levels: Array) -> tuple[Array, Array]:
         """The hazard rates, and whether each pillar reprices with a rate that is not negative."""
@@ -153,6 +118,7 @@ class CreditCurve:
 
         # Starting low keeps later pillars alive, and so the system regular, until the earlier ones have settled.
         guess = self.used * jnp.minimum(jnp.where(self.is_upfront, self.coupon, target) / (1 - recovery), 0.05)
+        guess = guess if self.bonds is None else jnp.where(self.bonds.any(axis=0), 0.01, guess)
         hazards, sound = find_root(residual, guess, max_step=0.5)
         return hazards, sound & (hazards >= _LEAST_HAZARD)
 
@@ -178,9 +144,16 @@ class CreditNames:
         curves: Curves,
         settings: CreditSettings,
         profiles: Sequence[Profile] = (),
+        unquoted: Collection[str] = (),
     ) -> Self:
-        """`names` maps each name to the place that needs it."""
+        """`names` maps each name to the place that needs it. Those that are `unquoted` get hazard rates of 0."""
         by_name, proxies = _quoted(names, quotes, curves.as_of), None
+        for name in (name for name in unquoted if name in by_name):
+            raise InputError(
+                f"{name!r} has quotes, which its barrier is fitted to; remove them, or the balance sheet",
+                names.get(name, ""),
+            )
+        by_name |= {name: {} for name in unquoted}
         mapped = {one.name: one for one in profiles if one.proxy and one.name in names}
         for one in (one for one in mapped.values() if one.name in by_name):
             raise InputError(f"{one.name!r} has CDS quotes of its own; remove them, or the proxy", one.where, "proxy")
@@ -201,30 +174,31 @@ class CreditNames:
             recoveries[name] = next((position for position in found if position is not None), -1)
             if recoveries[name] < 0:
                 raise InputError(f"{name!r} has no recovery rate; add the quote recovery/{name}", place)
-        maturities = sorted({end for name in names for end in by_name[name]})
-        size, coupons = (
-            max(len(by_name[name]) for name in names),
-            {n: one.parts[2] for n, one in quotes.of("cds_upfront")},
+        bonds, size = dict(quotes.of(*BONDS)), max(1, *(len(by_name[name]) for name in names))
+        schedules = sorted({(end, n in bonds) for name in names for end, n in by_name[name].items()})
+        schedules, terms = (
+            schedules or [(cds_maturity(curves.as_of, Tenor(12)), False)],
+            dict(quotes.of("cds_upfront")) | bonds,
         )
         stack = [
-            _curve(by_name[name], recoveries[name], coupons, maturities, size, curves.as_of, settings) for name in names
+            _curve(by_name[name], recoveries[name], terms, schedules, size, curves.as_of, settings) for name in names
         ]
         pillars = {position: end for name in names if name not in mapped for end, position in by_name[name].items()}
         stacked = jax.tree.map(lambda *rows: np.stack(rows), *stack)
-        return cls(list(names), Contracts.of(curves, maturities), stacked, pillars, proxies)
+        return cls(list(names), Contracts.of(curves, schedules), stacked, pillars, proxies)
 
 
 def _quoted(names: dict[str, str], quotes: Quotes, as_of: np.datetime64) -> dict[str, Pillars]:
     by_name, ends = dict[str, Pillars](), dict[Tenor, np.datetime64]()
     folded = {name.casefold(): name for name in names}
-    for position, quote in quotes.of("cds", "cds_upfront"):
+    for position, quote in quotes.of(*HAZARDS):
         name, tenor = quote.parts[:2]
         with located(quote.where):
             if name not in names and name.casefold() in folded:
                 raise InputError(f"differs from {folded[name.casefold()]!r} in letter case only; spell it the same")
             if tenor not in ends:
-                ends[tenor] = cds_maturity(as_of, tenor)
-            if ends[tenor] <= as_of + _DAY:
+                ends[tenor] = cds_maturity(as_of, tenor) if quote.kind in CDS else days(tenor)[()]
+            if ends[tenor] <= as_of + DAY:
                 raise InputError(f"ends on {ends[tenor]}, too soon to imply a hazard rate; remove it")
             if (first := by_name.setdefault(name, {}).setdefault(ends[tenor], position)) != position:
                 raise InputError(f"ends on the same day as {quotes.rows[first].where}; keep one of them")
@@ -234,22 +208,27 @@ def _quoted(names: dict[str, str], quotes: Quotes, as_of: np.datetime64) -> dict
 def _curve(
     pillars: Pillars,
     recovery: int,
-    coupons: dict[int, float],
-    maturities: list[np.datetime64],
+    with_coupons: dict[int, Quote],
+    schedules: list[tuple[np.datetime64, bool]],
     size: int,
     as_of: np.datetime64,
     settings: CreditSettings,
 ) -> CreditCurve:
     ends = sorted(pillars)
-    is_upfront = np.array([pillars[end] in coupons for end in ends])
-    since = np.concatenate([[0.0], years_between(as_of, adjust(ends, _CALENDAR))[:-1]])
+    terms = [with_coupons.get(pillars[end]) for end in ends]
+    kinds = np.array([one.kind if one else "cds" for one in terms], str)
+    since = np.append(0.0, years_between(as_of, adjust(days(ends), CALENDAR))[:-1])
+    has_bonds = any(is_bond for _, is_bond in schedules)
     return CreditCurve(
-        quote=pad([pillars[end] for end in ends], size + 1, recovery),
-        contract=pad([maturities.index(end) for end in ends], size),
-        used=pad([True] * len(ends), size),
-        is_upfront=pad(is_upfront, size),
-        coupon=pad([coupons.get(pillars[end], 0.0) for end in ends], size),
-        rebated=pad(~is_upfront | (settings.upfront == "clean"), size),
+        quote=pad(np.array([pillars[end] for end in ends], int), size + 1, recovery),
+        contract=pad(
+            np.array([schedules.index((end, kind in BONDS)) for end, kind in zip(ends, kinds, strict=True)], int), size
+        ),
+        used=np.arange(size) < len(ends),
+        is_upfront=pad(kinds == "cds_upfront", size),
+        coupon=pad([one.parts[2] if one else 0.0 for one in terms], size),
+        rebated=pad((kinds == "cds") | (settings.upfront == "clean") & (kinds == "cds_upfront"), size),
         since=pad(since, size),
         width=pad(np.diff(since, append=1e3), size),
+        bonds=pad(kinds == np.array(BONDS)[:, None], size, axis=1) if has_bonds else None,
     )

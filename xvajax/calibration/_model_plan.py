@@ -141,7 +141,7 @@ def _sites(needed: Mapping[str, str], market: Market, settings: Models) -> Itera
     for name in bases:
         yield Site("basis", name, market), places[name[:3]]
     for name in sorted(filter(is_asset, places)):
-        yield Site(name.partition("/")[0], name, market), places[name]
+        yield Site(name.partition("/")[0], name, market, common=settings.common_factor), places[name]
 
 
 def _from_history(model: Model, site: Site, history: History, settings: Models, moves: dict[str, pd.Series]) -> Model:

@@ -19,6 +19,7 @@ from xvajax.calibration._price_options import option_dates, sides_of
 from xvajax.calibration._swaptions import swaption_expiry
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import Tenor, parse_period
+from xvajax.credit._structural import CommonFactor
 from xvajax.market._curves import Curves
 from xvajax.market._fixings import Fixings
 from xvajax.market._quotes import OPTIONS, Quote, Quotes
@@ -108,6 +109,7 @@ class Site:
     name: str
     market: Market
     bases: Sequence[str] = ()  # the indices that have a moving spread
+    common: CommonFactor | None = None
 
     @property
     def driver(self) -> str:

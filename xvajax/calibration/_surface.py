@@ -6,6 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 from xvajax._errors import InputError
 from xvajax.calibration._parts import Site
@@ -14,12 +15,21 @@ from xvajax.conventions._assets import is_asset
 from xvajax.models._drivers import Drivers, Smile
 from xvajax.models._gaussian import Dynamics
 from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._roots import find_root
 
 
-def smile_of(site: Site, *, stochastic: bool) -> Smile:
-    """For a model of a pair or of an equity."""
+def smile_of(site: Site, *, noises: int, has_state: bool = False) -> Smile:
+    """For a model of a pair or of an asset."""
     sides = (site.name, site.driver[:3]) if is_asset(site.name) else (site.name[:3], site.name[3:])
-    return Smile(site.driver, *sides, stochastic)
+    return Smile(site.driver, *sides, noises, has_state)
+
+
+def out_of_the_money(k: Array, deviation: Array) -> tuple[Array, Array]:
+    """Black's out-of-the-money option at k = ln(strike / forward), over the forward; and its slope to `deviation`."""
+    sign, d = jnp.where(k < 0, -1.0, 1.0), deviation / 2 - k / deviation
+    return sign * (ndtr(sign * d) - jnp.exp(k) * ndtr(sign * (d - deviation))), jnp.exp(-(d**2) / 2) / np.sqrt(
+        2 * np.pi
+    )
 
 
 @pytree
@@ -47,6 +57,31 @@ class Surface:
     @property
     def expiries(self) -> Array:
         return self.options.expiry[self.at_the_money]
+
+    def quoted(self, quotes: Array) -> tuple[Array, Array]:
+        """[option]: ln(strike / forward), and volatility × √time."""
+        own = quotes[self.options.quote]
+        return self.options.moneyness(own), own * jnp.sqrt(self.options.expiry)
+
+    def errors(self, quotes: Array, prices: Array) -> Array:
+        """In volatility and relative to each quote, from a model's `out_of_the_money` prices."""
+        k, deviation = self.quoted(quotes)
+        wanted, vega = out_of_the_money(k, deviation)
+        # The log of a price is near to linear in volatility, even far from the money.
+        return jnp.log(jnp.maximum(prices / wanted, 1e-6)) * wanted / (vega * deviation)
+
+    def implied(self, found: Array, quotes: Array, prices: Array) -> Array:
+        """`found`, with the volatilities of those prices."""
+
+        def one(k: Array, guess: Array, price: Array) -> Array:
+            root, sound = find_root(
+                lambda x: jnp.log(out_of_the_money(k, x)[0] / price), guess[None], max_step=guess / 4
+            )
+            return jnp.where(sound, root, jnp.nan)[0]
+
+        k, deviation = self.quoted(quotes)
+        own = jax.vmap(one)(k, jax.lax.stop_gradient(deviation), prices)
+        return found.at[self.options.quote].set(own / jnp.sqrt(self.options.expiry))
 
     def variances(self, dynamics: Dynamics) -> tuple[Array, Array, Array]:
         """[expiry]: the Gaussian forward's variance in parts: the spot's own, the short rates', and that between."""

@@ -1,4 +1,4 @@
-"""The SA-CCR add-on of equity and commodity trades, projected on paths."""
+"""The SA-CCR add-on of equity, commodity and credit trades, projected on paths."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -45,7 +45,8 @@ class AssetAddOns:
             hedging_set = sets.setdefault((one.netting_set, names if terms.against else group), len(sets))
             reference = references.setdefault((hedging_set, correlation, names), len(references))
             factor *= (own["basis_scale"] if terms.against else 1) * (1 if names[0] == terms.asset else -1)
-            units = [positions.currencies.index(name) for name in (terms.asset, currency_of(terms.asset))]
+            priced = (terms.asset, currency_of(terms.asset)) if terms.direction else (terms.unit,) * 2
+            units = list(map(positions.currencies.index, priced))
             rows.append((one.netting_set, one.currency, *units, reference, terms.direction, np.log(terms.strike or 1)))
             left = float(years_between(positions.as_of, terms.amounts[-1][0])) - times
             scale = factor * maturity_factor(one.maturity - times, margin_days[one.netting_set])

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.calibration._credit import cds_maturity
+from xvajax.calibration._credit_contracts import cds_maturity
 from xvajax.calibration._instruments import Instruments
 from xvajax.checks._findings import Findings
 from xvajax.conventions._assets import currency_of, is_asset
@@ -14,6 +14,7 @@ from xvajax.conventions._tenors import days
 from xvajax.job._job import Job
 from xvajax.market._assets import CURVE_KINDS, missing_quotes
 from xvajax.market._fx import FxTree
+from xvajax.market._quote_ids import HAZARDS
 from xvajax.market._quotes import OPTIONS, Quote, Quotes
 from xvajax.products._exotics import Barrier
 
@@ -121,7 +122,8 @@ class Quoted:
         known = {one.counterparty for one in job.counterparties if not one.proxy}
         names = {name: names[name] for name in sorted(names.keys() & known)}
         names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
-        quoted = {quote.parts[0] for _, quote in self.quotes.of("cds", "cds_upfront")}
+        quoted = {quote.parts[0] for _, quote in self.quotes.of(*HAZARDS)}
+        quoted |= {name for name, one in job.models.credit.items() if one.needs_no_quotes}
         for name, place in names.items():
             if name not in quoted:
                 found.quote(place, f"cds/{name}/*", "needs a credit curve; add spreads, or give the name a proxy")

@@ -9,6 +9,7 @@ import pandas as pd
 from xvajax._errors import InputError
 from xvajax.desk._inputs import one_of
 from xvajax.engine import Engine, NewQuotes
+from xvajax.market._quote_ids import HAZARDS
 from xvajax.pipeline._estimates import estimates, simulate
 from xvajax.pipeline._run import Run
 from xvajax.report._result import Result
@@ -77,11 +78,18 @@ def _parameters(run: Run) -> pd.DataFrame:
 
 
 def protection(engine: Engine, quotes: np.ndarray) -> pd.DataFrame:
-    """For each CDS quote on a counterparty, by its position: the `counterparty`, and what a notional of 1 `pays`."""
+    """For each CDS or bond quote on a counterparty, by its position: the `counterparty`, and what a notional of 1
+    `pays`.
+    """
     known, names = engine._resolved.quotes, {one.counterparty for one in engine.job.netting_sets}
+    pays: dict[str, Any] = dict.fromkeys(("cds", "asset_swap"), lambda recovery, _: 1 - recovery)
+    pays |= {
+        "cds_upfront": lambda recovery, paid: 1 - recovery - paid,
+        "bond": lambda recovery, price: recovery - price / 100,
+    }
     rows = [
-        (n, one.parts[0], 1 - quotes[known.find("recovery", one.parts[0])] - quotes[n] * (one.kind == "cds_upfront"))
-        for n, one in known.of("cds", "cds_upfront")
+        (n, one.parts[0], pays[one.kind](quotes[known.find("recovery", one.parts[0])], quotes[n]))
+        for n, one in known.of(*HAZARDS)
         if one.parts[0] in names
     ]
     return Result(rows, columns=["position", "counterparty", "pays"]).set_index("position")

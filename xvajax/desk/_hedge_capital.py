@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.calibration._credit import cds_maturity
+from xvajax.calibration._credit_contracts import cds_maturity
 from xvajax.capital._cva_charge import hedge_terms
 from xvajax.capital._rules import cva_weight
 from xvajax.conventions._tenors import years_between

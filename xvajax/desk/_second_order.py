@@ -11,6 +11,7 @@ from xvajax.desk._inputs import matching, shifts
 from xvajax.engine import Engine, NewQuotes
 from xvajax.job._parties import BOOK
 from xvajax.market._assets import CURVE_KINDS
+from xvajax.market._quote_ids import DEPENDENCE, HAZARDS
 from xvajax.market._quotes import OPTIONS, Quote
 from xvajax.report._result import Result
 from xvajax.risk._curvature import along
@@ -21,16 +22,15 @@ MOST_PRODUCTS = 500
 def group_of(quote: Quote) -> str:
     """Quotes that move together: a currency's rates or their volatilities, an FX rate or its volatilities, credit..."""
     name = quote.parts[0]
+    if quote.kind in (*HAZARDS, *DEPENDENCE, "commodity_loading"):
+        return "credit" if quote.kind in HAZARDS else "correlation"
     if quote.kind in (*OPTIONS, "future_vol", "basis_vol"):
         return f"{name if OPTIONS.get(quote.kind) == 'prices' else name[:3]} volatility"
     groups = dict.fromkeys(("fx", *CURVE_KINDS), name) | {
         "xccy": "cross-currency basis",
         "fx_points": "cross-currency basis",
-        "cds": "credit",
     }
-    groups |= {"cds_upfront": "credit", "collateral": "funding"} | {
-        one: one for one in ("recovery", "funding", "correlation")
-    }
+    groups |= {"collateral": "funding"} | {one: one for one in ("recovery", "funding", "correlation")}
     return groups.get(quote.kind, f"{name[:3]} rates")
 
 

@@ -32,7 +32,7 @@ from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
 from xvajax.products._options import Options
 
 
-def _node_spread(variance: Array) -> Array:
+def node_spread(variance: Array) -> Array:
     """The short rate's standard deviation; but today's nodes need a spread too, to give a slope.
 
     Nodes stay where they are when a quote moves, so that paths can read them off with shared weights.
@@ -40,7 +40,7 @@ def _node_spread(variance: Array) -> Array:
     return jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(variance), 1e-8))
 
 
-def _roll_back(values: Array, a: Array, rate: Array, variance: Array, later_variance: Array, length: Array) -> Array:
+def roll_back(values: Array, a: Array, rate: Array, variance: Array, later_variance: Array, length: Array) -> Array:
     """From f on the fine nodes of a later date to f at each short `rate`. Arguments are [option] or [option, node]."""
     bond, decay = decay_integral(a, length)[:, None], jnp.exp(-a * length)
     mean = (rate + bond * variance[:, None]) * safe_divide(decay, safe_sqrt(later_variance))[:, None]
@@ -172,7 +172,7 @@ class Bermudans:
 
         def step_back(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[Any, Any]:
             value, time, own_variance = now
-            waiting = _roll_back(
+            waiting = roll_back(
                 later[0], a, safe_sqrt(own_variance)[:, None] * FINE, own_variance, later[2], later[1] - time
             )
             best = waiting + cell_positive_part(value - waiting)
@@ -190,10 +190,10 @@ class Bermudans:
 
         @jax.checkpoint
         def table(date: tuple[Array, ...]) -> Array:
-            return _roll_back(date[0], a, _node_spread(date[1])[:, None] * COARSE, *date[1:])
+            return roll_back(date[0], a, node_spread(date[1])[:, None] * COARSE, *date[1:])
 
         tables = jax.lax.map(table, (best[coming], on_dates, variance[coming], wait))
-        first = _roll_back(best[0], a, 0 * a[:, None], 0 * a, variance[0], exercise[0])[:, 0]
+        first = roll_back(best[0], a, 0 * a[:, None], 0 * a, variance[0], exercise[0])[:, 0]
         # Cash that is settled today has no value.
         first *= (exercise[0] > 0) | (self.physical > 0) | (boundary[0] > 0)
         inner = replace(
@@ -202,7 +202,7 @@ class Bermudans:
         return {
             "tables": tables
             * (self.held * ((exercise[-1] > times[:, None]) & (self.until > times[:, None])))[..., None],
-            "scale": 1 / _node_spread(steps.rate_variance[0]),
+            "scale": 1 / node_spread(steps.rate_variance[0]),
             "decisions": self._decisions(context, variance, boundary, covariance),
             "underlying": self.underlying.prepare(inner) if self.underlying else None,
             "view": (par_rate[coming], slope[coming] * jnp.exp(-a * wait), exercise[-1] - times[:, None]),

@@ -59,7 +59,7 @@ class Shape(NamedTuple):
             tuple(
                 n
                 for n, smile in enumerate(drivers.smiles)
-                if smile.stochastic and np.ptp(signs[:, drivers.pairs.index(smile.name)])
+                if smile.has_state and np.ptp(signs[:, drivers.pairs.index(smile.name)])
             ),
             tuple((name, smiles[sides]) for name, sides in variances.items() if sides in smiles),
         )

@@ -138,6 +138,11 @@ class FxOptionValuer:
             state = jnp.concatenate([state, self._exercised(earlier, state, prepared[5], block.smooth)[None]])
         return state, jax.ops.segment_sum(self._values(state, prepared, block.smooth), self.row, rows)
 
+    def shifted(self, state: Array, prepared: tuple[Array, ...], shifts: Array) -> Array:
+        moved = state.at[:2].add(shifts[self.row, jnp.stack(self.currencies)][..., None])
+        change = self._values(moved, prepared, False) - self._values(state, prepared, False)
+        return jax.ops.segment_sum(change, self.row, len(shifts))
+
     def deltas(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
         slopes = jax.grad(lambda state: self._values(state, prepared, False).sum())(state)[:2]
         return jax.ops.segment_sum(jnp.sum(prepared[4][..., None] * slopes[:, :, None, None], axis=0), self.row, rows)

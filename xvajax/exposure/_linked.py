@@ -204,6 +204,10 @@ class LinkedValuer:
         state = state + combine(prepared["loadings"], block.with_bridge) + prepared["drift"]
         return state, jax.ops.segment_sum(self._values(state, prepared), self.row, rows)
 
+    def shifted(self, state: Array, prepared: dict[str, Any], shifts: Array) -> Array:
+        moved = state + jnp.sum(prepared["deltas"][:, :, 1] * shifts[self.row], axis=-1, keepdims=True)
+        return jax.ops.segment_sum(self._values(moved, prepared) - self._values(state, prepared), self.row, len(shifts))
+
     def deltas(self, state: Array, prepared: dict[str, Any], now: Paths, block: Block, rows: int) -> Array:
         slopes = jax.grad(lambda state: self._values(state, prepared).sum())(state)
         return jax.ops.segment_sum(jnp.einsum("kisc,kip->iscp", prepared["deltas"], slopes), self.row, rows)

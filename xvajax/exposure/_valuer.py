@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
+from xvajax.calibration._references import ReferencePlan
+from xvajax.credit._pools import References
 from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.market._curves import Curves
 from xvajax.models._drivers import Drivers
@@ -33,6 +35,8 @@ class Market:
     spreads: Array  # the funding and collateral quotes
     reversion: Array | None  # if any is fitted. Paths share one value, so it is passed to them apart from the copies
     smiles: dict[str, Any]  # as in `Dynamics`
+    drivers: Array | None  # [step, driver, draw]: each one's standardised move, if an intensity is correlated with any
+    references: References | None
 
     def only(self, drivers: Array, currencies: Array) -> Self:
         """Copies of the market, with some of their drivers and currencies."""
@@ -163,6 +167,9 @@ class Setup:
     replications: int
     with_deltas: bool
     room: Room
+    sets: Grouping  # the rows, into netting sets in law
+    counterparties: Sequence[str]  # by netting set in law
+    references: ReferencePlan | None
 
     def refuse_cash_settlement(self, trades: np.ndarray) -> None:
         """Refuse these trades, whose exercise is settled in cash, where flows go unpaid."""
@@ -204,7 +211,9 @@ class Valuer(Protocol):
 
     A valuer of options also has `today(prepared) -> Today`, `scaled(factor by trade)` and `jumps`. One of rate options
     has `view(state, prepared, now) -> OptionView`. One that needs whole paths has `on_block(prepared, draws, smooth)`,
-    which gives its inputs by date. One that needs less of itself on paths gives that as `on_paths`.
+    which gives its inputs by date. One that needs less of itself on paths gives that as `on_paths`. One whose values
+    are not linear in the currencies' values has `shifted(state, prepared, shifts)`, their change for `shifts` [row,
+    currency] in z.
     """
 
     def prepare(self, context: Context) -> Any:

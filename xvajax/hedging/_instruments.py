@@ -21,10 +21,12 @@ from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._lookup import Lookup
 from xvajax.numerics._roots import nan_unless
 from xvajax.pipeline._market import by_quote, credit
-from xvajax.pipeline._plan import CreditPlan
+from xvajax.pipeline._plan import CreditPlan, every_name
 from xvajax.pipeline._resolve import Resolved
 
 _STRADDLES = {"swaptions": "swaption straddle", "caps": "cap and floor"}
+
+_BONDS = {"bond": ("bond", ("buy", "sell")), "asset_swap": ("asset swap", ("sell", "buy"))}
 
 
 class Ticket(NamedTuple):
@@ -103,9 +105,8 @@ class HedgeInstruments:
         for position, end in resolved.credit.pillars.items():
             # A bank cannot deal protection on itself.
             if (name := rows[position].parts[0]) != job.bank:
-                tickets[position] = Ticket(
-                    "index " * (name in job.credit.indices) + "CDS protection", ("buy", "sell"), job.currency, end
-                )
+                usual = "index " * (name in job.credit.indices) + "CDS protection", ("buy", "sell")
+                tickets[position] = Ticket(*_BONDS.get(rows[position].kind, usual), job.currency, end)
         currencies = [currency_of(name) for name in model.drivers.priced]
         rate_options, forwards = (
             list(model.system.rate_options.values()),
@@ -121,8 +122,7 @@ class HedgeInstruments:
             Lookup.of(curves.curves.each(curves.curves.log_spot, currencies, np.full(len(currencies), resolved.as_of))),
             np.array([units[position] for position in options.quote]) if options else None,
         )
-        every = jax.tree.map(lambda rows: rows[:, None], resolved.credit.curves)
-        names = CreditPlan(np.zeros(1), resolved.credit.contracts, every, resolved.credit.proxies)
+        names = every_name(resolved.credit)
         return cls(tickets, market, names, {quote.quote: position for position, quote in enumerate(rows)})
 
     def signed(self, hedges: Iterable[tuple[str, str, float, str]]) -> np.ndarray:

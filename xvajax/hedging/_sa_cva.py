@@ -20,7 +20,7 @@ from xvajax.market._quotes import OPTIONS
 from xvajax.market._ratings import GRADES
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._lookup import Lookup
-from xvajax.pipeline._capital import held_protection
+from xvajax.pipeline._credit_names import held_protection
 from xvajax.pipeline._figures import evaluate
 from xvajax.pipeline._market import by_quote, calibrate, credit
 from xvajax.pipeline._plan import CreditPlan, Plan
@@ -62,7 +62,7 @@ class SaCvaPlan:
             instruments.signed((one.quote, one.side, one.notional, one.where) for one in job.held_hedges)
             if job.held_hedges
             else None,
-            any(resolved.quotes.of("cds_upfront")),
+            any(resolved.quotes.of("cds_upfront", "bond")),
         )
 
 

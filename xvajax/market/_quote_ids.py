@@ -90,7 +90,7 @@ class Kind:
 
 
 _VOLATILITY = "it is probably lognormal or lacks its unit: give a normal volatility, as in 65bp"
-_LOGNORMAL = "give it as in 22%"
+_LOGNORMAL, _CORRELATION = "give it as in 22%", "give it as in 0.55 or 55%"
 KINDS = {
     "ois": Kind("ois/EUR-ESTR/5Y", (usual_index, parse_period)),
     "swap": Kind("swap/EUR-EURIBOR-6M/10Y", (usual_index, parse_period)),
@@ -106,6 +106,20 @@ KINDS = {
     "fx_points": Kind("fx_points/EURUSD/6M", (parse_pair, parse_period), -1e8, 1e8, remedy="give forward less spot"),
     "cds": Kind("cds/ACME/5Y", (str, parse_period), 0, 1),
     "cds_upfront": Kind("cds_upfront/ACME/5Y/100bp", (str, parse_period, parse_rate), -1, 1),
+    "bond": Kind("bond/ACME/2030-06-15/4%", (str, parse_date, parse_rate), 1, 300, "0.01", "give a price, as in 97.85"),
+    "asset_swap": Kind("asset_swap/ACME/2030-06-15/4%", (str, parse_date, parse_rate)),
+    "credit_correlation": Kind("credit_correlation/ACME/EURUSD", (str, parse_factor), -1, 1, "1 point", _CORRELATION),
+    "hazard_slope": Kind("hazard_slope/ACME", (str,), -100, 100, "0.01", "give it for each million, as in 0.5"),
+    "exposure_correlation": Kind("exposure_correlation/ACME", (str,), -0.95, 0.95, "1 point", _CORRELATION),
+    "default_jump": Kind("default_jump/ACME/EURUSD", (str, parse_factor), -0.99, 3, "1 point", "give it as in -30%"),
+    "default_correlation": Kind("default_correlation/ACME", (str,), -0.95, 0.95, "1 point", _CORRELATION),
+    "common_shock": Kind("common_shock/ACME", (str,), 0, 1, "1 point", "give it as in 20%"),
+    "credit_loading": Kind("credit_loading/ACME", (str,), -0.9, 0.9, "1 point", _CORRELATION),
+    "firm_loading": Kind("firm_loading/ACME", (str,), -3, 3, "0.01", "give it as in 0.8"),
+    "commodity_loading": Kind("commodity_loading/USD-BRENT", (parse_asset,), -3, 3, "0.01", "give it as in 0.8"),
+    "commodity_smile": Kind(
+        "commodity_smile/USD-BRENT/1Y/90%", (parse_asset, parse_period, _strike), 1e-6, 2, "1 point", _LOGNORMAL
+    ),
     "recovery": Kind("recovery/ACME", (str,), 0, 0.99, "1 point", "give it as in 40%"),
     "funding": Kind("funding/borrow/1Y", (_funding_side, parse_period), -0.2, 0.2),
     "collateral": Kind("collateral/BONDS/1Y", (str, parse_period), -0.2, 0.2),
@@ -139,12 +153,27 @@ KINDS = {
     "inflation_vol": Kind(
         "inflation_vol/EUR-HICPXT/10Y", (parse_asset, parse_period), 1e-6, 0.25, remedy="give it as in 1.5%"
     ),
-    "correlation": Kind(
-        "correlation/EUR/EURUSD", (parse_factor, parse_factor), -1, 1, "1 point", "give it as in 0.55 or 55%"
-    ),
+    "correlation": Kind("correlation/EUR/EURUSD", (parse_factor, parse_factor), -1, 1, "1 point", _CORRELATION),
 }
-CREDIT = ("cds", "cds_upfront", "recovery")
-_NOT_IN_PERCENT = ("future", "fx", "fx_points", "correlation", "equity", "commodity")
+# The kinds that belong to a credit name: those that build its curve, and those that tie its default to something.
+CDS, BONDS = ("cds", "cds_upfront"), ("bond", "asset_swap")
+HAZARDS = (*CDS, *BONDS)
+DEPENDENCE = (
+    "credit_correlation", "hazard_slope", "exposure_correlation", "default_jump", "default_correlation", "common_shock",
+    "credit_loading", "firm_loading",
+)  # fmt: skip
+CREDIT = (*HAZARDS, "recovery", *DEPENDENCE)
+_NOT_IN_PERCENT: tuple[str, ...] = (
+    "future",
+    "fx",
+    "fx_points",
+    "correlation",
+    "equity",
+    "commodity",
+    "bond",
+    "commodity_loading",
+)
+_NOT_IN_PERCENT += tuple(kind for kind in DEPENDENCE if kind not in ("default_jump", "common_shock"))
 
 
 _WHOLE_FACTOR = "[A-Z]{6}|[A-Z]{3}([:-].*)?"

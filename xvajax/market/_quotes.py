@@ -17,7 +17,9 @@ OPTIONS = {
     "swaption_lognormal": "swaptions",
     "cap": "caps",
     "cap_lognormal": "caps",
-} | dict.fromkeys(("fx_vol", "fx_smile", "equity_vol", "equity_smile", "commodity_vol", "inflation_vol"), "prices")
+} | dict.fromkeys(
+    ("fx_vol", "fx_smile", "equity_vol", "equity_smile", "commodity_vol", "commodity_smile", "inflation_vol"), "prices"
+)
 _SHIFTS = {"1bp": 1e-4, "1 point": 0.01, "0.01": 0.01, "1%": 0.01}
 
 

@@ -25,12 +25,13 @@ class Unit(NamedTuple):
 
 
 class Smile(NamedTuple):
-    """A pair or an asset whose volatility depends on the path. `stochastic` if that has noise of its own."""
+    """A pair or an asset whose volatility depends on the path. That takes so many `noises` of its own."""
 
     name: str
     first: str
     second: str
-    stochastic: bool
+    noises: int
+    has_state: bool  # a variance that regressions must know
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax.numerics._arrays import Array, pytree, size_class
-from xvajax.numerics._kinks import decay_integral, safe_sqrt
+from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 LONGEST_PIECE = 4.0  # years
@@ -111,6 +111,9 @@ class Dynamics:
     fx_signs: Array  # [currency, pair]: the log value of a currency as a sum of the pairs' log rates
     links: Links | None = None
     smiles: dict[str, Any] = field(default_factory=dict)  # by pair or asset
+    factors: Array | None = (
+        None  # [driver, factor]: the drivers as sums of the factors that quotes name, if they differ
+    )
 
     def forward_variance(self, forwards: Forward) -> Array:
         """The variance of each log forward at its expiry."""
@@ -161,6 +164,30 @@ def state_covariance(transition: Array, shock: Array) -> Array:
         return (step[0] @ before @ step[0].T + step[1] @ step[1].T,) * 2
 
     return jax.lax.scan(accumulate, jnp.zeros_like(transition[0]), (transition, shock))[1]
+
+
+def as_draws(steps: "Steps", links: Links | None, shocks: Array) -> Array:
+    """[step, draw, ...]: the draws that give `shocks` [step, shock, ...], which are as in `shock_covariance`."""
+    own = (links.owner == np.arange(len(links.owner)))[:, None] if links else 1.0
+    factor = jnp.concatenate([steps.rate_shock, (own * steps.spot_shock)[:, 1:]], axis=1)
+    # A shock that is always 0 is never asked for, so any row that keeps the matrix regular will do for it.
+    factor += np.eye(factor.shape[1]) * (jnp.diagonal(factor, axis1=1, axis2=2) == 0)[..., None]
+    return jax.scipy.linalg.solve_triangular(factor, shocks, lower=True)
+
+
+def driver_moves(dynamics: Dynamics, steps: "Steps", times: Array, nodes: Quadrature) -> Array:
+    """[step, driver, draw]: a Brownian motion with the correlations ρ to the drivers moves by ρ · this · draws · √Δ.
+
+    It also has a part that is independent of the draws.
+    """
+    parts, driver, mix = dynamics._parts(times, nodes, _volatility_at(dynamics.volatility, nodes))
+    own = np.eye(len(dynamics.volatility))[driver] @ (
+        np.eye(len(dynamics.volatility)) if dynamics.factors is None else dynamics.factors
+    )
+    covariance = jnp.einsum("tqn,tqna,sa,ad->tsd", nodes.weight, parts, mix, own)
+    return safe_divide(
+        as_draws(steps, dynamics.links, covariance), safe_sqrt(jnp.diff(times, prepend=0.0))[:, None, None]
+    ).swapaxes(1, 2)
 
 
 @pytree

@@ -13,7 +13,7 @@ import numpy as np
 
 from xvajax.conventions._tenors import years_between
 from xvajax.models._drivers import Drivers
-from xvajax.models._gaussian import Links, Steps
+from xvajax.models._gaussian import Links, Steps, as_draws
 from xvajax.models._states import Draws, carried, combine, decays, rate_draws
 from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
 from xvajax.numerics._kinks import safe_divide, safe_sqrt
@@ -32,8 +32,10 @@ class Volatility(Protocol):
     def first_state(self) -> Array:
         """Today's."""
 
-    def advance(self, inputs: Any, state: Array, moneyness: Array, shock: "Shock") -> tuple[Array, Array]:
-        """The yearly variance over a substep from a `moneyness` ln(spot / today's forward); the next state."""
+    def advance(self, inputs: Any, state: Array, moneyness: Array, shock: "Shock") -> tuple[Array, ...]:
+        """The yearly variance over a substep from a `moneyness` ln(spot / today's forward); the next state; and any
+        further move of the log price, whose exponential has the mean 1.
+        """
 
 
 @pytree
@@ -41,7 +43,8 @@ class Shock:
     """Standard normals [path]: the part of the price's that is independent of short rates, and independent noise."""
 
     price: Array
-    noise: Array
+    noise: Array  # [noise, path]
+    common: Array  # the move of the factor that firms and commodities share, if the job has one
     share: Array  # the correlation of that part with the whole
 
 
@@ -88,7 +91,7 @@ class Smiles:
     row_step: Array  # [row]
     stops: Array  # [date and then contracts' event]: how many substeps have passed
     names: tuple[str, ...] = static()
-    noisy: tuple[int, ...] = static()  # the smiles that have noise
+    noisy: tuple[int, ...] = static()  # the smile that each noise belongs to
 
     @classmethod
     def of(cls, drivers: Drivers, dates: np.ndarray, events: np.ndarray, substeps: np.ndarray) -> Self:
@@ -119,7 +122,7 @@ class Smiles:
                 pad(np.append(0, np.searchsorted(ends, events)), size_class(len(events) + 1)),
             ),
             names=tuple(one.name for one in drivers.smiles),
-            noisy=tuple(n for n, one in enumerate(drivers.smiles) if one.stochastic),
+            noisy=tuple(n for n, one in enumerate(drivers.smiles) for _ in range(one.noises)),
         )
 
     def prepare(self, steps: Steps, volatility: Array, reversion: Array, laws: dict[str, Volatility]) -> Reshaping:
@@ -130,10 +133,7 @@ class Smiles:
         spent = jnp.sum(
             volatility[self.driver] ** 2 * jnp.diff(jnp.minimum(self.bounds, self.times[:, None, None])), -1
         )
-        own = (self.links.owner == np.arange(count))[:, None] if self.links else 1.0
-        factor, eye = jnp.concatenate([rate, (own * spot)[:, 1:]], axis=1), np.eye(2 * count - 1)
-        # A shock that is always 0 gets nothing added, so any row that keeps the matrix regular will do for it.
-        factor += eye * (jnp.diagonal(factor, axis1=1, axis2=2) == 0)[..., None]
+        eye = jnp.broadcast_to(np.eye(2 * count - 1), (len(self.times), 2 * count - 1, 2 * count - 1))
         return Reshaping(
             [laws[name] for name in self.names],
             [laws[name].by_substep(*self.span.T) for name in self.names],
@@ -145,7 +145,7 @@ class Smiles:
             rate,
             decays(reversion, self.times, self.links),
             -jnp.diff(steps.spot_variance, axis=0, prepend=0.0) @ self.long.T / 2,
-            jax.scipy.linalg.solve_triangular(factor, jnp.broadcast_to(eye, factor.shape), lower=True),
+            as_draws(steps, self.links, eye),
         )
 
     def reshaped(self, market: Reshaping, draws: Draws) -> Draws:
@@ -164,7 +164,7 @@ class Smiles:
         )
         step = self.row_step[: len(self.stops) - dates]
 
-        def as_draws(start: Array, end: Array, step: Array) -> Array:
+        def added(start: Array, end: Array, step: Array) -> Array:
             rates = -(market.with_rate[step] * self.signs) @ (excess[end] - excess[start])
             shocks = spots[end] - spots[start]
             shocks = shocks * (self.links.owner == np.arange(len(self.signs)))[:, None] if self.links else shocks
@@ -172,11 +172,12 @@ class Smiles:
 
         each = np.arange(dates)
         return Draws(
-            draws.step + as_draws(np.maximum(each - 1, 0), each, each),
+            draws.step + added(np.maximum(each - 1, 0), each, each),
             draws.bridge,
-            draws.events[: len(step)] + as_draws(dates + np.arange(len(step)), step, step),
+            draws.events[: len(step)] + added(dates + np.arange(len(step)), step, step),
             draws.uniform,
-            smiles=smiles,
+            draws.own,
+            smiles,
         )
 
     def _walk(self, market: Reshaping, draws: Draws) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
@@ -199,7 +200,8 @@ class Smiles:
             "drift": (market.drift[..., None] - yields)[self.step],
             "market": jax.tree.map(lambda one: one[self.step], (market.with_spot, market.between, market.variance)),
             "inputs": market.inputs,
-            "noise": draws.noise,
+            "noise": draws.own.get("noise"),
+            "common": draws.own.get("common moves"),
         }
         states = jnp.stack([jnp.full(draws.paths, law.first_state()) for law in market.laws])
         first = nothing, nothing[:count], jnp.stack([states, nothing[:count]])
@@ -222,15 +224,17 @@ class Smiles:
         part = safe_sqrt(between[1, own, own])
         price = safe_divide(now["move"][1] - quanto * share, part[:, None] * safe_sqrt(share))
         shares, moneyness = safe_divide(part, safe_sqrt(between[0, own, own])), gaussian + self.long @ spots
-        noise = [now["noise"][self.noisy.index(n)] if n in self.noisy else None for n in own]
+        noise = [now["noise"][np.equal(self.noisy, n)] if n in self.noisy else None for n in own]
         found = [
-            law.advance(now["inputs"][n], states[n], moneyness[n], Shock(price[n], noise[n], shares[n]))
+            law.advance(now["inputs"][n], states[n], moneyness[n], Shock(price[n], noise[n], now["common"], shares[n]))
             for n, law in enumerate(laws)
         ]
-        variance, states = map(jnp.stack, zip(*found, strict=True))
+        variance, states, jumps = (
+            jnp.stack(jnp.broadcast_arrays(*one, last[0])[:-1]) for one in zip(*found, strict=True)
+        )
         more = jnp.where(usual[:, None] > 0, safe_sqrt(safe_divide(variance, usual[:, None])) - 1, 0.0)
         loading = self.signs[..., None] * more
         drift = with_spot[0][..., None] + jnp.einsum("sq,cqp->csp", between[0], loading) / 2
-        spots += jnp.sum(loading * (now["move"][0] - drift * share), axis=1)
+        spots += jnp.sum(loading * (now["move"][0] - drift * share) + self.signs[..., None] * jumps, axis=1)
         totals = spots, excess + more * share, jnp.stack([states, spent + variance * now["length"]])
         return gaussian + now["move"][0] + now["drift"] * share, more, totals

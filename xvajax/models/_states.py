@@ -1,6 +1,6 @@
 """The model's states on paths, stepped from one date to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import jax
@@ -21,7 +21,7 @@ class Draws:
     bridge: Array
     events: Array  # for contracts' dates inside steps, the part of the step's normal still to come; row 0 is none
     uniform: Array  # [path]: evenly spread from 0 to 1
-    noise: Array = None  # [substep, stochastic volatility, path]
+    own: dict[str, Array] = field(default_factory=dict)  # what is independent of the Gaussian model, by its use
     smiles: Array = None  # [date and then event, (variance, its integral), smile, path], once `Smiles` have set them
 
     def blocks(self, paths: int) -> Self:

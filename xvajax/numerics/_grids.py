@@ -74,6 +74,16 @@ def positive_length(values: Array) -> Array:
     return _GAP * jnp.sum(jnp.where(low > 0, 1.0, jnp.where(high > 0, safe_divide(high, high - low), 0.0)), axis=-1)
 
 
+def read_table(table: Array, place: Array) -> Array:
+    """A table's value at each `place`, linear between its rows and flat outside them."""
+    place = jnp.clip(place, 0, len(table) - 1 - 1e-6)
+    left = place.astype(int)
+    low, rise = jnp.moveaxis(
+        jnp.stack([table[:-1], jnp.diff(table, axis=0)], axis=-1).at[left].get(mode="promise_in_bounds"), -1, 0
+    )
+    return low + (place - left).reshape(*place.shape, *[1] * (table.ndim - 1)) * rise
+
+
 def cubic_weights(at: Array) -> tuple[Array, Array, Array]:
     """[..., coarse node, path]: the weights that interpolate a table at `at` [..., path]; and their two derivatives."""
     nodes, gap = COARSE.astype(at.dtype), float(COARSE[1] - COARSE[0])

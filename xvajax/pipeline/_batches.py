@@ -48,7 +48,10 @@ class Batch:
         job, curves, timeline, currencies = frame.job, frame.curves, frame.timeline, drivers.currencies
         book = replace(book, layout=book.layout.padded(size, room))
         positions = cache(lambda: book.positions(job, frame.times, currencies))
-        valuers, holdings = valuers_for(frame, book, drivers, room)
+        dependence = frame.ties.on_paths(book.layout.agreements, book.layout.reported.members, drivers, timeline)
+        valuers, holdings = valuers_for(
+            frame, book, drivers, room, jumps=bool(dependence and dependence.jump_signs is not None)
+        )
         places, calls = timeline.calls(book.layout.agreements)
         exposure = outstanding = None
         if job.capital:
@@ -63,13 +66,14 @@ class Batch:
             bounds=drivers.bounds,
             drivers=drivers.own,
             positions=places,
-            busy=busy if idles and job.xva.close_out != "risky" else None,
+            busy=busy if idles and not dependence and job.xva.close_out != "risky" else None,
             rows=book.layout.rows,
             log_unit_value=Lookup.of(units),
             valuers=valuers,
             mitigants=mitigants_for(frame, book, drivers, calls, valuers.get("collapsed"), positions, pools),
             exposure=exposure,
             links=drivers.links,
+            dependence=dependence,
             smiles=frame.smiles if frame.smiles and frame.smiles.signs[own].any() else None,
             training=frame.training if any(one.events is not None for one in book.options.values()) else None,
         )

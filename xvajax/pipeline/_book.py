@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from xvajax.conventions._tenors import days, years_between
 from xvajax.exposure._valuer import Grouping
 from xvajax.job._job import Job
 from xvajax.job._parties import NettingSet
+from xvajax.market._ratings import RATED
 from xvajax.numerics._arrays import Room, pad
 from xvajax.products._options import Options
 from xvajax.products._pieces import Optionlets, Piece
@@ -66,6 +68,14 @@ class Layout:
         return self.reported.of(np.arange(self.reported.members))
 
 
+def _credit_class(job: Job, name: str) -> str:
+    """SA-CCR's subclass. A name that is unrated, or is not among the counterparties, counts as BB."""
+    rating = next((one.rating for one in job.counterparties if one.counterparty == name), "unrated")
+    if name in job.credit.indices:
+        return "investment-grade-index" if rating in RATED[:4] else "speculative-index"
+    return "BB" if rating == "unrated" else rating
+
+
 def _grouping(group: list[int]) -> Grouping:
     count = group[-1] + 1
     return Grouping(None if count == len(group) else np.array(group), len(group), count)
@@ -107,7 +117,7 @@ class Book:
         """The trades as regulation sees them."""
         as_of = days(job.as_of)[()]
         positions, by_trade = (
-            Positions(as_of, times, currencies, len(self.layout.agreements), job.assets),
+            Positions(as_of, times, currencies, len(self.layout.agreements), job.assets, partial(_credit_class, job)),
             defaultdict(list),
         )
         for owner, piece in self.pieces:

@@ -1,69 +1,23 @@
 """Resolves a job's capital settings."""
 
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from xvajax._errors import InputError, choices, located
-from xvajax.calibration._credit import cds_maturity
+from xvajax._errors import InputError
+from xvajax.calibration._credit_contracts import cds_maturity
 from xvajax.capital._cva_charge import CvaCharge, hedge_terms
 from xvajax.capital._default_risk import ComingYear
 from xvajax.capital._older import ladder_profile
 from xvajax.capital._projection import Irb, Projection
 from xvajax.capital._rules import Capital, Rules, cva_weight, exposure_class, risk_weight
 from xvajax.conventions._tenors import years_between
-from xvajax.job._job import Job
-from xvajax.job._parties import Counterparty, HeldHedge
-from xvajax.market._quotes import Quote
+from xvajax.job._parties import Counterparty
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.pipeline._book import Book, Layout
+from xvajax.pipeline._credit_names import held_protection
 from xvajax.pipeline._frame import Frame
 from xvajax.products._positions import Positions
-
-
-class Protection(NamedTuple):
-    """A held CDS, with the name that it is on and the counterparty that it hedges."""
-
-    hedge: HeldHedge
-    quote: Quote
-    reference: Counterparty
-    hedged: str
-
-
-def held_protection(job: Job) -> Iterator[Protection]:
-    """The CDS among the held hedges, if CVA capital counts them.
-
-    This also checks that every hedge is on one of the job's quotes.
-    """
-    quotes, names = {one.quote: one for one in job.quotes}, {one.counterparty: one for one in job.counterparties}
-    exposed = {one.counterparty for one in job.netting_sets}
-    for hedge in job.held_hedges:
-        with located(hedge.where):
-            if hedge.quote not in quotes:
-                raise InputError(f"is not one of the job's quotes; {choices(hedge.quote, quotes)}")
-            quote = quotes[hedge.quote]
-            if not quote.kind.startswith("cds"):
-                if hedge.counterparty or hedge.relation != "direct":
-                    raise InputError("is not a CDS, so it has no counterparty or relation; leave them empty")
-                continue
-            if not job.capital or not (job.capital.sa_cva or job.capital.cva_charge == "full"):
-                continue
-            name, hedged = quote.parts[0], hedge.counterparty or quote.parts[0]
-            if name not in names:
-                raise InputError(f"needs the rating and sector of {name!r}; add it to counterparties")
-            if hedged not in exposed:
-                raise InputError(
-                    f"{hedged!r} has no netting set; name the counterparty that it hedges", key="counterparty"
-                )
-            if (hedged == name) != (hedge.relation == "direct"):
-                raise InputError(
-                    f"{hedge.relation} does not fit {name!r} and {hedged!r}; direct is for the name itself",
-                    key="relation",
-                )
-            if hedge.side not in ("buy", "sell"):
-                raise InputError(f"{hedge.side} is not a side of a CDS; use buy or sell", key="side")
-        yield Protection(hedge, quote, names[name], hedged)
 
 
 @pytree

@@ -1,9 +1,8 @@
 """A job's random draws, made a chunk of paths at a time so that memory does not grow with their number."""
 
-import math
 import threading
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 from weakref import WeakValueDictionary
 
@@ -16,6 +15,7 @@ from xvajax.job._simulation import Simulation
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import pad, size_class
 from xvajax.numerics._draws import nearest_paths, pseudo_normals, refine, sobol_normals, stratified_normals
+from xvajax.pipeline._own_draws import OwnDraws
 
 _CHUNK_PATHS, _LEAST_TAIL = 4096, 100
 _MADE: WeakValueDictionary[tuple["Sampler", int], Draws] = WeakValueDictionary()
@@ -52,7 +52,7 @@ class Sampler:
     chunks: int
     block: int = 0
     training: bool = False
-    noise: tuple[int, int] = (0, 0)  # substeps, and stochastic volatilities
+    own: OwnDraws = field(default_factory=OwnDraws)
     earlier: "Sampler | None" = None
     elapsed: float = 0.0
     kept: tuple[int, ...] = ()  # for each of `times`, the earlier sampler's step to the same date, or 0
@@ -71,7 +71,14 @@ class Sampler:
     def for_training(self, paths: int) -> Self:
         """One chunk of paths that are independent of the job's."""
         earlier = self.earlier and self.earlier.for_training(paths)
-        return replace(self, part=-(-paths // self.replications), chunks=1, training=True, earlier=earlier)
+        return replace(
+            self,
+            part=-(-paths // self.replications),
+            chunks=1,
+            training=True,
+            own=replace(self.own, intensities=0, references=0),
+            earlier=earlier,
+        )
 
     def after(self, earlier: "Sampler", before: Timeline, now: Timeline) -> Self:
         """With paths that stay as near as they can to an earlier day's."""
@@ -85,7 +92,11 @@ class Sampler:
 
     @property
     def chunk_bytes(self) -> int:
-        return 8 * ((2 * self.dates + len(self.events or ())) * self.factors + math.prod(self.noise)) * self.chunk_paths
+        return (
+            8
+            * ((2 * self.dates + len(self.events or ())) * self.factors + self.own.size(self.dates))
+            * self.chunk_paths
+        )
 
     def blocks(self, chunk: int) -> Draws:
         """One chunk, in blocks. It is made once for as long as anything holds it."""
@@ -130,10 +141,11 @@ class Sampler:
             bridge[1 + np.flatnonzero(kept)] = earlier.bridge[kept[kept > 0]]
         uniform = (np.arange(chunk * paths, (chunk + 1) * paths) * (5**0.5 - 1) / 2) % 1
         seeds = [[self.seed, replication, 5 + 10 * self.training, chunk] for replication in range(self.replications)]
-        noise = (
-            np.concatenate([between((*self.noise, count), seed) for seed in seeds], axis=-1) if self.noise[1] else None
+        lengths = pad(np.diff(times, prepend=[0.0, 0.0]), self.dates)
+        others = jax.tree.map(
+            lambda *parts: np.concatenate(parts, -1), *(self.own.draws(lengths, count, between, seed) for seed in seeds)
         )
-        return Draws(step, None if self.training else bridge, rest, uniform, noise)
+        return Draws(step, None if self.training else bridge, rest, uniform, others)
 
     def shifted(self, blocks: Draws, means: np.ndarray) -> Draws:
         """The same paths, with these `means` [date, draw] added to the draws of each step."""

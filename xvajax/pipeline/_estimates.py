@@ -1,6 +1,6 @@
 """A run's adjustments and profiles, with their standard errors, gathered from its batches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -12,7 +12,7 @@ from xvajax.numerics._arrays import Array
 from xvajax.numerics._programs import Program
 from xvajax.numerics._statistics import standard_error
 from xvajax.pipeline._failures import check_margin
-from xvajax.pipeline._ledger import Ledger, Profiles, Terms
+from xvajax.pipeline._ledger import WEIGHTED, Ledger, Profiles, Terms
 from xvajax.pipeline._real_world import draw_means
 from xvajax.pipeline._run import Part, Run, finite
 from xvajax.pipeline._tasks import Task, pfe_of
@@ -114,6 +114,22 @@ def real_world_pfe(run: Run) -> Estimate:
             resolved.model.drivers, resolved.drift, market.notes.dynamics, market.value.steps, run.market_plan
         )
     return Estimate(finite(simulate(run, means).pfe))
+
+
+def independent(run: Run) -> dict[str, np.ndarray]:
+    """The adjustments [netting set and then the book] with the same survival curves, were no default tied to anything.
+    """
+    # These move the values themselves, and so take another walk.
+    moving, own = run.resolved.frame.ties.positions("default_jump", "credit_loading"), run
+    if run.quotes[moving].any():
+        own = Run(run.resolved, np.where(np.isin(np.arange(len(run.quotes)), moving), 0.0, run.quotes), run.workers)
+    profiles = own.once(simulate).profiles
+    plain = {name: profiles[name.removeprefix(WEIGHTED)] for name in profiles}
+    parties = [replace(one, dependence=jax.tree.map(np.zeros_like, one.dependence)) for one in run.terms.parties]
+    return {
+        name: samples[..., 0]
+        for name, samples in adjusted(run.ledger, replace(run.terms, parties=parties), plain)[0].items()
+    }
 
 
 @Program

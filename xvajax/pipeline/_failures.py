@@ -1,7 +1,8 @@
 """Traces a failed calibration to the quote at fault."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from xvajax._errors import InputError
 from xvajax.calibration._credit import CreditCurve
 from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._reversion import LEAST, MOST
+from xvajax.credit._structural import NO_MEAN
 from xvajax.exposure._collapsed import MOST_TERMS
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._programs import Program
@@ -83,6 +85,38 @@ def check_credit(resolved: Resolved, plan: CreditPlan, quotes: np.ndarray, level
                 "gives spreads that no hazard rates of 0 or more reprice; check it, and beta", where, "proxy"
             )
         raise _unfit(resolved, quotes, curve.quote[pillar], f"{cause}; check it against them and the recovery rate")
+
+
+def check_dependence(resolved: Resolved, quotes: np.ndarray, barriers_met: Sequence[bool]) -> None:
+    """Refuse a barrier that was not found, and correlations of an intensity that the market's own leave no room for."""
+    plan, ties, sets = resolved.credit_plan.dependence, resolved.frame.ties, resolved.layout.agreements
+    assert plan
+    names = [
+        resolved.job.bank if party else sets[int(n)].counterparty
+        for party, firms in enumerate(plan.firms)
+        for _, n in firms
+    ]
+    for name in (name for name, met in zip(names, barriers_met, strict=True) if not met):
+        problem = f"no barrier gives the name's survival curve, or the loading {NO_MEAN}"
+        raise InputError(problem, resolved.job.where, f"models.credit.{name}")
+    matrix: Any = (
+        np.asarray(resolved.model.system.correlations.matrix(quotes)[0])
+        if ties.positions("credit_correlation")
+        else None
+    )
+    for name in ties.parties if matrix is not None else ():
+        positions, (driver, sign) = (
+            ties.table("credit_correlation", [name])[:, 0],
+            ties.factors("credit_correlation", [name]),
+        )
+        own = np.bincount(driver[0], sign[0] * quotes[positions], len(matrix))
+        if (square := own @ np.linalg.solve(matrix + 1e-10 * np.eye(len(own)), own)) > 1 + 1e-6:
+            problem = (
+                f"with the market's correlations, those of {name!r} explain {square:.0%} of its variance; lower them"
+            )
+            raise InputError(
+                problem, resolved.quotes.rows[positions[np.argmax(np.abs(sign[0] * quotes[positions]))]].where
+            )
 
 
 def check_notes(resolved: Resolved, batch: Batch, notes: BookNotes) -> None:

@@ -10,6 +10,7 @@ from xvajax.models._states import Draws
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._devices import over_blocks
 from xvajax.numerics._kinks import with_smooth_derivative
+from xvajax.pipeline._dependence import dependent
 from xvajax.pipeline._ledger import Profiles, Terms, path_weights
 from xvajax.pipeline._market import calibrate, copies, credit, reversion_of
 from xvajax.pipeline._paths import Simulator
@@ -46,6 +47,8 @@ def evaluate(plan: Plan, quotes: Array, parameters: Parameters) -> dict[str, Arr
     market = calibrate(quotes, plan.market, parameters)
     market, reversion = copies(market, 1), reversion_of(market, parameters)
     parties = credit((market.levels, plan.credit.own_quotes(quotes)), plan.credit)
+    if ties := plan.credit.dependence:
+        parties = dependent((parties, ties.own_quotes(quotes)), ties)
     return plan.ledger.settings.with_sums(
         figures(plan, market, Terms(market.levels, market.spreads, parties), reversion)
     )

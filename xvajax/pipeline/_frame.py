@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from xvajax._errors import InputError
+from xvajax.calibration._credit import CreditNames
 from xvajax.calibration._model_plan import ModelPlan
 from xvajax.calibration._parts import Market
+from xvajax.calibration._references import ReferencePlan
 from xvajax.conventions._tenors import days, years_between
+from xvajax.credit._intensities import Cir
 from xvajax.exposure._collapsed import usual_terms
 from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.exposure._timeline import Timeline
@@ -23,9 +26,13 @@ from xvajax.market._spreads import Spreads
 from xvajax.models._smiles import Smiles, substep_dates
 from xvajax.models._states import Draws
 from xvajax.pipeline._book import Book
+from xvajax.pipeline._credit_names import credit_names
+from xvajax.pipeline._dependence import Ties
 from xvajax.pipeline._draws import Sampler
+from xvajax.pipeline._own_draws import OwnDraws
 from xvajax.pipeline._partition import refuse_beyond_memory
 from xvajax.pipeline._portfolio import Portfolio
+from xvajax.products._pieces import Protection
 
 # The mean reversion that the series is sized for, where a second factor's is still to be fitted.
 _SLOW_SECOND_FACTOR = 0.15
@@ -42,6 +49,7 @@ class Needs:
     last_event: np.datetime64
     last_flows: dict[str, np.datetime64]  # by currency
     events: np.ndarray | None  # contracts' dates; `None` if there are no contracts
+    references: dict[str, str]  # the names that credit derivatives are on, each with a place that needs it
 
     @classmethod
     def of(cls, job: Job, book: Book) -> Self:
@@ -58,6 +66,11 @@ class Needs:
             max([as_of, *(one.last_event.max() for one in options)]),
             last_flows,
             np.concatenate(events) if events else None,
+            {
+                piece.reference: book.trades[owner].where
+                for owner, piece in book.pieces
+                if isinstance(piece, Protection)
+            },
         )
 
     def __or__(self, other: "Needs") -> "Needs":
@@ -70,6 +83,7 @@ class Needs:
             max(self.last_event, other.last_event),
             dict(sorted([*self.last_flows.items(), *other.last_flows.items()])),
             np.unique(np.concatenate(events)) if events else None,
+            other.references | self.references,
         )
 
 
@@ -94,6 +108,9 @@ class Frame:
     curves: Curves
     spreads: Spreads
     model: ModelPlan
+    credit: CreditNames
+    ties: Ties
+    references: ReferencePlan | None
     dates: np.ndarray  # the grid, without padding
     timeline: Timeline
     events: np.ndarray | None  # contracts' future dates between simulated dates
@@ -104,8 +121,14 @@ class Frame:
     @classmethod
     def of(cls, portfolio: Portfolio, quotes: Quotes, needs: Needs, earlier: "Frame | None" = None) -> Self:
         job, curves, conventions, as_of = portfolio.job, portfolio.curves, portfolio.conventions, portfolio.curves.as_of
-        model = ModelPlan.of(
-            needs.currencies, Market(quotes, curves, portfolio.fixings, conventions), job.models, job.history
+        market = Market(quotes, curves, portfolio.fixings, conventions)
+        model, credit = (
+            ModelPlan.of(needs.currencies, market, job.models, job.history),
+            credit_names(job, quotes, curves, needs.references),
+        )
+        ties = Ties(job, market, model.drivers, needs.references)
+        references = (
+            ReferencePlan.of(needs.references, ties.parties, credit, quotes, job.credit) if needs.references else None
         )
         if earlier is None:
             dates = job.simulation.dates(as_of, needs.horizon, conventions.home_index(job.currency).calendar)
@@ -120,6 +143,9 @@ class Frame:
             curves,
             Spreads(quotes, as_of),
             model,
+            credit,
+            ties,
+            references,
             dates,
             timeline,
             events,
@@ -136,8 +162,10 @@ class Frame:
             both.last_event <= self.timeline.dates[-1],
         )
         contracts = needs.events is None or (own.events is not None and np.isin(needs.events, own.events).all())
-        alike = set(needs.currencies) <= set(self.model.drivers.currencies) and len(both.agreements) == len(
-            own.agreements
+        alike = (
+            set(needs.currencies) <= set(self.model.drivers.currencies)
+            and both.references == own.references
+            and len(both.agreements) == len(own.agreements)
         )
         return bool(all(dates) and contracts and alike)
 
@@ -165,12 +193,27 @@ class Frame:
         drivers = self.model.drivers
         return Smiles.of(drivers, self.timeline.dates, *self._inner) if drivers.smiles else None
 
+    def _own_draws(self) -> OwnDraws:
+        models, smiles, common = self.job.models, self.smiles, self.job.models.common_factor
+        own = OwnDraws(
+            (len(smiles.step), len(smiles.noisy)) if smiles else (0, 0),
+            2 * any(isinstance(one, Cir) for one in models.credit.values()),
+            sum(self.references.sizes.values()) if self.references else 0,
+        )
+        if not common:
+            return own
+        watched = self.ties.common_times(self.times[self.timeline.on_grid[-1]])
+        times: dict[str, Any] = {
+            "watched": tuple(watched.tolist()),
+            "substeps": tuple(smiles.span[:, 1].tolist()) if smiles else (),
+        }
+        return replace(own, common=(common.volatility, common.skew, common.variance_rate), **times)
+
     @cached_property
     def sampler(self) -> Sampler:
         events = np.concatenate(self._inner) if self.smiles else self.events
         sampler = Sampler.of(self.job.simulation, self.timeline, events, len(self.model.drivers.names))
-        if self.smiles and self.smiles.noisy:
-            sampler = replace(sampler, noise=(len(self.smiles.step), len(self.smiles.noisy)))
+        sampler = replace(sampler, own=self._own_draws())
         return sampler.after(self.earlier.sampler, self.earlier.timeline, self.timeline) if self.earlier else sampler
 
     @cached_property

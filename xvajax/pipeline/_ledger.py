@@ -11,10 +11,13 @@ from xvajax.capital._projection import Projection
 from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.exposure._valuer import Grouping
 from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._kinks import safe_divide
 from xvajax.numerics._lookup import Lookup
 from xvajax.numerics._stages import Stage
 
 Profiles = dict[str, Array]
+# This begins the name of a profile that is given a default, or given survival, where those depend on the path.
+WEIGHTED = "weighted "
 
 
 @pytree
@@ -35,6 +38,7 @@ class Ledger:
 
     times: Array  # years to each grid date
     latest_grid: Array  # [simulated date]
+    to_dates: Array | None  # [simulated date, grid date]: linear interpolation, if defaults are weighed on paths
     reported: Grouping
     log_unit_value: Lookup  # [grid date × currency]: of a unit paid on each date
     collateral: CollateralRates | None
@@ -66,11 +70,13 @@ class Ledger:
     @property
     def weighs_paths(self) -> bool:
         """Whether `path_weights` holds anything."""
-        return self.pooled or self.settings.close_out == "risky"
+        return self.pooled or self.settings.close_out == "risky" or self.to_dates is not None
 
     def adjust(self, terms: Terms, profiles: Mapping[str, Array]) -> tuple[dict[str, Array], Profiles]:
         """The adjustments [netting set], and the profiles of EAD and capital."""
         rates, capital = self._rates(terms), {}
+        weighted = {name.removeprefix(WEIGHTED): one for name, one in profiles.items() if name.startswith(WEIGHTED)}
+        profiles = {"unsecured": profiles["epe"]} | dict(profiles) | weighted
         if self.capital:
             units = jnp.exp(self._log_units(terms)).swapaxes(1, 2)
             capital = self.capital.capital(profiles, units, rates.counterparty.survival)
@@ -80,9 +86,24 @@ class Ledger:
 
 @Stage
 def path_weights(terms: Terms, ledger: Ledger) -> tuple[dict[str, Array], None]:
-    """What paths need of credit and funding, [date, ..., netting set]: `survival` in a pool, and `risky` discounts."""
+    """What paths need of credit and funding, [..., netting set].
+
+    That is `survival` in a pool and `risky` discounts, by date; and each party's `hazard` and dependence.
+    """
     rates = ledger._rates(terms)
     weights = {"survival": rates.counterparty.survival} if ledger.pooled else {}
     if ledger.settings.close_out == "risky":
         weights["risky"] = rates.risky_discounts(ledger.settings)
-    return {name: values[ledger.latest_grid] for name, values in weights.items()}, None
+    weights = {name: values[ledger.latest_grid] for name, values in weights.items()}
+    for number, party in enumerate(
+        filter(None, (rates.counterparty, rates.bank)) if ledger.to_dates is not None else ()
+    ):
+        gained = jnp.diff(party.hazard, axis=0, prepend=0.0)
+        rate = safe_divide(gained, jnp.diff(ledger.times, prepend=0.0)[:, None])
+        hazard = jnp.stack(
+            [ledger.to_dates @ party.hazard, rate[ledger.latest_grid], gained[ledger.latest_grid]], axis=1
+        )
+        weights |= {
+            f"{name} {number}": one for name, one in (party.dependence | {"hazard": hazard}).items() if name != "joint"
+        }
+    return weights, None

@@ -11,7 +11,7 @@ from xvajax.calibration._credit import CreditCurve
 from xvajax.calibration._model import Parameters
 from xvajax.calibration._parts import Report
 from xvajax.exposure._valuer import Market
-from xvajax.models._gaussian import Dynamics, Steps
+from xvajax.models._gaussian import Dynamics, Steps, driver_moves
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._roots import nan_unless
 from xvajax.numerics._stages import Stage
@@ -51,16 +51,22 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
         )
         dynamics = replace(dynamics, volatility=volatility, reversion=reversion + more_reversion, smiles=smiles)
     dynamics = replace(dynamics, volatility=dynamics.volatility + more_volatility)
+    steps, references = Steps.of(dynamics, plan.times, plan.step_nodes), None
+    if plan.references:
+        references, met = plan.references.solve(quotes, levels)
+        reports["references"] = {"met": met}
     market = Market(
         nan_unless(
             jnp.all(jnp.concatenate([curves_met, *(jnp.ravel(one["met"]) for one in reports.values())])), levels
         ),
-        Steps.of(dynamics, plan.times, plan.step_nodes),
+        steps,
         dynamics.volatility,
         dynamics.correlation,
         quotes[plan.spread_quote],
         None if plan.moved_reversion is None else dynamics.reversion,
         dynamics.smiles,
+        driver_moves(dynamics, steps, plan.times, plan.step_nodes) if plan.with_drivers else None,
+        references,
     )
     return market, MarketFit(levels, dynamics, curves_met, reports)
 

@@ -8,6 +8,8 @@ from xvajax.capital._projection import Projection
 from xvajax.job._job import Job
 from xvajax.market._ratings import Migration
 from xvajax.market._spreads import Spreads
+from xvajax.numerics._arrays import pad
+from xvajax.numerics._interpolation import hats
 from xvajax.numerics._lookup import Lookup
 from xvajax.pipeline._book import Layout
 from xvajax.pipeline._capital import Outstanding, projection
@@ -64,6 +66,7 @@ def ledger_for(frame: Frame, layout: Layout, outstanding: Outstanding | None, po
     return Ledger(
         times=times,
         latest_grid=timeline.latest_grid,
+        to_dates=pad(hats(frame.times, np.unique(times)), len(times), axis=1) if frame.ties.weighs_paths else None,
         reported=layout.reported,
         log_unit_value=Lookup.of(units),
         collateral=rates and rates.only(layout.owner),

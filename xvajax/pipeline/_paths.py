@@ -14,12 +14,14 @@ from xvajax.exposure._valuer import Position
 from xvajax.models._states import Block, Draws, Paths, decays
 from xvajax.numerics._arrays import Array, pytree, static, with_floats
 from xvajax.numerics._kinks import positive_part
-from xvajax.pipeline._ledger import Profiles
+from xvajax.pipeline._ledger import WEIGHTED, Profiles
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._prepare import Prepared, own_reversion
 
 # These are read on the close-out date that follows each grid date, and all other profiles on the grid date itself.
 _AT_CLOSE_OUT = ("epe", "ene", "unsecured", "at_risk")
+# These cost something for as long as both parties are alive.
+_RUNNING = ("owed", "owing", "remunerated", "margin_posted", "ead", "leverage")
 Named = dict[str, Any]
 
 
@@ -70,6 +72,9 @@ class Simulator:
     def walk(self, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None = None) -> Walk:
         """With `path_weights` for these netting sets, and the totals of any pools that are in several batches."""
         plan, mitigants = self.plan, self.plan.mitigants
+        credit = plan.dependence and plan.dependence.inputs(weights, prepared.intensities, draws) | {
+            "normals": draws.step
+        }
         if plan.smiles and prepared.reshaping:
             draws = plan.smiles.reshaped(prepared.reshaping, draws)
         dates = {
@@ -90,6 +95,7 @@ class Simulator:
             "survival": weights.get("survival"),
             "risky": weights.get("risky"),
             "pooled": pooled,
+            "credit": credit and credit | {"on_grid": mitigants.calls.on_grid},
         }
         start = {
             "valuers": {name: valuer.start(draws.paths) for name, valuer in plan.valuers.items()},
@@ -98,13 +104,17 @@ class Simulator:
             if mitigants.collateral
             else None,
             "risky": jnp.zeros((plan.sets, draws.paths)) if "risky" in weights else None,
+            "credit": plan.dependence and plan.dependence.start((plan.sets, draws.paths)),
         }
         starts = prepared.move.start(draws.paths, plan.lags), start
         with jax.default_matmul_precision("highest"):
             found = Simulator._scan(*with_floats((self, starts, dates, draws), self.precision))
         grid, close_out = plan.positions.grid, (plan.positions.close_out, jnp.arange(plan.sets))
         pooled = found.pop("pooled", None)
-        found = {name: values[close_out if name in _AT_CLOSE_OUT else grid] for name, values in found.items()}
+        found = {
+            name: values[close_out if name.removeprefix(WEIGHTED) in _AT_CLOSE_OUT else grid]
+            for name, values in found.items()
+        }
         at_risk = found.pop("at_risk")
         return Walk(with_floats(found, float), at_risk, with_floats(pooled, float))
 
@@ -128,13 +138,28 @@ class Simulator:
         if self.allocating:
             self = replace(self, plan=replace(self.plan, mitigants=self.plan.mitigants.in_proportion(position.value)))
         plan, collateral, states = self.plan, self.plan.mitigants.collateral, states | {"valuers": valuers}
-        (calls, weights), cover, discount = today["calls"], None, now.unit[:, 0]
+        (calls, weights), cover, discount, credit = today["calls"], None, now.unit[:, 0], today["credit"]
+        defaulted, units, alive, given = position.value, (now.unit, now.unit), 1.0, (1.0, 1.0)
+        if credit and "shifts" in credit:
+            before, defaulted = (
+                position.value + self._shifted(valuers, today, now, block, one) for one in credit["shifts"]
+            )
+            position, units = (
+                replace(position, value=before),
+                tuple(now.unit * jnp.exp(one[..., None]) for one in credit["shifts"]),
+            )
+        if "change" in valuers.get("credit", ()):
+            defaulted += _grown(plan.rows.total(valuers["credit"]["change"]), today["csa_growth"])
+            given = valuers["credit"]["weights"]
+        if plan.dependence:
+            inputs = credit["on_grid"], position.value, discount, credit["normals"]
+            states["credit"], alive = plan.dependence.advance(states["credit"], credit, *inputs)
         if collateral:
             held = states["margin"], states["collateral"]
-            call = partial(self._call, held, today, position, valuers, now, block)
+            call = partial(self._call, held, today, position, valuers, now, block, units[0])
             held = jax.lax.cond(jnp.any(calls.calls), call, lambda: held)
             states["margin"], states["collateral"] = held
-            cover = collateral.cover(states["collateral"], calls, weights, now.unit)
+            cover = collateral.cover(states["collateral"], calls, weights, units[0])
         if today["risky"] is not None:
             states["risky"] = risky_discount(states["risky"], today["risky"], position.value)
 
@@ -143,6 +168,12 @@ class Simulator:
 
         def at_close_out() -> Named:
             profiles, at_risk = self._credit(position.value, cover, discount, block.draws.uniform)
+            if dependence := plan.dependence:
+                after = collateral.cover(states["collateral"], calls, weights, units[1]) if collateral else None
+                lost = given[0] * self._credit(defaulted, after, discount, block.draws.uniform)[0]["epe"]
+                spared = profiles["ene"] * (given[1] if dependence.first_to_default else 1.0)
+                for party, (name, amount) in enumerate((("epe", lost), ("ene", spared))):
+                    profiles[WEIGHTED + name] = dependence.given_default(states["credit"], credit, party, amount)
             return sums(profiles) | {"at_risk": at_risk / discount}
 
         def on_grid() -> Named:
@@ -157,12 +188,24 @@ class Simulator:
                     if hasattr(one, "view")
                 }
                 profiles |= plan.exposure.on_paths(today["notionals"], position, cover, now, moneyness, views)
+            profiles |= {
+                WEIGHTED + name: alive * given[1] * one
+                for name, one in profiles.items()
+                if plan.dependence and name in _RUNNING
+            }
             return sums(profiles) | ({} if pooled is None else {"pooled": pooled})
 
         return states, _only_if(calls and calls.closes_out, at_close_out) | _only_if(calls and calls.on_grid, on_grid)
 
     def _call(
-        self, held: tuple[Any, Any], today: Named, position: Position, states: Named, now: Paths, block: Block
+        self,
+        held: tuple[Any, Any],
+        today: Named,
+        position: Position,
+        states: Named,
+        now: Paths,
+        block: Block,
+        unit: Array,
     ) -> tuple[Any, Any]:
         margin, collateral = self.plan.mitigants.margin, self.plan.mitigants.collateral
         (scale, state), initial = held, None
@@ -171,7 +214,7 @@ class Simulator:
             position = replace(position, deltas=self._deltas(states, today, now, block) if margin.needs_deltas else {})
             scale, initial = margin.advance(scale, today["margin"], today["number"], position, now)
         first = today["number"] == 0
-        return scale, collateral.call(state, today["calls"][0], first, position.value, initial, now.unit, self.smooth)
+        return scale, collateral.call(state, today["calls"][0], first, position.value, initial, unit, self.smooth)
 
     def _by_row(self, now: Paths, block: Block) -> tuple[Paths, Block]:
         rows = self.plan.rows
@@ -198,6 +241,20 @@ class Simulator:
             deltas[name] = rows.total(valuer.some_deltas(margin.rows, *inputs[1:]) if some else valuer.deltas(*inputs))
         return _grown(deltas, today["csa_growth"])
 
+    def _shifted(self, states: Named, today: Named, now: Paths, block: Block, shifts: Array) -> Array:
+        """[netting set, path]: the change in value if the currencies' log values have `shifts` [netting set, currency].
+        """
+        rows, change = self.plan.rows, jnp.zeros((self.plan.rows.members, block.paths), self.precision)
+        shifts = shifts[rows.of(jnp.arange(rows.members))]
+        for name, valuer in self.plan.valuers.items():
+            inputs = states[name], today["valuers"][name]
+            if hasattr(valuer, "shifted"):
+                change += valuer.shifted(*inputs, shifts)
+            else:
+                deltas = valuer.deltas(*inputs, *self._by_row(now, block), rows.members)
+                change += jnp.sum(deltas[:, 1] * jnp.expm1(shifts)[..., None], axis=1)
+        return _grown(rows.total(change), today["csa_growth"])
+
     def _credit(self, value: Array, cover: Cover | None, discount: Array, uniform: Array) -> tuple[Profiles, Array]:
         """What either party's default puts at risk; and the bank's exposure for a quantile."""
         security, (held, posted) = self.plan.mitigants.security, cover.at_close_out if cover else (0.0, 0.0)
@@ -216,7 +273,7 @@ class Simulator:
         mitigants, profiles, parts, sides = self.plan.mitigants, {}, list[Array](), (("owed", 1), ("owing", -1))
         if risky is not None:
             return {name: positive_part(sign * value) * jnp.exp(-risky) for name, sign in sides}, None
-        if not (cover or mitigants.security or mitigants.pools):
+        if not (cover or mitigants.security or mitigants.pools or self.plan.dependence):
             return {}, None
         need, expected = (value - cover.cash, cover.expected) if cover else (value, lambda values: values)
         for side, (name, sign) in enumerate(sides):

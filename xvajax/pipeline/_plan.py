@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax.adjustments._funding import Pools
-from xvajax.calibration._credit import Contracts, CreditCurve
+from xvajax.calibration._credit import CreditCurve, CreditNames
+from xvajax.calibration._credit_contracts import Contracts
 from xvajax.calibration._curves import CurveSystem
 from xvajax.calibration._model import ModelSystem
 from xvajax.calibration._proxies import Proxies
+from xvajax.calibration._references import ReferenceSystem
 from xvajax.capital._exposure import RegulatoryExposure
+from xvajax.credit._weights import Dependence
 from xvajax.exposure._collateral import Collateral
 from xvajax.exposure._collateral_rates import CollateralRates
 from xvajax.exposure._margin import InitialMargin
@@ -24,6 +27,7 @@ from xvajax.models._smiles import Smiles
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._kinks import magnitude, safe_divide
+from xvajax.pipeline._dependence import DependencePlan
 from xvajax.pipeline._ledger import Ledger
 
 
@@ -36,6 +40,8 @@ class MarketPlan:
     model: ModelSystem
     step_nodes: Quadrature
     spread_quote: Array
+    references: ReferenceSystem | None = None
+    with_drivers: bool = static(default=False)  # whether `Market.drivers` is wanted
     held: bool = static(default=False)  # whether derivatives leave the calibrated model as it is
     shifted: Literal["zero-rates", "parameters"] | None = static(default=None)  # what shifts follow the quotes
 
@@ -53,10 +59,18 @@ class CreditPlan:
     contracts: Contracts
     curves: CreditCurve  # [netting set, party]: the counterparty, then the bank if it is named
     proxies: Proxies | None
+    dependence: DependencePlan | None = None
 
     def own_quotes(self, quotes: Array) -> Array:
         """[netting set, party, pillar + 1]: each curve's quotes, or the spreads that stand in for them."""
         return (jnp.append(quotes, self.proxies.spreads(quotes)) if self.proxies else quotes)[self.curves.quote]
+
+
+def every_name(names: CreditNames) -> CreditPlan:
+    """With each credit name as a netting set of its own."""
+    return CreditPlan(
+        np.zeros(1), names.contracts, jax.tree.map(lambda rows: rows[:, None], names.curves), names.proxies
+    )
 
 
 @pytree
@@ -108,6 +122,12 @@ class BookPlan:
     links: Links | None
     smiles: Smiles | None  # if any moves its netting sets
     training: Draws | None  # the paths that regressions are fitted on
+    dependence: Dependence | None
+
+    @property
+    def needs_deltas(self) -> bool:
+        margin = self.mitigants.margin
+        return bool(margin and margin.needs_deltas) or bool(self.dependence and self.dependence.jump_signs is not None)
 
     @property
     def copies(self) -> int:

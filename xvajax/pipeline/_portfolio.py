@@ -8,6 +8,7 @@ import numpy as np
 
 from xvajax._errors import InputError, located
 from xvajax.calibration.models._registry import Models
+from xvajax.conventions._assets import CLASSES
 from xvajax.conventions._indices import Conventions
 from xvajax.conventions._tenors import days
 from xvajax.job._job import Job
@@ -83,7 +84,7 @@ class Portfolio:
 
 def _modelled(models: Models, fx: FxTree) -> Modelled:
     smiles = {name for name, pair in fx.link.items() if pair in models.fx and models.fx[pair].has_smile}
-    smiles |= {f"equity/{name}" for name, one in models.equity.items() if one.has_smile}
+    smiles |= {f"{kind}/{name}" for kind in CLASSES for name, one in getattr(models, kind).items() if one.has_smile}
     factored = {name[:3] for name, one in (models.rates | models.basis).items() if one.has_factors}
     return Modelled(frozenset(smiles), frozenset(factored), fx)
 

@@ -27,6 +27,7 @@ class Prepared:
     margin: dict[str, Any] | None
     csa_growth: Array | None  # [date, netting set]: undoes CSA discounting up to the date
     reshaping: Reshaping | None  # what the smiles do to the draws
+    intensities: list[Array | None]  # by party, as `PartyWeights.loadings`
 
     def shared(self) -> Self:
         """With one copy of the states, which serves for values, and for the derivatives of sums over netting sets."""
@@ -65,7 +66,7 @@ def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared,
         market = market.only(plan.drivers, currencies)
     collateral = rates.accrued(market.levels, market.spreads) if rates else None
     model = market, own_reversion(plan, reversion), plan.bounds, plan.times
-    context = Context(*model, plan.rows, rates, collateral, plan.links, training, bool(margin and margin.needs_deltas))
+    context = Context(*model, plan.rows, rates, collateral, plan.links, training, plan.needs_deltas)
     log_units = jax.vmap(plan.log_unit_value)(market.levels).reshape(len(market.levels), len(plan.times), -1)
     sets = jnp.arange(plan.sets)
     prepared = Prepared(
@@ -74,6 +75,7 @@ def prepare(market: Market, plan: BookPlan, reversion: Array) -> tuple[Prepared,
         margin.prepare(context) if margin else None,
         1 / rates.discount(collateral, sets, plan.times[:, None]) if rates and rates.any_discounts else None,
         reshaping,
+        [one and one.loadings(market.drivers) for one in plan.dependence.parties] if plan.dependence else [],
     )
     valuers, accurate = plan.valuers, jnp.ones(len(currencies), bool)
     for one in (getattr(one, "underlying", one) for one in valuers.values()):

@@ -7,7 +7,7 @@ from xvajax.calibration._correlations import driver_of
 from xvajax.calibration._parts import Market
 from xvajax.market._quotes import Quotes
 from xvajax.models._drivers import Drivers
-from xvajax.models._gaussian import Dynamics, Steps
+from xvajax.models._gaussian import Dynamics, Steps, as_draws
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._programs import Program
 from xvajax.pipeline._frame import Frame
@@ -29,8 +29,8 @@ def real_world_drift(frame: Frame, portfolio: Portfolio, quotes: Quotes) -> np.n
 
 
 @Program
-def _shock_means(dynamics: Dynamics, plan: MarketPlan, drift: Array) -> Array:
-    return dynamics.shock_means(plan.times, plan.step_nodes, drift)
+def _draw_means(dynamics: Dynamics, steps: Steps, plan: MarketPlan, drift: Array) -> Array:
+    return as_draws(steps, dynamics.links, dynamics.shock_means(plan.times, plan.step_nodes, drift)[..., None])[..., 0]
 
 
 def draw_means(drivers: Drivers, drift: np.ndarray, dynamics: Dynamics, steps: Steps, plan: MarketPlan) -> np.ndarray:
@@ -40,7 +40,4 @@ def draw_means(drivers: Drivers, drift: np.ndarray, dynamics: Dynamics, steps: S
     ):
         if own and not levels[: len(times) + 1].all():
             raise InputError("is not supported where the volatility is 0; give it one", key=f"real_world.drifts.{name}")
-    own = np.array([[not drivers.units[name].is_factor] for name in drivers.currencies])
-    factor = np.concatenate([steps.rate_shock, (own * np.asarray(steps.spot_shock))[:, 1:]], axis=1)
-    factor += np.eye(factor.shape[1]) * (np.diagonal(factor, axis1=1, axis2=2) == 0)[..., None]
-    return np.linalg.solve(factor, np.asarray(_shock_means(dynamics, plan, drift))[..., None])[..., 0]
+    return np.asarray(_draw_means(dynamics, steps, plan, drift))

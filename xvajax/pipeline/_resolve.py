@@ -9,9 +9,7 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.calibration._credit import CreditNames
 from xvajax.calibration._curves import CurvePlan
-from xvajax.calibration._proxies import Profile
 from xvajax.conventions._indices import Conventions
 from xvajax.job._job import Job
 from xvajax.market._fixings import Fixings
@@ -20,7 +18,6 @@ from xvajax.market._quotes import Quotes
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import Room
 from xvajax.pipeline._batches import Batch, batches_for, spread_pools
-from xvajax.pipeline._capital import held_protection
 from xvajax.pipeline._draws import nearest_divisor
 from xvajax.pipeline._frame import Frame, Needs
 from xvajax.pipeline._metrics import check_settings, ledger_for
@@ -50,7 +47,7 @@ class Resolved:
             self.frame = frame = Frame.of(self.portfolio, self.quotes, needs, earlier)
             self.model, self.dates, self.pools = frame.model, frame.dates, len(spread_pools(frame, shares))
             self.drift = real_world_drift(frame, self.portfolio, self.quotes)
-            self.credit = self._credit_names()
+            self.credit = frame.credit
             self.lanes, self.batches = self.partition.lanes(shares), batches_for(frame, shares, books)
             self._resolve_plans()
             self._resolve_paths(block)
@@ -69,26 +66,6 @@ class Resolved:
         }
         self.curves, self.as_of = CurvePlan.of(quotes, fx, fixings, conventions, job.curves, reversion), fixings.as_of
         self.portfolio = Portfolio.of(job, conventions, fixings, self.curves.curves)
-
-    def _credit_names(self) -> CreditNames:
-        job = self.job
-        names = {one.counterparty: one.where for one in job.netting_sets}
-        names |= {one.reference.counterparty: one.hedge.where for one in held_protection(job)}
-        held = {one.quote: one.where for one in job.held_hedges}
-        names |= {one.parts[0]: held[one.quote] for _, one in self.quotes.of("cds", "cds_upfront") if one.quote in held}
-        names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
-        names |= dict.fromkeys(job.credit.indices, f"{job.where}: credit.indices")
-        profiles = [
-            Profile(
-                one.counterparty,
-                one.proxy,
-                one.beta or 1.0,
-                {"rating": one.rating, "sector": one.sector, "region": one.region or ""},
-                one.where,
-            )
-            for one in job.counterparties
-        ]
-        return CreditNames.of(names, self.quotes, self.curves.curves, job.credit, profiles)
 
     def _resolve_plans(self) -> None:
         job, frame, credit = self.job, self.frame, self.credit
@@ -109,8 +86,15 @@ class Resolved:
             jax.tree.map(lambda rows: rows[parties], credit.curves),
         )
         market = MarketPlan(frame.times, self.curves.system, self.model.system, steps, frame.spreads.quote)
+        references, correlated = (
+            frame.references.system if frame.references else None,
+            bool(frame.ties.positions("credit_correlation")),
+        )
+        market = replace(market, references=references, with_drivers=correlated)
         self.ledger, self.market_plan = jax.device_put((ledger, market))
-        self.credit_plan = CreditPlan(ledger.times, credit.contracts, curves, credit.proxies)
+        self.credit_plan = CreditPlan(
+            ledger.times, credit.contracts, curves, credit.proxies, frame.ties.plan(layout.agreements, ledger.times)
+        )
         if len(self.batches) == 1:
             self.batches = [replace(self.batches[0], plan=jax.device_put(self.batches[0].plan))]
 
@@ -120,8 +104,12 @@ class Resolved:
             raise InputError(f"{devices} is more than the {available} that JAX finds; lower it", key="compute.devices")
         _, rows, _, state = self.partition.whole.load
         aim = max(_BLOCK_ELEMENTS / (rows * len(self.model.drivers.currencies) + state), 512)
-        # A ramp is as wide as its block's paths are spread, so that block may not depend on batches or devices.
-        ramps = job.xva.close_out == "risky" or any(batch.plan.jumps for batch in self.batches)
+        # Ramps and default weights are sized over a block, which so may not depend on batches or devices.
+        ramps = (
+            job.xva.close_out == "risky"
+            or self.frame.ties.weighs_paths
+            or any(batch.plan.jumps for batch in self.batches)
+        )
         block = block or nearest_divisor(
             sampler.chunk_paths, min(aim, 1024 if ramps else sampler.chunk_paths / max(devices, 2))
         )

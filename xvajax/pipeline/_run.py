@@ -14,12 +14,13 @@ from xvajax.exposure._valuer import Market
 from xvajax.numerics._arrays import Array, pad
 from xvajax.numerics._stages import Taped
 from xvajax.pipeline._batches import Batch
-from xvajax.pipeline._failures import check_credit, check_market, check_notes
+from xvajax.pipeline._dependence import dependent
+from xvajax.pipeline._failures import check_credit, check_dependence, check_market, check_notes
 from xvajax.pipeline._implied import market_implied_program
 from xvajax.pipeline._ledger import Terms, path_weights
 from xvajax.pipeline._market import CreditFit, MarketFit, by_quote_on_host, calibrate, credit, reversion_of
 from xvajax.pipeline._paths import Simulator
-from xvajax.pipeline._plan import CreditPlan, MarketPlan
+from xvajax.pipeline._plan import CreditPlan, MarketPlan, every_name
 from xvajax.pipeline._prepare import BookNotes
 from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._tasks import Task
@@ -40,7 +41,9 @@ class Run:
         resolved.quotes.check_values(quotes[:count])
         self.resolved, self.ledger, self.quotes, self.workers = resolved, resolved.ledger, quotes, workers
         self.market_plan, self._own_quotes = plan or resolved.market_plan, quotes[:count]
-        self.market_columns = np.append(resolved.quotes.of_market, np.arange(count, len(quotes)))
+        self.market_columns = np.union1d(resolved.quotes.of_market, np.arange(count, len(quotes)))
+        if references := resolved.frame.references:
+            self.market_columns = np.union1d(self.market_columns, references.positions)
         self.credit_quotes = np.asarray(resolved.credit_plan.curves.quote)
         self.parts = [(chunk, n) for chunk in range(resolved.sampler.chunks) for n in range(len(resolved.batches))]
         self._notes: dict[int, BookNotes] = {}
@@ -61,6 +64,8 @@ class Run:
     def market(self) -> Taped[Market, MarketFit]:
         market = calibrate.run(self.quotes, self.market_plan, self.resolved.model.parameters)
         check_market(self.resolved, self.quotes, market.notes)
+        if not np.all(market.notes.reports.get("references", {"met": True})["met"]):
+            self.solved(every_name(self.resolved.credit), np.asarray(market.notes.levels)[None])
         return market
 
     @cached_property
@@ -77,7 +82,7 @@ class Run:
     def solved(self, plan: CreditPlan, levels: Array) -> Taped[list[Party], CreditFit]:
         """Some credit curves, on copies of the levels."""
         parties = credit.run((levels, plan.own_quotes(self._own_quotes)), plan)
-        check_credit(self.resolved, plan, self._own_quotes, self.market.notes.levels, parties.notes.met)
+        check_credit(self.resolved, plan, self._own_quotes, levels[0], parties.notes.met)
         return parties
 
     def credit_slopes(self) -> sparse.csr_array:
@@ -93,8 +98,17 @@ class Run:
         return run
 
     @cached_property
+    def dependent(self) -> Taped[list[Party], list[Any]] | None:
+        if not (plan := self.resolved.credit_plan.dependence):
+            return None
+        found = dependent.run((self.credit.value, plan.own_quotes(self._own_quotes)), plan)
+        check_dependence(self.resolved, self._own_quotes, jax.device_get(found.notes))
+        return found
+
+    @cached_property
     def terms(self) -> Terms:
-        return Terms(self._copies(self.market.value.levels), self._copies(self.market.value.spreads), self.credit.value)
+        parties = (self.dependent or self.credit).value
+        return Terms(self._copies(self.market.value.levels), self._copies(self.market.value.spreads), parties)
 
     @cached_property
     def weights(self) -> Taped[dict[str, Array], None] | None:
@@ -160,7 +174,7 @@ class Run:
 
     def check(self) -> None:
         """Run, and so check, every stage before the paths."""
-        _ = self.credit, self.notes()
+        _ = self.terms, self.notes()
 
     def implied(self) -> np.ndarray:
         """Each quote as the calibration gives it back."""

@@ -143,6 +143,12 @@ class Task:
         together = at_risk.sum(axis=1, dtype=float)
         return Simulated(self.notes(), means, pfe_of(at_risk, level, sampler.replications), together, walk.pooled)
 
+    def on_paths(self, chunk: int, pooled: Array | None) -> Profiles:
+        """Each profile [grid date, netting set in law, path], discounted."""
+        simulator, blocks = replace(self.simulator, cells=self.sampler.block), (self.sampler.blocks(chunk), pooled)
+        found = jax.device_get(_forward(simulator, self._prepared.value, self.weights, blocks).sums)
+        return {name: np.concatenate(list(one[:, :, : self.reported.members]), axis=-1) for name, one in found.items()}
+
     def pull(self, chunk: int, own: Seeds | None, shared: Seeds | None, pooled: Array | None) -> list[Pulled | None]:
         """Each set's `own` rows come back through its own copy of the market; `shared` rows are for sums over sets."""
         return [

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from xvajax._errors import InputError
 from xvajax.exposure._bermudans import BermudanValuer
 from xvajax.exposure._caplets import CapletValuer
 from xvajax.exposure._collapsed import CollapsedValuer, collapses
 from xvajax.exposure._contracts import ContractValuer
+from xvajax.exposure._credit_derivatives import CreditValuer
 from xvajax.exposure._flows import net
 from xvajax.exposure._fx_options import FxOptionValuer
 from xvajax.exposure._linked import LinkedValuer
@@ -21,7 +23,16 @@ from xvajax.models._drivers import Drivers
 from xvajax.numerics._arrays import Room
 from xvajax.pipeline._book import Book
 from xvajax.pipeline._frame import Frame
-from xvajax.products._pieces import Bermudan, FxVanilla, Linked, LinkedOption, Optionlets, Regressed, Scripted
+from xvajax.products._pieces import (
+    Bermudan,
+    FxVanilla,
+    Linked,
+    LinkedOption,
+    Optionlets,
+    Protection,
+    Regressed,
+    Scripted,
+)
 
 _OPTION_VALUERS: dict[type, Any] = {
     FxVanilla: FxOptionValuer,
@@ -29,15 +40,19 @@ _OPTION_VALUERS: dict[type, Any] = {
     Bermudan: BermudanValuer,
     Regressed: RegressedValuer,
     Scripted: ContractValuer,
+    Protection: CreditValuer,
     Linked: LinkedValuer,
     LinkedOption: LinkedValuer,
 }
 
 
 def valuers_for(
-    frame: Frame, book: Book, drivers: Drivers, room: Room
+    frame: Frame, book: Book, drivers: Drivers, room: Room, *, jumps: bool = False
 ) -> tuple[dict[str, Any], dict[str, sparse.csr_array]]:
-    """The valuers that the book needs, by name; and for those of flows, each trade's amount of each flow."""
+    """The valuers that the book needs, by name; and for those of flows, each trade's amount of each flow.
+
+    `jumps` says whether any price jumps at a default.
+    """
     layout, curves, simulation = book.layout, frame.curves, frame.job.simulation
     unpaid = np.array([one.close_out_days * (one.margin_flows == "unpaid") for one in layout.agreements])
     unpaid = unpaid[layout.netting_set]
@@ -62,9 +77,23 @@ def valuers_for(
         until=until,
         collapse=lambda flows: CollapsedValuer.of(flows, curves, drivers, frame.times, frame.terms, room),
         replications=simulation.replications,
-        with_deltas=any(one.initial_margin in ("model", "historical") for one in layout.agreements),
+        with_deltas=jumps or any(one.initial_margin in ("model", "historical") for one in layout.agreements),
         room=room,
+        sets=layout.rows,
+        counterparties=[one.counterparty for one in layout.agreements],
+        references=frame.references,
     )
+    for owner in book.options[Protection].owner if Protection in book.options else ():
+        terms, capital = layout.agreements[layout.netting_set[owner]], frame.job.capital
+        refused = {
+            "initial margin from sensitivities": terms.initial_margin in ("model", "historical"),
+            "margin_flows = unpaid": terms.margin_flows == "unpaid",
+            "a jump at default": frame.ties.has_jump(terms.counterparty),
+            "SA-CVA": capital and capital.sa_cva,
+            "basel-2011": capital and capital.regime == "basel-2011",
+        }
+        for name in (name for name, present in refused.items() if present):
+            raise InputError(f"a credit derivative is not supported with {name}", setup.places[owner])
     (flows, netted), valuers = net(setup.owned(book.flows)), dict[str, Any]()
     factors = factor_counts(flows, drivers) * (collapses(flows) & (simulation.valuer == "fast"))
     kinds = {"collapsed": factors == 1, "two factors": factors == 2, "plain": (factors == 0) | (factors > 2)}

@@ -39,7 +39,7 @@ def _scripted(
 
 @dataclass(frozen=True)
 class Modelled:
-    """The equities and currencies whose own price has a smile; and the currencies whose rates have several factors."""
+    """The assets and currencies whose own price has a smile; and the currencies whose rates have several factors."""
 
     smiles: frozenset[str]
     factored: frozenset[str]
@@ -75,6 +75,11 @@ class Modelled:
         if has_formula or not (piece.asset in self.smiles or self._between(own, piece.currency)):
             return [piece]
         if piece.base or piece.delivery or piece.dividends_from or piece.dates[1:]:
-            raise InputError("this kind of quanto is not supported under a smile; use lognormal models", key="currency")
+            what, key = (
+                ("an option on a later future", "delivery")
+                if piece.currency == own
+                else ("this kind of quanto", "currency")
+            )
+            raise InputError(f"{what} is not supported under a smile; use lognormal models", key=key)
         function, dates = _european if piece.direction else _forward, (piece.dates[0], piece.pay)
         return [_scripted(piece, function, piece.asset, piece.currency, dates, piece.amount)]

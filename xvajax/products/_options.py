@@ -22,6 +22,7 @@ from xvajax.products._pieces import (
     Optionlets,
     Payment,
     Piece,
+    Protection,
     Regressed,
     Scripted,
     Stream,
@@ -242,12 +243,21 @@ def _linked(pieces: Owned, fixings: Fixings, conventions: Conventions, places: S
     return Options(items, _owners(pieces), *dates, expand(needs, fixings, places), _NO_FLOWS)
 
 
+def _protection(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
+    """Each item comes with the flows of its swap."""
+    items = [(one, expand(((owner, leg) for leg in one.swap), fixings, places)) for owner, one in pieces]
+    paid = expand([(owner, Payment(one.currency, one.dates[-1], 1.0)) for owner, one in pieces], fixings, places)
+    dates = days([one.dates[-1] for _, one in pieces]), np.full(len(items), fixings.as_of)
+    return Options(items, _owners(pieces), *dates, np.concatenate([paid, *(flows for _, flows in items)]), _NO_FLOWS)
+
+
 _KINDS: dict[type, Callable[[Owned, Fixings, Conventions, Sequence[str]], Options]] = {
     FxVanilla: _fx_vanillas,
     Optionlets: _caplets,
     Bermudan: _bermudans,
     Regressed: _regressed,
     Scripted: _contracts,
+    Protection: _protection,
     Linked: _linked,
     LinkedOption: _linked,
 }

@@ -212,6 +212,28 @@ class Notional(NamedTuple):
         return Load(0, 0, self.amounts[-1][0])
 
 
+class Protection(NamedTuple):
+    """Bought, if `notional` is positive, on the losses of a name or an index between two shares of it.
+
+    With a `swap`, it pays the loss on that swap's value instead, if positive, at the end of the default's period.
+    """
+
+    reference: str
+    currency: str
+    dates: tuple[dt.date, ...]  # the start, and each period's end
+    notional: float
+    coupon: float = 0.0
+    layer: tuple[float, float] = (0.0, 1.0)
+    swap: tuple[Stream, ...] = ()
+
+    @property
+    def currencies(self) -> list[str]:
+        return [self.currency]
+
+    def load(self, as_of: dt.date) -> Load:
+        return Load(200 * len(self.dates), 100, self.dates[-1])
+
+
 class Scripted(NamedTuple):
     """A contract, held if `notional` is positive."""
 
@@ -228,4 +250,4 @@ class Scripted(NamedTuple):
         return Load(len(self.contract.dates), 2, self.contract.paid.max().item())
 
 
-Piece = Stream | Payment | FxVanilla | Optionlets | Bermudan | Scripted | Linked | Notional
+Piece = Stream | Payment | FxVanilla | Optionlets | Bermudan | Scripted | Linked | Notional | Protection

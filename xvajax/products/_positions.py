@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -13,7 +13,17 @@ from xvajax._errors import InputError
 from xvajax.conventions._assets import Assets, Inflation, is_asset
 from xvajax.conventions._tenors import days, years_between
 from xvajax.products._flows import notionals
-from xvajax.products._pieces import Bermudan, FxVanilla, Notional, Optionlets, Payment, Piece, Scripted, Stream
+from xvajax.products._pieces import (
+    Bermudan,
+    FxVanilla,
+    Notional,
+    Optionlets,
+    Payment,
+    Piece,
+    Protection,
+    Scripted,
+    Stream,
+)
 
 # Markets write the earlier of two currencies first, and an option's supervisory delta depends on the order.
 _PRECEDENCE = ("EUR", "GBP", "AUD", "NZD", "USD", "CAD", "CHF")
@@ -69,7 +79,8 @@ class FxOptionPosition(NamedTuple):
 
 
 class AssetPosition(NamedTuple):
-    """An equity or commodity trade, whose `notional` [date] is in units of `currency`, which may be its asset."""
+    """An equity, commodity or credit trade, whose `notional` [date] is in units of `currency`, which may be its asset.
+    """
 
     netting_set: int
     currency: int
@@ -112,6 +123,7 @@ class Positions:
     currencies: list[str]
     sets: int
     terms: Assets
+    credit_classes: Callable[[str], str]  # the subclass of a reference name
     assets: list[AssetPosition] = field(default_factory=list)
     rates: list[RatePosition] = field(default_factory=list)
     fx: list[FxPosition] = field(default_factory=list)
@@ -136,7 +148,8 @@ class Positions:
         """Every position's size. That of an FX trade is its first foreign leg's."""
         yield from self.option_sizes
         for own in self.assets:
-            yield Gross(own.netting_set, own.currency, np.abs(own.notional), own.maturity, own.trade, own.classes[2])
+            size = own.terms.amounts[0][1] * (own.notional != 0) if own.classes[0] == "credit" else own.notional
+            yield Gross(own.netting_set, own.currency, np.abs(size), own.maturity, own.trade, own.classes[2])
         for rate in self.rates:
             yield Gross(rate.netting_set, rate.currency, np.abs(rate.notional), rate.maturity, rate.trade)
         for one in (*self.fx, *(option.position for option in self.fx_options)):
@@ -150,7 +163,9 @@ class Positions:
         legs = [leg for leg in legs if not (isinstance(leg, Payment) and leg.premium)]
         currencies = _market_order({_currency(leg) for leg in legs})
         contracts = [piece for piece in pieces if isinstance(piece, Scripted)]
-        if sizes := [piece for piece in pieces if isinstance(piece, Notional)] or list(_sizes(contracts)):
+        if covers := [piece for piece in pieces if isinstance(piece, Protection)]:
+            self._add_credit(term, covers[0])
+        elif sizes := [piece for piece in pieces if isinstance(piece, Notional)] or list(_sizes(contracts)):
             for size in sizes:
                 self._add_asset(term, size)
         elif len(currencies) > 2:
@@ -170,6 +185,22 @@ class Positions:
                 self._add_swaption(term, piece)
             elif isinstance(piece, Scripted) and not is_asset(piece.contract.first.name):
                 self._add_contract(term, piece)
+
+    def _add_credit(self, term: Term, cover: Protection) -> None:
+        """A contingent CDS counts in full, at its swap's notional."""
+        start, end = (np.maximum(self._time(cover.dates[n]) - self.times, 0) for n in (0, -1))
+        maturity, (low, high) = min(self._time(cover.dates[-1]), term.latest), cover.layer
+        duration = np.maximum((np.exp(-0.05 * start) - np.exp(-0.05 * end)) / 0.05, 10 / 250)
+        size = cover.notional * duration * 15 / ((1 + 14 * low) * (1 + 14 * high)) * self._alive(term, maturity)
+        terms, classes = (
+            Notional(cover.reference, cover.currency, ((cover.dates[-1], cover.notional),)),
+            ("credit", self.credit_classes(cover.reference), "credit"),
+        )
+        self.assets.append(
+            AssetPosition(
+                term.netting_set, self.currencies.index(cover.currency), size, maturity, term.trade, terms, classes
+            )
+        )
 
     def _add_asset(self, term: Term, size: Notional) -> None:
         end, currency, terms = (

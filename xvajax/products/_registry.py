@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from xvajax._errors import InputError
 from xvajax.products._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
+from xvajax.products._credit import Cds, ContingentCds, Tranche
 from xvajax.products._equity import (
     EquityAsian,
     EquityBarrier,
@@ -33,6 +34,7 @@ _BUILT_IN: dict[str, type[Trade]] = {
         *(EquityForward, EquitySwap, EquityOption, EquityBermudan, EquityAsian, EquityBarrier, EquityCliquet),
         *(CommodityForward, CommoditySwap, CommodityOption, CommodityAsian),
         *(InflationSwap, InflationCap, YoySwap, YoyCap),
+        *(Cds, Tranche, ContingentCds),
     )
 }
 _ADDED: dict[str, type[Trade]] = {}

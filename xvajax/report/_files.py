@@ -15,7 +15,19 @@ from xvajax.job._job import Job
 from xvajax.report._page import page
 
 RESULTS_VERSION = 1
-_TABLES = ("calibration", "model", "xva", "npv", "exposure", "capital", "sa_cva", "risk", "hedges", "unhedged")
+_TABLES = (
+    "calibration",
+    "model",
+    "xva",
+    "npv",
+    "exposure",
+    "capital",
+    "sa_cva",
+    "worst_case",
+    "risk",
+    "hedges",
+    "unhedged",
+)
 
 
 def write_results(

@@ -14,7 +14,7 @@ import pandas as pd
 
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
-from xvajax.market._quote_ids import CREDIT
+from xvajax.market._quote_ids import BONDS, CREDIT, DEPENDENCE
 
 _PARTS = Path(__file__).with_name("page")
 # Past this many rows, netting sets have ladders only for the metric that is hedged.
@@ -37,7 +37,7 @@ def page(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -
 def curve_of(quote: str) -> tuple[str, str]:
     """The curve that a quote is on, and its label in that curve's ladder."""
     kind, _, rest = quote.partition("/")
-    if kind in ("fx", "correlation", "recovery", "future_vol", "basis_vol", "equity"):
+    if kind in ("fx", "correlation", "recovery", "future_vol", "basis_vol", "equity", "commodity_loading", *DEPENDENCE):
         return kind, rest
     if kind in ("ois", "swap", "deposit", "fra", "future"):
         index, _, term = rest.partition("/")
@@ -45,7 +45,7 @@ def curve_of(quote: str) -> tuple[str, str]:
     if kind.endswith("smile"):
         name, _, term = rest.partition("/")
         return f"{kind}/{name}", term.replace("/", " ")
-    curve, term = quote.rsplit("/", 2 if kind.endswith(("upfront", "lognormal")) else 1)[:2]
+    curve, term = quote.rsplit("/", 2 if kind.endswith(("upfront", "lognormal", *BONDS)) else 1)[:2]
     return f"cds/{curve.partition('/')[2]}" if kind in CREDIT else curve, term
 
 

@@ -61,6 +61,9 @@ def _adjustments(xva: pd.DataFrame, currency: str) -> Table:
     if len(largest) > _MOST_SETS:
         _add(table, f"{len(largest) - _MOST_SETS:,} more")
     _add(table, BOOK, *(_amount(value / scale) for value in values.loc[BOOK].to_numpy()), style="bold")
+    if "independent" in xva:
+        alone = xva[xva["netting_set"] == BOOK].set_index("metric")["independent"][metrics]
+        _add(table, "if independent", *(_amount(value / scale) for value in alone))
     _add(table, "standard error", *(f"{error / scale:,.1f}" for error in errors.loc[BOOK].to_numpy()), style="dim")
     return table
 

@@ -10,11 +10,13 @@ from scipy import sparse
 from xvajax.adjustments._settings import METRICS
 from xvajax.hedging._instruments import Ticket
 from xvajax.job._parties import BOOK
+from xvajax.market._quote_ids import HAZARDS
 from xvajax.market._quotes import OPTIONS
 from xvajax.numerics._arrays import Array
 from xvajax.pipeline._estimates import Estimate
-from xvajax.pipeline._market import MarketFit
 from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._run import Run
+from xvajax.report._barriers import barriers
 from xvajax.report._result import Result
 
 
@@ -53,7 +55,7 @@ class Tables:
         columns = {"trade": [one.trade for one in trades], "netting_set": [one.netting_set for one in trades]}
         return Result(columns | {"value": values, "market_value": market_values, "std_error": errors})
 
-    def xva(self, figures: Mapping[str, Estimate]) -> pd.DataFrame:
+    def xva(self, figures: Mapping[str, Estimate], independent: Mapping[str, Array] | None = None) -> pd.DataFrame:
         figures = {name: figures[name] for name in METRICS if name in figures}
         columns = {
             "netting_set": self._sets.repeat(len(figures)),
@@ -61,7 +63,12 @@ class Tables:
             "value": np.stack([one.value for one in figures.values()], axis=1).ravel() + 0.0,
             "std_error": np.stack([one.error for one in figures.values()], axis=1).ravel(),
         }
+        if independent:
+            columns["independent"] = np.stack([independent[name] for name in figures], axis=1).ravel() + 0.0
         return Result(columns)
+
+    def worst_case(self, cva: Array, bounds: Array) -> pd.DataFrame:
+        return Result({"netting_set": self._sets, "cva": cva, "worst_case": np.append(bounds, bounds.sum())})
 
     def exposure(self, profiles: Mapping[str, Estimate]) -> pd.DataFrame:
         names, nothing = ("epe", "ene", "pfe"), Estimate(0 * profiles["epe"].samples)
@@ -130,7 +137,8 @@ class Tables:
         ]
         return Result(rows, columns=["quote", "side", "notional", "currency", "instrument", "level", "maturity"])
 
-    def model(self, fit: MarketFit) -> pd.DataFrame:
+    def model(self, run: Run) -> pd.DataFrame:
+        fit = run.market.notes
         drivers, (dynamics, reports) = self._resolved.model.drivers, jax.device_get((fit.dynamics, fit.reports))
         rows = [
             (f"{name}/mean_reversion", 0.0, a)
@@ -147,7 +155,7 @@ class Tables:
         rows += [
             (f"{names[n]}/{names[m]}/correlation", 0.0, dynamics.correlation[n, m]) for n, m in np.argwhere(unquoted)
         ]
-        table = Result(rows, columns=["parameter", "start", "value"])
+        table = Result(rows + list(barriers(run)), columns=["parameter", "start", "value"])
         return table.assign(start=self._resolved.as_of + np.rint(365 * table["start"].to_numpy()).astype("m8[D]"))
 
     def calibration(self, implied: Array, quotes: np.ndarray) -> pd.DataFrame:
@@ -155,7 +163,7 @@ class Tables:
         pillars[resolved.curves.system.quote] = resolved.curves.pillars
         for position, date in (resolved.credit.pillars | resolved.model.expiries).items():
             pillars[position] = date
-        unused = [n for n, _ in resolved.quotes.of("cds", "cds_upfront", *OPTIONS) if np.isnat(pillars[n])]
+        unused = [n for n, _ in resolved.quotes.of(*HAZARDS, *OPTIONS) if np.isnat(pillars[n])]
         implied = np.where(np.isin(np.arange(len(quotes)), unused), np.nan, implied)
         columns = {"quote": self._quotes, "value": quotes, "implied": implied, "pillar": pillars}
         return Result(columns)

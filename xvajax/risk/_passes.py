@@ -106,7 +106,10 @@ class _Rows:
         run, reported, to_terms = self.run, self.run.ledger.reported, self.to_terms
         if run.weights:
             to_terms = jax.tree.map(np.add, to_terms, jax.device_get(run.weights.pull(self.to_weights)))
-        to_levels, to_credit = jax.device_get(run.credit.pull(to_terms.parties))
+        to_parties, to_ties = (
+            jax.device_get(run.dependent.pull(to_terms.parties)) if run.dependent else (to_terms.parties, [])
+        )
+        to_levels, to_credit = jax.device_get(run.credit.pull(to_parties))
         levels, spreads = (
             reported.host_total(rows, axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
             for rows in (to_terms.levels + to_levels, to_terms.spreads)
@@ -116,7 +119,15 @@ class _Rows:
             own = np.s_[row, first * step : (first + 1) * step] if self.apart else np.s_[:, 0]
             self.to_market[own] += through_calibration(run, only(run, levels=levels[own], spreads=spreads[own]))
         owner = np.asarray(reported.of(np.arange(reported.members))) * self.apart
-        where = np.broadcast_to(owner[:, None, None], run.credit_quotes.shape).ravel(), run.credit_quotes.ravel()
+        sets, columns = [np.broadcast_to(owner[:, None, None], run.credit_quotes.shape)], [run.credit_quotes]
+        to_credit, ties = [to_credit], run.resolved.credit_plan.dependence
+        for positions, rows in zip(
+            jax.tree.leaves(ties.positions if ties else []), jax.tree.leaves(to_ties), strict=True
+        ):
+            sets, columns = [*sets, np.broadcast_to(owner, positions.shape)], [*columns, np.maximum(positions, 0)]
+            to_credit.append(np.where(positions >= 0, rows, 0.0))
+        where = tuple(np.concatenate([one.ravel() for one in parts]) for parts in (sets, columns))
+        to_credit = np.concatenate([rows.reshape(len(rows), -1) for rows in to_credit], axis=1)
         placed, slopes = placing(run), run.credit_slopes()
         shape = self.to_market.shape[1], slopes.shape[0]
         return [

@@ -80,6 +80,7 @@ class _Fit:
             reversion=jnp.asarray(dynamics.reversion).at[own].set(jnp.stack([a, b])),
             volatility=jnp.asarray(dynamics.volatility).at[own, 0].set(jnp.stack([sigma, eta])),
             correlation=mix @ dynamics.correlation @ mix.T,
+            factors=mix if dynamics.factors is None else mix @ dynamics.factors,
         )
 
     def solve(

@@ -1,18 +1,17 @@
 """Heston's stochastic volatility, beside Gaussian short rates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 
 from xvajax._errors import InputError
 from xvajax.calibration._parts import FIT, Part, Report, Site
-from xvajax.calibration._search import Range, Search, Tolerance, Values
-from xvajax.calibration._surface import Surface, smile_of
+from xvajax.calibration._search import Range, Search, Tolerance
+from xvajax.calibration._surface import Surface, out_of_the_money, smile_of
 from xvajax.calibration.models._lognormal import Spot, price_units
 from xvajax.market._quotes import Quote
 from xvajax.models._drivers import Drivers
@@ -20,7 +19,6 @@ from xvajax.models._gaussian import Dynamics
 from xvajax.models._smiles import Shock
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
-from xvajax.numerics._roots import find_root
 
 _RANGES = {
     "initial_volatility": Range(0.001, 2.0),
@@ -65,16 +63,8 @@ class Heston(Spot):
             bootstrap={name: site.at_the_money() if search.free else []},
             parameters={f"{name}/{key}": value for key in _RANGES if (value := getattr(self, key)) != FIT},
             fit=fit,
-            smile=smile_of(site, stochastic=True),
+            smile=smile_of(site, noises=1, has_state=True),
         )
-
-
-def _black(k: Array, deviation: Array) -> tuple[Array, Array]:
-    """The out-of-the-money option at k = ln(strike / forward), over the forward; and its slope to `deviation`."""
-    sign, d = jnp.where(k < 0, -1.0, 1.0), deviation / 2 - k / deviation
-    return sign * (ndtr(sign * d) - jnp.exp(k) * ndtr(sign * (d - deviation))), jnp.exp(-(d**2) / 2) / np.sqrt(
-        2 * np.pi
-    )
 
 
 @pytree
@@ -86,7 +76,8 @@ class _Law:
     correlation: Array
 
     def prices(self, expiry: Array, deviation: Array, gaussian: Array, slice: Array, k: Array) -> Array:
-        """`_black`'s option, by Lewis's integral of the difference from Black's model with a `deviation` [expiry].
+        """The option out of the money, by Lewis's integral of the difference from Black's model with a `deviation`
+        [expiry].
 
         `gaussian` is a further variance of the log forward. The form in e^(−dT) never crosses the logarithm's cut.
         """
@@ -101,7 +92,7 @@ class _Law:
         gap = (jnp.exp(-(deviation[:, None] ** 2) * square / 2) - jnp.exp(exponent)) * _NODE_WEIGHTS / square
         phase, gap = u[slice] * k[:, None], gap[slice]
         integral = jnp.sum(gap.real * jnp.cos(phase) + gap.imag * jnp.sin(phase), axis=1) / deviation[slice]
-        return _black(k, deviation[slice])[0] + jnp.exp(k / 2) / np.pi * integral
+        return out_of_the_money(k, deviation[slice])[0] + jnp.exp(k / 2) / np.pi * integral
 
     def by_substep(self, start: Array, end: Array) -> tuple[Array, Array]:
         return decay_integral(self.mean_reversion, end - start), end - start
@@ -109,7 +100,7 @@ class _Law:
     def first_state(self) -> Array:
         return self.initial_volatility**2
 
-    def advance(self, inputs: tuple[Array, Array], state: Array, moneyness: Array, shock: Shock) -> tuple[Array, Array]:
+    def advance(self, inputs: tuple[Array, Array], state: Array, moneyness: Array, shock: Shock) -> tuple[Array, ...]:
         """The next variance is lognormal, with the exact mean, variance and covariance with the spot.
 
         Unlike the usual schemes it is smooth in the parameters, even near a variance of 0.
@@ -120,9 +111,9 @@ class _Law:
         log_variance = jnp.log1p(ratio)
         lost = jnp.where(ratio > 1e-12, safe_sqrt(safe_divide(ratio, log_variance)), 1.0)
         correlation = jnp.clip(safe_divide(self.correlation * lost, shock.share), -0.9995, 0.9995)
-        normal = correlation * shock.price + jnp.sqrt(1 - correlation**2) * shock.noise
+        normal = correlation * shock.price + jnp.sqrt(1 - correlation**2) * shock.noise[0]
         later = mean * jnp.exp(safe_sqrt(log_variance) * normal - log_variance / 2)
-        return level + (state - level) * safe_divide(span, length), later
+        return level + (state - level) * safe_divide(span, length), later, 0.0
 
 
 @pytree
@@ -134,32 +125,24 @@ class _Fit:
     moving: Array  # the drivers of short rates
     name: str = static()
 
-    def _prices(self, quotes: Array, dynamics: Dynamics) -> tuple[Any, Array, Array]:
-        """The options' prices as a function of the law; and their moneyness and quoted deviation."""
+    def _prices(self, quotes: Array, dynamics: Dynamics) -> Callable[[_Law], Array]:
         assert self.surface
-        surface, quoted = self.surface, quotes[self.surface.options.quote]
-        k, deviation = surface.options.moneyness(quoted), quoted * jnp.sqrt(surface.options.expiry)
-        _, rates, between = surface.variances(dynamics)
+        surface, (k, deviation), (_, rates, between) = (
+            self.surface,
+            self.surface.quoted(quotes),
+            self.surface.variances(dynamics),
+        )
         central = jax.lax.stop_gradient(deviation[surface.at_the_money])
-        return lambda law: law.prices(surface.expiries, central, rates + between, surface.slice, k), k, deviation
+        return lambda law: law.prices(surface.expiries, central, rates + between, surface.slice, k)
 
     def solve(
         self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
     ) -> tuple[Dynamics, Report]:
         values, report = {key: given.get(f"{self.name}/{key}", 0.0) for key in _RANGES}, Report(met=jnp.array(True))
-        if self.surface and self.search.free:
-            (prices, k, deviation), central = (
-                self._prices(quotes, dynamics),
-                quotes[self.surface.options.quote][self.surface.at_the_money],
-            )
-            wanted, vega = _black(k, deviation)
-
-            def errors(values: Values) -> Array:
-                # The log of a price is near to linear in volatility, even far from the money.
-                return jnp.log(jnp.maximum(prices(_Law(**values)) / wanted, 1e-6)) * wanted / (vega * deviation)
-
-            guesses = central[0], central[-1], 1.5, 2 * central[0], -0.3
-            values, report = self.search.run(errors, values, dict(zip(_RANGES, guesses, strict=True)))
+        if (surface := self.surface) and self.search.free:
+            prices, central = self._prices(quotes, dynamics), quotes[surface.options.quote][surface.at_the_money]
+            guesses = dict(zip(_RANGES, (central[0], central[-1], 1.5, 2 * central[0], -0.3), strict=True))
+            values, report = self.search.run(lambda own: surface.errors(quotes, prices(_Law(**own))), values, guesses)
         else:
             usual = jnp.sqrt((values["initial_volatility"] ** 2 + values["long_volatility"] ** 2) / 2)
             dynamics = replace(dynamics, volatility=jnp.asarray(dynamics.volatility).at[self.driver, 0].set(usual))
@@ -177,14 +160,7 @@ class _Fit:
     def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
         if not self.surface:
             return found
-        (prices, k, deviation), options = self._prices(quotes, dynamics), self.surface.options
-
-        def one(k: Array, price: Array, guess: Array) -> Array:
-            root, sound = find_root(lambda x: jnp.log(_black(k, x)[0] / price), guess[None], max_step=guess / 4)
-            return jnp.where(sound, root, jnp.nan)[0]
-
-        own = jax.vmap(one)(k, prices(dynamics.smiles[self.name]), jax.lax.stop_gradient(deviation))
-        return found.at[options.quote].set(own / jnp.sqrt(options.expiry))
+        return self.surface.implied(found, quotes, self._prices(quotes, dynamics)(dynamics.smiles[self.name]))
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         if not report["fitted"]:

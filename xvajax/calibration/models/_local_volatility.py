@@ -17,6 +17,7 @@ from xvajax.models._drivers import Drivers
 from xvajax.models._gaussian import Dynamics
 from xvajax.models._smiles import Shock
 from xvajax.numerics._arrays import Array, by_owner, pytree, static
+from xvajax.numerics._grids import read_table
 from xvajax.numerics._kinks import safe_sqrt
 
 # In standard deviations at the money: where local volatility is tabulated, and how soon a wing levels off.
@@ -37,7 +38,7 @@ class LocalVolatility(Spot):
         for one in (one.quote for one in central if smiles and one.expiry not in smiles):
             remedy = f"add quotes such as {site.section}_smile/{site.driver}/{one.parts[1]}/90%, or remove it"
             raise InputError(f"has no smile, as other expiries do; {remedy}", one.where)
-        smile = smile_of(site, stochastic=False)
+        smile = smile_of(site, noises=0)
         return Part(
             price_units(site), bootstrap={site.driver: central}, fit=lambda drivers: _Fit.of(site, drivers), smile=smile
         )
@@ -124,12 +125,9 @@ class _Law:
     def first_state(self) -> Array:
         return jnp.zeros(())
 
-    def advance(self, inputs: tuple[Array, Array], state: Array, moneyness: Array, shock: Shock) -> tuple[Array, Array]:
+    def advance(self, inputs: tuple[Array, Array], state: Array, moneyness: Array, shock: Shock) -> tuple[Array, ...]:
         table, scale = inputs
-        place = jnp.clip((moneyness * scale - _NODES[0]) / (_NODES[1] - _NODES[0]), 0, len(_NODES) - 1 - 1e-9)
-        left = place.astype(int)
-        low, rise = jnp.stack([table[:-1], jnp.diff(table)], axis=1).at[left].get(mode="promise_in_bounds").T
-        return low + (place - left) * rise, state
+        return read_table(table, (moneyness * scale - _NODES[0]) / (_NODES[1] - _NODES[0])), state, 0.0
 
 
 @pytree

@@ -7,7 +7,7 @@ from pydantic import PlainValidator
 
 from xvajax._errors import InputError, choices, shown
 from xvajax._keywords import keyword
-from xvajax._records import Currency, Pair, Record
+from xvajax._records import Currency, Name, Pair, Record
 from xvajax.calibration._parts import Model
 from xvajax.calibration.models._g2 import G2
 from xvajax.calibration.models._heston import Heston
@@ -15,19 +15,24 @@ from xvajax.calibration.models._hull_white import HullWhite
 from xvajax.calibration.models._jarrow_yildirim import JarrowYildirim
 from xvajax.calibration.models._local_volatility import LocalVolatility
 from xvajax.calibration.models._lognormal import Lognormal
+from xvajax.calibration.models._nig import NigPrice
 from xvajax.calibration.models._schwartz_smith import SchwartzSmith
 from xvajax.calibration.models._stochastic_basis import StochasticBasis
 from xvajax.conventions._assets import AssetName
 from xvajax.conventions._names import IndexName
+from xvajax.credit._by_value import Copula, ValueHazard
+from xvajax.credit._intensities import Cir, GaussianIntensity
+from xvajax.credit._structural import CommonFactor, Structural
 
 # The first of each is the default.
-SECTIONS: dict[str, tuple[type[Model], ...]] = {
+SECTIONS: dict[str, tuple[Any, ...]] = {
     "rates": (HullWhite, G2),
     "basis": (StochasticBasis,),
     "fx": (Lognormal, LocalVolatility, Heston),
     "equity": (Lognormal, LocalVolatility, Heston),
-    "commodity": (SchwartzSmith,),
+    "commodity": (SchwartzSmith, NigPrice),
     "inflation": (JarrowYildirim,),
+    "credit": (Cir, GaussianIntensity, ValueHazard, Copula, Structural),
 }
 
 
@@ -47,7 +52,7 @@ def _one_of(section: str) -> PlainValidator:
 
 
 class Models(Record):
-    """The model of each currency, index spread, quoted pair and asset; and what to do about correlations.
+    """The model of each currency, index spread, quoted pair, asset and credit name; and what to do about correlations.
 
     A correlation that has no quote is 0, or that of the `history`.
     """
@@ -58,6 +63,8 @@ class Models(Record):
     equity: dict[AssetName, Annotated[Any, _one_of("equity")]] = {}
     commodity: dict[AssetName, Annotated[Any, _one_of("commodity")]] = {}
     inflation: dict[AssetName, Annotated[Any, _one_of("inflation")]] = {}
+    credit: dict[Name, Annotated[Any, _one_of("credit")]] = {}
+    common_factor: CommonFactor | None = None
     correlations: Literal["zero", "history"] = "zero"
     repair_correlation: bool = False
 
@@ -74,4 +81,5 @@ class Models(Record):
 
     def with_those_of(self, other: "Models") -> "Models":
         """With another job's further models."""
-        return self.replace(**{name: getattr(other, name) | getattr(self, name) for name in SECTIONS})
+        sections = {name: getattr(other, name) | getattr(self, name) for name in SECTIONS}
+        return self.replace(common_factor=self.common_factor or other.common_factor, **sections)

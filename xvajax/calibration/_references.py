@@ -1,0 +1,95 @@
+"""The credit names that derivatives are on, and the counterparties that are correlated with them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.calibration._credit import CreditCurve, CreditNames, CreditSettings
+from xvajax.calibration._credit_contracts import Contracts
+from xvajax.credit._pools import Names, References
+from xvajax.market._quotes import Quotes
+from xvajax.models._drivers import Drivers
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.products._pieces import Protection
+
+
+@pytree
+class ReferenceSystem:
+    """What takes quotes to their `References`."""
+
+    curves: CreditCurve  # [name]
+    contracts: Contracts
+    loading: Array  # the position of its quote
+
+    def solve(self, quotes: Array, levels: Array) -> tuple[References, Array]:
+        """With whether each one's quotes are met."""
+        own = quotes[self.curves.quote]
+        hazards, met = jax.vmap(CreditCurve.solve, (0, 0, None, None))(self.curves, own, self.contracts, levels)
+        return References(hazards, 1 - own[:, -1], quotes[self.loading]), met
+
+
+@dataclass(frozen=True)
+class ReferencePlan:
+    """`sizes` are those of the names that trades are on, which come first in `names`."""
+
+    names: list[str]
+    sizes: dict[str, int]
+    information: float
+    system: ReferenceSystem
+
+    @classmethod
+    def of(
+        cls,
+        references: Mapping[str, str],
+        parties: Iterable[str],
+        credit: CreditNames,
+        quotes: Quotes,
+        settings: CreditSettings,
+    ) -> Self:
+        """`references` maps each name to a place that needs it."""
+        loadings = {quote.parts[0]: position for position, quote in quotes.of("credit_loading")}
+        for name in (name for name in references if name not in loadings):
+            raise InputError(
+                f"needs the loading of {name!r} on the credit factor; add credit_loading/{name}", references[name]
+            )
+        names = list(dict.fromkeys([*sorted(references), *(name for name in parties if name in loadings)]))
+        curves = jax.tree.map(lambda rows: rows[[credit.names.index(name) for name in names]], credit.curves)
+        for name, positions, used in zip(names, curves.quote, curves.used, strict=True):
+            if positions.max() >= len(quotes.rows) or not used.any():
+                raise InputError(
+                    f"is not supported for {name!r}, which has no CDS or bond quotes of its own",
+                    quotes.rows[loadings[name]].where,
+                )
+        system = ReferenceSystem(curves, credit.contracts, np.array([loadings[name] for name in names]))
+        return cls(names, {name: settings.pool_size(name) for name in sorted(references)}, settings.information, system)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Of the quotes that they read."""
+        return np.append(self.system.curves.quote, self.system.loading)
+
+    def first_row(self, name: str) -> int:
+        """Of a name's own draws."""
+        return sum(list(self.sizes.values())[: self.names.index(name)])
+
+    def seen(self, pairs: Sequence[tuple[str, int]]) -> Names:
+        """From names, each with a netting set."""
+        own, curves = np.array([self.names.index(name) for name, _ in pairs]), self.system.curves
+        return Names(own, np.array([number for _, number in pairs]), curves.since[own], curves.width[own])
+
+    def checked_size(self, trade: Protection, counterparty: str, drivers: Drivers) -> int:
+        """Of the pool that a trade is on, unless that trade is not supported."""
+        size = self.sizes[trade.reference]
+        if trade.reference == counterparty:
+            raise InputError("protection on the counterparty itself is not supported; remove it", key="reference")
+        if size == 1 and trade.layer != (0, 1):
+            raise InputError(
+                f"a tranche needs an index; list {trade.reference!r} in indices under [credit]", key="reference"
+            )
+        if trade.swap and (size > 1 or drivers.with_factors([trade.currency])[1:]):
+            raise InputError("a contingent CDS on an index, or with several factors of rates, is not supported")
+        return size

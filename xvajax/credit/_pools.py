@@ -1,0 +1,69 @@
+"""Names whose defaults share one Gaussian factor M, which the market learns from a noisy signal and from the defaults.
+
+A name defaults by t if loading·M + √(1 − loading²)·ε is below Φ⁻¹ of its probability of that. M takes a few values,
+so what is known of it on a path is a few probabilities, and every price is an exact martingale.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, ndtr, ndtri
+
+from xvajax.numerics._arrays import Array, pytree
+
+FACTOR = np.linspace(-5, 5, 41)
+PRIOR = np.exp(-(FACTOR**2) / 2) / np.exp(-(FACTOR**2) / 2).sum()
+
+
+@pytree
+class References:
+    """[name, ...]: the credit names that derivatives depend on."""
+
+    hazards: Array
+    loss: Array
+    loading: Array
+
+
+@pytree
+class Names:
+    """Some of those, each as one netting set sees it."""
+
+    name: Array
+    netting_set: Array
+    since: Array  # as in `CreditCurve`
+    width: Array
+
+    def terms(self, references: References | None) -> References:
+        """From copies of them."""
+        assert references
+        copy = jnp.minimum(self.netting_set, len(references.loss) - 1)
+        return jax.tree.map(lambda values: values[copy, self.name], references)
+
+    def threshold(self, own: References, times: Array, least: float = 1e-12) -> Array:
+        """[name, time]: Φ⁻¹ of the probability of default by then."""
+        spans = jnp.clip(times[..., None] - self.since[:, None], 0, self.width[:, None])
+        return ndtri(jnp.clip(-jnp.expm1(-jnp.sum(spans * own.hazards[:, None], axis=-1)), least, 1 - 1e-9))
+
+
+def given_factor(threshold: Array, loading: Array) -> Array:
+    """[name, time, factor]: the threshold for a name's own ε."""
+    loading = loading[:, None, None]
+    return (threshold[..., None] - loading * FACTOR) / jnp.sqrt(1 - loading**2)
+
+
+def log_survival(threshold: Array, loading: Array) -> Array:
+    """[name, time, factor]."""
+    return jnp.log(jnp.maximum(ndtr(-given_factor(threshold, loading)), 1e-30))
+
+
+def further_defaults(log_survival: Array, size: int) -> Array:
+    """[..., defaults before, defaults after]: the binomial law in a pool whose survivors each have this `log_survival`.
+    """
+    before, after = np.indices((size + 1,) * 2)
+    more, log_survival = np.maximum(after - before, 0), jnp.minimum(log_survival, -1e-30)[..., None, None]
+    ways = gammaln(size - before + 1.0) - gammaln(more + 1.0) - gammaln(size - after + 1.0)
+    return jnp.exp(
+        jnp.where(
+            after >= before, ways + more * jnp.log(-jnp.expm1(log_survival)) + (size - after) * log_survival, -jnp.inf
+        )
+    )

@@ -1,0 +1,36 @@
+"""The barriers of structural default models, and the CDS spreads that they give."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from xvajax.credit._structural import Firm
+from xvajax.numerics._programs import Program
+from xvajax.pipeline._run import Run
+
+_spreads = Program(Firm.par_spreads)
+
+
+def barriers(run: Run) -> Iterator[tuple[str, float, float]]:
+    """Each level's name, start and value; and as `par_spread`, that of a CDS to the level's end."""
+    resolved, seen = run.resolved, set()
+    for number, firms in enumerate(resolved.credit_plan.dependence.firms if resolved.credit_plan.dependence else ()):
+        party = jax.device_get(run.terms.parties[number])
+        for firm, place in firms:
+            if (name := resolved.job.bank if number else resolved.layout.agreements[place].counterparty) in seen:
+                continue
+            seen.add(name)
+            barrier, ends = party.dependence["barrier"][: len(firm.knots), place], firm.times[firm.knots]
+            last = resolved.as_of + np.rint(365 * ends[-1:]).astype("m8[D]")
+            rate = (
+                -(resolved.curves.curves.log_local(resolved.job.currency, last) @ np.asarray(run.market.notes.levels))[
+                    0
+                ]
+                / ends[-1]
+            )
+            spreads = np.asarray(_spreads(firm, party.dependence["strength"][place], barrier, party.loss[place], rate))[
+                firm.knots
+            ]
+            for key, values in (("barrier", np.exp(barrier)), ("par_spread", spreads)):
+                yield from ((f"{name}/{key}", *row) for row in zip([0.0, *ends], values, strict=False))
