@@ -16,6 +16,7 @@ from xvajax._errors import InputError, choices, located, shown
 from xvajax._records import parse_number
 from xvajax._runtime import configure_jax
 from xvajax.adjustments._settings import SA_CVA
+from xvajax.bank._studies import Study
 from xvajax.calibration._model import Parameters
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
 from xvajax.hedging._notionals import UnitRisk, solve_hedges
@@ -25,7 +26,7 @@ from xvajax.io._write import check_folder
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
 from xvajax.market._quote_ids import usual_id
-from xvajax.pipeline._estimates import estimates, independent, real_world_pfe
+from xvajax.pipeline._estimates import Estimate, estimates, independent, real_world_pfe
 from xvajax.pipeline._figures import evaluate
 from xvajax.pipeline._fingerprint import fingerprint
 from xvajax.pipeline._implied import implied_quotes
@@ -89,6 +90,8 @@ class Engine:
         self.quotes = jax.device_put(np.array([quote.value for quote in job.quotes]))
         self.netting_sets = tuple(row.netting_set for row in job.netting_sets)
         self.parameters = jax.device_put(self._resolved.model.named_parameters() | self._resolved.ledger.prices)
+        self._studies = {"balance_sheet": Study.of_balance_sheet(self._resolved)} if job.balance_sheet else {}
+        self._studies |= {"clearing": Study.of_clearing(job)} if job.clearing or job.cleared_trades else {}
         if job.held_hedges:
             _ = self._held
         if job.capital and job.capital.sa_cva:
@@ -162,6 +165,37 @@ class Engine:
         capital, by_class = self._run(quotes).once(self._sa_cva)[0]
         return self._tables.sa_cva(self._sa_cva_plan.charge.classes, by_class, capital)
 
+    def balance_sheet(self, quotes: NewQuotes = None) -> pd.DataFrame:
+        """`metric, value, std_error`: the whole bank's CVA, FVA, MVA and KVA, on economic capital; positive is a cost.
+        """
+        return self._tables.findings(self._run(quotes).once(self._study("balance_sheet").findings).figures)
+
+    def balance_sheet_profiles(self, quotes: NewQuotes = None) -> pd.DataFrame:
+        """By `date`: the means of those, of economic capital and of the trading loss, discounted; and the errors of
+        learning.
+        """
+        return self._through_time(self._study("balance_sheet"), self._run(quotes))
+
+    def clearing(self, quotes: NewQuotes = None) -> pd.DataFrame:
+        """`metric, value, std_error`: the costs of clearing, the bank's margin and contribution, and the loss
+        waterfall.
+        """
+        return self._tables.findings(self._run(quotes).once(self._study("clearing").findings).figures)
+
+    def clearing_profiles(self, quotes: NewQuotes = None) -> pd.DataFrame:
+        """As `balance_sheet_profiles`, for clearing."""
+        return self._through_time(self._study("clearing"), self._run(quotes))
+
+    def _study(self, name: str) -> Study:
+        if name not in self._studies:
+            raise InputError(f"has no [{name}] section; add one", self.job.where)
+        return self._studies[name]
+
+    def _through_time(self, study: Study, run: Run) -> pd.DataFrame:
+        return self._tables.through_time(
+            study.resolved.dates, run.once(study.findings).profiles, run.once(study.held_out)
+        )
+
     def jacobian(self, quotes: NewQuotes = None, *, metric: str | None = None) -> pd.DataFrame:
         """`netting_set, metric, quote, sensitivity, shift, unit`: the change in a metric if a quote rises by `shift`.
 
@@ -173,7 +207,9 @@ class Engine:
         by_set = [name for name in self._metrics if name in wanted]
         found = self._jacobian(run, by_set, of_book)
         sets, book = {name: found.by_set[name] for name in by_set}, {name: found.of_book[name] for name in of_book}
-        return self._tables.risk(sets, book, run.quotes)
+        return self._tables.risk(
+            sets, book, run.quotes, {name: one.error for name, one in self._learned(run, of_book).items()}
+        )
 
     def hedges(self, quotes: NewQuotes = None, *, metric: str = "total", netting_set: str = BOOK) -> pd.DataFrame:
         """The trades whose value moves as `metric` does: `quote, side, notional, currency, instrument, level,
@@ -222,6 +258,8 @@ class Engine:
             tables["sa_cva"] = self.sa_cva()
         if self.job.xva.worst_case:
             tables["worst_case"] = self.worst_case()
+        for name in (name for study in self._studies for name in (study, f"{study}_profiles")):
+            tables[name] = getattr(self, name)()
         tables["risk"] = self.jacobian()
         report("Hedging", 0, 1)
         return tables | {"hedges": self.hedges(metric=metric), "unhedged": self.unhedged(metric=metric)}
@@ -291,7 +329,8 @@ class Engine:
 
     @property
     def _book_metrics(self) -> list[str]:
-        return self._metrics + [SA_CVA] * bool(self.job.capital and self.job.capital.sa_cva)
+        learned = [name for study in self._studies.values() for name in study.metrics]
+        return self._metrics + [SA_CVA] * bool(self.job.capital and self.job.capital.sa_cva) + learned
 
     def _metric(self, metric: str, *, of_book: bool = True) -> str:
         if metric not in (known := self._book_metrics if of_book else self._metrics):
@@ -302,16 +341,24 @@ class Engine:
         """Refuse at once what the jacobian and the hedges would, after the paths."""
         self._metric(metric)
         self._resolved.partition.refuse_too_large(jacobian=True)
+        for study in self._studies.values():
+            study.lanes(jacobian=True)
         if self._resolved.model.system.moved is not None:
             self._resolved.refuse_as_one_batch("the risk of a fit", "give mean_reversion a number", jacobian=False)
         check_by_set(self._resolved, self._metrics if self.job.risk.by_set is None else ())
 
     def _jacobian(self, run: Run, by_set: Sequence[str], of_book: Sequence[str]) -> Jacobian:
         found = run.once(Jacobian)
-        found.compute(by_set, [name for name in of_book if name != SA_CVA])
+        found.compute(by_set, [name for name in of_book if name in self._metrics])
+        found.of_book |= {name: one.value for name, one in self._learned(run, of_book).items()}
         if SA_CVA in of_book:
             found.of_book[SA_CVA] = run.once(self._sa_cva)[1]
         return found
+
+    def _learned(self, run: Run, metrics: Sequence[str]) -> dict[str, Estimate]:
+        """The gradients of the studies that have any of these metrics."""
+        wanted = [one for one in self._studies.values() if set(one.metrics) & set(metrics)]
+        return {name: one for study in wanted for name, one in run.once(study.gradients).items()}
 
     def _run(self, quotes: NewQuotes) -> Run:
         """Tables that are asked for at the same quotes share their work."""

@@ -13,7 +13,10 @@ from xvajax.conventions._tenors import days
 from xvajax.pipeline._partition import Share
 
 FOLDER = Path(__file__).parents[2] / "models"
-NAMES = sorted(path.parent.name for path in FOLDER.glob("*/job.toml"))
+EVERY_NAME = sorted(path.parent.name for path in FOLDER.glob("*/job.toml"))
+# These have contracts of their own, in tests/credit and tests/bank.
+_OTHERS = ("cir", "wrong-way", "joint-default", "credit-derivatives", "balance-sheet", "clearing")
+NAMES = [name for name in EVERY_NAME if name not in _OTHERS]
 NO_RATES = {"EUR": {"mean_reversion": 0.03, "volatility": 0}, "USD": {"mean_reversion": 0.03, "volatility": 0}}
 
 
@@ -39,6 +42,9 @@ def correlated(name):
 
 def apart(job, trades, terms=None, **simulation):
     """The job with other trades, each in the netting set of its own name."""
+    trades = [
+        one if isinstance(one, dict) else {key: getattr(one, key) for key in one.model_fields_set} for one in trades
+    ]
     rows = [dict(one, netting_set=one["trade"]) for one in trades]
     names = dict.fromkeys(one["trade"] for one in rows)
     sets = [{"netting_set": name, "counterparty": "ACME"} | (terms or {}) for name in names]

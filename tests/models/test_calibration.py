@@ -32,6 +32,7 @@ OIL = {"mean_reversion": 1.1, "volatility": 0.4, "long_volatility": 0.2}
 OWN_NAMES = {"second_mean_reversion": ":2/mean_reversion", "second_volatility": ":2/volatility"}
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("name", "section", "asset", "truth", "names"),
     [
@@ -56,8 +57,11 @@ FAULTS = {
         "1Y/90%: 0.235 allows arbitrage with .*USD-SPX/1Y.*butterfly",
     ),
     "a calendar spread": (
-        changed("local-vol", {f"{SPX}/6M/80%": 0.32, f"{SPX}/6M/90%": 0.245}),
-        "1Y/80%: 0.218 allows arbitrage with equity_smile/USD-SPX/6M/80%.*calendar spread",
+        changed(
+            "local-vol",
+            {name: 1.4 * value for name, value in quotes_of(sample("local-vol")).items() if "SPX/6M" in name},
+        ),
+        "SPX/1Y/.* allows arbitrage with equity_smile/USD-SPX/6M/.*calendar spread",
     ),
     "a falling variance": (
         changed("local-vol", {"equity_vol/USD-SPX/2Y": 0.1}),
@@ -109,9 +113,12 @@ FAULTS = {
     "no history": (sample("history").replace(history=[]), "models.rates.EUR: mean_reversion: needs past quotes of EUR"),
     "a short history": (sample("history").replace(history=sample("history").history[:40]), "needs 20 moves"),
 }
+FITS = ("an outlier", "a flat surface", "one factor's swaptions", "a basis above the swaptions")
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(
+    "fault", [pytest.param(name, marks=[pytest.mark.validation] * (name in FITS)) for name in FAULTS]
+)
 def test_what_cannot_be_fitted_is_refused_with_the_quotes_at_fault(fault):
     job, message = FAULTS[fault]
     with pytest.raises(xvajax.InputError, match=message):
@@ -169,7 +176,7 @@ def test_a_history_gives_back_the_model_that_made_it():
         assets={},
         models=models | {"commodity": {"USD-BRENT": past | {"long_volatility": "history"}}},
     )
-    engine = xvajax.Engine(apart(job, [job.trades[6].model_dump(exclude_unset=True)]))
+    engine = xvajax.Engine(apart(job, job.trades[6:7]))
     found = engine.model().groupby("parameter")["value"].first()
     assert [found["EUR/mean_reversion"], found["USD-BRENT/mean_reversion"]] == pytest.approx([a, kappa], rel=0.02)
     names = ["EUR", "EURUSD", "USD-BRENT", "USD-BRENT:long"]

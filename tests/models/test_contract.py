@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import xvajax
-from tests.models.jobs import NAMES, apart, correlated, in_one_batch, quotes_of, sample, worth, years
+from tests.models.jobs import EVERY_NAME, NAMES, apart, correlated, in_one_batch, quotes_of, sample, worth, years
 from tests.support import E6, TODAY, figure, profile
 from xvajax.calibration._price_options import sides_of
 from xvajax.calibration.models._registry import SECTIONS
@@ -28,7 +28,10 @@ def engine(name):
 
 def test_every_model_and_every_kind_of_its_quotes_has_a_sample():
     used = {
-        type(one) for name in NAMES for section in SECTIONS for one in getattr(sample(name).models, section).values()
+        type(one)
+        for name in EVERY_NAME
+        for section in SECTIONS
+        for one in getattr(sample(name).models, section).values()
     }
     assert used == {kind for kinds in SECTIONS.values() for kind in kinds}
     quoted = {one.kind for name in NAMES for one in sample(name).quotes}
@@ -86,7 +89,11 @@ def tradeables(drivers, job):
         )
 
 
-@pytest.mark.parametrize("name", NAMES)
+def cases(names, *quick):
+    return [pytest.param(name, marks=[pytest.mark.validation] * (name not in quick)) for name in names]
+
+
+@pytest.mark.parametrize("name", cases(NAMES, "equity"))
 def test_deflated_tradeables_are_martingales(name):
     job = correlated(name)
     trades = tradeables(engine(name)._resolved.model.drivers, job)
@@ -129,7 +136,9 @@ def quoted_option(own, quote, volatility, expiry):
     return forward(quote.quote, sides, np.exp(k) * asset / unit, delivery.item()), k < 0, price
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if any(one.kind in OPTIONS for one in sample(name).quotes)])
+@pytest.mark.parametrize(
+    "name", cases((name for name in NAMES if any(one.kind in OPTIONS for one in sample(name).quotes)), "schwartz-smith")
+)
 def test_simulated_options_return_the_quotes(name):
     """A best fit returns its own values, which are near them. A forward pays a day after its option would expire."""
     own, table = engine(name), engine(name).calibration().set_index("quote")
@@ -208,6 +217,7 @@ def limits():
     )
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(("name", "limit", "simpler"), [pytest.param(*one, id=one[0]) for one in limits()])
 def test_a_model_in_its_limit_is_the_simpler_one(name, limit, simpler):
     """Options that one of them regresses, and the other does not, add the regression's error."""
@@ -236,24 +246,38 @@ RELATIVE = {"equity": 0.005, "commodity": 0.005, "fx": 0.003, "basis_vol": 0.05}
 ABSOLUTE = {"dividend": 0.001, "inflation": 0.0005, "correlation": 0.02, "ois": 0.0005, "swap": 0.0005}
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.validation] * (name not in ("all-assets", "g2", "heston")))
-        for name in NAMES
-    ],
-)
-def test_cvas_jacobian_matches_bumps_for_each_kind_of_quote(name):
-    """Quotes of a kind move together, by unequal amounts. The rule leaves out today's exposure and its kink."""
-    job = correlated(name).replace(
-        xva={"integration": "end"}, capital=None, simulation={"grid": "6M", "training_paths": 4096}
+def jacobian_and_bumps(name, seed):
+    simulation = {"grid": "6M", "training_paths": 4096, "seed": seed}
+    own, found = (
+        xvajax.Engine(correlated(name).replace(xva={"integration": "end"}, capital=None, simulation=simulation)),
+        {},
     )
-    own = xvajax.Engine(job)
     risk = own.jacobian(metric="cva").query("netting_set == '(all)'").set_index("quote").loc[list(own.quote_ids)]
     gradient, quotes = (risk["sensitivity"] / risk["shift"]).to_numpy(), np.asarray(own.quotes)
-    for kind in dict.fromkeys(one.kind for one in job.quotes if one.kind in RELATIVE | ABSOLUTE):
-        move = np.array([one.kind == kind for one in job.quotes]) * np.linspace(0.7, 1.3, len(quotes))
+    for kind in dict.fromkeys(one.kind for one in own.job.quotes if one.kind in RELATIVE | ABSOLUTE):
+        move = np.array([one.kind == kind for one in own.job.quotes]) * np.linspace(0.7, 1.3, len(quotes))
         move *= ABSOLUTE.get(kind) or RELATIVE[kind] * quotes
         up, down = (figure(own.xva(quotes + sign * move), "(all)", "cva") for sign in (1, -1))
-        print(f"{name}, {kind}: {gradient @ move:.2f} / {(up - down) / 2:.2f}")
-        assert abs(gradient @ move - (up - down) / 2) <= 0.02 * np.abs(gradient * move).sum() + 2e-5 * up, kind
+        found[kind] = gradient @ move, (up - down) / 2, np.abs(gradient * move).sum(), up
+    return found
+
+
+@pytest.mark.parametrize(
+    "name",
+    cases(NAMES),
+)
+def test_cvas_jacobian_matches_bumps_for_each_kind_of_quote(name):
+    """Quotes of a kind move together, by unequal amounts. The rule leaves out today's exposure and its kink.
+
+    Where tails are heavy, derivatives on paths are noisy, and so the miss has a standard error from several seeds.
+    """
+    runs = [jacobian_and_bumps(name, seed) for seed in range(6 if name in ("heston", "structural") else 1)]
+    for kind in runs[0]:
+        each = np.array([one[kind] for one in runs])
+        (adjoint, bumped, size, cva), error = (
+            each.mean(axis=0),
+            np.std(each[:, 0] - each[:, 1]) / np.sqrt(max(len(runs) - 1, 1)),
+        )
+        print(f"{name}, {kind}: {adjoint:.2f} / {bumped:.2f} ± {error:.2f}")
+        assert error < 0.1 * size
+        assert abs(adjoint - bumped) <= 0.02 * size + 2e-5 * cva + 4 * error, kind

@@ -11,7 +11,7 @@ import xvajax
 from tests.models.jobs import apart, correlated, in_one_batch, market, quotes_of, sample, years
 from tests.models.test_prices import G2
 from tests.pipeline.books import distance
-from tests.support import E3, E6, ESTR, TODAY, figure, profile
+from tests.support import E3, E6, ESTR, TODAY, figure
 from xvajax import desk
 
 
@@ -21,6 +21,7 @@ def everything():
     return xvajax.Engine(job.replace(simulation={"grid": "6M"}))
 
 
+@pytest.mark.validation
 def test_one_netting_set_has_hedges_in_every_asset_class_that_remove_its_risk():
     engine = everything()
     hedges, quotes = engine.hedges(), np.asarray(engine.quotes)
@@ -174,6 +175,7 @@ def test_sa_ccr_today_is_the_formulas():
     assert engine.capital()["ead"][0] == pytest.approx(xvajax.regulation.sa_ccr(rows)["ead"])
 
 
+@pytest.mark.validation
 def test_the_gross_rules_know_each_class():
     trades = [REGULATED[n][0] for n in (0, 3, 5)]
     engine = one_set(
@@ -213,15 +215,18 @@ def test_sa_cva_is_the_formulas_on_the_jacobian():
     assert capital["commodity", "vega"] > abs(relative[relative.index.str.startswith("commodity_vol")].sum()) * 0.5
 
 
+@pytest.mark.validation
 def test_initial_margin_from_the_model_and_from_shocks():
     terms = {"initial_margin": "model", "margin_period": "2W"}
     quotes = FLAT | {"funding/margin/1Y": 0.01, "correlation/USD-SPX/USD-BRENT": 0.4}
     trades = [REGULATED[1][0], bought("commodity_forward", "BRENT", 1000, 60), INFLATION]
     engine, d = one_set(trades[:2], terms, quotes), (np.log(100 / 110) + 0.04) / (0.2 * 2**0.5)
     share, oil = 500 * 100 * norm.cdf(-d), 6e4
-    variance = (0.2 * share) ** 2 + (oil * 0.3 / np.e) ** 2 + 2 * 0.4 * 0.2 * share * oil * 0.3 / np.e
+    # A shock to oil fades by about half of the margin period's mean reversion.
+    oil_move = oil * 0.3 / np.e * np.exp(-0.5 * 7 / 365)
+    variance = (0.2 * share) ** 2 + oil_move**2 + 2 * 0.4 * 0.2 * share * oil_move
     assert engine.exposure()["margin_posted"][0] == pytest.approx(
-        norm.ppf(0.99) * np.sqrt(variance * 14 / 365), rel=5e-3
+        norm.ppf(0.99) * np.sqrt(variance * 14 / 365), rel=1e-3
     )
     moves = {"USD/5Y": 0, "equity/USD-SPX": 0.05, "commodity/USD-BRENT": -0.1, "inflation/USD-CPI/5Y": 0.001}
     shocks = [{"scenario": "only", "factor": name, "shock": size} for name, size in moves.items()]
@@ -236,7 +241,7 @@ def with_factors(valuer):
     """One job with G2, and one with two spreads."""
     legs = {"type": "leg", "notional": 1e7, "start": "2025-11-17", "end": "2032-11-17"}
     trades = [
-        sample("g2").trades[0].model_dump(exclude_unset=True) | {"end": "2040-11-17"},
+        sample("g2").trades[0].replace(end="2040-11-17"),
         legs | {"trade": "BASIS", "side": "pay", "index": E6},
         legs | {"trade": "BASIS", "side": "receive", "index": E3, "spread": 0.001},
         legs | {"trade": "OIS", "side": "pay", "index": ESTR, "frequency": "1Y"},
@@ -253,7 +258,8 @@ def with_factors(valuer):
         yield xvajax.Engine(apart(job, trades, terms, grid="5M", paths=1024, valuer=valuer))
 
 
-@pytest.mark.parametrize("model", [0, pytest.param(1, marks=pytest.mark.validation)], ids=["g2", "spreads"])
+@pytest.mark.validation
+@pytest.mark.parametrize("model", [0, 1], ids=["g2", "spreads"])
 def test_the_fast_path_in_two_factors_agrees_with_the_plain_valuer(model):
     fast, plain = (list(with_factors(valuer))[model] for valuer in ("fast", "plain"))
     assert "plain" not in fast._resolved.plan.book.valuers
@@ -263,17 +269,17 @@ def test_the_fast_path_in_two_factors_agrees_with_the_plain_valuer(model):
         assert distance(found, expected) < 2e-3
 
 
+@pytest.mark.validation
 def test_a_second_factor_gives_a_cms_spread_its_curve_risk():
+    """With one factor the spread hardly moves, so a floor near it is worth little."""
     job = sample("g2")
-    spread = job.trades[2].replace(floor="0.45%")
+    trades = [job.trades[2].replace(trade="floored", floor="0.3%"), job.trades[2].replace(trade="bare", floor=None)]
     two, one = (
-        xvajax.Engine(job.replace(trades=[spread], models=models, simulation={"grid": "1Y"}))
+        -np.diff(xvajax.Engine(job.replace(trades=trades, models=models, simulation={"grid": "1Y"})).npv()["value"])[0]
         for models in (job.models, {"rates": {"EUR": {"mean_reversion": 0.03, "coterminal": "11Y"}}})
     )
-    assert two.npv()["value"][0] > 1.1 * one.npv()["value"][0]
-    assert np.diff(profile(two, "ACME")[["epe", "pfe"]].iloc[2]) > 2 * np.diff(
-        profile(one, "ACME")[["epe", "pfe"]].iloc[2]
-    )
+    print(f"the floor is worth {two:.0f} and {one:.0f}")
+    assert two > 1.5 * one > 0
 
 
 @pytest.mark.validation
@@ -285,17 +291,17 @@ def test_regressed_swaptions_are_the_grids_when_the_second_factor_is_still(settl
         swaption.replace(trade="SOLD", side="sell", strike=0.03, exercise=swaption.exercise[:1]),
     ]
     one = {"mean_reversion": 0.04, "volatility": 0.008}
-    job = sample("g2").replace(
-        trades=trades, capital={"cost": "10%"}, simulation={"grid": "3M", "paths": 8192, "training_paths": 16384}
-    )
+    job = apart(sample("g2"), trades, grid="3M", paths=8192, training_paths=16384).replace(capital={"cost": "10%"})
     two, grid = (
         xvajax.Engine(job.replace(models={"rates": {"EUR": own}}))
         for own in (G2 | one | {"type": "g2", "second_volatility": 0}, one)
     )
+    # The sold one's CVA is only on the paths where it is worth less than its premium, so it is held to the other's scale.
     for table in ("npv", "xva"):
-        np.testing.assert_allclose(*(getattr(engine, table)()["value"] for engine in (two, grid)), rtol=0.015)
+        found, expected = (getattr(engine, table)()["value"] for engine in (two, grid))
+        np.testing.assert_allclose(found, expected, rtol=0.015, atol=0.005 * abs(expected[0]))
     risks = [
-        engine.jacobian(metric="cva").set_index("quote").query("netting_set == 'ACME'")["sensitivity"]
+        engine.jacobian(metric="cva").set_index("quote").query("netting_set == '(all)'")["sensitivity"]
         for engine in (two, grid)
     ]
     assert (risks[0] - risks[1]).abs().max() < 0.05 * risks[1].abs().max()
@@ -304,7 +310,6 @@ def test_regressed_swaptions_are_the_grids_when_the_second_factor_is_still(settl
 @pytest.mark.validation
 def test_sets_with_smiles_each_have_their_own_risk():
     job = correlated("local-vol")
-    rows = [one.model_dump(exclude_unset=True) for one in job.trades]
     swap = {
         "trade": "SWAP",
         "type": "swap",
@@ -315,7 +320,7 @@ def test_sets_with_smiles_each_have_their_own_risk():
         "end": "2027-11-17",
         "rate": 0.02,
     }
-    job = apart(job, [*rows[1:], swap], paths=1024, training_paths=1024, grid="6M")
+    job = apart(job, [*job.trades[1:], swap], paths=1024, training_paths=1024, grid="6M")
     engine = xvajax.Engine(job)
     assert (
         [bool(one.plan.smiles) for one in engine._resolved.batches].count(True)
@@ -330,19 +335,16 @@ def test_sets_with_smiles_each_have_their_own_risk():
         .fillna(0)
     )
     expected = jax.jacrev(lambda quotes: engine.evaluate(quotes)["cva"])(engine.quotes)
-    np.testing.assert_allclose(found * engine.quotes[None], expected * engine.quotes, atol=1e-3)
+    np.testing.assert_allclose(found.to_numpy() * np.asarray(engine.quotes), expected * engine.quotes, atol=1e-3)
 
 
+@pytest.mark.validation
 def test_batches_simulate_only_their_own_assets():
     job = sample("all-assets")
-    rows = [
-        one.model_dump(exclude_unset=True) | {"trade": f"{one.trade}{n}"}
-        for one in (job.trades[2], job.trades[6])
-        for n in range(2)
-    ]
+    rows = [one.replace(trade=f"{one.trade}{n}") for one in (job.trades[2], job.trades[6]) for n in range(2)]
     job = apart(job, rows, paths=512, grid="1Y").replace(capital={"cost": "10%"}, compute={"batch": 1})
     job = job.replace(
-        trades=[*job.trades, *(one.replace(netting_set=rows[0]["trade"]) for one in sample("all-assets").trades[4:5])]
+        trades=[*job.trades, *(one.replace(netting_set=rows[0].trade) for one in sample("all-assets").trades[4:5])]
     )
     cut, whole = xvajax.Engine(job), xvajax.Engine(job.replace(compute={}))
     assert any(one.plan.drivers is not None for one in cut._resolved.batches)

@@ -74,6 +74,7 @@ def assert_exotics(engine, of_vanilla, of_barrier, share):
         assert abs(row["value"] - price) < 4 * row["std_error"] + share * price, name
 
 
+@pytest.mark.validation
 def test_lognormal_equity_options_agree_with_quantlib():
     fixings = ["2026-04-15", "2026-10-15", "2027-04-15", END]
     schedule = {"start": TODAY, "end": END, "frequency": "6M"}
@@ -149,6 +150,7 @@ def surface(tenors, strikes, volatility=lambda tenor, strike: 0.2):
     return {name: volatility(*terms) for name, terms in ids.items()}
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("parameters", [(1.5, 0.04, 0.5, -0.7), (0.5, 0.04, 1.0, -0.9), (0.3, 0.09, 1.5, 0.3)])
 def test_hestons_fourier_prices_agree_with_quantlib_from_a_month_to_thirty_years(parameters):
     quotes = surface(["1Y", "5Y", "15Y", "30Y"], [60, 90, 100, 120]) | surface(["1M"], [90, 100, 105])
@@ -210,6 +212,7 @@ G2 = {
 }
 
 
+@pytest.mark.validation
 def test_g2_agrees_with_quantlib():
     job = sample("g2").replace(models={"rates": {"EUR": G2 | {"type": "g2"}}}, curves={"discount": {"EUR": E6}})
     terms = {"side": "buy", "notional": 1, "index": E6, "start": "2026-10-19", "end": "2031-10-19", "strike": 0.025}
@@ -250,7 +253,7 @@ SEASONS = [-0.009, -0.006, 0.002, 0.005, 0.004, 0.004, 0, 0, 0.001, 0.002, -0.00
 JY = {"mean_reversion": 0.08, "real_volatility": 0.006, "volatility": 0.012}
 
 
-def inflation(trades, rates=None, **terms):
+def inflation(trades, rates=None, model=JY, **terms):
     levels = {"2024-01-01": 124.1, "2024-02-01": 124.9, "2025-07-01": 128.9, "2025-08-01": 129.1}
     quotes = {f"inflation/EUR-HICPXT/{n}Y": 0.02 for n in (1, 5, 10)}
     quotes |= {
@@ -259,7 +262,7 @@ def inflation(trades, rates=None, **terms):
         "correlation/EUR-HICPXT/EUR-HICPXT:real": -0.3,
     }
     fixings = [{"index": "inflation/EUR-HICPXT", "date": date, "value": value} for date, value in levels.items()]
-    models = {"rates": rates or NO_RATES, "inflation": {"EUR-HICPXT": JY}}
+    models = {"rates": rates or NO_RATES, "inflation": {"EUR-HICPXT": model}}
     rows = [{"asset": "EUR-HICPXT", "notional": 1e7} | one for one in trades]
     return xvajax.Engine(
         market(quotes, rows, "EUR", models=models, fixings=fixings, assets={"inflation": {"EUR-HICPXT": terms}})
@@ -268,7 +271,10 @@ def inflation(trades, rates=None, **terms):
 
 @pytest.mark.parametrize("interpolated", [False, True])
 def test_inflation_swaps_agree_with_quantlib(interpolated):
-    """The curves interpolate differently, which is worth under 0.2 bp of the notional where the quotes are level."""
+    """The curves interpolate differently, which is worth under 0.2 bp of the notional where the quotes are level.
+
+    Real rates are still, since QuantLib has no convexity for a swap that starts later.
+    """
     terms = {
         "par": ("2025-10-15", "2030-10-15"),
         "seasoned": ("2024-04-15", "2031-04-15"),
@@ -278,7 +284,9 @@ def test_inflation_swaps_agree_with_quantlib(interpolated):
         {"trade": name, "type": "inflation_swap", "side": "pay", "rate": 0.02, "start": start, "end": end}
         for name, (start, end) in terms.items()
     ]
-    engine, levels = inflation(trades, seasonality=SEASONS, interpolated=interpolated)
+    engine, levels = inflation(
+        trades, model=JY | {"real_volatility": 0}, seasonality=SEASONS, interpolated=interpolated
+    )
     rates, today, lag, count = curve(engine, "EUR"), ql_today(), ql.Period("3M"), ql.Thirty360(ql.Thirty360.BondBasis)
     index, reading = (
         ql.EUHICPXT(handle := ql.RelinkableZeroInflationTermStructureHandle()),

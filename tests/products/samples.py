@@ -8,7 +8,10 @@ import xvajax
 from xvajax.calibration.models._registry import Models
 
 FOLDER = Path(__file__).parents[2] / "products"
-NAMES = sorted(path.parent.name for path in FOLDER.glob("*/job.toml"))
+EVERY_NAME = sorted(path.parent.name for path in FOLDER.glob("*/job.toml"))
+# These need a market of their own, and are held to the contract in tests/credit.
+CREDIT = ["cds", "contingent-cds", "index-cds", "tranche"]
+NAMES = [name for name in EVERY_NAME if name not in CREDIT]
 _OTHER_SIDE = {"buy": "sell", "sell": "buy", "pay": "receive", "receive": "pay"}
 runpy.run_path(str(FOLDER / "callable-range-note" / "note.py"))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import xvajax
-from tests.products.samples import NAMES, book, booked, sample
+from tests.products.samples import EVERY_NAME, NAMES, book, booked, sample
 from tests.support import E6, profile
 from xvajax.products._registry import trade_types
 
@@ -36,7 +36,7 @@ def mean_value(netting_set):
 
 def test_every_type_has_a_sample():
     built_in = {name for name, kind in trade_types().items() if kind.__module__.startswith("xvajax")}
-    assert built_in <= {trade.type for name in NAMES for trade in sample(name).trades}
+    assert built_in <= {trade.type for name in EVERY_NAME for trade in sample(name).trades}
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -79,7 +79,7 @@ def test_there_is_no_exposure_after_the_last_flow(name):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", EVERY_NAME)
 def test_the_sample_job_runs(name):
     own = xvajax.Engine(sample(name))
     assert own.xva().query("metric == 'cva'")["value"].min() > 0

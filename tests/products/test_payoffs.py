@@ -154,7 +154,10 @@ def test_rules_that_count_notionals_see_each_trade_once():
 
 def test_capital_counts_each_fixing_of_a_target_forward_and_one_leg_of_a_structured_swap():
     def positions(name):
-        found, trades = Positions(TODAY, np.array([0.0, 1.01]), ["EUR", "USD"], 1, Assets()), sample(name).trades
+        found, trades = (
+            Positions(TODAY, np.array([0.0, 1.01]), ["EUR", "USD"], 1, Assets(), lambda name: "BBB"),
+            sample(name).trades,
+        )
         market = Conventions({}), Fixings([], TODAY.item(), Conventions({}))
         found.add(Term(0, 0), [piece for trade in trades for piece in trade.pieces(*market)], name)
         return [list(one.notional) for one in found.gross()]

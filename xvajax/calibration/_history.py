@@ -43,6 +43,19 @@ def _decay(rate: Any, time: Any) -> Any:
     return time * np.where(np.abs(rate * time) < 1e-12, 1.0, -np.expm1(-rate * time) / (rate * time + 1e-300))
 
 
+def _yearly_bonds(par: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """[date, year from 1]: discount factors, from par rates [date, term] that are interpolated to every year."""
+    grid, order = np.arange(1, max(int(years.max()), 1) + 1), np.argsort(years)
+    rows = [
+        (years[order][seen], row[seen]) for row, seen in zip(par[:, order], np.isfinite(par[:, order]), strict=True)
+    ]
+    rates = np.reshape([np.interp(grid, *row) if len(row[0]) else 0 * grid for row in rows], (-1, len(grid)))
+    bonds = np.zeros_like(rates)
+    for year in range(len(grid)):
+        bonds[:, year] = (1 - rates[:, year] * bonds.sum(axis=1)) / (1 + rates[:, year])
+    return bonds
+
+
 class History:
     """A *move* is the change from one date of a quote to its next. Dates after today are not used."""
 
@@ -91,12 +104,17 @@ class History:
         if rates.empty:
             return None
         years = np.array([tenor.years for tenor in rates.columns])  # type: ignore[attr-defined]
-        own = np.log1p(np.nan_to_num((rates if level is None else level).to_numpy()[:-1]))
-        return factors(
-            rates,
-            lambda a: (np.exp(own * np.minimum(years, 1)) * _decay(a + own, years) / _decay(own, years))[..., None],
-            reversion,
-        )
+        par = (rates if level is None else level).to_numpy()[:-1]
+        bonds, own, whole = _yearly_bonds(par, years), np.log1p(np.nan_to_num(par)), (years % 1 == 0)
+        last, annuity = np.maximum(years.astype(int) - 1, 0), np.cumsum(bonds, axis=1)
+
+        def loadings(a: float) -> np.ndarray:
+            moved = bonds * _decay(a, 1.0 + np.arange(bonds.shape[1]))
+            yearly = (moved[:, last] + np.expm1(own) * np.cumsum(moved, axis=1)[:, last]) / annuity[:, last]
+            flat = np.exp(own * np.minimum(years, 1)) * _decay(a + own, years) / _decay(own, years)
+            return np.where(whole, yearly, flat)[..., None]
+
+        return factors(rates, loadings, reversion)
 
     def futures(self, name: str, reversion: Any, count: int) -> Fitted | None:
         """A log futures price moves by e^(−κτ) of the short-term factor's move, and by all of any long-term one's."""

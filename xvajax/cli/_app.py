@@ -6,11 +6,12 @@ from typing import Annotated
 import typer
 
 import xvajax
-from xvajax.cli._desk import commands
+from xvajax.cli import _bank, _desk
 from xvajax.cli._status import exit_status
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.add_typer(commands)
+app.add_typer(_desk.commands)
+app.add_typer(_bank.commands)
 
 Out = Annotated[
     Path | None, typer.Option(help="Folder for the tables and the report. Without it, only a summary is printed.")

@@ -21,14 +21,15 @@ _Text = list[str] | None
 _SHOWN_ROWS = 40
 
 
-def _file(help: str) -> Any:
+def table_option(help: str) -> Any:
+    """An option that names a table's file."""
     return typer.Option(metavar="TABLE", help=help)
 
 
-History = Annotated[Path | None, _file("date, quote, value.")]
-Covariance = Annotated[Path | None, _file("quote, other_quote, covariance.")]
-HedgeTrades = Annotated[Path | None, _file("Trades that are hedges.")]
-Held = Annotated[Path | None, _file("quote, side, notional; by default the job's held hedges.")]
+History = Annotated[Path | None, table_option("date, quote, value.")]
+Covariance = Annotated[Path | None, table_option("quote, other_quote, covariance.")]
+HedgeTrades = Annotated[Path | None, table_option("Trades that are hedges.")]
+Held = Annotated[Path | None, table_option("quote, side, notional; by default the job's held hedges.")]
 Aversion = Annotated[float | None, typer.Option(help="The cost of a unit of variance.")]
 Ridge = Annotated[float, typer.Option(help="The share of a deal's own variance that counts against it.")]
 Gamma = Annotated[float, typer.Option(help="The weight of the second order's variance.")]
@@ -36,8 +37,8 @@ Default = Annotated[float, typer.Option(help="The weight of each squared jump to
 Capital = Annotated[bool, typer.Option("--capital", help="Count the KVA that the deals save or use.")]
 
 
-def _report(out: Path | None, compute: Callable[..., dict[str, Any]], *jobs: Path) -> None:
-    """`compute` takes an engine for each job, and gives tables by name."""
+def report(out: Path | None, compute: Callable[..., dict[str, Any]], *jobs: Path) -> None:
+    """`compute` takes an engine for each job, and gives tables by name, and any pages as text."""
     with exit_status():
         from xvajax.cli._progress import shown_progress
         from xvajax.io._formats import csv_text
@@ -47,8 +48,9 @@ def _report(out: Path | None, compute: Callable[..., dict[str, Any]], *jobs: Pat
             check_folder(out)
         with shown_progress() as progress:
             tables = compute(*(xvajax.Engine(xvajax.load(job), progress=progress) for job in jobs))
+        pages = {name: tables.pop(name) for name in list(tables) if name.endswith(".html")}
         if out:
-            write_files(out, {f"{name}.csv": csv_text(table) for name, table in tables.items()})
+            write_files(out, pages | {f"{name}.csv": csv_text(table) for name, table in tables.items()})
         for name, table in tables.items():
             text = (
                 table.head(_SHOWN_ROWS).to_string(index=False, na_rep="", float_format=_number)
@@ -97,13 +99,13 @@ def gamma(
         found = {"gamma": xvajax.desk.gamma(engine, of, against, **chosen)} if of else {}
         return found | ({"gamma_along": xvajax.desk.gamma_along(engine, move, **chosen)} if move else {})
 
-    _report(out, tables, job)
+    report(out, tables, job)
 
 
 @commands.command()
 def jump_to_default(job: Job, metric: Metric = "total", out: Out = None) -> None:
     """The cost if each counterparty defaults today."""
-    _report(out, lambda engine: {"jump_to_default": xvajax.desk.jump_to_default(engine, metric=metric)}, job)
+    report(out, lambda engine: {"jump_to_default": xvajax.desk.jump_to_default(engine, metric=metric)}, job)
 
 
 @commands.command()
@@ -115,7 +117,7 @@ def sensitivities(
     out: Out = None,
 ) -> None:
     """Risk with the model held, or to zero rates or the model's parameters."""
-    _report(
+    report(
         out, lambda engine: {"sensitivities": xvajax.desk.sensitivities(engine, to=to, model=model, metric=metric)}, job
     )
 
@@ -139,7 +141,7 @@ def tickets(
     """Hedges in chosen instruments, with costs, limits and lots."""
     given = _hedging(locals())
     names = "tickets", "tickets_summary", "tickets_risk"
-    _report(
+    report(
         out,
         lambda engine: dict(zip(names, xvajax.desk.tickets(engine, instruments, **given), strict=True)),
         job,
@@ -150,7 +152,7 @@ def tickets(
 def rehedge(
     job: Job,
     instruments: Instruments,
-    path: Annotated[Path, _file("The quotes to hedge along: date, quote, value.")],
+    path: Annotated[Path, table_option("The quotes to hedge along: date, quote, value.")],
     covariance: Covariance = None,
     history: History = None,
     trades: HedgeTrades = None,
@@ -165,19 +167,20 @@ def rehedge(
 ) -> None:
     """Hedge day after day, and report the variance removed."""
     given = _hedging(locals())
-    _report(out, lambda engine: {"rehedge": xvajax.desk.rehedge(engine, instruments, path, **given)}, job)
+    report(out, lambda engine: {"rehedge": xvajax.desk.rehedge(engine, instruments, path, **given)}, job)
 
 
 @commands.command()
 def what_if(
     job: Job,
-    add: Annotated[Path | None, _file("New trades.")] = None,
-    amend: Annotated[Path | None, _file("Trades that replace those with their ids.")] = None,
+    add: Annotated[Path | None, table_option("New trades.")] = None,
+    amend: Annotated[Path | None, table_option("Trades that replace those with their ids.")] = None,
     unwind: Annotated[_Text, typer.Option(metavar="TRADE", help="A trade that ends.")] = None,
     novate: Annotated[_Text, typer.Option(metavar="TRADE=SET", help="A trade that moves.")] = None,
-    netting_sets: Annotated[Path | None, _file("New netting sets, or new terms.")] = None,
-    counterparties: Annotated[Path | None, _file("New counterparties.")] = None,
+    netting_sets: Annotated[Path | None, table_option("New netting sets, or new terms.")] = None,
+    counterparties: Annotated[Path | None, table_option("New counterparties.")] = None,
     risk: Annotated[bool, typer.Option("--risk", help="Also the change in the jacobian.")] = False,
+    transfer: Annotated[bool, typer.Option("--transfer-price", help="Also the change in the balance sheet.")] = False,
     running: Annotated[bool, typer.Option("--running", help="Also the spread that pays for the metric.")] = False,
     metric: Metric = "total",
     out: Out = None,
@@ -191,26 +194,27 @@ def what_if(
         change = desk.Change(unwind=unwind or (), novate=_pairs(novate, "--novate"), input=engine.job.input, **given)
         found = {"incremental_xva": desk.incremental_xva(engine, change)}
         found |= {"running_spread": desk.running_spread(engine, change, metric=metric)} if running else {}
+        found |= {"transfer_price": desk.transfer_price(engine, change)} if transfer else {}
         return found | ({"incremental_risk": desk.incremental_risk(engine, change)} if risk else {})
 
-    _report(out, tables, job)
+    report(out, tables, job)
 
 
 @commands.command()
 def allocate(job: Job, by: Annotated[str, typer.Option(help="trade or desk.")] = "trade", out: Out = None) -> None:
     """Share each adjustment out over trades or desks."""
-    _report(out, lambda engine: {"allocation": xvajax.desk.allocation(engine, by=by)}, job)
+    report(out, lambda engine: {"allocation": xvajax.desk.allocation(engine, by=by)}, job)
 
 
 @commands.command()
 def theta(
     job: Job,
     to: Annotated[str | None, typer.Option(metavar="DATE", help="By default the next business day.")] = None,
-    fixings: Annotated[Path | None, _file("Fixings up to then; by default they are forecast.")] = None,
+    fixings: Annotated[Path | None, table_option("Fixings up to then; by default they are forecast.")] = None,
     out: Out = None,
 ) -> None:
     """The change from time alone."""
-    _report(out, lambda engine: {"theta": xvajax.desk.theta(engine, to, fixings=fixings or ())}, job)
+    report(out, lambda engine: {"theta": xvajax.desk.theta(engine, to, fixings=fixings or ())}, job)
 
 
 @commands.command()
@@ -225,13 +229,13 @@ def explain(
 ) -> None:
     """Why a metric changed from one job to a later one."""
     given: dict[str, Any] = {"method": method, "metric": metric, "netting_set": netting_set, "trades": trades or ()}
-    _report(out, lambda *engines: {"explain": xvajax.desk.explain(*engines, **given)}, before, after)
+    report(out, lambda *engines: {"explain": xvajax.desk.explain(*engines, **given)}, before, after)
 
 
 @commands.command()
 def stress(
     job: Job,
-    scenarios: Annotated[Path | None, _file("scenario, quote, and shift, relative or value.")] = None,
+    scenarios: Annotated[Path | None, table_option("scenario, quote, and shift, relative or value.")] = None,
     history: History = None,
     days: Annotated[int, typer.Option(help="The dates of the history that each move spans.")] = 1,
     out: Out = None,
@@ -244,4 +248,4 @@ def stress(
             typer.echo(f"scenario {name}: {problem}", err=True)
         return {"stress": found}
 
-    _report(out, tables, job)
+    report(out, tables, job)

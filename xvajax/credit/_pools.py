@@ -39,10 +39,10 @@ class Names:
         copy = jnp.minimum(self.netting_set, len(references.loss) - 1)
         return jax.tree.map(lambda values: values[copy, self.name], references)
 
-    def threshold(self, own: References, times: Array, least: float = 1e-12) -> Array:
+    def threshold(self, own: References, times: Array) -> Array:
         """[name, time]: Φ⁻¹ of the probability of default by then."""
         spans = jnp.clip(times[..., None] - self.since[:, None], 0, self.width[:, None])
-        return ndtri(jnp.clip(-jnp.expm1(-jnp.sum(spans * own.hazards[:, None], axis=-1)), least, 1 - 1e-9))
+        return ndtri(jnp.clip(-jnp.expm1(-jnp.sum(spans * own.hazards[:, None], axis=-1)), 1e-12, 1 - 1e-9))
 
 
 def given_factor(threshold: Array, loading: Array) -> Array:

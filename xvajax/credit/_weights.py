@@ -3,7 +3,6 @@
 So every model keeps the market's CDS prices.
 """
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -112,7 +111,7 @@ class Dependence:
     def advance(
         self, state: Named, today: Named, on_grid: Array, value: Array, discount: Array, normals: Array
     ) -> tuple[Named, Array]:
-        """The next state; and on a grid date, the weight [netting set, path] of both parties' survival."""
+        """The next state; and on a grid date, the weights [party, netting set, path] of survival."""
         now = Moment(today["length"], on_grid, value / discount, discount, None, None, None, 0.0, 1.0, None)
         found = [
             one.advance(states, inputs, now, normals)
@@ -124,13 +123,13 @@ class Dependence:
         default = default * alive[::-1] if self.first_to_default and len(found) > 1 else default
         written = on_grid & (jnp.arange(self.slots) == today["slot"])
         waiting = jnp.where(written[:, None, None, None], default, state["waiting"])
-        return {"laws": [states for states, _ in found], "waiting": waiting}, math.prod(alive)
+        return {"laws": [states for states, _ in found], "waiting": waiting}, alive
 
     def given_default(self, state: Named, today: Named, party: int, exposure: Array) -> Array:
         """Amounts whose mean is that of an exposure, given the party's default that closes out today."""
-        if party >= len(self.parties) or not (own := self.parties[party]):
+        if party >= len(self.parties):
             return exposure
-        if own.has_copula is not None:
+        if (own := self.parties[party]) and own.has_copula is not None:
             correlation = today["parties"][party]["strength"] * own.has_copula
             exposure = jnp.where(
                 own.has_copula, given_default(exposure, correlation, today["at_default"][party]), exposure

@@ -4,29 +4,36 @@ A table that one takes may be the path of a file, a DataFrame, or a list of dict
 """
 
 from xvajax.desk._allocation import allocation
+from xvajax.desk._backtest import backtest
 from xvajax.desk._changes import Change
 from xvajax.desk._explain import explain, theta
 from xvajax.desk._first_order import jump_to_default, sensitivities
+from xvajax.desk._nested import nested_check
 from xvajax.desk._rehedge import rehedge
 from xvajax.desk._second_order import gamma, gamma_along
 from xvajax.desk._stress import stress
 from xvajax.desk._tickets import HedgePlan, tickets
 from xvajax.desk._what_if import incremental_risk, incremental_xva, running_spread
+from xvajax.desk._whole_bank import cleared_or_bilateral, transfer_price
 
 __all__ = [
     "Change",
     "HedgePlan",
     "allocation",
+    "backtest",
+    "cleared_or_bilateral",
     "explain",
     "gamma",
     "gamma_along",
     "incremental_risk",
     "incremental_xva",
     "jump_to_default",
+    "nested_check",
     "rehedge",
     "running_spread",
     "sensitivities",
     "stress",
     "theta",
     "tickets",
+    "transfer_price",
 ]

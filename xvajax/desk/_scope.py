@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from xvajax.adjustments._integrals import Party
 from xvajax.desk._changes import Change, Contents
 from xvajax.desk._reported_margin import is_reported, rescaled
 from xvajax.job._job import Job
@@ -15,7 +16,7 @@ from xvajax.pipeline._additions import with_linear_trades
 from xvajax.pipeline._book import Layout
 from xvajax.pipeline._estimates import STANDS_FOR, adjusted, estimates, simulate
 from xvajax.pipeline._frame import Needs
-from xvajax.pipeline._ledger import Terms
+from xvajax.pipeline._ledger import WEIGHTED, Terms
 from xvajax.pipeline._metrics import ledger_for
 from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._run import Run
@@ -33,6 +34,22 @@ class Pair:
     names: list[str]
     before: Run | None
     after: Run
+
+
+def _profile(profiles: Samples, name: str) -> np.ndarray:
+    """One that a run leaves out is the same as another, or is 0."""
+    if name in profiles:
+        return profiles[name]
+    other = name.removeprefix(WEIGHTED) if name.startswith(WEIGHTED) else STANDS_FOR.get(name)
+    return _profile(profiles, other) if other else 0 * profiles["epe"]
+
+
+def _parties(run: Run) -> list[Party]:
+    """With the one kind of dependence that the ledger reads, whether or not these netting sets have any."""
+    return [
+        replace(one, dependence={"joint": one.dependence.get("joint", np.zeros((2, len(one.loss))))})
+        for one in run.terms.parties
+    ]
 
 
 class Scopes:
@@ -113,15 +130,7 @@ class Scopes:
         outstanding = joined(0, old.resolved.outstanding, new.resolved.outstanding)
         ledger = ledger_for(replace(old.resolved.frame, job=job), Layout.of(job, sets, counts), outstanding, False)
         both = [run.once(simulate).profiles for run in (old, new)]
-        both = [
-            {
-                name: own.get(name, own[STANDS_FOR[name]] if name in STANDS_FOR else 0 * own["epe"])
-                for name in {**both[0], **both[1]}
-            }
-            for own in both
-        ]
+        both = [{name: _profile(own, name) for name in {**both[0], **both[1]}} for own in both]
         levels, spreads = joined(0, *((run.terms.levels, run.terms.spreads) for run in (old, new)))
-        found = adjusted(
-            ledger, Terms(levels, spreads, joined(-1, old.terms.parties, new.terms.parties)), joined(1, *both)
-        )[0]
+        found = adjusted(ledger, Terms(levels, spreads, joined(-1, _parties(old), _parties(new))), joined(1, *both))[0]
         return {name: one[len(others) :] for name, one in found.items()}

@@ -22,7 +22,8 @@ from xvajax.risk._jacobian import Jacobian
 _FIRST_SPREAD, _WIDEST_SPREAD, _SPREAD_TOLERANCE, _ITERATIONS = 1e-4, 0.1, 1e-10, 30
 
 
-def _scopes(engine: Engine, change: Change, quotes: NewQuotes) -> Scopes:
+def scopes_of(engine: Engine, change: Change, quotes: NewQuotes) -> Scopes:
+    """The parts of the engine's run, once the change is known to be one."""
     if not isinstance(change, Change):
         raise InputError("must be a desk.Change; write it like Change(add=[trade])", key="change")
     return engine._run(quotes).once(Scopes)
@@ -34,7 +35,7 @@ def incremental_xva(engine: Engine, change: Change, *, quotes: NewQuotes = None)
     The `change` of `(all)` is the book's, and so the charge upfront; the book has no `before` or `after` here, since it
     is not run. `std_error` is that of the change.
     """
-    scopes = _scopes(engine, change, quotes)
+    scopes = scopes_of(engine, change, quotes)
     before, after = scopes.samples(pair := scopes.pair(change))
     old, new = (np.stack(list(figures.values()), axis=1) for figures in (before, after))
     levels = {"before": old[..., 0].copy(), "after": new[..., 0].copy()}
@@ -47,7 +48,7 @@ def incremental_xva(engine: Engine, change: Change, *, quotes: NewQuotes = None)
 
 def incremental_risk(engine: Engine, change: Change, *, quotes: NewQuotes = None) -> pd.DataFrame:
     """The change in the jacobian, with its columns, for the netting sets that are touched and for the book."""
-    scopes = _scopes(engine, change, quotes)
+    scopes = scopes_of(engine, change, quotes)
     pair, base = scopes.pair(change, whole=scopes.shares_capital), engine._run(quotes)
     shape = len(pair.names), len(base.quotes)
 
@@ -89,7 +90,7 @@ def running_spread(engine: Engine, change: Change, *, metric: str = "total", quo
     It is worth `charge`, which is the book's change in the metric with that spread in the trades; `upfront` is the
     change without it. It moves the fixed rate in the bank's favour, or the first row's of a trade made of legs.
     """
-    scopes = _scopes(engine, change, quotes)
+    scopes = scopes_of(engine, change, quotes)
     if not change.add:
         raise InputError("adds no trade to put a spread on; charge it upfront", "Change")
 

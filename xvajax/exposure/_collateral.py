@@ -46,6 +46,7 @@ class Cover:
     regulatory: Array  # all that is held, after haircuts
     uncalled: Array  # threshold + minimum transfer − independent collateral
     calls: Array  # whether the counterparty's threshold is finite
+    closing: Array  # the cash that is held at a default which closes out today
     at_close_out: tuple[Array, Array]  # what covers the bank's exposure, and what covers the counterparty's
 
     def expected(self, values: Array, given: int = 0) -> Array:
@@ -176,6 +177,7 @@ class Collateral:
             + besides,
             uncalled=(self.threshold[0] + least) * discount - besides,
             calls=self.posts[0],
+            closing=at_close_out,
             at_close_out=(at_close_out + received, at_close_out - posted),
         )
 

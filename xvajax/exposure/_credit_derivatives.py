@@ -82,6 +82,7 @@ class CreditValuer:
     parties: Names | None  # each netting set's counterparty, if any has a loading
     loaded: Array  # [netting set]
     information: Array
+    soonest: Array  # the time that a default today is taken at, which suits the trapezoid rule
     rows: Grouping
     jumps: bool = static(default=True)
 
@@ -118,7 +119,14 @@ class CreditValuer:
             [(name if loaded[n] else known.names[0], n) for n, name in enumerate(setup.counterparties)]
         )
         return {
-            "credit": cls(pools, parties if loaded.any() else None, loaded, np.array(known.information), setup.sets)
+            "credit": cls(
+                pools,
+                parties if loaded.any() else None,
+                loaded,
+                np.array(known.information),
+                np.array(setup.first_step / 8),
+                setup.sets,
+            )
         }
 
     def prepare(self, context: Context) -> dict[str, Any]:
@@ -127,8 +135,11 @@ class CreditValuer:
         prepared["prior"] = (np.log(PRIOR) - signal**2 * context.times[:, None] / 2)[..., None]
         if self.parties:
             own = self.parties.terms(context.market.references)
-            given = given_factor(self.parties.threshold(own, context.times[None], 1e-4), own.loading * self.loaded)
-            weights = jnp.stack([jnp.exp(-(given**2) / 2), ndtr(-given)]) + 1e-30
+            at_default, alive = (
+                given_factor(self.parties.threshold(own, times[None]), own.loading * self.loaded)
+                for times in (jnp.maximum(context.times, self.soonest), context.times)
+            )
+            weights = jnp.stack([jnp.exp(-(at_default**2) / 2), ndtr(-alive)]) + 1e-30
             prepared["party"] = jnp.moveaxis(weights / (weights @ PRIOR)[..., None], 2, 0)[..., None]
         return prepared
 

@@ -41,13 +41,16 @@ class Schedules:
         """Without `cut`, the nodes are today and the periods' ends alone."""
         curves, as_of = setup.curves, setup.curves.as_of
         simulated, own = as_of + np.rint(setup.times * 365).astype("m8[D]"), [days(one.dates) for one in items]
+        # Protection holds from the very start of its first day.
+        spans = [np.append(dates[0] - np.timedelta64(1, "D"), dates[1:]) for dates in own]
         nodes = [
-            np.union1d(np.maximum(dates, as_of), simulated[simulated < dates[-1]] if cut else [as_of]) for dates in own
+            np.union1d(np.maximum(dates, as_of), simulated[simulated < dates[-1]] if cut else [as_of])
+            for dates in spans
         ]
         size = size_class(max(map(len, nodes)))
         ends = np.stack([pad(one, size, one[-1]) for one in nodes])
         starts = np.concatenate([ends[:, :1], ends[:, :-1]], axis=1)
-        middle, first = starts + (ends - starts) // 2, np.array([dates[:1] for dates in own])
+        middle, first = starts + (ends - starts) // 2, np.array([dates[:1] for dates in spans])
         began = np.stack(
             [dates[np.maximum(np.searchsorted(dates, end) - 1, 0)] for dates, end in zip(own, ends, strict=True)]
         )

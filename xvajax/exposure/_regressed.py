@@ -103,7 +103,7 @@ class RegressedValuer:
         return self.rights.prepare(context), {
             "swaps": swaps,
             "held": swaps[2] * (contracts.notional * self.physical)[self.option],
-            "earlier": self.entry < passed - 1,
+            "earlier": 1.0 * (self.entry < passed - 1),
             "coming": jnp.stack(jnp.broadcast_arrays(swaps[2], annuity), axis=1) * (self.entry >= passed)[:, None],
             "expiry": self.expiry - context.times[:, None],
         }
@@ -122,7 +122,11 @@ class RegressedValuer:
         return self.swaps.start(paths)
 
     def _exercised(self, state: Array, prepared: dict[str, Any]) -> Array:
-        return prepared["held"][:, None] * prepared["called"][self.option, 1 * prepared["earlier"]] * jnp.exp(state)
+        return (
+            prepared["held"][:, None]
+            * prepared["called"][self.option, prepared["earlier"].astype(int)]
+            * jnp.exp(state)
+        )
 
     def value(self, state: Array, prepared: dict[str, Any], now: Paths, block: Block, rows: int) -> tuple[Array, Array]:
         state = self.swaps.advance(state, prepared["swaps"], block)

@@ -170,6 +170,7 @@ class Setup:
     sets: Grouping  # the rows, into netting sets in law
     counterparties: Sequence[str]  # by netting set in law
     references: ReferencePlan | None
+    first_step: float  # years to the first grid date
 
     def refuse_cash_settlement(self, trades: np.ndarray) -> None:
         """Refuse these trades, whose exercise is settled in cash, where flows go unpaid."""

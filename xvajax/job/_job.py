@@ -17,6 +17,7 @@ from xvajax.conventions._assets import Assets
 from xvajax.conventions._indices import Convention
 from xvajax.exposure._historical import Shock
 from xvajax.exposure._margin import MarginSettings
+from xvajax.job._bank import BalanceSheet, Clearing
 from xvajax.job._compute import Compute, Risk
 from xvajax.job._input import Input
 from xvajax.job._parties import Counterparty, HeldHedge, NettingSet
@@ -40,6 +41,7 @@ TABLES: dict[str, type[Record]] = {
     "shocks": Shock,
     "held_hedges": HeldHedge,
     "history": PastQuote,
+    "cleared_trades": Trade,
 }
 
 
@@ -66,6 +68,8 @@ class Job(Record):
     margin: MarginSettings = MarginSettings()
     capital: Capital | None = None
     real_world: RealWorld | None = None
+    balance_sheet: BalanceSheet | None = None
+    clearing: Clearing | None = None
     risk: Risk = Risk()
     compute: Compute = Compute()
     input: Input = Input()
@@ -79,6 +83,7 @@ class Job(Record):
     shocks: Annotated[tuple[Shock, ...], table_of("shocks", Shock)] = ()
     held_hedges: Annotated[tuple[HeldHedge, ...], table_of("held_hedges", HeldHedge)] = ()
     history: Annotated[tuple[PastQuote, ...], table_of("history", PastQuote)] = ()
+    cleared_trades: Annotated[tuple[Trade, ...], table_of("cleared_trades", Trade)] = ()
 
     @field_validator("version")
     @classmethod
@@ -135,6 +140,7 @@ def name_problems(job: Job, unread: Mapping[str, Set[str] | None] | None = None)
     for trade in (trade for trade in job.trades if trade.netting_set not in known["netting_sets"]):
         yield from require(trade.netting_set, "netting_set", "netting_sets", trade.where)
     yield from _repeats(job.trades)
+    yield from _repeats(job.cleared_trades)
 
 
 def _repeats(trades: Iterable[Trade]) -> Iterator[InputError]:

@@ -1,15 +1,30 @@
 """The normal inverse Gaussian process: X = θ·G + σ·W(G), on a clock G with the mean t and the variance κ·t."""
 
+from functools import lru_cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
-from scipy.special import ndtr, ndtri
+from scipy.special import k1e, ndtr, ndtri
 
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._grids import read_table
 
 _SCORES = np.linspace(-5.5, 5.5, 221)
+
+
+@lru_cache(maxsize=64)
+def distribution(volatility: float, skew: float, variance_rate: float, time: float) -> tuple[np.ndarray, np.ndarray]:
+    """Probabilities, and the process's quantiles at those after a time."""
+    beta, delta = skew / volatility**2, volatility * time / np.sqrt(variance_rate)
+    alpha = np.hypot(beta, 1 / (volatility * np.sqrt(variance_rate)))
+    reach = 30 / (alpha - abs(beta)) + abs(skew) * time + 10 * volatility * np.sqrt(time)
+    angle = np.linspace(-1, 1, 8001) * np.arcsinh(reach / delta)
+    radius, x = alpha * delta * np.cosh(angle), delta * np.sinh(angle)
+    logs = np.log(k1e(radius)) + beta * x - radius
+    density = np.exp(logs - logs.max())
+    return (np.cumsum(density) - density / 2) / density.sum(), x
 
 
 @pytree

@@ -58,12 +58,14 @@ def held_protection(job: Job) -> Iterator[HeldProtection]:
 
 
 def credit_names(job: Job, quotes: Quotes, curves: Curves, references: Mapping[str, str]) -> CreditNames:
-    """The parties, the names of held hedges, the indices, and the `references` of credit derivatives."""
+    """The parties, clearing members, the names of held hedges, the indices, and the `references` of credit derivatives.
+    """
     names = {one.counterparty: one.where for one in job.netting_sets}
     names |= {one.reference.counterparty: one.hedge.where for one in held_protection(job)}
     held = {one.quote: one.where for one in job.held_hedges}
     names |= {one.parts[0]: held[one.quote] for _, one in quotes.of(*HAZARDS) if one.quote in held}
     names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
+    names |= {one.netting_set: one.where for one in job.cleared_trades if one.netting_set not in names}
     names |= dict.fromkeys(job.credit.indices, f"{job.where}: credit.indices") | dict(references)
     profiles = [
         Profile(

@@ -50,15 +50,17 @@ class Ledger:
     coupled: tuple[str, ...] = static()  # those in which one reported netting set depends on others
     pooled: bool = static()  # whether any netting sets in law share their funding
 
-    def _log_units(self, terms: Terms) -> Array:
+    def log_units(self, terms: Terms) -> Array:
+        """[grid date, currency, copy]: ln of today's value of a unit that is paid then."""
         return jax.vmap(self.log_unit_value, out_axes=1)(terms.levels).reshape(len(self.times), -1, len(terms.levels))
 
-    def _rates(self, terms: Terms) -> Rates:
+    def rates(self, terms: Terms) -> Rates:
+        """What the profiles are weighted by."""
         accrued = {side: weights @ terms.spreads.T for side, weights in self.funding.items()}
         if self.capital:
             accrued["capital"] = self.prices["capital/cost"] * self.times[:, None]
         if "capital/funding_share" in self.prices:
-            accrued["discount"] = -self._log_units(terms)[:, 0]
+            accrued["discount"] = -self.log_units(terms)[:, 0]
         if rates := self.collateral:
             sets = jnp.arange(self.reported.members)
             accrued["collateral"] = rates.at(rates.accrued(terms.levels, terms.spreads), sets, self.times[:, None])
@@ -74,11 +76,11 @@ class Ledger:
 
     def adjust(self, terms: Terms, profiles: Mapping[str, Array]) -> tuple[dict[str, Array], Profiles]:
         """The adjustments [netting set], and the profiles of EAD and capital."""
-        rates, capital = self._rates(terms), {}
+        rates, capital = self.rates(terms), {}
         weighted = {name.removeprefix(WEIGHTED): one for name, one in profiles.items() if name.startswith(WEIGHTED)}
         profiles = {"unsecured": profiles["epe"]} | dict(profiles) | weighted
         if self.capital:
-            units = jnp.exp(self._log_units(terms)).swapaxes(1, 2)
+            units = jnp.exp(self.log_units(terms)).swapaxes(1, 2)
             capital = self.capital.capital(profiles, units, rates.counterparty.survival)
         held = {name: amount for name, amount in capital.items() if name != "ead"}
         return adjustments(profiles, held, rates, self.settings), capital
@@ -90,7 +92,7 @@ def path_weights(terms: Terms, ledger: Ledger) -> tuple[dict[str, Array], None]:
 
     That is `survival` in a pool and `risky` discounts, by date; and each party's `hazard` and dependence.
     """
-    rates = ledger._rates(terms)
+    rates = ledger.rates(terms)
     weights = {"survival": rates.counterparty.survival} if ledger.pooled else {}
     if ledger.settings.close_out == "risky":
         weights["risky"] = rates.risky_discounts(ledger.settings)

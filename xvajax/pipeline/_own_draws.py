@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from xvajax.credit._pools import FACTOR, PRIOR
+from xvajax.models._nig import distribution
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,14 @@ class OwnDraws:
             found["credit signal"] = np.cumsum(np.sqrt(lengths)[:, None] * rest[: len(lengths)], axis=0)
             found["references"] = np.array(rest[len(lengths) :])
         if self.common:
-            times, (volatility, skew, variance_rate) = np.unique([0.0, *self.watched, *self.substeps]), self.common
-            steps = np.diff(times)[:, None]
-            clock = np.random.default_rng([*seed, 3]).wald(steps, steps**2 / variance_rate, (len(steps), paths))
-            moves = skew * clock + volatility * np.sqrt(clock) * normals(clock.shape, [*seed, 4])
-            levels = np.vstack([np.zeros(paths), np.cumsum(moves, axis=0)])
+            times = np.unique([0.0, *self.watched, *self.substeps])
+            # Stratified over all steps at once, so that the rare large falls come in their due number.
+            chances = ndtr(normals(((len(times) - 1) * paths,), [*seed, 3])).reshape(-1, paths)
+            moves = [
+                np.interp(own, *distribution(*self.common, round(step, 9)))
+                for own, step in zip(chances, np.diff(times), strict=True)
+            ]
+            levels = np.vstack([np.zeros(paths), np.cumsum(np.reshape(moves, chances.shape), axis=0)])
             found["common levels"] = levels[np.searchsorted(times, self.watched)]
             found["common moves"] = np.diff(levels[np.searchsorted(times, self.substeps)], axis=0, prepend=0.0)
         return found

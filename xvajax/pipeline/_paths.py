@@ -1,5 +1,6 @@
 """Steps one batch through the dates on a block of paths."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,9 +20,13 @@ from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._prepare import Prepared, own_reversion
 
 # These are read on the close-out date that follows each grid date, and all other profiles on the grid date itself.
-_AT_CLOSE_OUT = ("epe", "ene", "unsecured", "at_risk")
+_AT_CLOSE_OUT = ("epe", "ene", "unsecured", "at_risk", "gap")
 # These cost something for as long as both parties are alive.
 _RUNNING = ("owed", "owing", "remunerated", "margin_posted", "ead", "leverage")
+# What is kept path by path. `gap` is the value at close-out less the cash held, and `need` the same on the grid date;
+# `alive` is the weight of the counterparty's survival.
+_BY_PATH = ("epe", "gap", "value", "need", "alive", "margin_received", "margin_posted")
+
 Named = dict[str, Any]
 
 
@@ -65,6 +70,7 @@ class Simulator:
     precision: str = static()  # of arrays on paths
     devices: int = static()
     cells: int = static(default=1)  # equal parts of a block that are summed apart
+    by_path: bool = static(default=False)  # whether each path is a cell, with the profiles of `_BY_PATH`
     smooth: bool = static(default=False)  # whether jumps are ramps
     first_order: bool = static(default=False)  # as in `Paths`
     allocating: bool = static(default=False)  # whether derivatives are for shares that add up
@@ -139,7 +145,7 @@ class Simulator:
             self = replace(self, plan=replace(self.plan, mitigants=self.plan.mitigants.in_proportion(position.value)))
         plan, collateral, states = self.plan, self.plan.mitigants.collateral, states | {"valuers": valuers}
         (calls, weights), cover, discount, credit = today["calls"], None, now.unit[:, 0], today["credit"]
-        defaulted, units, alive, given = position.value, (now.unit, now.unit), 1.0, (1.0, 1.0)
+        defaulted, units, alive, given = position.value, (now.unit, now.unit), [1.0], (1.0, 1.0)
         if credit and "shifts" in credit:
             before, defaulted = (
                 position.value + self._shifted(valuers, today, now, block, one) for one in credit["shifts"]
@@ -164,6 +170,8 @@ class Simulator:
             states["risky"] = risky_discount(states["risky"], today["risky"], position.value)
 
         def sums(profiles: Profiles) -> Profiles:
+            if self.by_path:
+                return {name: one for name, one in profiles.items() if name in _BY_PATH}
             return {name: one.reshape(len(one), self.cells, -1).sum(axis=-1) for name, one in profiles.items()}
 
         def at_close_out() -> Named:
@@ -174,6 +182,8 @@ class Simulator:
                 spared = profiles["ene"] * (given[1] if dependence.first_to_default else 1.0)
                 for party, (name, amount) in enumerate((("epe", lost), ("ene", spared))):
                     profiles[WEIGHTED + name] = dependence.given_default(states["credit"], credit, party, amount)
+            if self.by_path:
+                profiles["gap"] = cover.expected(position.value - cover.closing) if cover else position.value
             return sums(profiles) | {"at_risk": at_risk / discount}
 
         def on_grid() -> Named:
@@ -189,10 +199,13 @@ class Simulator:
                 }
                 profiles |= plan.exposure.on_paths(today["notionals"], position, cover, now, moneyness, views)
             profiles |= {
-                WEIGHTED + name: alive * given[1] * one
+                WEIGHTED + name: math.prod(alive) * given[1] * one
                 for name, one in profiles.items()
                 if plan.dependence and name in _RUNNING
             }
+            if self.by_path:
+                need = cover.expected(position.value - cover.cash) if cover else position.value
+                profiles |= {"value": position.value, "need": need} | ({"alive": alive[0]} if plan.dependence else {})
             return sums(profiles) | ({} if pooled is None else {"pooled": pooled})
 
         return states, _only_if(calls and calls.closes_out, at_close_out) | _only_if(calls and calls.on_grid, on_grid)

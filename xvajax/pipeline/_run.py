@@ -119,7 +119,8 @@ class Run:
         own = np.asarray(values)[..., self.resolved.members[number]]
         return pad(own, self.resolved.batches[number].plan.sets, axis=-1)
 
-    def _task(self, number: int) -> Task:
+    def task(self, number: int) -> Task:
+        """A batch in this market."""
         if self._only_task:
             return self._only_task
         resolved, batch = self.resolved, self.resolved.batches[number]
@@ -156,7 +157,7 @@ class Run:
         ).hexdigest()
 
         def call(part: Part) -> tuple[Any, ...]:
-            return method, self._task(part[1]), *arguments(part)
+            return method, self.task(part[1]), *arguments(part)
 
         return zip(parts, self.workers.each(doing, name[:32], [partial(call, part) for part in parts]), strict=True)
 

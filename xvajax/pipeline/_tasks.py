@@ -90,6 +90,18 @@ def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks
     return over_blocks(pull, blocks, simulator.devices)
 
 
+@partial(Program, effort=_effort)
+def _reverse_by_path(
+    simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple[Draws, Profiles]
+) -> Any:
+    def pull(block: tuple[Draws, Profiles]) -> tuple[Any, None]:
+        return jax.vmap(jax.vjp(lambda own, given: simulator.walk(own, given, block[0]).sums, prepared, weights)[1])(
+            block[1]
+        ), None
+
+    return over_blocks(pull, blocks, 1)[0]
+
+
 @dataclass
 class Task:
     """A batch in one market. Its preparation is kept for as long as the task is."""
@@ -143,11 +155,24 @@ class Task:
         together = at_risk.sum(axis=1, dtype=float)
         return Simulated(self.notes(), means, pfe_of(at_risk, level, sampler.replications), together, walk.pooled)
 
-    def on_paths(self, chunk: int, pooled: Array | None) -> Profiles:
-        """Each profile [grid date, netting set in law, path], discounted."""
-        simulator, blocks = replace(self.simulator, cells=self.sampler.block), (self.sampler.blocks(chunk), pooled)
-        found = jax.device_get(_forward(simulator, self._prepared.value, self.weights, blocks).sums)
+    def by_path(self, blocks: Draws) -> Profiles:
+        """Profiles [grid date, netting set in law, path], discounted."""
+        simulator = replace(self.simulator, by_path=True, devices=1)
+        found = jax.device_get(_forward(simulator, self._prepared.value, self.weights, (blocks, None)).sums)
         return {name: np.concatenate(list(one[:, :, : self.reported.members]), axis=-1) for name, one in found.items()}
+
+    def pull_by_path(self, blocks: Draws, rows: Profiles) -> Pulled:
+        """From rows of gradients to those, with the batch's padding."""
+        simulator = replace(self.simulator, by_path=True, devices=1, smooth=self.plan.jumps)
+        seeds = jax.tree.map(lambda one: np.stack(np.split(one, len(blocks.step), axis=-1)), rows)
+        to_prepared, to_weights = jax.device_get(
+            _reverse_by_path(simulator, self._shared, self.weights, (blocks, seeds))
+        )
+        return Pulled(self._to_market(to_prepared, apart=False), to_weights, None)
+
+    @property
+    def _shared(self) -> Prepared:
+        return replace(self._prepared.value, move=jax.device_get(self._prepared.value.move)).shared()
 
     def pull(self, chunk: int, own: Seeds | None, shared: Seeds | None, pooled: Array | None) -> list[Pulled | None]:
         """Each set's `own` rows come back through its own copy of the market; `shared` rows are for sums over sets."""
@@ -157,8 +182,10 @@ class Task:
         ]
 
     def _pull(self, chunk: int, seeds: Seeds, pooled: Array | None, apart: bool) -> Pulled:
-        taped, simulator = self._prepared, replace(self.simulator, smooth=self.plan.jumps)
-        prepared = taped.value if apart else replace(taped.value, move=jax.device_get(taped.value.move)).shared()
+        simulator, prepared = (
+            replace(self.simulator, smooth=self.plan.jumps),
+            self._prepared.value if apart else self._shared,
+        )
         blocks, lanes = (self.sampler.blocks(chunk), pooled, seeds.pooled), self.lanes
 
         def lane(number: int) -> tuple[Any, Array]:
@@ -167,7 +194,11 @@ class Task:
 
         sums, stacked = zip(*in_order(lane, lanes, lanes), strict=True)
         to_prepared, to_weights = jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *sums)
-        to_pooled = None if pooled is None else np.concatenate(stacked)
+        return Pulled(
+            self._to_market(to_prepared, apart), to_weights, None if pooled is None else np.concatenate(stacked)
+        )
+
+    def _to_market(self, to_prepared: Prepared, apart: bool) -> Market:
         if not apart:
             to_move = jax.tree.map(lambda rows: pad(rows, self.plan.copies, axis=2), to_prepared.move)
             to_prepared = replace(to_prepared, move=to_move)
@@ -177,4 +208,4 @@ class Task:
             own = apart and not self.plan.smiles
             return self.reported.host_total(rows[:, :real], axis=1) if own else rows.sum(axis=1, keepdims=True)
 
-        return Pulled(jax.tree.map(total, jax.device_get(taped.pull(to_prepared))), to_weights, to_pooled)
+        return jax.tree.map(total, jax.device_get(self._prepared.pull(to_prepared)))

@@ -82,6 +82,7 @@ def valuers_for(
         sets=layout.rows,
         counterparties=[one.counterparty for one in layout.agreements],
         references=frame.references,
+        first_step=float(frame.times[frame.timeline.on_grid[1]]),
     )
     for owner in book.options[Protection].owner if Protection in book.options else ():
         terms, capital = layout.agreements[layout.netting_set[owner]], frame.job.capital

@@ -1,31 +1,27 @@
 """The largest CVA that any dependence between default and the market could give, as a diagnostic."""
 
-from typing import Any
-
 import numpy as np
 
 from xvajax.credit._worst_case import worst_case
-from xvajax.pipeline._estimates import in_pools, simulate
 from xvajax.pipeline._run import Part, Run
 from xvajax.pipeline._tasks import Task
 
 
-def _bounds(task: Task, chunk: int, pooled: Any, chances: np.ndarray, rule: str) -> np.ndarray:
-    exposure = task.reported.host_total(task.on_paths(chunk, pooled)["epe"], axis=1)
+def _bounds(task: Task, chunk: int, chances: np.ndarray, rule: str) -> np.ndarray:
+    exposure = task.reported.host_total(task.by_path(task.sampler.blocks(chunk))["epe"], axis=1)
     losses = exposure[1:] if rule == "end" else (exposure[:-1] + exposure[1:]) / 2
     return np.array([worst_case(losses[:, n], chances[:, n]) for n in range(losses.shape[1])])
 
 
 def worst_cases(run: Run) -> np.ndarray:
     """[netting set]: unilateral, and the mean over the chunks of paths."""
-    resolved, party, pooled, sharing = run.resolved, run.terms.parties[0], run.once(simulate).pooled, set(in_pools(run))
+    resolved, party = run.resolved, run.terms.parties[0]
     first = np.searchsorted(resolved.layout.owner, np.arange(len(resolved.job.netting_sets)))
     chances, found = -np.diff(np.exp(-np.asarray(party.hazard)), axis=0)[:, first], np.zeros(len(first))
 
     def arguments(part: Part) -> tuple:
         return (
             part[0],
-            pooled[part[0]] if part in sharing else None,
             chances[:, resolved.batches[part[1]].sets],
             resolved.job.xva.integration,
         )

@@ -12,6 +12,7 @@ from xvajax.job._parties import BOOK
 _MOST_BARS = 40
 _LABELS = {"quote", "other_quote", "factor", "scenario", "trade", "desk", "counterparty", "step", "group"}
 _LABELS |= {"other_group", "risk_class", "measure", "bucket"}
+_COVERAGE = {"xaxis": {"title": "forecast probability of a lower outcome"}, "yaxis": {"title": "share of windows"}}
 _NOT_DRAWN = ("shift", "other_shift", "level", "std_error", "move", "cost")
 
 
@@ -21,13 +22,17 @@ def figure(table: pd.DataFrame, netting_set: str | None = None, metric: str | No
     table, title = _chosen(table, "netting_set", netting_set, None if "trade" in labels else BOOK)
     table, of = _chosen(table, "metric", metric, "total" if labels else None)
     numbers = [
-        name for name in map(str, table.select_dtypes("number")) if name not in _NOT_DRAWN and "std_error" not in name
+        name
+        for name in map(str, table.select_dtypes("number"))
+        if name not in _NOT_DRAWN and "std_error" not in name and "held_out" not in name
     ]
     layout: dict[str, Any] = {"template": "plotly_white", "title": _text(", ".join(filter(None, [of, title])))}
     if "parameter" in table and "start" in table:
         own = table[table["parameter"].str.endswith("volatility")].groupby("parameter", sort=False)
         steps = [go.Scatter(x=one["start"], y=one["value"], name=name, line_shape="hv") for name, one in own]
         return go.Figure(steps, layout | {"yaxis": {"type": "log", "tickformat": ".2%"}})
+    if "probability" in table:
+        return go.Figure(_coverage(table), layout | _COVERAGE)
     if "date" in table and not labels:
         return go.Figure(_lines(table, numbers), layout)
     if "implied" in table:
@@ -48,6 +53,19 @@ def figure(table: pd.DataFrame, netting_set: str | None = None, metric: str | No
         bars[0].error_x = {"array": table["std_error"]}
     layout |= {"yaxis": {"type": "category", "autorange": "reversed", "dtick": 1}, "showlegend": True}
     return go.Figure(bars, layout | {"height": 220 + 20 * len(table)})
+
+
+def _coverage(windows: pd.DataFrame) -> list[go.Scatter]:
+    """A backtest's outcomes, in order. Those of a sound model follow the diagonal."""
+    lines = [go.Scatter(x=[0, 1], y=[0, 1], mode="lines", name="a sound model", line={"color": "black", "dash": "dot"})]
+    for names, one in list(windows.groupby(["name", "horizon"], sort=False))[:_MOST_BARS]:
+        own = one["probability"].sort_values()
+        lines.append(
+            go.Scatter(
+                x=own, y=own.rank(method="first", pct=True), mode="lines", name=_text(", ".join(map(str, names)))
+            )
+        )
+    return lines
 
 
 def _text(label: str) -> str:

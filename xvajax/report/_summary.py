@@ -11,6 +11,7 @@ from rich.text import Text
 from xvajax.job._job import Job
 from xvajax.job._parties import BOOK
 
+_WHOLE_BANK = {"balance_sheet": "The balance sheet", "clearing": "Clearing"}
 _MOST_SETS, _HEDGES_OF_EACH_KIND = 15, 3
 
 
@@ -24,6 +25,7 @@ def summary(job: Job, tables: Mapping[str, pd.DataFrame], metric: str) -> Group:
     return Group(
         Text(headline),
         _adjustments(tables["xva"], job.currency),
+        *(_whole_bank(title, tables[name], job.currency) for name, title in _WHOLE_BANK.items() if name in tables),
         _hedges(tables["hedges"], tables["risk"], metric),
         _unhedged(tables["unhedged"], job.currency),
     )
@@ -65,6 +67,13 @@ def _adjustments(xva: pd.DataFrame, currency: str) -> Table:
         alone = xva[xva["netting_set"] == BOOK].set_index("metric")["independent"][metrics]
         _add(table, "if independent", *(_amount(value / scale) for value in alone))
     _add(table, "standard error", *(f"{error / scale:,.1f}" for error in errors.loc[BOOK].to_numpy()), style="dim")
+    return table
+
+
+def _whole_bank(title: str, figures: pd.DataFrame, currency: str) -> Table:
+    table = _table(f"{title}, in {currency}", ["metric"], ["value", "standard error"])
+    for name, value, error in figures.to_numpy():
+        _add(table, name, _amount(value), f"{error:,.1f}")
     return table
 
 

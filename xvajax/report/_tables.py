@@ -67,6 +67,20 @@ class Tables:
             columns["independent"] = np.stack([independent[name] for name in figures], axis=1).ravel() + 0.0
         return Result(columns)
 
+    def findings(self, figures: Mapping[str, Estimate]) -> pd.DataFrame:
+        rows = [(name, float(one.value) + 0.0, float(one.error)) for name, one in figures.items()]
+        return Result(rows, columns=["metric", "value", "std_error"])
+
+    def through_time(
+        self, dates: np.ndarray, profiles: Mapping[str, Estimate], held_out: Mapping[str, Array]
+    ) -> pd.DataFrame:
+        columns = {
+            name: profiles[name].value for name in sorted(profiles, key=lambda name: (not name.endswith("va"), name))
+        }
+        columns |= {f"{name}_std_error": profiles[name].error for name in columns}
+        columns |= {f"held_out_{name}": one for name, one in held_out.items()}
+        return Result({"date": dates} | {name: values[: len(dates)] + 0.0 for name, values in columns.items()})
+
     def worst_case(self, cva: Array, bounds: Array) -> pd.DataFrame:
         return Result({"netting_set": self._sets, "cva": cva, "worst_case": np.append(bounds, bounds.sum())})
 
@@ -96,9 +110,18 @@ class Tables:
         return Result([*rows, (BOOK, BOOK, float(capital))], columns=["risk_class", "measure", "capital"])
 
     def risk(
-        self, by_set: Mapping[str, sparse.csr_array], of_book: Mapping[str, Array], quotes: np.ndarray
+        self,
+        by_set: Mapping[str, sparse.csr_array],
+        of_book: Mapping[str, Array],
+        quotes: np.ndarray,
+        errors: Mapping[str, Array],
     ) -> pd.DataFrame:
-        return self.per_quote(sparse_rows(self._sets[:-1].tolist(), by_set, of_book), quotes)
+        """If any of the book's metrics has `errors`, there is a column of them."""
+        table = self.per_quote(sparse_rows(self._sets[:-1].tolist(), by_set, of_book), quotes)
+        if errors:
+            known = np.concatenate([errors.get(name, np.full(len(quotes), np.nan)) for name in of_book])
+            table["std_error"] = np.append(np.full(len(table) - len(known), np.nan), known) * table["shift"]
+        return table
 
     def per_quote(self, rows: dict[str, np.ndarray], quotes: np.ndarray) -> pd.DataFrame:
         """From `sparse_rows`."""

@@ -19,7 +19,7 @@ from xvajax.pipeline._estimates import STANDS_FOR, in_pools, pool_totals, simula
 from xvajax.pipeline._ledger import Ledger, Profiles, Terms
 from xvajax.pipeline._partition import memory_budget
 from xvajax.pipeline._run import Part, Run, finite
-from xvajax.pipeline._tasks import Seeds, Task
+from xvajax.pipeline._tasks import Pulled, Seeds, Task
 
 # Gradients go back through the calibration so many at a time, so that one compiled program serves any number.
 _ROWS, _MANY_ROWS = 8, 32
@@ -51,7 +51,7 @@ def _through_ledger(ledger: Ledger, terms: Terms, profiles: Profiles, weights: A
 
 
 @dataclass
-class _Rows:
+class Rows:
     """Gradients on their way back, kept `apart` for each of the job's netting sets or else summed over them."""
 
     run: Run
@@ -64,14 +64,17 @@ class _Rows:
     waiting: list[tuple[Market, Any]] = field(default_factory=list)  # each with its netting sets
 
     @staticmethod
-    def of(run: Run, weights: np.ndarray, apart: bool) -> "_Rows":
+    def of(run: Run, weights: np.ndarray, apart: bool) -> "Rows":
         profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
         to_terms, to_profiles = jax.device_get(_through_ledger(run.ledger, run.terms, profiles, weights))
-        shape = len(weights), run.ledger.reported.groups if apart else 1, len(run.market_columns)
-        to_weights = jax.tree.map(
-            lambda one: np.zeros((len(weights), *one.shape)), run.weights.value if run.weights else {}
-        )
-        return _Rows(run, apart, to_terms, to_profiles, np.zeros(shape), to_weights, {})
+        return Rows.starting(run, to_terms, to_profiles, apart)
+
+    @staticmethod
+    def starting(run: Run, to_terms: Terms, to_profiles: Profiles, apart: bool) -> "Rows":
+        count = len(to_terms.levels)
+        shape = count, run.ledger.reported.groups if apart else 1, len(run.market_columns)
+        to_weights = jax.tree.map(lambda one: np.zeros((count, *one.shape)), run.weights.value if run.weights else {})
+        return Rows(run, apart, to_terms, to_profiles, np.zeros(shape), to_weights, {})
 
     def seeds(self, part: Part, pooled: Array | None) -> Seeds:
         run, (chunk, number), names = self.run, part, self.run.once(simulate).names[part[1]]
@@ -83,13 +86,16 @@ class _Rows:
             return Seeds(sums)
         return Seeds(sums, self.to_pooled.get(chunk, np.zeros((len(pooled), len(self.to_market), *pooled.shape[1:]))))
 
-    def add(self, to_market: Market, sets: Any) -> None:
-        """From [row, netting set or 1, ...].
+    def add(self, number: int, pulled: Pulled) -> None:
+        """A batch's part.
 
         They wait while there is room: on a CPU the calibration's reverse pass cannot end while a batch is running, and
         the other cores would run dry behind it.
         """
-        self.waiting.append((to_market, sets if self.apart else slice(1)))
+        resolved = self.run.resolved
+        for name, values in pulled.weights.items():
+            self.to_weights[name][..., resolved.members[number]] += values[..., : len(resolved.members[number])]
+        self.waiting.append((pulled.market, resolved.batches[number].sets if self.apart else slice(1)))
         held = sum(leaf.nbytes for one, _ in self.waiting for leaf in jax.tree.leaves(one))
         if held > memory_budget(self.run.resolved.job) / 8:
             self._to_quotes()
@@ -153,11 +159,11 @@ def gradients(run: Run, own: np.ndarray, shared: np.ndarray) -> tuple[list[spars
     """
     run.resolved.partition.refuse_too_large(jacobian=True)
     kinds = [
-        _Rows.of(run, weights, apart) if len(weights) else None for weights, apart in ((own, True), (shared, False))
+        Rows.of(run, weights, apart) if len(weights) else None for weights, apart in ((own, True), (shared, False))
     ]
     totals, sharing, key = run.once(_smooth_totals), in_pools(run), (own.tobytes(), shared.tobytes())
 
-    def arguments(part: Part, kinds: list[_Rows | None] = kinds) -> tuple:
+    def arguments(part: Part, kinds: list[Rows | None] = kinds) -> tuple:
         pooled = totals[part[0]] if part in sharing else None
         return part[0], *(rows and rows.seeds(part, pooled) for rows in kinds), pooled
 
@@ -170,10 +176,7 @@ def gradients(run: Run, own: np.ndarray, shared: np.ndarray) -> tuple[list[spars
             found[chunk] = found.get(chunk, 0.0) + pulled[1].pooled
         rows.to_pooled = found
     for (_, number), pulled in run.each("Differentiating", Task.pull, arguments, run.parts, key):
-        members = run.resolved.members[number]
         for rows, result in zip(kinds, pulled, strict=True):
             if rows:
-                rows.add(result.market, run.resolved.batches[number].sets)
-                for name, values in result.weights.items():
-                    rows.to_weights[name][..., members] += values[..., : len(members)]
+                rows.add(number, result)
     return tuple(rows.finish() if rows else [] for rows in kinds)

@@ -1,0 +1,94 @@
+"""Crépey's balance-sheet XVA on one replication. It is the shareholders' view, in which the bank itself survives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from xvajax.bank._conditional import Sample, frozen
+from xvajax.bank._processes import backwards, means
+from xvajax.bank._setting import Method, Replication, coming_year
+from xvajax.numerics._arrays import Array, pytree, static
+
+METRICS = ("bank_cva", "bank_fva", "bank_mva", "bank_kva")
+
+
+@pytree
+class Accounts:
+    """Each counterparty's, while it is alive, as [date, name, path] and discounted."""
+
+    value: Array
+    need: Array  # what must be funded
+    posted: Array  # initial margin
+    loss: Array  # if it defaults in the step
+    hazard: Array  # integrated over the step
+    funding: Array  # [date]: the borrowing spread that is charged on each date's need
+    margin: Array  # the same for initial margin
+    passes: int = static()
+    sources: tuple[str, ...] = static()  # of funding, beside borrowing
+
+
+def _by_name(accounts: Accounts, method: Method, draws: Replication) -> tuple[Array, Array]:
+    """[date, (CVA, MVA, the cost of the whole need, the loss on a default now), name, path]; and the labels of CVA.
+
+    A name's own default is integrated out, so these need no draws of it.
+    """
+    learner, shape = method.learner, accounts.value.shape
+    recent = jnp.broadcast_to(jnp.concatenate([accounts.hazard[:1] * 0, accounts.hazard[:-1]]), shape)
+    own = jnp.stack([accounts.value, accounts.need, accounts.posted], axis=2) / draws.discount[:, None, None]
+    costs = accounts.margin[:, None, None] * accounts.posted, accounts.funding[:, None, None] * accounts.need
+    flows = jnp.stack([-jnp.expm1(-accounts.hazard) * accounts.loss, *costs], axis=2)
+
+    def step(later: tuple[Any, Array], today: tuple[Array, ...]) -> tuple[Any, Any]:
+        own, factors, discount, hazard, flows, loss = today
+        labels = flows + jnp.exp(-hazard)[:, None] * later[1]
+
+        def learn(state: Any, own: Array, labels: Array) -> tuple[Any, Array]:
+            return Sample(jnp.concatenate([own, factors]), discount, draws.fitting).mean(learner, state, labels)
+
+        state, fitted = jax.vmap(learn)(later[0], own, jnp.concatenate([labels, frozen(loss)[:, None]], axis=1))
+        return (state, labels), (fitted.swapaxes(0, 1), labels[:, 0])
+
+    own = frozen(jnp.concatenate([own, recent[:, :, None]], axis=2))
+    start = learner.start(own.shape[2] + draws.factors.shape[1])
+    last = jax.tree.map(lambda one: jnp.broadcast_to(one, (shape[1], *one.shape)), start), jnp.zeros_like(flows[0])
+    return backwards(step, last, (own, draws.factors, draws.discount, accounts.hazard, flows, accounts.loss))
+
+
+def balance_sheet(accounts: Accounts, method: Method, draws: Replication) -> tuple[Array, dict[str, Any]]:
+    """`METRICS` today; and notes of the `profiles`, of further `figures`, and of each name's `cva` and its `labels`."""
+    learned, labels = _by_name(accounts, method, draws)
+    in_tail = jnp.minimum(coming_year(accounts.hazard, method.ahead) / (1 - method.level), 1)
+
+    def totals(alive: Array, defaulting: Array, today: tuple[Array, ...]) -> tuple[Array, Array]:
+        (cva, mva, funding, at_default), need, posted, loss, in_tail = today
+
+        def total(amounts: Array, among: Array = alive) -> Array:
+            return jnp.sum(among * amounts[:, None], axis=0)
+
+        amounts = jnp.stack([total(cva), total(mva), total(need), total(posted), total(loss, defaulting)])
+        sizes = [jnp.sqrt(total(frozen(one) ** 2)) for one in (in_tail * at_default, cva)]
+        return amounts.reshape(len(amounts), -1), jnp.stack([*sizes, *amounts[:2], total(funding)])
+
+    inputs = learned, accounts.need, accounts.posted, accounts.loss, in_tail
+    (amounts, variables), ratio = method.shocks.over_dates(accounts.hazard, draws.thresholds, totals, inputs)
+    scene, (cva, mva, need, posted, lost) = draws.scene(variables, ratio), amounts.swapaxes(0, 1)
+    nets, spends = "reserves" in accounts.sources, "capital" in accounts.sources
+
+    def one_pass(capital: Array, _: None) -> tuple[Array, Any]:
+        fva, paid, error = scene.running_cost(
+            method.learner, need - nets * (cva + mva) - capital, accounts.funding, nets
+        )
+        paid += lost + accounts.margin[:, None] * posted
+        found = scene.capital(method.learner, paid, cva + fva + mva, method.ahead, method.level, method.hurdle)
+        figures = jnp.stack([one[0].mean() for one in (cva, fva, mva, found["kva"])])
+        profiles = means({"cva": cva, "fva": fva, "mva": mva} | found | {"fva_error": error})
+        return jnp.maximum(found["economic_capital"], found["kva"]), (figures, profiles)
+
+    figures, profiles = jax.lax.scan(one_pass, jnp.zeros_like(need), length=accounts.passes if spends else 1)[1]
+    misses = jnp.sum(frozen(labels - learned[:, 0]), axis=1) ** 2
+    profiles = {name: one[-1] for name, one in profiles.items()}
+    profiles["cva_error"] = jnp.sqrt(Sample(None, None, draws.fitting).held_out(misses))
+    further = {"economic_capital": profiles["economic_capital"][0], "fva_without_capital": figures[0, 1]}
+    further["last_pass"] = jnp.sum(figures[-1] - figures[max(len(figures) - 2, 0)])
+    return figures[-1], frozen({"profiles": profiles, "figures": further, "cva": learned[:, 0], "labels": labels})

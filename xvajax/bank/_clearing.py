@@ -1,0 +1,155 @@
+"""What membership of a clearing house costs the bank, which is the first member and is taken to survive."""
+
+from collections import OrderedDict
+from functools import partial
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax._records import Origin
+from xvajax.bank._conditional import frozen
+from xvajax.bank._processes import by_date, following, means
+from xvajax.bank._setting import Replication, Setting, coming_year
+from xvajax.exposure._margin import MarginSettings
+from xvajax.job._job import Job
+from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics._kinks import positive_part, safe_divide, safe_sqrt
+from xvajax.numerics._stages import Stage
+from xvajax.pipeline._ledger import Profiles, Terms
+from xvajax.pipeline._resolve import Resolved
+
+METRICS = ("ccp_cva", "ccp_mva", "ccp_kva")
+LAYERS = ("defaulters_margin", "defaulters_fund", "skin_in_the_game", "survivors_fund", "assessments", "uncovered")
+
+
+def members_job(job: Job) -> Job:
+    """The members' accounts, as netting sets that are valued from each member's own side."""
+    if not (settings := job.clearing):
+        raise InputError("has no effect without a [clearing] section; add one", job.cleared_trades[0].where)
+    if not job.bank:
+        raise InputError("needs to know which member is the bank; name the bank", job.where, "clearing")
+    for one in (one for one in job.quotes if one.kind in ("default_correlation", "common_shock")):
+        raise InputError("is not supported with [clearing]; remove one of them", one.where)
+    if job.xva.funding != "spreads" or job.xva.close_out == "risky":
+        raise InputError(
+            "is not supported with a funding strategy or a risky close-out; remove one", job.where, "clearing"
+        )
+    members = list(dict.fromkeys([job.bank, *(one.netting_set for one in job.cleared_trades)]))
+    if len(members) < 2:
+        raise InputError("needs other members; add their trades to cleared_trades", job.where, "clearing")
+    terms = {
+        "threshold": 0,
+        "margin_period": settings.margin_period,
+        "margin_flows": "unpaid",
+        "initial_margin": "model",
+    }
+    terms |= {"initial_margin_from": "bank", "origin": Origin(f"{job.where}: clearing")}
+    known = {one.counterparty for one in job.counterparties}
+    return job.replace(
+        bank=None,
+        trades=job.cleared_trades,
+        netting_sets=[terms | {"netting_set": name, "counterparty": name} for name in members],
+        counterparties=[*job.counterparties, *({"counterparty": name} for name in members if name not in known)],
+        margin={"confidence": settings.margin_confidence},
+        xva=job.xva.replace(total=None, first_to_default=None, tax_rate=None),
+        **dict.fromkeys(("capital", "real_world", "balance_sheet")),
+        **dict.fromkeys(("shocks", "held_hedges"), ()),
+        risk={},
+    )
+
+
+@pytree
+class ClearingPlan:
+    """A job's `[clearing]`."""
+
+    setting: Setting
+    stress: Array  # the stressed loss beyond a member's margin, as a multiple of that margin
+    skin: Array
+    assessments: Array | None
+    cover: int = static()
+    specialist: bool = static()
+
+    @classmethod
+    def of(cls, resolved: Resolved) -> Self:
+        """For the job of `members_job`."""
+        settings = resolved.job.clearing
+        assert settings
+        stressed = MarginSettings(measure="es", confidence=settings.fund_confidence).normal_multiple
+        return cls(
+            Setting.of(resolved, settings, "clearing", slice(1, None)),
+            np.array(stressed / resolved.job.margin.normal_multiple - 1),
+            np.array(settings.skin_in_the_game),
+            None if settings.assessments is None else np.array(settings.assessments),
+            settings.cover,
+            settings.margin_lender == "specialist",
+        )
+
+    def contributions(self, margin: Array) -> Array:
+        """[member, ...]: to the default fund, in proportion to the margins."""
+        fund, left = jnp.zeros_like(margin[0]), margin
+        for _ in range(self.cover):
+            largest = jnp.moveaxis(jnp.argmax(left, axis=0)[..., None] == np.arange(len(left)), -1, 0)
+            fund, left = fund + jnp.sum(left * largest, axis=0), left * ~largest
+        return self.stress * fund * safe_divide(margin, margin.sum(axis=0))
+
+    def waterfall(self, margin: Array, owed: Array, defaulting: Array, discount: Array) -> Array:
+        """[the bank's loss, and then what each of `LAYERS` takes, ...], from arrays [member, ...]."""
+        fund, left, layers = self.contributions(margin), defaulting * positive_part(owed), []
+        for own in (margin, fund):
+            layers.append(jnp.sum(left - (left := positive_part(left - own)), axis=0))
+        survivors, left = jnp.sum((1 - defaulting) * fund, axis=0), left.sum(axis=0)
+        for room in (
+            self.skin * discount,
+            survivors,
+            2 * left if self.assessments is None else self.assessments * survivors,
+        ):
+            layers.append(left - (left := positive_part(left - room)))
+        share = safe_divide(margin[0], jnp.sum((1 - defaulting) * margin, axis=0))
+        return jnp.stack([share * (layers[3] + layers[4]), *layers, left])
+
+
+@partial(Stage, effort=lambda *_: "some")
+def clearing_of(inputs: tuple[Profiles, Terms], plan: ClearingPlan, draws: Replication) -> tuple[Array, Any]:
+    """`METRICS` today, from the members' profiles by path; and notes of the `profiles` and of further `figures`."""
+    (cube, terms), setting, method = inputs, plan.setting, plan.setting.method
+    rates, rule = setting.ledger.rates(terms), setting.ledger.settings.integration
+    hazard, margin, owed = setting.hazard(rates, cube)[:, 1:], cube["margin_posted"], -cube["gap"]
+
+    def on_date(alive: Array, defaulting: Array, today: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+        now, later, chance = today
+        alive, defaulting = (
+            jnp.concatenate([jnp.full_like(one[:1], own), one]) for one, own in ((alive, 1), (defaulting, 0))
+        )
+        ends = [later] if rule == "end" else [now, later]
+        layers: Array = sum(
+            plan.waterfall(alive * one[0][:, None], one[1][:, None], defaulting, one[2]) for one in ends
+        ) / len(ends)
+        held = alive * now[0][:, None]
+        fund = plan.contributions(held)
+        risk = safe_divide(held[0], held.sum(axis=0)) * safe_sqrt(jnp.sum(chance[..., None] * held[1:] ** 2, axis=0))
+        amounts = jnp.stack([layers[0], fund[0], fund.sum(axis=0)]).reshape(3, -1)
+        return amounts, layers[1:].mean(axis=(1, 2)), jnp.stack([risk, held[0], fund[0], held.sum(axis=0)])
+
+    now = margin, owed, draws.discount
+    by_dates = now, tuple(map(following, now)), coming_year(hazard, method.ahead)
+    (amounts, layers, variables), ratio = method.shocks.over_dates(hazard, draws.thresholds, on_date, by_dates)
+    scene, (lost, contribution, fund) = draws.scene(variables, ratio), amounts.swapaxes(0, 1)
+    # A specialist lender gets back all of the margin that the bank's default would not use.
+    lent = positive_part(owed[:, 0]) - positive_part(owed[:, 0] - margin[:, 0]) if plan.specialist else margin[:, 0]
+    accrual = by_date(rates.accrued["margin"][:, 0], rule)[:, None]
+    costs = accrual * jnp.tile(lent, draws.thresholds.shape[1]), accrual * contribution
+    flows = jnp.stack([lost, sum(costs)], axis=1)
+    reserves, errors = scene.reserves(method.learner, flows)
+    found = scene.capital(
+        method.learner, flows.sum(axis=1), reserves.sum(axis=1), method.ahead, method.level, method.hurdle
+    )
+    held = {"initial_margin": margin[:, 0], "fund_contribution": contribution, "default_fund": fund}
+    profiles = means({"cva": reserves[:, 0], "mva": reserves[:, 1]} | found | held | {"cva_error": errors[:, 0]})
+    further = {name: profiles[name][0] for name in ("economic_capital", *held)}
+    further |= {"margin_cost": costs[0].mean(axis=1).sum(), "fund_cost": costs[1].mean(axis=1).sum()}
+    further |= dict(zip(LAYERS, layers.sum(axis=0), strict=True))
+    return jnp.append(reserves[0].mean(axis=-1), found["kva"][0].mean()), frozen(
+        {"profiles": profiles, "figures": OrderedDict(further)}
+    )

@@ -1,0 +1,123 @@
+"""Conditional means, value at risk and expected shortfall on one date, on the basis that a learner gives.
+
+The basis takes no derivatives, and the last fit is in closed form. So a fit's derivative is the fit of the labels'
+derivatives, plus that of each residual times its score, where the chances of the samples move too.
+"""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._kinks import derivatives_from, safe_divide
+
+frozen = jax.lax.stop_gradient
+_RIDGE, _RAMP, _STEPS = 1e-8, 1e-3, 8
+
+
+class Learner(Protocol):
+    """What makes a basis [function, sample] of some variables. Its state goes from each date to the one before."""
+
+    def start(self, variables: int) -> Any:
+        """The state after the last date."""
+
+    def basis(self, state: Any, variables: Array, labels: Array, weights: Array) -> tuple[Any, Array]:
+        """For the mean of the labels."""
+
+    def tail_basis(
+        self, state: Any, variables: Array, losses: Array, weights: Array, level: float
+    ) -> tuple[Any, Array]:
+        """Three functions for the tail, of which the first is above 0 and is its scale."""
+
+
+def standard(variables: Array) -> Array:
+    """Each row with a mean of 0 and a variance of 1; or 0, where it varies by rounding alone."""
+    centred = variables - variables.mean(axis=-1, keepdims=True)
+    spread = jnp.sqrt(jnp.mean(centred**2, axis=-1, keepdims=True))
+    return centred * safe_divide(1.0, jnp.where(spread > 1e-9 * jnp.abs(variables[..., :1]), spread, 0.0))
+
+
+def with_constant(*rows: Array) -> Array:
+    """Some functions [function, sample], after a row of ones."""
+    return jnp.concatenate([jnp.ones_like(rows[0][:1]), *rows])
+
+
+def projection(basis: Array, weights: Array) -> Any:
+    """The weighted least-squares fit, as a function of labels [..., sample]."""
+    weighted = basis * weights
+    gram = weighted @ basis.T
+    inverse = jnp.linalg.inv(gram + np.eye(len(gram)) * (_RIDGE * gram + (gram == 0)))
+    return lambda labels: (labels @ weighted.T @ inverse) @ basis
+
+
+def _fit(basis: Array, weights: Array, labels: Array, ratio: Array) -> Array:
+    project = projection(basis, weights)
+    fitted = project(frozen(labels))
+    return derivatives_from(fitted, project(ratio * (labels - fitted)))
+
+
+def _in_tail(excess: Array, width: Array) -> Array:
+    """A narrow ramp, so that an atom on the quantile counts in part."""
+    return jnp.clip(0.5 + excess / width, 0, 1)
+
+
+def _quantile(values: Array, weights: Array, chance: float, width: Array, halvings: int) -> Array:
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        low = weights @ _in_tail(values - middle, width) > chance
+        return jnp.where(low, middle, bounds[0]), jnp.where(low, bounds[1], middle)
+
+    return sum(jax.lax.fori_loop(0, halvings, halve, (values.min() - width, values.max() + width))) / 2
+
+
+@pytree
+class Sample:
+    """One date's samples. Labels and fits are discounted amounts."""
+
+    variables: Array  # [variable, sample], not discounted
+    discount: Array
+    fitting: Array  # 1 for the samples that are learned from, and 0 for those held out
+
+    def mean(self, learner: Learner, state: Any, labels: Array, ratio: Array = 1.0) -> tuple[Any, Array]:
+        """Of labels [target, sample], on a basis that suits the first. `ratio` is each sample's likelihood ratio."""
+        own, labels = frozen(self), labels / frozen(self.discount)
+        weights = own.fitting * own.discount
+        state, basis = learner.basis(state, own.variables, frozen(labels[0]), weights / weights.sum())
+        return state, own.discount * _fit(basis, weights, labels, ratio)
+
+    def tail(
+        self, learner: Learner, state: Any, losses: Array, level: float, ratio: Array = 1.0
+    ) -> tuple[Any, Array, Array]:
+        """Value at risk, and expected shortfall as the mean of VaR + (loss − VaR)⁺ / (1 − level).
+
+        That form is right on an atom, and an error in VaR is of the second order in it. VaR takes its derivatives in
+        proportion to it.
+        """
+        own, chance = frozen(self), 1 - level
+        weights = own.fitting / own.fitting.sum()
+        state, rows = learner.tail_basis(state, own.variables, frozen(losses) / own.discount, weights, level)
+        scale, basis = own.discount * rows[0], with_constant(jnp.clip(standard(safe_divide(rows[1:], rows[0])), -3, 3))
+        scaled = safe_divide(losses, scale)
+        fixed, project = frozen(scaled), projection(basis, weights)
+        width = _RAMP * (weights @ jnp.abs(fixed)) + 1e-12
+        first = _quantile(fixed, weights, chance, width, 14)
+        excess = weights @ jnp.maximum(fixed - first, 0) / chance
+
+        def descend(step: Array, quantile: Array) -> Array:
+            # For an exponential tail, Newton's step on the pinball loss is the mean excess.
+            return quantile + excess * 0.7**step * jnp.clip(
+                project(_in_tail(fixed - quantile, width) / chance - 1), -1, 1
+            )
+
+        quantile = jax.lax.fori_loop(0, _STEPS, descend, jnp.full_like(fixed, first))
+        quantile += _quantile(fixed - quantile, weights, chance, width, 32)
+        labels = quantile + _in_tail(fixed - quantile, width) * (scaled - quantile) / chance
+        shortfall = _fit(basis, weights * scale, labels, ratio)
+        growth = 1 + safe_divide(shortfall - frozen(shortfall), frozen(shortfall))
+        return state, scale * quantile * growth, scale * shortfall
+
+    def held_out(self, values: Array) -> Array:
+        """The mean over the samples that are not learned from, or 0."""
+        return safe_divide(frozen(values) @ (1 - self.fitting), jnp.sum(1 - self.fitting))

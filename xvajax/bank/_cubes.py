@@ -1,0 +1,82 @@
+"""The whole book on the paths of one replication, and the way back from there to the quotes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax.models._gaussian import Links, Steps
+from xvajax.models._states import Draws, Move, State, decays
+from xvajax.numerics._arrays import Array, pad
+from xvajax.numerics._programs import Program
+from xvajax.pipeline._draws import Sampler, nearest_divisor
+from xvajax.pipeline._ledger import Profiles, Terms
+from xvajax.pipeline._run import Run
+from xvajax.risk._passes import Rows
+
+
+def replication_of(sampler: Sampler, number: int) -> Draws:
+    """Its part of every chunk."""
+
+    def own(blocks: Array) -> np.ndarray:
+        return np.concatenate(list(np.asarray(blocks)), axis=-1)[
+            ..., number * sampler.part : (number + 1) * sampler.part
+        ].copy()
+
+    parts = [jax.tree.map(own, sampler.blocks(chunk)) for chunk in range(sampler.chunks)]
+    return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1), *parts)
+
+
+@Program
+def _states(steps: Steps, reversion: Array, times: Array, links: Links | None, normals: Array) -> tuple[Array, Array]:
+    moves = Move.of(jax.tree.map(lambda one: one[None], steps), jnp.ones_like(steps.covariance)[None])
+
+    def step(state: State, today: tuple[Move, tuple[Array, Array], Array]) -> tuple[State, tuple[Array, Array]]:
+        state = today[0].advance(state, *today[1:])
+        return state, state.shared
+
+    u, z = jax.lax.scan(step, moves.start(normals.shape[-1], 0), (moves, decays(reversion, times, links), normals))[1]
+    return jnp.concatenate([u[:, 0], z[:, 0, 1:] - z[:, 0, :1]], axis=1), jnp.exp(
+        z[:, 0, 0] - steps.spot_variance[:, :1] / 2
+    )
+
+
+class Cubes:
+    """A *cube* has profiles [grid date, netting set in law, path]. Every batch stays prepared while this is held."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._tasks = run, [run.task(number) for number in range(len(run.resolved.batches))]
+        for number, task in enumerate(self._tasks):
+            run.note(number, task.notes())
+        self._names: dict[int, list[str]] = {}
+
+    def _blocks(self, draws: Draws) -> Draws:
+        return draws.blocks(nearest_divisor(draws.paths, self._run.resolved.sampler.block))
+
+    def market(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+        """The model's states [grid date, factor, path], and the discount factors."""
+        run, frame = self._run, self._run.resolved.frame
+        found = _states(run.market.value.steps, run.reversion, frame.times, frame.model.drivers.links, draws.step)
+        factors, growth = (np.asarray(one)[frame.timeline.on_grid] for one in found)
+        logs = frame.curves.log_value(frame.job.currency, frame.timeline.grid) @ np.asarray(run.market.notes.levels)
+        return factors, np.exp(logs)[:, None] * growth
+
+    def cube(self, draws: Draws) -> Profiles:
+        resolved, cube, blocks = self._run.resolved, dict[str, np.ndarray](), self._blocks(draws)
+        for number, task in enumerate(self._tasks):
+            self._names[number] = list(found := task.by_path(blocks))
+            for name, own in found.items():
+                if name not in cube:
+                    cube[name] = np.zeros((len(own), resolved.ledger.reported.members, draws.paths))
+                cube[name][:, resolved.members[number]] = own
+        return cube
+
+    def pulled(self, draws: Draws, to_cube: Profiles, to_terms: Terms) -> np.ndarray:
+        """[row, quote], from rows of gradients."""
+        resolved, rows = self._run.resolved, Rows.starting(self._run, to_terms, {}, apart=False)
+        for number, task in enumerate(self._tasks):
+            seeds = {
+                name: pad(to_cube[name][:, :, resolved.members[number]], task.plan.sets, axis=2)
+                for name in self._names[number]
+            }
+            rows.add(number, task.pull_by_path(self._blocks(draws), seeds))
+        return np.concatenate([one.toarray() for one in rows.finish()])

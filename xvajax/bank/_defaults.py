@@ -1,0 +1,69 @@
+"""Defaults that are drawn, several times on each market path, with the likelihood ratios that carry their risk."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import log_ndtr
+
+from xvajax._errors import InputError, choices
+from xvajax.bank._conditional import frozen
+from xvajax.job._bank import CommonShock
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._draws import stratified_normals
+from xvajax.numerics._kinks import safe_divide
+
+
+@pytree
+class Shocks:
+    """Each name has a shock of its own, which takes the part of its hazard rate that the common ones leave."""
+
+    members: Array  # [common shock, name]
+    share: Array
+
+    @classmethod
+    def of(cls, shocks: Sequence[CommonShock], names: Sequence[str], key: str) -> Self:
+        for name in (name for one in shocks for name in one.names or () if name not in names):
+            raise InputError(f"{name!r} is not one of those who can default; {choices(name, names)}", key=key)
+        members = np.reshape(
+            [[name in (one.names or names) for name in names] for one in shocks], (len(shocks), len(names))
+        )
+        share = np.array([one.share for one in shocks], float)
+        for number in np.flatnonzero(share @ members >= 1).tolist():
+            raise InputError(f"the shares of {names[number]!r} add up to 100% or more; lower them", key=key)
+        return cls(1.0 * members, share)
+
+    def thresholds(self, names: Sequence[str], shape: tuple[int, int], seed: list[int]) -> np.ndarray:
+        """[shock, draw, path]: unit exponentials. A name's own do not depend on who else there is."""
+        keys = [[0, zlib.crc32(name.encode())] for name in names] + [[1, n] for n in range(len(self.share))]
+        return np.reshape(
+            [-log_ndtr(stratified_normals((shape[0] * shape[1],), [*seed, *key])) for key in keys], (-1, *shape)
+        )
+
+    def over_dates(self, hazard: Array, thresholds: Array, work: Callable[..., Any], inputs: Any) -> tuple[Any, Array]:
+        """`work(alive, defaulting, inputs)` on each date, for arrays [name, draw, path]; and the likelihood ratios.
+
+        `hazard` [date, name, path or 1] is integrated over the step that follows each date. The ratios [date, sample]
+        are 1, and their derivatives are those of the log chance of all that has happened by the date.
+        """
+        members, count = self.members, hazard.shape[1]
+        common = self.share[:, None] * jnp.min(jnp.where(members[..., None] > 0, hazard[:, None], 1e3), axis=2)
+        steps = jnp.concatenate([hazard - jnp.einsum("gn,tgp->tnp", members, common), common], axis=1)[:, :, None]
+        ends = frozen(jnp.cumsum(steps, axis=0))
+
+        def alive(spared: Array) -> Array:
+            return spared[:count] * (jnp.tensordot(members.T, 1 - spared[count:], 1) == 0)
+
+        @jax.checkpoint
+        def on_date(today: tuple[Any, ...]) -> tuple[Any, Array]:
+            step, start, end, own = today
+            before, after = 1.0 * (thresholds > start), 1.0 * (thresholds > end)
+            slope = (before - after) * safe_divide(1.0, jnp.expm1(frozen(step))) - after
+            score = jnp.sum(slope * (step - frozen(step)), axis=0)
+            return work(alive(before), alive(before) - alive(after), own), score.ravel()
+
+        found, scores = jax.lax.map(on_date, (steps, jnp.concatenate([0 * ends[:1], ends[:-1]]), ends, inputs))
+        return found, 1 + jnp.cumsum(scores, axis=0) - scores

@@ -1,0 +1,115 @@
+"""What the balance sheet and the clearing house are both computed from."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.adjustments._integrals import Rates
+from xvajax.bank._conditional import Learner, frozen
+from xvajax.bank._defaults import Shocks
+from xvajax.bank._learners import Network, Splines
+from xvajax.bank._processes import Scene, following
+from xvajax.credit._intensities import Cir
+from xvajax.job._bank import EconomicCapital
+from xvajax.market._quote_ids import DEPENDENCE
+from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.pipeline._ledger import Ledger, Profiles
+from xvajax.pipeline._resolve import Resolved
+
+LEAST_PATHS, _TRAINING_STEPS = 256, 30
+
+
+@pytree
+class Replication:
+    """The draws of one replication. Each is learned from alone, so their spread holds the error of learning too."""
+
+    factors: Array  # [date, factor, path]: the model's states
+    discount: Array  # [date, path]
+    thresholds: Array  # as in `Shocks`
+    fitting: Array  # [path]: as in `Sample`
+
+    def scene(self, variables: Array, ratio: Array) -> Scene:
+        """From variables [date, variable, draw, path]."""
+        draws = self.thresholds.shape[1]
+        return Scene(
+            frozen(variables).reshape(*variables.shape[:2], -1),
+            jnp.tile(self.discount, draws),
+            ratio,
+            jnp.tile(self.fitting, draws),
+        )
+
+
+@pytree
+class Method:
+    """How capital is found."""
+
+    shocks: Shocks
+    ahead: Array  # [date]: the date nearest to a year later
+    hurdle: Array  # [date]: the shareholders' return over the step
+    level: float = static()
+    learner: Learner = static()
+
+
+def names_of(resolved: Resolved) -> list[str]:
+    """The counterparties."""
+    return list(dict.fromkeys(one.counterparty for one in resolved.layout.agreements))
+
+
+@pytree
+class Setting:
+    """One job's. A *name* is a counterparty, with all of its netting sets."""
+
+    ledger: Ledger
+    members: Array  # [name, netting set in law]
+    first: Array  # [name]: one of its netting sets
+    method: Method
+
+    @classmethod
+    def of(cls, resolved: Resolved, settings: EconomicCapital, key: str, defaulting: slice = slice(None)) -> Self:
+        """`key` is the settings' section, and only the names that are `defaulting` can."""
+        check_supported(resolved, key)
+        names, times, simulation = names_of(resolved), np.asarray(resolved.ledger.times), resolved.job.simulation
+        members = np.array([[one.counterparty == name for one in resolved.layout.agreements] for name in names], float)
+        ahead = np.abs(times - times[:, None] - 1).argmin(axis=1)
+        network = Network(settings.training_steps or _TRAINING_STEPS, simulation.paths // simulation.replications)
+        method = Method(
+            Shocks.of(settings.common_shocks, names[defaulting], f"{key}.common_shocks"),
+            np.clip(ahead, np.arange(len(times)) + 1, len(times) - 1),
+            np.expm1(settings.hurdle_rate * np.diff(times, append=times[-1])),
+            settings.confidence,
+            network if settings.learning == "network" else Splines(),
+        )
+        return cls(resolved.ledger, members, members.argmax(axis=1), method)
+
+    def hazard(self, rates: Rates, cube: Profiles) -> Array:
+        """[date, name, path or 1]: each hazard rate, integrated over the step."""
+        total = rates.counterparty.hazard[:, self.first, None]
+        total = total - jnp.log(cube["alive"][:, self.first]) if "alive" in cube else total
+        steps = following(total) - total
+        return jnp.where(steps < 0, 0.0, steps)
+
+
+def coming_year(hazard: Array, ahead: Array) -> Array:
+    """[date, name, 1]: the chance of a default in the coming year, on average over the paths."""
+    total = jnp.cumsum(steps := frozen(hazard).mean(axis=-1, keepdims=True), axis=0) - steps
+    return -jnp.expm1(total - total[ahead])
+
+
+def check_supported(resolved: Resolved, key: str) -> None:
+    """Refuse what these figures would otherwise ignore."""
+    job, ties, simulation = resolved.job, resolved.frame.ties, resolved.job.simulation
+    others = ties.positions(*(kind for kind in DEPENDENCE if kind != "credit_correlation"))
+    models = [(name, ties.models[name]) for name in names_of(resolved) if name in ties.models]
+    refused = [f'the type "{one.type}" of {name!r}' for name, one in models if not isinstance(one, Cir)]
+    refused += [resolved.quotes.rows[position].quote for position in others]
+    refused += [f"{job.xva.funding} funding"] * (job.xva.funding != "spreads")
+    refused += ["a risky close-out"] * (job.xva.close_out == "risky")
+    refused += ["a mean reversion that is fitted to options"] * (resolved.model.system.moved is not None)
+    for name in refused:
+        raise InputError(f"is not supported with {name}; remove one of them", key=key)
+    if np.diff(resolved.ledger.times).max() > 1.02:
+        raise InputError("needs a year's loss, so the grid's steps must be a year at most; shorten them", key=key)
+    if simulation.paths < LEAST_PATHS * simulation.replications:
+        raise InputError(f"needs {LEAST_PATHS} paths in each replication; raise simulation.paths", key=key)

@@ -1,0 +1,145 @@
+"""Runs the balance sheet or the clearing house on each replication, for figures or for their derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from xvajax._errors import located
+from xvajax.bank import _balance_sheet, _clearing
+from xvajax.bank._accounts import BalanceSheetPlan, balance_sheet_of
+from xvajax.bank._clearing import ClearingPlan, clearing_of, members_job
+from xvajax.bank._cubes import Cubes, replication_of
+from xvajax.bank._setting import Replication, names_of
+from xvajax.job._bank import EconomicCapital
+from xvajax.job._job import Job
+from xvajax.models._states import Draws
+from xvajax.numerics._stages import Stage, Taped
+from xvajax.pipeline._estimates import Estimate
+from xvajax.pipeline._partition import memory_budget, refuse_beyond_memory
+from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._run import Run, finite
+from xvajax.pipeline._workers import in_order
+
+_HELD_OUT = ("cva_error", "fva_error", "kva_error", "exceeded")
+
+
+def _estimate(replications: list[Any]) -> Estimate:
+    each = np.stack(replications, axis=-1)
+    return Estimate(np.concatenate([each.mean(axis=-1, keepdims=True), each], axis=-1))
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The metrics with further figures, and profiles by grid date."""
+
+    figures: dict[str, Estimate]
+    profiles: dict[str, Estimate]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """One of the two, for one job. `resolved` is the book that it runs on."""
+
+    resolved: Resolved
+    settings: EconomicCapital
+    plan: BalanceSheetPlan | ClearingPlan
+    stage: Stage
+    names: list[str]  # those who can default
+    parts: tuple[str, ...]  # the metrics, without their total
+
+    @classmethod
+    def of_balance_sheet(cls, resolved: Resolved) -> Self:
+        assert resolved.job.balance_sheet
+        with located(resolved.job.where):
+            plan = BalanceSheetPlan.of(resolved)
+        return cls(
+            resolved, resolved.job.balance_sheet, plan, balance_sheet_of, names_of(resolved), _balance_sheet.METRICS
+        )
+
+    @classmethod
+    def of_clearing(cls, job: Job, like: Resolved | None = None) -> Self:
+        """With the paths of the members' book that it is `like`, where the needs are the same."""
+        job = members_job(job)
+        assert job.clearing
+        with located(job.where):
+            members = Resolved(job, like.frame.needs if like else None)
+            return cls(
+                members, job.clearing, ClearingPlan.of(members), clearing_of, names_of(members)[1:], _clearing.METRICS
+            )
+
+    @property
+    def metrics(self) -> list[str]:
+        return [*self.parts, self.parts[0].replace("cva", "total")]
+
+    def lanes(self, *, jacobian: bool) -> int:
+        """How many replications fit in memory at once. It refuses if none does."""
+        resolved, job, rows = self.resolved, self.resolved.job, 1 + jacobian * len(self.parts) / 2
+        paths, dates = job.simulation.paths // job.simulation.replications, len(resolved.ledger.times)
+        by_sample = 70 * dates + 30 * len(self.names)
+        by_path = dates * (25 * resolved.ledger.reported.members + 30 * len(self.names))
+        need = 8 * paths * rows * (self.settings.default_draws * by_sample + by_path)
+        remedy = "lower default_draws, raise simulation.replications, or use a coarser grid"
+        refuse_beyond_memory(job, need, "economic capital", remedy)
+        return int(min(resolved.lanes, memory_budget(job) // need))
+
+    def own_run(self, run: Run) -> Run:
+        """At the quotes of a run of the job."""
+        return run if run.resolved is self.resolved else Run(self.resolved, run.quotes, run.workers)
+
+    def learned(self, run: Run, cubes: Cubes, draws: Draws, number: int, *, halved: bool = False) -> Taped:
+        """On some paths, with one replication's defaults. If `halved`, the later half of the paths are held out."""
+        shape, seed = (self.settings.default_draws, draws.paths), [self.resolved.job.simulation.seed, number, 9]
+        thresholds = self.plan.setting.method.shocks.thresholds(self.names, shape, seed)
+        own = Replication(*cubes.market(draws), thresholds, 1.0 * (np.arange(draws.paths) < draws.paths / (1 + halved)))
+        return self.stage.run((cubes.cube(draws), run.terms), self.plan, own)
+
+    def _each(self, run: Run, doing: str, work: Callable[..., Any], *, jacobian: bool) -> list[Any]:
+        lanes, run, found = self.lanes(jacobian=jacobian), self.own_run(run), list[Any]()
+        count, cubes, report = self.resolved.sampler.replications, Cubes(run), run.workers.progress or (lambda *_: None)
+        _ = run.terms, self.resolved.kept_draws
+
+        def one(number: int) -> Any:
+            draws = replication_of(self.resolved.sampler, number)
+            return finite(work(self.learned(run, cubes, draws, number), cubes, draws))
+
+        report(doing, 0, count)
+        for result in in_order(one, count, lanes):
+            found.append(result)
+            report(doing, len(found), count)
+        return found
+
+    def _with_total(self, parts: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.metrics, [*parts, parts.sum(axis=0)], strict=True))
+
+    def findings(self, run: Run) -> Findings:
+        """Each is the mean over the replications."""
+
+        def work(taped: Taped, *_: Any) -> tuple[Any, ...]:
+            return taped.value, taped.notes["figures"], taped.notes["profiles"]
+
+        values, further, profiles = zip(*self._each(run, "Learning capital", work, jacobian=False), strict=True)
+        figures = [self._with_total(own) | more for own, more in zip(values, further, strict=True)]
+        return Findings(
+            *(
+                {name: _estimate([one[name] for one in each]) for name in each[0] if name not in _HELD_OUT}
+                for each in (figures, profiles)
+            )
+        )
+
+    def held_out(self, run: Run) -> dict[str, np.ndarray]:
+        """By date: how fits to half of the first replication's paths do on the other half."""
+        run = self.own_run(run)
+        notes = self.learned(run, Cubes(run), replication_of(self.resolved.sampler, 0), 0, halved=True).notes
+        return finite({name: notes["profiles"][name] for name in _HELD_OUT if name in notes["profiles"]})
+
+    def gradients(self, run: Run) -> dict[str, Estimate]:
+        """By metric, [quote]."""
+
+        def work(taped: Taped, cubes: Cubes, draws: Draws) -> np.ndarray:
+            return cubes.pulled(draws, *jax.tree.map(np.array, taped.pull(np.eye(len(self.parts)))))
+
+        each = list(map(self._with_total, self._each(run, "Differentiating capital", work, jacobian=True)))
+        return {name: _estimate([one[name] for one in each]) for name in self.metrics}

@@ -1,0 +1,52 @@
+"""The commands for the bank as a whole."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import xvajax
+from xvajax.cli._desk import History, Job, Out, report, table_option
+
+commands = typer.Typer()
+
+
+@commands.command()
+def nested_check(
+    job: Job,
+    date: Annotated[str | None, typer.Option("--date", metavar="DATE", help="By default in a year.")] = None,
+    paths: Annotated[int, typer.Option(help="The outer paths.")] = 16,
+    out: Out = None,
+) -> None:
+    """Learned CVA and margin beside a nested simulation."""
+    report(out, lambda engine: {"nested_check": xvajax.desk.nested_check(engine, date, paths=paths)}, job)
+
+
+@commands.command()
+def cleared_or_bilateral(job: Job, add: Annotated[Path, table_option("New trades.")], out: Out = None) -> None:
+    """What new trades would cost by each route."""
+    report(out, lambda engine: {"cleared_or_bilateral": xvajax.desk.cleared_or_bilateral(engine, add)}, job)
+
+
+@commands.command()
+def backtest(
+    job: Job,
+    history: History = None,
+    horizon: Annotated[
+        list[str] | None, typer.Option(metavar="TENOR", help="Repeatable; 2W, 1M and 3M by default.")
+    ] = None,
+    spacing: Annotated[str, typer.Option(metavar="TENOR", help="The least time between forecasts.")] = "1W",
+    level: Annotated[str, typer.Option(help="The chance of rejecting a sound model.")] = "5%",
+    out: Out = None,
+) -> None:
+    """Test the model's forecasts against a history of quotes."""
+
+    def tables(engine: Any) -> dict[str, Any]:
+        given: dict[str, Any] = {"horizons": horizon} if horizon else {}
+        verdict, tests, windows = xvajax.desk.backtest(engine, history, spacing=spacing, level=level, **given)
+        headline = f"The model is {verdict} at {level}: {tests['rejected'].sum()} of {len(tests)} tests fail."
+        typer.echo(headline)
+        chart = windows.plot().update_layout(title=headline).to_html(div_id="backtest")
+        return {"backtest": tests} | ({"backtest_windows": windows, "backtest.html": chart} if out else {})
+
+    report(out, tables, job)

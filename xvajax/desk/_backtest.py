@@ -1,0 +1,162 @@
+"""Sets the model's forecasts, from each date of a history, beside what then happened."""
+
+import datetime as dt
+import math
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from xvajax._errors import InputError
+from xvajax._records import Rate, Record
+from xvajax.conventions._tenors import Period, days
+from xvajax.desk._inputs import history as read_history
+from xvajax.engine import Engine
+from xvajax.report._result import Result
+from xvajax.risk._coverage import distance, holm, p_values, sound_distances
+from xvajax.risk._forecasts import MARKETS, SAMPLES, Forecaster
+
+_LEAST_WINDOWS, _LEAST_DRAWS, _MOST_DRAWS = 20, 9_999, 1_000_000
+# A window's length may miss its horizon by this share, and a day.
+_SLACK = 0.1
+
+
+class Backtest(NamedTuple):
+    """The `verdict` is `rejected` or `not rejected`. `windows.plot()` is the chart."""
+
+    verdict: str
+    tests: pd.DataFrame
+    windows: pd.DataFrame
+
+
+class _Options(Record):
+    horizons: Annotated[tuple[Period, ...], Field(min_length=1, max_length=12)]
+    spacing: Period
+    level: Annotated[Rate, Field(ge=0.001, le=0.5)]
+
+
+@lru_cache(maxsize=16)
+def _sound(starts: tuple[int, ...], ends: tuple[int, ...], length: int, count: int) -> np.ndarray:
+    return sound_distances(np.array(starts), np.array(ends), length, count)
+
+
+def _ends(dates: np.ndarray, spacing: int, lengths: np.ndarray) -> np.ndarray:
+    """[date, horizon]: the date on which the window from each ends, or −1 if it has none."""
+    starts = [0]
+    for number, date in enumerate(dates):
+        starts += [number] * int(date >= dates[starts[-1]] + spacing)
+    wanted, ends = dates[starts, None] + lengths, np.full((len(dates), len(lengths)), -1)
+    nearest = np.searchsorted((dates[:-1] + dates[1:]) / 2, wanted)
+    fits = (np.abs(dates[nearest] - wanted) <= _SLACK * lengths + (lengths > 1)) & (nearest > np.array(starts)[:, None])
+    ends[starts] = np.where(fits, nearest, -1)
+    return ends
+
+
+def _markets(engine: Engine, history: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    """The history, and every quote on each of its dates. Those that it lacks stay at the job's."""
+    if history is None:
+        history = [
+            {"date": one.date, "quote": one.quote, "value": one.value}
+            for one in engine.job.history
+            if one.quote in engine.quote_ids
+        ]
+    past = read_history(engine, history)
+    for quote in (engine.job.quotes[n] for n in past.columns.to_numpy(int)):
+        if quote.kind in ("future", "inflation") or (quote.kind == "commodity" and isinstance(quote.parts[1], dt.date)):
+            raise InputError(
+                f"{quote.quote} is not supported in a backtest, since it ages or is not forecast; remove it", "history"
+            )
+    markets = np.tile(np.asarray(engine.quotes), (len(past), 1))
+    markets[:, past.columns.to_numpy(int)] = past.to_numpy()
+    return past, markets
+
+
+def _scores(forecaster: Forecaster, markets: np.ndarray, ends: np.ndarray, items: np.ndarray, dates: Any) -> np.ndarray:
+    """[date, horizon, (5%, 50% and 95% forecasts, outcome, its probability), item], from the last date backwards."""
+    actual, found = np.zeros((len(markets), len(items))), np.zeros((*ends.shape, 5, len(items)))
+    needed = np.union1d(np.flatnonzero(ends.max(axis=1) >= 0), ends[ends >= 0])[::-1]
+    for own in np.split(needed, range(MARKETS, len(needed), MARKETS)):
+        outcomes = forecaster(markets[own])[..., items]
+        for date in own[~np.isfinite(outcomes).all(axis=(1, 2, 3))]:
+            raise InputError(
+                "its quotes cannot be calibrated; run the job with them to see why", f"history, on {dates[date]}"
+            )
+        actual[own], samples = outcomes[:, 0, 0], outcomes[:, :, 1:]
+        later = actual[ends[own]][:, :, None]
+        chance = (np.sum(samples < later, axis=2) + np.sum(samples == later, axis=2) / 2 + 0.5) / (SAMPLES + 1)
+        found[own] = np.stack([*np.quantile(samples, [0.05, 0.5, 0.95], axis=2), later[:, :, 0], chance], axis=2)
+    return found
+
+
+def backtest(
+    engine: Engine,
+    history: Any = None,
+    *,
+    horizons: str | Iterable[str] = ("2W", "1M", "3M"),
+    spacing: str = "1W",
+    level: float | str = 0.05,
+) -> Backtest:
+    """Test the forecasts of each quote in a `history`, by default the job's, and of each netting set's value.
+
+    Forecasts start at least `spacing` apart. The trades keep today's terms, as in a book that is rolled.
+    `tests` has `kind, name, horizon, windows, distance, critical_value, p_value, holm_p_value, rejected`, and `windows`
+    has `kind, name, horizon, date, low, median, high, outcome, probability`.
+    """
+    given: dict[str, Any] = {
+        "horizons": [horizons] if isinstance(horizons, str) else horizons,
+        "spacing": spacing,
+        "level": level,
+    }
+    options = _Options(**given)
+    as_of, (past, markets) = days(engine.job.as_of), _markets(engine, history)
+    tenors = dict(sorted({int((one.after(as_of) - as_of).astype(int)): str(one) for one in options.horizons}.items()))
+    dates, lengths = days(list(past.index)).astype(int), np.array(list(tenors))
+    ends = _ends(dates, round(365 * options.spacing.years), lengths)
+    for name, count in zip(tenors.values(), np.sum(ends >= 0, axis=0), strict=True):
+        if count < _LEAST_WINDOWS:
+            raise InputError(
+                f"has {count} windows of {name}, and a test needs {_LEAST_WINDOWS}; add dates, or change horizons",
+                "history",
+            )
+    forecaster = Forecaster.of(engine.job, as_of + lengths)
+    if not len(quoted := np.intersect1d(past.columns.to_numpy(int), forecaster.modelled)):
+        raise InputError("has no quote that the model moves; add swap rates, FX rates or prices", "history")
+    items = np.append(quoted, len(engine.quote_ids) + np.arange(len(engine.netting_sets)))
+    if (draws := max(_LEAST_DRAWS, math.ceil(4 * len(items) * len(tenors) / options.level))) > _MOST_DRAWS:
+        raise InputError("has too many tests for its level; raise that, or test fewer netting sets", "backtest")
+    labels = np.array(
+        [*(("quote", name) for name in engine.quote_ids), *(("netting_set", name) for name in engine.netting_sets)],
+        object,
+    )[items]
+    scores, tests, windows = _scores(forecaster, markets, ends, items, past.index), [], []
+    for number, (length, horizon) in enumerate(tenors.items()):
+        starts = np.flatnonzero(ends[:, number] >= 0)
+        low, median, high, outcome, chance = scores[starts, number].transpose(1, 2, 0)
+        # A set that is forecast to stay as it is, and does, has nothing to test.
+        moves = np.any((low != high) | (outcome != median), axis=1)
+        sound = _sound(tuple(dates[starts]), tuple(dates[ends[starts, number]]), length, draws)
+        names, found = {"kind": labels[moves, 0], "name": labels[moves, 1]}, distance(chance[moves])
+        figures = {
+            "distance": found,
+            "critical_value": np.quantile(sound, 1 - options.level),
+            "p_value": p_values(found, sound),
+        }
+        tests.append(Result(names | {"horizon": horizon, "windows": len(starts)} | figures))
+        columns = {"low": low, "median": median, "high": high, "outcome": outcome, "probability": chance}
+        when = {"horizon": horizon, "date": np.tile(dates[starts].astype("M8[D]"), moves.sum())}
+        windows.append(
+            Result(
+                {key: one.repeat(len(starts)) for key, one in names.items()}
+                | when
+                | {key: one[moves].ravel() for key, one in columns.items()}
+            )
+        )
+    table = pd.concat(tests, ignore_index=True)
+    table["holm_p_value"] = holm(table["p_value"].to_numpy())
+    table["rejected"] = table["holm_p_value"] <= options.level
+    return Backtest(
+        "rejected" if table["rejected"].any() else "not rejected", table, pd.concat(windows, ignore_index=True)
+    )

@@ -1,0 +1,111 @@
+"""A small nested simulation, as a check on what the balance sheet has learned."""
+
+import datetime as dt
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from xvajax._errors import InputError, located
+from xvajax._records import parse_date
+from xvajax.bank._cubes import Cubes, replication_of
+from xvajax.bank._studies import Study
+from xvajax.conventions._tenors import Tenor, days
+from xvajax.engine import Engine, NewQuotes
+from xvajax.models._states import Draws
+from xvajax.numerics._arrays import pad
+from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._run import Run
+from xvajax.report._result import Result
+
+_MOST_PATHS = 256
+
+
+def _branched(resolved: Resolved, outer: Draws, path: int, time: float) -> Draws:
+    """Fresh pseudo-random paths that all follow one of the `outer` ones up to a time."""
+    sampler, frame = resolved.sampler, resolved.frame
+    count = sampler.part * sampler.chunks
+    fresh = replace(sampler, seed=sampler.seed + 1 + path, sobol=False, replications=1, part=count, chunks=1).draws(0)
+
+    def joined(old: Any, new: Any, times: Any) -> Any:
+        past = pad(np.asarray(times) <= time + 1e-9, len(new), False).reshape(-1, *[1] * (new.ndim - 1))
+        return np.where(past, old[..., path : path + 1], new)
+
+    substeps = frame.smiles.span[:, 1] if frame.smiles else ()
+    times = {
+        "noise": substeps,
+        "common moves": substeps,
+        "common levels": sampler.own.watched,
+        "intensities": frame.times,
+    }
+    return replace(
+        fresh,
+        step=joined(outer.step, fresh.step, frame.times),
+        bridge=joined(outer.bridge, fresh.bridge, frame.times),
+        events=None if sampler.events is None else joined(outer.events, fresh.events, (0.0, *sampler.events)),
+        own={name: joined(outer.own[name], one, times[name]) for name, one in fresh.own.items()},
+    )
+
+
+def _tail(moves: np.ndarray, level: float, measure: str) -> tuple[float, float]:
+    """The risk measure, and its standard error."""
+    spread = np.sqrt(level * (1 - level) / len(moves))
+    low, quantile, high = np.quantile(moves, np.clip(level + spread * np.arange(-1, 2), 0, 1), method="weibull")
+    terms = quantile + np.maximum(moves - quantile, 0) / (1 - level)
+    return (quantile, (high - low) / 2) if measure == "var" else (terms.mean(), terms.std(ddof=1) / np.sqrt(len(moves)))
+
+
+def inner_runs(study: Study, run: Run, date: int, paths: int) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+    """For each outer path: what was learned there, and on its inner paths the labels of CVA and the gaps."""
+    cubes, outer = Cubes(run), replication_of(study.resolved.sampler, 0)
+    notes = jax.device_get(study.learned(run, cubes, outer, 0).notes)
+    for path in range(paths):
+        draws = _branched(study.resolved, outer, path, float(run.ledger.times[date]))
+        learned = {name: notes[name][date, :, path] for name in ("cva", "margin") if name in notes}
+        yield (
+            learned,
+            np.asarray(study.learned(run, cubes, draws, 0).notes["labels"])[date],
+            cubes.cube(draws)["gap"][date],
+        )
+
+
+def nested_check(
+    engine: Engine, date: dt.date | str | None = None, *, paths: int = 16, quotes: NewQuotes = None
+) -> pd.DataFrame:
+    """`measure, name, path, learned, nested, std_error`, discounted, on the grid date nearest to `date`, by default in
+    a year.
+
+    On each of some `paths`, each counterparty's `cva` and each learned `margin_posted` stand beside the same from as
+    many inner paths as a replication has. `std_error` is the nested figure's.
+    """
+    study, run, resolved = engine._study("balance_sheet"), engine._run(quotes), engine._resolved
+    if not isinstance(paths, int) or not 0 < paths <= _MOST_PATHS:
+        raise InputError(f"must be a whole number from 1 to {_MOST_PATHS}; change it", key="paths")
+    if resolved.frame.ties.weighs_paths or resolved.frame.references:
+        raise InputError(
+            "the nested check is not supported with moving intensities or credit derivatives", engine.job.where
+        )
+    with located("date"):
+        day = Tenor(12).after(resolved.as_of) if date is None else days(parse_date(date))
+        if date is not None and not resolved.as_of < day <= resolved.dates[-1]:
+            raise InputError(f"{day} is outside the grid; give a date after as_of, up to {resolved.dates[-1]}")
+    margin: Any = getattr(study.plan, "margin", None)
+    rows: list[tuple] = []
+    for path, (learned, labels, gaps) in enumerate(
+        inner_runs(study, run, int(np.abs(resolved.dates - day).argmin()), paths)
+    ):
+        errors = labels.std(axis=1, ddof=1) / np.sqrt(labels.shape[1])
+        rows += [
+            ("cva", name, path, *own)
+            for name, *own in zip(study.names, learned["cva"], labels.mean(axis=1), errors, strict=True)
+        ]
+        for n in margin.sets[margin.posts[1, :, 0] > 0] if margin else ():
+            nested = _tail(gaps[n].mean() - gaps[n], margin.level, margin.measure)
+            rows.append(
+                ("margin_posted", resolved.layout.agreements[n].netting_set, path, learned["margin"][n], *nested)
+            )
+    table = Result(rows, columns=["measure", "name", "path", "learned", "nested", "std_error"])
+    return table.sort_values(["measure", "name"], kind="stable", ignore_index=True)

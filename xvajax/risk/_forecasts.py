@@ -1,0 +1,196 @@
+"""The model's forecasts of quotes and of netting-set values, from any market, for a book that does not age."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from xvajax._errors import InputError
+from xvajax.calibration._model import Parameters
+from xvajax.conventions._assets import currency_of
+from xvajax.conventions._tenors import years_between
+from xvajax.exposure._valuer import Context, Market
+from xvajax.job._job import Job
+from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics._draws import sobol_normals
+from xvajax.numerics._programs import Program
+from xvajax.pipeline._market import calibrate, copies, reversion_of
+from xvajax.pipeline._plan import BookPlan, MarketPlan
+from xvajax.pipeline._prepare import prepare
+from xvajax.pipeline._real_world import draw_means
+from xvajax.pipeline._resolve import Resolved
+from xvajax.pipeline._run import Run
+from xvajax.pipeline._workers import Workers
+
+SAMPLES, MARKETS = 256, 16
+
+
+@pytree
+class _Probes:
+    """Log prices that fix the curves. On a horizon each is its forward, times the ratio of two deflated bonds."""
+
+    forward: Array  # [horizon, probe, level]: the forward less the price today
+    unit: Array  # [(above, below), probe]
+    maturity: Array  # [horizon, (above, below), probe]
+    to_inputs: Array  # [input of the levels, probe]
+
+    @classmethod
+    def of(cls, resolved: Resolved, horizons: np.ndarray) -> Self:
+        plan, curves, drivers, as_of = resolved.curves, resolved.curves.curves, resolved.model.drivers, resolved.as_of
+        base, today, rows = resolved.job.currency, np.array([as_of]), list[tuple]()
+        for one, pillar in zip(plan.instruments, plan.pillars, strict=True):
+            if one.curve and one.curve[:3] in drivers.money:
+                log, name = partial(curves.log_discount, one.curve), one.curve[:3]
+                moves = one.curve in resolved.portfolio.conventions.indices
+                forward = log(horizons + (pillar - as_of)) - log(horizons)
+                rows.append((log(np.array([pillar])), forward, (name, name), (pillar if moves else as_of, as_of)))
+        for name in drivers.money[1:]:
+            forward = curves.log_value(name, horizons) - curves.log_value(base, horizons)
+            rows.append((curves.log_spot(name, today), forward, (name, base), (as_of, as_of)))
+        for name, pillars in curves.assets.pillars.items():
+            for date, *_ in pillars if name in drivers.currencies and not name.startswith("inflation/") else ():
+                forward = curves.log_forward(name, horizons + (date - as_of))
+                rows.append(
+                    (
+                        curves.log_forward(name, np.array([date])),
+                        forward,
+                        (name, currency_of(name)),
+                        (date, date),
+                    )
+                )
+        now, forward, units, dates = zip(*rows, strict=True)
+        now = sparse.vstack(now).toarray()
+        return cls(
+            np.stack([one.toarray() for one in forward], axis=1) - now,
+            np.array([drivers.positions(side) for side in zip(*units, strict=True)]),
+            years_between(as_of, horizons)[:, None, None] + years_between(as_of, np.array(dates)).T,
+            np.linalg.pinv(now @ np.asarray(plan.system.level_matrix), 1e-10),
+        )
+
+    def moves(self, context: Context, normals: Array) -> Array:
+        """[horizon, sample, input], from the normals [horizon, draw, sample] of the step to each."""
+
+        def one(number: Array, forward: Array, maturity: Array) -> Array:
+            shock = context.bond_shock(0 * self.unit.ravel(), self.unit.ravel(), maturity.ravel())[1 : len(normals) + 1]
+            shock *= (np.arange(len(normals)) <= number)[:, None, None]
+            logs = jnp.einsum("tid,tds->si", shock, normals) - jnp.sum(shock**2, axis=(0, 2)) / 2
+            above, below = jnp.split(logs, 2, axis=1)
+            return (forward @ context.market.levels[0] + above - below) @ self.to_inputs.T
+
+        return jax.vmap(one)(np.arange(len(normals)), self.forward, self.maturity)
+
+
+@pytree
+class _Plan:
+    market: MarketPlan
+    parameters: Parameters
+    book: BookPlan
+    holdings: dict[str, tuple[Array, Array, Array]]  # by valuer: netting sets, flows and amounts
+    owner: Array  # [trade]: its netting set
+    probes: _Probes
+    normals: Array
+
+    def values(self, market: Market) -> Array:
+        """[netting set]."""
+        notes = prepare.function(copies(market, 1), self.book, reversion_of(market, self.parameters))[1]
+        parts = [
+            (sets, amounts * notes.unit_values[name][flows]) for name, (sets, flows, amounts) in self.holdings.items()
+        ]
+        parts += [(self.owner[one.trade], one.value) for one in notes.options]
+        return sum(
+            (jax.ops.segment_sum(amounts, sets, self.book.sets) for sets, amounts in parts), jnp.zeros(self.book.sets)
+        )
+
+    def outcome(self, market: Market, quotes: Array, move: Array) -> Array:
+        """The quotes and then the values, after a move in the inputs of the levels."""
+        system, count = self.market.curves, len(self.market.curves.is_par_rate)
+        levels = market.levels + system.level_matrix @ move
+        quotes = quotes.at[system.quote[:count]].set(system.implied(levels))
+        quotes = quotes.at[system.spot_quote].multiply(jnp.exp(move[count : count + len(system.spot_quote)]))
+        if assets := system.assets:
+            quotes = quotes.at[assets.quote].multiply(jnp.exp(move[-len(assets.quote) :] * ~assets.is_yield))
+        return jnp.concatenate([quotes, self.values(replace(market, levels=levels))])
+
+
+@partial(Program, effort=lambda *_: "some")
+def _outcomes(plan: _Plan, markets: Array) -> Array:
+    def one(quotes: Array) -> Array:
+        market, book = calibrate(quotes, plan.market, plan.parameters), plan.book
+        model = copies(market, 1), reversion_of(market, plan.parameters), book.bounds, book.times
+        moves = plan.probes.moves(Context(*model, book.rows, None, None, book.links, None, False), plan.normals)
+        moves = jnp.concatenate([0 * moves[:, :1], moves], axis=1)
+        return jax.lax.map(partial(plan.outcome, market, quotes), moves.reshape(-1, moves.shape[-1])).reshape(
+            *moves.shape[:2], -1
+        )
+
+    return jax.lax.map(one, markets)
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """`modelled` are the positions of the quotes that the model moves."""
+
+    plan: _Plan
+    modelled: np.ndarray
+
+    @classmethod
+    def of(cls, job: Job, horizons: np.ndarray) -> Self:
+        """For some rising dates. Values are before any collateral."""
+        bare = [{"netting_set": one.netting_set, "counterparty": one.counterparty} for one in job.netting_sets]
+        simulation = job.simulation.replace(grid=horizons.tolist(), horizon=horizons[-1].item())
+        resolved = Resolved(
+            job.replace(
+                netting_sets=bare, simulation=simulation, capital=None, xva={}, risk={}, shocks=(), held_hedges=()
+            )
+        )
+        drivers, batch = resolved.model.drivers, resolved.whole
+        for name in [
+            *(f"the smile of {one.name}" for one in drivers.smiles),
+            *(f"the basis of {name}" for name in drivers.bases),
+        ]:
+            raise InputError(f"a backtest is not supported with {name}; give it a Gaussian model", job.where)
+        (run := Run(resolved, np.array([one.value for one in job.quotes]), Workers(1))).check()
+        normals = sobol_normals(
+            years_between(resolved.as_of, horizons), len(drivers.names), range(SAMPLES), [job.simulation.seed]
+        )
+        if resolved.drift is not None:
+            means = draw_means(
+                drivers, resolved.drift, run.market.notes.dynamics, run.market.value.steps, run.market_plan
+            )
+            normals += means[1 : len(horizons) + 1, :, None]
+        owner = np.repeat(np.arange(len(bare)), list(map(len, resolved.portfolio.members)))
+        held = {name: one.tocoo() for name, one in batch.holdings.items()}
+        holdings = {name: (owner[one.row], one.col, one.data) for name, one in held.items()}
+        plan = _Plan(
+            resolved.market_plan,
+            resolved.model.parameters,
+            batch.plan,
+            holdings,
+            owner,
+            _Probes.of(resolved, horizons),
+            normals,
+        )
+        curves = resolved.curves
+        modelled = [
+            n
+            for n, one in zip(curves.system.quote, curves.instruments, strict=True)
+            if one.curve in resolved.portfolio.conventions.indices and one.curve[:3] in drivers.money
+        ]
+        modelled += [n for pair, n in curves.curves.fx.position.items() if pair in drivers.pairs]
+        modelled += [
+            one.position
+            for name, own in curves.curves.assets.pillars.items()
+            for one in own
+            if name in drivers.currencies and one.kind in ("equity", "commodity")
+        ]
+        return cls(plan, np.array(modelled, int))
+
+    def __call__(self, markets: np.ndarray) -> np.ndarray:
+        """[market, horizon, as it is and then each sample, quote and then netting set], for up to `MARKETS` sets of
+        quotes.
+        """
+        return np.asarray(_outcomes(self.plan, np.resize(markets, (MARKETS, markets.shape[1]))))[: len(markets)]
