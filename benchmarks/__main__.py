@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from benchmarks import _bank, _book, _desk, _models, _ore, _scaling
+from benchmarks import _bank, _book, _credit, _desk, _models, _ore, _scaling, _whole_bank
 from benchmarks._measure import Timing, part, process
 
 PARTS: dict[str, Callable[..., Any]] = {
@@ -19,6 +19,9 @@ PARTS: dict[str, Callable[..., Any]] = {
     "kernel": _scaling.kernel,
     "desk": _desk.run,
     "model": _models.run,
+    "wrong way": _credit.wrong_way,
+    "structural": _credit.structural,
+    "whole bank": _whole_bank.run,
 }
 
 
@@ -72,11 +75,25 @@ def desk(folder: Path) -> None:
 
 
 def models(folder: Path) -> None:
-    print("\n| Job | CVA, s | With its gradient, s | Ratio | Compiling both, s |\n|---|--:|--:|--:|--:|")
+    print("\n| Job | CVA, s | With its gradient, s | Ratio |\n|---|--:|--:|--:|")
     for name in _models.NAMES:
-        value, gradient, compiling = part("model", folder, name)[0]
-        seconds = f"{value['wall']:.3g} | {gradient['wall']:.3g} | {gradient['wall'] / value['wall']:.1f}"
-        print(f"| `{name}` | {seconds} | {compiling:.0f} |", flush=True)
+        value, gradient = (one["wall"] for one in part("model", folder, name)[0])
+        print(f"| `{name}` | {value:.3g} | {gradient:.3g} | {gradient / value:.1f} |", flush=True)
+
+
+def credit(folder: Path) -> None:
+    header("Over independent")
+    for kind, timing in (timings := part("wrong way", folder)[0]).items():
+        row(f"CVA and its gradient: {kind}", timing, f"{timing['wall'] / timings['independent']['wall']:.1f}")
+    for work, timing in part("structural", folder)[0].items():
+        row(work, timing)
+
+
+def whole_bank(folder: Path) -> None:
+    timings, peak = part("whole bank", folder, str(_whole_bank.write(folder / "job")))
+    header("")
+    for work, timing in timings.items():
+        row(work, timing | {"peak": peak})
 
 
 def bank(folder: Path) -> None:
@@ -87,7 +104,7 @@ def bank(folder: Path) -> None:
         row("`xvajax run` on the bank's book, empty cache", timing, f"{sum(1 for _ in file) - 1:,}")
 
 
-TABLES = {table.__name__: table for table in (beside_ore, options, scaling, desk, models, bank)}
+TABLES = {table.__name__: table for table in (beside_ore, options, scaling, desk, models, credit, whole_bank, bank)}
 
 if sys.argv[1:2] == ["--part"]:
     print(json.dumps(PARTS[sys.argv[2]](Path(sys.argv[3]), *sys.argv[4:])))

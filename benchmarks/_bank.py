@@ -34,7 +34,9 @@ def _quotes(currencies: list[str], names: list[str], random: np.random.Generator
     return quotes
 
 
-def _trades(count: int, names: list[str], currencies: list[str], random: np.random.Generator) -> pd.DataFrame:
+def _trades(
+    count: int, names: list[str], currencies: list[str], random: np.random.Generator, some_fx: bool
+) -> pd.DataFrame:
     """Counterparties differ in size lognormally. Each deals in euros and in none to all of the other currencies."""
     size = random.lognormal(0, 1, len(names))
     owner = np.sort(
@@ -71,12 +73,19 @@ def _trades(count: int, names: list[str], currencies: list[str], random: np.rand
         "strike": (spot * random.uniform(0.95, 1.05, count)).round(4),
         "end": TODAY + random.integers(10, 5 * 365, count).astype("m8[D]"),
     }
-    is_forward = (currency != "EUR") & (random.random(count) < 0.2)
+    is_forward = (currency != "EUR") & (random.random(count) < 0.2 * some_fx)
     return pd.concat([pd.DataFrame(common | swaps)[~is_forward], pd.DataFrame(common | forwards)[is_forward]])
 
 
 def write(
-    folder: Path, trades: int, counterparties: int, *, currencies: int = 5, csa: bool = True, settings: str = ""
+    folder: Path,
+    trades: int,
+    counterparties: int,
+    *,
+    currencies: int = 5,
+    csa: bool = True,
+    forwards: bool = True,
+    settings: str = "",
 ) -> Path:
     """`settings` are added to `job.toml`."""
     random, used = np.random.default_rng(0), list(MARKETS)[:currencies]
@@ -85,7 +94,7 @@ def write(
     threshold = margined * random.choice([0, 1e6, 5e6], counterparties)
     tables = {
         "quotes": pd.Series(_quotes(used, ["BANK", *names], random), name="value").rename_axis("quote").reset_index(),
-        "trades": _trades(trades, names, used, random),
+        "trades": _trades(trades, names, used, random, forwards),
         "netting_sets": pd.DataFrame(
             {"netting_set": names, "counterparty": names, "threshold": threshold, "minimum_transfer": margined * 2.5e5}
         ),

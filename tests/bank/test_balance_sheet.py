@@ -85,9 +85,7 @@ def test_learned_cva_and_margin_agree_with_the_nested_simulation(learning):
     table = desk.nested_check(own, paths=24).assign(miss=lambda rows: rows["learned"] - rows["nested"])
     for (measure, name), rows in table.groupby(["measure", "name"]):
         miss, error, level = (np.sqrt(np.mean(rows[column] ** 2)) for column in ("miss", "std_error", "nested"))
-        print(
-            f"{learning}, {measure} of {name}: a miss of {miss / level:.1%}, beside a nested error of {error / level:.1%}"
-        )
+        print(f"{learning}, {measure} of {name}: miss {miss / level:.1%}, nested error {error / level:.1%}")
         assert miss < 4 * error
         assert abs(rows["miss"].mean()) < 3 * error
     if learning == "network":

@@ -296,7 +296,7 @@ def test_regressed_swaptions_are_the_grids_when_the_second_factor_is_still(settl
         xvajax.Engine(job.replace(models={"rates": {"EUR": own}}))
         for own in (G2 | one | {"type": "g2", "second_volatility": 0}, one)
     )
-    # The sold one's CVA is only on the paths where it is worth less than its premium, so it is held to the other's scale.
+    # The sold one has CVA only where it is worth less than its premium, so that is held to the other's scale.
     for table in ("npv", "xva"):
         found, expected = (getattr(engine, table)()["value"] for engine in (two, grid))
         np.testing.assert_allclose(found, expected, rtol=0.015, atol=0.005 * abs(expected[0]))
