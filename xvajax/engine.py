@@ -333,6 +333,10 @@ class Engine:
         return self._metrics + [SA_CVA] * bool(self.job.capital and self.job.capital.sa_cva) + learned
 
     def _metric(self, metric: str, *, of_book: bool = True) -> str:
+        if not of_book and metric in self._book_metrics[len(self._metrics) :]:
+            raise InputError(
+                f"{metric} is the whole book's alone, and is not supported here; use one of {', '.join(self._metrics)}"
+            )
         if metric not in (known := self._book_metrics if of_book else self._metrics):
             raise InputError(f"{shown(metric)} is not a metric of this job; {choices(metric, known)}")
         return metric

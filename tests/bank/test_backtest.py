@@ -111,6 +111,14 @@ def test_a_sound_model_is_rejected_at_about_the_level_and_a_wrong_one_nearly_alw
     assert wrong >= 19
 
 
+def test_values_are_not_tested_on_part_of_the_market():
+    with pytest.raises(xvajax.InputError, match="has no ois/EUR-ESTR/1Y, so values would move less"):
+        desk.backtest(engine(), history(1)[["fx/EURUSD"]], horizons=HORIZONS)
+    assert set(
+        desk.backtest(engine(), history(1)[["fx/EURUSD"]], horizons=HORIZONS, quotes_only=True).tests["kind"]
+    ) == {"quote"}
+
+
 def test_holms_correction():
     np.testing.assert_allclose(holm(np.array([0.01, 0.04, 0.03, 0.005])), [0.03, 0.06, 0.06, 0.02])
 

@@ -10,6 +10,7 @@ import xvajax
 from tests.models.jobs import quotes_of, sample
 from tests.support import E6, figure, swap
 from xvajax import desk
+from xvajax.bank._cubes import Cubes, replication_of
 from xvajax.desk._nested import inner_runs
 
 JOB = sample("balance-sheet")
@@ -81,17 +82,20 @@ def test_moving_intensities_and_batches_keep_the_main_engines_cva():
 @pytest.mark.validation
 @pytest.mark.parametrize("learning", ["regression", "network"])
 def test_learned_cva_and_margin_agree_with_the_nested_simulation(learning):
-    own = engine() if learning == "regression" else xvajax.Engine(changed(learning=learning, passes=1, default_draws=4))
+    job = changed(learning=learning, passes=1, default_draws=2)
+    own = xvajax.Engine(job := job.replace(simulation=job.simulation.replace(replications=2)))
     table = desk.nested_check(own, paths=24).assign(miss=lambda rows: rows["learned"] - rows["nested"])
     for (measure, name), rows in table.groupby(["measure", "name"]):
         miss, error, level = (np.sqrt(np.mean(rows[column] ** 2)) for column in ("miss", "std_error", "nested"))
         print(f"{learning}, {measure} of {name}: miss {miss / level:.1%}, nested error {error / level:.1%}")
-        assert miss < 4 * error
-        assert abs(rows["miss"].mean()) < 3 * error
+        assert miss < 3 * error
+        assert abs(rows["miss"].mean()) < 1.5 * error
     if learning == "network":
         np.testing.assert_allclose(
             figures(own)["value"][:4],
-            figures(xvajax.Engine(changed(passes=1, default_draws=4)))["value"][:4],
+            figures(xvajax.Engine(job.replace(balance_sheet=job.balance_sheet.replace(learning="regression"))))[
+                "value"
+            ][:4],
             rtol=0.05,
         )
 
@@ -99,8 +103,11 @@ def test_learned_cva_and_margin_agree_with_the_nested_simulation(learning):
 @pytest.mark.validation
 def test_a_nested_means_error_against_labels_falls_as_one_plus_one_over_its_paths():
     own = engine()
-    labels = np.array([one[1][0] for one in inner_runs(own._study("balance_sheet"), own._run(None), 2, 24)])
+    labels = np.array([one[1][0] for one in inner_runs(own._study("balance_sheet"), own._run(None), 2, 24, 1024)])
+    run, study = own._run(None), own._study("balance_sheet")
+    outer = study.learned(run, Cubes(run), replication_of(run.resolved.sampler, 0), 0).notes
     variance = labels.var(axis=1, ddof=1).mean()
+    assert variance == pytest.approx(np.mean(outer["labels"][2, 0] ** 2) - np.mean(outer["cva"][2, 0] ** 2), rel=0.3)
     for inner in (2, 4, 8, 16, 64, 256):
         others = np.mean([np.roll(labels, shift, axis=1) for shift in range(1, inner + 1)], axis=0)
         assert np.mean((labels - others) ** 2) == pytest.approx(variance * (1 + 1 / inner), rel=0.03)
@@ -180,6 +187,25 @@ def test_transfer_prices_can_be_negative_and_add_up_in_any_order():
 
 
 @pytest.mark.validation
+def test_a_tiny_deal_with_a_new_safe_name_costs_nothing():
+    job = changed(
+        JOB.replace(quotes=quotes_of(JOB) | {"cds/SAFE/5Y": 5e-4, "recovery/SAFE": 0.4}),
+        512,
+        common_shocks=[{"share": 0.5}],
+        margin="agreed",
+        passes=1,
+    )
+    new = {
+        "netting_sets": [{"netting_set": "SAFE", "counterparty": "SAFE"}],
+        "counterparties": [{"counterparty": "SAFE"}],
+    }
+    table = desk.transfer_price(
+        xvajax.Engine(job), desk.Change(add=[JOB.trades[0].replace(trade="NEW", netting_set="SAFE", notional=1)], **new)
+    )
+    assert (table["change"].abs() < 1e-3 * table["before"]).all()
+
+
+@pytest.mark.validation
 def test_first_to_default_cva_is_below_the_shareholders():
     own = xvajax.Engine(JOB.replace(xva={"first_to_default": True}))
     assert figure(own.xva(), "(all)", "cva") < 0.99 * figures(engine())["value"]["bank_cva"]
@@ -202,6 +228,7 @@ def test_first_to_default_cva_is_below_the_shareholders():
             {"models": JOB.models.replace(credit={"ACME": {"type": "copula"}})},
             "is not supported with the type .copula. of 'ACME'",
         ),
+        ({"xva": {"hedged_share": 0.5}}, "is not supported with xva.hedged_share"),
         ({"simulation": {"grid": "2Y"}}, "steps must be a year at most"),
         ({"simulation": {"paths": 1024}}, "needs 256 paths in each replication"),
         (

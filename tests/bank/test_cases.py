@@ -71,7 +71,7 @@ def test_the_joint_loss_is_least_at_the_normal_value_at_risk_and_shortfall():
     for level, expected in ((0.975, (1.959964, 2.337803)), (0.025, (-1.959964, 0.05994))):
         mean = jax.jit(lambda pair, level=level: joint_loss(*pair, losses, level).mean())
         assert minimize(
-            mean, [0.0, 1.0], method="Nelder-Mead", options={"xatol": 1e-6, "fatol": 1e-13}
+            mean, [0.0, 1.0], method="Powell", bounds=[(-4, 4)] * 2, options={"xtol": 1e-8, "ftol": 1e-14}
         ).x == pytest.approx(expected, abs=2e-4)
 
 

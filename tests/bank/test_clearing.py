@@ -47,6 +47,7 @@ def test_a_specialist_lends_margin_for_the_share_of_it_that_is_used(level, ratio
     print(f"at {level}: {found[1]['margin_cost'] / found[0]['margin_cost']:.4f}")
     assert found[1]["margin_cost"] / found[0]["margin_cost"] == pytest.approx(ratio, abs=0.005)
     assert found[1]["ccp_cva"] == pytest.approx(found[0]["ccp_cva"])
+    assert found[1]["ccp_total"] < found[0]["ccp_total"]
 
 
 def test_with_one_other_member_the_fund_and_the_loss_are_gaussian():
@@ -96,6 +97,26 @@ def test_a_trade_that_offsets_the_account_is_cheaper_cleared():
     assert table["after"]["cleared", "ccp_total"] == pytest.approx(after["ccp_total"])
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [["nested-check", "--paths", "2"], ["cleared-or-bilateral", "--add"], ["what-if", "--transfer-price", "--add"]],
+    ids=lambda one: one[0],
+)
+def test_the_desks_commands_write_their_tables(arguments, tmp_path):
+    deal = tmp_path / "deal.csv"
+    deal.write_text((FOLDER / "clearing" / "trades.csv").read_text().replace("SWAP,", "NEW,"))
+    given = [
+        *arguments,
+        *[str(deal)] * (arguments[-1] == "--add"),
+        str(FOLDER / "clearing"),
+        "--out",
+        str(tmp_path / "out"),
+    ]
+    result = CliRunner().invoke(app, given)
+    assert result.exit_code == 0, result.output
+    assert pd.read_csv(max((tmp_path / "out").iterdir()))["std_error"].max() > 0
+
+
 def test_the_command_writes_both_studies_with_their_risk_and_hedges(tmp_path):
     result = CliRunner().invoke(app, ["run", str(FOLDER / "clearing"), "--out", str(tmp_path), "--hedge", "ccp_total"])
     assert result.exit_code == 0, result.output
@@ -104,4 +125,4 @@ def test_the_command_writes_both_studies_with_their_risk_and_hedges(tmp_path):
         one.stem for one in tmp_path.iterdir()
     }
     assert "cds/DELTA/5Y" in set(pd.read_csv(tmp_path / "hedges.csv")["quote"])
-    assert pd.read_csv(tmp_path / "risk.csv").groupby("metric")["std_error"].max().dropna().min() >= 0
+    assert pd.read_csv(tmp_path / "risk.csv").groupby("metric")["std_error"].max()[["ccp_cva", "bank_kva"]].min() > 0

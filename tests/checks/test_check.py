@@ -6,6 +6,7 @@ import pandas as pd
 from typer.testing import CliRunner
 
 import xvajax
+from tests.models.jobs import sample
 from xvajax.cli._app import app
 from xvajax.io._demo import DEMO, STARTER
 
@@ -27,6 +28,18 @@ def edited(tmp_path, **edits):
 
 def brief(found):
     return sorted((row.kind, row.place.rpartition("/job/")[2], row.name) for row in found.itertuples())
+
+
+def test_cleared_trades_needs_are_listed_too():
+    job = sample("clearing")
+    running = job.cleared_trades[0].replace(trade="OLD", start="2025-09-17")
+    found = xvajax.check(
+        job.replace(
+            cleared_trades=[*job.cleared_trades, running],
+            quotes=[one for one in job.quotes if not one.quote.startswith(("cds/BETA", "cds/GAMMA"))],
+        )
+    )
+    assert set(found["name"]) == {"cds/BETA/*", "cds/GAMMA/*", "EUR-EURIBOR-6M"}
 
 
 def test_a_sound_job_has_no_findings_and_compiles_nothing():

@@ -142,7 +142,7 @@ def test_cva_and_dva_are_those_of_drawn_default_times(name):
     horizon = float(run.ledger.times[-1])
     rate, own_rate = (float(one.hazard[-1, 0]) / horizon for one in run.terms.parties)
     losses, times = drawn_losses(name, rate, own_rate, horizon)
-    assert np.mean(times > horizon) == pytest.approx(np.exp(-rate * horizon), abs=2.5e-3)
+    assert np.mean(times > horizon) == pytest.approx(np.exp(-rate * horizon), abs=2.5e-3), "the reference itself"
     for metric, own in zip(("cva", "dva")[: 2 - (name == "COPULA")], (losses[0], -losses[1]), strict=False):
         value, error = (figure(figures(), name, metric, column) for column in ("value", "std_error"))
         error = np.hypot(error, own.std() / np.sqrt(len(own)))
@@ -160,6 +160,38 @@ def test_no_dependence_is_independence_and_more_moves_cva_one_way(name):
         assert figure(figures(), name, metric, "independent") == pytest.approx(plain, rel=1e-9)
     steps = np.diff([figure(figures(share), name, "cva") for share in (0, 0.5, 1)])
     assert np.all(steps * (-1 if name == "JOINT" else 1) > 0.01 * figure(figures(0), name, "cva"))
+
+
+def test_the_jump_to_default_has_the_markets_jump():
+    assert desk.jump_to_default(engine()).set_index("counterparty")["exposure"]["JUMP"] == pytest.approx(
+        0.15 * NOTIONAL * SPOT
+    )
+
+
+def test_an_intensity_that_turns_cvas_sign_is_refused():
+    with pytest.raises(xvajax.InputError, match=r"models.credit.CIR: its intensity is so often below 0"):
+        engine().xva({"cds/CIR/5Y": 0.001, "credit_correlation/CIR/EURUSD": -0.9})
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "message"),
+    [
+        ("credit-derivatives", {"bank": "DELTA"}, "protection on the bank itself is not supported"),
+        (
+            "local-vol",
+            {"quotes": [*sample("local-vol").quotes, {"quote": "default_jump/ACME/USD-SPX", "value": -0.4}]},
+            "not supported under its smile",
+        ),
+        (
+            "structural",
+            {"bank": None, "xva": {}, "capital": {"cost": 0.1, "sa_cva": True}},
+            "a balance sheet is not supported with sa_cva",
+        ),
+    ],
+)
+def test_what_would_be_wrong_is_refused(name, changes, message):
+    with pytest.raises(xvajax.InputError, match=message):
+        xvajax.Engine(sample(name).replace(**changes))
 
 
 @pytest.mark.parametrize("name", MODELS)

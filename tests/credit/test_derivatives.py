@@ -168,7 +168,7 @@ def test_bond_prices_and_asset_swaps_give_quantlibs_hazard_rate_back():
         "FLAT", ql.Period("3M"), 0, ql.EURCurrency(), ql.WeekendsOnly(), ql.Following, False, ql.Actual360(), rates
     )
     swap = ql.AssetSwap(True, bond, price, index, 0.0, ql.Schedule(), ql.Actual360(), True)
-    swap.setPricingEngine(ql.DiscountingSwapEngine(rates))
+    swap.setPricingEngine(ql.DiscountingSwapEngine(rates, True))
     usual = {key: value for key, value in quotes_of(job).items() if "cds" not in key}
     for quote, value in {"bond/ACME/2030-06-14/4%": price, "asset_swap/ACME/2030-06-14/4%": swap.fairSpread()}.items():
         own = xvajax.Engine(job.replace(quotes=usual | {quote: value}))

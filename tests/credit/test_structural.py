@@ -90,7 +90,7 @@ def engine():
             simulation={
                 "grid": (np.datetime64(job.as_of) + np.rint(np.arange(1, 49) / 48 * 365).astype(int)).tolist(),
                 "horizon": "1Y",
-                "paths": 16384,
+                "paths": 32768,
                 "replications": 16,
             },
         )
@@ -176,4 +176,7 @@ def test_the_sample_has_every_adjustment_with_and_without_a_csa():
     for metric in ("cva", "dva", "fca", "fba"):
         assert 0 < figure(table, "ACME-CSA", metric) / figure(table, "ACME", metric) < 1
     assert figure(table, "ACME-CSA", "mva") > 0 == figure(table, "ACME", "mva")
+    assert figure(table, "ACME-CSA", "cva") > 2 * figure(table, "ACME-CSA", "cva", "independent"), (
+        "the gap is wrong-way too"
+    )
     assert figure(table, "ACME", "cva") > 2 * figure(table, "ACME", "cva", "independent")

@@ -13,6 +13,8 @@ Adjustment = Literal["cva", "dva", "fca", "fba", "colva", "mva", "kva", "tva"]
 KVA_PARTS = ("kva_default", "kva_cva", "kva_market", "kva_leverage")
 METRICS = ("cva", "dva", "fca", "fba", "fva", "colva", "mva", "kva", *KVA_PARTS, "tva", "total")
 SA_CVA = "sa_cva"
+BALANCE_SHEET = ("bank_cva", "bank_fva", "bank_mva", "bank_kva", "bank_total")
+CLEARING = ("ccp_cva", "ccp_mva", "ccp_kva", "ccp_total")
 
 
 class XvaSettings(Record):

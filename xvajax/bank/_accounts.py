@@ -13,6 +13,7 @@ from xvajax.bank._conditional import Learner, Sample, frozen
 from xvajax.bank._processes import backwards, by_date, by_step
 from xvajax.bank._setting import Replication, Setting
 from xvajax.exposure._agreements import SIDES
+from xvajax.job._bank import BalanceSheet
 from xvajax.numerics._arrays import Array, pytree, static
 from xvajax.numerics._kinks import positive_part
 from xvajax.numerics._stages import Stage
@@ -84,9 +85,7 @@ class BalanceSheetPlan:
     sources: tuple[str, ...] = static()
 
     @classmethod
-    def of(cls, resolved: Resolved) -> Self:
-        settings = resolved.job.balance_sheet
-        assert settings
+    def of(cls, resolved: Resolved, settings: BalanceSheet) -> Self:
         setting = Setting.of(resolved, settings, "balance_sheet")
         if "borrow" not in resolved.ledger.funding:
             raise InputError(

@@ -10,8 +10,6 @@ from xvajax.bank._processes import backwards, means
 from xvajax.bank._setting import Method, Replication, coming_year
 from xvajax.numerics._arrays import Array, pytree, static
 
-METRICS = ("bank_cva", "bank_fva", "bank_mva", "bank_kva")
-
 
 @pytree
 class Accounts:
@@ -56,7 +54,9 @@ def _by_name(accounts: Accounts, method: Method, draws: Replication) -> tuple[Ar
 
 
 def balance_sheet(accounts: Accounts, method: Method, draws: Replication) -> tuple[Array, dict[str, Any]]:
-    """`METRICS` today; and notes of the `profiles`, of further `figures`, and of each name's `cva` and its `labels`."""
+    """CVA, FVA, MVA and KVA today; and notes of the `profiles`, of further `figures`, and of each name's `cva` and its
+    `labels`.
+    """
     learned, labels = _by_name(accounts, method, draws)
     in_tail = jnp.minimum(coming_year(accounts.hazard, method.ahead) / (1 - method.level), 1)
 
@@ -90,5 +90,5 @@ def balance_sheet(accounts: Accounts, method: Method, draws: Replication) -> tup
     profiles = {name: one[-1] for name, one in profiles.items()}
     profiles["cva_error"] = jnp.sqrt(Sample(None, None, draws.fitting).held_out(misses))
     further = {"economic_capital": profiles["economic_capital"][0], "fva_without_capital": figures[0, 1]}
-    further["last_pass"] = jnp.sum(figures[-1] - figures[max(len(figures) - 2, 0)])
+    further |= {"last_pass": jnp.sum(figures[-1] - figures[-2])} if len(figures) > 1 else {}
     return figures[-1], frozen({"profiles": profiles, "figures": further, "cva": learned[:, 0], "labels": labels})

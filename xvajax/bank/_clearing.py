@@ -20,7 +20,6 @@ from xvajax.numerics._stages import Stage
 from xvajax.pipeline._ledger import Profiles, Terms
 from xvajax.pipeline._resolve import Resolved
 
-METRICS = ("ccp_cva", "ccp_mva", "ccp_kva")
 LAYERS = ("defaulters_margin", "defaulters_fund", "skin_in_the_game", "survivors_fund", "assessments", "uncovered")
 
 
@@ -112,7 +111,8 @@ class ClearingPlan:
 
 @partial(Stage, effort=lambda *_: "some")
 def clearing_of(inputs: tuple[Profiles, Terms], plan: ClearingPlan, draws: Replication) -> tuple[Array, Any]:
-    """`METRICS` today, from the members' profiles by path; and notes of the `profiles` and of further `figures`."""
+    """CVA, MVA and KVA today, from the members' profiles by path; and notes of the `profiles` and of further `figures`.
+    """
     (cube, terms), setting, method = inputs, plan.setting, plan.setting.method
     rates, rule = setting.ledger.rates(terms), setting.ledger.settings.integration
     hazard, margin, owed = setting.hazard(rates, cube)[:, 1:], cube["margin_posted"], -cube["gap"]

@@ -28,8 +28,8 @@ class Learner(Protocol):
 
     def tail_basis(
         self, state: Any, variables: Array, losses: Array, weights: Array, level: float
-    ) -> tuple[Any, Array]:
-        """Three functions for the tail, of which the first is above 0 and is its scale."""
+    ) -> tuple[Any, Array, Array]:
+        """Three functions for the tail, of which the first is above 0 and is its scale; and a full basis."""
 
 
 def standard(variables: Array) -> Array:
@@ -50,12 +50,6 @@ def projection(basis: Array, weights: Array) -> Any:
     gram = weighted @ basis.T
     inverse = jnp.linalg.inv(gram + np.eye(len(gram)) * (_RIDGE * gram + (gram == 0)))
     return lambda labels: (labels @ weighted.T @ inverse) @ basis
-
-
-def _fit(basis: Array, weights: Array, labels: Array, ratio: Array) -> Array:
-    project = projection(basis, weights)
-    fitted = project(frozen(labels))
-    return derivatives_from(fitted, project(ratio * (labels - fitted)))
 
 
 def _in_tail(excess: Array, width: Array) -> Array:
@@ -85,7 +79,9 @@ class Sample:
         own, labels = frozen(self), labels / frozen(self.discount)
         weights = own.fitting * own.discount
         state, basis = learner.basis(state, own.variables, frozen(labels[0]), weights / weights.sum())
-        return state, own.discount * _fit(basis, weights, labels, ratio)
+        project = projection(basis, weights)
+        fitted = project(frozen(labels))
+        return state, own.discount * derivatives_from(fitted, project(ratio * (labels - fitted)))
 
     def tail(
         self, learner: Learner, state: Any, losses: Array, level: float, ratio: Array = 1.0
@@ -97,7 +93,7 @@ class Sample:
         """
         own, chance = frozen(self), 1 - level
         weights = own.fitting / own.fitting.sum()
-        state, rows = learner.tail_basis(state, own.variables, frozen(losses) / own.discount, weights, level)
+        state, rows, full = learner.tail_basis(state, own.variables, frozen(losses) / own.discount, weights, level)
         scale, basis = own.discount * rows[0], with_constant(jnp.clip(standard(safe_divide(rows[1:], rows[0])), -3, 3))
         scaled = safe_divide(losses, scale)
         fixed, project = frozen(scaled), projection(basis, weights)
@@ -114,9 +110,12 @@ class Sample:
         quantile = jax.lax.fori_loop(0, _STEPS, descend, jnp.full_like(fixed, first))
         quantile += _quantile(fixed - quantile, weights, chance, width, 32)
         labels = quantile + _in_tail(fixed - quantile, width) * (scaled - quantile) / chance
-        shortfall = _fit(basis, weights * scale, labels, ratio)
+        fitted = scale * projection(basis, weights * scale)(frozen(labels))
+        # Derivatives have shapes of their own, and their noise biases nothing, so they get the full basis.
+        moves = projection(full, weights * own.discount)(ratio * (scale * labels - fitted) / own.discount)
+        shortfall = derivatives_from(fitted, own.discount * moves)
         growth = 1 + safe_divide(shortfall - frozen(shortfall), frozen(shortfall))
-        return state, scale * quantile * growth, scale * shortfall
+        return state, scale * quantile * growth, shortfall
 
     def held_out(self, values: Array) -> Array:
         """The mean over the samples that are not learned from, or 0."""

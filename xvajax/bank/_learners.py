@@ -20,6 +20,10 @@ _LEAST_SCALE = 0.1
 _WIDTH, _LEARNING_RATE = 16, 0.02
 
 
+def _size(basis: Array, losses: Array, weights: Array) -> Array:
+    return jnp.maximum(projection(basis, weights)(jnp.abs(losses)), _LEAST_SCALE * weights @ jnp.abs(losses))
+
+
 @dataclass(frozen=True)
 class Splines:
     """The variables, with hinges in the first of them and in the line that fits the labels best."""
@@ -34,11 +38,10 @@ class Splines:
 
     def tail_basis(
         self, state: None, variables: Array, losses: Array, weights: Array, level: float
-    ) -> tuple[None, Array]:
+    ) -> tuple[None, Array, Array]:
         """The fitted size of the loss, and the first two variables. Few samples are in a tail, so it gets no more."""
-        size = jnp.abs(losses)
-        scale = projection(self.basis(state, variables, size, weights)[1], weights)(size)
-        return None, jnp.vstack([jnp.maximum(scale, _LEAST_SCALE * weights @ size), variables[:2]])
+        full = self.basis(state, variables, jnp.abs(losses), weights)[1]
+        return None, jnp.vstack([_size(full, losses, weights), variables[:2]]), full
 
 
 def joint_loss(value_at_risk: Array, shortfall: Array, losses: Array, level: float) -> Array:
@@ -76,8 +79,8 @@ class Network:
         adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, self.steps))
 
         def step(number: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-            first = number * self.paths % len(labels)
-            x, y, w = (jax.lax.dynamic_slice_in_dim(one, first, self.paths, -1) for one in (inputs, labels, weights))
+            first, size = number * self.paths % len(labels), min(self.paths, len(labels))
+            x, y, w = (jax.lax.dynamic_slice_in_dim(one, first, size, -1) for one in (inputs, labels, weights))
             slopes = jax.grad(lambda own: w @ loss(*_layers(own, x)[1], y) / w.sum())(state[0])
             change, moments = adam.update(slopes, state[1])
             return optax.apply_updates(state[0], change), moments
@@ -91,9 +94,10 @@ class Network:
 
     def tail_basis(
         self, state: list[Array], variables: Array, losses: Array, weights: Array, level: float
-    ) -> tuple[Any, Array]:
-        """Its own expected shortfall and value at risk, and the first variable."""
+    ) -> tuple[Any, Array, Array]:
+        """The size of the loss as its last layer fits it, its own expected shortfall, and the first variable."""
         inputs, size = standard(variables), 2.5 * jnp.sqrt(weights @ losses**2)
         state = self._trained(state, inputs, safe_divide(losses, size), weights, partial(joint_loss, level=level))
-        value_at_risk, shortfall = size * _layers(state, inputs)[1]
-        return state, jnp.stack([jnp.maximum(shortfall, _LEAST_SCALE * size), value_at_risk, variables[0]])
+        hidden, (_, shortfall) = _layers(state, inputs)
+        full = with_constant(inputs, standard(hidden))
+        return state, jnp.stack([_size(full, losses, weights), size * shortfall, variables[0]]), full

@@ -105,6 +105,7 @@ def check_supported(resolved: Resolved, key: str) -> None:
     refused = [f'the type "{one.type}" of {name!r}' for name, one in models if not isinstance(one, Cir)]
     refused += [resolved.quotes.rows[position].quote for position in others]
     refused += [f"{job.xva.funding} funding"] * (job.xva.funding != "spreads")
+    refused += ["xva.hedged_share"] * (job.xva.hedged_share is not None)
     refused += ["a risky close-out"] * (job.xva.close_out == "risky")
     refused += ["a mean reversion that is fitted to options"] * (resolved.model.system.moved is not None)
     for name in refused:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from xvajax._errors import located
-from xvajax.bank import _balance_sheet, _clearing
+from xvajax.adjustments._settings import BALANCE_SHEET, CLEARING
 from xvajax.bank._accounts import BalanceSheetPlan, balance_sheet_of
 from xvajax.bank._clearing import ClearingPlan, clearing_of, members_job
 from xvajax.bank._cubes import Cubes, replication_of
@@ -48,16 +48,18 @@ class Study:
     plan: BalanceSheetPlan | ClearingPlan
     stage: Stage
     names: list[str]  # those who can default
-    parts: tuple[str, ...]  # the metrics, without their total
+    metrics: tuple[str, ...]  # the last is the total of the others
 
     @classmethod
-    def of_balance_sheet(cls, resolved: Resolved) -> Self:
-        assert resolved.job.balance_sheet
+    def of_balance_sheet(cls, resolved: Resolved, everyone: list[str] | None = None) -> Self:
+        """A common shock that has no names is on those of `everyone` who are counterparties, by default on all."""
+        settings, names = resolved.job.balance_sheet, names_of(resolved)
+        assert settings
+        usual = tuple(name for name in everyone or names if name in names)
+        shocks = tuple(one.model_copy(update={"names": one.names or usual}) for one in settings.common_shocks)
         with located(resolved.job.where):
-            plan = BalanceSheetPlan.of(resolved)
-        return cls(
-            resolved, resolved.job.balance_sheet, plan, balance_sheet_of, names_of(resolved), _balance_sheet.METRICS
-        )
+            plan = BalanceSheetPlan.of(resolved, settings.model_copy(update={"common_shocks": shocks}))
+        return cls(resolved, settings, plan, balance_sheet_of, names, BALANCE_SHEET)
 
     @classmethod
     def of_clearing(cls, job: Job, like: Resolved | None = None) -> Self:
@@ -66,13 +68,11 @@ class Study:
         assert job.clearing
         with located(job.where):
             members = Resolved(job, like.frame.needs if like else None)
-            return cls(
-                members, job.clearing, ClearingPlan.of(members), clearing_of, names_of(members)[1:], _clearing.METRICS
-            )
+            return cls(members, job.clearing, ClearingPlan.of(members), clearing_of, names_of(members)[1:], CLEARING)
 
     @property
-    def metrics(self) -> list[str]:
-        return [*self.parts, self.parts[0].replace("cva", "total")]
+    def parts(self) -> tuple[str, ...]:
+        return self.metrics[:-1]
 
     def lanes(self, *, jacobian: bool) -> int:
         """How many replications fit in memory at once. It refuses if none does."""

@@ -104,20 +104,20 @@ def _check_market(job: Job, readings: Mapping[str, Reading[Any]], wrong: set[str
             one = Fixing(index=cells["index"], date=cells["date"], value=1)
             fixings.add(one.replace(value=stand_in(one.index)), conventions)
     quoted = Quoted(job, [*job.quotes, *_with_ids(readings["quotes"].refused)], conventions, found)
-    trades = TradeNeeds(job, conventions, fixings, found)
+    trades, cleared = (TradeNeeds(job, own, conventions, fixings, found) for own in (job.trades, job.cleared_trades))
     if not readings["fixings"].is_whole:
         for finding in [one for one in found if one.kind == "fixing"]:
             del found[finding]
     if readings["quotes"].is_whole:
         held = {one.collateral_currency[0]: one.where for one in job.netting_sets if one.collateral_currency}
-        quoted.need_curves(trades.indices)
-        currencies = {job.currency: job.where} | held | trades.currencies
+        quoted.need_curves(cleared.indices | trades.indices)
+        currencies = {job.currency: job.where} | held | cleared.currencies | trades.currencies
         quoted.need_currencies(currencies, with_models="models" not in wrong)
         quoted.need_credit_and_spreads()
         quoted.check_barriers()
     is_sound = all(one.is_whole and not one.refused for name, one in readings.items() if name != "trades")
     if is_sound and not wrong and not any(one.kind == "quote" for one in found):
-        known = [Fixing(index=name, date=date, value=stand_in(name)) for name, date in trades.missing]
+        known = [Fixing(index=name, date=date, value=stand_in(name)) for name, date in trades.missing | cleared.missing]
         sets = {one.netting_set for one in job.netting_sets}
         sound = {"trades": [one for one in trades.sound if one.netting_set in sets], "quotes": quoted.quotes.rows}
         _resolve(job, sound | {"fixings": [*job.fixings, *known]}, found)

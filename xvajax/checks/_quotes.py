@@ -121,6 +121,10 @@ class Quoted:
         names = {one.counterparty: one.where for one in reversed(job.netting_sets)}
         known = {one.counterparty for one in job.counterparties if not one.proxy}
         names = {name: names[name] for name in sorted(names.keys() & known)}
+        proxied = {one.counterparty for one in job.counterparties if one.proxy}
+        names = {
+            one.netting_set: one.where for one in job.cleared_trades[::-1] if one.netting_set not in proxied
+        } | names
         names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
         quoted = {quote.parts[0] for _, quote in self.quotes.of(*HAZARDS)}
         quoted |= {name for name, one in job.models.credit.items() if one.needs_no_quotes}

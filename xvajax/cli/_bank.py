@@ -16,10 +16,15 @@ def nested_check(
     job: Job,
     date: Annotated[str | None, typer.Option("--date", metavar="DATE", help="By default in a year.")] = None,
     paths: Annotated[int, typer.Option(help="The outer paths.")] = 16,
+    inner_paths: Annotated[int, typer.Option(help="The paths that each branches into.")] = 512,
     out: Out = None,
 ) -> None:
     """Learned CVA and margin beside a nested simulation."""
-    report(out, lambda engine: {"nested_check": xvajax.desk.nested_check(engine, date, paths=paths)}, job)
+    report(
+        out,
+        lambda engine: {"nested_check": xvajax.desk.nested_check(engine, date, paths=paths, inner_paths=inner_paths)},
+        job,
+    )
 
 
 @commands.command()
@@ -37,16 +42,21 @@ def backtest(
     ] = None,
     spacing: Annotated[str, typer.Option(metavar="TENOR", help="The least time between forecasts.")] = "1W",
     level: Annotated[str, typer.Option(help="The chance of rejecting a sound model.")] = "5%",
+    quotes_only: Annotated[bool, typer.Option("--quotes-only", help="Leave out the netting sets' values.")] = False,
     out: Out = None,
 ) -> None:
     """Test the model's forecasts against a history of quotes."""
 
     def tables(engine: Any) -> dict[str, Any]:
+        from xvajax.io._formats import csv_text
+
         given: dict[str, Any] = {"horizons": horizon} if horizon else {}
-        verdict, tests, windows = xvajax.desk.backtest(engine, history, spacing=spacing, level=level, **given)
+        verdict, tests, windows = xvajax.desk.backtest(
+            engine, history, spacing=spacing, level=level, quotes_only=quotes_only, **given
+        )
         headline = f"The model is {verdict} at {level}: {tests['rejected'].sum()} of {len(tests)} tests fail."
         typer.echo(headline)
         chart = windows.plot().update_layout(title=headline).to_html(div_id="backtest")
-        return {"backtest": tests} | ({"backtest_windows": windows, "backtest.html": chart} if out else {})
+        return {"backtest": tests, "backtest_windows.csv": csv_text(windows), "backtest.html": chart}
 
     report(out, tables, job)

@@ -38,7 +38,9 @@ Capital = Annotated[bool, typer.Option("--capital", help="Count the KVA that the
 
 
 def report(out: Path | None, compute: Callable[..., dict[str, Any]], *jobs: Path) -> None:
-    """`compute` takes an engine for each job, and gives tables by name, and any pages as text."""
+    """`compute` takes an engine for each job, and gives tables by name, and by their file names any texts that are only
+    written.
+    """
     with exit_status():
         from xvajax.cli._progress import shown_progress
         from xvajax.io._formats import csv_text
@@ -48,7 +50,7 @@ def report(out: Path | None, compute: Callable[..., dict[str, Any]], *jobs: Path
             check_folder(out)
         with shown_progress() as progress:
             tables = compute(*(xvajax.Engine(xvajax.load(job), progress=progress) for job in jobs))
-        pages = {name: tables.pop(name) for name in list(tables) if name.endswith(".html")}
+        pages = {name: tables.pop(name) for name in list(tables) if "." in name}
         if out:
             write_files(out, pages | {f"{name}.csv": csv_text(table) for name, table in tables.items()})
         for name, table in tables.items():

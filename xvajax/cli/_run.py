@@ -11,7 +11,7 @@ from rich.console import Console
 
 from xvajax._errors import InputError, choices
 from xvajax._runtime import cache_folder
-from xvajax.adjustments._settings import METRICS, SA_CVA
+from xvajax.adjustments._settings import BALANCE_SHEET, CLEARING, METRICS, SA_CVA
 from xvajax.cli._progress import shown_progress
 from xvajax.engine import Engine
 from xvajax.io._formats import check_formats
@@ -47,8 +47,8 @@ def run_job(path: Path, out: Path | None, metric: str, formats: list[str], sched
     formats = check_formats(formats)
     if out:
         check_folder(out)
-    if metric not in (*METRICS, SA_CVA):
-        raise InputError(f"{metric!r} is not a metric; {choices(metric, METRICS)}", "--hedge")
+    if metric not in (known := (*METRICS, SA_CVA, *BALANCE_SHEET, *CLEARING)):
+        raise InputError(f"{metric!r} is not a metric; {choices(metric, known)}", "--hedge")
     with shown_progress() as report:
         report("Reading", 0, 1)
         job = load(path)

@@ -71,8 +71,8 @@ class PartyWeights:
         weights, later = today.get("firms", jnp.ones((2, *now.value.shape), now.value.dtype)), list[Any]()
         for (law, applies), state in zip(self.laws, states, strict=True):
             state, *own = law.advance(state, now)
-            weights, later = jnp.where(applies, jnp.stack(own), weights), [*later, state]
-        return later, weights / now.mean(weights)
+            weights, later = jnp.where(applies, jnp.stack(own) / now.mean(jnp.stack(own)), weights), [*later, state]
+        return later, weights
 
 
 @pytree

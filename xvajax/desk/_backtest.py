@@ -98,12 +98,14 @@ def backtest(
     horizons: str | Iterable[str] = ("2W", "1M", "3M"),
     spacing: str = "1W",
     level: float | str = 0.05,
+    quotes_only: bool = False,
 ) -> Backtest:
-    """Test the forecasts of each quote in a `history`, by default the job's, and of each netting set's value.
+    """Test the forecasts of each quote in a `history`, by default the job's, and unless `quotes_only` of each netting
+    set's value.
 
-    Forecasts start at least `spacing` apart. The trades keep today's terms, as in a book that is rolled.
-    `tests` has `kind, name, horizon, windows, distance, critical_value, p_value, holm_p_value, rejected`, and `windows`
-    has `kind, name, horizon, date, low, median, high, outcome, probability`.
+    Forecasts start at least `spacing` apart. The trades keep today's terms, as in a book that is rolled. `tests` has
+    `kind, name, horizon, windows, distance, critical_value, p_value, holm_p_value, rejected`, and `windows` has `kind,
+    name, horizon, date, low, median, high, outcome, probability`.
     """
     given: dict[str, Any] = {
         "horizons": [horizons] if isinstance(horizons, str) else horizons,
@@ -124,7 +126,10 @@ def backtest(
     forecaster = Forecaster.of(engine.job, as_of + lengths)
     if not len(quoted := np.intersect1d(past.columns.to_numpy(int), forecaster.modelled)):
         raise InputError("has no quote that the model moves; add swap rates, FX rates or prices", "history")
-    items = np.append(quoted, len(engine.quote_ids) + np.arange(len(engine.netting_sets)))
+    for missing in () if quotes_only else np.setdiff1d(forecaster.modelled, quoted):
+        problem = f"has no {engine.quote_ids[missing]}, so values would move less than is forecast"
+        raise InputError(f"{problem}; add it, or test the quotes only", "history")
+    items = np.append(quoted, len(engine.quote_ids) + np.arange(0 if quotes_only else len(engine.netting_sets)))
     if (draws := max(_LEAST_DRAWS, math.ceil(4 * len(items) * len(tenors) / options.level))) > _MOST_DRAWS:
         raise InputError("has too many tests for its level; raise that, or test fewer netting sets", "backtest")
     labels = np.array(

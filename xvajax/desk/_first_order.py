@@ -10,7 +10,8 @@ from xvajax._errors import InputError
 from xvajax.desk._inputs import one_of
 from xvajax.engine import Engine, NewQuotes
 from xvajax.market._quote_ids import HAZARDS
-from xvajax.pipeline._estimates import estimates, simulate
+from xvajax.pipeline._estimates import estimates, simulate, with_book
+from xvajax.pipeline._ledger import WEIGHTED
 from xvajax.pipeline._run import Run
 from xvajax.report._result import Result
 from xvajax.report._tables import sparse_rows
@@ -98,16 +99,17 @@ def protection(engine: Engine, quotes: np.ndarray) -> pd.DataFrame:
 def jump_to_default(engine: Engine, *, metric: str = "total", quotes: NewQuotes = None) -> pd.DataFrame:
     """The cost if a counterparty defaults today: `counterparty, exposure, recovery, loss, released, hedged, jump`.
 
-    `jump` is the `loss`, (1 − recovery) × today's `epe`, less the metric that is then `released`, less what the job's
-    held CDS pay.
+    `jump` is the `loss`, (1 − recovery) × today's exposure after any jump at the default, less the metric that is then
+    `released`, less what the job's held CDS pay.
     """
     run = engine._run(quotes)
     if (metric := engine._metric(metric, of_book=False)) in ("dva", "fba"):
         raise InputError(f"{metric} does not provide for a counterparty's default; use cva or total", key="metric")
     found, first = run.once(estimates), np.searchsorted(run.resolved.layout.owner, np.arange(len(engine.netting_sets)))
+    profiles = run.once(simulate).profiles
     by_set = {
         "counterparty": [one.counterparty for one in engine.job.netting_sets],
-        "exposure": found.profiles["epe"].value[0, :-1],
+        "exposure": with_book(run.ledger.reported, profiles.get(WEIGHTED + "epe", profiles["epe"]))[0, :-1, 0],
         "recovery": run.quotes[run.credit_quotes[first, 0, -1]],
         "released": found.xva[metric].value[:-1],
     }

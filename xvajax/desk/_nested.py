@@ -12,6 +12,7 @@ import pandas as pd
 from xvajax._errors import InputError, located
 from xvajax._records import parse_date
 from xvajax.bank._cubes import Cubes, replication_of
+from xvajax.bank._setting import LEAST_PATHS
 from xvajax.bank._studies import Study
 from xvajax.conventions._tenors import Tenor, days
 from xvajax.engine import Engine, NewQuotes
@@ -21,13 +22,10 @@ from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._run import Run
 from xvajax.report._result import Result
 
-_MOST_PATHS = 256
 
-
-def _branched(resolved: Resolved, outer: Draws, path: int, time: float) -> Draws:
+def _branched(resolved: Resolved, outer: Draws, path: int, time: float, count: int) -> Draws:
     """Fresh pseudo-random paths that all follow one of the `outer` ones up to a time."""
     sampler, frame = resolved.sampler, resolved.frame
-    count = sampler.part * sampler.chunks
     fresh = replace(sampler, seed=sampler.seed + 1 + path, sobol=False, replications=1, part=count, chunks=1).draws(0)
 
     def joined(old: Any, new: Any, times: Any) -> Any:
@@ -58,12 +56,14 @@ def _tail(moves: np.ndarray, level: float, measure: str) -> tuple[float, float]:
     return (quantile, (high - low) / 2) if measure == "var" else (terms.mean(), terms.std(ddof=1) / np.sqrt(len(moves)))
 
 
-def inner_runs(study: Study, run: Run, date: int, paths: int) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+def inner_runs(
+    study: Study, run: Run, date: int, paths: int, inner: int
+) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
     """For each outer path: what was learned there, and on its inner paths the labels of CVA and the gaps."""
     cubes, outer = Cubes(run), replication_of(study.resolved.sampler, 0)
     notes = jax.device_get(study.learned(run, cubes, outer, 0).notes)
     for path in range(paths):
-        draws = _branched(study.resolved, outer, path, float(run.ledger.times[date]))
+        draws = _branched(study.resolved, outer, path, float(run.ledger.times[date]), inner)
         learned = {name: notes[name][date, :, path] for name in ("cva", "margin") if name in notes}
         yield (
             learned,
@@ -73,17 +73,26 @@ def inner_runs(study: Study, run: Run, date: int, paths: int) -> Iterator[tuple[
 
 
 def nested_check(
-    engine: Engine, date: dt.date | str | None = None, *, paths: int = 16, quotes: NewQuotes = None
+    engine: Engine,
+    date: dt.date | str | None = None,
+    *,
+    paths: int = 16,
+    inner_paths: int = 512,
+    quotes: NewQuotes = None,
 ) -> pd.DataFrame:
     """`measure, name, path, learned, nested, std_error`, discounted, on the grid date nearest to `date`, by default in
     a year.
 
-    On each of some `paths`, each counterparty's `cva` and each learned `margin_posted` stand beside the same from as
-    many inner paths as a replication has. `std_error` is the nested figure's.
+    On each of some `paths`, each counterparty's `cva` and each learned `margin_posted` stand beside the same from so
+    many `inner_paths`. `std_error` is the nested figure's.
     """
     study, run, resolved = engine._study("balance_sheet"), engine._run(quotes), engine._resolved
-    if not isinstance(paths, int) or not 0 < paths <= _MOST_PATHS:
-        raise InputError(f"must be a whole number from 1 to {_MOST_PATHS}; change it", key="paths")
+    for key, count, least, most in (
+        ("paths", paths, 1, LEAST_PATHS),
+        ("inner_paths", inner_paths, LEAST_PATHS, engine.job.simulation.paths),
+    ):
+        if not isinstance(count, int) or not least <= count <= most:
+            raise InputError(f"must be a whole number from {least} to {most}; change it", key=key)
     if resolved.frame.ties.weighs_paths or resolved.frame.references:
         raise InputError(
             "the nested check is not supported with moving intensities or credit derivatives", engine.job.where
@@ -95,7 +104,7 @@ def nested_check(
     margin: Any = getattr(study.plan, "margin", None)
     rows: list[tuple] = []
     for path, (learned, labels, gaps) in enumerate(
-        inner_runs(study, run, int(np.abs(resolved.dates - day).argmin()), paths)
+        inner_runs(study, run, int(np.abs(resolved.dates - day).argmin()), paths, inner_paths)
     ):
         errors = labels.std(axis=1, ddof=1) / np.sqrt(labels.shape[1])
         rows += [

@@ -39,14 +39,14 @@ def transfer_price(engine: Engine, change: Change, *, quotes: NewQuotes = None) 
     """`metric, before, after, change, std_error`: the balance sheet with and without a deal, on the same paths and
     defaults.
 
-    The `change` of `bank_total` is the price.
+    The `change` of `bank_total` is the price. A new counterparty joins no common shock.
     """
     study, run = engine._study("balance_sheet"), engine._run(quotes)
     pair = scopes_of(engine, change, quotes).pair(change, whole=True)
     assert pair.before
     same = study.resolved.frame.holds(pair.after.resolved.frame.needs)
     before = (study, run) if same else (Study.of_balance_sheet(pair.before.resolved), pair.before)
-    return _changes(before, (Study.of_balance_sheet(pair.after.resolved), pair.after))
+    return _changes(before, (Study.of_balance_sheet(pair.after.resolved, study.names), pair.after))
 
 
 def _other_side(trade: Trade, member: str) -> Trade:

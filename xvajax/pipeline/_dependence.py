@@ -1,7 +1,7 @@
 """Resolves the default models, and the quotes that tie each party's default to something else."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -72,7 +72,7 @@ def dependent(
 class Ties:
     """A job's default models and its dependence quotes, by credit name."""
 
-    def __init__(self, job: Job, market: Market, drivers: Drivers, references: Collection[str]) -> None:
+    def __init__(self, job: Job, market: Market, drivers: Drivers, references: Mapping[str, str]) -> None:
         self._job, self._drivers, self.models = job, drivers, job.models.credit
         self._quotes: dict[tuple[str, str], list[tuple[int, Quote]]] = defaultdict(list)
         self._factors: dict[int, tuple[str, float]] = {}
@@ -80,12 +80,20 @@ class Ties:
             *dict.fromkeys(one.counterparty for one in job.netting_sets),
             *filter(None, [job.bank]),
         ]
-        known = {*parties, *(one.counterparty for one in job.counterparties)}
+        known = {
+            *parties,
+            *(one.counterparty for one in job.counterparties),
+            *(one.netting_set for one in job.cleared_trades),
+        }
+        if job.bank in references:
+            raise InputError(
+                "protection on the bank itself is not supported; remove it", references[job.bank], "reference"
+            )
         for name in (name for name in self.models if name not in known):
             raise InputError(f"is not a counterparty or the bank; {choices(name, known)}", key=f"models.credit.{name}")
         for position, quote in market.quotes.of(*DEPENDENCE):
             with located(quote.where):
-                self._check(quote, known, references, market)
+                self._check(quote, known, market)
                 if len(quote.parts) > 1:
                     self._factors[position] = self._factor(quote, market)
             self._quotes[quote.kind, quote.parts[0]].append((position, quote))
@@ -104,7 +112,7 @@ class Ties:
                 "a risky close-out and one-bond funding are not supported with dependent default", key="xva"
             )
 
-    def _check(self, quote: Quote, known: Collection[str], references: Collection[str], market: Market) -> None:
+    def _check(self, quote: Quote, known: Collection[str], market: Market) -> None:
         job, (name, *_), kind = self._job, quote.parts, quote.kind
         if name not in known and not (
             kind == "credit_loading" and any(one.parts[0] == name for _, one in market.quotes.of(*HAZARDS))
@@ -117,7 +125,7 @@ class Ties:
             raise InputError(
                 f"has no effect without a model that reads it; give [models.credit.{name}] the type {types}"
             )
-        if kind in _WITHOUT_MODEL and name == job.bank and name not in references:
+        if kind in _WITHOUT_MODEL and name == job.bank:
             raise InputError("is not supported for the bank itself; name a counterparty")
         if kind in _JOINT and not job.bank:
             raise InputError("needs the bank's own credit curve; name the bank")
@@ -134,7 +142,10 @@ class Ties:
         ):
             raise InputError("repeats the same pair the other way round; keep one of them")
         spots = {name.partition("/")[2]: one.spot for name, one in self._drivers.units.items() if is_asset(name)}
-        return spots.get(driver, driver) if quote.kind == "default_jump" else driver, 1.0 if driver == written else -1.0
+        own = spots.get(driver, driver) if quote.kind == "default_jump" else driver
+        if quote.kind == "default_jump" and any(one.name == own for one in self._drivers.smiles):
+            raise InputError(f"a jump in {written} is not supported under its smile; give it a lognormal model")
+        return own, 1.0 if driver == written else -1.0
 
     def _check_together(self, name: str) -> None:
         own = {kind: self._quotes[kind, name][0][1] for kind in DEPENDENCE if (kind, name) in self._quotes}
@@ -220,7 +231,9 @@ class Ties:
     def common_times(self, horizon: float) -> np.ndarray:
         """The times at which any firm is watched."""
         return np.unique(
-            np.concatenate([np.zeros(1), *(whole_days(firm.times) for firm, _ in self.firms(self.parties, horizon))])
+            np.concatenate(
+                [np.zeros(1), *(whole_days(firm.times) for firm, _ in self.firms(list(self.models), horizon))]
+            )
         )
 
     def on_paths(
@@ -240,7 +253,7 @@ class Ties:
         if any(map(self.has_jump, names[0])):
             driver, sign = self.factors("default_jump", names[0])
             signs = drivers.fx_signs.T[np.maximum(driver - len(self._drivers.currencies), 0)] * sign[..., None]
-        parties = [self._party(own, real, times, times[on_grid]) for own in names]
+        parties = [self._party(own, agreements[:real], times, times[on_grid]) for own in names]
         first = bool(self._job.xva.first_to_default) or self._job.xva.funding != "spreads"
         return Dependence(
             parties,
@@ -252,7 +265,9 @@ class Ties:
             first,
         )
 
-    def _party(self, names: Sequence[str], real: int, times: np.ndarray, grid: np.ndarray) -> PartyWeights | None:
+    def _party(
+        self, names: Sequence[str], sets: Sequence[NettingSet], times: np.ndarray, grid: np.ndarray
+    ) -> PartyWeights | None:
         models = [self.models.get(name) for name in names]
         if not any(models):
             return None
@@ -266,8 +281,13 @@ class Ties:
             laws.append((jax.tree.map(lambda *values: np.array(values, float)[:, None], *rows), applies))
         common = self.common_times(grid[-1])
         firms = [
-            (Passage.of(self.models[names[n]], firm, times, grid, common), n)
-            for firm, n in self.firms(names[:real], grid[-1])
+            (
+                Passage.of(
+                    self.models[names[n]], firm, times, grid, common, (sets[n].call_lag_days, sets[n].close_out_days)
+                ),
+                n,
+            )
+            for firm, n in self.firms(names[: len(sets)], grid[-1])
         ]
         copula = np.array([[isinstance(model, Copula)] for model in models])
         correlated = any(self._simulated("credit_correlation", name) for name in names)

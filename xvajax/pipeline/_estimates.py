@@ -11,7 +11,7 @@ from xvajax.exposure._valuer import Grouping
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._programs import Program
 from xvajax.numerics._statistics import standard_error
-from xvajax.pipeline._failures import check_margin
+from xvajax.pipeline._failures import check_margin, check_signs
 from xvajax.pipeline._ledger import WEIGHTED, Ledger, Profiles, Terms
 from xvajax.pipeline._real_world import draw_means
 from xvajax.pipeline._run import Part, Run, finite
@@ -120,7 +120,9 @@ def independent(run: Run) -> dict[str, np.ndarray]:
     """The adjustments [netting set and then the book] with the same survival curves, were no default tied to anything.
     """
     # These move the values themselves, and so take another walk.
-    moving, own = run.resolved.frame.ties.positions("default_jump", "credit_loading"), run
+    frame, rows = run.resolved.frame, run.resolved.quotes.rows
+    loadings = [n for n in frame.ties.positions("credit_loading") if rows[n].parts[0] not in frame.needs.references]
+    moving, own = frame.ties.positions("default_jump") + loadings, run
     if run.quotes[moving].any():
         own = Run(run.resolved, np.where(np.isin(np.arange(len(run.quotes)), moving), 0.0, run.quotes), run.workers)
     profiles = own.once(simulate).profiles
@@ -161,5 +163,6 @@ def estimates(run: Run) -> Estimates:
     }
     profiles = {name: Estimate(samples) for name, samples in (shown | {"pfe": finite(simulation.pfe)}).items()}
     found = Estimates(jax.tree.map(Estimate, xva), profiles, jax.tree.map(Estimate, capital))
+    check_signs(run.resolved, {name: one.value for name, one in found.xva.items()})
     check_margin(run.resolved, {name: one.value[0] for name, one in profiles.items()})
     return found

@@ -132,6 +132,16 @@ def check_notes(resolved: Resolved, batch: Batch, notes: BookNotes) -> None:
             raise InputError(problem, resolved.portfolio.trades[trade].where)
 
 
+def check_signs(resolved: Resolved, xva: Mapping[str, np.ndarray]) -> None:
+    """Refuse an intensity that is so often below 0 that a default's loss [netting set] comes out as a gain."""
+    job = resolved.job
+    for metric, sign in (("cva", 1), ("dva", -1)):
+        for number in np.flatnonzero(sign * xva[metric][:-1] < -0.01) if metric in xva else ():
+            if (name := job.netting_sets[number].counterparty if sign > 0 else job.bank) in job.models.credit:
+                problem = f"its intensity is so often below 0 that {metric} changes sign; lower its level or volatility"
+                raise InputError(problem, job.where, f"models.credit.{name}")
+
+
 def check_margin(resolved: Resolved, today: Mapping[str, np.ndarray]) -> None:
     """Refuse a reported initial margin where `today`'s profiles [netting set] have none to scale to it."""
     for number, one in enumerate(resolved.job.netting_sets):

@@ -39,6 +39,11 @@ def check_settings(job: Job) -> None:
     Migration(job.transitions)
     for party in (one for one in job.counterparties if one.proxy and job.capital and job.capital.sa_cva):
         raise InputError("is not supported with sa_cva; give the name CDS quotes of its own", party.where, "proxy")
+    for name in (name for name, one in job.models.credit.items() if one.needs_no_quotes and name != job.bank):
+        if job.capital and job.capital.sa_cva:
+            raise InputError(
+                "a balance sheet is not supported with sa_cva; give the name CDS quotes", key=f"models.credit.{name}"
+            )
     if job.capital and (job.capital.exposure == "imm" or job.capital.sa_cva):
         least = job.capital.parameters()["sa_ccr"]["least_margin_days"]
         for one in (one for one in job.netting_sets if one.has_csa and one.close_out_days * 5 / 7 < least):

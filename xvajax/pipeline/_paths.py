@@ -23,7 +23,8 @@ from xvajax.pipeline._prepare import Prepared, own_reversion
 _AT_CLOSE_OUT = ("epe", "ene", "unsecured", "at_risk", "gap")
 # These cost something for as long as both parties are alive.
 _RUNNING = ("owed", "owing", "remunerated", "margin_posted", "ead", "leverage")
-# What is kept path by path. `gap` is the value at close-out less the cash held, and `need` the same on the grid date;
+# What is kept path by path, with `epe` after any jump at the default.
+# `gap` is the value at close-out less the cash held, and `need` the same on the grid date;
 # `alive` is the weight of the counterparty's survival.
 _BY_PATH = ("epe", "gap", "value", "need", "alive", "margin_received", "margin_posted")
 
@@ -178,9 +179,10 @@ class Simulator:
             profiles, at_risk = self._credit(position.value, cover, discount, block.draws.uniform)
             if dependence := plan.dependence:
                 after = collateral.cover(states["collateral"], calls, weights, units[1]) if collateral else None
-                lost = given[0] * self._credit(defaulted, after, discount, block.draws.uniform)[0]["epe"]
+                lost = self._credit(defaulted, after, discount, block.draws.uniform)[0]["epe"]
+                profiles |= {"epe": lost} if self.by_path else {}
                 spared = profiles["ene"] * (given[1] if dependence.first_to_default else 1.0)
-                for party, (name, amount) in enumerate((("epe", lost), ("ene", spared))):
+                for party, (name, amount) in enumerate((("epe", given[0] * lost), ("ene", spared))):
                     profiles[WEIGHTED + name] = dependence.given_default(states["credit"], credit, party, amount)
             if self.by_path:
                 profiles["gap"] = cover.expected(position.value - cover.closing) if cover else position.value

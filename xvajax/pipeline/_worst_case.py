@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from xvajax._errors import InputError
 from xvajax.credit._worst_case import worst_case
 from xvajax.pipeline._run import Part, Run
 from xvajax.pipeline._tasks import Task
@@ -16,6 +17,10 @@ def _bounds(task: Task, chunk: int, chances: np.ndarray, rule: str) -> np.ndarra
 def worst_cases(run: Run) -> np.ndarray:
     """[netting set]: unilateral, and the mean over the chunks of paths."""
     resolved, party = run.resolved, run.terms.parties[0]
+    for position in resolved.frame.ties.positions("credit_loading") if resolved.frame.references else ():
+        raise InputError(
+            "is not supported in the worst case, since it changes the exposure", resolved.quotes.rows[position].where
+        )
     first = np.searchsorted(resolved.layout.owner, np.arange(len(resolved.job.netting_sets)))
     chances, found = -np.diff(np.exp(-np.asarray(party.hazard)), axis=0)[:, first], np.zeros(len(first))
 

@@ -174,11 +174,12 @@ class Forecaster:
             _Probes.of(resolved, horizons),
             normals,
         )
-        curves = resolved.curves
+        curves, volatility = resolved.curves, np.asarray(run.market.notes.dynamics.volatility)
+        moving = [name for name in drivers.money if volatility[drivers.positions(drivers.factors(name))].any()]
         modelled = [
             n
             for n, one in zip(curves.system.quote, curves.instruments, strict=True)
-            if one.curve in resolved.portfolio.conventions.indices and one.curve[:3] in drivers.money
+            if one.curve in resolved.portfolio.conventions.indices and one.curve[:3] in moving
         ]
         modelled += [n for pair, n in curves.curves.fx.position.items() if pair in drivers.pairs]
         modelled += [
