@@ -58,7 +58,7 @@ class LearnedMargin:
                 sample = Sample(jnp.concatenate([own / discount, factors]), discount, draws.fitting)
                 state, (mean,) = sample.mean(learner, jax.tree.map(lambda one: one[0], states), gap[None])
                 tails = jax.tree.map(lambda one: one[1:], states), jnp.stack([gap - mean, mean - gap])
-                tails, *measures = jax.vmap(partial(sample.tail, learner, level=self.level))(*tails)
+                tails, *measures = jax.vmap(partial(sample.tail, learner, level=self.level, leading=1))(*tails)
                 return jax.tree.map(lambda *both: jnp.concatenate([both[0][None], both[1]]), state, tails), measures[
                     self.measure == "es"
                 ]

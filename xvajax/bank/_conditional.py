@@ -14,7 +14,9 @@ from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import derivatives_from, safe_divide
 
 frozen = jax.lax.stop_gradient
-_RIDGE, _RAMP, _STEPS = 1e-8, 1e-3, 8
+_RIDGE, _RAMP = 1e-8, 1e-3
+# Widths of the rounded pinball loss, as shares of the mean excess; and the shares of a Newton step that are tried.
+_ROUNDINGS, _TRIALS = 0.7 ** np.arange(3, 15), np.array([[0], [1 / 16], [1 / 4], [1], [2.5]])
 
 
 class Learner(Protocol):
@@ -29,7 +31,7 @@ class Learner(Protocol):
     def tail_basis(
         self, state: Any, variables: Array, losses: Array, weights: Array, level: float
     ) -> tuple[Any, Array, Array]:
-        """Three functions for the tail, of which the first is above 0 and is its scale; and a full basis."""
+        """A few functions for the tail, of which the first is above 0 and is its scale; and a full basis."""
 
 
 def standard(variables: Array) -> Array:
@@ -66,6 +68,28 @@ def _quantile(values: Array, weights: Array, chance: float, width: Array, halvin
     return sum(jax.lax.fori_loop(0, halvings, halve, (values.min() - width, values.max() + width))) / 2
 
 
+def _quantile_regression(basis: Array, weights: Array, values: Array, chance: float) -> tuple[Array, Array]:
+    """The fit that is exceeded with a `chance`, and each sample's share in the tail beyond it.
+
+    Near an atom a step too far costs much, so each of Newton's steps is searched along.
+    """
+    width = _RAMP * (weights @ jnp.abs(values)) + 1e-12
+    first = _quantile(values, weights, chance, width, 14)
+    excess = weights @ jnp.maximum(values - first, 0) / chance
+
+    def descend(fit: Array, rounding: Array) -> tuple[Array, None]:
+        gap = (values - fit) / rounding
+        root = jnp.sqrt(1 + gap**2)
+        slope, curvature = (1 + gap / root) / 2 - chance, 1 / (2 * rounding * root**3)
+        trials = fit + _TRIALS * projection(basis, weights * curvature)(slope / curvature)
+        gaps = values - trials
+        return trials[jnp.argmin(((gaps + jnp.sqrt(rounding**2 + gaps**2)) / 2 - chance * gaps) @ weights)], None
+
+    fit = jax.lax.scan(descend, jnp.full_like(values, first), excess * _ROUNDINGS + width)[0]
+    fit += _quantile(values - fit, weights, chance, width, 32)
+    return fit, _in_tail(values - fit, width)
+
+
 @pytree
 class Sample:
     """One date's samples. Labels and fits are discounted amounts."""
@@ -84,33 +108,25 @@ class Sample:
         return state, own.discount * derivatives_from(fitted, project(ratio * (labels - fitted)))
 
     def tail(
-        self, learner: Learner, state: Any, losses: Array, level: float, ratio: Array = 1.0
+        self, learner: Learner, state: Any, losses: Array, level: float, ratio: Array = 1.0, leading: int | None = None
     ) -> tuple[Any, Array, Array]:
         """Value at risk, and expected shortfall as the mean of VaR + (loss − VaR)⁺ / (1 − level).
 
         That form is right on an atom, and an error in VaR is of the second order in it. VaR takes its derivatives in
-        proportion to it.
+        proportion to it. Few samples are in a tail, so it may be fitted on some `leading` variables alone.
         """
         own, chance = frozen(self), 1 - level
         weights = own.fitting / own.fitting.sum()
         state, rows, full = learner.tail_basis(state, own.variables, frozen(losses) / own.discount, weights, level)
-        scale, basis = own.discount * rows[0], with_constant(jnp.clip(standard(safe_divide(rows[1:], rows[0])), -3, 3))
-        scaled = safe_divide(losses, scale)
-        fixed, project = frozen(scaled), projection(basis, weights)
-        width = _RAMP * (weights @ jnp.abs(fixed)) + 1e-12
-        first = _quantile(fixed, weights, chance, width, 14)
-        excess = weights @ jnp.maximum(fixed - first, 0) / chance
-
-        def descend(step: Array, quantile: Array) -> Array:
-            # For an exponential tail, Newton's step on the pinball loss is the mean excess.
-            return quantile + excess * 0.7**step * jnp.clip(
-                project(_in_tail(fixed - quantile, width) / chance - 1), -1, 1
-            )
-
-        quantile = jax.lax.fori_loop(0, _STEPS, descend, jnp.full_like(fixed, first))
-        quantile += _quantile(fixed - quantile, weights, chance, width, 32)
-        labels = quantile + _in_tail(fixed - quantile, width) * (scaled - quantile) / chance
-        fitted = scale * projection(basis, weights * scale)(frozen(labels))
+        scale, others = own.discount * rows[0], jnp.concatenate([rows[1:], own.variables[:leading]])
+        basis, scaled = (
+            with_constant(jnp.clip(standard(safe_divide(others, rows[0])), -3, 3)),
+            safe_divide(losses, scale),
+        )
+        by_size = safe_divide(weights * scale, weights @ scale)
+        quantile, in_tail = _quantile_regression(basis, by_size, frozen(scaled), chance)
+        labels = quantile + in_tail * (scaled - quantile) / chance
+        fitted = scale * projection(basis, by_size)(frozen(labels))
         # Derivatives have shapes of their own, and their noise biases nothing, so they get the full basis.
         moves = projection(full, weights * own.discount)(ratio * (scale * labels - fitted) / own.discount)
         shortfall = derivatives_from(fitted, own.discount * moves)

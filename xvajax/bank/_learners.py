@@ -39,9 +39,9 @@ class Splines:
     def tail_basis(
         self, state: None, variables: Array, losses: Array, weights: Array, level: float
     ) -> tuple[None, Array, Array]:
-        """The fitted size of the loss, and the first two variables. Few samples are in a tail, so it gets no more."""
+        """The fitted size of the loss."""
         full = self.basis(state, variables, jnp.abs(losses), weights)[1]
-        return None, jnp.vstack([_size(full, losses, weights), variables[:2]]), full
+        return None, _size(full, losses, weights)[None], full
 
 
 def joint_loss(value_at_risk: Array, shortfall: Array, losses: Array, level: float) -> Array:
@@ -95,9 +95,9 @@ class Network:
     def tail_basis(
         self, state: list[Array], variables: Array, losses: Array, weights: Array, level: float
     ) -> tuple[Any, Array, Array]:
-        """The size of the loss as its last layer fits it, its own expected shortfall, and the first variable."""
+        """The size of the loss as its last layer fits it, and its own expected shortfall."""
         inputs, size = standard(variables), 2.5 * jnp.sqrt(weights @ losses**2)
         state = self._trained(state, inputs, safe_divide(losses, size), weights, partial(joint_loss, level=level))
         hidden, (_, shortfall) = _layers(state, inputs)
         full = with_constant(inputs, standard(hidden))
-        return state, jnp.stack([_size(full, losses, weights), size * shortfall, variables[0]]), full
+        return state, jnp.stack([_size(full, losses, weights), size * shortfall]), full

@@ -39,7 +39,7 @@ def by_date(accrued: Array, rule: str) -> Array:
 class Scene:
     """What is known on each date, as [date, ..., sample]."""
 
-    variables: Array  # amounts, of which the first two suit the tail of a year's loss
+    variables: Array  # a few amounts
     discount: Array
     ratio: Array  # the likelihood ratio of the defaults so far
     fitting: Array  # as in `Sample`, for all dates

@@ -104,7 +104,7 @@ def _check_market(job: Job, readings: Mapping[str, Reading[Any]], wrong: set[str
             one = Fixing(index=cells["index"], date=cells["date"], value=1)
             fixings.add(one.replace(value=stand_in(one.index)), conventions)
     quoted = Quoted(job, [*job.quotes, *_with_ids(readings["quotes"].refused)], conventions, found)
-    trades, cleared = (TradeNeeds(job, own, conventions, fixings, found) for own in (job.trades, job.cleared_trades))
+    trades, cleared = (TradeNeeds(job, conventions, fixings, found, cleared=one) for one in (False, True))
     if not readings["fixings"].is_whole:
         for finding in [one for one in found if one.kind == "fixing"]:
             del found[finding]

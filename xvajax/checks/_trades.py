@@ -53,7 +53,7 @@ class TradeNeeds:
     """The `sound` trades; and each index, currency and missing fixing of theirs, with a trade that needs it."""
 
     def __init__(
-        self, job: Job, trades: Sequence[Trade], conventions: Conventions, fixings: Forgiving, found: Findings
+        self, job: Job, conventions: Conventions, fixings: Forgiving, found: Findings, *, cleared: bool = False
     ) -> None:
         self._conventions, self._fixings, self._found = conventions, fixings, found
         self.sound: list[Trade] = []
@@ -62,7 +62,7 @@ class TradeNeeds:
         self.missing: set[tuple[str, dt.date]] = set()
         self._first_to_miss: dict[str, str] = {}
         rows, first = [], dict[str, Trade]()
-        for trade in trades:
+        for trade in job.cleared_trades if cleared else job.trades:
             with found.noting(trade.where):
                 check_breaks(trade, first.setdefault(trade.trade, trade), job)
                 rows.append((trade, list(trade.pieces(conventions, fixings))))

@@ -85,7 +85,7 @@ class Ties:
             *(one.counterparty for one in job.counterparties),
             *(one.netting_set for one in job.cleared_trades),
         }
-        if job.bank in references:
+        if job.bank and job.bank in references:
             raise InputError(
                 "protection on the bank itself is not supported; remove it", references[job.bank], "reference"
             )
