@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import jax
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -105,7 +106,7 @@ def test_a_nested_means_error_against_labels_falls_as_one_plus_one_over_its_path
     own = engine()
     labels = np.array([one[1][0] for one in inner_runs(own._study("balance_sheet"), own._run(None), 2, 24, 1024)])
     run, study = own._run(None), own._study("balance_sheet")
-    outer = study.learned(run, Cubes(run), replication_of(run.resolved.sampler, 0), 0).notes
+    outer = jax.device_get(study.learned(run, Cubes(run), replication_of(run.resolved.sampler, 0), 0).notes)
     variance = labels.var(axis=1, ddof=1).mean()
     assert variance == pytest.approx(np.mean(outer["labels"][2, 0] ** 2) - np.mean(outer["cva"][2, 0] ** 2), rel=0.3)
     for inner in (2, 4, 8, 16, 64, 256):

@@ -102,7 +102,7 @@ def test_cva_and_survival_are_those_of_firms_that_simply_fail():
     """Within a level of the barrier, the chance of a default on each date is the market's, and the firms say what is
     lost.
     """
-    random, paths, step = np.random.default_rng(0), 400_000, 1 / 48
+    random, paths, step = np.random.default_rng(0), 1_200_000, 1 / 48
     barrier = np.log(engine().model().set_index("parameter")["value"]["BETA/barrier"])
 
     def move(volatility, skew, rate):

@@ -90,14 +90,13 @@ class Passage:
             self.loss is not None
         )
         low = jnp.min(usual - loading * firm.common.skew * firm.times) - reach - 0.1
-        gap = jax.lax.stop_gradient(
-            (3 * jnp.sqrt((firm.own.variance + loading**2 * firm.common.variance) * horizon) - low) / (_CELLS - 1)
-        )
+        gap = (3 * jnp.sqrt((firm.own.variance + loading**2 * firm.common.variance) * horizon) - low) / (_CELLS - 1)
         start = jax.lax.stop_gradient(jnp.round(-low / gap))
         own = self._passed(self._kernel(gap, 0.0), gap, start, usual[:, None] - loading * common[self.common_row])
-        return own / self._passed(
-            self._kernel(gap, loading), gap, start, (usual - loading * firm.common.skew * firm.times)[:, None]
-        )
+        # On paths the common factor moves the barrier about within a cell. Two places, half a cell apart, stand for that.
+        within = gap / 4 * jnp.tanh(4 * loading * jnp.sqrt(firm.common.variance * firm.times) / gap)
+        levels = (usual - loading * firm.common.skew * firm.times)[:, None] + within[:, None] * np.array([-1, 1])
+        return own / self._passed(self._kernel(gap, loading), gap, start, levels).mean(axis=-1, keepdims=True)
 
     def _passed(self, kernel: Array, gap: Array, start: Array, levels: Array) -> Array:
         """For barrier `levels` [step, path], from the cell `start` of a grid with this `gap`."""
