@@ -167,6 +167,7 @@ REGULATED = [
 ]
 
 
+@pytest.mark.validation
 def test_sa_ccr_today_is_the_formulas():
     engine = one_set([one for one, _ in REGULATED], capital={"cost": "10%"})
     rows = [

@@ -32,6 +32,7 @@ def margined():
     )
 
 
+@pytest.mark.validation
 def test_paths_on_four_devices_give_the_figures_of_one(tmp_path):
     result = python(
         "-W", "error::DeprecationWarning", "-c", ON_DEVICES, str(tmp_path / "found"), JAX_NUM_CPU_DEVICES="4"
