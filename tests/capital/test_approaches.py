@@ -87,7 +87,7 @@ def test_the_internal_model_with_irb_weights_and_the_floor():
         path = profile(modelled(), name)
         times, discount = (
             (path["date"] - path["date"][0]).dt.days / 365,
-            np.asarray(modelled()._run(None)._task(0)._prepared.value.move.unit_value)[: len(path), 0, 0],
+            np.asarray(modelled()._run(None).task(0)._prepared.value.move.unit_value)[: len(path), 0, 0],
         )
         ead = 1.4 * regulation.effective_epe(times, path["epe"] / discount)
         assert found["ead"][name] == pytest.approx(ead, rel=1e-9)

@@ -63,7 +63,7 @@ def engine():
 @cache
 def paths():
     """By date: the value, the discount factor and the dollar's price, none of them discounted."""
-    task = engine()._run(None)._task(0)
+    task = engine()._run(None).task(0)
 
     @jax.jit
     def observed(simulator, prepared, draws):
