@@ -38,7 +38,9 @@ def structural(_: Path) -> dict[str, Timing]:
     firm, times = Firm.of(job.models.credit["ACME"], job.models.common_factor, 5.0), np.arange(6.0)
     fit = jax.jit(lambda hazard: firm.fit(1.0, times, hazard))
     assert fit(0.02 * times)[2]
-    swap = xvajax.Engine(job.replace(trades=job.trades[:1], netting_sets=job.netting_sets[:1], simulation={"grid": "1M"}))
+    swap = xvajax.Engine(
+        job.replace(trades=job.trades[:1], netting_sets=job.netting_sets[:1], simulation={"grid": "1M"})
+    )
     return {
         "Structural: a name's barrier, to 5 years": warm(fit, 0.02 * times),
         "Structural: an oil swap's figures and their jacobian": figures_and_jacobian(swap, 3),

@@ -269,9 +269,9 @@ def jacobian_and_bumps(name, seed):
 def test_cvas_jacobian_matches_bumps_for_each_kind_of_quote(name):
     """Quotes of a kind move together, by unequal amounts. The rule leaves out today's exposure and its kink.
 
-    Where tails are heavy, derivatives on paths are noisy, and so the miss has a standard error from several seeds.
+    Under a smile, derivatives on paths are noisy, and so the miss has a standard error from several seeds.
     """
-    runs = [jacobian_and_bumps(name, seed) for seed in range(6 if name in ("heston", "structural") else 1)]
+    runs = [jacobian_and_bumps(name, seed) for seed in range(6 if name in ("local-vol", "heston", "structural") else 1)]
     for kind in runs[0]:
         each = np.array([one[kind] for one in runs])
         (adjoint, bumped, size, cva), error = (

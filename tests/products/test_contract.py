@@ -91,37 +91,34 @@ BUMPS = {
     "vega": (("swaption/",), 0.001),
     "FX delta": (("fx/",), 0.003),
     "FX vega": (("fx_vol/",), 0.002),
-    "equity delta": (("equity/",), 20),
-    "commodity delta": (("commodity/USD-BRENT",), 0.2),
-    "inflation delta": (("inflation/",), 0.0005),
-    "asset vega": (("equity_vol/", "commodity_vol/USD-BRENT"), 0.004),
-    "inflation vega": (("inflation_vol/",), 0.0002),
 }
+# Those on assets are bumped with their models, in tests/models.
+BUMPED = [name for name in NAMES if not name.startswith(("equity", "commodity", "inflation", "yoy"))]
 
 
 @cache
 def cva_changes(seed):
     """[bump, product]: half the change in CVA from a bump down to a bump up, by the jacobian and by revaluation."""
-    trades = [trade for name in NAMES for trade in booked(name, name)]
+    trades = [trade for name in BUMPED for trade in booked(name, name)]
     # Today's exposure has a true kink at 0, which a bump of a trade near par would straddle, so the rule leaves it out.
     own = xvajax.Engine(book(trades, grid="6M", paths=8192, seed=seed).replace(xva={"integration": "end"}))
     risk = own.jacobian().query("metric == 'cva'").pivot(index="netting_set", columns="quote", values="sensitivity")
-    risk = risk.reindex(index=NAMES, columns=own.quote_ids).fillna(0).to_numpy()
+    risk = risk.reindex(index=BUMPED, columns=own.quote_ids).fillna(0).to_numpy()
     shifts = np.array([quote.shift(quote.value)[0] for quote in own.job.quotes])
     moves = np.array([[size * name.startswith(kinds) for name in own.quote_ids] for kinds, size in BUMPS.values()])
 
     def cva(quotes):
-        return own.xva(quotes).query("metric == 'cva'").set_index("netting_set")["value"][NAMES].to_numpy()
+        return own.xva(quotes).query("metric == 'cva'").set_index("netting_set")["value"][BUMPED].to_numpy()
 
     bumped = np.array([(cva(own.quotes + move) - cva(own.quotes - move)) / 2 for move in moves])
     return np.stack([moves / shifts @ risk.T, bumped, np.broadcast_to(cva(own.quotes), bumped.shape)])
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", BUMPED)
 def test_cva_deltas_and_vegas_match_large_bumps(name):
     """Within 4 standard errors over independent runs, plus 2% for the bump's own curvature."""
-    runs = np.array([cva_changes(seed)[..., NAMES.index(name)] for seed in range(8)])
+    runs = np.array([cva_changes(seed)[..., BUMPED.index(name)] for seed in range(8)])
     (adjoint, bumped, cva), error = (
         runs.mean(axis=0),
         (runs[:, 0] - runs[:, 1]).std(axis=0, ddof=1) / np.sqrt(len(runs)),

@@ -93,7 +93,7 @@ class Passage:
         gap = (3 * jnp.sqrt((firm.own.variance + loading**2 * firm.common.variance) * horizon) - low) / (_CELLS - 1)
         start = jax.lax.stop_gradient(jnp.round(-low / gap))
         own = self._passed(self._kernel(gap, 0.0), gap, start, usual[:, None] - loading * common[self.common_row])
-        # On paths the common factor moves the barrier about within a cell. Two places, half a cell apart, stand for that.
+        # The common factor moves the barrier about within a cell. Two places, half a cell apart, stand for that.
         within = gap / 4 * jnp.tanh(4 * loading * jnp.sqrt(firm.common.variance * firm.times) / gap)
         levels = (usual - loading * firm.common.skew * firm.times)[:, None] + within[:, None] * np.array([-1, 1])
         return own / self._passed(self._kernel(gap, loading), gap, start, levels).mean(axis=-1, keepdims=True)
