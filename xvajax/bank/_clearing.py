@@ -111,8 +111,7 @@ class ClearingPlan:
 
 @partial(Stage, effort=lambda *_: "some")
 def clearing_of(inputs: tuple[Profiles, Terms], plan: ClearingPlan, draws: Replication) -> tuple[Array, Any]:
-    """CVA, MVA and KVA today, from the members' profiles by path; and notes of the `profiles` and of further `figures`.
-    """
+    """CVA, MVA and KVA today, from the members' profiles by path; and notes of `profiles` and further `figures`."""
     (cube, terms), setting, method = inputs, plan.setting, plan.setting.method
     rates, rule = setting.ledger.rates(terms), setting.ledger.settings.integration
     hazard, margin, owed = setting.hazard(rates, cube)[:, 1:], cube["margin_posted"], -cube["gap"]

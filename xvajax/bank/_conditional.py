@@ -46,11 +46,25 @@ def with_constant(*rows: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(rows[0][:1]), *rows])
 
 
+def _inverse(matrix: Array) -> Array:
+    """Of a positive definite one, by Gauss and Jordan.
+
+    A batch of LAPACK's waits for XLA's thread pool from inside it, so two replications at once can block each other.
+    """
+    size = len(matrix)
+
+    def eliminate(number: Array, rows: Array) -> Array:
+        pivot = rows[number] / rows[number, number]
+        return jnp.where((np.arange(size) == number)[:, None], pivot, rows - rows[:, number, None] * pivot)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, np.eye(size)]))[:, size:]
+
+
 def projection(basis: Array, weights: Array) -> Any:
     """The weighted least-squares fit, as a function of labels [..., sample]."""
     weighted = basis * weights
     gram = weighted @ basis.T
-    inverse = jnp.linalg.inv(gram + np.eye(len(gram)) * (_RIDGE * gram + (gram == 0)))
+    inverse = _inverse(gram + np.eye(len(gram)) * (_RIDGE * gram + (gram == 0)))
     return lambda labels: (labels @ weighted.T @ inverse) @ basis
 
 
