@@ -166,8 +166,7 @@ class Engine:
         return self._tables.sa_cva(self._sa_cva_plan.charge.classes, by_class, capital)
 
     def balance_sheet(self, quotes: NewQuotes = None) -> pd.DataFrame:
-        """`metric, value, std_error`: the whole bank's CVA, FVA, MVA and KVA, on economic capital; positive is a cost.
-        """
+        """`metric, value, std_error`: the whole bank's CVA, FVA, MVA and KVA; positive is a cost."""
         return self._tables.findings(self._run(quotes).once(self._study("balance_sheet").findings).figures)
 
     def balance_sheet_profiles(self, quotes: NewQuotes = None) -> pd.DataFrame:

@@ -1,5 +1,4 @@
-"""Corallo's model: cosine series against derived tables, and the adjustments against paths on which firms simply fail.
-"""
+"""Corallo's model: cosine series against derived tables, and the adjustments against firms that simply fail."""
 
 from functools import cache
 

@@ -57,8 +57,7 @@ def log_survival(threshold: Array, loading: Array) -> Array:
 
 
 def further_defaults(log_survival: Array, size: int) -> Array:
-    """[..., defaults before, defaults after]: the binomial law in a pool whose survivors each have this `log_survival`.
-    """
+    """[..., defaults before, defaults after]: the binomial law where each survivor has this `log_survival`."""
     before, after = np.indices((size + 1,) * 2)
     more, log_survival = np.maximum(after - before, 0), jnp.minimum(log_survival, -1e-30)[..., None, None]
     ways = gammaln(size - before + 1.0) - gammaln(more + 1.0) - gammaln(size - after + 1.0)

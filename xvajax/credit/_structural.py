@@ -126,8 +126,7 @@ class Firm:
         )
 
     def fit(self, loading: Array, times: Array, hazard: Array) -> tuple[Array, Array, Array]:
-        """From the market's hazard rate, integrated to some times: the log barrier, that hazard, and whether it is met.
-        """
+        """From the market's hazard, integrated to some times: the log barrier, that hazard, and whether it is met."""
         if self.given is not None:
             barrier = jnp.full(len(self.knots), self.given)
             own = jnp.maximum(-jnp.log(self.survival(loading, barrier, 4 * _TERMS)), 0)

@@ -75,8 +75,7 @@ class Schedules:
         )
 
     def market(self, names: Names, context: Context) -> tuple[Array, Array, Array]:
-        """[trade]: the loss in a default; log survival [node, factor]; and the notional's value [(node, middle), node].
-        """
+        """[trade]: the loss in a default; log survival [node, factor]; the notional's value [(node, middle), node]."""
         own = jax.tree.map(lambda values: values[self.name], names)
         terms = own.terms(context.market.references)
         value = jnp.exp(self.log_value.from_own(context.market.levels, context.copy(self.row)[:, None, None]))

@@ -58,8 +58,7 @@ def held_protection(job: Job) -> Iterator[HeldProtection]:
 
 
 def credit_names(job: Job, quotes: Quotes, curves: Curves, references: Mapping[str, str]) -> CreditNames:
-    """The parties, clearing members, the names of held hedges, the indices, and the `references` of credit derivatives.
-    """
+    """The parties, clearing members, names of held hedges, indices, and the `references` of credit derivatives."""
     names = {one.counterparty: one.where for one in job.netting_sets}
     names |= {one.reference.counterparty: one.hedge.where for one in held_protection(job)}
     held = {one.quote: one.where for one in job.held_hedges}

@@ -117,8 +117,7 @@ def real_world_pfe(run: Run) -> Estimate:
 
 
 def independent(run: Run) -> dict[str, np.ndarray]:
-    """The adjustments [netting set and then the book] with the same survival curves, were no default tied to anything.
-    """
+    """The adjustments [netting set and then the book] with the same survival curves, and no dependence."""
     # These move the values themselves, and so take another walk.
     frame, rows = run.resolved.frame, run.resolved.quotes.rows
     loadings = [n for n in frame.ties.positions("credit_loading") if rows[n].parts[0] not in frame.needs.references]

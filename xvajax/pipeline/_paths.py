@@ -257,8 +257,7 @@ class Simulator:
         return _grown(deltas, today["csa_growth"])
 
     def _shifted(self, states: Named, today: Named, now: Paths, block: Block, shifts: Array) -> Array:
-        """[netting set, path]: the change in value if the currencies' log values have `shifts` [netting set, currency].
-        """
+        """[netting set, path]: the change in value if currencies' log values have `shifts` [netting set, currency]."""
         rows, change = self.plan.rows, jnp.zeros((self.plan.rows.members, block.paths), self.precision)
         shifts = shifts[rows.of(jnp.arange(rows.members))]
         for name, valuer in self.plan.valuers.items():

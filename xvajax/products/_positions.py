@@ -79,8 +79,7 @@ class FxOptionPosition(NamedTuple):
 
 
 class AssetPosition(NamedTuple):
-    """An equity, commodity or credit trade, whose `notional` [date] is in units of `currency`, which may be its asset.
-    """
+    """An equity, commodity or credit trade, whose `notional` [date] is in units of `currency`, or of its asset."""
 
     netting_set: int
     currency: int
