@@ -101,12 +101,14 @@ def test_the_book_has_every_metric_and_sets_only_those_asked_for():
 
 
 def test_new_quotes_tomorrow_and_one_more_trade_build_no_program(monkeypatch):
-    tables(small_engine())
+    # A new engine: the shared one remembers its tables, even when the programs behind them have been released.
+    today = xvajax.Engine(small_job())
+    before = tables(today)
     monkeypatch.setattr(Program, "_build", lambda self, *_: pytest.fail(f"{self.__name__} was built again"))
     job, fixings = small_job(), [{"index": E6, "date": "2025-10-15", "value": 0.021}]
     later = job.replace(as_of="2025-10-16", fixings=fixings, trades=[*job.trades, swap("NEW", end="2028-10-17")])
-    assert distance(tables(xvajax.Engine(later)), tables(small_engine())) > 1e-3
-    assert not small_engine().jacobian({"cds/A/5Y": 0.02}).empty
+    assert distance(tables(xvajax.Engine(later)), before) > 1e-3
+    assert not today.jacobian({"cds/A/5Y": 0.02}).empty
 
 
 def test_finished_batches_are_resumed_unless_the_inputs_have_changed(tmp_path, monkeypatch):
