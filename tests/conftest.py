@@ -1,6 +1,5 @@
 """Settings that must be in place before JAX starts."""
 
-import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -25,26 +24,9 @@ def pytest_configure(config):
     configure_jax()
 
 
-def _release_programs(most):
-    """Each compiled kernel is a memory map, of which Linux allows a process 65,530. Past that XLA crashes."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > most:
-        import jax
-
-        from xvajax.numerics._programs import Program
-
-        for one in gc.get_objects():
-            if type(one) is Program:
-                one._built.clear()
-        jax.clear_caches()
-        gc.collect()
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _room_for_a_module():
-    _release_programs(20_000)
-
-
 @pytest.fixture(autouse=True)
 def _room_for_a_test():
-    _release_programs(40_000)
+    """Tests compile with `jax.jit` too, and some count the programs that are built, so none may go in the middle."""
+    from xvajax.numerics._programs import release_programs
+
+    release_programs(past=0.5)

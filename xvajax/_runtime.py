@@ -72,6 +72,13 @@ def machine_memory() -> int:
     return min(limits, default=16 * 2**30)
 
 
+def share_of_memory_maps() -> float:
+    """How many this process has, over the most that Linux allows; 0 on other systems."""
+    with suppress(ValueError, OSError):
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    return 0.0
+
+
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

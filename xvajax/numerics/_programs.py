@@ -1,5 +1,6 @@
 """Compiled functions whose traces are kept on disk, beside JAX's compiled programs, so that a later run skips both."""
 
+import gc
 import hashlib
 import pickle
 import threading
@@ -9,11 +10,12 @@ from dataclasses import fields, is_dataclass
 from functools import cache, update_wrapper
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
+from weakref import WeakSet
 
 import jax
 import numpy as np
 
-from xvajax._runtime import replace_file, source_digest
+from xvajax._runtime import replace_file, share_of_memory_maps, source_digest
 
 Result = TypeVar("Result")
 
@@ -30,6 +32,9 @@ Effort = Callable[..., Literal["none", "some", "full"]]
 _FEW_ELEMENTS, _SMALL_BYTES, _ALIGNMENT = 100_000, 2**16, 64
 # Taken now: the files may be replaced while this process goes on running the code that it loaded.
 _SOURCE = source_digest()
+# The rest is room for what is compiled before the next look.
+_MOST_MAPS = 0.75
+_PROGRAMS: "WeakSet[Program[Any]]" = WeakSet()
 
 
 def elements(*arguments: Any) -> int:
@@ -64,6 +69,18 @@ def _aligned(values: Any) -> Any:
     return copy
 
 
+def release_programs(past: float) -> None:
+    """Let go of all compiled code, if the process has used that share of its memory maps.
+
+    Each kernel takes a few, and XLA crashes when there are none left. What is needed again comes from the disk cache.
+    """
+    if share_of_memory_maps() > past:
+        for program in list(_PROGRAMS):
+            program._built.clear()
+        jax.clear_caches()
+        gc.collect()
+
+
 class Program(Generic[Result]):
     """`jax.jit` for a function of pytrees that is never called under a trace. Threads may share it."""
 
@@ -72,15 +89,17 @@ class Program(Generic[Result]):
         self._function, self._effort = function, effort
         self._built: dict[Any, tuple[Callable[..., Any], Any]] = {}
         self._locks: dict[Any, threading.Lock] = {}
+        _PROGRAMS.add(self)
 
     def __call__(self, *arguments: Any) -> Result:
         leaves, layout = jax.tree.flatten(arguments)
         key = layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        if key not in self._built:
+        if not (built := self._built.get(key)):
             with self._locks.setdefault(key, threading.Lock()):
-                if key not in self._built:
-                    self._built[key] = self._build(*key)
-        compiled, results = self._built[key]
+                if not (built := self._built.get(key)):
+                    release_programs(past=_MOST_MAPS)
+                    built = self._built[key] = self._build(*key)
+        compiled, results = built
         return jax.tree.unflatten(results, compiled(*map(_aligned, leaves)))
 
     def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any]:

@@ -1,0 +1,32 @@
+"""Compiled programs in a process that lives long."""
+
+import sys
+
+import pytest
+
+from tests.cli.test_commands import python
+
+MANY_SHAPES = """
+import jax.numpy as jnp, numpy as np
+from xvajax._runtime import share_of_memory_maps as used
+from xvajax.numerics import _programs
+
+total = _programs.Program(lambda values: jnp.cumsum(values * 2)[-1])
+total(np.ones(1))
+start = used()
+for size in range(2, 12):
+    total(np.ones(size))
+_programs._MOST_MAPS = limit = used()
+shares = [used() for size in [*range(12, 52), 2] if total(np.ones(size)) == 2 * size]
+print(len(shares), (max(shares) - start) / (limit - start))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps")
+def test_programs_are_released_before_the_memory_maps_run_out():
+    """Fifty programs would take five times the maps of the first ten."""
+    done = python("-c", MANY_SHAPES)
+    assert done.returncode == 0, done.stderr
+    right, growth = map(float, done.stdout.split())
+    assert right == 41
+    assert growth < 2
