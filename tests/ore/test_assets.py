@@ -24,6 +24,7 @@ from tests.ore.asset_setups import (
     yoy_leg,
     yoy_swap,
 )
+from tests.ore.damage import survives_damage
 from tests.ore.setups import fixed, rules, swap, xml
 
 MOTORS = "Name=MOTORS Currency=EUR Strike=45 Quantity=2e5 Maturity=2027-03-16 LongShort=Short"
@@ -245,15 +246,4 @@ def test_a_damaged_set_up_gives_a_located_message(tmp_path_factory, seed):
     trades = dict(draw.sample(list((TRADES | {"YEARLY": yoy_swap(), "PUT": commodity_option()}).items()), 3))
     master = asset_setups.write(folder, trades, edits=[TO_CAPS, *calibrating("Sigma")])
     names = ("portfolio.xml", "curves.xml", "simulation.xml", "market.txt", "conventions.xml")
-    text = (path := master.with_name(draw.choice(names))).read_text()
-    for _ in range(3):
-        found = draw.choice(list(re.finditer(r"(?<=>)[^<\n]+(?=<)" if path.suffix == ".xml" else r"\S+", text)))
-        junk = draw.choice(["", "0", "-1", "x", "1e300", "0D", "99Y", "2025-10-15", ",", "*", "A/B", found[0][:-1]])
-        text = text[: found.start()] + junk + text[found.end() :]
-    path.write_text(text)
-    try:
-        xvajax.import_ore(master, folder / "job", skip_unsupported=True)
-    except xvajax.InputError as error:
-        assert error.where
-    else:
-        assert xvajax.load(folder / "job").trades
+    assert survives_damage(master, master.with_name(draw.choice(names)), folder / "job", draw)

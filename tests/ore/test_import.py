@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import xvajax
 from tests.ore import setups
+from tests.ore.damage import survives_damage
 from tests.ore.setups import HALF, LINEAR, OPTIONS, fixed, floating, rules, swap
 from xvajax.cli._app import app
 
@@ -43,12 +44,21 @@ def test_values_are_ores(tmp_path):
     assert all(part in said for part in ("512 paths", "KVA", "3Yx7Y are interpolated", "hazard rates of ACME", "at 3Y"))
 
 
+def test_sloped_hazard_rates_keep_their_survival(tmp_path):
+    """They are 1% to a year, 2% to five, and then 3%. The job's change two months later, where its CDS end."""
+    run = xvajax.Engine(imported(tmp_path, LINEAR | {"CALL": OPTIONS["CALL"]})[0])._run(None)
+    times, found = np.asarray(run.ledger.times), np.asarray(run.terms.parties[0].hazard)[:, 0]
+    expected, later = np.interp(times, [0, 1, 5, 105], [0, 0.01, 0.09, 3.09]), times > 5.2
+    np.testing.assert_allclose(found, expected, atol=1.7e-3)
+    np.testing.assert_allclose(found[later], expected[later], rtol=3e-3)
+    assert later.any()
+
+
 def test_the_market_and_the_model(tmp_path):
     job, _ = imported(tmp_path)
     quotes = values(job)
     assert quotes["swaption/EUR-EURIBOR-6M/3Yx7Y"] == pytest.approx((0.0064 + 0.00696) / 2)
     assert quotes["fx_vol/EURUSD/3Y"] == pytest.approx(np.sqrt((0.07**2 + 5 * 0.08**2) / 2 / 3))
-    assert quotes["cds/ACME/1Y"] == pytest.approx(0.01 * 0.6 * 360 / 365, rel=1e-5)
     assert {name: value for name, value in quotes.items() if name.startswith(("corr", "fund", "fx_p"))} == {
         "correlation/USD/EURUSD": -0.2,
         "correlation/GBP/GBPEUR": 0.1,
@@ -186,15 +196,4 @@ def test_files_past_the_limits_are_refused(tmp_path, monkeypatch, limit, message
 def test_a_damaged_set_up_gives_a_located_message(tmp_path_factory, seed):
     draw, folder = random.Random(seed), tmp_path_factory.mktemp("damaged")
     master = setups.write(folder, dict(draw.sample(list((LINEAR | OPTIONS).items()), 3)))
-    text = (path := draw.choice(sorted(master.parent.iterdir()))).read_text()
-    for _ in range(3):
-        found = draw.choice(list(re.finditer(r"(?<=>)[^<\n]+(?=<)" if path.suffix == ".xml" else r"\S+", text)))
-        junk = draw.choice(["", "0", "-1", "x", "1e300", "0D", "99Y", "2025-10-15", ",", "*", "A/B", found[0][:-1]])
-        text = text[: found.start()] + junk + text[found.end() :]
-    path.write_text(text)
-    try:
-        xvajax.import_ore(master, folder / "job", skip_unsupported=True)
-    except xvajax.InputError as error:
-        assert error.where
-    else:
-        assert xvajax.load(folder / "job").trades
+    assert survives_damage(master, draw.choice(sorted(master.parent.iterdir())), folder / "job", draw)

@@ -1,6 +1,7 @@
 """Imports each piece of the market when something first needs it."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from xvajax._records import parse_currency
 from xvajax.conventions._calendars import parse_calendar
 from xvajax.conventions._indices import RateIndex
 from xvajax.conventions._names import usual_index
-from xvajax.conventions._tenors import parse_period
+from xvajax.conventions._tenors import days, parse_period
 from xvajax.ore._asset_models import commodity_model, equity_model, inflation_model
 from xvajax.ore._curves import IndexCurve, check_interpolation, keyed, own_index
 from xvajax.ore._discounting import discount_factors
@@ -18,7 +19,7 @@ from xvajax.ore._inflation import price_index
 from xvajax.ore._parts import Asset, Need, Part, merged, unsupported
 from xvajax.ore._prices import commodity_curve, equity_curve
 from xvajax.ore._setup import Setup
-from xvajax.ore._spreads import default_curve
+from xvajax.ore._spreads import DAYS, default_curve
 from xvajax.ore._volatilities import fx_model, rates_model
 from xvajax.ore._xml import Node
 
@@ -186,7 +187,11 @@ class Market:
         return f"xccy/{usual_index(spread)}/{usual_index(flat)}"
 
     def credit(self, name: str) -> Part:
-        return default_curve(self.setup, name, self.base)
+        return default_curve(self.setup, name, self.base, lambda: self._base_discount)
+
+    @cached_property
+    def _base_discount(self) -> np.ndarray:
+        return self._discount(self.base, days(self.setup.as_of) + DAYS.astype("m8[D]"))
 
     def asset(self, kind: str, ore_name: str) -> Asset:
         """With the name and the terms that it has in the job."""

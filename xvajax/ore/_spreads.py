@@ -1,20 +1,26 @@
 """Default curves and funding curves."""
 
+import datetime as dt
+from collections.abc import Callable
+
 import numpy as np
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_number
-from xvajax.conventions._tenors import Tenor, parse_tenor
+from xvajax.calibration._credit_contracts import cds_maturity
+from xvajax.conventions._tenors import Tenor, days, parse_tenor
 from xvajax.ore._curves import keyed, term_to
 from xvajax.ore._parts import Part, unsupported
 from xvajax.ore._setup import Setup
 from xvajax.ore._xml import Node
 
+# From today. The last is past the end of the longest CDS.
+DAYS = np.arange(0, 102 * 365, 5)
 _STANDARD_CDS = {"Rule": ("CDS2015",), "Frequency": ("Quarterly",), "DayCounter": ("A360", "ACT/360", "Actual/360")}
 
 
-def default_curve(setup: Setup, name: str, base: str) -> Part:
-    """A name's CDS spreads and recovery rate."""
+def default_curve(setup: Setup, name: str, base: str, discount: Callable[[], np.ndarray]) -> Part:
+    """A name's CDS spreads and recovery rate. `discount` gives the base currency's factors on each of `DAYS`."""
     if not (entry := setup.today("DefaultCurves").get(name)):
         raise InputError(f"today's market has no default curve for {shown(name)}; add one", setup.master.file)
     part, whole = Part(), entry.parsed(lambda spec: setup.curve("DefaultCurve", spec))
@@ -30,8 +36,9 @@ def default_curve(setup: Setup, name: str, base: str) -> Part:
     if not (rows := sorted((row for row in rows if row[0].years > 0), key=lambda row: row[0].years)):
         raise InputError(f"has no quotes for {shown(name)} in the market data; add some", curve.where)
     if kind == "HazardRate":
-        rows = _par_spreads(rows, recovery)
-        part.approximated(curve, f"the hazard rates of {name} become the CDS spreads that they give at zero interest")
+        with located(curve.where):
+            rows = _par_spreads(setup.as_of, rows, recovery, discount())
+        part.approximated(curve, f"the hazard rates of {name} become the CDS spreads that they give")
     else:
         part.expect(setup.convention_of(curve), "CDS are the standard ones of 2015", **_STANDARD_CDS)
         if whole.text("Currency") != base:
@@ -45,15 +52,23 @@ def _tenor(fields: list[str]) -> Tenor:
     return parse_tenor(next((one for one in fields if one[:1].isdigit() and one[-1].isalpha()), fields[-1]))
 
 
-def _par_spreads(hazards: list[tuple[Tenor, float]], recovery: float) -> list[tuple[Tenor, float]]:
-    """(1 − R)·(1 − S(T)) / ∫S dt, on ACT/360, for hazard rates that each hold up to their tenor."""
-    ends, rates = np.array([(tenor.years, rate) for tenor, rate in hazards]).T
-    months = np.arange(1, 12 * ends[-1] + 4)
-    monthly = np.clip(rates[np.minimum(np.searchsorted(ends, (months - 0.5) / 12), len(ends) - 1)], 0, 10)
-    survival = np.exp(-np.cumsum(np.append(0, monthly)) / 12)
-    annuity = np.cumsum(survival[1:] + survival[:-1]) / 24 * 365 / 360
-    spreads = (1 - recovery) * (1 - survival[1:]) / annuity
-    return [(Tenor(n), round(float(spreads[n - 1]), 10)) for n in sorted({3 * max(round(4 * end), 1) for end in ends})]
+def _par_spreads(
+    as_of: dt.date, hazards: list[tuple[Tenor, float]], recovery: float, discount: np.ndarray
+) -> list[tuple[Tenor, float]]:
+    """(1 − R)·∫P·dF / ∫P·S·dt to each standard maturity, for hazard rates that each hold up to their tenor.
+
+    The premium is on ACT/360, and is paid half a quarter after it accrues.
+    """
+    today, middles = days(as_of), (DAYS[1:] + DAYS[:-1]) / 2
+    ends, rates = np.array([((tenor.after(today) - today).astype(float), rate) for tenor, rate in hazards]).T
+    knots, rates = [0, *ends, ends[-1] + DAYS[-1]], np.clip([0, *rates, rates[-1]], 0, 10)
+    survival = np.exp(-np.interp(DAYS, knots, np.cumsum(rates * np.diff(knots, prepend=0))) / 365)
+    protection = np.cumsum(np.interp(middles, DAYS, discount) * -np.diff(survival))
+    annuity = np.cumsum(np.interp(middles + 45, DAYS, discount) * np.interp(middles, DAYS, survival) * np.diff(DAYS))
+    spreads = (1 - recovery) * protection / (annuity / 360)
+    tenors = [Tenor(months) for months in sorted({3 * max(round(4 * tenor.years), 1) for tenor, _ in hazards})]
+    lives = np.array([cds_maturity(today, tenor) - today for tenor in tenors]).astype(float)
+    return list(zip(tenors, np.interp(lives, DAYS[1:], spreads).round(10).tolist(), strict=True))
 
 
 def funding(setup: Setup, discount: Node) -> Part:
