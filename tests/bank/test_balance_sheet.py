@@ -104,11 +104,16 @@ def test_learned_cva_and_margin_agree_with_the_nested_simulation(learning):
 @pytest.mark.validation
 def test_a_nested_means_error_against_labels_falls_as_one_plus_one_over_its_paths():
     own = engine()
-    labels = np.array([one[1][0] for one in inner_runs(own._study("balance_sheet"), own._run(None), 2, 24, 1024)])
+    labels = np.array(
+        [one[1]["cva"][0] for one in inner_runs(own._study("balance_sheet"), own._run(None), 2, 24, 1024)]
+    )
     run, study = own._run(None), own._study("balance_sheet")
-    outer = jax.device_get(study.learned(run, Cubes(run), replication_of(run.resolved.sampler, 0), 0).notes)
+    draws = replication_of(run.resolved.sampler, 0)
+    outer = jax.device_get(study.learned(run, Cubes(run), draws, study.thresholds(draws.paths, 0))[0].notes)
     variance = labels.var(axis=1, ddof=1).mean()
-    assert variance == pytest.approx(np.mean(outer["labels"][2, 0] ** 2) - np.mean(outer["cva"][2, 0] ** 2), rel=0.3)
+    assert variance == pytest.approx(
+        np.mean(outer["labels"]["cva"][2, 0] ** 2) - np.mean(outer["learned"]["cva"][2, 0] ** 2), rel=0.3
+    )
     for inner in (2, 4, 8, 16, 64, 256):
         others = np.mean([np.roll(labels, shift, axis=1) for shift in range(1, inner + 1)], axis=0)
         assert np.mean((labels - others) ** 2) == pytest.approx(variance * (1 + 1 / inner), rel=0.03)

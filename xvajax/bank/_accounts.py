@@ -97,7 +97,7 @@ class BalanceSheetPlan:
 
 @partial(Stage, effort=lambda *_: "some")
 def balance_sheet_of(inputs: tuple[Profiles, Terms], plan: BalanceSheetPlan, draws: Replication) -> tuple[Array, Any]:
-    """As `balance_sheet`, from profiles by path. The notes also have any learned `margin`."""
+    """As `balance_sheet`, from profiles by path. Any `margin_posted` is among what is `learned`."""
     (cube, terms), setting = inputs, plan.setting
     rates, rule = setting.ledger.rates(terms), setting.ledger.settings.integration
     cube = plan.margin.applied(setting.method.learner, cube, draws) if plan.margin else cube
@@ -109,4 +109,5 @@ def balance_sheet_of(inputs: tuple[Profiles, Terms], plan: BalanceSheetPlan, dra
         value, need, posted, loss, setting.hazard(rates, cube), funding, margin, plan.passes, plan.sources
     )
     figures, notes = balance_sheet(accounts, setting.method, draws)
-    return figures, notes | ({"margin": frozen(cube["margin_posted"])} if plan.margin else {})
+    notes["learned"] |= {"margin_posted": frozen(cube["margin_posted"])} if plan.margin else {}
+    return figures, notes

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from xvajax.bank._conditional import Sample, frozen
-from xvajax.bank._processes import backwards, means
+from xvajax.bank._processes import backwards, means, to_come
 from xvajax.bank._setting import Method, Replication, coming_year
 from xvajax.numerics._arrays import Array, pytree, static
 
@@ -54,8 +54,8 @@ def _by_name(accounts: Accounts, method: Method, draws: Replication) -> tuple[Ar
 
 
 def balance_sheet(accounts: Accounts, method: Method, draws: Replication) -> tuple[Array, dict[str, Any]]:
-    """CVA, FVA, MVA and KVA today; and notes of the `profiles`, of further `figures`, and of each name's `cva` and its
-    `labels`.
+    """CVA, FVA, MVA and KVA today; and notes of the `profiles`, of further `figures`, and for a nested check, of what
+    is `learned` on each path's first default draw and of the `labels`' means over its draws.
     """
     learned, labels = _by_name(accounts, method, draws)
     in_tail = jnp.minimum(coming_year(accounts.hazard, method.ahead) / (1 - method.level), 1)
@@ -75,20 +75,32 @@ def balance_sheet(accounts: Accounts, method: Method, draws: Replication) -> tup
     scene, (cva, mva, need, posted, lost) = draws.scene(variables, ratio), amounts.swapaxes(0, 1)
     nets, spends = "reserves" in accounts.sources, "capital" in accounts.sources
 
+    def by_draw(samples: Array) -> Array:
+        return frozen(samples).reshape(len(samples), *draws.thresholds.shape[1:])
+
     def one_pass(capital: Array, _: None) -> tuple[Array, Any]:
-        fva, paid, error = scene.running_cost(
+        fva, interest, error = scene.running_cost(
             method.learner, need - nets * (cva + mva) - capital, accounts.funding, nets
         )
-        paid += lost + accounts.margin[:, None] * posted
-        found = scene.capital(method.learner, paid, cva + fva + mva, method.ahead, method.level, method.hurdle)
+        paid = interest + lost + accounts.margin[:, None] * posted
+        found, targets = scene.capital(method.learner, paid, cva + fva + mva, method.ahead, method.level, method.hurdle)
         figures = jnp.stack([one[0].mean() for one in (cva, fva, mva, found["kva"])])
         profiles = means({"cva": cva, "fva": fva, "mva": mva} | found | {"fva_error": error})
-        return jnp.maximum(found["economic_capital"], found["kva"]), (figures, profiles)
+        by_path = {
+            name: (by_draw((found | {"fva": fva})[name])[:, 0], by_draw(own).mean(axis=1))
+            for name, own in (targets | {"fva": to_come(interest)}).items()
+        }
+        return jnp.maximum(found["economic_capital"], found["kva"]), (figures, profiles, by_path)
 
-    figures, profiles = jax.lax.scan(one_pass, jnp.zeros_like(need), length=accounts.passes if spends else 1)[1]
+    figures, profiles, by_path = jax.lax.scan(one_pass, jnp.zeros_like(need), length=accounts.passes if spends else 1)[
+        1
+    ]
     misses = jnp.sum(frozen(labels - learned[:, 0]), axis=1) ** 2
     profiles = {name: one[-1] for name, one in profiles.items()}
     profiles["cva_error"] = jnp.sqrt(Sample(None, None, draws.fitting).held_out(misses))
     further = {"economic_capital": profiles["economic_capital"][0], "fva_without_capital": figures[0, 1]}
     further |= {"last_pass": jnp.sum(figures[-1] - figures[-2])} if len(figures) > 1 else {}
-    return figures[-1], frozen({"profiles": profiles, "figures": further, "cva": learned[:, 0], "labels": labels})
+    notes = {"profiles": profiles, "figures": further, "learned": {"cva": learned[:, 0]}, "labels": {"cva": labels}}
+    for name, (fitted, label) in by_path.items():
+        notes["learned"][name], notes["labels"][name] = fitted[-1][:, None], label[-1][:, None]
+    return figures[-1], frozen(notes)

@@ -141,7 +141,7 @@ def clearing_of(inputs: tuple[Profiles, Terms], plan: ClearingPlan, draws: Repli
     costs = accrual * jnp.tile(lent, draws.thresholds.shape[1]), accrual * contribution
     flows = jnp.stack([lost, sum(costs)], axis=1)
     reserves, errors = scene.reserves(method.learner, flows)
-    found = scene.capital(
+    found, _ = scene.capital(
         method.learner, flows.sum(axis=1), reserves.sum(axis=1), method.ahead, method.level, method.hurdle
     )
     held = {"initial_margin": margin[:, 0], "fund_contribution": contribution, "default_fund": fund}

@@ -43,15 +43,18 @@ class Shocks:
             [-log_ndtr(stratified_normals((shape[0] * shape[1],), [*seed, *key])) for key in keys], (-1, *shape)
         )
 
+    def steps(self, hazard: Array) -> Array:
+        """[date, shock, path or 1]: each shock's intensity, from the names' `hazard`; both integrated over the step."""
+        common = self.share[:, None] * jnp.min(jnp.where(self.members[..., None] > 0, hazard[:, None], 1e3), axis=2)
+        return jnp.concatenate([hazard - jnp.einsum("gn,tgp->tnp", self.members, common), common], axis=1)
+
     def over_dates(self, hazard: Array, thresholds: Array, work: Callable[..., Any], inputs: Any) -> tuple[Any, Array]:
         """`work(alive, defaulting, inputs)` on each date, for arrays [name, draw, path]; and the likelihood ratios.
 
         `hazard` [date, name, path or 1] is integrated over the step that follows each date. The ratios [date, sample]
         are 1, and their derivatives are those of the log chance of all that has happened by the date.
         """
-        members, count = self.members, hazard.shape[1]
-        common = self.share[:, None] * jnp.min(jnp.where(members[..., None] > 0, hazard[:, None], 1e3), axis=2)
-        steps = jnp.concatenate([hazard - jnp.einsum("gn,tgp->tnp", members, common), common], axis=1)[:, :, None]
+        members, count, steps = self.members, hazard.shape[1], self.steps(hazard)[:, :, None]
         ends = frozen(jnp.cumsum(steps, axis=0))
 
         def alive(spared: Array) -> Array:

@@ -24,6 +24,11 @@ def following(values: Array) -> Array:
     return jnp.concatenate([values[1:], values[-1:]])
 
 
+def to_come(payments: Array) -> Array:
+    """On each date, the sum of its own and all later ones."""
+    return jax.lax.cumsum(payments, reverse=True)
+
+
 def by_step(values: Array, rule: str) -> Array:
     """What stands for each step, by the job's rule of integration."""
     return following(values) if rule == "end" else (values + following(values)) / 2
@@ -77,8 +82,9 @@ class Scene:
 
     def capital(
         self, learner: Learner, paid: Array, reserves: Array, ahead: Array, level: float, hurdle: Array
-    ) -> dict[str, Array]:
-        """Profiles by name, from what is `paid` in each step and the `reserves` that are held for it.
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Profiles by name, from what is `paid` in each step and the `reserves` that are held for it; and the labels
+        whose conditional means are capital and KVA.
 
         The trading loss is all that has been paid, plus the rise in reserves. Economic capital is the expected
         shortfall of its rise up to the date a year `ahead`, and KVA pays the `hurdle` on that less KVA itself.
@@ -92,9 +98,11 @@ class Scene:
 
         inputs = self.variables, self.discount, self.ratio[ahead], loss[ahead] - loss
         value_at_risk, capital, exceeded = backwards(step, learner.start(self.variables.shape[1]), inputs)
-        kva, _, error = self.running_cost(learner, capital, hurdle, nets=True)
+        kva, dividends, error = self.running_cost(learner, capital, hurdle, nets=True)
         profiles = {"kva": kva, "economic_capital": capital, "value_at_risk": value_at_risk, "trading_loss": loss}
-        return profiles | {"kva_error": error, "exceeded": exceeded}
+        beyond = value_at_risk + positive_part(inputs[3] - value_at_risk) / (1 - level)
+        labels = {"economic_capital": beyond, "kva": to_come(dividends)}
+        return profiles | {"kva_error": error, "exceeded": exceeded}, labels
 
 
 def means(profiles: dict[str, Array]) -> dict[str, Array]:

@@ -18,6 +18,7 @@ from xvajax.job._job import Job
 from xvajax.models._states import Draws
 from xvajax.numerics._stages import Stage, Taped
 from xvajax.pipeline._estimates import Estimate
+from xvajax.pipeline._ledger import Profiles
 from xvajax.pipeline._partition import memory_budget, refuse_beyond_memory
 from xvajax.pipeline._resolve import Resolved
 from xvajax.pipeline._run import Run, finite
@@ -89,12 +90,17 @@ class Study:
         """At the quotes of a run of the job."""
         return run if run.resolved is self.resolved else Run(self.resolved, run.quotes, run.workers)
 
-    def learned(self, run: Run, cubes: Cubes, draws: Draws, number: int, *, halved: bool = False) -> Taped:
-        """On some paths, with one replication's defaults. If `halved`, the later half of the paths are held out."""
-        shape, seed = (self.settings.default_draws, draws.paths), [self.resolved.job.simulation.seed, number, 9]
-        thresholds = self.plan.setting.method.shocks.thresholds(self.names, shape, seed)
+    def thresholds(self, paths: int, number: int) -> np.ndarray:
+        """The draws of one replication's defaults, as in `Shocks`."""
+        shape, seed = (self.settings.default_draws, paths), [self.resolved.job.simulation.seed, number, 9]
+        return self.plan.setting.method.shocks.thresholds(self.names, shape, seed)
+
+    def learned(
+        self, run: Run, cubes: Cubes, draws: Draws, thresholds: np.ndarray, *, halved: bool = False
+    ) -> tuple[Taped, Profiles]:
+        """On some paths, with the cube that it is learned from. If `halved`, the later half of them are held out."""
         own = Replication(*cubes.market(draws), thresholds, 1.0 * (np.arange(draws.paths) < draws.paths / (1 + halved)))
-        return self.stage.run((cubes.cube(draws), run.terms), self.plan, own)
+        return self.stage.run((cube := cubes.cube(draws), run.terms), self.plan, own), cube
 
     def _each(self, run: Run, doing: str, work: Callable[..., Any], *, jacobian: bool) -> list[Any]:
         lanes, run, found = self.lanes(jacobian=jacobian), self.own_run(run), list[Any]()
@@ -103,7 +109,7 @@ class Study:
 
         def one(number: int) -> Any:
             draws = replication_of(self.resolved.sampler, number)
-            return finite(work(self.learned(run, cubes, draws, number), cubes, draws))
+            return finite(work(self.learned(run, cubes, draws, self.thresholds(draws.paths, number))[0], cubes, draws))
 
         report(doing, 0, count)
         for result in in_order(one, count, lanes):
@@ -131,8 +137,8 @@ class Study:
 
     def held_out(self, run: Run) -> dict[str, np.ndarray]:
         """By date: how fits to half of the first replication's paths do on the other half."""
-        run = self.own_run(run)
-        notes = self.learned(run, Cubes(run), replication_of(self.resolved.sampler, 0), 0, halved=True).notes
+        run, draws = self.own_run(run), replication_of(self.resolved.sampler, 0)
+        notes = self.learned(run, Cubes(run), draws, self.thresholds(draws.paths, 0), halved=True)[0].notes
         return finite({name: notes["profiles"][name] for name in _HELD_OUT if name in notes["profiles"]})
 
     def gradients(self, run: Run) -> dict[str, Estimate]:

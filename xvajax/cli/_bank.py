@@ -19,7 +19,7 @@ def nested_check(
     inner_paths: Annotated[int, typer.Option(help="The paths that each branches into.")] = 512,
     out: Out = None,
 ) -> None:
-    """Learned CVA and margin beside a nested simulation."""
+    """What the balance sheet has learned, beside a nested simulation."""
     report(
         out,
         lambda engine: {"nested_check": xvajax.desk.nested_check(engine, date, paths=paths, inner_paths=inner_paths)},

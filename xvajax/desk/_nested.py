@@ -16,6 +16,7 @@ from xvajax.bank._setting import LEAST_PATHS
 from xvajax.bank._studies import Study
 from xvajax.conventions._tenors import Tenor, days
 from xvajax.engine import Engine, NewQuotes
+from xvajax.job._parties import BOOK
 from xvajax.models._states import Draws
 from xvajax.numerics._arrays import pad
 from xvajax.pipeline._resolve import Resolved
@@ -56,20 +57,23 @@ def _tail(moves: np.ndarray, level: float, measure: str) -> tuple[float, float]:
     return (quantile, (high - low) / 2) if measure == "var" else (terms.mean(), terms.std(ddof=1) / np.sqrt(len(moves)))
 
 
-def inner_runs(
-    study: Study, run: Run, date: int, paths: int, inner: int
-) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
-    """For each outer path: what was learned there, and on its inner paths the labels of CVA and the gaps."""
-    cubes, outer = Cubes(run), replication_of(study.resolved.sampler, 0)
-    notes = jax.device_get(study.learned(run, cubes, outer, 0).notes)
+def inner_runs(study: Study, run: Run, date: int, paths: int, inner: int) -> Iterator[tuple[Any, Any, np.ndarray]]:
+    """For each outer path and its first default draw: what was learned there, by measure [name]; the labels on its
+    inner paths, by measure [name, path]; and their gaps.
+    """
+    cubes, outer, setting = Cubes(run), replication_of(study.resolved.sampler, 0), study.plan.setting
+    drawn = study.thresholds(outer.paths, 0)
+    learned = jax.device_get(study.learned(run, cubes, outer, drawn)[0].notes["learned"])
+    steps = setting.method.shocks.steps(setting.hazard(setting.ledger.rates(run.terms), {}))
+    spent = np.asarray(steps)[:date].sum(axis=0)[..., None]
     for path in range(paths):
-        draws = _branched(study.resolved, outer, path, float(run.ledger.times[date]), inner)
-        learned = {name: notes[name][date, :, path] for name in ("cva", "margin") if name in notes}
-        yield (
-            learned,
-            np.asarray(study.learned(run, cubes, draws, 0).notes["labels"])[date],
-            cubes.cube(draws)["gap"][date],
+        draws, own = _branched(study.resolved, outer, path, float(run.ledger.times[date]), inner), drawn[:, :1, [path]]
+        # A shock that has come has come on every branch. The wait for any other has no memory.
+        taped, cube = study.learned(
+            run, cubes, draws, np.where(own > spent, spent + study.thresholds(inner, 1 + path), own)
         )
+        labels = {name: np.asarray(one)[date] for name, one in taped.notes["labels"].items()}
+        yield {name: one[date, :, path] for name, one in learned.items()}, labels, cube["gap"][date]
 
 
 def nested_check(
@@ -83,8 +87,8 @@ def nested_check(
     """`measure, name, path, learned, nested, std_error`, discounted, on the grid date nearest to `date`, by default in
     a year.
 
-    On each of some `paths`, each counterparty's `cva` and each learned `margin_posted` stand beside the same from so
-    many `inner_paths`. `std_error` is the nested figure's.
+    On each of some `paths`, each counterparty's `cva`, each learned `margin_posted`, and the book's `fva`, `kva` and
+    `economic_capital` stand beside the same from so many `inner_paths`. `std_error` is the nested figure's.
     """
     study, run, resolved = engine._study("balance_sheet"), engine._run(quotes), engine._resolved
     for key, count, least, most in (
@@ -106,15 +110,14 @@ def nested_check(
     for path, (learned, labels, gaps) in enumerate(
         inner_runs(study, run, int(np.abs(resolved.dates - day).argmin()), paths, inner_paths)
     ):
-        errors = labels.std(axis=1, ddof=1) / np.sqrt(labels.shape[1])
-        rows += [
-            ("cva", name, path, *own)
-            for name, *own in zip(study.names, learned["cva"], labels.mean(axis=1), errors, strict=True)
-        ]
+        for measure, own in labels.items():
+            figures = learned[measure], own.mean(axis=1), own.std(axis=1, ddof=1) / np.sqrt(inner_paths)
+            names = study.names if measure == "cva" else [BOOK]
+            rows += [(measure, name, path, *row) for name, *row in zip(names, *figures, strict=True)]
         for n in margin.sets[margin.posts[1, :, 0] > 0] if margin else ():
             nested = _tail(gaps[n].mean() - gaps[n], margin.level, margin.measure)
             rows.append(
-                ("margin_posted", resolved.layout.agreements[n].netting_set, path, learned["margin"][n], *nested)
+                ("margin_posted", resolved.layout.agreements[n].netting_set, path, learned["margin_posted"][n], *nested)
             )
     table = Result(rows, columns=["measure", "name", "path", "learned", "nested", "std_error"])
     return table.sort_values(["measure", "name"], kind="stable", ignore_index=True)
