@@ -75,6 +75,26 @@ def test_the_page_shows_the_tables_figures(opened, tmp_path):
     notional = engine.hedges().set_index("quote").loc["cds/B/5Y", "notional"]
     assert f"{notional:,.0f}" in page.inner_text("#hedge-table tbody")
     assert xvajax.__version__ in page.inner_text("#version-table")
+    assert page.locator("#balance_sheet, #clearing").count() == 0
+
+
+def test_the_page_shows_the_balance_sheet(opened, tmp_path):
+    engine = small_engine()
+    figures = pd.DataFrame({"metric": ["bank_cva", "bank_kva"], "value": [1234.0, 56789.0], "std_error": [1.0, 2.0]})
+    profiles = {"date": pd.to_datetime(["2025-10-15", "2026-10-15"]), "cva": [1234.0, 7], "economic_capital": [9e5, 8]}
+    more = {"balance_sheet": figures, "balance_sheet_profiles": pd.DataFrame(profiles)}
+    write_results(tmp_path, engine.job, engine._every_table("total") | more, "total", [])
+    page = opened(tmp_path)
+    assert page.inner_text("#balance_sheet-table tbody").split() == [
+        "bank_cva",
+        "1,234",
+        "1",
+        "bank_kva",
+        "56,789",
+        "2",
+    ]
+    assert drawn(page, "balance_sheet-chart") == [[1234, 7], [9e5, 8]]
+    assert page.locator("#clearing").count() == 0
 
 
 def test_users_text_stays_text(opened, tmp_path):

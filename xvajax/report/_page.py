@@ -78,6 +78,16 @@ def _ladders(risk: pd.DataFrame, quotes: pd.Index, sets: pd.Index, hedged: str) 
     return ladders
 
 
+def _study(tables: Mapping[str, pd.DataFrame], name: str) -> dict[str, Any]:
+    profiles = tables[f"{name}_profiles"]
+    shown = [one for one in ("economic_capital", "cva", "fva", "mva", "kva") if one in profiles]
+    return {
+        "figures": _rows(tables[name]),
+        "dates": profiles["date"].dt.strftime("%Y-%m-%d").tolist(),
+        "profiles": {one: _money(profiles[one]) for one in shown},
+    }
+
+
 def _data(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> dict[str, Any]:
     xva, exposure, fit, left = (tables[name] for name in ("xva", "exposure", "calibration", "unhedged"))
     sets, metrics, quotes = pd.Index(xva["netting_set"].unique()), xva["metric"].unique(), pd.Index(fit["quote"])
@@ -99,4 +109,5 @@ def _data(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) 
         "hedges": _rows(tables["hedges"]),
         "calibration": _rows(fit),
         "model": _rows(tables["model"]),
+        "studies": {name: _study(tables, name) for name in ("balance_sheet", "clearing") if name in tables},
     }

@@ -152,6 +152,19 @@ function drawHedges() {
   ], data.hedges.map(row => [...row, was.get(row[0]) ?? 0, is.get(row[0]) ?? 0]), 7);
 }
 
+function drawStudy(name) {
+  if (!data.studies[name]) return byId(name).remove();
+  const {figures, dates: x, profiles: {economic_capital, ...costs}} = data.studies[name];
+  chart(`${name}-chart`, [
+    ...Object.entries(costs).map(([metric, y]) => ({name: metricName(metric), x, y, mode: "lines"})),
+    {name: "Economic capital", x, y: economic_capital, mode: "lines", yaxis: "y2", line: {color: GREY, dash: "dot"}},
+  ], {
+    hovermode: "x unified", yaxis: {title: {text: run.currency}, hoverformat: ",.0f", rangemode: "tozero"},
+    yaxis2: {overlaying: "y", side: "right", showgrid: false, automargin: true, hoverformat: ",.0f", rangemode: "tozero"},
+  });
+  table(`${name}-table`, [{name: "Metric"}, {name: "Value", format: money}, {name: "±", format: money}], figures);
+}
+
 function drawFit() {
   const miss = (value, implied) => implied === null ? null : Math.round(1e10 * (implied - value)) / 1e6 + 0;
   const rows = data.calibration.map(([quote, value, implied, pillar]) => [quote, value, implied, miss(value, implied), pillar]);
@@ -183,6 +196,7 @@ byId("curve").onchange = drawLadder;
 drawSet();
 drawSets();
 drawHedges();
+["balance_sheet", "clearing"].forEach(drawStudy);
 drawFit();
 table("input-table", [{name: "File"}, {name: "SHA-256"}], inputs.length ? inputs : [["None: the job was made or changed in Python", ""]]);
 table("version-table", [{name: "Library"}, {name: "Version"}], [["xvajax", run.xvajax], ...Object.entries(run.libraries)]);
