@@ -100,6 +100,15 @@ def test_the_book_has_every_metric_and_sets_only_those_asked_for():
     assert not one.query("netting_set == 'A'")["quote"].str.contains("/B").any()
 
 
+def test_a_set_stores_no_risk_to_another_names_credit():
+    engine = small_engine()
+    rows = engine._jacobian(engine._run(None), ["cva"], []).by_set["cva"]
+    for number, (own, other) in enumerate(("AB", "BA")):
+        stored = " ".join(engine.quote_ids[n] for n in rows[[number]].indices)
+        assert f"cds/{own}/5Y" in stored
+        assert f"cds/{other}/" not in stored
+
+
 def test_new_quotes_tomorrow_and_one_more_trade_build_no_program(monkeypatch):
     # A new engine: the shared one remembers its tables, even when the programs behind them have been released.
     today = xvajax.Engine(small_job())
