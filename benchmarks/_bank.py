@@ -89,7 +89,7 @@ def write(
 ) -> Path:
     """`settings` are added to `job.toml`."""
     random, used = np.random.default_rng(0), list(MARKETS)[:currencies]
-    names, past = [f"C{n:04}" for n in range(counterparties)], np.arange(TODAY - 400, TODAY)
+    names, past = [f"C{n:04}" for n in range(counterparties)], TODAY + np.arange(-400, 0).astype("m8[D]")
     margined = np.where(csa & (np.arange(counterparties) % 3 == 0), 1, np.nan)
     threshold = margined * random.choice([0, 1e6, 5e6], counterparties)
     tables = {

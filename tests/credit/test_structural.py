@@ -87,7 +87,7 @@ def engine():
             netting_sets=[{"netting_set": name, "counterparty": name} for name in names],
             counterparties=[{"counterparty": name} for name in names],
             simulation={
-                "grid": (np.datetime64(job.as_of) + np.rint(np.arange(1, 49) / 48 * 365).astype(int)).tolist(),
+                "grid": (np.datetime64(job.as_of) + np.rint(np.arange(1, 49) / 48 * 365).astype("m8[D]")).tolist(),
                 "horizon": "1Y",
                 "paths": 32768,
                 "replications": 16,

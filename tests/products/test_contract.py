@@ -11,7 +11,7 @@ from tests.support import E6, profile
 from xvajax.products._registry import trade_types
 
 NOTIONAL = 1e7
-GRID = np.datetime64("2025-10-15") + 182 * np.arange(1, 13)
+GRID = np.datetime64("2025-10-15") + np.timedelta64(182, "D") * np.arange(1, 13)
 # No collateral ever moves, and a flow stays in the value until a week before the next grid date.
 KEEPS_FLOWS = {"threshold": 1e12, "margin_period": "175D", "margin_flows": "unpaid"}
 SETTLED_IN_CASH = ["european-swaption"]
@@ -72,7 +72,7 @@ def test_there_is_no_exposure_after_the_last_flow(name):
         if name == "fra"
         else trade.end
     )
-    after = table.index > np.datetime64(last) + 7
+    after = table.index > np.datetime64(last) + np.timedelta64(7, "D")
     assert after.any()
     assert not table[after].to_numpy().any()
     assert table[table.index < np.datetime64(last)].iloc[-1].max() > 0

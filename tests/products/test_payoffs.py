@@ -15,6 +15,7 @@ from xvajax import InputError, payoffs, regulation
 from xvajax.conventions._assets import Assets
 from xvajax.conventions._indices import Conventions
 from xvajax.market._fixings import Fixings
+from xvajax.ore._spreads import DAY
 from xvajax.products import _registry
 from xvajax.products._positions import Positions, Term
 
@@ -32,7 +33,7 @@ class Own(payoffs.Payoff):
     changes: dict = {}
 
     def contract(self, calendar):
-        fields = {"function": both_currencies, "dates": [DATE], "paid": [DATE + 4], "currency": ("EUR", "USD")}
+        fields = {"function": both_currencies, "dates": [DATE], "paid": [DATE + 4 * DAY], "currency": ("EUR", "USD")}
         return payoffs.Contract(
             **fields | {"observe": {"spot": payoffs.fx("EURUSD")}, "terms": {"strike": 1.2}} | self.changes
         )
@@ -174,7 +175,7 @@ def test_padding_does_not_spoil_a_payoff_and_one_that_is_not_a_number_is_named()
     def valued(sign):
         terms = {"function": per_variance, "paid": None, "observe": {"variance": payoffs.fx_variance("EURUSD")}}
         trades = [
-            own(name, dates=DATE + 30 * np.arange(count), terms={"power": 1, "sign": sign}, **terms)
+            own(name, dates=DATE + 30 * DAY * np.arange(count), terms={"power": 1, "sign": sign}, **terms)
             for name, count, sign in (("long", 4, 1), ("short", 3, sign))
         ]
         return xvajax.Engine(book(trades, grid="1Y", paths=64, training_paths=64)).npv()
@@ -192,11 +193,11 @@ def test_padding_does_not_spoil_a_payoff_and_one_that_is_not_a_number_is_named()
         ({"function": lambda seen, state: 1.0}, "must return Flows"),
         ({"function": lambda seen, state: payoffs.Flows((1, 2, 3))}, "3 amounts for 2 currencies"),
         ({"dates": [DATE, DATE], "paid": None}, "dates must rise"),
-        ({"paid": [DATE - 1]}, "not before it"),
-        ({"dates": DATE + np.arange(4001), "paid": None}, "past the limit of 4,000"),
+        ({"paid": [DATE - DAY]}, "not before it"),
+        ({"dates": DATE + DAY * np.arange(4001), "paid": None}, "past the limit of 4,000"),
         ({"terms": {"strike": [1, 2]}}, "one for each of its 1 dates"),
         ({"terms": {"strike": np.nan}}, "not finite"),
-        ({"calls": {DATE + 1: "holder"}}, "must be on one of its dates"),
+        ({"calls": {DATE + DAY: "holder"}}, "must be on one of its dates"),
         ({"regress": ["absent"]}, "regresses on 'absent'"),
         ({"settlement": "Physical"}, "use physical or cash"),
         ({"delta": np.nan}, "delta must be a number"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -93,8 +93,12 @@ class CreditCurve:
             jnp.sum(flows * pay + recovery * default, axis=-1),
             (contracts.end - contracts.start)[row] * paid * 365 / 360,
         )
-        price = 100 * (dirty - self.coupon * contracts.rebate[row]), 0.01, -100 * jnp.sum(floating * pay, axis=-1)
-        spread = (flows.sum(-1) - dirty) / floating.sum(-1), floating.sum(-1), 1.0
+        price: tuple[Any, ...] = (
+            100 * (dirty - self.coupon * contracts.rebate[row]),
+            0.01,
+            -100 * jnp.sum(floating * pay, axis=-1),
+        )
+        spread: tuple[Any, ...] = (flows.sum(-1) - dirty) / floating.sum(-1), floating.sum(-1), 1.0
         return tuple(jnp.select(list(self.bonds), own, usual) for *own, usual in zip(price, spread, found, strict=True))
 
     def implied(self, hazards: Array, own_quotes: Array, contracts: Contracts, levels: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from xvajax._errors import InputError, choices
 from xvajax.numerics._arrays import Array, pytree
@@ -71,7 +72,7 @@ class Proxies:
         positions = np.array(
             [quoted[one.name][end] for end, sample in zip(ends, samples, strict=True) for one in sample], int
         )
-        fit = sparse.block_diag(fits).toarray() if fits else np.zeros((1, 0))
+        fit = block_diag(*fits) if fits else np.zeros((1, 0))
         used = [one.name for one in peers] + [one.proxy for one in wanted if one.proxy and one.proxy != CROSS_SECTION]
         return cls(beta, direct, Lookup.of(sparse.csr_array(traits)), fit, positions), pillars, used
 
