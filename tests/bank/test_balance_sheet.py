@@ -81,16 +81,51 @@ def test_moving_intensities_and_batches_keep_the_main_engines_cva():
 
 
 @pytest.mark.validation
+def test_with_four_independent_names_cva_and_mva_are_the_main_engines():
+    own = xvajax.Engine(changed(JOB.replace(bank=None), common_shocks=(), funding_sources=(), margin="agreed"))
+    for name, main in (("bank_cva", "cva"), ("bank_mva", "mva")):
+        assert figures(own)["value"][name] == pytest.approx(figure(own.xva(), "(all)", main), rel=1e-5)
+
+
+def against_nested(own, date=None):
+    """By measure and name: the root mean square miss, the nested error and the mean miss, over the figure's size."""
+    table = desk.nested_check(own, date, paths=24).assign(miss=lambda rows: rows["learned"] - rows["nested"])
+    found = {}
+    for key, rows in table.groupby(["measure", "name"]):
+        miss, error, level = (np.sqrt(np.mean(rows[column] ** 2)) for column in ("miss", "std_error", "nested"))
+        found[key] = np.array([miss, error, rows["miss"].mean()]) / level
+        print(f"{date or 'in a year'}, {' of '.join(key)}: miss {miss / level:.1%}, nested error {error / level:.1%}")
+    return found
+
+
+@pytest.mark.validation
+def test_learned_capital_fva_and_kva_agree_with_the_nested_simulation():
+    """By the later date more paths have had a default, which their branches must keep.
+
+    The inner paths learn the capital that KVA pays for and that FVA spends, so those have its error as well as their
+    own.
+    """
+    job = changed(passes=2)
+    own = xvajax.Engine(job.replace(simulation=job.simulation.replace(replications=2)))
+    for date in (None, "2028-10-15"):
+        found = against_nested(own, date)
+        for measure in ("economic_capital", "fva", "kva"):
+            miss, error, bias = found[measure, "(all)"]
+            error = np.hypot(error, found["economic_capital", "(all)"][1] * (measure != "economic_capital"))
+            assert miss < 3 * error < 0.3
+            assert abs(bias) < 1.5 * error
+
+
+@pytest.mark.validation
 @pytest.mark.parametrize("learning", ["regression", "network"])
 def test_learned_cva_and_margin_agree_with_the_nested_simulation(learning):
     job = changed(learning=learning, passes=1, default_draws=2)
     own = xvajax.Engine(job := job.replace(simulation=job.simulation.replace(replications=2)))
-    table = desk.nested_check(own, paths=24).assign(miss=lambda rows: rows["learned"] - rows["nested"])
-    for (measure, name), rows in table.groupby(["measure", "name"]):
-        miss, error, level = (np.sqrt(np.mean(rows[column] ** 2)) for column in ("miss", "std_error", "nested"))
-        print(f"{learning}, {measure} of {name}: miss {miss / level:.1%}, nested error {error / level:.1%}")
+    found = against_nested(own)
+    for key in [("margin_posted", "DELTA"), *(("cva", name) for name in ("ACME", "BETA", "GAMMA", "DELTA"))]:
+        miss, error, bias = found[key]
         assert miss < 3 * error
-        assert abs(rows["miss"].mean()) < 1.5 * error
+        assert abs(bias) < 1.5 * error
     if learning == "network":
         np.testing.assert_allclose(
             figures(own)["value"][:4],

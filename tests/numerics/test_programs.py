@@ -14,19 +14,19 @@ from xvajax.numerics import _programs
 total = _programs.Program(lambda values: jnp.cumsum(values * 2)[-1])
 total(np.ones(1))
 start = used()
-for size in range(2, 12):
+for size in range(2, 32):
     total(np.ones(size))
 _programs._MOST_MAPS = limit = used()
-shares = [used() for size in [*range(12, 52), 2] if total(np.ones(size)) == 2 * size]
+shares = [used() for size in [*range(32, 152), 2] if total(np.ones(size)) == 2 * size]
 print(len(shares), (max(shares) - start) / (limit - start))
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps")
 def test_programs_are_released_before_the_memory_maps_run_out():
-    """Fifty programs would take five times the maps of the first ten."""
+    """150 programs would take five times the maps of the first 30."""
     done = python("-c", MANY_SHAPES)
     assert done.returncode == 0, done.stderr
     right, growth = map(float, done.stdout.split())
-    assert right == 41
+    assert right == 121
     assert growth < 2

@@ -54,6 +54,17 @@ def test_sloped_hazard_rates_keep_their_survival(tmp_path):
     assert later.any()
 
 
+def test_hazard_rates_are_imported_without_a_discount_curve_that_solves(tmp_path, monkeypatch):
+    def unsolved(*_):
+        raise xvajax.InputError("needs a fixing")
+
+    monkeypatch.setattr("xvajax.ore._market.discount_factors", unsolved)
+    job, notes = imported(tmp_path)
+    assert notes["message"].str.contains("of ACME become the CDS spreads that they give at zero interest").any()
+    # The 1Y contract has 365 days at 1%, and 66 at 2%.
+    assert values(job)["cds/ACME/1Y"] == pytest.approx((365 * 0.01 + 66 * 0.02) / 431 * 0.6 * 360 / 365, rel=2e-3)
+
+
 def test_the_market_and_the_model(tmp_path):
     job, _ = imported(tmp_path)
     quotes = values(job)

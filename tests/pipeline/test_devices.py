@@ -15,8 +15,8 @@ from tests.support import small_engine, small_job
 ON_DEVICES = """
 import pickle, sys, jax, xvajax
 from tests.pipeline.books import tables
-from tests.pipeline.test_devices import margined
-engine = xvajax.Engine(margined())
+from tests.pipeline.test_devices import pooled
+engine = xvajax.Engine(pooled(compute={"batch": 2}))
 total = jax.value_and_grad(lambda quotes: engine.evaluate(quotes)["total"].sum())
 assert "all-reduce" in jax.jit(total).lower(engine.quotes).compile().as_text()
 found = engine._resolved.devices, tables(engine), jax.device_get(jax.jit(total)(engine.quotes))
@@ -25,21 +25,18 @@ with open(sys.argv[1], "wb") as file:
 """
 
 
-def margined():
-    job = small_job()
-    return job.replace(
-        netting_sets=[job.netting_sets[0], job.netting_sets[1].replace(threshold=0, minimum_transfer=5e4)]
-    )
+def pooled(**changes):
+    return pooled_job(simulation={"paths": 4096, "grid": "6M", "seed": 1}, **changes)
 
 
 @pytest.mark.validation
-def test_paths_on_four_devices_give_the_figures_of_one(tmp_path):
+def test_batches_on_four_devices_give_the_figures_of_one_batch_on_one(tmp_path):
     result = python(
         "-W", "error::DeprecationWarning", "-c", ON_DEVICES, str(tmp_path / "found"), JAX_NUM_CPU_DEVICES="4"
     )
     assert result.returncode == 0, result.stderr
     devices, found, (total, gradient) = pickle.loads((tmp_path / "found").read_bytes())
-    expected = tables(xvajax.Engine(margined()))
+    expected = tables(xvajax.Engine(pooled()))
     assert devices == 4
     assert distance(found, expected) < 1e-10
     risk = expected["jacobian"].query("netting_set == '(all)' and metric == 'total'").eval("sensitivity / shift")

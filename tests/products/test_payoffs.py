@@ -15,11 +15,10 @@ from xvajax import InputError, payoffs, regulation
 from xvajax.conventions._assets import Assets
 from xvajax.conventions._indices import Conventions
 from xvajax.market._fixings import Fixings
-from xvajax.ore._spreads import DAY
 from xvajax.products import _registry
 from xvajax.products._positions import Positions, Term
 
-TODAY, DATE = np.datetime64("2025-10-15"), np.datetime64("2027-10-15")
+TODAY, DATE, DAY = np.datetime64("2025-10-15"), np.datetime64("2027-10-15"), np.timedelta64(1, "D")
 
 
 def both_currencies(seen, state):

@@ -75,15 +75,15 @@ class Study:
     def parts(self) -> tuple[str, ...]:
         return self.metrics[:-1]
 
-    def lanes(self, *, jacobian: bool) -> int:
-        """How many replications fit in memory at once. It refuses if none does."""
+    def lanes(self, *, jacobian: bool, paths: int | None = None) -> int:
+        """How many replications, or runs of so many `paths`, fit in memory at once. It refuses if none does."""
         resolved, job, rows = self.resolved, self.resolved.job, 1 + jacobian * len(self.parts) / 2
-        paths, dates = job.simulation.paths // job.simulation.replications, len(resolved.ledger.times)
+        remedy = "lower inner_paths" if paths else "lower default_draws, raise simulation.replications"
+        paths, dates = paths or job.simulation.paths // job.simulation.replications, len(resolved.ledger.times)
         by_sample = 70 * dates + 30 * len(self.names)
         by_path = dates * (25 * resolved.ledger.reported.members + 30 * len(self.names))
         need = 8 * paths * rows * (self.settings.default_draws * by_sample + by_path)
-        remedy = "lower default_draws, raise simulation.replications, or use a coarser grid"
-        refuse_beyond_memory(job, need, "economic capital", remedy)
+        refuse_beyond_memory(job, need, "economic capital", f"{remedy}, or use a coarser grid")
         return int(min(resolved.lanes, memory_budget(job) // need))
 
     def own_run(self, run: Run) -> Run:

@@ -73,6 +73,7 @@ def inner_runs(study: Study, run: Run, date: int, paths: int, inner: int) -> Ite
             run, cubes, draws, np.where(own > spent, spent + study.thresholds(inner, 1 + path), own)
         )
         labels = {name: np.asarray(one)[date] for name, one in taped.notes["labels"].items()}
+        del taped  # with the residuals of its reverse pass
         yield {name: one[date, :, path] for name, one in learned.items()}, labels, cube["gap"][date]
 
 
@@ -101,6 +102,8 @@ def nested_check(
         raise InputError(
             "the nested check is not supported with moving intensities or credit derivatives", engine.job.where
         )
+    study.lanes(jacobian=False)
+    study.lanes(jacobian=False, paths=inner_paths)
     with located("date"):
         day = Tenor(12).after(resolved.as_of) if date is None else days(parse_date(date))
         if date is not None and not resolved.as_of < day <= resolved.dates[-1]:

@@ -1,5 +1,6 @@
 """Full revaluation in other markets."""
 
+import threading
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
@@ -76,16 +77,22 @@ def stress(
     today, resolved, workers = engine.xva(quotes), base.resolved, base.workers
     # A job of several batches already keeps the cores busy.
     lanes, inner = resolved.lanes if resolved.tasks == 1 else 1, Workers(workers.lanes, workers.client)
+    calibrating = threading.Lock()
 
     def revalued(number: int) -> pd.DataFrame:
         try:
-            found = engine._tables.xva(Run(resolved, market := markets[number][1], inner).once(estimates).xva)
+            run = Run(resolved, market := markets[number][1], inner)
+            # Calibration has batched LAPACK calls, two of which can wait on each other for ever.
+            with calibrating:
+                _ = run.terms
+            found = engine._tables.xva(run.once(estimates).xva)
         except (InputError, FloatingPointError) as error:
             return Result({"netting_set": [BOOK], "metric": "total", "problem": str(error)})
         found = found.drop(columns="std_error").assign(change=found["value"] - today["value"], problem="")
         if engine.job.held_hedges:
-            own = engine._instruments
-            cost = -float(unit_values(own.market, own.names, market, base.quotes) @ engine._held)
+            with calibrating:
+                own = engine._instruments
+                cost = -float(unit_values(own.market, own.names, market, base.quotes) @ engine._held)
             found.loc[len(found)] = [
                 BOOK,
                 HEDGES,

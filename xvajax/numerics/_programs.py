@@ -35,6 +35,7 @@ _SOURCE = source_digest()
 # The rest is room for what is compiled before the next look.
 _MOST_MAPS = 0.75
 _PROGRAMS: "WeakSet[Program[Any]]" = WeakSet()
+_left_over = 0.0
 
 
 def elements(*arguments: Any) -> int:
@@ -74,11 +75,14 @@ def release_programs(past: float) -> None:
 
     Each kernel takes a few, and XLA crashes when there are none left. What is needed again comes from the disk cache.
     """
-    if share_of_memory_maps() > past:
+    global _left_over
+    # Maps that are not ours to release must not make every program evict the others.
+    if share_of_memory_maps() > max(past, _left_over + past / 8):
         for program in list(_PROGRAMS):
             program._built.clear()
         jax.clear_caches()
         gc.collect()
+        _left_over = share_of_memory_maps()
 
 
 class Program(Generic[Result]):

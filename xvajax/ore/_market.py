@@ -190,8 +190,12 @@ class Market:
         return default_curve(self.setup, name, self.base, lambda: self._base_discount)
 
     @cached_property
-    def _base_discount(self) -> np.ndarray:
-        return self._discount(self.base, days(self.setup.as_of) + DAYS.astype("m8[D]"))
+    def _base_discount(self) -> np.ndarray | None:
+        """None if the curve needs past fixings, or has a fault, which is then reported as its own."""
+        try:
+            return self._discount(self.base, days(self.setup.as_of) + DAYS.astype("m8[D]"))
+        except InputError:
+            return None
 
     def asset(self, kind: str, ore_name: str) -> Asset:
         """With the name and the terms that it has in the job."""

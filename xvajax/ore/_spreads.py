@@ -19,8 +19,8 @@ DAYS = np.arange(0, 102 * 365, 5)
 _STANDARD_CDS = {"Rule": ("CDS2015",), "Frequency": ("Quarterly",), "DayCounter": ("A360", "ACT/360", "Actual/360")}
 
 
-def default_curve(setup: Setup, name: str, base: str, discount: Callable[[], np.ndarray]) -> Part:
-    """A name's CDS spreads and recovery rate. `discount` gives the base currency's factors on each of `DAYS`."""
+def default_curve(setup: Setup, name: str, base: str, discount: Callable[[], np.ndarray | None]) -> Part:
+    """A name's CDS spreads and recovery rate. `discount` gives the base currency's factors on each of `DAYS`, if it can."""
     if not (entry := setup.today("DefaultCurves").get(name)):
         raise InputError(f"today's market has no default curve for {shown(name)}; add one", setup.master.file)
     part, whole = Part(), entry.parsed(lambda spec: setup.curve("DefaultCurve", spec))
@@ -36,9 +36,10 @@ def default_curve(setup: Setup, name: str, base: str, discount: Callable[[], np.
     if not (rows := sorted((row for row in rows if row[0].years > 0), key=lambda row: row[0].years)):
         raise InputError(f"has no quotes for {shown(name)} in the market data; add some", curve.where)
     if kind == "HazardRate":
+        factors, how = (np.ones(len(DAYS)), " at zero interest") if (found := discount()) is None else (found, "")
         with located(curve.where):
-            rows = _par_spreads(setup.as_of, rows, recovery, discount())
-        part.approximated(curve, f"the hazard rates of {name} become the CDS spreads that they give")
+            rows = _par_spreads(setup.as_of, rows, recovery, factors)
+        part.approximated(curve, f"the hazard rates of {name} become the CDS spreads that they give{how}")
     else:
         part.expect(setup.convention_of(curve), "CDS are the standard ones of 2015", **_STANDARD_CDS)
         if whole.text("Currency") != base:
