@@ -20,7 +20,7 @@ _STANDARD_CDS = {"Rule": ("CDS2015",), "Frequency": ("Quarterly",), "DayCounter"
 
 
 def default_curve(setup: Setup, name: str, base: str, discount: Callable[[], np.ndarray | None]) -> Part:
-    """A name's CDS spreads and recovery rate. `discount` gives the base currency's factors on each of `DAYS`, if it can."""
+    """A name's CDS spreads and recovery rate. `discount` gives any factors of the base currency on `DAYS`."""
     if not (entry := setup.today("DefaultCurves").get(name)):
         raise InputError(f"today's market has no default curve for {shown(name)}; add one", setup.master.file)
     part, whole = Part(), entry.parsed(lambda spec: setup.curve("DefaultCurve", spec))
