@@ -47,7 +47,7 @@ def test_a_specialist_lends_margin_for_the_share_of_it_that_is_used(level, ratio
     print(f"at {level}: {found[1]['margin_cost'] / found[0]['margin_cost']:.4f}")
     assert found[1]["margin_cost"] / found[0]["margin_cost"] == pytest.approx(ratio, abs=0.005)
     assert found[1]["ccp_cva"] == pytest.approx(found[0]["ccp_cva"])
-    print(found[1]["ccp_kva"], found[0]["ccp_kva"])
+    print(f"KVA: {found[1]['ccp_kva'] / found[0]['ccp_kva']:.4f}")
     assert found[1]["ccp_kva"] < found[0]["ccp_kva"]
     assert found[1]["ccp_total"] < found[0]["ccp_total"]
 

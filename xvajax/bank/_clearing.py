@@ -93,6 +93,17 @@ class ClearingPlan:
             fund, left = fund + jnp.sum(left * largest, axis=0), left * ~largest
         return self.stress * fund * safe_divide(margin, margin.sum(axis=0))
 
+    def charged(self, margin: Array, owed: Array) -> Array:
+        """[date, path]: the part of the bank's margin that it pays its spread on.
+
+        A specialist gets back what the bank's default would not use. It charges for the share expected to be used:
+        a charge on each path's own gap would be a risk that the bank does not run, and would draw capital.
+        """
+        if not self.specialist:
+            return margin
+        used = positive_part(owed) - positive_part(owed - margin)
+        return margin * safe_divide(used.mean(axis=1, keepdims=True), margin.mean(axis=1, keepdims=True))
+
     def waterfall(self, margin: Array, owed: Array, defaulting: Array, discount: Array) -> Array:
         """[the bank's loss, and then what each of `LAYERS` takes, ...], from arrays [member, ...]."""
         fund, left, layers = self.contributions(margin), defaulting * positive_part(owed), []
@@ -135,8 +146,7 @@ def clearing_of(inputs: tuple[Profiles, Terms], plan: ClearingPlan, draws: Repli
     by_dates = now, tuple(map(following, now)), coming_year(hazard, method.ahead)
     (amounts, layers, variables), ratio = method.shocks.over_dates(hazard, draws.thresholds, on_date, by_dates)
     scene, (lost, contribution, fund) = draws.scene(variables, ratio), amounts.swapaxes(0, 1)
-    # A specialist lender gets back all of the margin that the bank's default would not use.
-    lent = positive_part(owed[:, 0]) - positive_part(owed[:, 0] - margin[:, 0]) if plan.specialist else margin[:, 0]
+    lent = plan.charged(margin[:, 0], owed[:, 0])
     accrual = by_date(rates.accrued["margin"][:, 0], rule)[:, None]
     costs = accrual * jnp.tile(lent, draws.thresholds.shape[1]), accrual * contribution
     flows = jnp.stack([lost, sum(costs)], axis=1)
