@@ -1,10 +1,14 @@
-"""Compiled programs in a process that lives long."""
+"""Compiled programs on threads, and in a process that lives long."""
 
 import sys
+from unittest.mock import MagicMock
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from tests.cli.test_commands import python
+from xvajax.numerics import _programs
 
 MANY_SHAPES = """
 import jax.numpy as jnp, numpy as np
@@ -30,3 +34,17 @@ def test_programs_are_released_before_the_memory_maps_run_out():
     right, growth = map(float, done.stdout.split())
     assert right == 121
     assert growth < 2
+
+
+def solved(matrices, targets):
+    return jnp.linalg.solve(matrices, targets)
+
+
+@pytest.mark.parametrize(("batch", "turns"), [((), 0), ((5,), 1)])
+def test_only_batched_lapack_calls_take_turns(monkeypatch, batch, turns):
+    """The second program reads the first one's trace from the disk."""
+    monkeypatch.setattr(_programs, "LAPACK_TURN", lock := MagicMock())
+    for count in (1, 2):
+        found = _programs.Program(solved)(np.broadcast_to(2 * np.eye(3), (*batch, 3, 3)), np.ones((*batch, 3, 2)))
+        np.testing.assert_allclose(found, 0.5)
+        assert lock.__enter__.call_count == count * turns

@@ -49,7 +49,7 @@ def with_constant(*rows: Array) -> Array:
 def _inverse(matrix: Array) -> Array:
     """Of a positive definite one, by Gauss and Jordan.
 
-    A batch of LAPACK's waits for XLA's thread pool from inside it, so two replications at once can block each other.
+    With a batch of LAPACK's, replications could not run side by side.
     """
     size = len(matrix)
 

@@ -1,6 +1,5 @@
 """Full revaluation in other markets."""
 
-import threading
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from xvajax.engine import Engine, NewQuotes
 from xvajax.hedging._instruments import unit_values
 from xvajax.job._parties import BOOK
 from xvajax.market._quote_ids import is_written_in
+from xvajax.numerics._programs import LAPACK_TURN
 from xvajax.pipeline._estimates import estimates
 from xvajax.pipeline._run import Run
 from xvajax.pipeline._workers import Workers, in_order
@@ -77,20 +77,16 @@ def stress(
     today, resolved, workers = engine.xva(quotes), base.resolved, base.workers
     # A job of several batches already keeps the cores busy.
     lanes, inner = resolved.lanes if resolved.tasks == 1 else 1, Workers(workers.lanes, workers.client)
-    calibrating = threading.Lock()
 
     def revalued(number: int) -> pd.DataFrame:
         try:
-            run = Run(resolved, market := markets[number][1], inner)
-            # Calibration has batched LAPACK calls, two of which can wait on each other for ever.
-            with calibrating:
-                _ = run.terms
-            found = engine._tables.xva(run.once(estimates).xva)
+            found = engine._tables.xva(Run(resolved, market := markets[number][1], inner).once(estimates).xva)
         except (InputError, FloatingPointError) as error:
             return Result({"netting_set": [BOOK], "metric": "total", "problem": str(error)})
         found = found.drop(columns="std_error").assign(change=found["value"] - today["value"], problem="")
         if engine.job.held_hedges:
-            with calibrating:
+            # This is no `Program`, and has batched LAPACK calls, so it must take turns as they do.
+            with LAPACK_TURN:
                 own = engine._instruments
                 cost = -float(unit_values(own.market, own.names, market, base.quotes) @ engine._held)
             found.loc[len(found)] = [

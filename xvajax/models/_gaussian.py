@@ -172,7 +172,7 @@ def as_draws(steps: "Steps", links: Links | None, shocks: Array) -> Array:
     factor = jnp.concatenate([steps.rate_shock, (own * steps.spot_shock)[:, 1:]], axis=1)
     # A shock that is always 0 is never asked for, so any row that keeps the matrix regular will do for it.
     factor += np.eye(factor.shape[1]) * (jnp.diagonal(factor, axis1=1, axis2=2) == 0)[..., None]
-    # Step by step: batches run this side by side, and two batched LAPACK calls can wait on each other for ever.
+    # Step by step, since batches with a batched LAPACK call could not run side by side.
     return jax.lax.map(lambda step: jax.scipy.linalg.solve_triangular(step[0], step[1], lower=True), (factor, shocks))
 
 

@@ -3,9 +3,10 @@
 import gc
 import hashlib
 import pickle
+import re
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import fields, is_dataclass
 from functools import cache, update_wrapper
 from pathlib import Path
@@ -36,6 +37,9 @@ _SOURCE = source_digest()
 _MOST_MAPS = 0.75
 _PROGRAMS: "WeakSet[Program[Any]]" = WeakSet()
 _left_over = 0.0
+# A batch of LAPACK calls waits for XLA's thread pool from inside it, so two at once can block each other for ever.
+# Programs that have one, which is an operand of over two dimensions, take turns.
+_BATCHED_LAPACK, LAPACK_TURN = re.compile(r"custom_call @lapack_.* : \(tensor<(\d+x){3}"), threading.Lock()
 
 
 def elements(*arguments: Any) -> int:
@@ -91,7 +95,7 @@ class Program(Generic[Result]):
     def __init__(self, function: Callable[..., Result], effort: Effort = by_size) -> None:
         update_wrapper(self, function)
         self._function, self._effort = function, effort
-        self._built: dict[Any, tuple[Callable[..., Any], Any]] = {}
+        self._built: dict[Any, tuple[Callable[..., Any], Any, AbstractContextManager[Any]]] = {}
         self._locks: dict[Any, threading.Lock] = {}
         _PROGRAMS.add(self)
 
@@ -103,10 +107,12 @@ class Program(Generic[Result]):
                 if not (built := self._built.get(key)):
                     release_programs(past=_MOST_MAPS)
                     built = self._built[key] = self._build(*key)
-        compiled, results = built
-        return jax.tree.unflatten(results, compiled(*map(_aligned, leaves)))
+        compiled, results, turn = built
+        with turn:
+            values = compiled(*map(_aligned, leaves))
+            return jax.tree.unflatten(results, jax.block_until_ready(values) if turn is LAPACK_TURN else values)
 
-    def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any]:
+    def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any, Any]:
         shapes, path, found = [jax.ShapeDtypeStruct(*one) for one in types], self._path(layout, types), []
 
         def flat(*leaves: Any) -> list[Any]:
@@ -115,20 +121,23 @@ class Program(Generic[Result]):
             return values
 
         flat.__name__ = self._function.__name__
-        exported, results = _read(path)
+        exported, results, batched = _read(path)
         if exported is None and path:
-            exported, results = jax.export.export(jax.jit(flat))(*shapes), found[0]
-            with suppress(OSError):
-                replace_file(path, pickle.dumps((bytes(exported.serialize()), results)))
+            exported = jax.export.export(jax.jit(flat))(*shapes)
 
         def stored(*leaves: Any) -> list[Any]:
             return exported.call(*leaves)
 
         stored.__name__ = flat.__name__
         lowered = jax.jit(stored if exported else flat).lower(*shapes)
+        if batched is None:
+            results, batched = found[0], bool(_BATCHED_LAPACK.search(lowered.as_text()))
+            if path:
+                with suppress(OSError):
+                    replace_file(path, pickle.dumps((bytes(exported.serialize()), results, batched)))
         options = _OPTIONS[self._effort(*jax.tree.unflatten(layout, shapes))]
         options = {name: value for name, value in options.items() if _known(name)}
-        return lowered.compile(options), found[0] if found else results
+        return lowered.compile(options), results, LAPACK_TURN if batched else nullcontext()
 
     def _path(self, layout: Any, types: Any) -> Path | None:
         folder, described = jax.config.values["jax_compilation_cache_dir"], str(layout)
@@ -156,10 +165,10 @@ def _holds_code(part: Any) -> bool:
     return isinstance(part, tuple | list) and any(map(_holds_code, part))
 
 
-def _read(path: Path | None) -> tuple[Any, Any]:
+def _read(path: Path | None) -> tuple[Any, Any, bool | None]:
     # Whatever is wrong with a stored trace, the remedy is to trace again.
     with suppress(Exception):
         if path:
-            serialised, results = pickle.loads(path.read_bytes())
-            return jax.export.deserialize(bytearray(serialised)), results
-    return None, None
+            serialised, results, batched = pickle.loads(path.read_bytes())
+            return jax.export.deserialize(bytearray(serialised)), results, batched
+    return None, None, None
