@@ -92,9 +92,8 @@ def balance_sheet(accounts: Accounts, method: Method, draws: Replication) -> tup
         }
         return jnp.maximum(found["economic_capital"], found["kva"]), (figures, profiles, by_path)
 
-    figures, profiles, by_path = jax.lax.scan(one_pass, jnp.zeros_like(need), length=accounts.passes if spends else 1)[
-        1
-    ]
+    passes = accounts.passes if spends else 1
+    _, (figures, profiles, by_path) = jax.lax.scan(one_pass, jnp.zeros_like(need), length=passes)
     misses = jnp.sum(frozen(labels - learned[:, 0]), axis=1) ** 2
     profiles = {name: one[-1] for name, one in profiles.items()}
     profiles["cva_error"] = jnp.sqrt(Sample(None, None, draws.fitting).held_out(misses))

@@ -15,13 +15,16 @@ from xvajax.engine import Engine, NewQuotes
 from xvajax.hedging._instruments import unit_values
 from xvajax.job._parties import BOOK
 from xvajax.market._quote_ids import is_written_in
-from xvajax.numerics._programs import LAPACK_TURN
+from xvajax.numerics._programs import Program
 from xvajax.pipeline._estimates import estimates
 from xvajax.pipeline._run import Run
 from xvajax.pipeline._workers import Workers, in_order
 from xvajax.report._result import Result
 
 HEDGES = "hedges"
+
+# As a program, so that its batched LAPACK calls take turns with those of other scenarios.
+_unit_values = Program(unit_values)
 
 
 class Move(Record):
@@ -85,10 +88,8 @@ def stress(
             return Result({"netting_set": [BOOK], "metric": "total", "problem": str(error)})
         found = found.drop(columns="std_error").assign(change=found["value"] - today["value"], problem="")
         if engine.job.held_hedges:
-            # This is no `Program`, and has batched LAPACK calls, so it must take turns as they do.
-            with LAPACK_TURN:
-                own = engine._instruments
-                cost = -float(unit_values(own.market, own.names, market, base.quotes) @ engine._held)
+            own = engine._instruments
+            cost = -float(_unit_values(own.market, own.names, market, base.quotes) @ engine._held)
             found.loc[len(found)] = [
                 BOOK,
                 HEDGES,
