@@ -10,8 +10,12 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [formulas.css]
+hooks: [docs/_hooks/formulas.py]
+exclude_docs: _hooks/
 markdown_extensions:
   - admonition
+  - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
