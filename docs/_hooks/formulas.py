@@ -23,6 +23,6 @@ def mathml(latex: str, *, block: bool) -> str:
 
 def on_page_content(content: str, **_: Any) -> str:
     typeset = FORMULA.sub(lambda found: mathml(html.unescape(found[2]), block=found[1] == "div"), content)
-    if stray := re.search(r".*\$\$.*", CODE.sub("", typeset)):
+    if stray := re.search(r".*\$(\$|<math).*", CODE.sub("", typeset)):
         raise PluginError(f"A $$ formula needs a blank line before it and after it, and none inside: {stray[0]!r}")
     return typeset
