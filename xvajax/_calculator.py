@@ -18,31 +18,38 @@ import pandas as pd
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._host import configure_jax, require_float64
 from xvajax._records import parse_number
-from xvajax.adjustments._settings import SA_CVA
-from xvajax.bank._analyses import BankAnalysis
-from xvajax.curves._market import MarketSystem
-from xvajax.execution._breaks import check_booked_values, with_breaks
-from xvajax.execution._estimates import Estimate
-from xvajax.execution._run import Run, finite
-from xvajax.execution._values import trade_values
-from xvajax.execution._workers import Progress, Saved, Workers
-from xvajax.hedging._instruments import HedgeInstruments
-from xvajax.hedging._notionals import UnitRisk, solve_hedges
-from xvajax.hedging._sa_cva import SaCvaPlan, sa_cva, sa_cva_with_gradient
-from xvajax.job._job import Job, check_calendars
-from xvajax.job._parties import BOOK
-from xvajax.market._quote_ids import usual_id
-from xvajax.numerics._arrays import Array
-from xvajax.pipeline._evaluate import evaluate
-from xvajax.pipeline._plan import Plan
-from xvajax.plausibility._review import Review
-from xvajax.report._tables import Tables
-from xvajax.resolve._fingerprint import fingerprint, users_code
-from xvajax.resolve._market import market_system
-from xvajax.resolve._parameters import OF_BOOK, Changes, JobParameters
-from xvajax.resolve._resolved import Resolved
-from xvajax.resolve._result_layout import result_layout
-from xvajax.risk._jacobian import Jacobian, check_by_set, mixes
+from xvajax.adjustments import SA_CVA
+from xvajax.bank import BankAnalysis
+from xvajax.curves import MarketSystem
+from xvajax.execution import (
+    Estimate,
+    Progress,
+    Run,
+    Saved,
+    Workers,
+    check_booked_values,
+    finite,
+    trade_values,
+    with_breaks,
+)
+from xvajax.hedging import HedgeInstruments, SaCvaPlan, UnitRisk, sa_cva, sa_cva_with_gradient, solve_hedges
+from xvajax.job import BOOK, Job, check_calendars
+from xvajax.market import usual_id
+from xvajax.numerics import Array
+from xvajax.pipeline import Plan, evaluate
+from xvajax.plausibility import Review
+from xvajax.report import Tables
+from xvajax.resolve import (
+    OF_BOOK,
+    Changes,
+    JobParameters,
+    Resolved,
+    fingerprint,
+    market_system,
+    result_layout,
+    users_code,
+)
+from xvajax.risk import Jacobian, check_by_set, mixes
 
 
 class Calculator:

@@ -16,21 +16,24 @@ from jaxtyping import Array, Float
 from xvajax import stages
 from xvajax._calculator import Calculator
 from xvajax._errors import InputError, shown
-from xvajax.curves._market import Market
-from xvajax.execution._estimates import REPORTED_PROFILES, estimates, independent, real_world_pfe
-from xvajax.execution._market_values import market_values
-from xvajax.execution._run import Run, finite
-from xvajax.execution._values import trade_values
-from xvajax.execution._workers import Progress
-from xvajax.execution._worst_case import worst_cases
-from xvajax.hedging._instruments import unit_values
-from xvajax.io._formats import check_formats
-from xvajax.io._write import check_folder
-from xvajax.job._job import Job
-from xvajax.job._parties import BOOK
-from xvajax.pipeline._implied import implied_quotes
-from xvajax.report._cube import labelled, unlabelled
-from xvajax.report._files import write_results
+from xvajax.curves import Market
+from xvajax.execution import (
+    REPORTED_PROFILES,
+    Progress,
+    Run,
+    estimates,
+    finite,
+    independent,
+    market_values,
+    real_world_pfe,
+    trade_values,
+    worst_cases,
+)
+from xvajax.hedging import unit_values
+from xvajax.io import check_folder, check_formats
+from xvajax.job import BOOK, Job
+from xvajax.pipeline import implied_quotes
+from xvajax.report import labelled, unlabelled, write_results
 
 __all__ = ["Engine"]
 

@@ -1,10 +1,12 @@
 """What is needed to write a payoff of one's own. See `Payoff` and `Contract`."""
 
 from xvajax._records import Date, Dates, Number, Rate
-from xvajax.numerics._kinks import positive_part
-from xvajax.products._contracts import (
+from xvajax.numerics import positive_part
+from xvajax.products import (
+    Calendar,
     Contract,
     Flows,
+    Payoff,
     Seen,
     annuity,
     bond,
@@ -14,10 +16,9 @@ from xvajax.products._contracts import (
     fx,
     fx_variance,
     rate,
+    register,
     swap_rate,
 )
-from xvajax.products._payoff import Calendar, Payoff
-from xvajax.products._registry import register
 
 __all__ = [
     "Calendar",

@@ -14,16 +14,34 @@ import pandas as pd
 
 from xvajax._errors import InputError, choices, located
 from xvajax._records import Amount, Name, Number, Positive, Record, Share, parse_amount
-from xvajax.capital import _default_risk, _older, _rules, _sa_ccr
-from xvajax.capital._cva_charge import CvaCharge, discounted_maturity, hedge_terms
-from xvajax.capital._rules import Rules, Sector, rules
-from xvajax.capital._sa_ccr_trades import SaCcrTrade, add_on
-from xvajax.capital._sa_cva import Factor, RiskClass, SaCva
-from xvajax.capital._written import CreditProtection, uncovered
-from xvajax.exposure._margin import netting_benefit
-from xvajax.job._tables import records
-from xvajax.market._ratings import Rating
-from xvajax.products._agreements import NotNegative
+from xvajax.capital import (
+    ComingYear,
+    CreditProtection,
+    CvaCharge,
+    Factor,
+    RiskClass,
+    Rules,
+    SaCcrTrade,
+    SaCva,
+    Sector,
+    add_on,
+    cva_weight,
+    discounted_maturity,
+    gross_factor,
+    hedge_terms,
+    irb_weight as _irb_weight,
+    ladder_band,
+    ladder_charge,
+    least_margin_days,
+    multiplier as _multiplier,
+    risk_weight as _risk_weight,
+    rules,
+    uncovered,
+)
+from xvajax.exposure import netting_benefit
+from xvajax.job import records
+from xvajax.market import Rating
+from xvajax.products import NotNegative
 
 __all__ = [
     "ba_cva",
@@ -93,7 +111,7 @@ def sa_ccr(
     def figures(rows: Sequence[SaCcrTrade], days: float | None, least_cost: float) -> dict[str, float]:
         net = sum(row.value for row in rows) - collateral
         size, cost = add_on(rows, days, parameters), max(net, least_cost, 0.0)
-        multiplier = float(_sa_ccr.multiplier(min(net, 0.0), size, parameters["sa_ccr"]["multiplier_floor"]))
+        multiplier = float(_multiplier(min(net, 0.0), size, parameters["sa_ccr"]["multiplier_floor"]))
         return {
             "ead": parameters["sa_ccr"]["alpha"] * (cost + multiplier * size),
             "replacement_cost": cost,
@@ -115,7 +133,7 @@ def sa_ccr(
 
 
 def _margin_period(given: float, trades: Sequence[SaCcrTrade], rules: Rules) -> float:
-    return max(parse_amount(given), float(_sa_ccr.least_margin_days(len(trades), rules)))
+    return max(parse_amount(given), float(least_margin_days(len(trades), rules)))
 
 
 def leverage_exposure(
@@ -163,7 +181,7 @@ def effective_epe(times: Sequence[float], expected_exposure: Sequence[float]) ->
     at, exposure = np.asarray(times, float), np.asarray(expected_exposure, float)
     if at.ndim != 1 or at.shape != exposure.shape or len(at) < 2 or at[0] != 0 or not (np.diff(at) > 0).all():
         raise InputError("needs an exposure for each of two or more times, which rise from 0", "times")
-    year = _default_risk.ComingYear.of(at, at[-1:])
+    year = ComingYear.of(at, at[-1:])
     return float(year.effective(exposure[:, None], np.ones((len(at), 1)))[0][0, 0])
 
 
@@ -185,7 +203,7 @@ def risk_weight(rating: Any, sector: Any, *, rules: Rules | None = None) -> floa
         Risk-weighted assets per unit of EAD, so that 1 is 100%.
     """
     name = _Name(rating=rating, sector=sector)
-    return _rules.risk_weight(name.rating, name.sector, _or_usual(rules))
+    return _risk_weight(name.rating, name.sector, _or_usual(rules))
 
 
 def irb_weight(
@@ -220,7 +238,7 @@ def irb_weight(
     scale = parameters["financial_multiplier"] if financial else 1.0
     relief = 0.04 * (50 - np.clip(sales, 5, 50)) / 45
     return parameters["scalar"] * float(
-        _default_risk.irb_weight(probability, loss_given_default, np.clip(maturity, 1, 5), scale, relief)
+        _irb_weight(probability, loss_given_default, np.clip(maturity, 1, 5), scale, relief)
     )
 
 
@@ -276,7 +294,7 @@ def ba_cva(netting_sets: Any, hedges: Any = (), *, imm: bool = False, rules: Rul
         maturity = max(row.maturity, 1.0)
         lifetime = maturity if imm else float(discounted_maturity(maturity))
         sizes[row.counterparty] += (
-            _rules.cva_weight(row.rating, row.sector, parameters) * lifetime * row.ead / parameters["cva"]["alpha"]
+            cva_weight(row.rating, row.sector, parameters) * lifetime * row.ead / parameters["cva"]["alpha"]
         )
     names, terms = list(sizes), np.zeros((3, len(sizes) + 1))
     for hedge in records("hedges", _Protection, hedges):
@@ -284,7 +302,7 @@ def ba_cva(netting_sets: Any, hedges: Any = (), *, imm: bool = False, rules: Rul
             raise InputError(
                 f"{hedge.counterparty!r} has no netting set; {choices(hedge.counterparty, names)}", hedge.origin.place
             )
-        weight = _rules.cva_weight(hedge.rating, hedge.sector, parameters)
+        weight = cva_weight(hedge.rating, hedge.sector, parameters)
         column = -1 if hedge.relation == "index" else names.index(str(hedge.counterparty))
         terms[:, column] += hedge_terms(weight, hedge.notional, hedge.maturity, hedge.relation, parameters)
     charge = CvaCharge.of(np.zeros(terms.shape[1], int), parameters, hedges_count=True)
@@ -357,7 +375,7 @@ def _gross(table: str, trades: Any, rules: Rules) -> tuple[float, np.ndarray]:
         raise InputError(
             f"{row.asset_class!r} is not an asset class; {choices(row.asset_class, rules[table])}", row.origin.place
         )
-    gross = sum(row.notional * _older.gross_factor(table, row.asset_class, row.maturity, rules) for row in rows)
+    gross = sum(row.notional * gross_factor(table, row.asset_class, row.maturity, rules) for row in rows)
     return float(gross), np.array([row.value for row in rows])
 
 
@@ -417,5 +435,5 @@ def maturity_ladder(positions: Any, *, rules: Rules | None = None) -> float:
     parameters = _or_usual(rules, "basel-2011")
     ladder = np.zeros((2, len(parameters["ladder"]["weights"])))
     for row in records("positions", _Bond, positions):
-        ladder[int(row.notional < 0), _older.ladder_band(row.maturity, row.coupon, parameters)] += abs(row.notional)
-    return float(_older.ladder_charge(ladder[0], ladder[1], parameters))
+        ladder[int(row.notional < 0), ladder_band(row.maturity, row.coupon, parameters)] += abs(row.notional)
+    return float(ladder_charge(ladder[0], ladder[1], parameters))

@@ -22,13 +22,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from xvajax._errors import InputError
-from xvajax.pipeline import _batches, _evaluate
-from xvajax.pipeline._given_cube import given_profiles
-from xvajax.pipeline._layout import ResultLayout
-from xvajax.pipeline._plan import Plan
-from xvajax.pipeline._prepare import values_today
-from xvajax.pipeline._profiles import Profiles
-from xvajax.pipeline._stages import CalibratedModel
+from xvajax.pipeline import (
+    CalibratedModel,
+    Plan,
+    Profiles,
+    ResultLayout,
+    calibrate_model,
+    expected_profiles as simulated_profiles,
+    given_profiles,
+    joined_blocks,
+    value_cube,
+    values_today,
+)
 
 __all__ = [
     "CalibratedModel",
@@ -56,7 +61,7 @@ def calibrate(plan: Plan, quotes: Float[ArrayLike, " quote"]) -> CalibratedModel
     """
     if jnp.shape(quotes) != (count := _layout(plan).quotes,):
         raise InputError(f"quotes has the shape {jnp.shape(quotes)}; give one value for each of {count} ids")
-    return _evaluate.calibrate_model(plan.opaque(), quotes)
+    return calibrate_model(plan.opaque(), quotes)
 
 
 @jax.jit
@@ -93,7 +98,7 @@ def simulate(plan: Plan, model: CalibratedModel) -> dict[str, Float[Array, "simu
     by_block = jax.lax.map(
         lambda draws: layout.paths(model.market, model.reversion, plan.market.times, draws), plan.blocks
     )
-    return {name: _batches.joined_blocks(paths)[: layout.dates] for name, paths in by_block.items()}
+    return {name: joined_blocks(paths)[: layout.dates] for name, paths in by_block.items()}
 
 
 @jax.jit
@@ -104,7 +109,7 @@ def value(plan: Plan, model: CalibratedModel) -> Float[Array, "law simulated pat
         plan: from `Engine.plan`.
         model: from `calibrate`.
     """
-    return _batches.value_cube(plan.opaque(), model)[: _layout(plan).dates].swapaxes(0, 1)
+    return value_cube(plan.opaque(), model)[: _layout(plan).dates].swapaxes(0, 1)
 
 
 @jax.jit
@@ -154,7 +159,7 @@ def expected_profiles(plan: Plan, model: CalibratedModel) -> dict[str, Float[Arr
         factor D, the value V at close-out and the collateral C. A job that needs them also has `collateral`,
         `funding_need`, `funding_surplus`, `margin_posted`, `margin_received`, `ead` and others; pass them all on.
     """
-    return _by_set(_layout(plan), _batches.expected_profiles(plan.opaque(), model))
+    return _by_set(_layout(plan), simulated_profiles(plan.opaque(), model))
 
 
 @jax.jit

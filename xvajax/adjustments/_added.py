@@ -15,8 +15,7 @@ from xvajax._errors import InputError, shown
 from xvajax._plug_ins import cause_of, load_installed, record_of_type, type_name
 from xvajax._records import Parsed, Record
 from xvajax.adjustments._settings import BALANCE_SHEET, CLEARING, METRICS, SA_CVA
-from xvajax.numerics._arrays import pytree
-from xvajax.numerics._parametrised import Parametrised
+from xvajax.numerics import Parametrised, pytree
 
 Kind = TypeVar("Kind", bound="type[Adjustment]")
 _ADDED: dict[str, type["Adjustment"]] = {}

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import positive_part, safe_divide
+from xvajax.numerics import Array, positive_part, pytree, safe_divide
 
 
 @pytree

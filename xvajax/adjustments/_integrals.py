@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from xvajax.adjustments._added import MarketRates
 from xvajax.adjustments._joint import joint_survival
 from xvajax.adjustments._settings import XvaSettings
-from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics import Array, pytree
 
 
 @pytree

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
-from xvajax.numerics._arrays import Array
+from xvajax.numerics import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 

@@ -9,9 +9,8 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from xvajax.exposure._collateral import CollateralPosition
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import step
+from xvajax.exposure import CollateralPosition
+from xvajax.numerics import Array, pytree, step
 
 
 def _is_open(gap: Array, value: Array) -> Array:

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from xvajax._errors import InputError
 from xvajax._keywords import keyword
 from xvajax._records import Rate, Record, Share
-from xvajax.numerics._arrays import Array
+from xvajax.numerics import Array
 
 # The built-in adjustments that a total can hold.
 ADJUSTMENTS = ("cva", "dva", "fca", "fba", "colva", "mva", "kva", "tva")

@@ -12,14 +12,11 @@ from xvajax.bank._balance_sheet import Accounts, balance_sheet
 from xvajax.bank._conditional import Learner, Sample, frozen
 from xvajax.bank._processes import backwards, by_date, by_step
 from xvajax.bank._setting import Replication, Setting
-from xvajax.job._bank import BalanceSheet
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._kinks import positive_part
-from xvajax.numerics._stages import Stage
-from xvajax.pipeline._aggregator import CreditAndFunding
-from xvajax.pipeline._profiles import Profiles
-from xvajax.products._agreements import SIDES
-from xvajax.resolve._resolved import Resolved
+from xvajax.job import BalanceSheet
+from xvajax.numerics import Array, Stage, positive_part, pytree, static
+from xvajax.pipeline import CreditAndFunding, Profiles
+from xvajax.products import SIDES
+from xvajax.resolve import Resolved
 
 
 @pytree

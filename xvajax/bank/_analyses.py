@@ -9,24 +9,18 @@ import jax
 import numpy as np
 
 from xvajax._errors import located
-from xvajax.adjustments._settings import BALANCE_SHEET, CLEARING
+from xvajax.adjustments import BALANCE_SHEET, CLEARING
 from xvajax.bank._accounts import BalanceSheetPlan, balance_sheet_of
 from xvajax.bank._clearing import ClearingPlan, clearing_of, members_job
 from xvajax.bank._cubes import Cubes, in_blocks, replication_of
 from xvajax.bank._inline import Replications, mean_figures
 from xvajax.bank._setting import Replication, names_of
-from xvajax.execution._estimates import Estimate
-from xvajax.execution._run import Run, finite
-from xvajax.execution._workers import in_order
-from xvajax.job._bank import EconomicCapital
-from xvajax.job._job import Job
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._stages import Stage, Taped
-from xvajax.pipeline._plan import Plan
-from xvajax.pipeline._profiles import Profiles
-from xvajax.resolve._memory import memory_budget, refuse_beyond_memory
-from xvajax.resolve._resolved import Resolved
-from xvajax.simulation._states import Draws
+from xvajax.execution import Estimate, Run, finite, in_order
+from xvajax.job import EconomicCapital, Job
+from xvajax.numerics import Array, Stage, Taped
+from xvajax.pipeline import Plan, Profiles
+from xvajax.resolve import Resolved, memory_budget, refuse_beyond_memory
+from xvajax.simulation import Draws
 
 _HELD_OUT = ("cva_error", "fva_error", "kva_error", "exceeded")
 

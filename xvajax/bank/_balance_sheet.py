@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from xvajax.bank._conditional import Sample, frozen
 from xvajax.bank._processes import backwards, means, to_come
 from xvajax.bank._setting import Method, Replication, coming_year
-from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics import Array, pytree, static
 
 
 @pytree

@@ -12,14 +12,11 @@ from xvajax._records import Origin
 from xvajax.bank._conditional import frozen
 from xvajax.bank._processes import by_date, following, means
 from xvajax.bank._setting import Replication, Setting, coming_year
-from xvajax.exposure._margin import MarginSettings
-from xvajax.job._job import Job
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._kinks import positive_part, safe_divide, safe_sqrt
-from xvajax.numerics._stages import Stage
-from xvajax.pipeline._aggregator import CreditAndFunding
-from xvajax.pipeline._profiles import Profiles
-from xvajax.resolve._resolved import Resolved
+from xvajax.exposure import MarginSettings
+from xvajax.job import Job
+from xvajax.numerics import Array, Stage, positive_part, pytree, safe_divide, safe_sqrt, static
+from xvajax.pipeline import CreditAndFunding, Profiles
+from xvajax.resolve import Resolved
 
 LAYERS = ("defaulters_margin", "defaulters_fund", "skin_in_the_game", "survivors_fund", "assessments", "uncovered")
 

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import derivatives_from, safe_divide
+from xvajax.numerics import Array, derivatives_from, pytree, safe_divide
 
 frozen = jax.lax.stop_gradient
 _RIDGE, _RAMP = 1e-8, 1e-3

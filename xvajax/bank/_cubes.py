@@ -4,15 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.execution._run import Run
-from xvajax.numerics._arrays import Array, pad
-from xvajax.numerics._programs import Program
-from xvajax.pipeline._aggregator import CreditAndFunding
-from xvajax.pipeline._profiles import Profiles
-from xvajax.risk._passes import Rows
-from xvajax.simulation._draws import Sampler, nearest_divisor
-from xvajax.simulation._gaussian import Links, Steps
-from xvajax.simulation._states import Draws, Move, State, decays
+from xvajax.execution import Run
+from xvajax.numerics import Array, Program, pad
+from xvajax.pipeline import CreditAndFunding, Profiles
+from xvajax.risk import Rows
+from xvajax.simulation import Draws, Links, Move, Sampler, State, Steps, decays, nearest_divisor
 
 
 def replication_of(sampler: Sampler, number: int) -> Draws:

@@ -11,10 +11,8 @@ from scipy.special import log_ndtr
 
 from xvajax._errors import InputError, choices
 from xvajax.bank._conditional import frozen
-from xvajax.job._bank import CommonShock
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._draws import stratified_normals
-from xvajax.numerics._kinks import safe_divide
+from xvajax.job import CommonShock
+from xvajax.numerics import Array, pytree, safe_divide, stratified_normals
 
 
 @pytree

@@ -9,13 +9,9 @@ import jax.numpy as jnp
 
 from xvajax.bank._cubes import model_states
 from xvajax.bank._setting import Replication
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._stages import Stage
-from xvajax.pipeline._batches import joined_blocks, profiles_by_path
-from xvajax.pipeline._evaluate import calibrate_model
-from xvajax.pipeline._plan import Plan
-from xvajax.simulation._gaussian import Links
-from xvajax.simulation._states import Draws
+from xvajax.numerics import Array, Stage, pytree
+from xvajax.pipeline import Plan, calibrate_model, joined_blocks, profiles_by_path
+from xvajax.simulation import Draws, Links
 
 
 @pytree

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax.bank._conditional import projection, standard, with_constant
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._kinks import safe_divide
+from xvajax.numerics import Array, safe_divide
 
 # In standard deviations.
 _KNOTS, _ROUNDING = np.array([-1.6, -0.8, 0.0, 0.8, 1.6])[:, None], 0.4

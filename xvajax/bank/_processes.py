@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from xvajax.bank._conditional import Learner, Sample, frozen
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import positive_part
+from xvajax.numerics import Array, positive_part, pytree
 
 
 def backwards(step: Callable[[Any, Any], tuple[Any, Any]], last: Any, inputs: Any) -> Any:

@@ -6,18 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.adjustments._integrals import Rates
+from xvajax.adjustments import Rates
 from xvajax.bank._conditional import Learner, frozen
 from xvajax.bank._defaults import Shocks
 from xvajax.bank._learners import Network, Splines
 from xvajax.bank._processes import Scene, following
-from xvajax.job._bank import EconomicCapital
-from xvajax.market._quote_ids import DEPENDENCE
-from xvajax.models.credit._intensities import Cir
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.pipeline._aggregator import XvaAggregator
-from xvajax.pipeline._profiles import Profiles
-from xvajax.resolve._resolved import Resolved
+from xvajax.job import EconomicCapital
+from xvajax.market import DEPENDENCE
+from xvajax.models import Cir
+from xvajax.numerics import Array, pytree, static
+from xvajax.pipeline import Profiles, XvaAggregator
+from xvajax.resolve import Resolved
 
 LEAST_PATHS, _TRAINING_STEPS = 256, 30
 

@@ -1,5 +1,29 @@
 """What the models' fits share; and the solvers and formulas that a calibration of one's own can use."""
 
+from xvajax.calibration._caps import Caps
+from xvajax.calibration._correlations import Correlations, driver_of
+from xvajax.calibration._cross_volatilities import CrossCorrelation
+from xvajax.calibration._factor_options import RATE_OPTIONS, FactorOptions, of_kind
+from xvajax.calibration._history import HistoricalEstimate, History, PastQuote, correlations, factors
+from xvajax.calibration._model import ModelSystem, Parameters
+from xvajax.calibration._parts import (
+    FIT,
+    HISTORY,
+    MarketData,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    Option,
+    Report,
+    Volatility,
+    within,
+)
+from xvajax.calibration._price_options import PriceOptions, sides_of
+from xvajax.calibration._references import ReferencePlan, ReferenceSystem
+from xvajax.calibration._reversion import LEAST, MOST
+from xvajax.calibration._search import Range, Search, Tolerance, Values
+from xvajax.calibration._surface import Surface, out_of_the_money, smile_of
+from xvajax.calibration._swaptions import Swaptions
 from xvajax.calibration._tools import bachelier_price, black_price, least_squares, solve
 
 __all__ = ["bachelier_price", "black_price", "least_squares", "solve"]

@@ -9,21 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import Tenor, years_between
-from xvajax.curves._quoted_terms import SwapTerm, refuse_compounded_rates
-from xvajax.market._curves import Curves
-from xvajax.market._fixings import Fixings
-from xvajax.market._formulas import caplet_time, option_price
-from xvajax.market._quotes import Quote, Quotes
-from xvajax.numerics._arrays import Array, by_owner, pytree
-from xvajax.numerics._kinks import safe_sqrt
-from xvajax.numerics._lookup import Lookup
-from xvajax.numerics._roots import find_root
-from xvajax.products._flows import coupon_pairs
-from xvajax.products._rates import floating_style
-from xvajax.products._values import check_market, log_growth
-from xvajax.simulation._variances import growth_variance
+from xvajax.conventions import Conventions, Tenor, years_between
+from xvajax.curves import SwapTerm, refuse_compounded_rates
+from xvajax.market import Curves, Fixings, Quote, Quotes, caplet_time, option_price
+from xvajax.numerics import Array, Lookup, by_owner, find_root, pytree, safe_sqrt
+from xvajax.products import check_market, coupon_pairs, floating_style, log_growth
+from xvajax.simulation import growth_variance
 
 _GUESS = 0.01
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from xvajax._errors import InputError, choices, located
 from xvajax.calibration._parts import MarketData
-from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.numerics import Array, pytree, static
 
 # A repaired matrix keeps this much of every direction, so that its Cholesky factor has moderate derivatives.
 _REPAIRED_EIGENVALUE = 1e-6

@@ -10,10 +10,9 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.calibration._parts import MarketData, Report
 from xvajax.calibration._price_options import PriceOptions
-from xvajax.market._quotes import Quote
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Dynamics
+from xvajax.market import Quote
+from xvajax.numerics import Array, pytree
+from xvajax.simulation import Drivers, Dynamics
 
 _ROUNDING = 1e-13
 

@@ -9,12 +9,9 @@ from jax.scipy.special import ndtr
 from xvajax.calibration._caps import Caps
 from xvajax.calibration._parts import ModelContext, Option
 from xvajax.calibration._swaptions import Swaptions
-from xvajax.market._quotes import OPTIONS
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Dynamics
-from xvajax.simulation._variances import Factors
+from xvajax.market import OPTIONS
+from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt
+from xvajax.simulation import Drivers, Dynamics, Factors
 
 RATE_OPTIONS: dict[str, type[Swaptions | Caps]] = {"swaptions": Swaptions, "caps": Caps}
 

@@ -10,11 +10,8 @@ import pandas as pd
 
 from xvajax._errors import InputError
 from xvajax._records import Date
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import Tenor, days, years_between
-from xvajax.market._fx import Routes
-from xvajax.market._quote_ids import parse_id
-from xvajax.market._quotes import Quote
+from xvajax.conventions import Conventions, Tenor, days, years_between
+from xvajax.market import Quote, Routes, parse_id
 
 LEAST_MOVES = 20
 

@@ -11,8 +11,8 @@ from xvajax.calibration._parts import Fit, Report
 from xvajax.calibration._price_options import PriceOptions
 from xvajax.calibration._reversion import best_reversion
 from xvajax.calibration._swaptions import Swaptions
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.simulation._gaussian import Dynamics, Links
+from xvajax.numerics import Array, pytree
+from xvajax.simulation import Dynamics, Links
 
 
 @pytree

@@ -16,15 +16,10 @@ from xvajax.calibration._caps import caplets
 from xvajax.calibration._history import HistoricalEstimate, History
 from xvajax.calibration._price_options import option_dates, sides_of
 from xvajax.calibration._swaptions import swaption_expiry
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import Tenor, parse_period
-from xvajax.market._curves import Curves
-from xvajax.market._fixings import Fixings
-from xvajax.market._quotes import OPTIONS, Quote, Quotes
-from xvajax.numerics._arrays import Array
-from xvajax.simulation._drivers import Drivers, Smile, Unit
-from xvajax.simulation._gaussian import Dynamics
-from xvajax.simulation._nig import CommonFactor
+from xvajax.conventions import Conventions, Tenor, parse_period
+from xvajax.market import OPTIONS, Curves, Fixings, Quote, Quotes
+from xvajax.numerics import Array
+from xvajax.simulation import CommonFactor, Drivers, Dynamics, Smile, Unit
 
 Volatility = float | dict[Tenor, float]
 FIT, HISTORY = "fit", "history"

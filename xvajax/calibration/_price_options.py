@@ -9,17 +9,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri
 
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days, years_between
-from xvajax.curves._quoted_terms import fx_expiry, maturity
-from xvajax.market._curves import Curves
-from xvajax.market._quotes import Quote, Quotes
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._black import black_with_chance
-from xvajax.numerics._kinks import safe_sqrt
-from xvajax.numerics._lookup import Lookup
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Dynamics, Forward
+from xvajax.conventions import Conventions, days, years_between
+from xvajax.curves import fx_expiry, maturity
+from xvajax.market import Curves, Quote, Quotes
+from xvajax.numerics import Array, Lookup, black_with_chance, pytree, safe_sqrt
+from xvajax.simulation import Drivers, Dynamics, Forward
 
 
 def sides_of(quote: Quote) -> tuple[str, str]:

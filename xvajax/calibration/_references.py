@@ -8,13 +8,11 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.curves._credit import CreditCurve, CreditNames, CreditSettings
-from xvajax.curves._credit_contracts import CreditContracts
-from xvajax.market._quotes import Quotes
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.products._pieces import Protection
-from xvajax.simulation._credit_pools import Names, References
-from xvajax.simulation._drivers import Drivers
+from xvajax.curves import CreditContracts, CreditCurve, CreditNames, CreditSettings
+from xvajax.market import Quotes
+from xvajax.numerics import Array, pytree
+from xvajax.products import Protection
+from xvajax.simulation import Drivers, Names, References
 
 
 @pytree

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._roots import find_root
+from xvajax.numerics import Array, find_root
 
 LEAST, MOST = -0.1, 1.0
 _STEPS = 60

@@ -9,9 +9,8 @@ import numpy as np
 
 from xvajax._errors import InputError
 from xvajax.calibration._parts import ModelContext, Report, within
-from xvajax.market._quotes import Quote
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._fits import best_fit
+from xvajax.market import Quote
+from xvajax.numerics import Array, best_fit, pytree, static
 
 Tolerance = Annotated[float, within(1e-9, 1, "10%")]
 # A direction in which the errors move by less than this share of the most that they can is not settled by the quotes.

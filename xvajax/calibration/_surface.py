@@ -10,12 +10,9 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.calibration._parts import ModelContext
 from xvajax.calibration._price_options import PriceOptions
-from xvajax.conventions._assets import is_asset
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._black import black_with_chance
-from xvajax.numerics._roots import find_root
-from xvajax.simulation._drivers import Drivers, Smile
-from xvajax.simulation._gaussian import Dynamics
+from xvajax.conventions import is_asset
+from xvajax.numerics import Array, black_with_chance, find_root, pytree
+from xvajax.simulation import Drivers, Dynamics, Smile
 
 
 def smile_of(site: ModelContext, *, noises: int, has_state: bool = False) -> Smile:

@@ -9,20 +9,12 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 from xvajax._errors import located
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days, years_between
-from xvajax.curves._quoted_terms import SwapTerm, maturity, refuse_compounded_rates
-from xvajax.market._curves import Curves
-from xvajax.market._fixings import Fixings
-from xvajax.market._formulas import option_price
-from xvajax.market._quotes import Quotes
-from xvajax.numerics._arrays import Array, by_owner, pytree
-from xvajax.numerics._kinks import decay_integral, safe_sqrt
-from xvajax.numerics._lookup import Lookup
-from xvajax.numerics._roots import find_root
-from xvajax.products._flows import expand
-from xvajax.products._values import check_market, log_unit_value
-from xvajax.simulation._variances import rate_variance
+from xvajax.conventions import Conventions, days, years_between
+from xvajax.curves import SwapTerm, maturity, refuse_compounded_rates
+from xvajax.market import Curves, Fixings, Quotes, option_price
+from xvajax.numerics import Array, Lookup, by_owner, decay_integral, find_root, pytree, safe_sqrt
+from xvajax.products import check_market, expand, log_unit_value
+from xvajax.simulation import rate_variance
 
 _SQRT_2PI = (2 * np.pi) ** 0.5
 

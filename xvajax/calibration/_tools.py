@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from xvajax.market._formulas import option_price
-from xvajax.numerics._fits import best_fit
-from xvajax.numerics._roots import find_root, nan_unless
+from xvajax.market import option_price
+from xvajax.numerics import best_fit, find_root, nan_unless
 
 
 def black_price(forward: ArrayLike, strike: ArrayLike, deviation: ArrayLike, *, call: bool = True) -> jax.Array:

@@ -22,12 +22,10 @@ from xvajax.capital._sa_ccr import (
     option_delta,
     supervisory_duration,
 )
-from xvajax.numerics._arrays import Array, PaddingSizes, pad, pytree
-from xvajax.numerics._kinks import magnitude, safe_sqrt
-from xvajax.numerics._products import weighted_totals
-from xvajax.pricers._pricer import LEAST_OPTIONS, OptionView
-from xvajax.products._positions import FxPosition, Positions, RatePosition
-from xvajax.simulation._states import Paths
+from xvajax.numerics import Array, PaddingSizes, magnitude, pad, pytree, safe_sqrt, weighted_totals
+from xvajax.pricers import LEAST_OPTIONS, OptionView
+from xvajax.products import FxPosition, Positions, RatePosition
+from xvajax.simulation import Paths
 
 
 class TradeNotional(NamedTuple):

@@ -8,12 +8,10 @@ import numpy as np
 
 from xvajax.capital._rules import Rules
 from xvajax.capital._sa_ccr import MarginDays, maturity_factor, option_delta
-from xvajax.conventions._assets import currency_of
-from xvajax.conventions._tenors import years_between
-from xvajax.numerics._arrays import Array, PaddingSizes, pad, pytree, static
-from xvajax.numerics._kinks import safe_sqrt
-from xvajax.products._positions import Positions
-from xvajax.simulation._states import Paths
+from xvajax.conventions import currency_of, years_between
+from xvajax.numerics import Array, PaddingSizes, pad, pytree, safe_sqrt, static
+from xvajax.products import Positions
+from xvajax.simulation import Paths
 
 
 @pytree

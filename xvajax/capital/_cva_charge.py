@@ -7,8 +7,7 @@ import numpy as np
 
 from xvajax.capital._rules import Rules
 from xvajax.capital._sa_ccr import SUPERVISORY_RATE
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import decay_integral, safe_sqrt
+from xvajax.numerics import Array, decay_integral, pytree, safe_sqrt
 
 
 def discounted_maturity(maturity: Array) -> Array:

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
-from xvajax.numerics._arrays import Array, pytree, size_class
-from xvajax.numerics._kinks import safe_divide
+from xvajax.numerics import Array, pytree, safe_divide, size_class
 
 
 def irb_weight(

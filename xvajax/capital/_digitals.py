@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax.capital._sa_ccr import option_delta
-from xvajax.numerics._arrays import Array, pad, pytree
-from xvajax.numerics._kinks import positive_part
-from xvajax.products._positions import FxOptionPosition
+from xvajax.numerics import Array, pad, positive_part, pytree
+from xvajax.products import FxOptionPosition
 
 HALF_WIDTH = 0.05
 # A rate's strike can be 0, where the rule's spread has no width.

@@ -11,14 +11,11 @@ from xvajax.capital._older import gross_notionals
 from xvajax.capital._rules import Capital, Rules
 from xvajax.capital._sa_ccr import MarginDays, exposure, least_margin_days
 from xvajax.capital._sold import SaleLimits, sales, sold_swaptions
-from xvajax.exposure._collateral import CollateralPosition
-from xvajax.exposure._margin import netting_benefit
-from xvajax.numerics._arrays import Array, PaddingSizes, pytree, static
-from xvajax.numerics._kinks import positive_part
-from xvajax.pricers._pricer import Position
-from xvajax.products._agreements import Agreement
-from xvajax.products._positions import Positions
-from xvajax.simulation._states import Paths
+from xvajax.exposure import CollateralPosition, netting_benefit
+from xvajax.numerics import Array, PaddingSizes, positive_part, pytree, static
+from xvajax.pricers import Position
+from xvajax.products import Agreement, Positions
+from xvajax.simulation import Paths
 
 
 def regulatory_margin_days(agreements: Sequence[Agreement], positions: Positions, rules: Rules) -> MarginDays:

@@ -6,8 +6,8 @@ from itertools import starmap
 import numpy as np
 
 from xvajax.capital._rules import Rules
-from xvajax.numerics._arrays import Array
-from xvajax.products._positions import Gross, Positions
+from xvajax.numerics import Array
+from xvajax.products import Gross, Positions
 
 
 def gross_factor(table: str, asset_class: str, maturity: Array, rules: Rules) -> Array:

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 
 from xvajax.capital._cva_charge import CvaCharge, discounted_maturity
 from xvajax.capital._default_risk import ComingYear, irb_weight
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._kinks import safe_divide
+from xvajax.numerics import Array, pytree, safe_divide, static
 
 
 @pytree

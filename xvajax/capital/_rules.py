@@ -10,7 +10,7 @@ from pydantic import AfterValidator, model_validator
 
 from xvajax._errors import InputError, choices, shown
 from xvajax._records import Record, Share, parse_number
-from xvajax.market._ratings import GRADES, Grade
+from xvajax.market import GRADES, Grade
 
 Sector = Literal[
     "sovereign", "local-government", "financials", "industrials", "consumer", "technology", "utilities", "other"

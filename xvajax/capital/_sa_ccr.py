@@ -7,8 +7,7 @@ import numpy as np
 from jax.scipy.special import erf
 
 from xvajax.capital._rules import Rules
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._kinks import positive_part
+from xvajax.numerics import Array, positive_part
 
 TEN_DAYS = 10 / 250
 SUPERVISORY_RATE = 0.05

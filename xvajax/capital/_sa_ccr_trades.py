@@ -19,8 +19,8 @@ from xvajax.capital._sa_ccr import (
     option_delta,
     supervisory_duration,
 )
-from xvajax.market._ratings import RATED
-from xvajax.products._agreements import NotNegative
+from xvajax.market import RATED
+from xvajax.products import NotNegative
 
 _SUBCLASSES = {
     "rates": ("rates",),

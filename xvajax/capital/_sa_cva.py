@@ -8,8 +8,7 @@ import numpy as np
 
 from xvajax._errors import InputError, choices
 from xvajax.capital._rules import Rules
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._kinks import safe_sqrt
+from xvajax.numerics import Array, pytree, safe_sqrt, static
 
 RiskClass = Literal["rates", "fx", "counterparty", "reference", "equity", "commodity"]
 RATE_TENORS = {"1Y": 1.0, "2Y": 2.0, "5Y": 5.0, "10Y": 10.0, "30Y": 30.0}

@@ -8,11 +8,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xvajax.conventions._tenors import days, years_between
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import positive_part
-from xvajax.pricers._pricer import OptionView
-from xvajax.products._pieces import (
+from xvajax.conventions import days, years_between
+from xvajax.numerics import Array, positive_part, pytree
+from xvajax.pricers import OptionView
+from xvajax.products import (
     Bermudan,
     FxVanilla,
     LinkedOption,
@@ -20,11 +19,12 @@ from xvajax.products._pieces import (
     Optionlets,
     Payment,
     Piece,
+    Positions,
     Protection,
     Scripted,
+    Unnetted,
 )
-from xvajax.products._positions import Positions, Unnetted
-from xvajax.simulation._states import Paths
+from xvajax.simulation import Paths
 
 
 class Sale(NamedTuple):

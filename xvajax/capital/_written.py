@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xvajax.conventions._tenors import days, years_between
-from xvajax.products._positions import Positions
+from xvajax.conventions import days, years_between
+from xvajax.products import Positions
 
 
 class CreditProtection(NamedTuple):

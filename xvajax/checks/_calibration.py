@@ -5,7 +5,7 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.checks._findings import Findings
 from xvajax.engine import Engine, calculator_of
-from xvajax.market._neighbours import curves_of
+from xvajax.market import curves_of
 
 _MOST_FAILURES = 50
 

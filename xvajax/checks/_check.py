@@ -17,13 +17,10 @@ from xvajax.checks._findings import Finding, Findings
 from xvajax.checks._quotes import Quoted
 from xvajax.checks._trades import Forgiving, TradeNeeds, stand_in
 from xvajax.engine import Engine, calculator_of
-from xvajax.io._read import Folder, load
-from xvajax.job._job import TABLES, Job, conventions_of, name_problems
-from xvajax.job._tables import Reading, read
-from xvajax.market._fixings import Fixing
-from xvajax.market._quote_ids import parse_id, usual_id
-from xvajax.market._quotes import Quote
-from xvajax.plausibility._review import Doubts
+from xvajax.io import Folder, load
+from xvajax.job import TABLES, Job, Reading, conventions_of, name_problems, read
+from xvajax.market import Fixing, Quote, parse_id, usual_id
+from xvajax.plausibility import Doubts
 
 # With one of these wrong, what the book needs cannot be told.
 _BASIC = {"as_of", "currency", "calendars", "conventions", "curves", "assets"}

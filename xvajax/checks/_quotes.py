@@ -4,17 +4,10 @@ from collections.abc import Iterable, Mapping
 
 from xvajax._errors import InputError
 from xvajax.checks._findings import Findings
-from xvajax.conventions._assets import currency_of, is_asset
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days
-from xvajax.curves._credit_contracts import cds_maturity
-from xvajax.curves._instruments import Instruments
-from xvajax.curves._proxies import CROSS_SECTION
-from xvajax.job._job import Job
-from xvajax.market._assets import CURVE_KINDS, missing_quotes
-from xvajax.market._fx import FxTree
-from xvajax.market._quote_ids import HAZARDS
-from xvajax.market._quotes import OPTIONS, Quote, Quotes
+from xvajax.conventions import Conventions, currency_of, days, is_asset
+from xvajax.curves import CROSS_SECTION, Instruments, cds_maturity
+from xvajax.job import Job
+from xvajax.market import CURVE_KINDS, HAZARDS, OPTIONS, FxTree, Quote, Quotes, missing_quotes
 
 
 class Quoted:

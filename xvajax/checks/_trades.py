@@ -7,17 +7,11 @@ import numpy as np
 
 from xvajax._errors import MOST_PROBLEMS, InputError, located
 from xvajax.checks._findings import Finding, Findings
-from xvajax.conventions._assets import is_asset
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days
-from xvajax.job._job import Job
-from xvajax.market._fixings import Fixings
-from xvajax.products._flows import expand
-from xvajax.products._options import expand_options
-from xvajax.products._pieces import Piece
-from xvajax.products._trade import Trade
-from xvajax.products._values import uneven_weights
-from xvajax.resolve._portfolio import check_breaks
+from xvajax.conventions import Conventions, days, is_asset
+from xvajax.job import Job
+from xvajax.market import Fixings
+from xvajax.products import Piece, Trade, expand, expand_options, uneven_weights
+from xvajax.resolve import check_breaks
 
 _AT_ONCE = 4096
 Rows = Sequence[tuple[Trade, list[Piece]]]

@@ -88,7 +88,7 @@ def import_ore(
 @app.command()
 def demo(out: Out = None, hedge: Hedge = "total", formats: Formats = None) -> None:
     """Run a synthetic book in three currencies."""
-    from xvajax.io._demo import DEMO
+    from xvajax.io import DEMO
 
     run(DEMO, out, hedge, formats)
 
@@ -100,8 +100,7 @@ def init(
 ) -> None:
     """Write a synthetic job to edit."""
     with exit_status():
-        from xvajax.io._demo import DEMO, STARTER
-        from xvajax.io._write import write_job
+        from xvajax.io import DEMO, STARTER, write_job
 
         files = {path.name: path.read_text("utf-8") for path in sorted((DEMO if demo else STARTER).iterdir())}
         write_job(folder, files)

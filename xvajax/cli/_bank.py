@@ -51,7 +51,7 @@ def backtest(
     """Test the model's forecasts against a history of quotes."""
 
     def tables(engine: Any) -> dict[str, Any]:
-        from xvajax.io._formats import csv_text
+        from xvajax.io import csv_text
 
         given: dict[str, Any] = {"horizons": horizon} if horizon else {}
         verdict, tests, windows = xvajax.desk.backtest(

@@ -4,9 +4,8 @@ from pathlib import Path
 
 import typer
 
-from xvajax.checks._check import check
-from xvajax.io._formats import csv_text
-from xvajax.io._write import check_folder, write_files
+from xvajax.checks import check
+from xvajax.io import check_folder, csv_text, write_files
 
 _MOST_DATES = 12
 

@@ -50,10 +50,8 @@ def report(options: dict[str, Any], compute: Callable[..., dict[str, Any]]) -> N
     out, jobs = files.pop("out", None), [files.pop(name) for name in ("job", "before", "after") if name in files]
     with exit_status():
         from xvajax.cli._progress import shown_progress
-        from xvajax.io._formats import csv_text
-        from xvajax.io._text import read_bytes
-        from xvajax.io._write import check_folder, write_files
-        from xvajax.report._files import provenance
+        from xvajax.io import check_folder, csv_text, read_bytes, write_files
+        from xvajax.report import provenance
 
         if out:
             check_folder(out)

@@ -11,15 +11,12 @@ from rich.console import Console
 
 from xvajax._cache import cache_folder
 from xvajax._errors import InputError, choices
-from xvajax.adjustments._settings import BALANCE_SHEET, CLEARING, METRICS, SA_CVA
+from xvajax.adjustments import BALANCE_SHEET, CLEARING, METRICS, SA_CVA
 from xvajax.cli._progress import shown_progress
 from xvajax.engine import Engine
-from xvajax.execution._workers import forget
-from xvajax.io._formats import check_formats
-from xvajax.io._read import load
-from xvajax.io._write import check_folder
-from xvajax.report._files import write_results
-from xvajax.report._summary import summary
+from xvajax.execution import forget
+from xvajax.io import check_folder, check_formats, load
+from xvajax.report import summary, write_results
 
 _CONNECT_SECONDS = 20
 

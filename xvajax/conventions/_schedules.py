@@ -10,7 +10,7 @@ from xvajax._errors import InputError
 from xvajax.conventions._calendars import Roll, adjust, last_business_day
 from xvajax.conventions._day_counts import DayCount, year_fraction
 from xvajax.conventions._tenors import Tenor, days, month_end
-from xvajax.numerics._arrays import ragged
+from xvajax.numerics import ragged
 
 Stub = Literal["short-front", "long-front", "short-back", "long-back"]
 

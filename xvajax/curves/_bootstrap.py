@@ -13,21 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.conventions._calendars import advance
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days, years_between
+from xvajax.conventions import Conventions, advance, days, years_between
 from xvajax.curves._instruments import Instrument, Instruments
-from xvajax.market._assets import AssetCurves
-from xvajax.market._curves import Curves, CurveSettings
-from xvajax.market._fixings import Fixings
-from xvajax.market._fx import FxTree
-from xvajax.market._quotes import Quotes
-from xvajax.numerics._arrays import Array, pad, pad_rows, pytree, size_class
-from xvajax.numerics._lookup import Lookup
-from xvajax.numerics._roots import find_root
-from xvajax.products._flows import expand
-from xvajax.products._pieces import Piece, Stream
-from xvajax.products._values import check_market, log_growth, log_reset
+from xvajax.market import AssetCurves, Curves, CurveSettings, Fixings, FxTree, Quotes
+from xvajax.numerics import Array, Lookup, find_root, pad, pad_rows, pytree, size_class
+from xvajax.products import Piece, Stream, check_market, expand, log_growth, log_reset
 
 _PAR_RATES = ("ois", "swap", "deposit", "fra")
 _COMPOUNDING_STEPS = 5

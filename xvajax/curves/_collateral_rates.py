@@ -10,12 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from xvajax._errors import located
-from xvajax.conventions._tenors import years_between
-from xvajax.market._curves import Curves
-from xvajax.market._spreads import Spreads
-from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
-from xvajax.numerics._lookup import Lookup
-from xvajax.products._agreements import Agreement
+from xvajax.conventions import years_between
+from xvajax.market import Curves, Spreads
+from xvajax.numerics import Array, Lookup, pad, pytree, size_class, static
+from xvajax.products import Agreement
 
 
 @pytree

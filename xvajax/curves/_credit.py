@@ -11,15 +11,11 @@ from pydantic import Field, model_validator
 
 from xvajax._errors import InputError, choices, located
 from xvajax._records import Name, Number, Record
-from xvajax.conventions._calendars import adjust
-from xvajax.conventions._tenors import Tenor, days, years_between
+from xvajax.conventions import Tenor, adjust, days, years_between
 from xvajax.curves._credit_contracts import CALENDAR, DAY, CreditContracts, cds_maturity
 from xvajax.curves._proxies import Pillars, Profile, Proxies
-from xvajax.market._curves import Curves
-from xvajax.market._quote_ids import BONDS, CDS, HAZARDS
-from xvajax.market._quotes import Quote, Quotes
-from xvajax.numerics._arrays import Array, pad, pytree
-from xvajax.numerics._roots import find_root
+from xvajax.market import BONDS, CDS, HAZARDS, Curves, Quote, Quotes
+from xvajax.numerics import Array, find_root, pad, pytree
 
 # A spread of zero gives a hazard rate of zero only to rounding.
 _LEAST_HAZARD = -1e-12

@@ -12,11 +12,9 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.conventions._calendars import adjust, advance
-from xvajax.conventions._tenors import Tenor, days, years_between
-from xvajax.market._curves import Curves
-from xvajax.numerics._arrays import Array, pad, pytree, size_class
-from xvajax.numerics._lookup import Lookup
+from xvajax.conventions import Tenor, adjust, advance, days, years_between
+from xvajax.market import Curves
+from xvajax.numerics import Array, Lookup, pad, pytree, size_class
 
 CALENDAR, DAY = "WEEKENDS", np.timedelta64(1, "D")
 

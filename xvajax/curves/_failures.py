@@ -7,8 +7,7 @@ import numpy as np
 from xvajax.curves._bootstrap import CurvePlan, CurveSystem
 from xvajax.curves._credit import CreditCurve
 from xvajax.curves._credit_contracts import CreditContracts
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._programs import Program
+from xvajax.numerics import Array, Program
 
 NO_DISCOUNT_FACTOR = "no discount factor reprices it, given the shorter quotes; check its value and unit"
 NO_HAZARD_RATE = (

@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.conventions._calendars import adjust, advance, business_days
-from xvajax.conventions._indices import Conventions, RateIndex
-from xvajax.conventions._pairs import FxPair
-from xvajax.conventions._schedules import Schedule, third_wednesday
-from xvajax.conventions._tenors import Tenor, days
+from xvajax.conventions import (
+    Conventions,
+    FxPair,
+    RateIndex,
+    Schedule,
+    Tenor,
+    adjust,
+    advance,
+    business_days,
+    days,
+    third_wednesday,
+)
 from xvajax.curves._quoted_terms import SwapTerm, forward_delivery, maturity, refuse_compounded_rates
-from xvajax.market._curves import basis_curve
-from xvajax.market._fx import FxTree
-from xvajax.market._quotes import Quotes
-from xvajax.products._pieces import Payment, Piece, Stream, Style
-from xvajax.products._rates import fixed_style, floating_style, single_period_style
+from xvajax.market import FxTree, Quotes, basis_curve
+from xvajax.products import Payment, Piece, Stream, Style, fixed_style, floating_style, single_period_style
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,13 @@ from jax.typing import ArrayLike
 
 from xvajax._errors import InputError, choices, shown
 from xvajax._records import parse_currency, parse_pair
-from xvajax.conventions._day_counts import year_fraction
-from xvajax.conventions._indices import Conventions
+from xvajax.conventions import Conventions, year_fraction
 from xvajax.curves._bootstrap import CurvePlan, CurveSystem
 from xvajax.curves._credit import CreditCurve, CreditNames
 from xvajax.curves._credit_contracts import CreditContracts
 from xvajax.curves._proxies import Proxies
-from xvajax.market._curves import Curves
-from xvajax.numerics._arrays import Array, is_traced, pytree, static
-from xvajax.numerics._roots import nan_unless
+from xvajax.market import Curves
+from xvajax.numerics import Array, is_traced, nan_unless, pytree, static
 
 _DAYS_IN_YEAR = {"ACT/360": 360, "ACT/365F": 365}
 

@@ -9,8 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from xvajax._errors import InputError, choices
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._lookup import Lookup
+from xvajax.numerics import Array, Lookup, pytree
 
 CROSS_SECTION = "cross-section"
 # A name's CDS quotes, as positions by their maturity.

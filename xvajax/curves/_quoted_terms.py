@@ -5,12 +5,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 from xvajax._errors import InputError
-from xvajax.conventions._calendars import adjust, last_business_day
-from xvajax.conventions._indices import RateIndex
-from xvajax.conventions._pairs import FxPair
-from xvajax.conventions._tenors import Tenor
-from xvajax.products._pieces import Piece, Stream, Style
-from xvajax.products._rates import fixed_style, floating_style
+from xvajax.conventions import FxPair, RateIndex, Tenor, adjust, last_business_day
+from xvajax.products import Piece, Stream, Style, fixed_style, floating_style
 
 
 def _starts_at_month_end(start: Any, tenor: Tenor, calendar: str) -> bool:

@@ -5,9 +5,9 @@ import pandas as pd
 
 from xvajax.desk._inputs import one_of
 from xvajax.engine import Engine, NewQuotes, calculator_of
-from xvajax.execution._estimates import estimates
-from xvajax.report._result import Result
-from xvajax.risk._marginals import marginals
+from xvajax.execution import estimates
+from xvajax.report import Result
+from xvajax.risk import marginals
 
 NO_TRADE = "(none)"
 

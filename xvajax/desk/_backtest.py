@@ -11,12 +11,11 @@ from pydantic import Field
 
 from xvajax._errors import InputError
 from xvajax._records import Rate, Record
-from xvajax.conventions._tenors import Period, days
+from xvajax.conventions import Period, days
 from xvajax.desk._inputs import history as read_history
 from xvajax.engine import Engine
-from xvajax.report._result import Result
-from xvajax.risk._coverage import distance, holm, p_values, sound_distances
-from xvajax.risk._forecasts import MARKETS, SAMPLES, Forecaster
+from xvajax.report import Result
+from xvajax.risk import MARKETS, SAMPLES, Forecaster, distance, holm, p_values, sound_distances
 
 _LEAST_WINDOWS, _LEAST_DRAWS, _MOST_DRAWS = 20, 9_999, 1_000_000
 # A window's length may miss its horizon by this share, and a day.

@@ -6,14 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from xvajax._errors import InputError, choices, located, shown
-from xvajax.curves._proxies import CROSS_SECTION
+from xvajax.curves import CROSS_SECTION
 from xvajax.desk._inputs import table
-from xvajax.job._input import Input
-from xvajax.job._job import Job
-from xvajax.job._parties import Counterparty, NettingSet
-from xvajax.job._tables import USUAL
-from xvajax.products._trade import Trade
-from xvajax.resolve._capital import held_protection
+from xvajax.job import USUAL, Counterparty, Input, Job, NettingSet
+from xvajax.products import Trade
+from xvajax.resolve import held_protection
 
 
 @dataclass(frozen=True, init=False)

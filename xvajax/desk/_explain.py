@@ -11,28 +11,22 @@ import pandas as pd
 
 from xvajax._errors import InputError, located
 from xvajax._records import parse_date
-from xvajax.conventions._calendars import advance
+from xvajax.conventions import advance
 from xvajax.desk._inputs import one_of, table
 from xvajax.desk._reported_margin import rescaled
 from xvajax.desk._roll import aged, forecast_fixings, rolled
 from xvajax.desk._second_order import group_of
 from xvajax.desk._steps import steps, with_market_of
 from xvajax.engine import Engine, calculator_of
-from xvajax.execution._breaks import breaks_left, with_breaks
-from xvajax.execution._estimates import estimates
-from xvajax.execution._run import Run, finite
-from xvajax.execution._workers import Workers
-from xvajax.hedging._instruments import HedgeInstruments, unit_values
-from xvajax.hedging._trades import HedgeTrades
-from xvajax.job._job import Job
-from xvajax.job._parties import BOOK, HeldHedge
-from xvajax.market._fixings import Fixing
-from xvajax.numerics._arrays import Array
-from xvajax.products._trade import Trade
-from xvajax.report._result import Result
-from xvajax.resolve._resolved import Resolved
-from xvajax.resolve._setup import SimulationSetup
-from xvajax.risk._curvature import across
+from xvajax.execution import Run, Workers, breaks_left, estimates, finite, with_breaks
+from xvajax.hedging import HedgeInstruments, HedgeTrades, unit_values
+from xvajax.job import BOOK, HeldHedge, Job
+from xvajax.market import Fixing
+from xvajax.numerics import Array
+from xvajax.products import Trade
+from xvajax.report import Result
+from xvajax.resolve import Resolved, SimulationSetup
+from xvajax.risk import across
 
 # The step, the group of quotes, the other group, and the change in the metric and in the hedges' value.
 Line = tuple[str, str, str, np.ndarray]

@@ -9,13 +9,11 @@ import pandas as pd
 from xvajax._errors import InputError
 from xvajax.desk._inputs import one_of
 from xvajax.engine import Engine, NewQuotes, calculator_of
-from xvajax.execution._estimates import estimates, simulate, with_book
-from xvajax.execution._run import Run
-from xvajax.market._quote_ids import HAZARDS
-from xvajax.pipeline._profiles import WEIGHTED
-from xvajax.report._result import Result
-from xvajax.report._tables import sparse_rows
-from xvajax.risk._jacobian import Jacobian
+from xvajax.execution import Run, estimates, simulate, with_book
+from xvajax.market import HAZARDS
+from xvajax.pipeline import WEIGHTED
+from xvajax.report import Result, sparse_rows
+from xvajax.risk import Jacobian
 
 _BASIS_POINT, _POINT = 1e-4, 0.01
 

@@ -6,20 +6,17 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.capital._cva_charge import hedge_terms
-from xvajax.capital._rules import cva_weight
-from xvajax.conventions._tenors import years_between
-from xvajax.curves._credit_contracts import cds_maturity
+from xvajax.capital import cva_weight, hedge_terms
+from xvajax.conventions import years_between
+from xvajax.curves import cds_maturity
 from xvajax.desk._changes import Change
 from xvajax.desk._menu import Menu
 from xvajax.desk._what_if import incremental_xva
 from xvajax.engine import calculator_of
-from xvajax.execution._estimates import simulate
-from xvajax.execution._run import Run
-from xvajax.hedging._optimiser import Term
-from xvajax.numerics._arrays import Array
-from xvajax.pipeline._aggregator import CreditAndFunding, XvaAggregator
-from xvajax.pipeline._profiles import Profiles
+from xvajax.execution import Run, simulate
+from xvajax.hedging import Term
+from xvajax.numerics import Array
+from xvajax.pipeline import CreditAndFunding, Profiles, XvaAggregator
 
 
 @jax.jit

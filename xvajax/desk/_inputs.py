@@ -12,10 +12,9 @@ import pandas as pd
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._records import Date, Name, Number, Record
 from xvajax.engine import Engine, calculator_of
-from xvajax.io._read import Files
-from xvajax.job._input import Input
-from xvajax.job._tables import records
-from xvajax.market._quote_ids import QuoteId, is_written_in, usual_id
+from xvajax.io import Files
+from xvajax.job import Input, records
+from xvajax.market import QuoteId, is_written_in, usual_id
 
 R = TypeVar("R", bound=Record)
 # A covariance may have eigenvalues this far below 0, in correlation, from rounding.

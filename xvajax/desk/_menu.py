@@ -13,14 +13,12 @@ from xvajax._errors import InputError, choices, located
 from xvajax._records import Name, Number, Positive, Record, Share
 from xvajax.desk._inputs import matching, place, table
 from xvajax.engine import Engine, calculator_of
-from xvajax.execution._run import Run, finite
-from xvajax.hedging._instruments import unit_values
-from xvajax.hedging._trades import HedgeTrades
-from xvajax.job._parties import HeldHedge
-from xvajax.market._quote_ids import QuoteId, is_written_in
-from xvajax.numerics._arrays import Array
-from xvajax.products._agreements import NotNegative
-from xvajax.products._trade import Trade
+from xvajax.execution import Run, finite
+from xvajax.hedging import HedgeTrades, unit_values
+from xvajax.job import HeldHedge
+from xvajax.market import QuoteId, is_written_in
+from xvajax.numerics import Array
+from xvajax.products import NotNegative, Trade
 
 # A bid-offer of more shifts than this has most likely lost its unit.
 _WIDEST = 500

@@ -11,17 +11,15 @@ import pandas as pd
 
 from xvajax._errors import InputError, located
 from xvajax._records import parse_date
-from xvajax.bank._analyses import BankAnalysis
-from xvajax.bank._cubes import Cubes, replication_of
-from xvajax.bank._setting import LEAST_PATHS
-from xvajax.conventions._tenors import Tenor, days
+from xvajax.bank import LEAST_PATHS, BankAnalysis, Cubes, replication_of
+from xvajax.conventions import Tenor, days
 from xvajax.engine import Engine, NewQuotes, calculator_of
-from xvajax.execution._run import Run
-from xvajax.job._parties import BOOK
-from xvajax.numerics._arrays import pad
-from xvajax.report._result import Result
-from xvajax.resolve._resolved import Resolved
-from xvajax.simulation._states import Draws
+from xvajax.execution import Run
+from xvajax.job import BOOK
+from xvajax.numerics import pad
+from xvajax.report import Result
+from xvajax.resolve import Resolved
+from xvajax.simulation import Draws
 
 
 def _branched(resolved: Resolved, outer: Draws, path: int, time: float, count: int) -> Draws:

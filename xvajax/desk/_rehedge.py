@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 
 from xvajax._errors import InputError
-from xvajax.desk._inputs import factors
-from xvajax.desk._inputs import history as read_history
+from xvajax.desk._inputs import factors, history as read_history
 from xvajax.desk._menu import Menu
 from xvajax.desk._tickets import Aims, Hedger
 from xvajax.engine import Engine, calculator_of
-from xvajax.execution._estimates import estimates
-from xvajax.execution._run import finite
-from xvajax.report._result import Result
+from xvajax.execution import estimates, finite
+from xvajax.report import Result
 
 
 def rehedge(

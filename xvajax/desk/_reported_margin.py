@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 
-from xvajax.execution._estimates import estimates
-from xvajax.execution._run import Run
-from xvajax.job._job import Job
+from xvajax.execution import Run, estimates
+from xvajax.job import Job
 
 _KEYS = ("margin_received", "margin_posted")
 

@@ -8,20 +8,12 @@ from typing import Any
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.conventions._calendars import adjust, advance, business_days
-from xvajax.conventions._day_counts import implied_rate, year_fraction
-from xvajax.conventions._tenors import days
-from xvajax.curves._instruments import Instruments
-from xvajax.execution._run import Run
-from xvajax.job._job import Job
-from xvajax.market._fixings import Fixing
-from xvajax.market._inflation import PriceIndex
-from xvajax.market._quotes import Quote
-from xvajax.products._exercise import WithExercise, swap_rate_name
-from xvajax.products._options import expand_options
-from xvajax.products._pieces import Bermudan
-from xvajax.products._trade import Trade
-from xvajax.products._values import log_unit_value
+from xvajax.conventions import adjust, advance, business_days, days, implied_rate, year_fraction
+from xvajax.curves import Instruments
+from xvajax.execution import Run
+from xvajax.job import Job
+from xvajax.market import Fixing, PriceIndex, Quote
+from xvajax.products import Bermudan, Trade, WithExercise, expand_options, log_unit_value, swap_rate_name
 
 
 def rolled(run: Run, date: dt.date, fixings: Sequence[Fixing]) -> Job:

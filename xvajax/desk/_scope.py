@@ -8,21 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from xvajax.adjustments._integrals import Party
+from xvajax.adjustments import Party
 from xvajax.desk._changes import Change, Contents
 from xvajax.desk._reported_margin import is_reported, rescaled
-from xvajax.execution._breaks import with_breaks
-from xvajax.execution._estimates import adjusted, estimates, simulate
-from xvajax.execution._run import Run
-from xvajax.execution._workers import Workers
-from xvajax.job._job import Job
-from xvajax.pipeline._aggregator import CreditAndFunding
-from xvajax.pipeline._profiles import STANDS_FOR, WEIGHTED
-from xvajax.resolve._additions import with_linear_trades
-from xvajax.resolve._book import Layout
-from xvajax.resolve._metrics import aggregator_for
-from xvajax.resolve._needs import Needs
-from xvajax.resolve._resolved import Resolved
+from xvajax.execution import Run, Workers, adjusted, estimates, simulate, with_breaks
+from xvajax.job import Job
+from xvajax.pipeline import STANDS_FOR, WEIGHTED, CreditAndFunding
+from xvajax.resolve import Layout, Needs, Resolved, aggregator_for, with_linear_trades
 
 # By metric, [netting set and then the book, sample].
 Samples = dict[str, np.ndarray]

@@ -9,12 +9,10 @@ from xvajax._errors import InputError, located
 from xvajax._records import parse_number
 from xvajax.desk._inputs import matching, shifts
 from xvajax.engine import Engine, NewQuotes, calculator_of
-from xvajax.job._parties import BOOK
-from xvajax.market._assets import CURVE_KINDS
-from xvajax.market._quote_ids import DEPENDENCE, HAZARDS
-from xvajax.market._quotes import OPTIONS, Quote
-from xvajax.report._result import Result
-from xvajax.risk._curvature import along
+from xvajax.job import BOOK
+from xvajax.market import CURVE_KINDS, DEPENDENCE, HAZARDS, OPTIONS, Quote
+from xvajax.report import Result
+from xvajax.risk import along
 
 MOST_PRODUCTS = 500
 

@@ -3,13 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from xvajax.conventions._assets import CLASSES
-from xvajax.conventions._names import usual_index
+from xvajax.conventions import CLASSES, usual_index
 from xvajax.desk._roll import rolled
-from xvajax.execution._run import Run
-from xvajax.job._job import Job, conventions_of
-from xvajax.market._quote_ids import CREDIT
-from xvajax.market._quotes import Quote
+from xvajax.execution import Run
+from xvajax.job import Job, conventions_of
+from xvajax.market import CREDIT, Quote
 
 
 def _with_new(rows: Sequence[Any], others: Sequence[Any], key: Callable[[Any], Any]) -> list[Any]:

@@ -9,17 +9,14 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError, located
 from xvajax._records import Name, Number, Record
-from xvajax.desk._inputs import history as read_history
-from xvajax.desk._inputs import matching, past_moves, place, table
+from xvajax.desk._inputs import history as read_history, matching, past_moves, place, table
 from xvajax.engine import Engine, NewQuotes, calculator_of
-from xvajax.execution._estimates import estimates
-from xvajax.execution._run import Run
-from xvajax.execution._workers import Workers, in_order
-from xvajax.hedging._instruments import unit_values
-from xvajax.job._parties import BOOK
-from xvajax.market._quote_ids import is_written_in
-from xvajax.numerics._programs import Program
-from xvajax.report._result import Result
+from xvajax.execution import Run, Workers, estimates, in_order
+from xvajax.hedging import unit_values
+from xvajax.job import BOOK
+from xvajax.market import is_written_in
+from xvajax.numerics import Program
+from xvajax.report import Result
 
 HEDGES = "hedges"
 

@@ -13,11 +13,11 @@ from xvajax.desk._hedge_capital import kva_term
 from xvajax.desk._inputs import factors, place, shifts
 from xvajax.desk._menu import Menu
 from xvajax.engine import Engine, NewQuotes, calculator_of
-from xvajax.execution._run import Run
-from xvajax.hedging._optimiser import Problem, whole_lots
-from xvajax.job._parties import BOOK
-from xvajax.report._result import Result
-from xvajax.risk._curvature import along
+from xvajax.execution import Run
+from xvajax.hedging import Problem, whole_lots
+from xvajax.job import BOOK
+from xvajax.report import Result
+from xvajax.risk import along
 
 _GAMMA_FACTORS = 6
 _Weight = Annotated[Number, Field(ge=0)]

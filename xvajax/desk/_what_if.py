@@ -10,14 +10,12 @@ from xvajax._errors import InputError
 from xvajax.desk._changes import Change
 from xvajax.desk._scope import Scopes
 from xvajax.engine import Engine, NewQuotes, calculator_of
-from xvajax.execution._run import Run
-from xvajax.execution._values import trade_values
-from xvajax.job._parties import BOOK
-from xvajax.numerics._statistics import standard_error
-from xvajax.products._trade import Trade
-from xvajax.report._result import Result
-from xvajax.report._tables import sparse_rows
-from xvajax.risk._jacobian import Jacobian
+from xvajax.execution import Run, trade_values
+from xvajax.job import BOOK
+from xvajax.numerics import standard_error
+from xvajax.products import Trade
+from xvajax.report import Result, sparse_rows
+from xvajax.risk import Jacobian
 
 _FIRST_SPREAD, _WIDEST_SPREAD, _SPREAD_TOLERANCE, _ITERATIONS = 1e-4, 0.1, 1e-10, 30
 

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from xvajax._errors import InputError
-from xvajax.bank._analyses import BankAnalysis
+from xvajax.bank import BankAnalysis
 from xvajax.desk._changes import Change
 from xvajax.desk._what_if import scopes_of
 from xvajax.engine import Engine, NewQuotes, calculator_of
-from xvajax.execution._run import Run
-from xvajax.numerics._statistics import standard_error
-from xvajax.products._trade import Trade
-from xvajax.report._result import Result
+from xvajax.execution import Run
+from xvajax.numerics import standard_error
+from xvajax.products import Trade
+from xvajax.report import Result
 
 _OTHER = {
     "buy": "sell",

@@ -11,14 +11,13 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.conventions._tenors import days, years_between
+from xvajax.conventions import days, years_between
 from xvajax.execution._run import Run
 from xvajax.execution._values import trade_values
 from xvajax.execution._workers import Workers
-from xvajax.job._job import Job
-from xvajax.pricers._breaks import BREAKS, BreakPricer
-from xvajax.resolve._batches import Batch
-from xvajax.resolve._resolved import Resolved
+from xvajax.job import Job
+from xvajax.pricers import BREAKS, BreakPricer
+from xvajax.resolve import Batch, Resolved
 
 
 def check_booked_values(job: Job) -> None:

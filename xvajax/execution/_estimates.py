@@ -10,13 +10,9 @@ from xvajax._errors import located
 from xvajax.execution._failures import check_margin, check_signs
 from xvajax.execution._run import Run, TaskKey, finite
 from xvajax.execution._tasks import Task, pfe_of
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._programs import Program
-from xvajax.numerics._statistics import standard_error
-from xvajax.pipeline._aggregator import CreditAndFunding, XvaAggregator
-from xvajax.pipeline._profiles import WEIGHTED, Profiles, of_book
-from xvajax.resolve._real_world import draw_means
+from xvajax.numerics import Array, Grouping, Program, standard_error
+from xvajax.pipeline import WEIGHTED, CreditAndFunding, Profiles, XvaAggregator, of_book
+from xvajax.resolve import draw_means
 
 REPORTED_PROFILES = ("epe", "ene", "collateral", "margin_received", "margin_posted")
 

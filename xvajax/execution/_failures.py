@@ -7,18 +7,15 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.calibration._reversion import LEAST, MOST
-from xvajax.curves._failures import NO_DISCOUNT_FACTOR, NO_HAZARD_RATE, unmet_credit_quote, unmet_rate_quote
-from xvajax.market._neighbours import PAR_RATES, curves_of, outliers
-from xvajax.models.credit._structural import NO_MEAN
-from xvajax.numerics._arrays import Array
-from xvajax.pipeline._implied import market_implied_program
-from xvajax.pipeline._market import MarketFit
-from xvajax.pipeline._plan import CreditPlan
-from xvajax.pricers._holdings import BookValues
-from xvajax.resolve._batches import Batch
-from xvajax.resolve._resolved import Resolved
-from xvajax.simulation._settings import MOST_TERMS
+from xvajax.calibration import LEAST, MOST
+from xvajax.curves import NO_DISCOUNT_FACTOR, NO_HAZARD_RATE, unmet_credit_quote, unmet_rate_quote
+from xvajax.market import PAR_RATES, curves_of, outliers
+from xvajax.models import NO_MEAN
+from xvajax.numerics import Array
+from xvajax.pipeline import CreditPlan, MarketFit, market_implied_program
+from xvajax.pricers import BookValues
+from xvajax.resolve import Batch, Resolved
+from xvajax.simulation import MOST_TERMS
 
 
 def _unfit(resolved: Resolved, quotes: np.ndarray, position: Array, problem: str) -> InputError:

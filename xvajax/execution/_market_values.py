@@ -6,16 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from xvajax.calibration._price_options import sides_of
-from xvajax.conventions._assets import currency_of
-from xvajax.conventions._tenors import days, years_between
+from xvajax.calibration import sides_of
+from xvajax.conventions import currency_of, days, years_between
 from xvajax.execution._run import Run
-from xvajax.market._formulas import caplet_time, option_price
-from xvajax.market._quotes import OPTIONS, Quote
-from xvajax.numerics._programs import Program
-from xvajax.products._options import Options
-from xvajax.products._pieces import Bermudan, FxVanilla, LinkedOption, Optionlets, Regressed
-from xvajax.products._values import log_unit_value
+from xvajax.market import OPTIONS, Quote, caplet_time, option_price
+from xvajax.numerics import Program
+from xvajax.products import Bermudan, FxVanilla, LinkedOption, Optionlets, Options, Regressed, log_unit_value
 
 _price = Program(option_price)
 

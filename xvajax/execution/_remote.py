@@ -19,9 +19,8 @@ import jax
 import numpy as np
 
 from xvajax._runtime import VERSION, source_digest
-from xvajax.pricers._contract_arrays import Shape
-from xvajax.products._contracts import Seen
-from xvajax.products._payoff import amounts
+from xvajax.pricers import Shape
+from xvajax.products import Seen, amounts
 
 _LIBRARIES = {"xvajax", "jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names}
 # cloudpickle has one list, for the whole process, of the modules that it pickles by value.

@@ -9,22 +9,27 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from xvajax.adjustments._integrals import Party
+from xvajax.adjustments import Party
 from xvajax.execution._failures import check_credit, check_dependence, check_market, check_notes
 from xvajax.execution._tasks import Task
 from xvajax.execution._workers import Workers
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._stages import Stage, Taped
-from xvajax.pipeline._dependence import dependent
-from xvajax.pipeline._implied import market_implied_program
-from xvajax.pipeline._market import CreditFit, by_quote_on_host, calibrate, credit
-from xvajax.pipeline._paths import Simulator
-from xvajax.pipeline._plan import CreditPlan, MarketPlan, every_name
-from xvajax.pipeline._profiles import for_batch
-from xvajax.pipeline._stages import Stages
-from xvajax.pricers._holdings import BookValues
-from xvajax.resolve._batches import Batch
-from xvajax.resolve._resolved import Resolved
+from xvajax.numerics import Array, Stage, Taped
+from xvajax.pipeline import (
+    CreditFit,
+    CreditPlan,
+    MarketPlan,
+    Simulator,
+    Stages,
+    by_quote_on_host,
+    calibrate,
+    credit,
+    dependent,
+    every_name,
+    for_batch,
+    market_implied_program,
+)
+from xvajax.pricers import BookValues
+from xvajax.resolve import Batch, Resolved
 
 # A chunk of the paths, and a batch's position.
 TaskKey = tuple[int, int]

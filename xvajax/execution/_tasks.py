@@ -11,21 +11,11 @@ import numpy as np
 
 from xvajax._host import configure_jax
 from xvajax.execution._workers import in_order
-from xvajax.numerics._arrays import Array, pad, pad_rows, pytree
-from xvajax.numerics._devices import over_blocks
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._programs import Program
-from xvajax.numerics._stages import Taped
-from xvajax.numerics._statistics import quantile
-from xvajax.pipeline._paths import PathSums, Simulator
-from xvajax.pipeline._plan import BookPlan
-from xvajax.pipeline._prepare import Prepared, prepare
-from xvajax.pipeline._profiles import Profiles
-from xvajax.pricers._holdings import BookValues
-from xvajax.pricers._pricer import CalibratedMarket
-from xvajax.resolve._memory import SPAN
-from xvajax.simulation._draws import Sampler
-from xvajax.simulation._states import Draws
+from xvajax.numerics import Array, Grouping, Program, Taped, over_blocks, pad, pad_rows, pytree, quantile
+from xvajax.pipeline import BookPlan, PathSums, Prepared, Profiles, Simulator, prepare
+from xvajax.pricers import BookValues, CalibratedMarket
+from xvajax.resolve import SPAN
+from xvajax.simulation import Draws, Sampler
 
 # Rows × draws, below which a full optimisation takes longer than many runs.
 _BRIEF_WORK = 4_000_000

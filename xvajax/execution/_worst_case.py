@@ -3,7 +3,7 @@
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.adjustments._worst_case import worst_case
+from xvajax.adjustments import worst_case
 from xvajax.execution._run import Run, TaskKey
 from xvajax.execution._tasks import Task
 

@@ -15,10 +15,9 @@ import numpy as np
 
 from xvajax.exposure._minimum_transfer import Chances, Minimums, call_by_chance, lasting_share, reaches, spread_of, tie
 from xvajax.exposure._rounding import rounded_balances, rounded_minimums
-from xvajax.numerics._arrays import Array, pad, pytree
-from xvajax.numerics._kinks import derivatives_from, positive_part, safe_divide
-from xvajax.products._agreements import SIDES, Agreement
-from xvajax.simulation._timeline import Calls
+from xvajax.numerics import Array, derivatives_from, pad, positive_part, pytree, safe_divide
+from xvajax.products import SIDES, Agreement
+from xvajax.simulation import Calls
 
 T = TypeVar("T")
 # [date, grade]: for a name that is alive; and for one that was alive, or that defaulted, a margin period earlier.

@@ -17,17 +17,22 @@ from pydantic import AfterValidator, model_validator
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import Name, Rate, Record
-from xvajax.conventions._assets import CLASSES, currency_of, is_asset, parse_asset
-from xvajax.conventions._tenors import parse_period
-from xvajax.market._curves import Curves
-from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
-from xvajax.numerics._interpolation import hats
-from xvajax.numerics._kinks import decay_integral
-from xvajax.numerics._polynomials import hermite_to_monomials, polynomial, powers
-from xvajax.pricers._collapsed import CollapsedPricer
-from xvajax.pricers._pricer import Position, PricingContext
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._states import Paths
+from xvajax.conventions import CLASSES, currency_of, is_asset, parse_asset, parse_period
+from xvajax.market import Curves
+from xvajax.numerics import (
+    Array,
+    decay_integral,
+    hats,
+    hermite_to_monomials,
+    pad,
+    polynomial,
+    powers,
+    pytree,
+    size_class,
+    static,
+)
+from xvajax.pricers import CollapsedPricer, Position, PricingContext
+from xvajax.simulation import Drivers, Paths
 
 
 def _factor(name: str) -> str:

@@ -10,12 +10,10 @@ from scipy.special import ndtri
 
 from xvajax._records import Rate, Record
 from xvajax.exposure._historical import HistoricalMargin
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._kinks import positive_part, safe_divide, safe_sqrt
-from xvajax.pricers._pricer import Position, PricingContext
-from xvajax.products._agreements import SIDES, Agreement
-from xvajax.simulation._states import Paths
+from xvajax.numerics import Array, Grouping, positive_part, pytree, safe_divide, safe_sqrt
+from xvajax.pricers import Position, PricingContext
+from xvajax.products import SIDES, Agreement
+from xvajax.simulation import Paths
 
 
 class MarginSettings(Record):

@@ -17,9 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import positive_part, ramp, safe_divide, safe_sqrt
-from xvajax.numerics._partials import path_by_path
+from xvajax.numerics import Array, path_by_path, positive_part, pytree, ramp, safe_divide, safe_sqrt
 
 # With two balances the derivatives are twice as noisy, and a fourth gains nothing.
 BALANCES = 3

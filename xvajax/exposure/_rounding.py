@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax.exposure._minimum_transfer import Minimums, half_width, tie
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._kinks import ramp, safe_divide
+from xvajax.numerics import Array, ramp, safe_divide
 
 # Under this share of the calls' standard deviation, or of the minimum, a lot's steps would add only noise.
 _SMALL_LOT = 0.3

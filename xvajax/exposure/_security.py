@@ -6,9 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import positive_part, safe_divide
-from xvajax.products._agreements import Agreement
+from xvajax.numerics import Array, positive_part, pytree, safe_divide
+from xvajax.products import Agreement
 
 
 @pytree

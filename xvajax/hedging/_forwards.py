@@ -7,14 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from xvajax.conventions._assets import currency_of
-from xvajax.conventions._calendars import adjust
-from xvajax.conventions._tenors import days
-from xvajax.market._assets import Pillar
-from xvajax.market._inflation import PriceIndex
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._lookup import Lookup
-from xvajax.resolve._portfolio import Portfolio
+from xvajax.conventions import adjust, currency_of, days
+from xvajax.market import Pillar, PriceIndex
+from xvajax.numerics import Array, Lookup, pytree
+from xvajax.resolve import Portfolio
 
 # The instrument, and first the side that gains when its quote rises.
 ASSET_INSTRUMENTS = {

@@ -9,20 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.calibration._caps import Caps
-from xvajax.calibration._price_options import PriceOptions, sides_of
-from xvajax.calibration._swaptions import Swaptions
-from xvajax.conventions._assets import CLASSES, currency_of
-from xvajax.curves._bootstrap import CurveSystem
+from xvajax.calibration import Caps, PriceOptions, Swaptions, sides_of
+from xvajax.conventions import CLASSES, currency_of
+from xvajax.curves import CurveSystem
 from xvajax.hedging._forwards import ASSET_INSTRUMENTS, AssetForwards, dealt_in
-from xvajax.market._quote_ids import usual_id
-from xvajax.market._quotes import OPTIONS
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._lookup import Lookup
-from xvajax.numerics._roots import nan_unless
-from xvajax.pipeline._market import by_quote, credit
-from xvajax.pipeline._plan import CreditPlan, every_name
-from xvajax.resolve._resolved import Resolved
+from xvajax.market import OPTIONS, usual_id
+from xvajax.numerics import Array, Lookup, nan_unless, pytree
+from xvajax.pipeline import CreditPlan, by_quote, credit, every_name
+from xvajax.resolve import Resolved
 
 _STRADDLES = {"swaptions": "swaption straddle", "caps": "cap and floor"}
 

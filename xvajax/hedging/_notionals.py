@@ -6,12 +6,11 @@ from typing import Self
 import jax
 import numpy as np
 
-from xvajax.execution._run import Run, finite
+from xvajax.execution import Run, finite
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._programs import Program
-from xvajax.pipeline._market import by_quote_on_host
-from xvajax.risk._passes import only, placing, through_calibration
+from xvajax.numerics import Array, Program
+from xvajax.pipeline import by_quote_on_host
+from xvajax.risk import only, placing, through_calibration
 
 
 @Program

@@ -10,23 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from xvajax._errors import InputError
-from xvajax.adjustments._settings import XvaSettings
-from xvajax.capital._rules import Capital
-from xvajax.capital._sa_cva import RATE_TENORS, SPECIFIED_CURRENCIES, SPREAD_TENORS, Factor, SaCva
-from xvajax.conventions._assets import Equity, Inflation, currency_of, is_asset
-from xvajax.conventions._tenors import years_between
-from xvajax.curves._proxies import Proxies
+from xvajax.adjustments import XvaSettings
+from xvajax.capital import RATE_TENORS, SPECIFIED_CURRENCIES, SPREAD_TENORS, Capital, Factor, SaCva
+from xvajax.conventions import Equity, Inflation, currency_of, is_asset, years_between
+from xvajax.curves import Proxies
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges, unit_values
-from xvajax.market._quotes import OPTIONS
-from xvajax.market._ratings import GRADES
-from xvajax.models._volatility_curve import VolatilityModel
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._lookup import Lookup
-from xvajax.pipeline._evaluate import evaluate
-from xvajax.pipeline._market import by_quote, calibrate, credit
-from xvajax.pipeline._plan import CreditPlan, Plan
-from xvajax.resolve._credit_names import held_protection, related_names
-from xvajax.resolve._resolved import Resolved
+from xvajax.market import GRADES, OPTIONS
+from xvajax.models import VolatilityModel
+from xvajax.numerics import Array, Lookup, pytree, static
+from xvajax.pipeline import CreditPlan, Plan, by_quote, calibrate, credit, evaluate
+from xvajax.resolve import Resolved, held_protection, related_names
 
 _BUCKETS = {"sovereign": "1a", "local-government": "1b", "financials": "2", "industrials": "3", "consumer": "4"}
 _BUCKETS |= {"technology": "5", "utilities": "6", "other": "7"}

@@ -7,20 +7,14 @@ from typing import Self
 import jax
 import numpy as np
 
-from xvajax.calibration._model import Parameters
-from xvajax.execution._run import Run
-from xvajax.execution._workers import Workers
-from xvajax.job._job import Job
-from xvajax.job._parties import NettingSet
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.pipeline._market import calibrate, copies, reversion_of
-from xvajax.pipeline._plan import BookPlan, MarketPlan
-from xvajax.pipeline._prepare import values_today
-from xvajax.pricers._holdings import Holdings
-from xvajax.products._trade import Trade
-from xvajax.products._values import log_unit_value
-from xvajax.resolve._resolved import Resolved
-from xvajax.resolve._setup import SimulationSetup
+from xvajax.calibration import Parameters
+from xvajax.execution import Run, Workers
+from xvajax.job import Job, NettingSet
+from xvajax.numerics import Array, pytree, static
+from xvajax.pipeline import BookPlan, MarketPlan, calibrate, copies, reversion_of, values_today
+from xvajax.pricers import Holdings
+from xvajax.products import Trade, log_unit_value
+from xvajax.resolve import Resolved, SimulationSetup
 
 
 @pytree

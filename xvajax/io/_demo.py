@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from xvajax.io._read import load
-from xvajax.job._job import Job
+from xvajax.job import Job
 
 DEMO = Path(__file__).parents[1] / "_jobs" / "demo"
 STARTER = DEMO.with_name("starter")

@@ -15,9 +15,7 @@ from xvajax._records import Origin, Record
 from xvajax.io._text import decoded, delimited, read_bytes
 from xvajax.io._unread import first_row, meant_for
 from xvajax.io._workbooks import Workbook, parquet
-from xvajax.job._input import Input
-from xvajax.job._job import TABLES, Job
-from xvajax.job._tables import USUAL, Sheet, headers_of
+from xvajax.job import TABLES, USUAL, Input, Job, Sheet, headers_of
 
 _TEXTS, _WORKBOOKS = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm")
 _SUFFIXES, _UNREAD = (*_TEXTS, ".parquet", *_WORKBOOKS), (".xls", ".xlsb", ".ods")

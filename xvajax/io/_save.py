@@ -14,9 +14,7 @@ from xvajax._keywords import bare
 from xvajax.io._formats import inert
 from xvajax.io._text import delimited
 from xvajax.io._write import write_job
-from xvajax.job._job import TABLES, Job
-from xvajax.job._stated import stated
-from xvajax.job._tables import USUAL, headers_of
+from xvajax.job import TABLES, USUAL, Job, headers_of, stated
 
 # Without this, a strike of 1.195 could be read as a number in thousands.
 _INPUT = {"decimal": ".", "encoding": "utf-8"}

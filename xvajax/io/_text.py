@@ -9,8 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from xvajax._errors import InputError
-from xvajax.job._headers import MOST_TITLE_ROWS, Headers
-from xvajax.job._tables import Sheet
+from xvajax.job import MOST_TITLE_ROWS, Headers, Sheet
 
 MOST_BYTES = 2**28
 _MARKS = (

@@ -8,8 +8,7 @@ from difflib import SequenceMatcher
 from pathlib import Path
 
 from xvajax._keywords import bare
-from xvajax.job._job import TABLES
-from xvajax.job._tables import USUAL, headers_of
+from xvajax.job import TABLES, USUAL, headers_of
 
 # How like a table's name another must be: if the job lacks that table, and if it has it. A folder may well hold
 # `new_trades.csv` beside `trades.csv`, for a command that prices them.

@@ -16,7 +16,7 @@ import pandas as pd
 
 from xvajax._errors import InputError
 from xvajax._notation import EPOCH_1900, EPOCH_1904
-from xvajax.job._tables import Sheet, Unreadable, sheet_of
+from xvajax.job import Sheet, Unreadable, sheet_of
 
 _MOST_UNPACKED, _MOST_CELLS, _MOST_ROWS = 2**29, 20_000_000, 2**20
 _CHUNK = 2**24

@@ -6,9 +6,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Name, Number, Rate, Record, Share
-from xvajax.conventions._tenors import Tenor
-from xvajax.products._agreements import NotNegative
-from xvajax.products._margin_period import BusinessDays, MarginPeriod
+from xvajax.conventions import Tenor
+from xvajax.products import BusinessDays, MarginPeriod, NotNegative
 
 _Confidence = Annotated[Rate, Field(gt=0.5, lt=1)]
 

@@ -6,7 +6,7 @@ from xvajax._errors import InputError
 from xvajax._notation import currencies_of
 from xvajax._records import Record
 from xvajax.job._parties import HeldHedge
-from xvajax.products._trade import Trade, main_currency
+from xvajax.products import Trade, main_currency
 
 
 def sign_problems(rows: Iterable[Record], home: str) -> Iterator[InputError]:

@@ -10,16 +10,12 @@ from pydantic import field_serializer, field_validator, model_validator
 
 from xvajax._errors import MOST_PROBLEMS, InputError, apart, choices, shown, together
 from xvajax._records import Currency, Date, Name, Record
-from xvajax.adjustments._added import Adjustments
-from xvajax.adjustments._settings import ADJUSTMENTS, METRICS, XvaSettings
-from xvajax.calibration._history import PastQuote
-from xvajax.capital._rules import Capital
-from xvajax.conventions._assets import CLASSES, Assets
-from xvajax.conventions._calendars import Calendars, Holidays, check_sections_apply
-from xvajax.conventions._indices import Convention, Conventions
-from xvajax.curves._credit import CreditSettings
-from xvajax.exposure._historical import Shock
-from xvajax.exposure._margin import MarginSettings
+from xvajax.adjustments import ADJUSTMENTS, METRICS, Adjustments, XvaSettings
+from xvajax.calibration import PastQuote
+from xvajax.capital import Capital
+from xvajax.conventions import CLASSES, Assets, Calendars, Convention, Conventions, Holidays, check_sections_apply
+from xvajax.curves import CreditSettings
+from xvajax.exposure import MarginSettings, Shock
 from xvajax.job._bank import BalanceSheet, Clearing
 from xvajax.job._compute import Compute, Risk
 from xvajax.job._currency_signs import sign_problems
@@ -29,13 +25,10 @@ from xvajax.job._real_world import RealWorld
 from xvajax.job._stated import digest
 from xvajax.job._tables import table_of
 from xvajax.job._warnings import WarningSettings
-from xvajax.market._curves import CurveSettings
-from xvajax.market._fixings import Fixing
-from xvajax.market._quotes import Quote
-from xvajax.market._ratings import Rating, Transition
-from xvajax.models._registry import Models
-from xvajax.products._trade import Trade
-from xvajax.simulation._settings import Simulation
+from xvajax.market import CurveSettings, Fixing, Quote, Rating, Transition
+from xvajax.models import Models
+from xvajax.products import Trade
+from xvajax.simulation import Simulation
 
 FORMAT_VERSION = 1
 TABLES: dict[str, type[Record]] = {
@@ -129,7 +122,7 @@ class Job(Record):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `job.toml` and CSV tables, which `xvajax.load` reads back as an equal job. No file is replaced."""
-        from xvajax.io._save import save_job
+        from xvajax.io import save_job
 
         save_job(self, Path(folder))
 

@@ -6,10 +6,9 @@ from pydantic import Field, model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Name, Number, Positive, Rate, Record, Share
-from xvajax.capital._rules import Sector
-from xvajax.market._quote_ids import QuoteId
-from xvajax.market._ratings import Rating
-from xvajax.products._agreements import Agreement
+from xvajax.capital import Sector
+from xvajax.market import QuoteId, Rating
+from xvajax.products import Agreement
 
 BOOK = "(all)"
 

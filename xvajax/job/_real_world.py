@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from xvajax._records import Rate, Record
-from xvajax.market._quote_ids import parse_factor
+from xvajax.market import parse_factor
 
 
 class RealWorld(Record):

@@ -17,8 +17,7 @@ from xvajax._notation import EPOCH_1900, Notation, without_currency, written_in
 from xvajax._records import Origin, Parsed, Record, columns_with, parse_name
 from xvajax.job._headers import MOST_TITLE_ROWS, Column, Headers
 from xvajax.job._input import Input
-from xvajax.products._registry import trade_types
-from xvajax.products._trade import Trade
+from xvajax.products import Trade, trade_types
 
 R = TypeVar("R", bound=Record)
 _INVISIBLE = " \t\r\n\xa0\u200b\ufeff"

@@ -9,13 +9,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xvajax._errors import InputError, choices, located
-from xvajax.conventions._assets import CLASSES
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import Tenor, days, years_between
+from xvajax.conventions import CLASSES, Conventions, Tenor, days, years_between
 from xvajax.market._fixings import Fixings
 from xvajax.market._inflation import PriceIndex
 from xvajax.market._quotes import Quotes
-from xvajax.numerics._interpolation import hats
+from xvajax.numerics import hats
 
 # The class of asset whose curve each kind of quote builds.
 CURVE_KINDS = {"equity": "equity", "dividend": "equity", "commodity": "commodity", "inflation": "inflation"}

@@ -17,14 +17,10 @@ from scipy.linalg import block_diag
 
 from xvajax._errors import InputError
 from xvajax._records import Currency, Record
-from xvajax.conventions._assets import currency_of, is_asset
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._names import IndexName
-from xvajax.conventions._tenors import years_between
+from xvajax.conventions import Conventions, IndexName, currency_of, is_asset, years_between
 from xvajax.market._assets import AssetCurves
 from xvajax.market._fx import FxTree
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._interpolation import Interpolation, knot_values, log_discount_terms, log_discount_weights
+from xvajax.numerics import Array, Interpolation, knot_values, log_discount_terms, log_discount_weights
 
 Weights: TypeAlias = sparse.csr_array
 

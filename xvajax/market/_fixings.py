@@ -11,9 +11,7 @@ from pydantic import AfterValidator, model_validator
 
 from xvajax._errors import InputError, located
 from xvajax._records import Date, Name, Number, Record, parse_rate
-from xvajax.conventions._assets import is_asset
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._names import usual_fixing, usual_index
+from xvajax.conventions import Conventions, is_asset, usual_fixing, usual_index
 
 
 class Fixing(Record):

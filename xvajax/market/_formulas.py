@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._black import black_with_chance
+from xvajax.numerics import Array, black_with_chance
 
 
 def option_price(

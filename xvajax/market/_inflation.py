@@ -4,9 +4,7 @@ import datetime as dt
 
 import numpy as np
 
-from xvajax.conventions._assets import Inflation
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days
+from xvajax.conventions import Conventions, Inflation, days
 from xvajax.market._fixings import Fixings
 
 _MONTH = np.timedelta64(1, "M")

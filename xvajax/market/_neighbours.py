@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xvajax.conventions._tenors import Tenor, years_between
+from xvajax.conventions import Tenor, years_between
 from xvajax.market._quote_ids import FUTURES
 from xvajax.market._quotes import Quote, Quotes
 

@@ -15,9 +15,7 @@ from xvajax._errors import InputError, choices, shown
 from xvajax._keywords import keyword
 from xvajax._notation import Notation, written_in
 from xvajax._records import Name, parse_date, parse_pair, parse_rate
-from xvajax.conventions._assets import parse_asset
-from xvajax.conventions._names import usual_index
-from xvajax.conventions._tenors import Tenor, parse_period, parse_tenor
+from xvajax.conventions import Tenor, parse_asset, parse_period, parse_tenor, usual_index
 
 # What may follow a colon in the name of a factor.
 FACTOR_PARTS = ("2", "basis", "real", "long")

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.conventions._tenors import years_between
+from xvajax.conventions import years_between
 from xvajax.market._quotes import Quotes
-from xvajax.numerics._interpolation import hats
+from xvajax.numerics import hats
 
 
 class Spreads:

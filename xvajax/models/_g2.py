@@ -8,14 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.calibration._factor_options import FactorOptions, of_kind
-from xvajax.calibration._parts import FIT, Model, ModelContext, ModelSpecification, Report
-from xvajax.calibration._search import Range, Search, Tolerance, Values
-from xvajax.market._quotes import Quote
+from xvajax.calibration import (
+    FIT,
+    FactorOptions,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    Range,
+    Report,
+    Search,
+    Tolerance,
+    Values,
+    of_kind,
+)
+from xvajax.market import Quote
 from xvajax.models._hull_white import currency_unit
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.simulation._drivers import Drivers, Unit
-from xvajax.simulation._gaussian import Dynamics
+from xvajax.numerics import Array, pytree, static
+from xvajax.simulation import Drivers, Dynamics, Unit
 
 _RANGES = {
     "mean_reversion": Range(-0.1, 1.0),

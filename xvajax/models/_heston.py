@@ -9,16 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.calibration._parts import FIT, ModelContext, ModelSpecification, Report
-from xvajax.calibration._search import Range, Search, Tolerance
-from xvajax.calibration._surface import Surface, out_of_the_money, smile_of
-from xvajax.market._quotes import Quote
+from xvajax.calibration import (
+    FIT,
+    ModelContext,
+    ModelSpecification,
+    Range,
+    Report,
+    Search,
+    Surface,
+    Tolerance,
+    out_of_the_money,
+    smile_of,
+)
+from xvajax.market import Quote
 from xvajax.models._lognormal import Spot, price_units
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Dynamics
-from xvajax.simulation._smiles import VolatilityShock
+from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt, static
+from xvajax.simulation import Drivers, Dynamics, VolatilityShock
 
 _RANGES = {
     "initial_volatility": Range(0.001, 2.0),

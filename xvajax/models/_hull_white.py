@@ -12,15 +12,24 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Parsed, parse_date
-from xvajax.calibration._factor_options import FactorOptions, of_kind
-from xvajax.calibration._history import HistoricalEstimate, History
-from xvajax.calibration._parts import FIT, HISTORY, Model, ModelContext, ModelSpecification, Option, Report, within
-from xvajax.conventions._tenors import Tenor, days, parse_period, years_between
-from xvajax.market._quotes import Quote
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._roots import find_root
-from xvajax.simulation._drivers import Drivers, Unit
-from xvajax.simulation._gaussian import Dynamics
+from xvajax.calibration import (
+    FIT,
+    HISTORY,
+    FactorOptions,
+    HistoricalEstimate,
+    History,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    Option,
+    Report,
+    of_kind,
+    within,
+)
+from xvajax.conventions import Tenor, days, parse_period, years_between
+from xvajax.market import Quote
+from xvajax.numerics import Array, find_root, pytree
+from xvajax.simulation import Drivers, Dynamics, Unit
 
 
 def _end(value: object) -> Tenor | dt.date:

@@ -5,12 +5,20 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import pandas as pd
 
-from xvajax.calibration._history import HistoricalEstimate, History, factors
-from xvajax.calibration._parts import HISTORY, Model, ModelContext, ModelSpecification, within
-from xvajax.conventions._tenors import days
-from xvajax.market._inflation import PriceIndex
+from xvajax.calibration import (
+    HISTORY,
+    HistoricalEstimate,
+    History,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    factors,
+    within,
+)
+from xvajax.conventions import days
+from xvajax.market import PriceIndex
 from xvajax.models._hull_white import discount_rates
-from xvajax.simulation._drivers import Unit
+from xvajax.simulation import Unit
 
 
 class JarrowYildirim(Model):

@@ -9,16 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.calibration._parts import ModelContext, ModelSpecification, Report
-from xvajax.calibration._surface import Surface, smile_of
-from xvajax.market._quotes import Quote
+from xvajax.calibration import ModelContext, ModelSpecification, Report, Surface, smile_of
+from xvajax.market import Quote
 from xvajax.models._lognormal import Spot, price_units
-from xvajax.numerics._arrays import Array, by_owner, pytree, static
-from xvajax.numerics._grids import read_table
-from xvajax.numerics._kinks import safe_sqrt
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Dynamics
-from xvajax.simulation._smiles import VolatilityShock
+from xvajax.numerics import Array, by_owner, pytree, read_table, safe_sqrt, static
+from xvajax.simulation import Drivers, Dynamics, VolatilityShock
 
 # In standard deviations at the money: where local volatility is tabulated, and how soon a wing levels off.
 _NODES, _WING = np.linspace(-6, 6, 121), 2.0

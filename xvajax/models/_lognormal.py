@@ -2,10 +2,9 @@
 
 from typing import Annotated, Any, Literal
 
-from xvajax.calibration._history import HistoricalEstimate, History
-from xvajax.calibration._parts import HISTORY, Model, ModelContext, ModelSpecification, within
-from xvajax.conventions._assets import is_asset
-from xvajax.simulation._drivers import Unit
+from xvajax.calibration import HISTORY, HistoricalEstimate, History, Model, ModelContext, ModelSpecification, within
+from xvajax.conventions import is_asset
+from xvajax.simulation import Unit
 
 
 def price_units(site: ModelContext) -> list[Unit]:

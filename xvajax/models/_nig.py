@@ -9,18 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.calibration._parts import FIT, Model, ModelContext, ModelSpecification, Report
-from xvajax.calibration._search import Range, Search, Tolerance, Values
-from xvajax.calibration._surface import Surface, smile_of
-from xvajax.market._quotes import Quote
+from xvajax.calibration import (
+    FIT,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    Range,
+    Report,
+    Search,
+    Surface,
+    Tolerance,
+    Values,
+    smile_of,
+)
+from xvajax.market import Quote
 from xvajax.models._lognormal import price_units
 from xvajax.models.credit._structural import NO_MEAN
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._cosines import put_price
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Dynamics
-from xvajax.simulation._nig import Loaded, Nig, common_process
-from xvajax.simulation._smiles import VolatilityShock
+from xvajax.numerics import Array, put_price, pytree, static
+from xvajax.simulation import Drivers, Dynamics, Loaded, Nig, VolatilityShock, common_process
 
 _RANGES = {"volatility": Range(0.005, 1.5), "skew": Range(-1.0, 1.0), "variance_rate": Range(0.001, 3.0)}
 _TERMS, _WIDTH = 1024, 10

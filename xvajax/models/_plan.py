@@ -10,19 +10,29 @@ import numpy as np
 import pandas as pd
 
 from xvajax._errors import InputError, Problems, located
-from xvajax.calibration._correlations import Correlations
-from xvajax.calibration._cross_volatilities import CrossCorrelation
-from xvajax.calibration._factor_options import RATE_OPTIONS
-from xvajax.calibration._history import History, PastQuote, correlations
-from xvajax.calibration._model import ModelSystem, Parameters
-from xvajax.calibration._parts import FIT, HISTORY, MarketData, Model, ModelContext, ModelSpecification, Volatility
-from xvajax.calibration._price_options import PriceOptions
-from xvajax.conventions._assets import CLASSES, currency_of, is_asset
-from xvajax.conventions._tenors import days, years_between
-from xvajax.market._quotes import OPTIONS
+from xvajax.calibration import (
+    FIT,
+    HISTORY,
+    RATE_OPTIONS,
+    Correlations,
+    CrossCorrelation,
+    History,
+    MarketData,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    ModelSystem,
+    Parameters,
+    PastQuote,
+    PriceOptions,
+    Volatility,
+    correlations,
+)
+from xvajax.conventions import CLASSES, currency_of, days, is_asset, years_between
+from xvajax.market import OPTIONS
 from xvajax.models._registry import Models
-from xvajax.numerics._arrays import Array, pad
-from xvajax.simulation._drivers import Drivers
+from xvajax.numerics import Array, pad
+from xvajax.simulation import Drivers
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,8 @@ from typing import Annotated, Any, Literal, TypeVar
 from xvajax._errors import InputError
 from xvajax._plug_ins import load_installed, record_of_type, type_name
 from xvajax._records import Currency, Name, Pair, Parsed, Record
-from xvajax.calibration._parts import Model
-from xvajax.conventions._assets import AssetName
-from xvajax.conventions._names import IndexName
+from xvajax.calibration import Model
+from xvajax.conventions import AssetName, IndexName
 from xvajax.models._g2 import G2
 from xvajax.models._heston import Heston
 from xvajax.models._hull_white import HullWhite
@@ -21,7 +20,7 @@ from xvajax.models._volatility_curve import VolatilityModel
 from xvajax.models.credit._by_value import Copula, ValueHazard
 from xvajax.models.credit._intensities import Cir, GaussianIntensity, IntensityModel
 from xvajax.models.credit._structural import Structural
-from xvajax.simulation._nig import CommonFactor
+from xvajax.simulation import CommonFactor
 
 # The first of each is the default.
 SECTIONS: dict[str, tuple[Any, ...]] = {

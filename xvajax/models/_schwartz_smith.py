@@ -9,14 +9,25 @@ import numpy as np
 from pydantic import model_validator
 
 from xvajax._errors import InputError
-from xvajax.calibration._history import HistoricalEstimate, History
-from xvajax.calibration._parts import FIT, HISTORY, Model, ModelContext, ModelSpecification, Report, within
-from xvajax.calibration._price_options import PriceOptions
-from xvajax.calibration._search import Range, Search, Tolerance, Values
-from xvajax.market._quotes import Quote
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.simulation._drivers import Drivers, Unit
-from xvajax.simulation._gaussian import Dynamics
+from xvajax.calibration import (
+    FIT,
+    HISTORY,
+    HistoricalEstimate,
+    History,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    PriceOptions,
+    Range,
+    Report,
+    Search,
+    Tolerance,
+    Values,
+    within,
+)
+from xvajax.market import Quote
+from xvajax.numerics import Array, pytree
+from xvajax.simulation import Drivers, Dynamics, Unit
 
 _RANGES = {"mean_reversion": Range(0.0, 5.0), "volatility": Range(0.0, 3.0), "long_volatility": Range(0.0, 2.0)}
 

@@ -8,12 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.calibration._history import HistoricalEstimate, History
-from xvajax.calibration._parts import HISTORY, Model, ModelContext, ModelSpecification, Report, within
-from xvajax.market._quotes import Quote
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.simulation._drivers import Unit
-from xvajax.simulation._gaussian import Dynamics
+from xvajax.calibration import (
+    HISTORY,
+    HistoricalEstimate,
+    History,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    Report,
+    within,
+)
+from xvajax.market import Quote
+from xvajax.numerics import Array, pytree
+from xvajax.simulation import Dynamics, Unit
 
 
 class StochasticBasis(Model):

@@ -13,17 +13,24 @@ from jax.typing import ArrayLike
 from xvajax._errors import InputError
 from xvajax._plug_ins import cause_of
 from xvajax._records import Parsed
-from xvajax.calibration._parts import FIT, Model, ModelContext, ModelSpecification, Report, within
-from xvajax.calibration._price_options import PriceOptions
-from xvajax.calibration._search import Range, Search, Tolerance, Values
-from xvajax.conventions._tenors import Tenor, years_between
-from xvajax.market._quotes import Quote
+from xvajax.calibration import (
+    FIT,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    PriceOptions,
+    Range,
+    Report,
+    Search,
+    Tolerance,
+    Values,
+    within,
+)
+from xvajax.conventions import Tenor, years_between
+from xvajax.market import Quote
 from xvajax.models._lognormal import price_units
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._kinks import safe_sqrt
-from xvajax.numerics._parametrised import Parametrised
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Dynamics
+from xvajax.numerics import Array, Parametrised, pytree, safe_sqrt, static
+from xvajax.simulation import Drivers, Dynamics
 
 # The simulation holds a volatility constant up to each of these, and after the last.
 _STEPS = tuple(Tenor(months) for months in (1, 3, 6, 12, 24, 36, 48, 60, 84, 120, 180, 240, 360))

@@ -8,9 +8,10 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 # NumPy while a job is being resolved, JAX inside the compiled function.
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
 T = TypeVar("T")
 
 
@@ -81,7 +82,7 @@ def as_floats(values: Any) -> Array:
     return library_of(values).asarray(values, float)
 
 
-def totals(values: Array, group: Array, groups: int) -> Array:
+def totals(values: Float[Array, " row"], group: Int[Array, " row"], groups: int) -> Float[Array, " group"]:
     """Add up a vector of `values` by the number of each one's `group`, with the library that they belong to."""
     if library_of(values, group) is np:
         return np.bincount(group, values, groups).astype(float)

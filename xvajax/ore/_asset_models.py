@@ -7,8 +7,8 @@ from scipy.optimize import brentq
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_number
-from xvajax.conventions._tenors import Tenor, days, parse_period
-from xvajax.numerics._black import black_with_chance
+from xvajax.conventions import Tenor, days, parse_period
+from xvajax.numerics import black_with_chance
 from xvajax.ore._curves import term_to
 from xvajax.ore._discounting import Discount
 from xvajax.ore._parts import Asset, Part, unsupported

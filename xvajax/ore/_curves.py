@@ -8,12 +8,19 @@ import numpy as np
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_date
-from xvajax.conventions._calendars import advance, parse_calendar
-from xvajax.conventions._day_counts import year_fraction
-from xvajax.conventions._indices import RateIndex
-from xvajax.conventions._names import usual_index
-from xvajax.conventions._tenors import Tenor, days, parse_period, parse_tenor, years_between
-from xvajax.curves._quoted_terms import maturity
+from xvajax.conventions import (
+    RateIndex,
+    Tenor,
+    advance,
+    days,
+    parse_calendar,
+    parse_period,
+    parse_tenor,
+    usual_index,
+    year_fraction,
+    years_between,
+)
+from xvajax.curves import maturity
 from xvajax.ore._indices import changes, count, day_count, declaration, declared
 from xvajax.ore._parts import Part, unsupported
 from xvajax.ore._setup import Setup

@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.conventions._indices import Convention, Conventions
-from xvajax.curves._bootstrap import CurvePlan
-from xvajax.market._curves import CurveSettings
-from xvajax.market._fixings import Fixings
-from xvajax.market._fx import FxTree
-from xvajax.market._quotes import Quote, Quotes
+from xvajax.conventions import Convention, Conventions
+from xvajax.curves import CurvePlan
+from xvajax.market import CurveSettings, Fixings, FxTree, Quote, Quotes
 from xvajax.ore._parts import Part, nested
 
 # From a currency and some dates.

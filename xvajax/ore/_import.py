@@ -10,17 +10,10 @@ import tomli_w
 from xvajax._errors import InputError, located, shown, together
 from xvajax._notation import Notation, written_in
 from xvajax._records import Origin, parse_name
-from xvajax.checks._check import check
-from xvajax.checks._findings import Findings
-from xvajax.checks._trades import Forgiving, TradeNeeds
-from xvajax.conventions._assets import CLASSES
-from xvajax.conventions._calendars import advance
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days
-from xvajax.io._formats import csv_text
-from xvajax.io._write import check_folder, write_job
-from xvajax.job._job import FORMAT_VERSION, Job
-from xvajax.job._tables import records
+from xvajax.checks import Findings, Forgiving, TradeNeeds, check
+from xvajax.conventions import CLASSES, Conventions, advance, days
+from xvajax.io import check_folder, csv_text, write_job
+from xvajax.job import FORMAT_VERSION, Job, records
 from xvajax.ore._correlations import correlations
 from xvajax.ore._inflation import latest_months, published
 from xvajax.ore._market import OreMarket
@@ -31,7 +24,7 @@ from xvajax.ore._simulation import settings
 from xvajax.ore._spreads import funding
 from xvajax.ore._trades import TradeReader
 from xvajax.ore._xml import Node, read_xml
-from xvajax.products._trade import Trade
+from xvajax.products import Trade
 
 _FIRST_COLUMNS = (
     "trade",

@@ -5,12 +5,18 @@ from typing import Any, get_args
 
 from xvajax._errors import InputError, shown
 from xvajax._keywords import keyword
-from xvajax.conventions._built_in import MAJOR_INDICES, OTHER_INDICES
-from xvajax.conventions._calendars import Roll, parse_calendar
-from xvajax.conventions._day_counts import DayCount
-from xvajax.conventions._indices import Convention, Conventions, RateIndex
-from xvajax.conventions._names import usual_index
-from xvajax.conventions._tenors import parse_period
+from xvajax.conventions import (
+    MAJOR_INDICES,
+    OTHER_INDICES,
+    Convention,
+    Conventions,
+    DayCount,
+    RateIndex,
+    Roll,
+    parse_calendar,
+    parse_period,
+    usual_index,
+)
 from xvajax.ore._setup import Setup
 
 # The calendar, day count and spot lag of families that ORE builds in, at any tenor.

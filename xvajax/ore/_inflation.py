@@ -7,9 +7,7 @@ import numpy as np
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_currency
-from xvajax.conventions._assets import Inflation
-from xvajax.conventions._calendars import parse_calendar
-from xvajax.conventions._tenors import Tenor, parse_period, years_between
+from xvajax.conventions import Inflation, Tenor, parse_calendar, parse_period, years_between
 from xvajax.ore._curves import keyed
 from xvajax.ore._parts import Asset, Part, unsupported
 from xvajax.ore._prices import asset_name

@@ -6,9 +6,7 @@ import numpy as np
 
 from xvajax._errors import InputError
 from xvajax._records import parse_currency, parse_number
-from xvajax.conventions._calendars import adjust, advance
-from xvajax.conventions._day_counts import compounding_years, year_fraction
-from xvajax.conventions._tenors import Tenor, days, parse_period
+from xvajax.conventions import Tenor, adjust, advance, compounding_years, days, parse_period, year_fraction
 from xvajax.ore._indices import count, day_count
 from xvajax.ore._market import OreMarket
 from xvajax.ore._parts import Asset, Part, Row, unsupported

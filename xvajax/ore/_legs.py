@@ -4,8 +4,7 @@ import datetime as dt
 from collections.abc import Callable
 
 from xvajax._records import parse_currency, parse_date, parse_number
-from xvajax.conventions._calendars import adjust
-from xvajax.conventions._tenors import parse_period
+from xvajax.conventions import adjust, parse_period
 from xvajax.ore._indices import count, day_count
 from xvajax.ore._market import OreMarket
 from xvajax.ore._parts import Part, Row, unsupported

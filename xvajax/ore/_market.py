@@ -7,10 +7,7 @@ import numpy as np
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_currency
-from xvajax.conventions._calendars import parse_calendar
-from xvajax.conventions._indices import RateIndex
-from xvajax.conventions._names import usual_index
-from xvajax.conventions._tenors import days, parse_period
+from xvajax.conventions import RateIndex, days, parse_calendar, parse_period, usual_index
 from xvajax.ore._asset_models import commodity_model, equity_model, inflation_model
 from xvajax.ore._curves import IndexCurve, check_interpolation, keyed, own_index
 from xvajax.ore._discounting import discount_factors

@@ -1,7 +1,7 @@
 """Turns ORE's definition of a netting set into a row of `netting_sets.csv`."""
 
 from xvajax._records import parse_currency, parse_number
-from xvajax.conventions._tenors import parse_period, parse_tenor
+from xvajax.conventions import parse_period, parse_tenor
 from xvajax.ore._market import OreMarket
 from xvajax.ore._parts import Part, unsupported
 from xvajax.ore._xml import Node

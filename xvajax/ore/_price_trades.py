@@ -5,9 +5,7 @@ import datetime as dt
 import numpy as np
 
 from xvajax._records import parse_date, parse_number
-from xvajax.conventions._calendars import adjust, advance, parse_calendar
-from xvajax.conventions._schedules import Schedule
-from xvajax.conventions._tenors import days, parse_period
+from xvajax.conventions import Schedule, adjust, advance, days, parse_calendar, parse_period
 from xvajax.ore._market import OreMarket
 from xvajax.ore._parts import Asset, Part, Row, unsupported
 from xvajax.ore._prices import major_currency

@@ -7,9 +7,7 @@ import numpy as np
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_currency, parse_date
-from xvajax.conventions._assets import parse_asset
-from xvajax.conventions._calendars import advance, parse_calendar
-from xvajax.conventions._tenors import days, parse_tenor, years_between
+from xvajax.conventions import advance, days, parse_asset, parse_calendar, parse_tenor, years_between
 from xvajax.ore._curves import keyed, term_to
 from xvajax.ore._discounting import Discount
 from xvajax.ore._indices import count

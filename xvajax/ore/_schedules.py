@@ -6,9 +6,7 @@ import numpy as np
 
 from xvajax._errors import InputError
 from xvajax._records import parse_date, parse_number
-from xvajax.conventions._calendars import adjust, advance, parse_calendar
-from xvajax.conventions._schedules import Schedule
-from xvajax.conventions._tenors import Tenor, days, parse_tenor
+from xvajax.conventions import Schedule, Tenor, adjust, advance, days, parse_calendar, parse_tenor
 from xvajax.ore._indices import count, roll
 from xvajax.ore._parts import Part, Row, unsupported
 from xvajax.ore._xml import Node

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._records import parse_date, parse_number
-from xvajax.io._text import decoded, read_bytes
+from xvajax.io import decoded, read_bytes
 from xvajax.ore._xml import Node, listed, read_xml
 
 T = TypeVar("T")

@@ -5,8 +5,7 @@ import re
 
 from xvajax._errors import InputError, shown
 from xvajax._records import parse_number
-from xvajax.conventions._calendars import adjust, parse_calendar
-from xvajax.conventions._tenors import Tenor, parse_period
+from xvajax.conventions import Tenor, adjust, parse_calendar, parse_period
 from xvajax.ore._market import OreMarket
 from xvajax.ore._parts import Part
 from xvajax.ore._xml import listed

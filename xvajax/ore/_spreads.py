@@ -7,8 +7,8 @@ import numpy as np
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_number
-from xvajax.conventions._tenors import Tenor, days, parse_tenor
-from xvajax.curves._credit_contracts import cds_maturity
+from xvajax.conventions import Tenor, days, parse_tenor
+from xvajax.curves import cds_maturity
 from xvajax.ore._curves import keyed, term_to
 from xvajax.ore._parts import Part, unsupported
 from xvajax.ore._setup import Setup

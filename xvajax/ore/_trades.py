@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from xvajax._errors import located
 from xvajax._records import parse_currency, parse_date, parse_number
-from xvajax.conventions._indices import RateIndex
+from xvajax.conventions import RateIndex
 from xvajax.ore._inflation_trades import InflationTrades, is_on_inflation
 from xvajax.ore._legs import LegReader, payment
 from xvajax.ore._market import OreMarket

@@ -4,8 +4,7 @@ import numpy as np
 
 from xvajax._errors import InputError, located
 from xvajax._records import parse_number
-from xvajax.conventions._names import usual_index
-from xvajax.conventions._tenors import Tenor, parse_period
+from xvajax.conventions import Tenor, parse_period, usual_index
 from xvajax.ore._curves import term_to
 from xvajax.ore._parts import Part, unsupported
 from xvajax.ore._setup import Setup

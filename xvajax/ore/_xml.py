@@ -8,7 +8,7 @@ from xml.parsers import expat
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_date, parse_number
-from xvajax.io._text import read_bytes
+from xvajax.io import read_bytes
 
 T = TypeVar("T")
 MOST_DEPTH, MOST_ELEMENTS = 64, 8_000_000

@@ -1,1 +1,25 @@
 """The stages from quotes to adjustments, as pure functions. Start reading at `_evaluate.py`."""
+
+from xvajax.pipeline._aggregator import CreditAndFunding, XvaAggregator
+from xvajax.pipeline._batches import expected_profiles, joined_blocks, profiles_by_path, value_cube
+from xvajax.pipeline._dependence import DependencePlan, dependent
+from xvajax.pipeline._evaluate import calibrate_model, evaluate, integrate
+from xvajax.pipeline._given_cube import given_profiles
+from xvajax.pipeline._implied import implied_quotes, market_implied_program
+from xvajax.pipeline._layout import ResultLayout
+from xvajax.pipeline._market import (
+    CreditFit,
+    MarketFit,
+    by_quote,
+    by_quote_on_host,
+    calibrate,
+    copies,
+    credit,
+    reversion_of,
+)
+from xvajax.pipeline._paths import PathSums, Simulator
+from xvajax.pipeline._plan import BookPlan, CreditPlan, MarketPlan, Mitigants, Plan, every_name
+from xvajax.pipeline._prepare import Prepared, prepare, values_today
+from xvajax.pipeline._profiles import STANDS_FOR, WEIGHTED, Profiles, for_batch, of_book
+from xvajax.pipeline._sizes import HedgingSets, Sizes, TradeParts
+from xvajax.pipeline._stages import CalibratedModel, Stages

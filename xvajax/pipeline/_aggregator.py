@@ -5,16 +5,10 @@ from collections.abc import Mapping
 import jax
 import jax.numpy as jnp
 
-from xvajax.adjustments._integrals import Party, Rates, adjustments
-from xvajax.adjustments._settings import XvaSettings
-from xvajax.capital._projection import Projection
-from xvajax.curves._collateral_rates import CollateralRates
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._kinks import safe_divide
-from xvajax.numerics._lookup import Lookup
-from xvajax.numerics._parametrised import Parametrised
-from xvajax.numerics._stages import Stage
+from xvajax.adjustments import Party, Rates, XvaSettings, adjustments
+from xvajax.capital import Projection
+from xvajax.curves import CollateralRates
+from xvajax.numerics import Array, Grouping, Lookup, Parametrised, Stage, pytree, safe_divide, static
 from xvajax.pipeline._profiles import ADDED, WEIGHTED, Profiles
 
 

@@ -11,15 +11,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._devices import over_blocks
-from xvajax.numerics._kinks import with_smooth_derivative
+from xvajax.numerics import Array, over_blocks, pytree, with_smooth_derivative
 from xvajax.pipeline._paths import Simulator
 from xvajax.pipeline._plan import Plan
 from xvajax.pipeline._prepare import Prepared, prepare
 from xvajax.pipeline._profiles import Profiles, for_batch, of_book
 from xvajax.pipeline._stages import CalibratedModel
-from xvajax.simulation._states import Draws
+from xvajax.simulation import Draws
 
 
 @pytree

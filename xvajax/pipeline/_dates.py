@@ -2,13 +2,12 @@
 
 from typing import Any
 
-from xvajax.adjustments._risky_close_out import RiskyDiscount
-from xvajax.capital._exposure import ExposureNotionals
-from xvajax.exposure._collateral import State as CollateralState
-from xvajax.models.credit._weights import DefaultInputs, DefaultState
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.simulation._states import Move
-from xvajax.simulation._timeline import Calls
+from xvajax.adjustments import RiskyDiscount
+from xvajax.capital import ExposureNotionals
+from xvajax.exposure import State as CollateralState
+from xvajax.models import DefaultInputs, DefaultState
+from xvajax.numerics import Array, pytree
+from xvajax.simulation import Calls, Move
 
 
 @pytree

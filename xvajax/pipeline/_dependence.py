@@ -5,11 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from xvajax.adjustments._integrals import Party
-from xvajax.models.credit._structural import Firm
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._roots import nan_unless
-from xvajax.numerics._stages import Stage
+from xvajax.adjustments import Party
+from xvajax.models import Firm
+from xvajax.numerics import Array, Stage, nan_unless, pytree
 
 
 @pytree

@@ -4,8 +4,7 @@ from typing import Any
 
 import jax
 
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._stages import Stage, Staged
+from xvajax.numerics import Array, Stage, Staged
 from xvajax.pipeline._batches import expected_profiles
 from xvajax.pipeline._plan import Plan
 from xvajax.pipeline._profiles import Profiles

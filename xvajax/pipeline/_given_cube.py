@@ -5,16 +5,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._grouping import Grouping
+from xvajax.numerics import Array, Grouping, pytree
 from xvajax.pipeline._batches import PreparedBatch, mean_profiles
 from xvajax.pipeline._paths import Simulator
 from xvajax.pipeline._plan import Plan
 from xvajax.pipeline._prepare import Prepared
 from xvajax.pipeline._profiles import Profiles, for_batch
 from xvajax.pipeline._stages import CalibratedModel
-from xvajax.pricers._pricer import PathPricer
-from xvajax.simulation._states import Block, Draws, Paths, State
+from xvajax.pricers import PathPricer
+from xvajax.simulation import Block, Draws, Paths, State
 
 
 @pytree

@@ -3,10 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from xvajax.calibration._model import Parameters
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._programs import Program
-from xvajax.numerics._roots import nan_unless
+from xvajax.calibration import Parameters
+from xvajax.numerics import Array, Program, nan_unless
 from xvajax.pipeline._market import MarketFit, by_quote, calibrate, credit
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
 

@@ -3,13 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._lookup import Lookup
-from xvajax.pricers._holdings import Holdings
-from xvajax.pricers._pricer import CalibratedMarket
-from xvajax.simulation._gaussian import Links
-from xvajax.simulation._smiles import Smiles
-from xvajax.simulation._states import Draws, Move, State, decays
+from xvajax.numerics import Array, Lookup, pytree, static
+from xvajax.pricers import CalibratedMarket, Holdings
+from xvajax.simulation import Draws, Links, Move, Smiles, State, decays
 
 
 @pytree

@@ -6,16 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.adjustments._integrals import Party
-from xvajax.calibration._model import Parameters
-from xvajax.calibration._parts import Report
-from xvajax.curves._credit import CreditCurve
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._roots import nan_unless
-from xvajax.numerics._stages import Stage
+from xvajax.adjustments import Party
+from xvajax.calibration import Parameters, Report
+from xvajax.curves import CreditCurve
+from xvajax.numerics import Array, Stage, nan_unless, pytree
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
-from xvajax.pricers._pricer import CalibratedMarket
-from xvajax.simulation._gaussian import Dynamics, Steps, driver_moves
+from xvajax.pricers import CalibratedMarket
+from xvajax.simulation import Dynamics, Steps, driver_moves
 
 
 @pytree

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from xvajax.adjustments._added import NettingSetPaths
-from xvajax.exposure._collateral import CollateralPosition
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._kinks import positive_part
+from xvajax.adjustments import NettingSetPaths
+from xvajax.exposure import CollateralPosition
+from xvajax.numerics import Array, positive_part
 from xvajax.pipeline._dates import BookState
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._profiles import ADDED, WEIGHTED, Profiles, is_running
 from xvajax.pipeline._valuation import Valuation
-from xvajax.pricers._pricer import Position
+from xvajax.pricers import Position
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,17 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from xvajax.adjustments._risky_close_out import RiskyDiscount
-from xvajax.exposure._collateral import CollateralPosition
-from xvajax.numerics._arrays import Array, pytree, static, with_floats
+from xvajax.adjustments import RiskyDiscount
+from xvajax.exposure import CollateralPosition
+from xvajax.numerics import Array, pytree, static, with_floats
 from xvajax.pipeline._dates import BookState, DateInputs
 from xvajax.pipeline._measures import Measures
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._prepare import Prepared, own_reversion
 from xvajax.pipeline._profiles import BY_PATH, Profiles, is_at_close_out
 from xvajax.pipeline._valuation import Valuation
-from xvajax.pricers._pricer import PathPricer, Position
-from xvajax.simulation._states import Block, Draws, State, decays
+from xvajax.pricers import PathPricer, Position
+from xvajax.simulation import Block, Draws, State, decays
 
 # Takes the book's state and its valuation on the date before; gives the next state, and the date's results.
 OnDate = Callable[["Simulator", BookState, Valuation], tuple[BookState, Any]]

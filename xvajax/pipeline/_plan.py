@@ -7,32 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.adjustments._funding import Pools
-from xvajax.calibration._model import ModelSystem, Parameters
-from xvajax.calibration._references import ReferenceSystem
-from xvajax.capital._exposure import RegulatoryExposure
-from xvajax.curves._bootstrap import CurveSystem
-from xvajax.curves._collateral_rates import CollateralRates
-from xvajax.curves._credit import CreditCurve, CreditNames
-from xvajax.curves._credit_contracts import CreditContracts
-from xvajax.curves._proxies import Proxies
-from xvajax.exposure._collateral import Collateral
-from xvajax.exposure._margin import InitialMargin
-from xvajax.exposure._security import Security
-from xvajax.models.credit._weights import Dependence
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._kinks import magnitude, safe_divide
-from xvajax.numerics._parametrised import Parametrised
+from xvajax.adjustments import Pools
+from xvajax.calibration import ModelSystem, Parameters, ReferenceSystem
+from xvajax.capital import RegulatoryExposure
+from xvajax.curves import CollateralRates, CreditContracts, CreditCurve, CreditNames, CurveSystem, Proxies
+from xvajax.exposure import Collateral, InitialMargin, Security
+from xvajax.models import Dependence
+from xvajax.numerics import Array, Grouping, Parametrised, magnitude, pytree, safe_divide, static
 from xvajax.pipeline._aggregator import XvaAggregator
 from xvajax.pipeline._dependence import DependencePlan
 from xvajax.pipeline._layout import ResultLayout
-from xvajax.pricers._collapsed import CollapsedPricer, collapsed_of
-from xvajax.pricers._pricer import FlowPricer, OptionPricer, Pricer
-from xvajax.simulation._gaussian import Links, Quadrature
-from xvajax.simulation._smiles import Smiles
-from xvajax.simulation._states import Draws
-from xvajax.simulation._timeline import Calls, DatePositions
+from xvajax.pricers import CollapsedPricer, FlowPricer, OptionPricer, Pricer, collapsed_of
+from xvajax.simulation import Calls, DatePositions, Draws, Links, Quadrature, Smiles
 
 
 @pytree

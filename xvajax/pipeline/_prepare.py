@@ -7,14 +7,10 @@ from typing import Any, Literal, Self
 import jax
 import jax.numpy as jnp
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._programs import elements
-from xvajax.numerics._stages import Stage
+from xvajax.numerics import Array, Stage, elements, pytree
 from xvajax.pipeline._plan import BookPlan
-from xvajax.pricers._holdings import BookValues
-from xvajax.pricers._pricer import CalibratedMarket, PricingContext
-from xvajax.simulation._smiles import Reshaping
-from xvajax.simulation._states import Move
+from xvajax.pricers import BookValues, CalibratedMarket, PricingContext
+from xvajax.simulation import Move, Reshaping
 
 _FEW_ELEMENTS = 2_000_000
 

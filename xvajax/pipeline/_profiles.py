@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from xvajax.numerics._arrays import Array, library_of
+from xvajax.numerics import Array, library_of
 
 Profiles = dict[str, Array]
 # This begins the name of a profile that is given a default, or given survival, where those depend on the path.

@@ -6,10 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import safe_sqrt
+from xvajax.numerics import Array, pytree, safe_sqrt
 from xvajax.pipeline._plan import BookPlan, Plan
-from xvajax.pricers._holdings import Holdings
+from xvajax.pricers import Holdings
 
 Tree = TypeVar("Tree")
 

@@ -10,14 +10,13 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
-from xvajax.calibration._model import Parameters
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._stages import Stage, Staged
+from xvajax.calibration import Parameters
+from xvajax.numerics import Array, Stage, Staged, pytree
 from xvajax.pipeline._aggregator import CreditAndFunding, XvaAggregator, path_weights
 from xvajax.pipeline._dependence import dependent
 from xvajax.pipeline._market import calibrate, copies, credit, reversion_of
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
-from xvajax.pricers._pricer import CalibratedMarket
+from xvajax.pricers import CalibratedMarket
 
 Result = TypeVar("Result", bound=Staged[Any, Any])
 

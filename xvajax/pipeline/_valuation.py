@@ -6,12 +6,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._kinks import positive_part
+from xvajax.numerics import Array, Grouping, positive_part
 from xvajax.pipeline._dates import DateInputs
-from xvajax.pricers._pricer import AtDefault, OptionView, PathPricer, Position
-from xvajax.simulation._states import Block, Paths
+from xvajax.pricers import AtDefault, OptionView, PathPricer, Position
+from xvajax.simulation import Block, Paths
 
 
 @dataclass(frozen=True)

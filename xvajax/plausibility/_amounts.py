@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from statistics import median
 
 from xvajax._errors import InputWarning
-from xvajax.job._parties import NettingSet
+from xvajax.job import NettingSet
 from xvajax.plausibility._levels import Levels
 from xvajax.plausibility._trades import is_built_in, size_of
-from xvajax.products._trade import Trade
+from xvajax.products import Trade
 
 # A notional is odd if it is this many times all of the book's others, or under this share of their median.
 _LARGEST, _SMALLEST, _FEWEST_TRADES = 50, 1e-5, 4

@@ -5,12 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from xvajax._errors import InputWarning
-from xvajax.conventions._assets import currency_of, is_asset
-from xvajax.conventions._tenors import years_between
-from xvajax.market._curves import basis_curve
-from xvajax.market._quotes import OPTIONS
+from xvajax.conventions import currency_of, is_asset, years_between
+from xvajax.market import OPTIONS, basis_curve
 from xvajax.plausibility._trades import years_left
-from xvajax.resolve._resolved import Resolved
+from xvajax.resolve import Resolved
 
 # A curve of rates or prices may be extrapolated by this share of its length, and a year more.
 _EXTRAPOLATION = 0.25

@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from xvajax.job._job import Job
-from xvajax.market._neighbours import curves_of, outliers
-from xvajax.market._quotes import Quotes
+from xvajax.job import Job
+from xvajax.market import Quotes, curves_of, outliers
 
 
 class Levels:

@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from xvajax._errors import InputWarning
-from xvajax.job._job import Job
-from xvajax.job._parties import Counterparty, NettingSet
+from xvajax.job import Counterparty, Job, NettingSet
 from xvajax.plausibility._wording import outside, percent, rate_remedy
 
 # The least and the most that are usual, and a typical value.

@@ -6,10 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from xvajax._errors import InputError, InputWarning
-from xvajax.calibration._history import PastQuote
-from xvajax.conventions._tenors import parse_tenor
-from xvajax.market._fixings import Fixing
-from xvajax.market._quote_ids import KINDS, parse_id
+from xvajax.calibration import PastQuote
+from xvajax.conventions import parse_tenor
+from xvajax.market import KINDS, Fixing, parse_id
 from xvajax.plausibility._levels import Levels
 from xvajax.plausibility._wording import percent, price_remedy, rate_remedy
 

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from xvajax._errors import InputWarning
-from xvajax.market._neighbours import PAR_RATES, Point
-from xvajax.market._quote_ids import FUTURES, is_written_in
+from xvajax.market import FUTURES, PAR_RATES, Point, is_written_in
 from xvajax.plausibility._levels import Levels
 from xvajax.plausibility._wording import outside, percent, price_remedy, rate_remedy, written
 

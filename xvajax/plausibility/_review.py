@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from xvajax._errors import MOST_PROBLEMS, InputError, InputWarning, Problems
-from xvajax.job._parties import Counterparty, NettingSet
+from xvajax.job import Counterparty, NettingSet
 from xvajax.plausibility._amounts import Sizes
 from xvajax.plausibility._coverage import no_live_trade, short_curves
 from xvajax.plausibility._levels import Levels
@@ -18,8 +18,8 @@ from xvajax.plausibility._quotes import quote_warnings
 from xvajax.plausibility._settings import setting_warnings
 from xvajax.plausibility._trades import break_warnings, trade_warnings, value_warnings
 from xvajax.plausibility._unused import unused_input
-from xvajax.products._trade import Trade
-from xvajax.resolve._resolved import Resolved
+from xvajax.products import Trade
+from xvajax.resolve import Resolved
 
 _MOST_SHOWN = 20
 

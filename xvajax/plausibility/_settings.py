@@ -5,8 +5,8 @@ from statistics import median
 from typing import Any
 
 from xvajax._errors import InputWarning
-from xvajax.conventions._tenors import Tenor, years_between
-from xvajax.job._job import Job
+from xvajax.conventions import Tenor, years_between
+from xvajax.job import Job
 from xvajax.plausibility._levels import Levels
 from xvajax.plausibility._trades import years_left
 from xvajax.plausibility._wording import outside, percent

@@ -9,9 +9,7 @@ from xvajax._errors import InputError, InputWarning, Problems
 from xvajax.plausibility._levels import Levels
 from xvajax.plausibility._past import is_far
 from xvajax.plausibility._wording import outside, percent, price_remedy, rate_remedy
-from xvajax.products._exotics import Barrier
-from xvajax.products._fx import FxForward, Ndf
-from xvajax.products._trade import Trade, main_currency
+from xvajax.products import Barrier, FxForward, Ndf, Trade, main_currency
 
 _RATES = ("rate", "strike", "cap", "floor", "lower", "upper")
 # How far a rate may be from the market's, and how wide a spread may be.

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from difflib import get_close_matches
 
 from xvajax._errors import InputWarning
-from xvajax.conventions._assets import CLASSES
-from xvajax.job._job import Job
-from xvajax.market._quote_ids import CREDIT, HAZARDS
-from xvajax.market._quotes import Quote
-from xvajax.resolve._resolved import Resolved
+from xvajax.conventions import CLASSES
+from xvajax.job import Job
+from xvajax.market import CREDIT, HAZARDS, Quote
+from xvajax.resolve import Resolved
 
 _NAMES_FOR_THE_BANK = ("BANK", "OWN", "SELF")
 # A market's file may hold assets that the book lacks, but seldom in fewer quotes than this under a name like another's.

@@ -2,8 +2,7 @@
 
 import math
 
-from xvajax.market._quote_ids import is_written_in
-from xvajax.market._quotes import Quote
+from xvajax.market import Quote, is_written_in
 
 
 def percent(rate: float) -> str:

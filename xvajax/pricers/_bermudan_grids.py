@@ -13,25 +13,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.conventions._tenors import days, years_between
-from xvajax.numerics._arrays import Array, by_owner, pad, pytree, size_class, static
-from xvajax.numerics._grids import (
+from xvajax.conventions import days, years_between
+from xvajax.numerics import (
     COARSE,
     FINE,
     REACH,
+    Array,
+    Grouping,
+    by_owner,
     cell_positive_part,
+    decay_integral,
     expectation,
     exponential_sums,
+    pad,
     positive_length,
+    pytree,
+    safe_divide,
+    safe_sqrt,
+    size_class,
+    static,
 )
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
 from xvajax.pricers._cash_settlements import CashSettlements
 from xvajax.pricers._collapsed import CollapsedPricer, collapses
 from xvajax.pricers._flows import Flows, bridge, net
 from xvajax.pricers._pricer import LEAST_OPTIONS, PresentValues, PricingContext, PricingSetup
-from xvajax.products._options import Options, Underlyings
-from xvajax.simulation._states import rate_draws
+from xvajax.products import Options, Underlyings
+from xvajax.simulation import rate_draws
 
 
 def node_spread(variance: Array) -> Array:

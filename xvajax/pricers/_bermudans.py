@@ -8,16 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, PaddingSizes, pytree
-from xvajax.numerics._grids import cubic_weights
-from xvajax.numerics._kinks import derivatives_from, jump
-from xvajax.numerics._polynomials import derivative
-from xvajax.numerics._products import weighted_totals
+from xvajax.numerics import (
+    Array,
+    PaddingSizes,
+    cubic_weights,
+    derivative,
+    derivatives_from,
+    jump,
+    pytree,
+    weighted_totals,
+)
 from xvajax.pricers._bermudan_grids import Bermudans
 from xvajax.pricers._collapsed import OneCurrencyRows
 from xvajax.pricers._pricer import OptionPricer, OptionView, PricingContext, PricingSetup
-from xvajax.products._options import Options
-from xvajax.simulation._states import Block, Paths, combine
+from xvajax.products import Options
+from xvajax.simulation import Block, Paths, combine
 
 # In standard deviations of the short rate.
 _RAMP_WIDTH = 0.05

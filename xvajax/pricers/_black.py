@@ -2,9 +2,7 @@
 
 import jax.numpy as jnp
 
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._black import black_with_chance
-from xvajax.numerics._kinks import jump, positive_part
+from xvajax.numerics import Array, black_with_chance, jump, positive_part
 
 
 def exchange_option(

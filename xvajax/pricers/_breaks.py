@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.conventions._tenors import years_between
-from xvajax.numerics._arrays import Array, pad, pytree
-from xvajax.numerics._kinks import safe_divide
+from xvajax.conventions import years_between
+from xvajax.numerics import Array, pad, pytree, safe_divide
 from xvajax.pricers._pricer import LEAST_OPTIONS, OptionPricer, PresentValues, PricingContext, PricingSetup
-from xvajax.simulation._states import Block, Paths
+from xvajax.simulation import Block, Paths
 
 BREAKS = "breaks"
 

@@ -9,16 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pad, pytree, static
-from xvajax.numerics._kinks import safe_sqrt
-from xvajax.numerics._partials import linearised
-from xvajax.numerics._products import weighted_totals
+from xvajax.numerics import Array, linearised, pad, pytree, safe_sqrt, static, weighted_totals
 from xvajax.pricers._black import exchange_option
 from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._plain import PlainPricer
 from xvajax.pricers._pricer import LEAST_OPTIONS, OptionPricer, OptionView, PresentValues, PricingContext, PricingSetup
-from xvajax.products._options import Options
-from xvajax.simulation._states import Block, Paths
+from xvajax.products import Options
+from xvajax.simulation import Block, Paths
 
 
 @pytree

@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.conventions._tenors import days, years_between
-from xvajax.numerics._arrays import Array, pad, pytree, static
-from xvajax.numerics._grids import FINE, read_table
-from xvajax.numerics._kinks import decay_integral, jump
+from xvajax.conventions import days, years_between
+from xvajax.numerics import FINE, Array, decay_integral, jump, pad, pytree, read_table, static
 from xvajax.pricers._pricer import OptionPricer, PresentValues, PricingContext, PricingSetup
-from xvajax.products._options import Underlyings
-from xvajax.simulation._states import Block, Paths, combine
+from xvajax.products import Underlyings
+from xvajax.simulation import Block, Paths, combine
 
 # Of an exercise, in standard deviations of the short rate.
 RAMP_WIDTH = 0.05

@@ -18,18 +18,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.conventions._tenors import years_between
-from xvajax.market._curves import Curves
-from xvajax.numerics._arrays import Array, PaddingSizes, pad, pad_rows, pytree, ragged, static
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._kinks import decay_integral
-from xvajax.numerics._polynomials import hermite_to_monomials, powers
-from xvajax.numerics._roots import nan_unless
+from xvajax.conventions import years_between
+from xvajax.market import Curves
+from xvajax.numerics import (
+    Array,
+    Grouping,
+    PaddingSizes,
+    decay_integral,
+    hermite_to_monomials,
+    nan_unless,
+    pad,
+    pad_rows,
+    powers,
+    pytree,
+    ragged,
+    static,
+)
 from xvajax.pricers._flows import Flows
 from xvajax.pricers._pricer import FlowPricer, Pricer, PricingContext
 from xvajax.pricers._series import Series
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._settings import MOST_TERMS
+from xvajax.simulation import MOST_TERMS, Drivers
 
 # The series is sized so that the longest flow errs by `_AIM` of its value at this volatility, and fails past `_LIMIT`.
 _USUAL_VOLATILITY, _AIM, _LIMIT = 0.015, 1e-6, 1e-4

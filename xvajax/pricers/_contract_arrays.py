@@ -6,17 +6,12 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from xvajax.conventions._assets import is_asset
-from xvajax.conventions._tenors import days, years_between
-from xvajax.numerics._arrays import Array, by_owner, pad, pytree, size_class
-from xvajax.numerics._lookup import Lookup
+from xvajax.conventions import days, is_asset, years_between
+from xvajax.numerics import Array, Lookup, by_owner, pad, pytree, size_class
 from xvajax.pricers._flows import Flows
 from xvajax.pricers._pricer import PricingSetup
-from xvajax.products._contracts import Contract
-from xvajax.products._options import Readings
-from xvajax.products._payoff import has_jumps
-from xvajax.products._pieces import Scripted
-from xvajax.simulation._drivers import Drivers
+from xvajax.products import Contract, Readings, Scripted, has_jumps
+from xvajax.simulation import Drivers
 
 Item = tuple[Scripted, dict[str, Readings]]
 

@@ -8,14 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
+from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt
 from xvajax.pricers._contract_arrays import Contracts, Shape
 from xvajax.pricers._pricer import PricingContext
-from xvajax.products._contracts import Seen
-from xvajax.products._payoff import amounts
-from xvajax.simulation._gaussian import state_covariance, transitions
-from xvajax.simulation._states import Draws, combine
+from xvajax.products import Seen, amounts
+from xvajax.simulation import Draws, combine, state_covariance, transitions
 
 
 @pytree

@@ -13,16 +13,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.conventions._tenors import years_between
-from xvajax.numerics._arrays import Array, pytree, size_class, static
-from xvajax.numerics._kinks import decision, derivatives_from, exercised_gain, with_smooth_derivative
-from xvajax.numerics._regression import RIDGE, Regression
-from xvajax.numerics._statistics import standard_error
+from xvajax.conventions import years_between
+from xvajax.numerics import (
+    RIDGE,
+    Array,
+    Regression,
+    decision,
+    derivatives_from,
+    exercised_gain,
+    pytree,
+    size_class,
+    standard_error,
+    static,
+    with_smooth_derivative,
+)
 from xvajax.pricers._contract_arrays import Contracts, Shape
 from xvajax.pricers._contract_paths import Bonds, ContractMarket, ContractPaths, Point, walk
 from xvajax.pricers._pricer import OptionPricer, PresentValues, PricingContext, PricingSetup
-from xvajax.products._options import Options
-from xvajax.simulation._states import Block, Draws, Paths
+from xvajax.products import Options
+from xvajax.simulation import Block, Draws, Paths
 
 # Of the short rate, and of the logarithm of a currency's value.
 _BUMPS = np.array([[0.0005], [0.003]])

@@ -16,16 +16,12 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from xvajax._errors import located
-from xvajax.numerics._arrays import Array, by_owner, pytree, static
-from xvajax.numerics._grids import COARSE, cubic_weights, read_table
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._kinks import jump
+from xvajax.numerics import COARSE, Array, Grouping, by_owner, cubic_weights, jump, pytree, read_table, static
 from xvajax.pricers._flows import Flows
 from xvajax.pricers._pricer import AtDefault, OptionPricer, PresentValues, PricingContext, PricingSetup
 from xvajax.pricers._protection import Contingents, Layers, Schedules
-from xvajax.products._options import Options
-from xvajax.simulation._credit_pools import FACTOR, PRIOR, Names, given_factor, log_survival
-from xvajax.simulation._states import Block, Paths
+from xvajax.products import Options
+from xvajax.simulation import FACTOR, PRIOR, Block, Names, Paths, given_factor, log_survival
 
 # In standard deviations of a name's own ε.
 _RAMP_WIDTH = 0.04

@@ -3,8 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._products import weighted_totals
+from xvajax.numerics import Array, weighted_totals
 
 
 def state_deltas(loadings: Array, slopes: Array, row: Array, rows: int, first_order: bool) -> Array:

@@ -7,15 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from xvajax.conventions._tenors import years_between
-from xvajax.market._curves import Curves
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import decay_integral
-from xvajax.numerics._lookup import Lookup
+from xvajax.conventions import years_between
+from xvajax.market import Curves
+from xvajax.numerics import Array, Lookup, decay_integral, pytree
 from xvajax.pricers._pricer import PricingContext
-from xvajax.products._values import log_unit_value
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._variances import Factors
+from xvajax.products import log_unit_value
+from xvajax.simulation import Drivers, Factors
 
 
 def net(flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

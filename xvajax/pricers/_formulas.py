@@ -14,17 +14,23 @@ from jax.typing import ArrayLike
 
 from xvajax._errors import InputError
 from xvajax._plug_ins import cause_of, load_installed
-from xvajax.conventions._assets import is_asset
-from xvajax.conventions._indices import Conventions
-from xvajax.numerics._arrays import Array, pytree, static
+from xvajax.conventions import Conventions, is_asset
+from xvajax.numerics import Array, pytree, static
 from xvajax.pricers._fx_options import FxOptionPricer
 from xvajax.pricers._pricer import PricingSetup
-from xvajax.products._by_model import Modelled
-from xvajax.products._contracts import Contract, Seen
-from xvajax.products._options import Options
-from xvajax.products._payoff import Payoff, amounts, has_jumps
-from xvajax.products._pieces import ByFormula, Piece, Scripted
-from xvajax.products._trade import Trade
+from xvajax.products import (
+    ByFormula,
+    Contract,
+    Modelled,
+    Options,
+    Payoff,
+    Piece,
+    Scripted,
+    Seen,
+    Trade,
+    amounts,
+    has_jumps,
+)
 
 Kind = TypeVar("Kind", bound="type[Formula]")
 _ADDED: dict[type, type["Formula"]] = {}

@@ -8,17 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from xvajax.conventions._tenors import years_between
-from xvajax.numerics._arrays import Array, pad, pytree, static
-from xvajax.numerics._kinks import jump, safe_divide, safe_sqrt
-from xvajax.numerics._lookup import Lookup
+from xvajax.conventions import years_between
+from xvajax.numerics import Array, Lookup, jump, pad, pytree, safe_divide, safe_sqrt, static
 from xvajax.pricers._black import exchange_option
 from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._flows import bridge
 from xvajax.pricers._pricer import LEAST_OPTIONS, OptionPricer, PresentValues, PricingContext, PricingSetup
-from xvajax.products._options import Options
-from xvajax.simulation._gaussian import Forward
-from xvajax.simulation._states import Block, Paths, combine
+from xvajax.products import Options
+from xvajax.simulation import Block, Forward, Paths, combine
 
 
 @pytree

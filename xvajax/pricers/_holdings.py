@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree, totals
+from xvajax.numerics import Array, pytree, totals
 from xvajax.pricers._pricer import PresentValues
 
 

@@ -9,21 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.conventions._assets import currency_of
-from xvajax.conventions._tenors import days, years_between
-from xvajax.market._curves import Curves, Weights
-from xvajax.numerics._arrays import Array, pad, pad_rows, pytree, ragged
-from xvajax.numerics._kinks import safe_sqrt
-from xvajax.numerics._lookup import Lookup
+from xvajax.conventions import currency_of, days, years_between
+from xvajax.market import Curves, Weights
+from xvajax.numerics import Array, Lookup, pad, pad_rows, pytree, ragged, safe_sqrt
 from xvajax.pricers._black import exchange_option
 from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._flows import bridge, revealed
 from xvajax.pricers._pricer import LEAST_OPTIONS, OptionPricer, PresentValues, PricingContext, PricingSetup
-from xvajax.products._options import Options
-from xvajax.products._pieces import Linked
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Forward, Quadrature
-from xvajax.simulation._states import Block, Paths, combine
+from xvajax.products import Linked, Options
+from xvajax.simulation import Block, Drivers, Forward, Paths, Quadrature, combine
 
 # Of the bonds in `_Covariances`: the payment's; the asset's and its currency's at the fixing; and those at the base.
 _PAY, _ASSET, _MONEY, _BASE_ASSET, _BASE_MONEY = np.eye(5)

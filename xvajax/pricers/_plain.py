@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.conventions._tenors import years_between
-from xvajax.market._curves import Curves
-from xvajax.numerics._arrays import Array, pad_rows, pytree
+from xvajax.conventions import years_between
+from xvajax.market import Curves
+from xvajax.numerics import Array, pad_rows, pytree
 from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._flows import Flows, bridge
 from xvajax.pricers._pricer import FlowPricer, PathPricer, PricingContext
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._states import Block, Paths, combine
+from xvajax.simulation import Block, Drivers, Paths, combine
 
 
 @pytree

@@ -9,17 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.calibration._references import ReferencePlan
-from xvajax.curves._collateral_rates import CollateralRates
-from xvajax.market._curves import Curves
-from xvajax.numerics._arrays import Array, PaddingSizes, pytree, static
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._kinks import decay_integral
-from xvajax.simulation._credit_pools import References
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Links, Steps
-from xvajax.simulation._states import Block, Draws, Paths
-from xvajax.simulation._variances import Factors, rate_variance
+from xvajax.calibration import ReferencePlan
+from xvajax.curves import CollateralRates
+from xvajax.market import Curves
+from xvajax.numerics import Array, Grouping, PaddingSizes, decay_integral, pytree, static
+from xvajax.simulation import Block, Draws, Drivers, Factors, Links, Paths, References, Steps, rate_variance
 
 if TYPE_CHECKING:
     from xvajax.pricers._flows import Flows

@@ -7,17 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.conventions._tenors import days, years_between
-from xvajax.numerics._arrays import Array, pad, pytree, size_class
-from xvajax.numerics._grids import COARSE, cell_positive_part, exponential_sums
-from xvajax.numerics._kinks import safe_sqrt, share_of_layer
-from xvajax.numerics._lookup import Lookup
+from xvajax.conventions import days, years_between
+from xvajax.numerics import (
+    COARSE,
+    Array,
+    Lookup,
+    cell_positive_part,
+    exponential_sums,
+    pad,
+    pytree,
+    safe_sqrt,
+    share_of_layer,
+    size_class,
+)
 from xvajax.pricers._bermudan_grids import node_spread, roll_back
 from xvajax.pricers._flows import Flows
 from xvajax.pricers._pricer import PricingContext, PricingSetup
-from xvajax.products._credit import last_payment
-from xvajax.products._pieces import Protection
-from xvajax.simulation._credit_pools import FACTOR, Names, further_defaults, log_survival
+from xvajax.products import Protection, last_payment
+from xvajax.simulation import FACTOR, Names, further_defaults, log_survival
 
 
 @pytree

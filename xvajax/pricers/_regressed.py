@@ -10,16 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.conventions._tenors import days, years_between
-from xvajax.numerics._arrays import Array, pad_rows, pytree, ragged, static
-from xvajax.numerics._kinks import safe_divide
+from xvajax.conventions import days, years_between
+from xvajax.numerics import Array, pad_rows, pytree, ragged, safe_divide, static
 from xvajax.pricers._contracts import ContractPricer
 from xvajax.pricers._plain import PlainPricer
 from xvajax.pricers._pricer import LEAST_OPTIONS, OptionPricer, OptionView, PresentValues, PricingContext, PricingSetup
-from xvajax.products._contracts import Contract, Flows, Observable, Seen
-from xvajax.products._options import Options, Readings
-from xvajax.products._pieces import Bermudan, Scripted
-from xvajax.simulation._states import Block, Draws, Paths
+from xvajax.products import Bermudan, Contract, Flows, Observable, Options, Readings, Scripted, Seen
+from xvajax.simulation import Block, Draws, Paths
 
 
 def _exercise(seen: Seen, state: dict[str, Array]) -> Flows:

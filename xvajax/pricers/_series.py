@@ -8,12 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._kinks import derivatives_from
-from xvajax.numerics._polynomials import derivative, polynomial
-from xvajax.numerics._products import product
+from xvajax.numerics import Array, derivative, derivatives_from, polynomial, product, pytree, static
 from xvajax.pricers._pricer import PathPricer
-from xvajax.simulation._states import Block, Paths, combine
+from xvajax.simulation import Block, Paths, combine
 
 # Up to this many rows, or half as many as there are lags, the terms cost more to make than they save.
 _FEW_ROWS = 4

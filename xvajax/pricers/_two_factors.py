@@ -12,15 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from xvajax.numerics._arrays import Array, pad, pytree, static
-from xvajax.numerics._kinks import decay_integral, derivatives_from
-from xvajax.numerics._polynomials import derivative, hermite_to_monomials, polynomial, powers
-from xvajax.numerics._roots import nan_unless
+from xvajax.numerics import (
+    Array,
+    decay_integral,
+    derivative,
+    derivatives_from,
+    hermite_to_monomials,
+    nan_unless,
+    pad,
+    polynomial,
+    powers,
+    pytree,
+    static,
+)
 from xvajax.pricers._collapsed import CollapsedPricer, moment_steps, outliving, within_limit
 from xvajax.pricers._flows import Flows
 from xvajax.pricers._pricer import FlowPricer, PathPricer, PricingContext
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._states import Block, Paths, combine, rate_draws
+from xvajax.simulation import Block, Drivers, Paths, combine, rate_draws
 
 # A spread moves a flow by its accrual, which on the fast path is at most this.
 _LONGEST_ACCRUAL = 1.1

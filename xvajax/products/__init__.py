@@ -1,1 +1,63 @@
 """Trade records, and the cash flows and options that each resolves to."""
+
+from xvajax.products._agreements import SIDES, Agreement, NotNegative
+from xvajax.products._assets import AssetOption
+from xvajax.products._by_model import Modelled
+from xvajax.products._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
+from xvajax.products._contracts import (
+    Contract,
+    Flows,
+    Observable,
+    Seen,
+    annuity,
+    bond,
+    commodity,
+    equity,
+    equity_variance,
+    fx,
+    fx_variance,
+    rate,
+    swap_rate,
+)
+from xvajax.products._credit import Cds, ContingentCds, Tranche, last_payment
+from xvajax.products._equity import (
+    EquityAsian,
+    EquityBarrier,
+    EquityBermudan,
+    EquityCliquet,
+    EquityForward,
+    EquityOption,
+    EquitySwap,
+)
+from xvajax.products._exercise import WithExercise, swap_rate_name
+from xvajax.products._exotics import Asian, Barrier, Exercisable
+from xvajax.products._flows import coupon_pairs, expand
+from xvajax.products._fx import FxDigital, FxForward, FxOption, Ndf
+from xvajax.products._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
+from xvajax.products._inflation import InflationCap, InflationSwap, YoyCap, YoySwap
+from xvajax.products._margin_period import BusinessDays, MarginPeriod, close_out_dates
+from xvajax.products._options import Options, Readings, Underlyings, expand_options
+from xvajax.products._payoff import Calendar, Payoff, amounts, has_jumps, traced
+from xvajax.products._pieces import (
+    Bermudan,
+    ByFormula,
+    FxVanilla,
+    Linked,
+    LinkedOption,
+    Notional,
+    Optionlets,
+    Payment,
+    Piece,
+    Protection,
+    Regressed,
+    Scripted,
+    Stream,
+    Style,
+)
+from xvajax.products._positions import FxOptionPosition, FxPosition, Gross, Positions, RatePosition, Term, Unnetted
+from xvajax.products._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
+from xvajax.products._rates import Fra, Leg, Swap, fixed_style, floating_style, single_period_style
+from xvajax.products._registry import register, trade_types
+from xvajax.products._structured import Cms, RangeAccrual
+from xvajax.products._trade import Trade, main_currency
+from xvajax.products._values import check_market, log_growth, log_reset, log_unit_value, uneven_weights

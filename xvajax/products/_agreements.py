@@ -9,8 +9,8 @@ from pydantic import Field, PlainSerializer, model_validator
 
 from xvajax._errors import InputError, shown
 from xvajax._records import Amount, Name, Parsed, Positive, Rate, Record, Spread, parse_amount, parse_currency
-from xvajax.conventions._tenors import Period, Tenor
-from xvajax.market._ratings import RATED, parse_rating
+from xvajax.conventions import Period, Tenor
+from xvajax.market import RATED, parse_rating
 from xvajax.products._margin_period import BusinessDays, MarginPeriod
 
 # The threshold at each of the rated grades, best first.

@@ -8,12 +8,8 @@ import numpy as np
 
 from xvajax._errors import InputError
 from xvajax._records import Currency, Date, Price
-from xvajax.conventions._assets import AssetName
-from xvajax.conventions._calendars import adjust, advance
-from xvajax.conventions._indices import Conventions, Lag
-from xvajax.conventions._schedules import Schedule
-from xvajax.conventions._tenors import Period, days
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import AssetName, Conventions, Lag, Period, Schedule, adjust, advance, days
+from xvajax.market import Fixings
 from xvajax.products._contracts import Observable
 from xvajax.products._exotics import PriceOption
 from xvajax.products._payoff import check_term

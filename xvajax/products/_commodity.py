@@ -8,10 +8,8 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Amount, Date
-from xvajax.conventions._assets import AssetName
-from xvajax.conventions._calendars import business_days
-from xvajax.conventions._indices import Conventions
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import AssetName, Conventions, business_days
+from xvajax.market import Fixings
 from xvajax.products._assets import AssetExotic, AssetForward, AssetOption, AssetPeriods
 from xvajax.products._exotics import Asian
 from xvajax.products._pieces import Linked, Payment, Piece

@@ -17,8 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xvajax.conventions._indices import Compounding
-from xvajax.conventions._tenors import days
+from xvajax.conventions import Compounding, days
 
 # The `uneven` column of a flow holds pairs of an index's name and the bytes of an array of these.
 WEIGHT = np.dtype([("date", "M8[D]"), ("weight", "f8")])

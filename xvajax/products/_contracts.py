@@ -8,10 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from xvajax._records import parse_currency, parse_pair
-from xvajax.conventions._assets import currency_of, is_asset, parse_asset
-from xvajax.conventions._tenors import Tenor, parse_period
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._kinks import jump
+from xvajax.conventions import Tenor, currency_of, is_asset, parse_asset, parse_period
+from xvajax.numerics import Array, jump
 
 
 class Observable(NamedTuple):

@@ -12,11 +12,22 @@ from pydantic import model_validator
 from xvajax._errors import InputError, shown
 from xvajax._keywords import keyword
 from xvajax._records import Date, Parsed, Rate, Spread, parse_amount, parse_date, parse_rate, parse_spread
-from xvajax.conventions._calendars import Calendar, Roll, adjust
-from xvajax.conventions._day_counts import DayCount
-from xvajax.conventions._indices import Compounding, Conventions, Lag, RateIndex
-from xvajax.conventions._schedules import Schedule, Stub
-from xvajax.conventions._tenors import Frequency, Tenor, days, parse_period
+from xvajax.conventions import (
+    Calendar,
+    Compounding,
+    Conventions,
+    DayCount,
+    Frequency,
+    Lag,
+    RateIndex,
+    Roll,
+    Schedule,
+    Stub,
+    Tenor,
+    adjust,
+    days,
+    parse_period,
+)
 from xvajax.products._floating import tenor_end
 from xvajax.products._pieces import Steps, Stream, Style
 from xvajax.products._trade import Trade

@@ -8,12 +8,8 @@ import numpy as np
 
 from xvajax._errors import InputError
 from xvajax._records import Currency, Date, Name, Rate, Share
-from xvajax.conventions._calendars import adjust
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._names import IndexName
-from xvajax.conventions._schedules import Schedule
-from xvajax.conventions._tenors import Tenor, days
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import Conventions, IndexName, Schedule, Tenor, adjust, days
+from xvajax.market import Fixings
 from xvajax.products._payoff import check_term
 from xvajax.products._pieces import Payment, Piece, Protection, Stream
 from xvajax.products._rates import fixed_style, floating_style

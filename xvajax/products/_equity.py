@@ -9,11 +9,9 @@ from jax import Array
 
 from xvajax._errors import InputError
 from xvajax._records import Date, Price, Rate
-from xvajax.conventions._calendars import adjust
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import Period, days
-from xvajax.market._fixings import Fixings
-from xvajax.numerics._kinks import positive_part
+from xvajax.conventions import Conventions, Period, adjust, days
+from xvajax.market import Fixings
+from xvajax.numerics import positive_part
 from xvajax.products._assets import AssetExotic, AssetForward, AssetOption, AssetPeriods, OnAsset
 from xvajax.products._contracts import Contract, Flows, Seen, equity
 from xvajax.products._exotics import Asian, Barrier, Exercisable

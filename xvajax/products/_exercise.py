@@ -9,9 +9,7 @@ import numpy as np
 from xvajax._errors import InputError, shown
 from xvajax._keywords import keyword
 from xvajax._records import Dates, Parsed, parse_date
-from xvajax.conventions._calendars import adjust
-from xvajax.conventions._indices import FxPair, RateIndex
-from xvajax.conventions._tenors import Tenor, days, years_between
+from xvajax.conventions import FxPair, RateIndex, Tenor, adjust, days, years_between
 from xvajax.products._pieces import Stream
 from xvajax.products._trade import Trade
 

@@ -10,10 +10,9 @@ from jax import Array
 
 from xvajax._errors import InputError
 from xvajax._records import Date, Price
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import Period, days
-from xvajax.market._fixings import Fixings
-from xvajax.numerics._kinks import positive_part, safe_divide
+from xvajax.conventions import Conventions, Period, days
+from xvajax.market import Fixings
+from xvajax.numerics import positive_part, safe_divide
 from xvajax.products._contracts import Contract, Flows, Observable, Seen
 from xvajax.products._exercise import WithExercise
 from xvajax.products._payoff import Calendar, Payoff, check_term

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from xvajax._errors import located
-from xvajax.conventions._calendars import adjust, advance, business_days
-from xvajax.conventions._day_counts import interest, year_fraction
-from xvajax.conventions._indices import RateIndex
+from xvajax.conventions import RateIndex, adjust, advance, business_days, interest, year_fraction
 from xvajax.products._compounding import Interest, Resets, compounded, summed
 from xvajax.products._periods import Periods, date_keys
 

@@ -17,13 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from xvajax.conventions._calendars import adjust
-from xvajax.conventions._tenors import days
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import adjust, days
+from xvajax.market import Fixings
 from xvajax.products._compounding import Interest
 from xvajax.products._floating import floating_interest
-from xvajax.products._periods import Periods
-from xvajax.products._periods import notionals as notionals
+from xvajax.products._periods import Periods, notionals as notionals
 from xvajax.products._pieces import Payment, Piece, Stream, Style
 
 _DATES = ("pay", "until", "start", "end", "fix_from", "fix_to", "reset_fixing", "reset_value", "period")

@@ -5,10 +5,8 @@ from typing import ClassVar, Literal
 
 from xvajax._errors import InputError
 from xvajax._records import Currency, Date, Pair, Price
-from xvajax.conventions._calendars import adjust
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import Conventions, adjust, days
+from xvajax.market import Fixings
 from xvajax.products._exercise import fx_expiry
 from xvajax.products._pieces import FxVanilla, Payment, Piece
 from xvajax.products._trade import Option, Trade

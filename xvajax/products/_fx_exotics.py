@@ -7,9 +7,8 @@ import numpy as np
 
 from xvajax._errors import InputError
 from xvajax._records import Pair, Price
-from xvajax.market._fixings import Fixings
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._kinks import positive_part
+from xvajax.market import Fixings
+from xvajax.numerics import Array, positive_part
 from xvajax.products._contracts import Contract, Flows, Observable, Seen, fx
 from xvajax.products._exotics import Asian, Barrier, Exercisable, PriceOption, Scheduled, gain_at
 from xvajax.products._fx import FxOption

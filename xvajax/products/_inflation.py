@@ -13,13 +13,19 @@ import numpy as np
 
 from xvajax._errors import InputError
 from xvajax._records import Date, Price, Spread
-from xvajax.conventions._assets import AssetName
-from xvajax.conventions._calendars import adjust, advance
-from xvajax.conventions._day_counts import DayCount, compounding_years, year_fraction
-from xvajax.conventions._indices import Conventions, Lag
-from xvajax.conventions._tenors import Tenor, days
-from xvajax.market._fixings import Fixings
-from xvajax.market._inflation import PriceIndex
+from xvajax.conventions import (
+    AssetName,
+    Conventions,
+    DayCount,
+    Lag,
+    Tenor,
+    adjust,
+    advance,
+    compounding_years,
+    days,
+    year_fraction,
+)
+from xvajax.market import Fixings, PriceIndex
 from xvajax.products._payoff import check_term
 from xvajax.products._pieces import Linked, LinkedOption, Notional, Payment, Piece
 from xvajax.products._trade import Option, Trade

@@ -8,8 +8,7 @@ import numpy as np
 
 from xvajax._errors import InputError, shown
 from xvajax._records import Parsed, Spelt
-from xvajax.conventions._calendars import advance
-from xvajax.conventions._tenors import Tenor, parse_tenor
+from xvajax.conventions import Tenor, advance, parse_tenor
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,8 @@ from typing import Any
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.conventions._assets import is_asset
-from xvajax.conventions._calendars import advance
-from xvajax.conventions._day_counts import interest
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import Conventions, advance, days, interest, is_asset
+from xvajax.market import Fixings
 from xvajax.products._contracts import Observable
 from xvajax.products._credit import last_payment
 from xvajax.products._exercise import NEVER, cash_dates, swap_starts

@@ -13,14 +13,22 @@ import numpy as np
 from xvajax._errors import InputError, choices
 from xvajax._plug_ins import cause_of
 from xvajax._records import parse_currency
-from xvajax.conventions._assets import is_asset
-from xvajax.conventions._calendars import adjust, advance, business_days
-from xvajax.conventions._day_counts import DayCount
-from xvajax.conventions._indices import Conventions, FxPair, RateIndex
-from xvajax.conventions._names import usual_fixing
-from xvajax.conventions._schedules import Schedule
-from xvajax.conventions._tenors import Tenor, days, parse_period
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import (
+    Conventions,
+    DayCount,
+    FxPair,
+    RateIndex,
+    Schedule,
+    Tenor,
+    adjust,
+    advance,
+    business_days,
+    days,
+    is_asset,
+    parse_period,
+    usual_fixing,
+)
+from xvajax.market import Fixings
 from xvajax.products._contracts import Contract, Flows, Observable, Seen
 from xvajax.products._exercise import fx_expiry
 from xvajax.products._pieces import Piece, Scripted

@@ -9,10 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.conventions._calendars import adjust, advance
-from xvajax.conventions._day_counts import interest
-from xvajax.conventions._tenors import days
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import adjust, advance, days, interest
+from xvajax.market import Fixings
 from xvajax.products._pieces import Steps, Stream, Style
 
 # More days than any date is after 1970.

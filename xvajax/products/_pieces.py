@@ -4,10 +4,7 @@ import datetime as dt
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from xvajax.conventions._assets import currency_of
-from xvajax.conventions._day_counts import DayCount
-from xvajax.conventions._indices import Compounding, FxPair, RateIndex
-from xvajax.conventions._schedules import Schedule
+from xvajax.conventions import Compounding, DayCount, FxPair, RateIndex, Schedule, currency_of
 from xvajax.products._contracts import Contract
 
 Exchange = Literal["none", "start", "end", "both"]

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.conventions._assets import Assets, Inflation, is_asset
-from xvajax.conventions._tenors import years_between
+from xvajax.conventions import Assets, Inflation, is_asset, years_between
 from xvajax.products._periods import notional_periods
 from xvajax.products._pieces import (
     Bermudan,

@@ -8,12 +8,8 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Rate
-from xvajax.conventions._calendars import adjust, advance
-from xvajax.conventions._day_counts import DayCount
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._names import IndexName
-from xvajax.conventions._tenors import Frequency, Tenor, days
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import Conventions, DayCount, Frequency, IndexName, Tenor, adjust, advance, days
+from xvajax.market import Fixings
 from xvajax.products._coupons import Coupons, RateSteps
 from xvajax.products._exercise import NEVER, WithExercise, cash_dates, exercise_dates, swap_rate_name, swap_starts
 from xvajax.products._flows import expand

@@ -9,12 +9,8 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Currency, Positive, Rate, Spread
-from xvajax.conventions._day_counts import DayCount
-from xvajax.conventions._indices import Conventions, RateIndex
-from xvajax.conventions._names import IndexName
-from xvajax.conventions._schedules import Schedule
-from xvajax.conventions._tenors import Frequency, Tenor
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import Conventions, DayCount, Frequency, IndexName, RateIndex, Schedule, Tenor
+from xvajax.market import Fixings
 from xvajax.products._coupons import Coupons, Dated, RateSteps, SpreadSteps
 from xvajax.products._pieces import Exchange, Optionlets, Piece, Stream, Style
 

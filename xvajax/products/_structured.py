@@ -7,11 +7,8 @@ import numpy as np
 
 from xvajax._errors import InputError
 from xvajax._records import Date, Number, Rate, Spread
-from xvajax.conventions._day_counts import DayCount
-from xvajax.conventions._names import IndexName
-from xvajax.conventions._tenors import Period
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._kinks import positive_part
+from xvajax.conventions import DayCount, IndexName, Period
+from xvajax.numerics import Array, positive_part
 from xvajax.products._contracts import Contract, Flows, Seen, rate, swap_rate
 from xvajax.products._payoff import Calendar, Payoff, Periods, check_term
 

@@ -10,8 +10,8 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Amount, Currency, Date, Name, Positive, Record
-from xvajax.conventions._indices import Conventions
-from xvajax.market._fixings import Fixings
+from xvajax.conventions import Conventions
+from xvajax.market import Fixings
 from xvajax.products._pieces import Payment, Piece
 
 

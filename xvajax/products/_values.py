@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xvajax._errors import located
-from xvajax.market._curves import Curves, Weights
+from xvajax.market import Curves, Weights
 from xvajax.products._compounding import WEIGHT
 
 

@@ -1,1 +1,7 @@
 """Labelled tables and the terminal summary."""
+
+from xvajax.report._cube import labelled, unlabelled
+from xvajax.report._files import provenance, write_results
+from xvajax.report._result import Result
+from xvajax.report._summary import summary
+from xvajax.report._tables import Tables, sparse_rows

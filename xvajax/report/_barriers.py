@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from xvajax.execution._run import Run
-from xvajax.models.credit._structural import Firm
-from xvajax.numerics._programs import Program
+from xvajax.execution import Run
+from xvajax.models import Firm
+from xvajax.numerics import Program
 
 _spreads = Program(Firm.par_spreads)
 

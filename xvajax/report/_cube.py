@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from xvajax._errors import InputError, shown
-from xvajax.job._job import Job
-from xvajax.numerics._arrays import Array
+from xvajax.job import Job
+from xvajax.numerics import Array
 
 FORMAT_VERSION = 1
 _AXES = {"value": ("netting_set", "date", "path"), "discount": ("date", "path")}

@@ -10,9 +10,8 @@ from typing import Any
 import pandas as pd
 
 from xvajax._runtime import VERSION, source_digest
-from xvajax.io._formats import table_files
-from xvajax.io._write import write_files
-from xvajax.job._job import Job
+from xvajax.io import table_files, write_files
+from xvajax.job import Job
 from xvajax.report._page import page
 
 RESULTS_VERSION = 1

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xvajax.job._job import Job
-from xvajax.job._parties import BOOK
-from xvajax.market._quote_ids import BONDS, CREDIT, DEPENDENCE
+from xvajax.job import BOOK, Job
+from xvajax.market import BONDS, CREDIT, DEPENDENCE
 
 _PARTS = Path(__file__).with_name("page")
 # Past this many rows, netting sets have ladders only for the metric that is hedged.

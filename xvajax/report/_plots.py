@@ -7,7 +7,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from xvajax._errors import InputError, choices, shown
-from xvajax.job._parties import BOOK
+from xvajax.job import BOOK
 
 _MOST_BARS = 40
 _LABELS = {"quote", "other_quote", "factor", "scenario", "trade", "desk", "counterparty", "step", "group"}

@@ -8,8 +8,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from xvajax.job._job import Job
-from xvajax.job._parties import BOOK
+from xvajax.job import BOOK, Job
 
 _WHOLE_BANK = {"balance_sheet": "The balance sheet", "clearing": "Clearing"}
 _MOST_SETS, _HEDGES_OF_EACH_KIND, _MOST_BREAKS = 15, 3, 5

@@ -7,17 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from xvajax.adjustments._settings import in_order
-from xvajax.execution._estimates import Estimate
-from xvajax.execution._run import Run
-from xvajax.hedging._instruments import Ticket
-from xvajax.job._parties import BOOK
-from xvajax.market._quote_ids import HAZARDS
-from xvajax.market._quotes import OPTIONS
-from xvajax.numerics._arrays import Array
+from xvajax.adjustments import in_order
+from xvajax.execution import Estimate, Run
+from xvajax.hedging import Ticket
+from xvajax.job import BOOK
+from xvajax.market import HAZARDS, OPTIONS
+from xvajax.numerics import Array
 from xvajax.report._barriers import barriers
 from xvajax.report._result import Result
-from xvajax.resolve._resolved import Resolved
+from xvajax.resolve import Resolved
 
 
 def sparse_rows(

@@ -1,1 +1,18 @@
 """Turns a job, with its names and dates, into the padded arrays that the pipeline takes."""
+
+from xvajax.resolve._additions import with_linear_trades
+from xvajax.resolve._batches import Batch
+from xvajax.resolve._book import Layout
+from xvajax.resolve._credit_names import held_protection, related_names
+from xvajax.resolve._fingerprint import fingerprint, users_code
+from xvajax.resolve._market import bootstrap, market_system
+from xvajax.resolve._memory import SPAN, batch_budget, memory_budget, refuse_beyond_memory
+from xvajax.resolve._metrics import aggregator_for
+from xvajax.resolve._needs import Needs
+from xvajax.resolve._parameters import OF_BOOK, Changes, JobParameters
+from xvajax.resolve._portfolio import Portfolio, check_breaks
+from xvajax.resolve._real_world import draw_means
+from xvajax.resolve._resolved import Resolved
+from xvajax.resolve._result_layout import result_layout
+from xvajax.resolve._setup import SimulationSetup
+from xvajax.resolve._sizes import sizes_of

@@ -5,10 +5,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from xvajax.capital._exposure import RegulatoryExposure
-from xvajax.job._job import Job
-from xvajax.numerics._arrays import PaddingSizes
-from xvajax.pricers._collapsed import collapsed_of
+from xvajax.capital import RegulatoryExposure
+from xvajax.job import Job
+from xvajax.numerics import PaddingSizes
+from xvajax.pricers import collapsed_of
 from xvajax.resolve._book import stands_apart
 from xvajax.resolve._capital import Outstanding
 from xvajax.resolve._metrics import aggregator_for

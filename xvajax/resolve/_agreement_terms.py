@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.job._parties import NettingSet
-from xvajax.numerics._arrays import Array
-from xvajax.pipeline._plan import BookPlan
-from xvajax.products._agreements import SIDES
+from xvajax.job import NettingSet
+from xvajax.numerics import Array
+from xvajax.pipeline import BookPlan
+from xvajax.products import SIDES
 from xvajax.resolve._book import Layout
 
 _THRESHOLDS = ("threshold", *(f"{side}_threshold" for side in SIDES))

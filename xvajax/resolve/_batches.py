@@ -9,18 +9,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from xvajax.capital._exposure import RegulatoryExposure
-from xvajax.numerics._arrays import PaddingSizes
-from xvajax.numerics._grids import COARSE
-from xvajax.numerics._grouping import Grouping
-from xvajax.numerics._lookup import Lookup
-from xvajax.numerics._parametrised import Parametrised
-from xvajax.pipeline._plan import BookPlan
-from xvajax.pricers._bermudans import BermudanPricer
-from xvajax.pricers._collapsed import collapsed_of
-from xvajax.pricers._holdings import Holdings
-from xvajax.products._options import Options
-from xvajax.products._positions import Positions
+from xvajax.capital import RegulatoryExposure
+from xvajax.numerics import COARSE, Grouping, Lookup, PaddingSizes, Parametrised
+from xvajax.pipeline import BookPlan
+from xvajax.pricers import BermudanPricer, Holdings, collapsed_of
+from xvajax.products import Options, Positions
 from xvajax.resolve._book import Book, Layout
 from xvajax.resolve._capital import Outstanding
 from xvajax.resolve._memory import Footprint, Load
@@ -28,9 +21,7 @@ from xvajax.resolve._mitigants import mitigants_for
 from xvajax.resolve._partition import LEAST_ALIKE, Share, currency_class
 from xvajax.resolve._pricers import pricers_for
 from xvajax.resolve._setup import SimulationSetup
-from xvajax.simulation._draws import Sampler
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._states import rate_draws
+from xvajax.simulation import Drivers, Sampler, rate_draws
 
 _SPARE = 0.1
 

@@ -9,19 +9,24 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from xvajax.conventions._tenors import days, years_between
-from xvajax.job._job import Job
-from xvajax.job._parties import NettingSet
-from xvajax.market._ratings import RATED
-from xvajax.numerics._arrays import PaddingSizes, pad
-from xvajax.numerics._grouping import Grouping
-from xvajax.products._assets import AssetOption
-from xvajax.products._exotics import Asian, Barrier, Exercisable
-from xvajax.products._fx import FxOption
-from xvajax.products._options import Options
-from xvajax.products._pieces import Optionlets, Piece
-from xvajax.products._positions import Positions, Term, Unnetted
-from xvajax.products._trade import Trade
+from xvajax.conventions import days, years_between
+from xvajax.job import Job, NettingSet
+from xvajax.market import RATED
+from xvajax.numerics import Grouping, PaddingSizes, pad
+from xvajax.products import (
+    Asian,
+    AssetOption,
+    Barrier,
+    Exercisable,
+    FxOption,
+    Optionlets,
+    Options,
+    Piece,
+    Positions,
+    Term,
+    Trade,
+    Unnetted,
+)
 
 # Trades that may be valued as contracts, and that never pay their seller.
 _OPTIONS = (FxOption, AssetOption, Barrier, Asian, Exercisable)

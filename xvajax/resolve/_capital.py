@@ -6,18 +6,27 @@ from typing import Self
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.capital._cva_charge import CvaCharge, hedge_terms
-from xvajax.capital._default_risk import ComingYear
-from xvajax.capital._older import ladder_profile
-from xvajax.capital._projection import Irb, Projection
-from xvajax.capital._rules import Capital, Rules, cva_weight, exposure_class, risk_weight
-from xvajax.capital._sa_ccr import least_margin_days
-from xvajax.capital._written import covers_by_set, written_notionals
-from xvajax.conventions._tenors import years_between
-from xvajax.curves._credit_contracts import cds_maturity
-from xvajax.job._parties import Counterparty, NettingSet
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.products._positions import Positions
+from xvajax.capital import (
+    Capital,
+    ComingYear,
+    CvaCharge,
+    Irb,
+    Projection,
+    Rules,
+    covers_by_set,
+    cva_weight,
+    exposure_class,
+    hedge_terms,
+    ladder_profile,
+    least_margin_days,
+    risk_weight,
+    written_notionals,
+)
+from xvajax.conventions import years_between
+from xvajax.curves import cds_maturity
+from xvajax.job import Counterparty, NettingSet
+from xvajax.numerics import Array, pytree
+from xvajax.products import Positions
 from xvajax.resolve._book import Book, Layout
 from xvajax.resolve._credit_names import held_protection
 from xvajax.resolve._setup import SimulationSetup

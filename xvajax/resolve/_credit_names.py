@@ -6,13 +6,9 @@ from typing import NamedTuple
 from scipy.cluster.hierarchy import DisjointSet
 
 from xvajax._errors import InputError, choices, located
-from xvajax.curves._credit import CreditNames
-from xvajax.curves._proxies import Profile
-from xvajax.job._job import Job
-from xvajax.job._parties import Counterparty, HeldHedge
-from xvajax.market._curves import Curves
-from xvajax.market._quote_ids import HAZARDS
-from xvajax.market._quotes import Quote, Quotes
+from xvajax.curves import CreditNames, Profile
+from xvajax.job import Counterparty, HeldHedge, Job
+from xvajax.market import HAZARDS, Curves, Quote, Quotes
 
 
 class HeldProtection(NamedTuple):

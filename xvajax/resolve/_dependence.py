@@ -10,23 +10,14 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError, Problems, choices
-from xvajax.calibration._correlations import driver_of
-from xvajax.calibration._parts import MarketData
-from xvajax.conventions._assets import is_asset
-from xvajax.conventions._tenors import years_between
-from xvajax.job._job import Job
-from xvajax.job._parties import NettingSet
-from xvajax.market._quote_ids import DEPENDENCE, HAZARDS
-from xvajax.market._quotes import Quote
-from xvajax.models._registry import model_types
-from xvajax.models.credit._by_value import Copula
-from xvajax.models.credit._first_passage import Passage, whole_days
-from xvajax.models.credit._structural import Firm, Structural
-from xvajax.models.credit._weights import Dependence, PartyWeights
-from xvajax.numerics._arrays import Array, as_floats, pad
-from xvajax.pipeline._dependence import DependencePlan
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._timeline import Timeline
+from xvajax.calibration import MarketData, driver_of
+from xvajax.conventions import is_asset, years_between
+from xvajax.job import Job, NettingSet
+from xvajax.market import DEPENDENCE, HAZARDS, Quote
+from xvajax.models import Copula, Dependence, Firm, PartyWeights, Passage, Structural, model_types, whole_days
+from xvajax.numerics import Array, as_floats, pad
+from xvajax.pipeline import DependencePlan
+from xvajax.simulation import Drivers, Timeline
 
 _JOINT = ("default_correlation", "common_shock")
 _WITHOUT_MODEL = (*_JOINT, "default_jump", "credit_loading")

@@ -8,11 +8,10 @@ import jax
 import numpy as np
 
 from xvajax._runtime import source_digest
-from xvajax.job._job import Job
+from xvajax.job import Job
 from xvajax.models import IntensityModel, VolatilityModel
-from xvajax.pricers._formulas import formulas
-from xvajax.products._payoff import traced
-from xvajax.products._pieces import Scripted
+from xvajax.pricers import formulas
+from xvajax.products import Scripted, traced
 from xvajax.resolve._resolved import Resolved
 
 

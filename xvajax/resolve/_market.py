@@ -10,19 +10,20 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax._host import configure_jax, require_float64
 from xvajax._records import Currency, Date, Record
-from xvajax.conventions._assets import Assets
-from xvajax.conventions._calendars import Holidays
-from xvajax.conventions._indices import Convention, Conventions
-from xvajax.curves._bootstrap import CurvePlan
-from xvajax.curves._credit import CreditNames, CreditSettings
-from xvajax.curves._failures import NO_DISCOUNT_FACTOR, NO_HAZARD_RATE, unmet_credit_quote, unmet_rate_quote
-from xvajax.curves._market import Market, MarketSystem
-from xvajax.job._tables import table_of
-from xvajax.market._curves import CurveSettings
-from xvajax.market._fixings import Fixing, Fixings
-from xvajax.market._fx import FxTree
-from xvajax.market._quote_ids import HAZARDS
-from xvajax.market._quotes import Quote, Quotes
+from xvajax.conventions import Assets, Convention, Conventions, Holidays
+from xvajax.curves import (
+    NO_DISCOUNT_FACTOR,
+    NO_HAZARD_RATE,
+    CreditNames,
+    CreditSettings,
+    CurvePlan,
+    Market,
+    MarketSystem,
+    unmet_credit_quote,
+    unmet_rate_quote,
+)
+from xvajax.job import table_of
+from xvajax.market import HAZARDS, CurveSettings, Fixing, Fixings, FxTree, Quote, Quotes
 from xvajax.resolve._credit_names import credit_names
 from xvajax.resolve._resolved import Resolved
 

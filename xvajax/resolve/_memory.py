@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from xvajax._errors import InputError
 from xvajax._runtime import cores, machine_memory
-from xvajax.job._job import Job
+from xvajax.job import Job
 
 GB = 2**30
 # A split reverse pass keeps the paths' states on one date in so many, and works out the others again.

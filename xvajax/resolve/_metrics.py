@@ -3,18 +3,12 @@
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.adjustments._added import checked
-from xvajax.adjustments._integrals import Party, Rates
-from xvajax.adjustments._settings import KVA_PARTS
-from xvajax.capital._projection import Projection
-from xvajax.job._job import Job
-from xvajax.market._ratings import Migration
-from xvajax.market._spreads import Spreads
-from xvajax.numerics._arrays import pad
-from xvajax.numerics._interpolation import hats
-from xvajax.numerics._lookup import Lookup
-from xvajax.numerics._parametrised import Parametrised
-from xvajax.pipeline._aggregator import XvaAggregator
+from xvajax.adjustments import KVA_PARTS, Party, Rates, checked
+from xvajax.capital import Projection
+from xvajax.job import Job
+from xvajax.market import Migration, Spreads
+from xvajax.numerics import Lookup, Parametrised, hats, pad
+from xvajax.pipeline import XvaAggregator
 from xvajax.resolve._book import Layout
 from xvajax.resolve._capital import Outstanding, projection
 from xvajax.resolve._setup import SimulationSetup

@@ -5,23 +5,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.adjustments._funding import Pools
-from xvajax.capital._older import gross_notionals
-from xvajax.capital._rules import rules
-from xvajax.exposure._collateral import Collateral, Odds
-from xvajax.exposure._historical import HistoricalMargin
-from xvajax.exposure._margin import InitialMargin
-from xvajax.exposure._security import Security
-from xvajax.job._parties import NettingSet
-from xvajax.market._ratings import RATED, Migration
-from xvajax.pipeline._plan import Mitigants
-from xvajax.pricers._collapsed import CollapsedPricer
-from xvajax.products._agreements import SIDES
-from xvajax.products._positions import Positions
+from xvajax.adjustments import Pools
+from xvajax.capital import gross_notionals, rules
+from xvajax.exposure import Collateral, HistoricalMargin, InitialMargin, Odds, Security
+from xvajax.job import NettingSet
+from xvajax.market import RATED, Migration
+from xvajax.pipeline import Mitigants
+from xvajax.pricers import CollapsedPricer
+from xvajax.products import SIDES, Positions
 from xvajax.resolve._book import Book, Layout
 from xvajax.resolve._setup import SimulationSetup
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._timeline import Calls
+from xvajax.simulation import Calls, Drivers
 
 
 def mitigants_for(

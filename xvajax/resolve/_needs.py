@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from xvajax.conventions._tenors import days
-from xvajax.job._job import Job
-from xvajax.job._parties import NettingSet
-from xvajax.products._pieces import Protection
+from xvajax.conventions import days
+from xvajax.job import Job, NettingSet
+from xvajax.products import Protection
 from xvajax.resolve._book import Book
 
 

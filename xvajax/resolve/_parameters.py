@@ -17,14 +17,12 @@ import pandas as pd
 
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._records import Origin, Record, numbers_of, parse_amount, parse_number
-from xvajax.calibration._model import Parameters
-from xvajax.job._parties import NettingSet
-from xvajax.numerics._arrays import Array, as_floats, is_traced
-from xvajax.pipeline._aggregator import XvaAggregator
-from xvajax.pipeline._plan import BookPlan, CreditPlan, Plan
-from xvajax.pipeline._sizes import Sizes
-from xvajax.pricers._holdings import Holdings
-from xvajax.products._pieces import Protection
+from xvajax.calibration import Parameters
+from xvajax.job import NettingSet
+from xvajax.numerics import Array, as_floats, is_traced
+from xvajax.pipeline import BookPlan, CreditPlan, Plan, Sizes, XvaAggregator
+from xvajax.pricers import Holdings
+from xvajax.products import Protection
 from xvajax.resolve._agreement_terms import terms_of, with_terms
 from xvajax.resolve._batches import Batch
 from xvajax.resolve._resolved import Resolved

@@ -11,11 +11,11 @@ import numpy as np
 
 from xvajax._errors import InputError
 from xvajax._runtime import cores, machine_memory
-from xvajax.conventions._tenors import days
+from xvajax.conventions import days
 from xvajax.resolve._book import stands_apart
 from xvajax.resolve._memory import GB, Footprint, Load, batch_budget
 from xvajax.resolve._portfolio import Portfolio
-from xvajax.simulation._draws import chunks_of
+from xvajax.simulation import chunks_of
 
 # More than this in a batch would only fall out of the processor's cache.
 _MOST_FLOWS = 400_000

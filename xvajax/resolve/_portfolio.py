@@ -7,21 +7,12 @@ from typing import Self
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.conventions._assets import CLASSES
-from xvajax.conventions._indices import Conventions
-from xvajax.conventions._tenors import days
-from xvajax.job._job import Job
-from xvajax.market._curves import Curves
-from xvajax.market._fixings import Fixings
-from xvajax.market._fx import FxTree
-from xvajax.models._registry import Models
-from xvajax.pricers._formulas import formulas, with_formula
-from xvajax.products._by_model import Modelled
-from xvajax.products._flows import expand
-from xvajax.products._options import expand_options
-from xvajax.products._pieces import Piece
-from xvajax.products._trade import Trade
-from xvajax.products._values import check_market
+from xvajax.conventions import CLASSES, Conventions, days
+from xvajax.job import Job
+from xvajax.market import Curves, Fixings, FxTree
+from xvajax.models import Models
+from xvajax.pricers import formulas, with_formula
+from xvajax.products import Modelled, Piece, Trade, check_market, expand, expand_options
 from xvajax.resolve._book import Book, Layout
 
 _NEVER = np.datetime64("2199-01-01")

@@ -6,23 +6,28 @@ from typing import Any
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.numerics._arrays import PaddingSizes
-from xvajax.pricers._bermudans import BermudanPricer
-from xvajax.pricers._breaks import BreakPricer
-from xvajax.pricers._caplets import CapletPricer
-from xvajax.pricers._collapsed import CollapsedPricer, collapses
-from xvajax.pricers._contracts import ContractPricer
-from xvajax.pricers._credit_derivatives import CreditPricer
-from xvajax.pricers._flows import net
-from xvajax.pricers._formulas import FormulaPricer
-from xvajax.pricers._fx_options import FxOptionPricer
-from xvajax.pricers._holdings import Holdings
-from xvajax.pricers._linked import LinkedPricer
-from xvajax.pricers._plain import PlainPricer
-from xvajax.pricers._pricer import Pricer, PricingSetup
-from xvajax.pricers._regressed import RegressedPricer
-from xvajax.pricers._two_factors import TwoFactorPricer, factor_counts
-from xvajax.products._pieces import (
+from xvajax.numerics import PaddingSizes
+from xvajax.pricers import (
+    BermudanPricer,
+    BreakPricer,
+    CapletPricer,
+    CollapsedPricer,
+    ContractPricer,
+    CreditPricer,
+    FormulaPricer,
+    FxOptionPricer,
+    Holdings,
+    LinkedPricer,
+    PlainPricer,
+    Pricer,
+    PricingSetup,
+    RegressedPricer,
+    TwoFactorPricer,
+    collapses,
+    factor_counts,
+    net,
+)
+from xvajax.products import (
     Bermudan,
     ByFormula,
     FxVanilla,
@@ -35,7 +40,7 @@ from xvajax.products._pieces import (
 )
 from xvajax.resolve._book import Book
 from xvajax.resolve._setup import SimulationSetup
-from xvajax.simulation._drivers import Drivers
+from xvajax.simulation import Drivers
 
 _OPTION_PRICERS: dict[type, Any] = {
     FxVanilla: FxOptionPricer,

@@ -3,16 +3,13 @@
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax.calibration._correlations import driver_of
-from xvajax.calibration._parts import MarketData
-from xvajax.market._quotes import Quotes
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._programs import Program
-from xvajax.pipeline._plan import MarketPlan
+from xvajax.calibration import MarketData, driver_of
+from xvajax.market import Quotes
+from xvajax.numerics import Array, Program
+from xvajax.pipeline import MarketPlan
 from xvajax.resolve._portfolio import Portfolio
 from xvajax.resolve._setup import SimulationSetup
-from xvajax.simulation._drivers import Drivers
-from xvajax.simulation._gaussian import Dynamics, Steps, as_draws
+from xvajax.simulation import Drivers, Dynamics, Steps, as_draws
 
 
 def real_world_drift(setup: SimulationSetup, portfolio: Portfolio, quotes: Quotes) -> np.ndarray | None:

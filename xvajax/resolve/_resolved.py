@@ -12,13 +12,11 @@ import numpy as np
 
 from xvajax._errors import InputError, located
 from xvajax._runtime import cores
-from xvajax.curves._bootstrap import CurvePlan
-from xvajax.job._job import Job, conventions_of
-from xvajax.market._fixings import Fixings
-from xvajax.market._fx import FxTree
-from xvajax.market._quotes import Quotes
-from xvajax.numerics._arrays import PaddingSizes
-from xvajax.pipeline._plan import CreditPlan, MarketPlan, Plan
+from xvajax.curves import CurvePlan
+from xvajax.job import Job, conventions_of
+from xvajax.market import Fixings, FxTree, Quotes
+from xvajax.numerics import PaddingSizes
+from xvajax.pipeline import CreditPlan, MarketPlan, Plan
 from xvajax.resolve._batches import Batch, batches_for, spread_pools
 from xvajax.resolve._memory import GB, SPAN, batch_budget, refuse_beyond_memory
 from xvajax.resolve._metrics import aggregator_for, check_settings
@@ -27,8 +25,7 @@ from xvajax.resolve._partition import Partition
 from xvajax.resolve._portfolio import Portfolio
 from xvajax.resolve._real_world import real_world_drift
 from xvajax.resolve._setup import SimulationSetup
-from xvajax.simulation._draws import nearest_divisor
-from xvajax.simulation._states import Draws
+from xvajax.simulation import Draws, nearest_divisor
 
 # Rows of states × paths in one block: small enough to stay in the processor's cache.
 _BLOCK_ELEMENTS = 2**16

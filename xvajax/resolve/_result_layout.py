@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from xvajax.conventions._assets import currency_of, is_asset
-from xvajax.numerics._lookup import Lookup
-from xvajax.pipeline._layout import ResultLayout
+from xvajax.conventions import currency_of, is_asset
+from xvajax.numerics import Lookup
+from xvajax.pipeline import ResultLayout
 from xvajax.resolve._resolved import Resolved
-from xvajax.simulation._drivers import Drivers
+from xvajax.simulation import Drivers
 
 _DAY = np.timedelta64(1, "D")
 

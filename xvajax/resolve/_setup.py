@@ -7,27 +7,19 @@ from typing import Any, Self
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.calibration._parts import MarketData
-from xvajax.calibration._references import ReferencePlan
-from xvajax.conventions._tenors import days, years_between
-from xvajax.curves._collateral_rates import CollateralRates
-from xvajax.curves._credit import CreditNames
-from xvajax.job._job import Job
-from xvajax.market._curves import Curves
-from xvajax.market._quotes import Quotes
-from xvajax.market._spreads import Spreads
-from xvajax.models._plan import ModelPlan
-from xvajax.pricers._collapsed import usual_terms
+from xvajax.calibration import MarketData, ReferencePlan
+from xvajax.conventions import days, years_between
+from xvajax.curves import CollateralRates, CreditNames
+from xvajax.job import Job
+from xvajax.market import Curves, Quotes, Spreads
+from xvajax.models import ModelPlan
+from xvajax.pricers import usual_terms
 from xvajax.resolve._credit_names import credit_names
 from xvajax.resolve._dependence import WrongWayRisk
 from xvajax.resolve._memory import refuse_beyond_memory
 from xvajax.resolve._needs import Needs
 from xvajax.resolve._portfolio import Portfolio
-from xvajax.simulation._draws import Sampler
-from xvajax.simulation._own_draws import OwnDraws
-from xvajax.simulation._smiles import Smiles, substep_dates
-from xvajax.simulation._states import Draws
-from xvajax.simulation._timeline import Timeline
+from xvajax.simulation import Draws, OwnDraws, Sampler, Smiles, Timeline, substep_dates
 
 # The mean reversion that the series is sized for, where a second factor's is still to be fitted.
 _SLOW_SECOND_FACTOR = 0.15

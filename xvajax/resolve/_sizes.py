@@ -8,17 +8,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from xvajax.capital._add_ons import AddOns, Notionals, TradeNotional
-from xvajax.capital._exposure import regulatory_margin_days
-from xvajax.capital._older import gross_amount
-from xvajax.capital._rules import Rules, rules
-from xvajax.capital._sa_ccr import bucket_correlation
-from xvajax.capital._sold import sales
-from xvajax.capital._written import CreditProtection, written_notionals
-from xvajax.numerics._arrays import Array, PaddingSizes
-from xvajax.pipeline._sizes import HedgingSets, Sizes, TradeParts
-from xvajax.pricers._holdings import Holdings
-from xvajax.products._positions import Positions
+from xvajax.capital import (
+    AddOns,
+    CreditProtection,
+    Notionals,
+    Rules,
+    TradeNotional,
+    bucket_correlation,
+    gross_amount,
+    regulatory_margin_days,
+    rules,
+    sales,
+    written_notionals,
+)
+from xvajax.numerics import Array, PaddingSizes
+from xvajax.pipeline import HedgingSets, Sizes, TradeParts
+from xvajax.pricers import Holdings
+from xvajax.products import Positions
 from xvajax.resolve._batches import Batch
 from xvajax.resolve._resolved import Resolved
 

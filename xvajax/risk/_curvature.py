@@ -6,14 +6,11 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.execution._run import Run, finite
-from xvajax.job._parties import NettingSet
-from xvajax.market._quote_ids import FUTURES, HAZARDS
-from xvajax.market._quotes import OPTIONS, Quote
-from xvajax.numerics._arrays import Array
-from xvajax.numerics._programs import Program
-from xvajax.pipeline._evaluate import evaluate
-from xvajax.pipeline._plan import Plan
+from xvajax.execution import Run, finite
+from xvajax.job import NettingSet
+from xvajax.market import FUTURES, HAZARDS, OPTIONS, Quote
+from xvajax.numerics import Array, Program
+from xvajax.pipeline import Plan, evaluate
 from xvajax.risk._jacobian import Jacobian, mixes
 
 # How far a quote is moved either way for a difference of gradients: a rate, and any other as a share of itself.

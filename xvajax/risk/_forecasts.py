@@ -10,22 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from xvajax._errors import InputError
-from xvajax.calibration._model import Parameters
-from xvajax.conventions._assets import currency_of
-from xvajax.conventions._tenors import years_between
-from xvajax.execution._run import Run
-from xvajax.execution._workers import Workers
-from xvajax.job._job import Job
-from xvajax.numerics._arrays import Array, pytree, totals
-from xvajax.numerics._draws import sobol_normals
-from xvajax.numerics._programs import Program
-from xvajax.pipeline._market import calibrate, copies, reversion_of
-from xvajax.pipeline._plan import BookPlan, MarketPlan
-from xvajax.pipeline._prepare import values_today
-from xvajax.pricers._holdings import Holdings
-from xvajax.pricers._pricer import CalibratedMarket, PricingContext
-from xvajax.resolve._real_world import draw_means
-from xvajax.resolve._resolved import Resolved
+from xvajax.calibration import Parameters
+from xvajax.conventions import currency_of, years_between
+from xvajax.execution import Run, Workers
+from xvajax.job import Job
+from xvajax.numerics import Array, Program, pytree, sobol_normals, totals
+from xvajax.pipeline import BookPlan, MarketPlan, calibrate, copies, reversion_of, values_today
+from xvajax.pricers import CalibratedMarket, Holdings, PricingContext
+from xvajax.resolve import Resolved, draw_means
 
 SAMPLES, MARKETS = 256, 16
 

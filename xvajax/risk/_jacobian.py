@@ -10,14 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from xvajax._errors import InputError
-from xvajax.execution._run import Run
-from xvajax.numerics._arrays import Array, pad
-from xvajax.pipeline._aggregator import XvaAggregator
-from xvajax.pipeline._batches import expected_profiles
-from xvajax.pipeline._evaluate import integrate
-from xvajax.pipeline._plan import Plan
-from xvajax.pipeline._stages import CalibratedModel
-from xvajax.resolve._resolved import Resolved
+from xvajax.execution import Run
+from xvajax.numerics import Array, pad
+from xvajax.pipeline import CalibratedModel, Plan, XvaAggregator, expected_profiles, integrate
+from xvajax.resolve import Resolved
 from xvajax.risk._passes import gradients, only, placing, through_calibration
 
 # A metric that couples netting sets takes a reverse pass for each.

@@ -4,14 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.execution._run import Run, finite
-from xvajax.numerics._arrays import Array
-from xvajax.pipeline._batches import expected_profiles
-from xvajax.pipeline._evaluate import integrate
-from xvajax.pipeline._plan import Plan
-from xvajax.pipeline._sizes import Sizes
-from xvajax.pipeline._stages import CalibratedModel
-from xvajax.resolve._sizes import sizes_of
+from xvajax.execution import Run, finite
+from xvajax.numerics import Array
+from xvajax.pipeline import CalibratedModel, Plan, Sizes, expected_profiles, integrate
+from xvajax.resolve import sizes_of
 
 
 @jax.jit

@@ -12,15 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from xvajax.execution._estimates import in_pools, pool_totals, simulate
-from xvajax.execution._run import Run, TaskKey, finite
-from xvajax.execution._tasks import MarketAdjoints, ProfileAdjoints, Task
-from xvajax.numerics._arrays import Array, pad_rows
-from xvajax.numerics._programs import Program
-from xvajax.pipeline._aggregator import CreditAndFunding, XvaAggregator
-from xvajax.pipeline._profiles import STANDS_FOR, Profiles
-from xvajax.pricers._pricer import CalibratedMarket
-from xvajax.resolve._memory import batch_budget
+from xvajax.execution import (
+    MarketAdjoints,
+    ProfileAdjoints,
+    Run,
+    Task,
+    TaskKey,
+    finite,
+    in_pools,
+    pool_totals,
+    simulate,
+)
+from xvajax.numerics import Array, Program, pad_rows
+from xvajax.pipeline import STANDS_FOR, CreditAndFunding, Profiles, XvaAggregator
+from xvajax.pricers import CalibratedMarket
+from xvajax.resolve import batch_budget
 
 # Gradients go back through the calibration so many at a time, so that one compiled program serves any number.
 _ROWS, _MANY_ROWS = 8, 32

@@ -1,1 +1,31 @@
 """The simulated dates, the random draws, and the step from one date to the next."""
+
+from xvajax.simulation._credit_pools import (
+    FACTOR,
+    PRIOR,
+    Names,
+    References,
+    further_defaults,
+    given_factor,
+    log_survival,
+)
+from xvajax.simulation._draws import Sampler, chunks_of, nearest_divisor
+from xvajax.simulation._drivers import Drivers, Smile, Unit
+from xvajax.simulation._gaussian import (
+    Dynamics,
+    Forward,
+    Links,
+    Quadrature,
+    Steps,
+    as_draws,
+    driver_moves,
+    state_covariance,
+    transitions,
+)
+from xvajax.simulation._nig import CommonFactor, Loaded, Nig, common_process
+from xvajax.simulation._own_draws import OwnDraws
+from xvajax.simulation._settings import MOST_TERMS, Simulation
+from xvajax.simulation._smiles import Reshaping, Smiles, VolatilityShock, substep_dates
+from xvajax.simulation._states import Block, Draws, Move, Paths, State, combine, decays, rate_draws
+from xvajax.simulation._timeline import Calls, DatePositions, Timeline
+from xvajax.simulation._variances import Factors, growth_variance, rate_variance

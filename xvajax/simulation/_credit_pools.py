@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, ndtr, ndtri
 
-from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics import Array, pytree
 
 FACTOR = np.linspace(-5, 5, 41)
 PRIOR = np.exp(-(FACTOR**2) / 2) / np.exp(-(FACTOR**2) / 2).sum()

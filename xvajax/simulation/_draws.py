@@ -9,9 +9,8 @@ from weakref import WeakValueDictionary
 import jax
 import numpy as np
 
-from xvajax.conventions._tenors import years_between
-from xvajax.numerics._arrays import pad, size_class
-from xvajax.numerics._draws import nearest_paths, pseudo_normals, refine, sobol_normals, stratified_normals
+from xvajax.conventions import years_between
+from xvajax.numerics import nearest_paths, pad, pseudo_normals, refine, size_class, sobol_normals, stratified_normals
 from xvajax.simulation._own_draws import OwnDraws
 from xvajax.simulation._settings import Simulation
 from xvajax.simulation._states import Draws

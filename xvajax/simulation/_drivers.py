@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from xvajax.numerics._arrays import pad
+from xvajax.numerics import pad
 from xvajax.simulation._gaussian import LONGEST_PIECE, Forward, Links, Quadrature
 
 

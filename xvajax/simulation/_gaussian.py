@@ -24,8 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree, size_class
-from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
+from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt, size_class
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 LONGEST_PIECE = 4.0  # years

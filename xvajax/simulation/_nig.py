@@ -11,8 +11,7 @@ from pydantic import Field
 from scipy.special import k1e, ndtr, ndtri
 
 from xvajax._records import Number, Rate, Record
-from xvajax.numerics._arrays import Array, as_floats, pytree
-from xvajax.numerics._grids import read_table
+from xvajax.numerics import Array, as_floats, pytree, read_table
 
 _SCORES = np.linspace(-5.5, 5.5, 221)
 

@@ -8,8 +8,7 @@ from pydantic import Field, model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Parsed, Rate, Record, parse_date
-from xvajax.conventions._calendars import adjust
-from xvajax.conventions._tenors import Tenor, days, parse_period
+from xvajax.conventions import Tenor, adjust, days, parse_period
 
 MOST_DATES, MOST_TERMS = 2000, 48
 

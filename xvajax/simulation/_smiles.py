@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.conventions._tenors import years_between
-from xvajax.numerics._arrays import Array, pad, pytree, size_class, static
-from xvajax.numerics._kinks import safe_divide, safe_sqrt
+from xvajax.conventions import years_between
+from xvajax.numerics import Array, pad, pytree, safe_divide, safe_sqrt, size_class, static
 from xvajax.simulation._drivers import Drivers
 from xvajax.simulation._gaussian import Links, Steps, as_draws
 from xvajax.simulation._states import Draws, carried, combine, decays, rate_draws

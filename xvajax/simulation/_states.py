@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._kinks import decay_integral, derivatives_from
-from xvajax.numerics._products import product
+from xvajax.numerics import Array, decay_integral, derivatives_from, product, pytree, static
 from xvajax.simulation._gaussian import Links, Steps
 
 

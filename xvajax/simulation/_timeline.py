@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.numerics._arrays import Array, pad, pytree
-from xvajax.products._agreements import Agreement
-from xvajax.products._margin_period import close_out_dates
+from xvajax.numerics import Array, pad, pytree
+from xvajax.products import Agreement, close_out_dates
 
 _DATE_CLASS = 8
 

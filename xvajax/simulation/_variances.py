@@ -5,8 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import decay_integral
+from xvajax.numerics import Array, decay_integral, pytree
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 

@@ -8,8 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 from xvajax.models.credit._laws import DefaultModel, DefaultProcess, DefaultStep
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import positive_part, safe_divide
+from xvajax.numerics import Array, positive_part, pytree, safe_divide
 
 _MILLION = 1e6
 # Shares of the largest exposure.

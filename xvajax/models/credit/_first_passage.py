@@ -8,9 +8,8 @@ import numpy as np
 from scipy.special import betaincinv, ndtr
 
 from xvajax.models.credit._structural import Firm, Structural
-from xvajax.numerics._arrays import Array, as_floats, pytree
-from xvajax.numerics._polynomials import polynomial
-from xvajax.simulation._nig import Loaded
+from xvajax.numerics import Array, as_floats, polynomial, pytree
+from xvajax.simulation import Loaded
 
 _CELLS, _ALIASES = 96, 8
 # In units of its scale: past this overshoot, the loss grows no more.

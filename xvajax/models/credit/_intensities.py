@@ -13,9 +13,7 @@ from xvajax._errors import InputError
 from xvajax._plug_ins import cause_of
 from xvajax._records import Number, Rate
 from xvajax.models.credit._laws import DefaultModel, DefaultProcess, DefaultStep
-from xvajax.numerics._arrays import Array, pytree
-from xvajax.numerics._kinks import decay_integral, safe_divide, safe_sqrt
-from xvajax.numerics._parametrised import Parametrised
+from xvajax.numerics import Array, Parametrised, decay_integral, pytree, safe_divide, safe_sqrt
 
 _Level = Annotated[Rate, Field(ge=0)]
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Protocol
 import jax.numpy as jnp
 
 from xvajax._records import Record
-from xvajax.numerics._arrays import Array, pytree
+from xvajax.numerics import Array, pytree
 
 
 @pytree

@@ -15,10 +15,8 @@ from pydantic import Field, model_validator
 from xvajax._errors import InputError
 from xvajax._records import Amount, Positive, Rate
 from xvajax.models.credit._laws import DefaultModel
-from xvajax.numerics._arrays import Array, as_floats, library_of, pytree
-from xvajax.numerics._cosines import survival
-from xvajax.numerics._roots import find_root
-from xvajax.simulation._nig import CommonFactor, Loaded, Nig, common_process
+from xvajax.numerics import Array, as_floats, find_root, library_of, pytree, survival
+from xvajax.simulation import CommonFactor, Loaded, Nig, common_process
 
 NO_MEAN = "gives the price no finite mean; lower its volatility, skew, variance_rate or loading"
 _TERMS, _WIDTH = 1024, 7

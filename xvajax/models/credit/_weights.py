@@ -12,10 +12,8 @@ import jax.numpy as jnp
 from xvajax.models.credit._by_value import given_default
 from xvajax.models.credit._first_passage import Passage
 from xvajax.models.credit._laws import DefaultProcess, DefaultStep
-from xvajax.numerics._arrays import Array, pytree, static
-from xvajax.numerics._kinks import safe_sqrt
-from xvajax.numerics._roots import nan_unless
-from xvajax.simulation._states import Draws
+from xvajax.numerics import Array, nan_unless, pytree, safe_sqrt, static
+from xvajax.simulation import Draws
 
 Named = dict[str, Any]
 
