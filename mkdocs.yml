@@ -11,7 +11,7 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 extra_css: [formulas.css]
-hooks: [docs/_hooks/formulas.py]
+hooks: [docs/_hooks/formulas.py, docs/_hooks/reference.py]
 exclude_docs: _hooks/
 markdown_extensions:
   - admonition
@@ -47,5 +47,7 @@ nav:
       - bank.md
       - results.md
       - warnings.md
+      - columns.md
+      - settings.md
       - api.md
   - Methods: [methods.md, validation.md, performance.md, architecture.md, development.md]
