@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -30,6 +31,20 @@ def pytest_configure(config):
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     # Traces are millions of objects that live on, and that the collector would scan in vain.
     gc.set_threshold(200_000, 30, 100)
+
+    from tests import shapes
+
+    shapes.check_shapes_of("xvajax")
+    if log := os.environ.get("SHAPES_LOG"):  # TEMPORARY
+        seen = set()
+
+        def report(problem, given):
+            if (key := (problem, re.sub(r"\d+", "", str(given)))) not in seen:
+                seen.add(key)
+                with Path(log).open("a") as file:
+                    file.write(f"{problem}, in {given}\n")
+
+        shapes.report = report
 
     from xvajax._host import configure_jax, dispatch_inline
 

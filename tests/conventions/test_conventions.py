@@ -3,8 +3,7 @@ import datetime as dt
 import numpy as np
 import pytest
 import QuantLib as ql
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from tests.support import Bootstrap, ql_date
 from xvajax.conventions._calendars import advance
