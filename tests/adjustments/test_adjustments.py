@@ -3,7 +3,7 @@ import pytest
 
 import xvajax
 from tests.support import EUR_CURVES, FUNDING, ONE_CURRENCY, credit, figure, receipt, small_engine, small_job, swap
-from xvajax.adjustments._integrals import Party, Rates, adjustments
+from xvajax.adjustments import Party, Rates, adjustments
 from xvajax.adjustments._settings import XvaSettings
 
 # Green (2016), Tables 3.1 and 3.3: EPE, ENE, and the survival of the counterparty and of the bank, half-yearly.

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 import xvajax
 from tests.support import ESTR, figure, receipt, small_job
-from xvajax.adjustments._integrals import Party, Rates, adjustments
+from xvajax.adjustments import Party, Rates, adjustments
 from xvajax.adjustments._settings import XvaSettings
 from xvajax.engine import calculator_of
 

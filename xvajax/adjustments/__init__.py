@@ -2,8 +2,9 @@
 
 from xvajax._records import Amount, Number, Rate
 from xvajax.adjustments._added import Adjustment, Adjustments, MarketRates, NettingSetPaths, checked, register
+from xvajax.adjustments._built_in import adjustments
 from xvajax.adjustments._funding import Pools
-from xvajax.adjustments._integrals import Party, Rates, adjustments
+from xvajax.adjustments._rates import Party, Rates
 from xvajax.adjustments._risky_close_out import RiskyDiscount
 from xvajax.adjustments._settings import (
     ADJUSTMENTS,

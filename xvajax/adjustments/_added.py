@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 from pydantic import AfterValidator
 
 from xvajax._errors import InputError, shown
@@ -55,11 +56,11 @@ class MarketRates:
         funding: the spreads `borrow` and `lend` over the discount rate, if the job has them.
     """
 
-    times: jax.Array
-    counterparty_hazard: jax.Array
-    counterparty_loss: jax.Array
-    bank_hazard: jax.Array
-    funding: dict[str, jax.Array]
+    times: Float[jax.Array, "grid 1"]
+    counterparty_hazard: Float[jax.Array, "grid set"]
+    counterparty_loss: Float[jax.Array, " set"]
+    bank_hazard: Float[jax.Array, "grid #set"]
+    funding: dict[str, Float[jax.Array, "grid #set"]]
 
 
 class Adjustment(Record):

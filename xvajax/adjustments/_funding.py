@@ -6,6 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from xvajax.numerics import Array, positive_part, pytree, safe_divide
 
@@ -14,9 +15,9 @@ from xvajax.numerics import Array, positive_part, pytree, safe_divide
 class Pools:
     """The funding pool of each netting set in a batch, and whether the set shares it with another."""
 
-    pool: Array
-    shares: Array
-    spread: Array | None  # [netting set, pool of several batches]: 1 if it is in that
+    pool: Int[Array, " set"]
+    shares: Bool[Array, "set 1"]
+    spread: Float[Array, "set pool"] | None  # 1 if the set is in that pool, of those that span several batches
 
     @classmethod
     def of(cls, names: Sequence[Hashable], spread: Sequence[Hashable]) -> Self | None:

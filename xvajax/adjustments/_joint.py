@@ -20,7 +20,7 @@ def joint_survival(theirs: Array, ours: Array, correlation: Array, share: Array)
         share * jnp.cumsum(jnp.minimum(*(jnp.diff(hazard, axis=0, prepend=0.0) for hazard in (theirs, ours))), axis=0)
     )
     # Today has no defaults to condition on, so it is taken a little later.
-    hazards = [jnp.maximum(hazard.at[0].set(hazard[1] / 8), 1e-12) for hazard in (theirs, ours)]
+    hazards = [jnp.maximum(jnp.asarray(hazard).at[0].set(hazard[1] / 8), 1e-12) for hazard in (theirs, ours)]
     x, y = (ndtri(-jnp.expm1(-hazard)) for hazard in hazards)
     alive = (jnp.exp(-theirs), jnp.exp(-ours))
     spread = jnp.sqrt(1 - correlation**2)

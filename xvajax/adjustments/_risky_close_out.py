@@ -8,6 +8,7 @@ spread discounts the adjustments A for as long as the gap that it is paid on is 
 from typing import Self
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from xvajax.exposure import CollateralPosition
 from xvajax.numerics import Array, pytree, step
@@ -23,10 +24,12 @@ def _is_open(gap: Array, value: Array) -> Array:
 
 @pytree
 class RiskyDiscount:
-    """The credit and funding spreads that each path has accrued. Arrays end in [netting set, path]."""
+    """The credit and funding spreads that each path has accrued."""
 
-    accrued: Array  # the integral of the spreads that have applied
-    exposed: Array  # [(bank, counterparty)]: whether that side had an exposure at the latest close-out
+    accrued: Float[Array, "set path"]  # the integral of the spreads that have applied
+    exposed: Float[
+        Array, "2 set path"
+    ]  # whether the bank, and the counterparty, had an exposure at the latest close-out
 
     @classmethod
     def start(cls, sets: int, paths: int) -> Self:

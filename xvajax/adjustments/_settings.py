@@ -1,14 +1,13 @@
 """Which adjustments there are, how they are computed, and how they add up."""
 
 from collections.abc import Mapping
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
 
 from xvajax._errors import InputError
 from xvajax._keywords import keyword
 from xvajax._records import Rate, Record, Share
-from xvajax.numerics import Array
 
 # The built-in adjustments that a total can hold.
 ADJUSTMENTS = ("cva", "dva", "fca", "fba", "colva", "mva", "kva", "tva")
@@ -61,13 +60,13 @@ class XvaSettings(Record):
             raise InputError("applies to unhedged default risk; give hedged_share too", key="default_risk_premium")
         return self
 
-    def with_sums(self, figures: Mapping[str, Array], *, total: bool = True) -> dict[str, Array]:
+    def with_sums(self, figures: Mapping[str, Figure], *, total: bool = True) -> dict[str, Figure]:
         """Return the adjustments in order, with their sums. Being linear, this serves for derivatives too."""
-        every = dict(figures)
-        if parts := [figures[name] for name in KVA_PARTS if name in figures]:
+        every: dict[str, Any] = dict(figures)
+        if parts := [every[name] for name in KVA_PARTS if name in figures]:
             every["kva"] = sum(parts)
         if total:
             every["total"] = sum(every[name] for name in self.total or sorted(every.keys() - {"dva", *KVA_PARTS}))
         if "fca" in figures:
-            every["fva"] = figures["fca"] + figures["fba"]
+            every["fva"] = every["fca"] + every["fba"]
         return in_order(every)
