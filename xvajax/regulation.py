@@ -215,7 +215,7 @@ def irb_weight(
     sales: float = 50.0,
     rules: Rules | None = None,
 ) -> float:
-    """Return the IRB risk weight of a corporate or of a large financial institution.
+    """Return the IRB risk weight of a corporate or of a financial institution.
 
     The weight is 12.5·K times the rules' scalar, where b = (0.11852 − 0.05478·ln PD)², R is the asset correlation, and
     K = LGD·(N((N⁻¹(PD) + √R·N⁻¹(0.999)) / √(1 − R)) − PD)·(1 + (M − 2.5)·b) / (1 − 1.5·b).
@@ -224,8 +224,9 @@ def irb_weight(
         default_probability: PD over one year, as a decimal between 0 and 1. It is raised to the rules' floor.
         loss_given_default: LGD, as a decimal from 0 to 1.
         maturity: M, the effective maturity in years. It is held between 1 and 5.
-        financial: whether the name is a large financial institution, whose R is scaled up.
-        sales: yearly sales in EUR millions, held between 5 and 50. They lower R by 0.04·(50 − sales) / 45.
+        financial: whether the name is a large or an unregulated financial institution, whose R is scaled up (CRE31.7).
+        sales: yearly sales in EUR millions, held between 5 and 50. They lower R by 0.04·(50 − sales) / 45, unless
+            the name is `financial`.
         rules: changes to the parameters of `basel-2023`.
 
     Returns:
@@ -236,7 +237,7 @@ def irb_weight(
     parameters = _or_usual(rules)["irb"]
     probability = max(default_probability, parameters["least_default_probability"])
     scale = parameters["financial_multiplier"] if financial else 1.0
-    relief = 0.04 * (50 - np.clip(sales, 5, 50)) / 45
+    relief = 0.0 if financial else 0.04 * (50 - np.clip(sales, 5, 50)) / 45
     return parameters["scalar"] * float(
         _irb_weight(probability, loss_given_default, np.clip(maturity, 1, 5), scale, relief)
     )

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -219,3 +220,17 @@ def test_greens_ladder_and_older_formulas():
         {"asset_class": "fx", "notional": 50, "maturity": 1, "value": -3},
     ]
     assert regulation.cem(trades) == pytest.approx(1 + (0.4 + 0.6 / 4) * (1.5 + 0.5))
+
+
+@pytest.mark.parametrize("formula", [regulation.sa_ccr, regulation.leverage_exposure])
+@pytest.mark.parametrize("detachment", [0.03, 0.07])
+def test_a_tranche_must_detach_above_its_attachment(formula, detachment):
+    index = {"asset_class": "credit", "reference": "X", "subclass": "speculative-index", "notional": 1, "maturity": 5}
+    with pytest.raises(InputError, match=f"detachment: {detachment} is not above the attachment"):
+        formula([index | {"attachment": 0.07, "detachment": detachment}])
+
+
+def test_a_small_financial_institution_has_no_relief_for_its_size():
+    """CRE31.7 covers unregulated institutions of any size, and its correlation has no term for sales."""
+    weight = partial(regulation.irb_weight, 0.01, 0.45)
+    assert weight(sales=5) < weight() < weight(financial=True) == weight(financial=True, sales=5)

@@ -78,6 +78,8 @@ class SaCcrTrade(Record):
             )
         if self.start > (self.end or self.maturity):
             raise InputError(f"{self.start:g} is after the end; correct one of them", key="start")
+        if self.attachment is not None and self.detachment is not None and self.detachment <= self.attachment:
+            raise InputError(f"{self.detachment:g} is not above the attachment; correct one of them", key="detachment")
         if self.subclass not in (None, *known):
             raise InputError(
                 f"{self.subclass!r} is not a {self.asset_class} subclass; {choices(self.subclass, known)}",
