@@ -59,8 +59,8 @@ class MarketRates:
     times: Float[jax.Array, "grid 1"]
     counterparty_hazard: Float[jax.Array, "grid set"]
     counterparty_loss: Float[jax.Array, " set"]
-    bank_hazard: Float[jax.Array, "grid #set"]
-    funding: dict[str, Float[jax.Array, "grid #set"]]
+    bank_hazard: Float[jax.Array, " grid #set"]
+    funding: dict[str, Float[jax.Array, " grid #set"]]
 
 
 class Adjustment(Record):

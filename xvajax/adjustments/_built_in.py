@@ -123,7 +123,7 @@ class Kva(Integral):
         return self.inputs.capital[self.risk]
 
 
-def _tva(inputs: Inputs, tax_rate: Array) -> Float[Array, " set"]:
+def _tva(inputs: Inputs, tax_rate: Array) -> Float[Array, " *set"]:
     """Return TVA = tax rate · (the return that is paid on capital − the default losses that are not hedged)."""
     them, settings, survival = inputs.rates.counterparty, inputs.settings, inputs.survival
     profit = sum(Added(inputs, inputs.rates.accrued["capital"], held).value() for held in inputs.capital.values())
@@ -142,7 +142,7 @@ def adjustments(
     rates: Rates,
     settings: XvaSettings,
     added: Mapping[str, tuple[Array, Array]] | None = None,
-) -> dict[str, Float[Array, " set"]]:
+) -> dict[str, Float[Array, " *set"]]:
     """Return each adjustment that has its inputs. Positive is a cost.
 
     The arguments are those of `Inputs`. `added` has the accrued rate and the profile of each that the job adds.

@@ -16,7 +16,7 @@ from xvajax.adjustments._rates import Rates
 from xvajax.adjustments._settings import XvaSettings
 from xvajax.numerics import Array
 
-ByDate = Float[Array, "grid #set"]
+ByDate = Float[Array, " grid *#set"]
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Integral(ABC):
         """Say whether the cost runs through each interval, and does not fall at a default."""
         return True
 
-    def value(self) -> Float[Array, " set"]:
+    def value(self) -> Float[Array, " *set"]:
         return self.inputs.integrate(self.accrued(), self.survival(), self.profile(), running=self.is_running())
 
 

@@ -16,7 +16,7 @@ from xvajax.numerics import Array, pytree
 class Party:
     """A name's hazard rate integrated to each grid date, and the share lost if it defaults."""
 
-    hazard: Float[Array, "grid #set"]
+    hazard: Float[Array, " grid *#set"]
     loss: Float[Array, "..."]  # by netting set, or one for all
     dependence: dict[str, Array] = field(default_factory=dict)  # what ties its default to others', [..., netting set]
 
@@ -34,7 +34,7 @@ class Rates:
 
     counterparty: Party
     bank: Party | None
-    accrued: dict[str, Float[Array, "grid #set"]]
+    accrued: dict[str, Float[Array, " grid *#set"]]
     tax_rate: Array | None = None
     funding_share: Array | None = None
 

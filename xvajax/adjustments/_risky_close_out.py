@@ -29,7 +29,7 @@ class RiskyDiscount:
     accrued: Float[Array, "set path"]  # the integral of the spreads that have applied
     exposed: Float[
         Array, "2 set path"
-    ]  # whether the bank, and the counterparty, had an exposure at the latest close-out
+    ]  # whether the bank, and the other side, was exposed at the last close-out
 
     @classmethod
     def start(cls, sets: int, paths: int) -> Self:
