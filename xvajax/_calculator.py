@@ -100,11 +100,8 @@ class Calculator:
         if not (changes := self.parameters.checked(parameters, traceable=False)):
             return self
         last = self._last_changed
-        if (
-            last
-            and changes.keys() == last.changes.keys()
-            and all(np.array_equal(changes[name], last.changes[name]) for name in changes)
-        ):
+        same_names = last and changes.keys() == last.changes.keys()
+        if last and same_names and all(np.array_equal(changes[name], last.changes[name]) for name in changes):
             return last
         if clearing := self.analyses.get("clearing"):
             clearing = BankAnalysis.of_members(self._of_members.changed_job(self._members_changes(changes)))
@@ -194,7 +191,7 @@ class Calculator:
     @cached_property
     def held(self) -> np.ndarray:
         """[quote]: the job's held hedges, as notionals on each instrument's first side."""
-        return self.instruments.signed((row.quote, row.side, row.notional, row.where) for row in self.job.held_hedges)
+        return self.instruments.net(self.job.held_hedges)
 
     @cached_property
     def sa_cva_plan(self) -> SaCvaPlan:

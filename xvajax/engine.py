@@ -296,10 +296,8 @@ class Engine:
         wanted = of_book if metric or self.job.risk.by_set is None else self.job.risk.by_set
         by_set = [name for name in calculator.set_metrics if name in wanted]
         jacobian, learned = calculator.jacobian(run, by_set, of_book), calculator.learned_gradients(run, of_book)
-        sets, book = (
-            {name: jacobian.by_set[name] for name in by_set},
-            {name: jacobian.of_book[name] for name in of_book},
-        )
+        sets = {name: jacobian.by_set[name] for name in by_set}
+        book = {name: jacobian.of_book[name] for name in of_book}
         errors = {name: estimate.error for name, estimate in learned.items()}
         return calculator.tables.risk(sets, book, run.quotes, errors)
 

@@ -102,9 +102,8 @@ def sa_ccr(
     collateral, least_cost = parse_amount(collateral), sum(map(parse_amount, (threshold, minimum_transfer)))
     least_cost -= parse_amount(independent_collateral)
     if margin_days is None and (threshold or minimum_transfer or independent_collateral):
-        raise InputError(
-            "is missing, and the threshold and the like apply to a margined set only; give it", "margin_days"
-        )
+        problem = "is missing, and the threshold and the like apply to a margined set only"
+        raise InputError(f"{problem}; give it", "margin_days")
     if not netting and (collateral or margin_days is not None):
         raise InputError("is false, and collateral and margin apply to a netting set only; remove one", "netting")
 
@@ -112,12 +111,8 @@ def sa_ccr(
         net = sum(row.value for row in rows) - collateral
         size, cost = add_on(rows, days, parameters), max(net, least_cost, 0.0)
         multiplier = float(_multiplier(min(net, 0.0), size, parameters["sa_ccr"]["multiplier_floor"]))
-        return {
-            "ead": parameters["sa_ccr"]["alpha"] * (cost + multiplier * size),
-            "replacement_cost": cost,
-            "multiplier": multiplier,
-            "add_on": size,
-        }
+        ead = parameters["sa_ccr"]["alpha"] * (cost + multiplier * size)
+        return {"ead": ead, "replacement_cost": cost, "multiplier": multiplier, "add_on": size}
 
     if rows and not netting:
         by_trade = pd.DataFrame([figures([row], None, 0.0) for row in rows])
@@ -177,6 +172,11 @@ def effective_epe(times: Sequence[float], expected_exposure: Sequence[float]) ->
     Returns:
         Σ Δt·(the greatest exposure up to the end of that step) / Σ Δt, in the unit of the exposure. The sums run over
         the first year, or to the last time if that is sooner.
+
+    Exposure that falls from 4 to 2 in the second half of the year still counts as 4:
+
+    >>> effective_epe([0, 0.5, 1], [0, 4, 2])
+    4.0
     """
     at, exposure = np.asarray(times, float), np.asarray(expected_exposure, float)
     if at.ndim != 1 or at.shape != exposure.shape or len(at) < 2 or at[0] != 0 or not (np.diff(at) > 0).all():
@@ -238,9 +238,8 @@ def irb_weight(
     probability = max(default_probability, parameters["least_default_probability"])
     scale = parameters["financial_multiplier"] if financial else 1.0
     relief = 0.0 if financial else 0.04 * (50 - np.clip(sales, 5, 50)) / 45
-    return parameters["scalar"] * float(
-        _irb_weight(probability, loss_given_default, np.clip(maturity, 1, 5), scale, relief)
-    )
+    weight = _irb_weight(probability, loss_given_default, np.clip(maturity, 1, 5), scale, relief)
+    return parameters["scalar"] * float(weight)
 
 
 def floored_rwa(modelled: float, standardised: float, floor: float = 0.725, *, cap: float | None = None) -> float:
@@ -294,15 +293,13 @@ def ba_cva(netting_sets: Any, hedges: Any = (), *, imm: bool = False, rules: Rul
     for row in records("netting_sets", _Exposure, netting_sets):
         maturity = max(row.maturity, 1.0)
         lifetime = maturity if imm else float(discounted_maturity(maturity))
-        sizes[row.counterparty] += (
-            cva_weight(row.rating, row.sector, parameters) * lifetime * row.ead / parameters["cva"]["alpha"]
-        )
+        weight = cva_weight(row.rating, row.sector, parameters)
+        sizes[row.counterparty] += weight * lifetime * row.ead / parameters["cva"]["alpha"]
     names, terms = list(sizes), np.zeros((3, len(sizes) + 1))
     for hedge in records("hedges", _Protection, hedges):
         if hedge.relation != "index" and hedge.counterparty not in sizes:
-            raise InputError(
-                f"{hedge.counterparty!r} has no netting set; {choices(hedge.counterparty, names)}", hedge.origin.place
-            )
+            problem = f"{hedge.counterparty!r} has no netting set"
+            raise InputError(f"{problem}; {choices(hedge.counterparty, names)}", hedge.origin.place)
         weight = cva_weight(hedge.rating, hedge.sector, parameters)
         column = -1 if hedge.relation == "index" else names.index(str(hedge.counterparty))
         terms[:, column] += hedge_terms(weight, hedge.notional, hedge.maturity, hedge.relation, parameters)
@@ -311,11 +308,8 @@ def ba_cva(netting_sets: Any, hedges: Any = (), *, imm: bool = False, rules: Rul
     reduced = float(charge.aggregate(charges)[0])
     hedged = float(charge.aggregate(charges - terms[0], terms[1], terms[2])[0])
     share = parameters["cva"]["unhedged_share"]
-    return {
-        "capital": parameters["cva"]["scalar"] * (share * reduced + (1 - share) * hedged),
-        "reduced": reduced,
-        "hedged": hedged,
-    }
+    capital = parameters["cva"]["scalar"] * (share * reduced + (1 - share) * hedged)
+    return {"capital": capital, "reduced": reduced, "hedged": hedged}
 
 
 class _Sensitivity(Record):
@@ -350,17 +344,15 @@ def sa_cva(sensitivities: Any, currency: str, *, rules: Rules | None = None) -> 
     """
     netted: dict[Factor, np.ndarray] = defaultdict(lambda: np.zeros(2))
     for row in records("sensitivities", _Sensitivity, sensitivities):
-        factor = Factor(
-            row.risk_class, row.measure, row.bucket, row.factor, row.name, row.group or row.name, row.investment_grade
-        )
+        group = row.group or row.name
+        factor = Factor(row.risk_class, row.measure, row.bucket, row.factor, row.name, group, row.investment_grade)
         netted[factor] += row.cva, row.hedge
     with located("sensitivities"):
         charge = SaCva.of(list(netted), currency, _or_usual(rules))
     classes, buckets = map(np.asarray, charge.capital(*np.reshape(list(netted.values()), (-1, 2)).T))
     labels = [*charge.buckets, *((*names, "(all)") for names in charge.classes), ("(all)",) * 3]
-    return pd.DataFrame(labels, columns=["risk_class", "measure", "bucket"]).assign(
-        capital=[*buckets, *classes, classes.sum()]
-    )
+    table = pd.DataFrame(labels, columns=["risk_class", "measure", "bucket"])
+    return table.assign(capital=[*buckets, *classes, classes.sum()])
 
 
 class _GrossTrade(Record):
@@ -373,9 +365,8 @@ class _GrossTrade(Record):
 def _gross(table: str, trades: Any, rules: Rules) -> tuple[float, np.ndarray]:
     rows = records("trades", _GrossTrade, trades)
     for row in (row for row in rows if row.asset_class not in rules[table]):
-        raise InputError(
-            f"{row.asset_class!r} is not an asset class; {choices(row.asset_class, rules[table])}", row.origin.place
-        )
+        problem = f"{row.asset_class!r} is not an asset class"
+        raise InputError(f"{problem}; {choices(row.asset_class, rules[table])}", row.origin.place)
     gross = sum(row.notional * gross_factor(table, row.asset_class, row.maturity, rules) for row in rows)
     return float(gross), np.array([row.value for row in rows])
 

@@ -10,7 +10,7 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.bank._balance_sheet import Accounts, balance_sheet
 from xvajax.bank._conditional import Learner, Sample, frozen
-from xvajax.bank._processes import backwards, by_date, by_step
+from xvajax.bank._processes import backwards, by_date, by_step, repeated
 from xvajax.bank._setting import Replication, Setting
 from xvajax.job import BalanceSheet
 from xvajax.numerics import Array, Stage, positive_part, pytree, static
@@ -30,35 +30,25 @@ class LearnedMargin:
 
     @classmethod
     def of(cls, resolved: Resolved) -> Self:
-        terms = {
-            n: agreement
-            for n, agreement in enumerate(resolved.layout.agreements)
-            if agreement.initial_margin == "model"
-        }
+        agreements = resolved.layout.agreements
+        terms = {n: agreement for n, agreement in enumerate(agreements) if agreement.initial_margin == "model"}
         if not terms:
             raise InputError('has no effect; give a netting set initial_margin = "model"', key="balance_sheet.margin")
         for agreement in terms.values():
-            extra_terms = (
-                agreement.initial_margin_threshold
-                or agreement.margin_received
-                or agreement.margin_posted
-                or agreement.security
-            )
-            if extra_terms or agreement.independent_amount or any(any(agreement.thresholds(side)) for side in SIDES):
+            reported = agreement.margin_received or agreement.margin_posted
+            thresholds = agreement.initial_margin_threshold or any(any(agreement.thresholds(side)) for side in SIDES)
+            if thresholds or reported or agreement.independent_amount or agreement.security:
                 problem = "learned margin needs thresholds of 0, and no reported margin, independent amount or security"
-                raise InputError(
-                    f'{problem}; change those, or set margin = "agreed" under [balance_sheet]', agreement.where
-                )
+                remedy = 'change those, or set margin = "agreed" under [balance_sheet]'
+                raise InputError(f"{problem}; {remedy}", agreement.where)
         posts = [[[agreement.posts_initial_margin(side)] for agreement in terms.values()] for side in SIDES]
-        return cls(
-            np.array(list(terms)), np.array(posts, float), resolved.job.margin.confidence, resolved.job.margin.measure
-        )
+        margin = resolved.job.margin
+        return cls(np.array(list(terms)), np.array(posts, float), margin.confidence, margin.measure)
 
     def applied(self, learner: Learner, cube: Profiles, draws: Replication) -> Profiles:
         """Return the profiles with the learned margin in place, and with `epe` net of the margin received."""
-        gap, value, received, posted = (
-            cube[name][:, self.sets] for name in ("gap", "value", "margin_received", "margin_posted")
-        )
+        names = "gap", "value", "margin_received", "margin_posted"
+        gap, value, received, posted = (cube[name][:, self.sets] for name in names)
 
         def step(states: Any, today: tuple[Array, ...]) -> tuple[Any, Array]:
             variables, factors, discount, gap = today
@@ -68,16 +58,12 @@ class LearnedMargin:
                 state, (mean,) = sample.mean(learner, jax.tree.map(lambda leaf: leaf[0], states), gap[None])
                 tails = jax.tree.map(lambda leaf: leaf[1:], states), jnp.stack([gap - mean, mean - gap])
                 tails, *measures = jax.vmap(partial(sample.tail, learner, level=self.level, leading=1))(*tails)
-                return jax.tree.map(
-                    lambda *leaves: jnp.concatenate([leaves[0][None], leaves[1]]), state, tails
-                ), measures[self.measure == "es"]
+                states = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), state, tails)
+                return states, measures[self.measure == "es"]
 
             return jax.vmap(learn, out_axes=(0, 1))(states, variables, gap)
 
-        start = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (len(self.sets), 3, *leaf.shape)),
-            learner.start(2 + draws.factors.shape[1]),
-        )
+        start = repeated(learner.start(2 + draws.factors.shape[1]), len(self.sets), 3)
         inputs = frozen(jnp.stack([received + posted, value], axis=2)), draws.factors, draws.discount, gap
         received, posted = (self.posts * positive_part(backwards(step, start, inputs))).swapaxes(0, 1)
         replaced = {"epe": positive_part(gap - received), "margin_received": received, "margin_posted": posted}
@@ -97,9 +83,8 @@ class BalanceSheetPlan:
     def of(cls, resolved: Resolved, settings: BalanceSheet) -> Self:
         setting = Setting.of(resolved, settings, "balance_sheet")
         if "borrow" not in resolved.aggregator.funding:
-            raise InputError(
-                "needs the cost of borrowing; add funding/borrow and funding/lend quotes", key="balance_sheet"
-            )
+            remedy = "add funding/borrow and funding/lend quotes"
+            raise InputError(f"needs the cost of borrowing; {remedy}", key="balance_sheet")
         margin = LearnedMargin.of(resolved) if settings.margin == "learned" else None
         return cls(setting, margin, settings.passes, settings.funding_sources)
 
@@ -119,9 +104,8 @@ def balance_sheet_of(
     amounts = cube["value"], cube["need"], cube.get("margin_posted", 0 * loss), loss
     value, need, posted, loss = (setting.members @ amount for amount in amounts)
     funding, margin = (by_date(rates.accrued[name][:, 0], rule) for name in ("borrow", "margin"))
-    accounts = Accounts(
-        value, need, posted, loss, setting.hazard(rates, cube), funding, margin, plan.passes, plan.sources
-    )
+    hazard = setting.hazard(rates, cube)
+    accounts = Accounts(value, need, posted, loss, hazard, funding, margin, plan.passes, plan.sources)
     figures, notes = balance_sheet(accounts, setting.method, draws)
     notes["learned"] |= {"margin_posted": frozen(cube["margin_posted"])} if plan.margin else {}
     return figures, notes

@@ -1,6 +1,6 @@
 """Runs the balance sheet or the clearing house on each replication, for figures or for their derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -25,9 +25,14 @@ from xvajax.simulation import Draws
 _HELD_OUT = ("cva_error", "fva_error", "kva_error", "exceeded")
 
 
-def _estimate(replications: list[Any]) -> Estimate:
-    samples = np.stack(replications, axis=-1)
-    return Estimate(np.concatenate([samples.mean(axis=-1, keepdims=True), samples], axis=-1))
+def _estimates(replications: Sequence[dict[str, Any]]) -> dict[str, Estimate]:
+    """Return each figure's mean over the replications, with its samples. Those of held-out paths are left out."""
+    names = (name for name in replications[0] if name not in _HELD_OUT)
+    stacked = {name: np.stack([figures[name] for figures in replications], axis=-1) for name in names}
+    return {
+        name: Estimate(np.concatenate([samples.mean(axis=-1, keepdims=True), samples], axis=-1))
+        for name, samples in stacked.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -104,9 +109,8 @@ class BankAnalysis:
         self, run: Run, cubes: Cubes, draws: Draws, thresholds: np.ndarray, *, halved: bool = False
     ) -> tuple[Taped, Profiles]:
         """Return what is learned on some paths, and their cube. If `halved`, the later half are held out."""
-        replication = Replication(
-            *cubes.market(draws), thresholds, 1.0 * (np.arange(draws.paths) < draws.paths / (1 + halved))
-        )
+        fitting = 1.0 * (np.arange(draws.paths) < draws.paths / (1 + halved))
+        replication = Replication(*cubes.market(draws), thresholds, fitting)
         return self.stage.run((cube := cubes.cube(draws), run.terms), self.plan, replication), cube
 
     def _each(self, run: Run, doing: str, work: Callable[..., Any], *, jacobian: bool) -> list[Any]:
@@ -135,16 +139,7 @@ class BankAnalysis:
 
         values, further, profiles = zip(*self._each(run, "Learning capital", work, jacobian=False), strict=True)
         figures = [self._with_total(parts) | extra for parts, extra in zip(values, further, strict=True)]
-        return Findings(
-            *(
-                {
-                    name: _estimate([replication[name] for replication in replications])
-                    for name in replications[0]
-                    if name not in _HELD_OUT
-                }
-                for replications in (figures, profiles)
-            )
-        )
+        return Findings(_estimates(figures), _estimates(profiles))
 
     @cached_property
     def _replications(self) -> Replications:
@@ -171,5 +166,4 @@ class BankAnalysis:
         def work(taped: Taped, cubes: Cubes, draws: Draws) -> np.ndarray:
             return cubes.pulled(draws, *jax.tree.map(np.array, taped.pull(np.eye(len(self.parts)))))
 
-        replications = list(map(self._with_total, self._each(run, "Differentiating capital", work, jacobian=True)))
-        return {name: _estimate([replication[name] for replication in replications]) for name in self.metrics}
+        return _estimates(list(map(self._with_total, self._each(run, "Differentiating capital", work, jacobian=True))))

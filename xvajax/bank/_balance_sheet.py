@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from xvajax.bank._conditional import Sample, frozen
-from xvajax.bank._processes import backwards, means, to_come
+from xvajax.bank._conditional import Sample, frozen, held_out
+from xvajax.bank._processes import backwards, means, repeated, to_come
 from xvajax.bank._setting import Method, Replication, coming_year
 from xvajax.numerics import Array, pytree, static
 
@@ -43,18 +43,15 @@ def _by_name(accounts: Accounts, method: Method, draws: Replication) -> tuple[Ar
         labels = flows + jnp.exp(-hazard)[:, None] * later[1]
 
         def learn(state: Any, name_variables: Array, labels: Array) -> tuple[Any, Array]:
-            return Sample(jnp.concatenate([name_variables, factors]), discount, draws.fitting).mean(
-                learner, state, labels
-            )
+            sample = Sample(jnp.concatenate([name_variables, factors]), discount, draws.fitting)
+            return sample.mean(learner, state, labels)
 
-        state, fitted = jax.vmap(learn)(
-            later[0], variables_today, jnp.concatenate([labels, frozen(loss)[:, None]], axis=1)
-        )
+        targets = jnp.concatenate([labels, frozen(loss)[:, None]], axis=1)
+        state, fitted = jax.vmap(learn)(later[0], variables_today, targets)
         return (state, labels), (fitted.swapaxes(0, 1), labels[:, 0])
 
     variables = frozen(jnp.concatenate([variables, recent[:, :, None]], axis=2))
-    start = learner.start(variables.shape[2] + draws.factors.shape[1])
-    last = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (shape[1], *leaf.shape)), start), jnp.zeros_like(flows[0])
+    last = repeated(learner.start(variables.shape[2] + draws.factors.shape[1]), shape[1]), jnp.zeros_like(flows[0])
     return backwards(step, last, (variables, draws.factors, draws.discount, accounts.hazard, flows, accounts.loss))
 
 
@@ -86,9 +83,8 @@ def balance_sheet(accounts: Accounts, method: Method, draws: Replication) -> tup
         return frozen(samples).reshape(len(samples), *draws.thresholds.shape[1:])
 
     def one_pass(capital: Array, _: None) -> tuple[Array, Any]:
-        fva, interest, error = scene.running_cost(
-            method.learner, need - nets * (cva + mva) - capital, accounts.funding, nets
-        )
+        borrowed = need - nets * (cva + mva) - capital
+        fva, interest, error = scene.running_cost(method.learner, borrowed, accounts.funding, nets)
         paid = interest + lost + accounts.margin[:, None] * posted
         capital_profiles, targets = scene.capital(
             method.learner, paid, cva + fva + mva, method.ahead, method.level, method.hurdle
@@ -105,7 +101,7 @@ def balance_sheet(accounts: Accounts, method: Method, draws: Replication) -> tup
     _, (figures, profiles, by_path) = jax.lax.scan(one_pass, jnp.zeros_like(need), length=passes)
     misses = jnp.sum(frozen(labels - learned[:, 0]), axis=1) ** 2
     profiles = {name: by_pass[-1] for name, by_pass in profiles.items()}
-    profiles["cva_error"] = jnp.sqrt(Sample(None, None, draws.fitting).held_out(misses))
+    profiles["cva_error"] = jnp.sqrt(held_out(misses, draws.fitting))
     further = {"economic_capital": profiles["economic_capital"][0], "fva_without_capital": figures[0, 1]}
     further |= {"last_pass": jnp.sum(figures[-1] - figures[-2])} if len(figures) > 1 else {}
     notes = {"profiles": profiles, "figures": further, "learned": {"cva": learned[:, 0]}, "labels": {"cva": labels}}

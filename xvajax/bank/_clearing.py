@@ -30,19 +30,13 @@ def members_job(job: Job) -> Job:
     for quote in (quote for quote in job.quotes if quote.kind in ("default_correlation", "common_shock")):
         raise InputError("is not supported with [clearing]; remove one of them", quote.where)
     if job.xva.funding != "spreads" or job.xva.close_out == "risky":
-        raise InputError(
-            "is not supported with a funding strategy or a risky close-out; remove one", job.where, "clearing"
-        )
+        problem = "is not supported with a funding strategy or a risky close-out"
+        raise InputError(f"{problem}; remove one", job.where, "clearing")
     members = list(dict.fromkeys([job.bank, *(trade.netting_set for trade in job.cleared_trades)]))
     if len(members) < 2:
         raise InputError("needs other members; add their trades to cleared_trades", job.where, "clearing")
-    terms: dict[str, object] = {
-        "threshold": 0,
-        "margin_period": settings.margin_period,
-        "margin_flows": "unpaid",
-        "initial_margin": "model",
-    }
-    terms |= {"initial_margin_from": "bank", "origin": Origin(f"{job.where}: clearing")}
+    terms: dict[str, object] = {"threshold": 0, "margin_period": settings.margin_period, "margin_flows": "unpaid"}
+    terms |= {"initial_margin": "model", "initial_margin_from": "bank", "origin": Origin(f"{job.where}: clearing")}
     known = {party.counterparty for party in job.counterparties}
     return job.replace(
         bank=None,
@@ -109,11 +103,8 @@ class ClearingPlan:
         for resource in (margin, fund):
             layers.append(jnp.sum(left - (left := positive_part(left - resource)), axis=0))
         survivors, left = jnp.sum((1 - defaulting) * fund, axis=0), left.sum(axis=0)
-        for room in (
-            self.skin * discount,
-            survivors,
-            2 * left if self.assessments is None else self.assessments * survivors,
-        ):
+        assessments = 2 * left if self.assessments is None else self.assessments * survivors
+        for room in (self.skin * discount, survivors, assessments):
             layers.append(left - (left := positive_part(left - room)))
         share = safe_divide(margin[0], jnp.sum((1 - defaulting) * margin, axis=0))
         return jnp.stack([share * (layers[3] + layers[4]), *layers, left])
@@ -133,14 +124,12 @@ def clearing_of(inputs: tuple[Profiles, CreditAndFunding], plan: ClearingPlan, d
             for of_others, of_bank in ((alive, 1), (defaulting, 0))
         )
         ends = [later] if rule == "end" else [now, later]
-        layers: Array = sum(
-            plan.waterfall(alive * end[0][:, None], end[1][:, None], defaulting, end[2]) for end in ends
-        ) / len(ends)
-        held = alive * now[0][:, None]
-        fund = plan.contributions(held)
-        risk = safe_divide(held[0], held.sum(axis=0)) * safe_sqrt(jnp.sum(chance[..., None] * held[1:] ** 2, axis=0))
+        at_ends = [plan.waterfall(alive * end[0][:, None], end[1][:, None], defaulting, end[2]) for end in ends]
+        layers, posted = sum(at_ends[1:], at_ends[0]) / len(ends), alive * now[0][:, None]
+        fund, total = plan.contributions(posted), posted.sum(axis=0)
+        risk = safe_divide(posted[0], total) * safe_sqrt(jnp.sum(chance[..., None] * posted[1:] ** 2, axis=0))
         amounts = jnp.stack([layers[0], fund[0], fund.sum(axis=0)]).reshape(3, -1)
-        return amounts, layers[1:].mean(axis=(1, 2)), jnp.stack([risk, held[0], fund[0], held.sum(axis=0)])
+        return amounts, layers[1:].mean(axis=(1, 2)), jnp.stack([risk, posted[0], fund[0], total])
 
     now = margin, owed, draws.discount
     by_dates = now, tuple(map(following, now)), coming_year(hazard, method.ahead)
@@ -154,11 +143,10 @@ def clearing_of(inputs: tuple[Profiles, CreditAndFunding], plan: ClearingPlan, d
     capital, _ = scene.capital(
         method.learner, flows.sum(axis=1), reserves.sum(axis=1), method.ahead, method.level, method.hurdle
     )
-    held = {"initial_margin": margin[:, 0], "fund_contribution": contribution, "default_fund": fund}
-    profiles = means({"cva": reserves[:, 0], "mva": reserves[:, 1]} | capital | held | {"cva_error": errors[:, 0]})
-    further = {name: profiles[name][0] for name in ("economic_capital", *held)}
+    deposits = {"initial_margin": margin[:, 0], "fund_contribution": contribution, "default_fund": fund}
+    profiles = means({"cva": reserves[:, 0], "mva": reserves[:, 1]} | capital | deposits | {"cva_error": errors[:, 0]})
+    further = {name: profiles[name][0] for name in ("economic_capital", *deposits)}
     further |= {"margin_cost": costs[0].mean(axis=1).sum(), "fund_cost": costs[1].mean(axis=1).sum()}
     further |= dict(zip(LAYERS, layers.sum(axis=0), strict=True))
-    return jnp.append(reserves[0].mean(axis=-1), capital["kva"][0].mean()), frozen(
-        {"profiles": profiles, "figures": OrderedDict(further)}
-    )
+    notes = {"profiles": profiles, "figures": OrderedDict(further)}
+    return jnp.append(reserves[0].mean(axis=-1), capital["kva"][0].mean()), frozen(notes)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.numerics import Array, derivatives_from, pytree, safe_divide
 
@@ -81,7 +82,8 @@ def _quantile(values: Array, weights: Array, chance: float, width: Array, halvin
         low = weights @ _in_tail(values - middle, width) > chance
         return jnp.where(low, middle, bounds[0]), jnp.where(low, bounds[1], middle)
 
-    return sum(jax.lax.fori_loop(0, halvings, halve, (values.min() - width, values.max() + width))) / 2
+    lower, upper = jax.lax.fori_loop(0, halvings, halve, (values.min() - width, values.max() + width))
+    return (lower + upper) / 2
 
 
 def _quantile_regression(basis: Array, weights: Array, values: Array, chance: float) -> tuple[Array, Array]:
@@ -151,6 +153,7 @@ class Sample:
         growth = 1 + safe_divide(shortfall - frozen(shortfall), frozen(shortfall))
         return state, scale * quantile * growth, shortfall
 
-    def held_out(self, values: Array) -> Array:
-        """Return the mean over the samples that are not learned from, or 0 if there are none."""
-        return safe_divide(frozen(values) @ (1 - self.fitting), jnp.sum(1 - self.fitting))
+
+def held_out(values: Float[Array, "... sample"], fitting: Float[Array, " sample"]) -> Array:
+    """Return the mean over the samples that are not learned from, or 0 if there are none."""
+    return safe_divide(frozen(values) @ (1 - fitting), jnp.sum(1 - fitting))

@@ -15,9 +15,8 @@ def replication_of(sampler: Sampler, number: int) -> Draws:
     """Return the draws of one replication, gathered from its part of every chunk."""
 
     def part_of(blocks: Array) -> np.ndarray:
-        return np.concatenate(list(np.asarray(blocks)), axis=-1)[
-            ..., number * sampler.part : (number + 1) * sampler.part
-        ].copy()
+        chunk = np.concatenate(list(np.asarray(blocks)), axis=-1)
+        return chunk[..., number * sampler.part : (number + 1) * sampler.part].copy()
 
     parts = [jax.tree.map(part_of, sampler.blocks(chunk)) for chunk in range(sampler.chunks)]
     return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1), *parts)
@@ -34,9 +33,8 @@ def model_states(
         return state, state.shared
 
     u, z = jax.lax.scan(step, moves.start(normals.shape[-1], 0), (moves, decays(reversion, times, links), normals))[1]
-    return jnp.concatenate([u[:, 0], z[:, 0, 1:] - z[:, 0, :1]], axis=1), jnp.exp(
-        z[:, 0, 0] - steps.spot_variance[:, :1] / 2
-    )
+    factors = jnp.concatenate([u[:, 0], z[:, 0, 1:] - z[:, 0, :1]], axis=1)
+    return factors, jnp.exp(z[:, 0, 0] - steps.spot_variance[:, :1] / 2)
 
 
 _states = Program(model_states)
@@ -48,7 +46,7 @@ def in_blocks(sampler: Sampler, draws: Draws) -> Draws:
 
 
 class Cubes:
-    """A *cube* has profiles [grid date, netting set in law, path]. Every batch stays prepared while this is held."""
+    """Makes *cubes*, which are profiles [grid date, netting set in law, path]. It keeps every batch prepared."""
 
     def __init__(self, run: Run) -> None:
         self._run, self._tasks = run, [run.task(number) for number in range(len(run.resolved.batches))]

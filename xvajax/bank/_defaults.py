@@ -26,9 +26,8 @@ class Shocks:
     def of(cls, shocks: Sequence[CommonShock], names: Sequence[str], key: str) -> Self:
         for name in (name for shock in shocks for name in shock.names or () if name not in names):
             raise InputError(f"{name!r} is not one of those who can default; {choices(name, names)}", key=key)
-        members = np.reshape(
-            [[name in (shock.names or names) for name in names] for shock in shocks], (len(shocks), len(names))
-        )
+        rows = [[name in (shock.names or names) for name in names] for shock in shocks]
+        members = np.reshape(rows, (len(shocks), len(names)))
         share = np.array([shock.share for shock in shocks], float)
         for number in np.flatnonzero(share @ members >= 1).tolist():
             raise InputError(f"the shares of {names[number]!r} add up to 100% or more; lower them", key=key)
@@ -40,9 +39,8 @@ class Shocks:
         A name's own draws do not depend on which other names there are.
         """
         keys = [[0, zlib.crc32(name.encode())] for name in names] + [[1, n] for n in range(len(self.share))]
-        return np.reshape(
-            [-log_ndtr(stratified_normals((shape[0] * shape[1],), [*seed, *key])) for key in keys], (-1, *shape)
-        )
+        normals = [stratified_normals((shape[0] * shape[1],), [*seed, *key]) for key in keys]
+        return -log_ndtr(np.reshape(normals, (-1, *shape)))
 
     def steps(self, hazard: Array) -> Array:
         """Return each shock's intensity, as [date, shock, path or 1]. Like `hazard`, it is integrated over the step."""

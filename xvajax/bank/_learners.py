@@ -33,9 +33,8 @@ class Splines:
     def basis(self, state: None, variables: Array, labels: Array, weights: Array) -> tuple[None, Array]:
         line = with_constant(standard(variables))
         leads = line[1], standard(projection(line, weights)(labels))
-        return None, jnp.concatenate(
-            [line, *(standard(jnp.sqrt((lead - _KNOTS) ** 2 + _ROUNDING**2)) for lead in leads)]
-        )
+        hinges = (standard(jnp.sqrt((lead - _KNOTS) ** 2 + _ROUNDING**2)) for lead in leads)
+        return None, jnp.concatenate([line, *hinges])
 
     def tail_basis(
         self, state: None, variables: Array, losses: Array, weights: Array, level: float

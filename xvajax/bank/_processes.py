@@ -9,13 +9,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from xvajax.bank._conditional import Learner, Sample, frozen
+from xvajax.bank._conditional import Learner, Sample, frozen, held_out
 from xvajax.numerics import Array, positive_part, pytree
 
 
 def backwards(step: Callable[[Any, Any], tuple[Any, Any]], last: Any, inputs: Any) -> Any:
     """Scan from the last date to the first. The reverse pass learns each date again instead of keeping its basis."""
     return jax.lax.scan(jax.checkpoint(step), last, inputs, reverse=True)[1]
+
+
+def repeated(state: Any, *counts: int) -> Any:
+    """Return a learner's state with new leading axes of these lengths, one copy for each thing that it learns."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*counts, *leaf.shape)), state)
 
 
 def following(values: Array) -> Array:
@@ -57,7 +62,7 @@ class Scene:
         def step(later: tuple[Any, Array], today: tuple[Array, ...]) -> tuple[Any, Any]:
             sample, labels = self._sample(*today[:2]), later[1] + today[3]
             state, value = sample.mean(learner, later[0], labels, today[2])
-            return (state, value), (value, jnp.sqrt(sample.held_out((labels - value) ** 2)))
+            return (state, value), (value, jnp.sqrt(held_out((labels - value) ** 2, self.fitting)))
 
         last = learner.start(self.variables.shape[1]), jnp.zeros_like(flows[0])
         return backwards(step, last, (self.variables, self.discount, following(self.ratio), flows))
@@ -74,7 +79,7 @@ class Scene:
             sample = self._sample(jnp.vstack([base, variables]), discount)
             state, (mean,) = sample.mean(learner, later[0], later[1][None], ratio)
             paid = accrual / (1 + nets * accrual) * positive_part(base - nets * mean)
-            return (state, mean + paid), (mean + paid, paid, jnp.sqrt(sample.held_out((later[1] - mean) ** 2)))
+            return (state, mean + paid), (mean + paid, paid, jnp.sqrt(held_out((later[1] - mean) ** 2, self.fitting)))
 
         last = learner.start(1 + self.variables.shape[1]), jnp.zeros_like(base[0])
         return backwards(step, last, (self.variables, self.discount, following(self.ratio), base, accrual))
@@ -93,7 +98,7 @@ class Scene:
         def step(state: Any, today: tuple[Array, ...]) -> tuple[Any, Any]:
             sample = self._sample(*today[:2])
             state, value_at_risk, shortfall = sample.tail(learner, state, today[3], level, today[2])
-            return state, (value_at_risk, shortfall, sample.held_out(1.0 * (today[3] > value_at_risk)))
+            return state, (value_at_risk, shortfall, held_out(1.0 * (today[3] > value_at_risk), self.fitting))
 
         inputs = self.variables, self.discount, self.ratio[ahead], loss[ahead] - loss
         value_at_risk, capital, exceeded = backwards(step, learner.start(self.variables.shape[1]), inputs)

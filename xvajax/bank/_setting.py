@@ -33,12 +33,8 @@ class Replication:
     def scene(self, variables: Array, ratio: Array) -> Scene:
         """Return the `Scene` of variables [date, variable, draw, path], with draws and paths joined as samples."""
         draws = self.thresholds.shape[1]
-        return Scene(
-            frozen(variables).reshape(*variables.shape[:2], -1),
-            jnp.tile(self.discount, draws),
-            ratio,
-            jnp.tile(self.fitting, draws),
-        )
+        by_sample = frozen(variables).reshape(*variables.shape[:2], -1)
+        return Scene(by_sample, jnp.tile(self.discount, draws), ratio, jnp.tile(self.fitting, draws))
 
 
 @pytree
@@ -71,9 +67,8 @@ class Setting:
         """Build from the job's section named `key`. Only the names in the slice `defaulting` can default."""
         check_supported(resolved, key)
         names, times, simulation = names_of(resolved), np.asarray(resolved.aggregator.times), resolved.job.simulation
-        members = np.array(
-            [[agreement.counterparty == name for agreement in resolved.layout.agreements] for name in names], float
-        )
+        parties = [agreement.counterparty for agreement in resolved.layout.agreements]
+        members = np.array([[party == name for party in parties] for name in names], float)
         ahead = np.abs(times - times[:, None] - 1).argmin(axis=1)
         network = Network(settings.training_steps or _TRAINING_STEPS, simulation.paths // simulation.replications)
         method = Method(

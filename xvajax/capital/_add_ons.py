@@ -166,41 +166,17 @@ class AddOns:
             fx_digitals = FxDigitals.of(options, len(terms))
             payoffs = pad([option.payoff * (option.expiry >= times) for option in options], len(terms)).T
         widths, largest = _rate_digitals(positions, rate_options)
-        notionals = Notionals(
-            rates,
-            buckets,
-            rate_options,
-            fx_amounts,
-            option_amounts,
-            deviation,
-            asset_amounts,
-            asset_deviation,
-            payoffs,
-            largest,
-        )
-        if parts is not None:
-            parts += [
-                TradeNotional(option.position.trade, "payoffs", (n,), notionals.payoffs[:, n])
-                for n, option in enumerate(options)
-                if option.payoff
-            ]
-            parts += [
-                TradeNotional(asset.trade, "assets", (n,), notionals.assets[:, n])
-                for n, asset in enumerate(positions.assets)
-            ]
-        return cls(
-            fx,
-            option_rows,
-            terms[:, 1],
-            terms[:, 2],
-            owner,
-            places,
-            bucket_correlation(rules),
-            np.array(rules["sa_ccr"]["classes"]["rates"][2]),
-            assets,
-            fx_digitals,
-            widths,
-        ), notionals
+        of_fx, of_assets = (fx_amounts, option_amounts, deviation), (asset_amounts, asset_deviation)
+        notionals = Notionals(rates, buckets, rate_options, *of_fx, *of_assets, payoffs, largest)
+        if parts is not None and payoffs is not None:
+            digitals = ((n, option.position) for n, option in enumerate(options) if option.payoff)
+            parts += [TradeNotional(digital.trade, "payoffs", (n,), payoffs[:, n]) for n, digital in digitals]
+        if parts is not None and asset_amounts is not None:
+            trades = (asset.trade for asset in positions.assets)
+            parts += [TradeNotional(trade, "assets", (n,), asset_amounts[:, n]) for n, trade in enumerate(trades)]
+        of_options = option_rows, terms[:, 1], terms[:, 2]
+        of_rates = places, bucket_correlation(rules), np.array(rules["sa_ccr"]["classes"]["rates"][2])
+        return cls(fx, *of_options, owner, *of_rates, assets, fx_digitals, widths), notionals
 
     def add_on(
         self, notionals: Notionals, now: Paths, option_moneyness: Array | None, views: dict[str, OptionView]
@@ -228,10 +204,8 @@ class AddOns:
         plain = option_delta(moneyness * order, *terms) * rows.size(notionals.options, unit)
         if not (digitals := self.fx_digitals):
             return plain
-        legs = jnp.stack(
-            [rows.size(amounts, unit) for amounts in digitals.at_strikes(notionals.options, rows.currency)]
-        )
-        spreads = digitals.spreads(moneyness, order, *terms, legs)
+        legs = [rows.size(amounts, unit) for amounts in digitals.at_strikes(notionals.options, rows.currency)]
+        spreads = digitals.spreads(moneyness, order, *terms, jnp.stack(legs))
         payoffs = rows.worth(notionals.payoffs, digitals.pays_in, unit)
         return jnp.where(digitals.is_digital[:, None], within(spreads, payoffs), plain)
 
@@ -298,9 +272,8 @@ def _rate_notionals(
         factor = np.where(np.isnan(days), maturity_factor(maturity), maturity_factor(maturity, days))
         sizes = [rate.notional * (rate.digital.payout / _width(rate) if rate.digital else 1) for rate in rates]
         effective = np.array(sizes) * supervisory_duration(start, end) * factor
-        return (
-            parameters["classes"]["rates"][0] * effective[..., None] * (maturity_bucket(end)[..., None] == np.arange(3))
-        )
+        in_bucket = maturity_bucket(end)[..., None] == np.arange(3)
+        return parameters["classes"]["rates"][0] * effective[..., None] * in_bucket
 
     hedging_sets: dict[tuple, list[RatePosition]] = defaultdict(list)
     for rate in positions.rates:

@@ -50,26 +50,17 @@ class AssetAddOns:
             factor *= (parameters["basis_scale"] if terms.against else 1) * (1 if names[0] == terms.asset else -1)
             priced = (terms.asset, currency_of(terms.asset)) if terms.direction else (terms.unit,) * 2
             units = list(map(positions.currencies.index, priced))
-            rows.append(
-                (position.netting_set, position.currency, *units, reference, terms.direction, np.log(terms.strike or 1))
-            )
+            log_strike = np.log(terms.strike or 1)
+            rows.append((position.netting_set, position.currency, *units, reference, terms.direction, log_strike))
             left = float(years_between(positions.as_of, terms.amounts[-1][0])) - times
             scale = factor * maturity_factor(position.maturity - times, margin_days[position.netting_set])
             by_date.append((scale * position.notional, volatility * np.sqrt(np.maximum(left, 1 / 250))))
         columns, (amounts, deviation) = pad(rows, size).T, np.transpose(by_date, (1, 2, 0))
-        whole, (hedging_set, correlation) = columns[:5].astype(int), pad([key[:2] for key in references], size).T
+        numbers, (direction, log_strikes) = columns[:5].astype(int), columns[5:]
+        of_rows = numbers[0], numbers[1:4], log_strikes, direction, numbers[4]
+        in_set, correlations = pad([key[:2] for key in references], size).T
         owner = pad([key[0] for key in sets], size)
-        add_ons = cls(
-            whole[0],
-            whole[1:4],
-            columns[6],
-            columns[5],
-            whole[4],
-            correlation,
-            hedging_set.astype(int),
-            owner,
-            bool(columns[5].any()),
-        )
+        add_ons = cls(*of_rows, correlations, in_set.astype(int), owner, bool(direction.any()))
         return add_ons, pad(amounts, size, axis=1), pad(deviation, size, 1.0, axis=1)
 
     def add_on(self, amounts: Array, deviation: Array, now: Paths, sets: int) -> Array:

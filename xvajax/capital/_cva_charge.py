@@ -41,12 +41,8 @@ class CvaCharge:
     @classmethod
     def of(cls, group: np.ndarray, rules: Rules, *, hedges_count: bool) -> Self:
         parameters = rules["cva"]
-        numbers = (
-            parameters["correlation"],
-            parameters["scalar"],
-            parameters["alpha"],
-            parameters["unhedged_share"] if hedges_count else 1.0,
-        )
+        share = parameters["unhedged_share"] if hedges_count else 1.0
+        numbers = parameters["correlation"], parameters["scalar"], parameters["alpha"], share
         return cls(group, *map(np.array, numbers))
 
     def total(self, amounts: Array) -> Array:

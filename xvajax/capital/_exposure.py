@@ -71,10 +71,8 @@ class RegulatoryExposure:
             margined = AddOns.of(positions, margin_days, rules, padding)[1] if is_margined.any() else None
             notionals = ExposureNotionals(None, unmargined, margined, limits)
         alpha, floor, leverage_alpha = map(np.array, numbers)
-        swaptions = sold_swaptions(sold, positions)
-        return cls(
-            notionals, add_ons, is_margined, swaptions, alpha, floor, leverage_alpha, bool(settings.leverage_ratio)
-        )
+        swaptions, leverage = sold_swaptions(sold, positions), bool(settings.leverage_ratio)
+        return cls(notionals, add_ons, is_margined, swaptions, alpha, floor, leverage_alpha, leverage)
 
     def on_paths(
         self,
@@ -103,7 +101,6 @@ class RegulatoryExposure:
                 ead, add_on = ead - applies * positive_part(ead - margined), add_on + applies * (smaller - add_on)
         exposures = {"ead": today.sold.limited(ead, now, self.sold_swaptions, options[1]) if today.sold else ead}
         if self.leverage:
-            exposures["leverage"] = scale * (
-                positive_part(position.value - (collateral.variation if collateral else 0.0)) + add_on
-            )
+            variation = collateral.variation if collateral else 0.0
+            exposures["leverage"] = scale * (positive_part(position.value - variation) + add_on)
         return jax.tree.map(collateral.expected, exposures) if collateral else exposures

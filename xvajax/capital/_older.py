@@ -16,12 +16,12 @@ def gross_factor(table: str, asset_class: str, maturity: Array, rules: Rules) ->
     return np.array(rules[table][asset_class])[band]
 
 
-def gross_amount(table: str, one: Gross, times: np.ndarray, rules: Rules) -> np.ndarray:
+def gross_amount(table: str, position: Gross, times: np.ndarray, rules: Rules) -> np.ndarray:
     """Return a position's notional times its factor in the table, on each date."""
     # The margin schedule takes a cross-currency swap as a rates trade, and has one class for all commodities.
-    others = {"fx": "rates" if one.swap else "fx", "precious-metal": "commodity"} if table == "schedule" else {}
-    asset_class = others.get(one.asset_class, one.asset_class)
-    return one.notional * gross_factor(table, asset_class, one.maturity - times, rules)
+    others = {"fx": "rates" if position.swap else "fx", "precious-metal": "commodity"} if table == "schedule" else {}
+    asset_class = others.get(position.asset_class, position.asset_class)
+    return position.notional * gross_factor(table, asset_class, position.maturity - times, rules)
 
 
 def gross_notionals(table: str, positions: Positions, rules: Rules) -> np.ndarray:
@@ -60,9 +60,8 @@ def ladder_profile(positions: Positions, rules: Rules) -> np.ndarray:
     ladders: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((2, len(times), bands)))
     for leg in starmap(positions.bond, positions.legs):
         band = ladder_band(np.minimum(leg.end - times, leg.reset), leg.coupon, rules)
-        ladders[leg.netting_set, leg.currency][(leg.notional < 0) * 1, np.arange(len(times)), band] += np.abs(
-            leg.notional
-        )
+        ladder = ladders[leg.netting_set, leg.currency]
+        ladder[(leg.notional < 0) * 1, np.arange(len(times)), band] += np.abs(leg.notional)
     charges = positions.zeros()
     for (netting_set, currency), ladder in ladders.items():
         charges[:, netting_set, currency] = ladder_charge(ladder[0], ladder[1], rules)

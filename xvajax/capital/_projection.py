@@ -66,7 +66,7 @@ class Projection:
         if irb := self.irb:
             capped = jnp.minimum(maturity, irb.longest)
             weight = irb.scalar * irb_weight(irb.probability, irb.loss, capped, irb.correlation_scale)
-        # In the book, each counterparty counts for as much as it is likely to be there.
+        # When the whole book shares its capital, each counterparty is weighted by its probability of survival.
         present = survival if self.whole_book else jnp.ones_like(survival)
         assets = {"default": weight * ead}
         if self.cva:
@@ -81,8 +81,8 @@ class Projection:
         if self.leverage_ratio is not None:
             written = 0.0 if self.written is None else jnp.sum(self.written * unit_value, axis=-1)
             needed = self.leverage_ratio * (profiles["leverage"] + written)
-            whole, held = (self._total(amount * present) for amount in (needed, sum(capital.values())))
-            capital["leverage"] = needed * safe_divide(jnp.maximum(whole - held, 0), whole)
+            whole, by_risk = (self._total(amount * present) for amount in (needed, sum(capital.values())))
+            capital["leverage"] = needed * safe_divide(jnp.maximum(whole - by_risk, 0), whole)
         return capital | {"ead": ead}
 
     def _total(self, amounts: Array) -> Array:
@@ -101,7 +101,6 @@ class Projection:
             scale = safe_divide(by_counterparty(discount * present), by_counterparty(jnp.ones_like(present)))
             offset, mismatch, index = self.hedges
             hedged = cva.aggregate(charges - offset * scale, mismatch * scale**2, index * scale)
-        charge = cva.scalar * (
-            cva.unhedged_share * unhedged + (1 - cva.unhedged_share) * (1 - self.hedged_share) * hedged
-        )
+        share = cva.unhedged_share
+        charge = cva.scalar * (share * unhedged + (1 - share) * (1 - self.hedged_share) * hedged)
         return (safe_divide(charge * cva.slope(charges), unhedged**2))[self.counterparty].T * size / cva.alpha

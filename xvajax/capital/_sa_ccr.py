@@ -24,9 +24,8 @@ def supervisory_duration(start: Array, end: Array) -> Array:
 def least_margin_days(trades: Array, rules: Rules) -> np.ndarray:
     """Return the floor on the margin period, in business days, of a netting set of so many trades."""
     limits = rules["sa_ccr"]
-    return np.maximum(
-        limits["least_margin_days"], limits["large_set_margin_days"] * (trades > limits["large_set_trades"])
-    )
+    is_large = trades > limits["large_set_trades"]
+    return np.maximum(limits["least_margin_days"], limits["large_set_margin_days"] * is_large)
 
 
 def maturity_factor(maturity: Array, margin_days: Array = None) -> Array:

@@ -61,11 +61,8 @@ class SaCcrTrade(Record):
     @model_validator(mode="after")
     def _check(self) -> Self:
         named, known = self.asset_class in ("credit", "equity"), _SUBCLASSES[self.asset_class]
-        needed = (
-            ["reference", "subclass"]
-            if named
-            else ["hedging_set", "reference"][: 1 + (self.asset_class == "commodity")]
-        )
+        needed = ["reference", "subclass"] if named else ["hedging_set"]
+        needed += ["reference"] * (self.asset_class == "commodity")
         needed += ["option", "price", "strike", "expiry"] * any(
             term is not None for term in (self.option, self.expiry, self.price, self.strike, self.digital or None)
         )
@@ -73,18 +70,15 @@ class SaCcrTrade(Record):
         for key in (key for key in needed if getattr(self, key) is None):
             raise InputError("is missing, and this kind of trade needs it; give it a value", key=key)
         if named and self.hedging_set and self.kind != "basis":
-            raise InputError(
-                f"does not apply, since all {self.asset_class} trades are in one; remove it", key="hedging_set"
-            )
+            problem = f"does not apply, since all {self.asset_class} trades are in one"
+            raise InputError(f"{problem}; remove it", key="hedging_set")
         if self.start > (self.end or self.maturity):
             raise InputError(f"{self.start:g} is after the end; correct one of them", key="start")
         if self.attachment is not None and self.detachment is not None and self.detachment <= self.attachment:
             raise InputError(f"{self.detachment:g} is not above the attachment; correct one of them", key="detachment")
         if self.subclass not in (None, *known):
-            raise InputError(
-                f"{self.subclass!r} is not a {self.asset_class} subclass; {choices(self.subclass, known)}",
-                key="subclass",
-            )
+            problem = f"{self.subclass!r} is not a {self.asset_class} subclass"
+            raise InputError(f"{problem}; {choices(self.subclass, known)}", key="subclass")
         if self.digital and self._on_rate and self.start == (self.end or self.maturity):
             raise InputError("is also the end, and a digital on a rate needs a period; correct it", key="start")
         if self.digital and not (self._on_rate or self.strike):
@@ -153,29 +147,22 @@ def add_on(trades: Iterable[SaCcrTrade], margin_days: float | None, rules: Rules
     In each of those, trades net by maturity bucket for rates, and otherwise by reference.
     """
     parameters = rules["sa_ccr"]
+    scales = {"outright": 1, "basis": parameters["basis_scale"], "volatility": parameters["volatility_scale"]}
     sets: dict[tuple, dict[tuple, float]] = defaultdict(lambda: defaultdict(float))
     for trade in trades:
         factor, correlation, _ = trade.parameters(rules)
-        factor *= {"outright": 1, "basis": parameters["basis_scale"], "volatility": parameters["volatility_scale"]}[
-            trade.kind
-        ]
-        part = {"rates": maturity_bucket(trade.end or trade.maturity), "fx": None}.get(
-            trade.asset_class, trade.reference
-        )
-        sets[trade.asset_class, trade.kind, trade.hedging_set][part, correlation] += factor * trade.effective_notional(
-            margin_days, rules
-        )
+        bucket = maturity_bucket(trade.end or trade.maturity)
+        part = {"rates": bucket, "fx": None}.get(trade.asset_class, trade.reference)
+        amount = factor * scales[trade.kind] * trade.effective_notional(margin_days, rules)
+        sets[trade.asset_class, trade.kind, trade.hedging_set][part, correlation] += amount
     pairs = {name for asset_class, _, name in sets if asset_class == "fx"}
     for name in sorted(name for name in pairs if name[3:] + name[:3] in pairs - {name}):
         raise InputError(f"has the pair {name} both ways round; write it one way, with the sign to match", "trades")
     total = 0.0
     for (asset_class, _, _), parts in sets.items():
         amounts, (keys, correlations) = np.array(list(parts.values())), zip(*parts, strict=True)
-        matrix = (
-            bucket_correlation(rules)[np.ix_(keys, keys)]
-            if asset_class == "rates"
-            else np.outer(correlations, correlations)
-        )
+        is_rates = asset_class == "rates"
+        matrix = bucket_correlation(rules)[np.ix_(keys, keys)] if is_rates else np.outer(correlations, correlations)
         np.fill_diagonal(matrix, 1)
         total += math.sqrt(max(amounts @ matrix @ amounts, 0))
     return total

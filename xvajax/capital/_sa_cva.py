@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError, choices
 from xvajax.capital._rules import Rules
@@ -45,9 +46,8 @@ def _weight(factor: Factor, currency: str, parameters: Rules) -> float:
     if factor.risk_class == "rates":
         by_tenor = not vega and factor.bucket in (currency, *SPECIFIED_CURRENCIES)
         place = _position(factor.factor, [*(RATE_TENORS if by_tenor else ["all"]), "inflation"], "rates factor")
-        return (
-            parameters["weights"][place] if by_tenor else parameters["vega_weight" if vega else "other_currency_weight"]
-        )
+        flat = parameters["vega_weight" if vega else "other_currency_weight"]
+        return parameters["weights"][place] if by_tenor else flat
     if factor.risk_class == "counterparty":
         _position(factor.measure, ["delta"], "measure")
         _position(factor.factor, list(SPREAD_TENORS), "spread tenor")
@@ -70,11 +70,8 @@ def _within(factors: Sequence[Factor], parameters: Rules) -> np.ndarray:
     if factors[0].risk_class == "counterparty":
         unrelated = parameters["other_index" if factors[0].bucket == "8" else "other_name"]
         name = np.where(same("name"), 1, np.where(same("group"), parameters["related_name"], unrelated))
-        return (
-            name
-            * np.where(same("factor"), 1, parameters["other_tenor"])
-            * np.where(same("investment_grade"), 1, parameters["other_quality"])
-        )
+        tenor = np.where(same("factor"), 1, parameters["other_tenor"])
+        return name * tenor * np.where(same("investment_grade"), 1, parameters["other_quality"])
     if factors[0].risk_class != "rates":
         return np.ones((len(factors),) * 2)
     if any(factor.factor == "all" for factor in factors):
@@ -96,10 +93,13 @@ def _between(risk_class: str, first: str, second: str, parameters: Rules) -> flo
     if high > other_sector:
         return parameters["between_indices" if low > other_sector else "index_and_name"]
     if risk_class == "reference":
-        return _symmetric(parameters["between_sectors"])[low % 7, high % 7] * (
-            1 if low // 7 == high // 7 else parameters["other_quality"]
-        )
+        quality = 1 if low // 7 == high // 7 else parameters["other_quality"]
+        return _symmetric(parameters["between_sectors"])[low % 7, high % 7] * quality
     return parameters["between_buckets"]
+
+
+def _membership(groups: Sequence[tuple], keys: Sequence[tuple]) -> Float[np.ndarray, "group key"]:
+    return np.array([[key == group for key in keys] for group in groups], float).reshape(len(groups), len(keys))
 
 
 @pytree
@@ -127,9 +127,7 @@ class SaCva:
         ]
         buckets = tuple(dict.fromkeys(keys))
         classes = tuple(dict.fromkeys(key[:2] for key in buckets))
-        in_bucket = np.array([[key == bucket for key in keys] for bucket in buckets], float).reshape(
-            len(buckets), len(keys)
-        )
+        in_bucket, in_class = _membership(buckets, keys), _membership(classes, [bucket[:2] for bucket in buckets])
         within, between = np.zeros((len(factors),) * 2), np.zeros((len(buckets),) * 2)
         for n, bucket in enumerate(buckets):
             members = np.flatnonzero(in_bucket[n])
@@ -137,9 +135,6 @@ class SaCva:
             for m, other_bucket in enumerate(buckets):
                 if m != n and other_bucket[:2] == bucket[:2]:
                     between[n, m] = _between(bucket[0], bucket[2], other_bucket[2], parameters[bucket[0]])
-        in_class = np.array([[bucket[:2] == key for bucket in buckets] for key in classes], float).reshape(
-            len(classes), len(buckets)
-        )
         numbers = np.array(parameters["hedge_disallowance"]), np.array(parameters["multiplier"])
         return cls(weight, within, in_bucket, between, in_class, *numbers, buckets, classes)
 

@@ -35,6 +35,10 @@ def uncovered(covers: Sequence[CreditProtection]) -> np.ndarray:
     """Return the sold notional [cover] that is left after protection bought on the same terms for at least as long.
 
     The longest is offset first, and those that end together share the offset by their size.
+
+    >>> sold, longer, shorter = (CreditProtection("ACME", *terms) for terms in [(-10, 5), (4, 7), (20, 3)])
+    >>> uncovered([sold, longer, shorter]).tolist()
+    [6.0, 0.0, 0.0]
     """
     notionals, left = np.array([cover.notional for cover in covers], float), np.zeros(len(covers))
     alike, spare = defaultdict[tuple, list[int]](list), defaultdict[Hashable, float](float)

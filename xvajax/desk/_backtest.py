@@ -12,7 +12,7 @@ from pydantic import Field
 from xvajax._errors import InputError
 from xvajax._records import Rate, Record
 from xvajax.conventions import Period, days
-from xvajax.desk._inputs import history as read_history
+from xvajax.desk._inputs import all_quotes, history as read_history
 from xvajax.engine import Engine
 from xvajax.report import Result
 from xvajax.risk import MARKETS, SAMPLES, Forecaster, distance, holm, p_values, sound_distances
@@ -56,20 +56,14 @@ def _ends(dates: np.ndarray, spacing: int, lengths: np.ndarray) -> np.ndarray:
 def _markets(engine: Engine, history: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the history, and all quotes on its dates as [date, quote]. Those that it lacks stay at the job's."""
     if history is None:
-        history = [
-            {"date": observation.date, "quote": observation.quote, "value": observation.value}
-            for observation in engine.job.history
-            if observation.quote in engine.quote_ids
-        ]
+        rows = (row for row in engine.job.history if row.quote in engine.quote_ids)
+        history = [{"date": row.date, "quote": row.quote, "value": row.value} for row in rows]
     past = read_history(engine, history)
     for quote in (engine.job.quotes[n] for n in past.columns.to_numpy(int)):
         if quote.expires or quote.kind == "inflation":
-            raise InputError(
-                f"{quote.quote} is not supported in a backtest, since it ages or is not forecast; remove it", "history"
-            )
-    markets = np.tile(np.asarray(engine.quotes), (len(past), 1))
-    markets[:, past.columns.to_numpy(int)] = past.to_numpy()
-    return past, markets
+            problem = f"{quote.quote} is not supported in a backtest, since it ages or is not forecast"
+            raise InputError(f"{problem}; remove it", "history")
+    return past, all_quotes(engine, past)
 
 
 def _scores(forecaster: Forecaster, markets: np.ndarray, ends: np.ndarray, items: np.ndarray, dates: Any) -> np.ndarray:
@@ -82,9 +76,8 @@ def _scores(forecaster: Forecaster, markets: np.ndarray, ends: np.ndarray, items
     for batch in np.split(needed, range(MARKETS, len(needed), MARKETS)):
         outcomes = forecaster(markets[batch])[..., items]
         for date in batch[~np.isfinite(outcomes).all(axis=(1, 2, 3))]:
-            raise InputError(
-                "its quotes cannot be calibrated; run the job with them to see why", f"history, on {dates[date]}"
-            )
+            where = f"history, on {dates[date]}"
+            raise InputError("its quotes cannot be calibrated; run the job with them to see why", where)
         actual[batch], samples = outcomes[:, 0, 0], outcomes[:, :, 1:]
         later = actual[ends[batch]][:, :, None]
         chance = (np.sum(samples < later, axis=2) + np.sum(samples == later, axis=2) / 2 + 0.5) / (SAMPLES + 1)
@@ -119,24 +112,18 @@ def backtest(
         median, high, outcome, probability`: the 5%, 50% and 95% forecasts and the outcome, in the quote's unit or the
         job's currency, and the forecast chance of a lower outcome.
     """
-    given: dict[str, Any] = {
-        "horizons": [horizons] if isinstance(horizons, str) else horizons,
-        "spacing": spacing,
-        "level": level,
-    }
+    horizons = [horizons] if isinstance(horizons, str) else horizons
+    given: dict[str, Any] = {"horizons": horizons, "spacing": spacing, "level": level}
     options = _Options(**given)
     as_of, (past, markets) = days(engine.job.as_of), _markets(engine, history)
-    tenors = dict(
-        sorted({int((period.after(as_of) - as_of).astype(int)): str(period) for period in options.horizons}.items())
-    )
+    by_days = {int((period.after(as_of) - as_of).astype(int)): str(period) for period in options.horizons}
+    tenors = dict(sorted(by_days.items()))
     dates, lengths = days(list(past.index)).astype(int), np.array(list(tenors))
     ends = _ends(dates, round(365 * options.spacing.years), lengths)
     for name, count in zip(tenors.values(), np.sum(ends >= 0, axis=0), strict=True):
         if count < _LEAST_WINDOWS:
-            raise InputError(
-                f"has {count} windows of {name}, and a test needs {_LEAST_WINDOWS}; add dates, or change horizons",
-                "history",
-            )
+            problem = f"has {count} windows of {name}, and a test needs {_LEAST_WINDOWS}"
+            raise InputError(f"{problem}; add dates, or change horizons", "history")
     forecaster = Forecaster.of(engine.job, as_of + lengths)
     if not len(quoted := np.intersect1d(past.columns.to_numpy(int), forecaster.modelled)):
         raise InputError("has no quote that the model moves; add swap rates, FX rates or prices", "history")
@@ -146,10 +133,8 @@ def backtest(
     items = np.append(quoted, len(engine.quote_ids) + np.arange(0 if quotes_only else len(engine.netting_sets)))
     if (draws := max(_LEAST_DRAWS, math.ceil(4 * len(items) * len(tenors) / options.level))) > _MOST_DRAWS:
         raise InputError("has too many tests for its level; raise that, or test fewer netting sets", "backtest")
-    labels = np.array(
-        [*(("quote", name) for name in engine.quote_ids), *(("netting_set", name) for name in engine.netting_sets)],
-        object,
-    )[items]
+    kinds = {"quote": engine.quote_ids, "netting_set": engine.netting_sets}
+    labels = np.array([(kind, name) for kind in kinds for name in kinds[kind]], object)[items]
     scores, tests, windows = _scores(forecaster, markets, ends, items, past.index), [], []
     for number, (length, horizon) in enumerate(tenors.items()):
         starts = np.flatnonzero(ends[:, number] >= 0)
@@ -158,24 +143,15 @@ def backtest(
         moves = np.any((low != high) | (outcome != median), axis=1)
         sound = _sound(tuple(dates[starts]), tuple(dates[ends[starts, number]]), length, draws)
         names, distances = {"kind": labels[moves, 0], "name": labels[moves, 1]}, distance(chance[moves])
-        figures = {
-            "distance": distances,
-            "critical_value": np.quantile(sound, 1 - options.level),
-            "p_value": p_values(distances, sound),
-        }
+        critical = np.quantile(sound, 1 - options.level)
+        figures = {"distance": distances, "critical_value": critical, "p_value": p_values(distances, sound)}
         tests.append(Result(names | {"horizon": horizon, "windows": len(starts)} | figures))
         columns = {"low": low, "median": median, "high": high, "outcome": outcome, "probability": chance}
         when = {"horizon": horizon, "date": np.tile(dates[starts].astype("M8[D]"), moves.sum())}
-        windows.append(
-            Result(
-                {key: column.repeat(len(starts)) for key, column in names.items()}
-                | when
-                | {key: column[moves].ravel() for key, column in columns.items()}
-            )
-        )
+        repeated = {key: column.repeat(len(starts)) for key, column in names.items()}
+        windows.append(Result(repeated | when | {key: column[moves].ravel() for key, column in columns.items()}))
     table = pd.concat(tests, ignore_index=True)
     table["holm_p_value"] = holm(table["p_value"].to_numpy())
     table["rejected"] = table["holm_p_value"] <= options.level
-    return Backtest(
-        "rejected" if table["rejected"].any() else "not rejected", table, pd.concat(windows, ignore_index=True)
-    )
+    verdict = "rejected" if table["rejected"].any() else "not rejected"
+    return Backtest(verdict, table, pd.concat(windows, ignore_index=True))

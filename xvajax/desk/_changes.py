@@ -74,15 +74,14 @@ class Contents:
         for row in job.trades:
             self._rows[row.netting_set].append(row)
 
+    def _sets_after(self, change: Change) -> dict[str, NettingSet]:
+        return self.sets | {terms.netting_set: terms for terms in change.netting_sets}
+
     def touched(self, change: Change) -> list[str]:
         """Return the netting sets that a change alters, with those that share their funding or their protection."""
-        sets = self.sets | {netting_set.netting_set: netting_set for netting_set in change.netting_sets}
-        leaving = dict[str, str]()
-        for key, ids in (
-            ("amend", {trade.trade for trade in change.amend}),
-            ("unwind", change.unwind),
-            ("novate", change.novate),
-        ):
+        sets, leaving = self._sets_after(change), dict[str, str]()
+        amended = {trade.trade for trade in change.amend}
+        for key, ids in (("amend", amended), ("unwind", change.unwind), ("novate", change.novate)):
             for name in ids:
                 if name not in self.homes:
                     raise InputError(f"{shown(name)} is not one of the job's trades; {choices(name, self.homes)}", key)
@@ -90,42 +89,25 @@ class Contents:
                     raise InputError(f"{shown(name)} is also in {leaving[name]}; keep one", key)
         for trade in (trade for trade in change.add if trade.trade in self.homes):
             raise InputError("has the id of one of the job's trades; give it another, or amend that one", trade.where)
-        known = (
-            {known_party.counterparty for known_party in self.job.counterparties} if change.counterparties else set()
-        )
-        for party in (new_party for new_party in change.counterparties if new_party.counterparty in known):
-            raise InputError(
-                f"{party.counterparty!r} is one of the job's counterparties already; remove it", party.where
-            )
-        names = {trade.netting_set: trade.where for trade in (*change.add, *change.amend)} | dict.fromkeys(
-            change.novate.values(), "novate"
-        )
+        parties = self.job.counterparties if change.counterparties else ()
+        known = {party.counterparty for party in parties}
+        for party in (party for party in change.counterparties if party.counterparty in known):
+            problem = f"{party.counterparty!r} is one of the job's counterparties already"
+            raise InputError(f"{problem}; remove it", party.where)
+        names = {trade.netting_set: trade.where for trade in (*change.add, *change.amend)}
+        names |= dict.fromkeys(change.novate.values(), "novate")
         for name in (name for name in names if name not in sets):
             with located(names[name]):
-                raise InputError(
-                    f"{shown(name)} is not a netting set; give its terms in netting_sets, or {choices(name, sets)}"
-                )
-        touched = {
-            *names,
-            *(self.homes[name] for name in leaving),
-            *(netting_set.netting_set for netting_set in change.netting_sets),
-        }
-        if change.counterparties:
-            # One with quotes of its own joins the fit.
-            fitted = {
-                known_party.counterparty
-                for known_party in self.job.counterparties
-                if known_party.proxy == CROSS_SECTION
-            }
-            touched |= {
-                name
-                for name, netting_set in sets.items()
-                if netting_set.counterparty in fitted
-                and any(not new_party.proxy for new_party in change.counterparties)
-            }
-        hedged = {
-            terms[name].counterparty for terms in (self.sets, sets) for name in touched if name in terms
-        } & self._hedged
+                remedy = f"give its terms in netting_sets, or {choices(name, sets)}"
+                raise InputError(f"{shown(name)} is not a netting set; {remedy}")
+        touched = {*names, *(self.homes[name] for name in leaving)}
+        touched |= {terms.netting_set for terms in change.netting_sets}
+        if any(not party.proxy for party in change.counterparties):
+            # A new counterparty with quotes of its own joins the cross-section's fit, and so moves those proxies.
+            fitted = {party.counterparty for party in parties if party.proxy == CROSS_SECTION}
+            touched |= {name for name, terms in sets.items() if terms.counterparty in fitted}
+        exposed = {terms[name].counterparty for terms in (self.sets, sets) for name in touched if name in terms}
+        hedged = exposed & self._hedged
         touched |= {name for name, netting_set in sets.items() if netting_set.counterparty in hedged}
         pools = {terms[name].funding_set for terms in (self.sets, sets) for name in touched if name in terms} - {None}
         if not touched:
@@ -137,29 +119,18 @@ class Contents:
 
         If `empty`, it holds only the trades that the change adds or amends.
         """
-        job = self.job
-        terms = (
-            self.sets | {netting_set.netting_set: netting_set for netting_set in change.netting_sets}
-            if change
-            else self.sets
-        )
+        job, terms = self.job, self._sets_after(change) if change else self.sets
         sets = [terms[name] for name in names if name in terms]
         trades = [row for name in names if not empty for row in self._rows.get(name, ())]
         if change:
             gone = {*change.unwind, *(trade.trade for trade in change.amend)}
-            moved = [
-                row.replace(netting_set=change.novate[row.trade]) if row.trade in change.novate else row
-                for row in trades
-            ]
+            homes = change.novate
+            moved = [row.replace(netting_set=homes[row.trade]) if row.trade in homes else row for row in trades]
             trades = [*(row for row in moved if row.trade not in gone), *change.amend, *change.add]
         if not sets:
             return None
         exposed = {netting_set.counterparty for netting_set in sets}
-        hedges = (
-            [protection.hedge for protection in held_protection(job) if protection.hedged in exposed]
-            if job.held_hedges
-            else []
-        )
+        hedges = [cds.hedge for cds in held_protection(job) if cds.hedged in exposed] if job.held_hedges else []
         # These netting sets may lack what an adjustment in the total needs; callers add the total up themselves.
         total = tuple(name for name in job.xva.total or () if name not in ("colva", "mva"))
         return job.replace(

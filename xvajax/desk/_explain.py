@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from itertools import combinations
 from typing import Any
 
 import jax
@@ -39,10 +40,9 @@ def _values(job: Job) -> np.ndarray:
 def _run(
     like: Engine, job: Job, setup: SimulationSetup, earlier: SimulationSetup | None, breaks: dict[str, float]
 ) -> Run:
-    resolved = Resolved(job, setup.needs, earlier, calculator_of(like).resolved.sampler.block)
-    workers = Workers(
-        resolved.threads, calculator_of(like).workers.client, progress=calculator_of(like).workers.progress
-    )
+    calculator = calculator_of(like)
+    resolved = Resolved(job, setup.needs, earlier, calculator.resolved.sampler.block)
+    workers = Workers(resolved.threads, calculator.workers.client, progress=calculator.workers.progress)
     return Run(with_breaks(resolved, workers, breaks), _values(job), workers)
 
 
@@ -78,36 +78,27 @@ class _Hedges:
     def __init__(self, first: Run, jobs: dict[str, Job], held: tuple[HeldHedge, ...], rows: tuple[Trade, ...]) -> None:
         last, setup = jobs["agreements"], first.resolved.setup
         self._dealt, self._trades, self.early = _values(last), None, {"time": 0.0, "quotes": 0.0}
-        for hedge in (
-            held_hedge for held_hedge in held if all(held_hedge.quote != quote.quote for quote in last.quotes)
-        ):
-            raise InputError(
-                "is not among the later job's quotes, and so cannot be revalued; add it there", hedge.where
-            )
+        for hedge in (hedge for hedge in held if all(hedge.quote != quote.quote for quote in last.quotes)):
+            problem = "is not among the later job's quotes, and so cannot be revalued"
+            raise InputError(f"{problem}; add it there", hedge.where)
         bare = last.replace(held_hedges=held, trades=(), capital=None, xva={}, adjustments={}, risk={})
-        self._own = HedgeInstruments.of(Resolved(bare, setup.needs, setup))
-        self._held = self._own.signed(
-            (held_hedge.quote, held_hedge.side, held_hedge.notional, held_hedge.where) for held_hedge in held
-        )
+        self._instruments = HedgeInstruments.of(Resolved(bare, setup.needs, setup))
+        self._held = self._instruments.net(held)
         if rows:
             earlier, left = HedgeTrades.of(first.resolved.job, rows, first.quotes), aged(first, rows, last.as_of)
             then, self._trades = (
                 HedgeTrades.of(job, left, _values(job), earlier.run.resolved.setup) for job in (jobs["time"], last)
             )
-            today, rolled_on, requoted = (
-                float(hedge_trades.values(hedge_trades.run.quotes).sum())
-                for hedge_trades in (earlier, then, self._trades)
-            )
-            self.early = {
-                "time": rolled_on + earlier.paid_by(then.run.resolved.as_of) - today,
-                "quotes": requoted - rolled_on,
-            }
+            stages = earlier, then, self._trades
+            today, rolled_on, requoted = (float(trades.values(trades.run.quotes).sum()) for trades in stages)
+            paid = earlier.paid_by(then.run.resolved.as_of)
+            self.early = {"time": rolled_on + paid - today, "quotes": requoted - rolled_on}
 
     def value(self, quotes: Array) -> Array:
         total = self._trades.values(quotes).sum() if self._trades else 0.0 * quotes[0]
         if not self._held.any():
             return total
-        return total + unit_values(self._own.market, self._own.names, quotes, self._dealt) @ self._held
+        return total + unit_values(self._instruments.market, self._instruments.names, quotes, self._dealt) @ self._held
 
     @cached_property
     def along(self) -> Callable[[np.ndarray], Any]:
@@ -184,34 +175,21 @@ def explain(
         run = start if np.array_equal(quotes, start.quotes) else Run(start.resolved, quotes, start.workers)
         return np.array([level(run), float(finite(hedges.value(quotes)))])
 
+    def slopes(move: np.ndarray) -> np.ndarray:
+        return np.stack([across(start, metric, chosen(start), move), finite(hedges.along(move))], axis=1)
+
     if method == "steps":
         markets = [np.where(np.isin(groups, list(moves)[:count]), end, start.quotes) for count in range(len(moves) + 1)]
-        lines += [
-            ("market", name, "", change)
-            for name, change in zip(moves, np.diff(list(map(revalued, markets)), axis=0), strict=True)
-        ]
+        by_group = np.diff(list(map(revalued, markets)), axis=0)
+        lines += [("market", name, "", change) for name, change in zip(moves, by_group, strict=True)]
     else:
-        terms = list(
-            _taylor(
-                moves,
-                lambda move: np.stack([across(start, metric, chosen(start), move), finite(hedges.along(move))], axis=1),
-            )
-        )
-        lines += [
-            *terms,
-            ("residual", "", "", revalued(end) - revalued(start.quotes) - sum(line[-1] for line in terms)),
-        ]
-    lines.append(
-        (
-            "paths",
-            "",
-            "",
-            np.array([level(last) - level(calculator_of(before).run()) - sum(line[-1][0] for line in lines), 0.0]),
-        )
-    )
-    parts = Result(
-        [(*line[:-1], *line[-1]) for line in lines], columns=["step", "group", "other_group", "change", "hedge_gain"]
-    )
+        terms = list(_taylor(moves, slopes))
+        residual = revalued(end) - revalued(start.quotes) - sum(line[-1] for line in terms)
+        lines += [*terms, ("residual", "", "", residual)]
+    left = level(last) - level(calculator_of(before).run()) - sum(line[-1][0] for line in lines)
+    lines.append(("paths", "", "", np.array([left, 0.0])))
+    columns = ["step", "group", "other_group", "change", "hedge_gain"]
+    parts = Result([(*line[:-1], *line[-1]) for line in lines], columns=columns)
     return parts.assign(net=parts["change"] - parts["hedge_gain"])
 
 
@@ -223,13 +201,5 @@ def _taylor(moves: dict[str, np.ndarray], slopes: Callable[[np.ndarray], np.ndar
     greeks, names = {name: slopes(move) for name, move in moves.items()}, list(moves)
     yield from (("delta", name, "", greeks[name][0] @ moves[name]) for name in names)
     yield from (("gamma", name, "", greeks[name][1] @ moves[name] / 2) for name in names)
-    for n, name in enumerate(names):
-        yield from (
-            (
-                "cross-gamma",
-                name,
-                other_name,
-                (greeks[name][1] @ moves[other_name] + greeks[other_name][1] @ moves[name]) / 2,
-            )
-            for other_name in names[n + 1 :]
-        )
+    for name, other in combinations(names, 2):
+        yield "cross-gamma", name, other, (greeks[name][1] @ moves[other] + greeks[other][1] @ moves[name]) / 2

@@ -45,19 +45,16 @@ def sensitivities(
     jacobian.compute([metric], [metric])
     real = np.flatnonzero(factors["shift"])
     columns = real + len(base.quotes) * bool(shifted)
-    rows = sparse_rows(
-        engine.netting_sets, {metric: jacobian.by_set[metric][:, columns]}, {metric: jacobian.of_book[metric][columns]}
-    )
+    by_set, of_book = jacobian.by_set[metric][:, columns], jacobian.of_book[metric][columns]
+    rows = sparse_rows(engine.netting_sets, {metric: by_set}, {metric: of_book})
     by_factor = factors.iloc[real[rows.pop("position")]].reset_index(drop=True)
     by_factor.insert(2, "sensitivity", rows.pop("derivative") * by_factor["shift"] + 0.0)
     return pd.concat([Result(rows), by_factor], axis=1)
 
 
 def _quotes(run: Run) -> pd.DataFrame:
-    rows = [
-        (quote.quote, pd.NaT, quote.shift(value)[0])
-        for quote, value in zip(run.resolved.quotes.rows, run.quotes, strict=True)
-    ]
+    quotes = zip(run.resolved.quotes.rows, run.quotes, strict=True)
+    rows = [(quote.quote, pd.NaT, quote.shift(value)[0]) for quote, value in quotes]
     return Result(rows, columns=["factor", "date", "shift"])
 
 
@@ -79,9 +76,8 @@ def _parameters(run: Run) -> pd.DataFrame:
             (f"{name}/volatility", as_of + np.timedelta64(round(365 * min(start, 100)), "D"), shift * (start < 1e3))
             for start in starts
         ]
-    rows += [
-        (f"{name}/mean_reversion", as_of, _POINT * bool(name)) for name in drivers.names[: len(drivers.currencies)]
-    ]
+    reverting = drivers.names[: len(drivers.currencies)]
+    rows += [(f"{name}/mean_reversion", as_of, _POINT * bool(name)) for name in reverting]
     return Result(rows, columns=["factor", "date", "shift"])
 
 
@@ -93,10 +89,8 @@ def protection(engine: Engine, quotes: np.ndarray) -> pd.DataFrame:
     known = calculator_of(engine).resolved.quotes
     names = {netting_set.counterparty for netting_set in engine.job.netting_sets}
     pays: dict[str, Any] = dict.fromkeys(("cds", "asset_swap"), lambda recovery, _: 1 - recovery)
-    pays |= {
-        "cds_upfront": lambda recovery, paid: 1 - recovery - paid,
-        "bond": lambda recovery, price: recovery - price / 100,
-    }
+    pays["cds_upfront"] = lambda recovery, paid: 1 - recovery - paid
+    pays["bond"] = lambda recovery, price: recovery - price / 100
     rows = [
         (n, quote.parts[0], pays[quote.kind](quotes[known.find("recovery", quote.parts[0])], quotes[n]))
         for n, quote in known.of(*HAZARDS)

@@ -49,16 +49,11 @@ def kva_term(menu: Menu, run: Run, position: np.ndarray) -> Term:
     for n in menu.chosen[menu.chosen >= menu.count]:
         trade = menu.firsts[n - menu.count]
         change = Change(add=[row for row in menu.rows if row.trade == trade.trade])
-        used[n] = (
-            incremental_xva(menu.engine, change, quotes=run.quotes).query("metric == 'kva'")["change"].iloc[-1]
-            / trade.notional
-        )
+        figures = incremental_xva(menu.engine, change, quotes=run.quotes)
+        used[n] = figures.query("metric == 'kva'")["change"].iloc[-1] / trade.notional
     # The job's own held hedges are in its capital already.
-    np.add.at(
-        held[0],
-        owner[: menu.count],
-        (position[: menu.count] - calculator_of(menu.engine).held)[:, None] * offsets[: menu.count],
-    )
+    further = position[: menu.count] - calculator_of(menu.engine).held
+    np.add.at(held[0], owner[: menu.count], further[:, None] * offsets[: menu.count])
     owner, offsets, used = owner[menu.chosen], offsets[menu.chosen], used[menu.chosen]
     profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
     inputs = jax.device_put((run.aggregator, run.terms, profiles))

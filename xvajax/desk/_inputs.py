@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._records import Date, Name, Number, Record
@@ -35,13 +36,9 @@ def place(row: Record, name: str) -> str:
 
 def matching(engine: Engine, patterns: str | Iterable[str]) -> np.ndarray:
     """Return the positions of the quotes that have one of these ids, in which `*` stands for any text."""
-    positions = set[int]()
+    positions, known = set[int](), calculator_of(engine).positions
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        matches = (
-            [calculator_of(engine).positions[usual_id(pattern)]]
-            if usual_id(pattern) in calculator_of(engine).positions
-            else []
-        )
+        matches = [known[usual_id(pattern)]] if usual_id(pattern) in known else []
         glob = str(pattern).replace("[", "[[]").replace("?", "[?]")
         if not (matches := matches or [n for n, name in enumerate(engine.quote_ids) if fnmatchcase(name, glob)]):
             raise InputError(f"{shown(pattern)} matches none of the job's quotes; {choices(pattern, engine.quote_ids)}")
@@ -100,6 +97,13 @@ def history(engine: Engine, given: Any, name: str = "history") -> pd.DataFrame:
     return past
 
 
+def all_quotes(engine: Engine, past: pd.DataFrame) -> Float[np.ndarray, "date quote"]:
+    """Return every quote on each date of a history. Those that it lacks stay at the job's values."""
+    quotes = np.tile(np.asarray(engine.quotes), (len(past), 1))
+    quotes[:, past.columns.to_numpy(int)] = past.to_numpy()
+    return quotes
+
+
 def past_moves(engine: Engine, past: pd.DataFrame, quotes: np.ndarray, days: int = 1) -> np.ndarray:
     """Return the quotes' changes over `days` of a history's dates, as [move, quote].
 
@@ -108,9 +112,8 @@ def past_moves(engine: Engine, past: pd.DataFrame, quotes: np.ndarray, days: int
     columns, values = past.columns.to_numpy(int), past.to_numpy()
     spot = np.array([engine.job.quotes[n].kind in ("fx", "equity", "commodity") for n in columns])
     moves = np.zeros((len(past) - days, len(quotes)))
-    moves[:, columns] = (values[days:] - values[:-days]) * np.where(
-        spot, quotes[columns] / np.where(spot, values[:-days], 1), 1
-    )
+    scale = np.where(spot, quotes[columns] / np.where(spot, values[:-days], 1), 1)
+    moves[:, columns] = (values[days:] - values[:-days]) * scale
     return moves
 
 

@@ -1,7 +1,6 @@
 """The instruments that a desk may deal in, with those that it holds."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Annotated, Any, Self
 
 import jax
@@ -77,31 +76,27 @@ class Menu:
     def __init__(self, engine: Engine, quotes: np.ndarray, instruments: Any, trades: Any, held: Any) -> None:
         kind: Any = Trade
         self.engine, self.count, self.rows = engine, len(quotes), table("trades", kind, trades, engine.job.input)
-        calculator_of(engine).review.examine(self.rows)
+        self._calculator = calculator_of(engine)
+        self._calculator.review.examine(self.rows)
         self.trades = HedgeTrades.of(engine.job, self.rows, quotes) if self.rows else None
         self.firsts = self.trades.trades if self.trades else []
         self._notionals = np.array([trade.notional for trade in self.firsts])
         if isinstance(instruments, list | tuple):
-            instruments = [
-                {"quote": instrument} if isinstance(instrument, str) else instrument for instrument in instruments
-            ]
+            instruments = [{"quote": row} if isinstance(row, str) else row for row in instruments]
         self.terms: dict[int, Instrument] = {}
         for row in table("instruments", Instrument, instruments, engine.job.input):
             with located(place(row, "instruments")):
                 for position in self._positions(row):
                     if self.terms.setdefault(position, row) is not row:
                         name = self.describe(position, 1)[position >= self.count]
-                        raise InputError(
-                            f"names {name} again, after {place(self.terms[position], 'instruments')}; keep one"
-                        )
+                        earlier = place(self.terms[position], "instruments")
+                        raise InputError(f"names {name} again, after {earlier}; keep one")
                     self._check_bid_offer(row, position, quotes)
         if not self.terms:
             raise InputError("has no rows; name the quotes or trades to hedge with", "instruments")
         self.chosen = np.array(list(self.terms))
         hedges = engine.job.held_hedges if held is None else table("held", _Held, held, engine.job.input)
-        signed = calculator_of(engine).instruments.signed(
-            (hedge.quote, hedge.side, hedge.notional, hedge.where) for hedge in hedges
-        )
+        signed = self._calculator.instruments.net(hedges)
         # A trade that is not offered is held.
         self.held = np.append(signed, self._notionals * ~np.isin(self.count + np.arange(len(self.firsts)), self.chosen))
 
@@ -110,22 +105,18 @@ class Menu:
             if row.trade not in (names := [trade.trade for trade in self.firsts]):
                 raise InputError(f"{row.trade!r} is not in trades; {choices(row.trade, names)}")
             return [self.count + names.index(row.trade)]
-        if dealable := [
-            int(n)
-            for n in matching(self.engine, row.quote or "")
-            if n in calculator_of(self.engine).instruments.tickets
-        ]:
+        positions = matching(self.engine, row.quote or "").tolist()
+        if dealable := [n for n in positions if n in self._calculator.instruments.tickets]:
             return dealable
         raise InputError(f"{row.quote} cannot be dealt in this job; remove it, or list an index under credit.indices")
 
     def _check_bid_offer(self, row: Instrument, position: int, quotes: np.ndarray) -> None:
-        if (
-            row.bid_offer
-            and row.bid_offer > _WIDEST * (shift := self.engine.job.quotes[position].shift(quotes[position]))[0]
-        ):
-            raise InputError(
-                f"{row.bid_offer:g} is over {_WIDEST} times {shift[1]}; add its unit, as in 0.2bp", key="bid_offer"
-            )
+        if not row.bid_offer:
+            return
+        shift, unit = self.engine.job.quotes[position].shift(quotes[position])
+        if row.bid_offer > _WIDEST * shift:
+            problem = f"{row.bid_offer:g} is over {_WIDEST} times {unit}"
+            raise InputError(f"{problem}; add its unit, as in 0.2bp", key="bid_offer")
 
     def column(self, name: str, otherwise: float) -> np.ndarray:
         """Return a column of the instruments' table, as [chosen instrument], with `otherwise` where it is empty."""
@@ -133,7 +124,7 @@ class Menu:
 
     def values(self, quotes: Array, dealt: Array) -> Array:
         """Return what a notional of 1 has gained since the quotes it was `dealt` at, as [position]. This is pure."""
-        instruments = calculator_of(self.engine).instruments
+        instruments = self._calculator.instruments
         gains = unit_values(instruments.market, instruments.names, quotes, dealt)
         if not self.trades:
             return gains
@@ -141,8 +132,8 @@ class Menu:
 
     def risk(self, run: Run, positions: np.ndarray) -> np.ndarray:
         """Return the gradient of a notional of 1 at each of the `positions`, as [position, quote]."""
-        unit = run.once(calculator_of(self.engine).unit_risk)
-        dealable = calculator_of(self.engine).instruments.market.quote.tolist()
+        unit = run.once(self._calculator.unit_risk)
+        dealable = self._calculator.instruments.market.quote.tolist()
         rows = dict(zip(dealable, unit.market, strict=True))
         if self.trades:
             slopes = finite(_slopes(self.trades.values, run.quotes)) / self._notionals[:, None]
@@ -151,22 +142,15 @@ class Menu:
 
     def curvature(self, quotes: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Return the second derivatives of a notional of 1 along some moves, as [move, move, position]."""
-        values = partial(self.values, dealt=quotes)
-        return finite(
-            jax.jit(jax.jacfwd(jax.jacfwd(lambda sizes: values(quotes + sizes @ moves))))(np.zeros(len(moves)))
-        ).T
+        second = jax.jit(jax.jacfwd(jax.jacfwd(lambda sizes: self.values(quotes + sizes @ moves, quotes))))
+        return finite(second(np.zeros(len(moves)))).T
 
     def describe(self, position: int, notional: float) -> tuple[str, str, str, str, str]:
         """Return the quote, trade, side, currency and instrument of a deal with a signed notional."""
         if position < self.count:
-            ticket = calculator_of(self.engine).instruments.tickets[position]
-            return (
-                self.engine.quote_ids[position],
-                "",
-                ticket.sides[int(notional < 0)],
-                ticket.currency,
-                ticket.instrument,
-            )
+            ticket = self._calculator.instruments.tickets[position]
+            side = ticket.sides[int(notional < 0)]
+            return self.engine.quote_ids[position], "", side, ticket.currency, ticket.instrument
         trade = self.firsts[position - self.count]
         names = (getattr(trade, key, None) for key in ("pair", "currency", "index"))
         return "", trade.trade, getattr(trade, "side", ""), next(filter(None, names), "")[:3], trade.type

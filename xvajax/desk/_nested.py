@@ -32,12 +32,8 @@ def _branched(resolved: Resolved, outer: Draws, path: int, time: float, count: i
         return np.where(past, old[..., path : path + 1], new)
 
     substeps = setup.smiles.span[:, 1] if setup.smiles else ()
-    times = {
-        "noise": substeps,
-        "common moves": substeps,
-        "common levels": sampler.own.watched,
-        "intensities": setup.times,
-    }
+    times = {"noise": substeps, "common moves": substeps, "common levels": sampler.own.watched}
+    times |= {"intensities": setup.times}
     return replace(
         fresh,
         step=joined(outer.step, fresh.step, setup.times),
@@ -72,12 +68,8 @@ def inner_runs(
         draws = _branched(analysis.resolved, outer, path, float(run.aggregator.times[date]), inner)
         outer_thresholds = drawn[:, :1, [path]]
         # A shock that has come has come on every branch. The wait for any other has no memory.
-        taped, cube = analysis.learned(
-            run,
-            cubes,
-            draws,
-            np.where(outer_thresholds > spent, spent + analysis.thresholds(inner, 1 + path), outer_thresholds),
-        )
+        fresh = spent + analysis.thresholds(inner, 1 + path)
+        taped, cube = analysis.learned(run, cubes, draws, np.where(outer_thresholds > spent, fresh, outer_thresholds))
         labels = {name: np.asarray(label)[date] for name, label in taped.notes["labels"].items()}
         del taped  # with the residuals of its reverse pass
         yield {name: fitted[date, :, path] for name, fitted in learned.items()}, labels, cube["gap"][date]
@@ -105,9 +97,8 @@ def nested_check(
         measures are each counterparty's `cva`, each learned `margin_posted`, and the book's `fva`, `kva` and
         `economic_capital`. `std_error` is that of the nested figure.
     """
-    analysis = calculator_of(engine).analysis("balance_sheet")
-    run = calculator_of(engine).run(quotes)
-    resolved = calculator_of(engine).resolved
+    calculator = calculator_of(engine)
+    analysis, run, resolved = calculator.analysis("balance_sheet"), calculator.run(quotes), calculator.resolved
     for key, count, least, most in (
         ("paths", paths, 1, LEAST_PATHS),
         ("inner_paths", inner_paths, LEAST_PATHS, engine.job.simulation.paths),
@@ -115,9 +106,8 @@ def nested_check(
         if not isinstance(count, int) or not least <= count <= most:
             raise InputError(f"must be a whole number from {least} to {most}; change it", key=key)
     if resolved.setup.wrong_way.weighs_paths or resolved.setup.references:
-        raise InputError(
-            "the nested check is not supported with moving intensities or credit derivatives", engine.job.where
-        )
+        problem = "the nested check is not supported with moving intensities or credit derivatives"
+        raise InputError(problem, engine.job.where)
     analysis.threads(jacobian=False)
     analysis.threads(jacobian=False, paths=inner_paths)
     with located("date"):
@@ -126,21 +116,15 @@ def nested_check(
             raise InputError(f"{day} is outside the grid; give a date after as_of, up to {resolved.dates[-1]}")
     margin: Any = getattr(analysis.plan, "margin", None)
     rows: list[tuple] = []
-    for path, (learned, labels, gaps) in enumerate(
-        inner_runs(analysis, run, int(np.abs(resolved.dates - day).argmin()), paths, inner_paths)
-    ):
-        for measure, inner_labels in labels.items():
-            figures = (
-                learned[measure],
-                inner_labels.mean(axis=1),
-                inner_labels.std(axis=1, ddof=1) / np.sqrt(inner_paths),
-            )
+    nearest = int(np.abs(resolved.dates - day).argmin())
+    for path, (learned, labels, gaps) in enumerate(inner_runs(analysis, run, nearest, paths, inner_paths)):
+        for measure, inner in labels.items():
+            figures = learned[measure], inner.mean(axis=1), inner.std(axis=1, ddof=1) / np.sqrt(inner_paths)
             names = analysis.names if measure == "cva" else [BOOK]
             rows += [(measure, name, path, *row) for name, *row in zip(names, *figures, strict=True)]
         for n in margin.sets[margin.posts[1, :, 0] > 0] if margin else ():
             nested = _tail(gaps[n].mean() - gaps[n], margin.level, margin.measure)
-            rows.append(
-                ("margin_posted", resolved.layout.agreements[n].netting_set, path, learned["margin_posted"][n], *nested)
-            )
+            name = resolved.layout.agreements[n].netting_set
+            rows.append(("margin_posted", name, path, learned["margin_posted"][n], *nested))
     table = Result(rows, columns=["measure", "name", "path", "learned", "nested", "std_error"])
     return table.sort_values(["measure", "name"], kind="stable", ignore_index=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from xvajax._errors import InputError
-from xvajax.desk._inputs import factors, history as read_history
+from xvajax.desk._inputs import all_quotes, factors, history as read_history
 from xvajax.desk._menu import Menu
 from xvajax.desk._tickets import Aims, Hedger
 from xvajax.engine import Engine, calculator_of
@@ -59,8 +59,7 @@ def rehedge(
     goal = Aims(metric=metric, risk_aversion=risk_aversion, capital=capital, **weights)
     markets = read_history(engine, path, "path")
     metric = calculator_of(engine).metric(goal.metric, of_book=False)
-    quotes = np.tile(np.asarray(engine.quotes), (len(markets), 1))
-    quotes[:, markets.columns.to_numpy(int)] = markets.to_numpy()
+    quotes = all_quotes(engine, markets)
     moves, menu = factors(engine, quotes[0], covariance, history), Menu(engine, quotes[0], instruments, trades, held)
     position, levels, gains, costs = menu.held, [], [], []
     for day, market in enumerate(quotes):
@@ -74,10 +73,8 @@ def rehedge(
             dealt = (hedger := Hedger(menu, run, moves, goal, position)).solve()
             position = hedger.position(dealt)
             costs.append(hedger.cost @ np.abs(dealt))
-    table = Result(
-        {"date": pd.to_datetime(markets.index[1:]), "change": np.diff(levels), "hedge_gain": gains, "cost": costs}
-    )
+    dates = pd.to_datetime(markets.index[1:])
+    table = Result({"date": dates, "change": np.diff(levels), "hedge_gain": gains, "cost": costs})
     left = table["change"] - table["hedge_gain"]
-    return table.assign(
-        net=left + table["cost"], variance_removed=1 - left.expanding().var() / table["change"].expanding().var()
-    )
+    removed = 1 - left.expanding().var() / table["change"].expanding().var()
+    return table.assign(net=left + table["cost"], variance_removed=removed)

@@ -96,17 +96,15 @@ def forecast_fixings(run: Run, until: dt.date, known: Sequence[Fixing]) -> list[
     conventions = run.resolved.portfolio.conventions
     levels = np.asarray(run.market.notes.levels)
     rows: list[tuple] = []
-    for name in dict.fromkeys(
-        instrument.curve for instrument in run.resolved.curves.instruments if instrument.curve in conventions.indices
-    ):
+    names = dict.fromkeys(instrument.curve for instrument in run.resolved.curves.instruments)
+    for name in (name for name in names if name in conventions.indices):
         index = conventions.index(name)
         dates = business_days(curves.as_of, until, index.calendar)
-        start = dates if index.overnight else index.spot(dates)
-        end = (
-            advance(start, 1, index.calendar)
-            if index.overnight
-            else adjust(index.tenor.after(start), index.calendar, "modified-following")
-        )
+        if index.overnight:
+            start, end = dates, advance(dates, 1, index.calendar)
+        else:
+            start = index.spot(dates)
+            end = adjust(index.tenor.after(start), index.calendar, "modified-following")
         growth = np.expm1((curves.log_discount(name, start) - curves.log_discount(name, end)) @ levels)
         rates = implied_rate(growth, year_fraction(start, end, index.day_count, index.calendar), index.day_count)
         rows += zip([name] * len(dates), dates.tolist(), rates, strict=True)

@@ -51,9 +51,8 @@ class Scopes:
 
     def __init__(self, run: Run) -> None:
         self._run, self.contents = weakref.proxy(run), Contents(run.resolved.job)
-        self._before = lru_cache(_KEPT_PARTS)(
-            lambda names: self._part(self.contents.part(names), self._run.resolved.setup.needs)
-        )
+        needs = run.resolved.setup.needs
+        self._before = lru_cache(_KEPT_PARTS)(lambda names: self._part(self.contents.part(names), needs))
 
     @property
     def shares_capital(self) -> bool:
@@ -75,12 +74,8 @@ class Scopes:
         names = list(dict.fromkeys([*contents.sets, *names])) if whole else names
         before = self._before(tuple(names)) if change.only_adds else None
         additions = before and contents.part(names, change, empty=True)
-        if (
-            before
-            and additions
-            and not is_reported(additions)
-            and (wider := with_linear_trades(before.resolved, additions))
-        ):
+        wider = before and additions and not is_reported(additions) and with_linear_trades(before.resolved, additions)
+        if before and wider:
             return Pair(names, before, before.with_book(wider))
         earlier, later = contents.part(names), contents.part(names, change)
         assert later
@@ -107,10 +102,7 @@ class Scopes:
         base += [name for name in self._run.aggregator.metrics if name not in base]
 
         def completed(figures: Samples) -> Samples:
-            rows = {
-                name: np.insert(values, [-1] * (len(nothing) - len(values)), 0, axis=0)
-                for name, values in figures.items()
-            }
+            rows = {name: np.insert(old, [-1] * (len(nothing) - len(old)), 0, axis=0) for name, old in figures.items()}
             return self.contents.job.xva.with_sums({name: rows.get(name, nothing) for name in base})
 
         return completed(before), completed(after)
@@ -124,21 +116,15 @@ class Scopes:
         counts = [*(len(old.resolved.portfolio.members[n]) for n in others), *map(len, new.resolved.portfolio.members)]
 
         def joined(axis: int, *trees: Any) -> Any:
-            return jax.tree.map(
-                lambda before, after: np.concatenate([np.compress(kept, before, axis), after], axis), *trees
-            )
+            return jax.tree.map(lambda book, part: np.concatenate([np.compress(kept, book, axis), part], axis), *trees)
 
         job = job.model_copy(update={"netting_sets": tuple(sets), "counterparties": new.resolved.job.counterparties})
         outstanding = joined(0, old.resolved.outstanding, new.resolved.outstanding)
-        aggregator = aggregator_for(
-            replace(old.resolved.setup, job=job), Layout.of(job, sets, counts), outstanding, False
-        )
+        setup = replace(old.resolved.setup, job=job)
+        aggregator = aggregator_for(setup, Layout.of(job, sets, counts), outstanding, False)
         profiles = [run.once(simulate).profiles for run in (old, new)]
         profiles = [{name: _profile(of_run, name) for name in {**profiles[0], **profiles[1]}} for of_run in profiles]
         levels, spreads = joined(0, *((run.terms.levels, run.terms.spreads) for run in (old, new)))
-        figures = adjusted(
-            aggregator,
-            CreditAndFunding(levels, spreads, joined(-1, _parties(old), _parties(new))),
-            joined(1, *profiles),
-        )[0]
+        terms = CreditAndFunding(levels, spreads, joined(-1, _parties(old), _parties(new)))
+        figures = adjusted(aggregator, terms, joined(1, *profiles))[0]
         return {name: values[len(others) :] for name, values in figures.items()}

@@ -24,10 +24,7 @@ def group_of(quote: Quote) -> str:
         return "credit" if quote.kind in HAZARDS else "correlation"
     if quote.kind in (*OPTIONS, "future_vol", "basis_vol"):
         return f"{name if OPTIONS.get(quote.kind) == 'prices' else name[:3]} volatility"
-    groups = dict.fromkeys(("fx", *CURVE_KINDS), name) | {
-        "xccy": "cross-currency basis",
-        "fx_points": "cross-currency basis",
-    }
+    groups = dict.fromkeys(("fx", *CURVE_KINDS), name) | dict.fromkeys(("xccy", "fx_points"), "cross-currency basis")
     groups |= {"collateral": "funding"} | {kind: kind for kind in ("recovery", "funding", "correlation")}
     return groups.get(quote.kind, f"{name[:3]} rates")
 
@@ -65,9 +62,8 @@ def gamma(
         shift × other_shift, in the job's currency: the change in one quote's sensitivity if the other rises by its
         shift. `kind` is `gamma`, `volga`, `vanna` or `cross-gamma`.
     """
-    run = calculator_of(engine).run(quotes)
-    sets = calculator_of(engine).chosen(netting_set)
-    metric = calculator_of(engine).metric(metric, of_book=False)
+    calculator = calculator_of(engine)
+    run, sets, metric = calculator.run(quotes), calculator.chosen(netting_set), calculator.metric(metric, of_book=False)
     rows, columns = (matching(engine, patterns) for patterns in (of, of if against is None else against))
     few, many = sorted((rows, columns), key=len)
     if len(few) > MOST_PRODUCTS:
@@ -76,16 +72,10 @@ def gamma(
     block = np.array([(along(run, metric, sets, unit * (positions == n))[1] * unit)[many] for n in few])
     first, second = (mesh.ravel() for mesh in np.meshgrid(rows, columns, indexing="ij"))
     ids, groups = np.array(engine.quote_ids, dtype=object), list(map(group_of, engine.job.quotes))
-    return Result(
-        {
-            "quote": ids[first],
-            "other_quote": ids[second],
-            "kind": [_kind(groups[n], groups[m]) for n, m in zip(first, second, strict=True)],
-            "gamma": (block if few is rows else block.T).ravel() + 0.0,
-            "shift": unit[first],
-            "other_shift": unit[second],
-        }
-    )
+    kinds = [_kind(groups[n], groups[m]) for n, m in zip(first, second, strict=True)]
+    gammas = (block if few is rows else block.T).ravel() + 0.0
+    labels = {"quote": ids[first], "other_quote": ids[second], "kind": kinds}
+    return Result(labels | {"gamma": gammas, "shift": unit[first], "other_shift": unit[second]})
 
 
 def gamma_along(
@@ -109,9 +99,8 @@ def gamma_along(
         The columns `quote, sensitivity, change, shift`. `sensitivity` is the metric's change, in the job's currency, if
         the quote rises by `shift`; and `change` is what the move adds to that sensitivity.
     """
-    run = calculator_of(engine).run(quotes)
-    sets = calculator_of(engine).chosen(netting_set)
-    metric = calculator_of(engine).metric(metric, of_book=False)
+    calculator = calculator_of(engine)
+    run, sets, metric = calculator.run(quotes), calculator.chosen(netting_set), calculator.metric(metric, of_book=False)
     direction, unit = np.zeros(len(run.quotes)), shifts(engine, run.quotes)
     for pattern, amount in move.items():
         with located("move"):

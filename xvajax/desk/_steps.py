@@ -23,11 +23,8 @@ def _declarations(job: Job, other: Job) -> dict[str, Any]:
     """Return a job's calendars and conventions, with the calendars and indices that only the other job declares."""
     known = conventions_of(job)
     calendars = {name: days for name, days in other.calendars.items() if not known.has_calendar(name)}
-    indices = {
-        name: terms
-        for name, terms in other.conventions.items()
-        if terms.tenor and usual_index(name) not in known.indices
-    }
+    declared = other.conventions.items()
+    indices = {name: terms for name, terms in declared if terms.tenor and usual_index(name) not in known.indices}
     return {"calendars": job.calendars | calendars, "conventions": job.conventions | indices}
 
 
@@ -49,9 +46,8 @@ def steps(first: Run, after: Job) -> dict[str, Job]:
     before = first.resolved.job
     old = {quote.quote: quote for quote in before.quotes}
     known = {party.counterparty for party in before.counterparties}
-    time = rolled(
-        first, after.as_of, _with_new(before.fixings, after.fixings, lambda fixing: (fixing.index, fixing.date))
-    )
+    fixings = _with_new(before.fixings, after.fixings, lambda fixing: (fixing.index, fixing.date))
+    time = rolled(first, after.as_of, fixings)
     credit = [quote for quote in before.quotes if quote.kind in CREDIT]
     known |= {quote.parts[0] for quote in credit}
     credit += [quote for quote in after.quotes if quote.kind in CREDIT and quote.parts[0] not in known]
@@ -67,7 +63,6 @@ def steps(first: Run, after: Job) -> dict[str, Job]:
         shocks=before.shocks or after.shocks,
         transitions=before.transitions or after.transitions,
     )
-    agreements = after.replace(
-        quotes=[old.get(quote.quote, quote) for quote in after.quotes], simulation=time.simulation
-    )
+    at_old_values = [old.get(quote.quote, quote) for quote in after.quotes]
+    agreements = after.replace(quotes=at_old_values, simulation=time.simulation)
     return {"time": time, "quotes": quotes, "trades": trades, "agreements": agreements}

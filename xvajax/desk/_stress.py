@@ -50,17 +50,15 @@ def _markets(engine: Engine, today: np.ndarray, scenarios: Any, history: Any, da
     if scenarios is None:
         past = read_history(engine, history)
         if not isinstance(days, int) or not 0 < days < len(past):
-            raise InputError(
-                f"{days} is not from 1 to {len(past) - 1}, which the history allows; change it", key="days"
-            )
+            problem = f"{days} is not from 1 to {len(past) - 1}, which the history allows"
+            raise InputError(f"{problem}; change it", key="days")
         return dict(zip(map(str, past.index[days:]), today + past_moves(engine, past, today, days), strict=True))
     markets: dict[str, np.ndarray] = {}
     for row in table("scenarios", Move, scenarios, engine.job.input):
         with located(place(row, "scenarios")):
             market, positions = markets.setdefault(row.scenario, today.copy()), matching(engine, row.quote)
-        market[positions] = (
-            market[positions] * (1 + (row.relative or 0)) + (row.shift or 0) if row.value is None else row.value
-        )
+        moved = market[positions] * (1 + (row.relative or 0)) + (row.shift or 0)
+        market[positions] = moved if row.value is None else row.value
     return markets
 
 
@@ -81,7 +79,8 @@ def stress(
         the job's currency, and positive is a cost. The metric `hedges` is the cost of the job's held hedges: minus
         their gain. A scenario that cannot be calibrated has one row, with its `problem`.
     """
-    base = calculator_of(engine).run(quotes)
+    calculator = calculator_of(engine)
+    base = calculator.run(quotes)
     markets = list(_markets(engine, base.quotes, scenarios, history, days).items())
     today, resolved, workers = engine.xva(quotes), base.resolved, base.workers
     # A job of several batches already keeps the cores busy.
@@ -89,24 +88,15 @@ def stress(
 
     def revalued(number: int) -> pd.DataFrame:
         try:
-            figures = calculator_of(engine).tables.xva(
-                Run(resolved, market := markets[number][1], inner).once(estimates).xva
-            )
+            figures = calculator.tables.xva(Run(resolved, market := markets[number][1], inner).once(estimates).xva)
         except (InputError, FloatingPointError) as error:
             return Result({"netting_set": [BOOK], "metric": "total", "problem": str(error)})
         figures = figures.drop(columns="std_error").assign(change=figures["value"] - today["value"], problem="")
         if engine.job.held_hedges:
-            instruments = calculator_of(engine).instruments
-            cost = -float(
-                _unit_values(instruments.market, instruments.names, market, base.quotes) @ calculator_of(engine).held
-            )
-            figures.loc[len(figures)] = [
-                BOOK,
-                HEDGES,
-                cost,
-                cost,
-                "" if np.isfinite(cost) else "a hedge's curve cannot be fitted",
-            ]
+            instruments = calculator.instruments
+            cost = -float(_unit_values(instruments.market, instruments.names, market, base.quotes) @ calculator.held)
+            problem = "" if np.isfinite(cost) else "a hedge's curve cannot be fitted"
+            figures.loc[len(figures)] = [BOOK, HEDGES, cost, cost, problem]
         return figures
 
     def named() -> Iterator[pd.DataFrame]:

@@ -61,26 +61,18 @@ class Hedger:
         self.measures = {"standard deviation": (1.0, moves @ self.gradient, moves @ self.risk.T)}
         if aims.gamma:
             main, metric = moves[:_GAMMA_FACTORS], calculator_of(engine).metric(aims.metric, of_book=False)
-            metric_gamma = main @ np.transpose(
-                [along(run, metric, calculator_of(engine).chosen(BOOK), move)[1] for move in main]
-            )
+            sets = calculator_of(engine).chosen(BOOK)
+            metric_gamma = main @ np.transpose([along(run, metric, sets, move)[1] for move in main])
             hedge_gamma = menu.curvature(run.quotes, main)[..., self.used].reshape(metric_gamma.size, -1)
-            self.measures["gamma's standard deviation"] = (
-                aims.gamma,
-                metric_gamma.ravel() / 2**0.5,
-                hedge_gamma / 2**0.5,
-            )
+            deviations = metric_gamma.ravel() / 2**0.5, hedge_gamma / 2**0.5
+            self.measures["gamma's standard deviation"] = aims.gamma, *deviations
         if aims.default_probability:
             jumps = jump_to_default(engine, metric=aims.metric, quotes=run.quotes)
             cover = protection(engine, run.quotes).reindex(self.used)
-            paid = (jumps["counterparty"].to_numpy()[:, None] == cover["counterparty"].to_numpy()) * cover[
-                "pays"
-            ].fillna(0).to_numpy(float)
-            self.measures["jump to default"] = (
-                aims.default_probability,
-                (jumps["loss"] - jumps["released"]).to_numpy(),
-                paid,
-            )
+            is_on_name = jumps["counterparty"].to_numpy()[:, None] == cover["counterparty"].to_numpy()
+            paid = is_on_name * cover["pays"].fillna(0).to_numpy(float)
+            lost = (jumps["loss"] - jumps["released"]).to_numpy()
+            self.measures["jump to default"] = aims.default_probability, lost, paid
         self.kva, chosen = kva_term(menu, run, held) if aims.capital else None, np.arange(len(menu.chosen))
         # A quote's own instrument gains this much for each unit that the quote rises.
         own_risk = np.abs(self.risk[chosen, np.minimum(menu.chosen, menu.count - 1)])
@@ -100,30 +92,20 @@ class Hedger:
         menu, held, count = self.menu, self.held[self.menu.chosen], len(self.menu.chosen)
         weights, targets, effects = zip(*self.measures.values(), strict=True)
         # By default, being rid of all the unhedged risk is worth one standard deviation of it.
-        aversion = self.aims.risk_aversion or 1 / (
-            np.sqrt(sum(w * unhedged @ unhedged for w, unhedged in zip(weights, targets, strict=True))) or 1
-        )
-        scales = np.sqrt(aversion * np.array(weights))
-        limit = menu.column("limit", np.inf)
-        lot = menu.column("lot", 0.0)
-        target = np.concatenate(
-            [scale * left for scale, left in zip(scales, self.left(0 * held).values(), strict=True)]
-        )
+        variance = sum(weight * unhedged @ unhedged for weight, unhedged in zip(weights, targets, strict=True))
+        scales = np.sqrt((self.aims.risk_aversion or 1 / (np.sqrt(variance) or 1)) * np.array(weights))
+        limit, lot, risks = menu.column("limit", np.inf), menu.column("lot", 0.0), self.left(0 * held).values()
+        target = np.concatenate([scale * risk for scale, risk in zip(scales, risks, strict=True)])
         effect = np.concatenate([scale * matrix[:, :count] for scale, matrix in zip(scales, effects, strict=True)])
         lower, upper = np.where(menu.chosen < menu.count, -limit, 0) - held, limit - held
         least, most = whole_lots(lower, upper, np.where(lot > 0, lot, 1))
-        for row, idle, stuck in zip(
-            menu.terms.values(), np.ravel(~effect.any(axis=0)), (lot > 0) & (least > most), strict=True
-        ):
+        is_idle, is_stuck = np.ravel(~effect.any(axis=0)), (lot > 0) & (least > most)
+        for row, idle, stuck in zip(menu.terms.values(), is_idle, is_stuck, strict=True):
+            where = place(row, "instruments")
             if idle:
-                raise InputError(
-                    f"{row.quote or row.trade} does not move under the covariance; add it there",
-                    place(row, "instruments"),
-                )
+                raise InputError(f"{row.quote or row.trade} does not move under the covariance; add it there", where)
             if stuck:
-                raise InputError(
-                    "no whole number of lots brings the position within the limit; raise it", place(row, "instruments")
-                )
+                raise InputError("no whole number of lots brings the position within the limit; raise it", where)
         return Problem(target, effect, self.aims.ridge, self.cost, lower, upper, lot, self.kva).solve()
 
 
@@ -165,13 +147,8 @@ def tickets(
         positive. `summary` has `measure, before, after`, in the job's currency. `risk` has `quote, before, after,
         shift`: the change in the metric less the hedges' value, in the job's currency, if the quote rises by `shift`.
     """
-    weights: dict[str, Any] = {
-        "risk_aversion": risk_aversion,
-        "ridge": ridge,
-        "gamma": gamma,
-        "default_probability": default_probability,
-    }
-    aims = Aims(metric=calculator_of(engine).metric(metric), capital=capital, **weights)
+    weights: dict[str, Any] = {"ridge": ridge, "gamma": gamma, "default_probability": default_probability}
+    aims = Aims(metric=calculator_of(engine).metric(metric), risk_aversion=risk_aversion, capital=capital, **weights)
     run = calculator_of(engine).run(quotes)
     moves, menu = factors(engine, run.quotes, covariance, history), Menu(engine, run.quotes, instruments, trades, held)
     dealt = (hedger := Hedger(menu, run, moves, aims, menu.held)).solve()
@@ -187,9 +164,8 @@ def tickets(
         risk[when] = (hedger.gradient - hedger.position(notionals)[hedger.used] @ hedger.risk) * unit + 0.0
         summary[when] = {name: np.linalg.norm(left) for name, left in hedger.left(notionals).items()}
         summary[when] |= {"risk outside the covariance": np.abs(risk[when])[~moves.any(axis=0)].sum()}
-        summary[when] |= ({"kva": hedger.kva(notionals)[0]} if hedger.kva else {}) | {
-            "cost": hedger.cost @ np.abs(notionals)
-        }
+        summary[when] |= {"kva": hedger.kva(notionals)[0]} if hedger.kva else {}
+        summary[when] |= {"cost": hedger.cost @ np.abs(notionals)}
     return HedgePlan(
         deals[["quote", "trade", "side", "notional", "currency", "instrument", "cost"]],
         Result(summary).rename_axis("measure").reset_index(),

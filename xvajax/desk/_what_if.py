@@ -144,6 +144,5 @@ def running_spread(engine: Engine, change: Change, *, metric: str = "total", quo
         last, last_miss, spread = spread, miss, spread + step
         if not abs(spread) <= _WIDEST_SPREAD:
             break
-    raise InputError(
-        f"no spread up to {_WIDEST_SPREAD:.0%} on the added trades pays for it; charge it upfront", "Change"
-    )
+    problem = f"no spread up to {_WIDEST_SPREAD:.0%} on the added trades pays for it"
+    raise InputError(f"{problem}; charge it upfront", "Change")

@@ -15,14 +15,8 @@ from xvajax.numerics import standard_error
 from xvajax.products import Trade
 from xvajax.report import Result
 
-_OTHER = {
-    "buy": "sell",
-    "sell": "buy",
-    "pay": "receive",
-    "receive": "pay",
-    "bank": "counterparty",
-    "counterparty": "bank",
-}
+_OTHER = {"buy": "sell", "pay": "receive", "bank": "counterparty"}
+_OTHER |= {other: side for side, other in _OTHER.items()}
 
 
 def _changes(before: tuple[BankAnalysis, Run], after: tuple[BankAnalysis, Run]) -> pd.DataFrame:
@@ -84,16 +78,10 @@ def cleared_or_bilateral(engine: Engine, trades: Any, *, quotes: NewQuotes = Non
     for trade in (trade for trade in change.add if trade.trade in {cleared.trade for cleared in job.cleared_trades}):
         raise InputError("has the id of a cleared trade; give it another", trade.where)
     rows = [trade.replace(netting_set=job.bank) for trade in change.add]
-    rows += [
-        _other_side(trade, parties[trade.netting_set])
-        for trade in change.add
-        if parties[trade.netting_set] in analysis.names
-    ]
+    with_members = (trade for trade in change.add if parties[trade.netting_set] in analysis.names)
+    rows += [_other_side(trade, parties[trade.netting_set]) for trade in with_members]
     after = BankAnalysis.of_clearing(job.replace(cleared_trades=[*job.cleared_trades, *rows]), analysis.resolved)
-    before = (
-        analysis
-        if analysis.resolved.setup.holds(after.resolved.setup.needs)
-        else BankAnalysis.of_clearing(job, after.resolved)
-    )
+    same = analysis.resolved.setup.holds(after.resolved.setup.needs)
+    before = analysis if same else BankAnalysis.of_clearing(job, after.resolved)
     routes = {"bilateral": bilateral, "cleared": _changes((before, run), (after, run))}
     return Result(pd.concat(routes, names=["route"]).reset_index("route").reset_index(drop=True))

@@ -53,13 +53,9 @@ class AssetForwards:
         # An inflation swap reads the index for its unadjusted end, and pays on the business day that this rolls to.
         paid = days([_payment(name, pillar.date, portfolio) for name, pillar in pillars])
         rolled = curves.each(curves.log_value, sides[1], paid) - curves.each(curves.log_value, sides[1], dates)
-        return cls(
-            np.array([pillar.position for _, pillar in pillars]),
-            np.array(
-                [dealt_in(name, portfolio)[1] * (-1 if pillar.kind == "dividend" else 1) for name, pillar in pillars]
-            ),
-            Lookup.of(sparse.vstack([curves.each(curves.log_value, side, dates) + rolled for side in sides])),
-        )
+        units = [dealt_in(name, portfolio)[1] * (-1 if pillar.kind == "dividend" else 1) for name, pillar in pillars]
+        log_value = Lookup.of(sparse.vstack([curves.each(curves.log_value, side, dates) + rolled for side in sides]))
+        return cls(np.array([pillar.position for _, pillar in pillars]), np.array(units), log_value)
 
     def values(self, levels: Array, dealt_levels: Array) -> Array:
         """Return the value of a notional of 1 of each, in the job's currency, struck at `dealt_levels`' forwards."""

@@ -7,12 +7,14 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError
 from xvajax.calibration import Caps, PriceOptions, Swaptions, sides_of
 from xvajax.conventions import CLASSES, currency_of
 from xvajax.curves import CurveSystem
 from xvajax.hedging._forwards import ASSET_INSTRUMENTS, AssetForwards, dealt_in
+from xvajax.job import HeldHedge
 from xvajax.market import OPTIONS, usual_id
 from xvajax.numerics import Array, Lookup, nan_unless, pytree
 from xvajax.pipeline import CreditPlan, by_quote, credit, every_name
@@ -54,10 +56,8 @@ class MarketHedges:
         values = [self.curves.values(levels, dealt_levels, dealt)]
         for family in self.rate_options:
             strike = family.forward(dealt_levels)[0]
-            gain = family.straddles(levels, quotes[family.quote], strike) - family.straddles(
-                dealt_levels, dealt[family.quote], strike
-            )
-            values.append(gain * spot[family.currency])
+            value = family.straddles(levels, quotes[family.quote], strike)
+            values.append((value - family.straddles(dealt_levels, dealt[family.quote], strike)) * spot[family.currency])
         if options:
             struck = dealt_levels, dealt[options.quote]
             premium = options.straddles(*struck, *struck) * (spot / dealt_spot)[options.currency]
@@ -79,12 +79,8 @@ class HedgeInstruments:
     @classmethod
     def of(cls, resolved: Resolved) -> Self:
         job, model, curves, rows = resolved.job, resolved.model, resolved.curves, resolved.quotes.rows
-        tickets = {
-            int(position): Ticket(instrument.description, instrument.sides, instrument.currency, pillar)
-            for position, instrument, pillar in zip(
-                curves.system.quote, curves.instruments, curves.pillars, strict=True
-            )
-        }
+        of_curves = zip(curves.system.quote, curves.instruments, curves.pillars, strict=True)
+        tickets = {int(n): Ticket(deal.description, deal.sides, deal.currency, end) for n, deal, end in of_curves}
         units, portfolio = dict[int, float](), resolved.portfolio
         for position, expiry in model.expiries.items():
             quote, family = rows[position], rows[position].kind.partition("_")[0]
@@ -93,15 +89,11 @@ class HedgeInstruments:
             )
             kind = _STRADDLES.get(OPTIONS[quote.kind], f"{family.replace('fx', 'FX')} straddle")
             tickets[position] = Ticket(kind, ("buy", "sell"), currency, expiry)
-        pillars = [
-            (name, asset_pillar)
-            for name in model.drivers.currencies
-            for asset_pillar in curves.curves.assets.pillars.get(name, ())
-        ]
-        for name, asset_pillar in pillars:
-            tickets[asset_pillar.position] = Ticket(
-                *ASSET_INSTRUMENTS[asset_pillar.kind], dealt_in(name, portfolio)[0], asset_pillar.date
-            )
+        by_asset = curves.curves.assets.pillars
+        pillars = [(name, pillar) for name in model.drivers.currencies for pillar in by_asset.get(name, ())]
+        for name, pillar in pillars:
+            counted_in = dealt_in(name, portfolio)[0]
+            tickets[pillar.position] = Ticket(*ASSET_INSTRUMENTS[pillar.kind], counted_in, pillar.date)
         for position, end in resolved.credit.pillars.items():
             # A bank cannot deal protection on itself.
             if (name := rows[position].parts[0]) != job.bank:
@@ -133,6 +125,10 @@ class HedgeInstruments:
                 raise InputError(f"cannot {side} {quote}; {remedy}", where)
             notionals[self.positions[quote]] += notional if side == ticket.sides[0] else -notional
         return notionals
+
+    def net(self, hedges: Iterable[HeldHedge]) -> Float[np.ndarray, " quote"]:
+        """Return the net notional of some held hedges on each instrument's first side."""
+        return self.signed((hedge.quote, hedge.side, hedge.notional, hedge.where) for hedge in hedges)
 
 
 @jax.jit

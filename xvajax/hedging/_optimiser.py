@@ -58,9 +58,8 @@ class Problem:
         moves = np.concatenate([moves, -moves])
         moves = moves[((x + moves >= lower - self.lot / 2) & (x + moves <= upper + self.lot / 2)).all(axis=1)]
         gram = self.effect.T @ self.effect
-        change = moves @ self._smooth(x)[1] + np.sum(
-            moves @ (gram + self.ridge * np.diag(np.diag(gram))) * moves, axis=1
-        )
+        curvature = gram + self.ridge * np.diag(np.diag(gram))
+        change = moves @ self._smooth(x)[1] + np.sum(moves @ curvature * moves, axis=1)
         change += (np.abs(x + moves) - np.abs(x)) @ self.cost
         best = np.clip(x + moves[np.argmin(change)], lower, upper) if len(moves) else x
         return best if self.objective(best) < (now := self.objective(x)) - 1e-12 * abs(now) else None
@@ -79,9 +78,8 @@ class Problem:
         def scaled(parts: np.ndarray) -> tuple[float, np.ndarray]:
             bought, sold = parts.reshape(2, -1) * unit
             value, slope = self._smooth(bought - sold)
-            return (value + self.cost @ (bought + sold)) / size**2, np.ravel(
-                np.stack([self.cost + slope, self.cost - slope]) * unit
-            ) / size**2
+            slopes = np.ravel(np.stack([self.cost + slope, self.cost - slope]) * unit)
+            return (value + self.cost @ (bought + sold)) / size**2, slopes / size**2
 
         bounds = np.sort([split(lower).ravel(), split(upper).ravel()], axis=0).T
         options = {"ftol": 1e-16, "gtol": 1e-11, "maxiter": 20_000, "maxfun": 40_000, "maxcor": 50}

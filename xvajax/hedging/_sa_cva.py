@@ -46,17 +46,14 @@ class SaCvaPlan:
         factors = {factor: n for n, factor in enumerate(dict.fromkeys(factor for factor, _, _ in entries))}
         where = [factors[factor] for factor, _, _ in entries], [position for _, position, _ in entries]
         shape = len(factors), _first_driver(resolved) + len(resolved.model.drivers.names)
+        relative = "fx", "fx_points", "equity", "commodity", "basis_vol", *OPTIONS
         return cls(
             SaCva.of(list(factors), job.currency, settings.parameters()),
             Lookup.of(sparse.csr_array(([size for _, _, size in entries], where), shape=shape)),
-            np.array(
-                [quote.kind in ("fx", "fx_points", "equity", "commodity", "basis_vol", *OPTIONS) for quote in rows]
-            ),
+            np.array([quote.kind in relative for quote in rows]),
             instruments.market,
             instruments.names,
-            instruments.signed((hedge.quote, hedge.side, hedge.notional, hedge.where) for hedge in job.held_hedges)
-            if job.held_hedges
-            else None,
+            instruments.net(job.held_hedges) if job.held_hedges else None,
             any(resolved.quotes.of("cds_upfront", "bond")),
         )
 
@@ -101,11 +98,8 @@ def _moves(resolved: Resolved) -> list[tuple[Factor, int, float]]:
     def vega(driver: str) -> Factor:
         if asset := assets.get(driver.partition(":")[0]):
             return of_asset(asset, "vega")
-        return (
-            Factor("fx", "vega", fx.outer(driver))
-            if len(driver) == 6 and driver.isalpha()
-            else Factor("rates", "vega", driver[:3])
-        )
+        is_pair = len(driver) == 6 and driver.isalpha()
+        return Factor("fx", "vega", fx.outer(driver)) if is_pair else Factor("rates", "vega", driver[:3])
 
     for position, pillar in zip(resolved.curves.system.quote, resolved.curves.pillars, strict=True):
         kind, name = rows[position].kind, rows[position].parts[0]
@@ -118,24 +112,19 @@ def _moves(resolved: Resolved) -> list[tuple[Factor, int, float]]:
             moves += [(Factor("fx", "delta", side), position, sign) for side, sign in sides if side != job.currency]
     for asset in assets.values():
         pillars = resolved.curves.curves.assets.pillars[asset]
-        moves += [
-            (of_asset(asset, "delta"), asset_pillar.position, 1)
-            for asset_pillar in pillars
-            if asset_pillar.kind != "dividend"
-        ]
+        moves += [(of_asset(asset, "delta"), point.position, 1) for point in pillars if point.kind != "dividend"]
     spreads = [n for n, quote in resolved.quotes.of("basis_vol") if quote.parts[0] in drivers.bases]
     moves += [(vega(rows[position].parts[0]), position, 1) for position in (*resolved.model.expiries, *spreads)]
     moves += [(vega(driver), _first_driver(resolved) + n, 1) for n, driver in enumerate(drivers.names) if driver]
     for name in (name for name in resolved.model.parameters.others if name.endswith("volatility")):
-        raise InputError(
-            f"is not supported with a given {name}, whose vega no quote has; fit it", job.where, "capital.sa_cva"
-        )
+        problem = f"is not supported with a given {name}, whose vega no quote has; fit it"
+        raise InputError(problem, job.where, "capital.sa_cva")
     for name, model in (job.models.fx | job.models.equity).items():
         if isinstance(model, VolatilityModel):
             problem = f"is not supported with the volatility model of {name}; give it a lognormal one"
             raise InputError(problem, job.where, "capital.sa_cva")
     parties, hedges = {party.counterparty: party for party in job.counterparties}, list(held_protection(job))
-    indices = {*job.credit.indices, *(held.reference.counterparty for held in hedges if held.hedge.relation == "index")}
+    indices = {*job.credit.indices, *(cds.reference.counterparty for cds in hedges if cds.hedge.relation == "index")}
     family = related_names(job, hedges)
     for name, position, end in _spread_pillars(resolved):
         if name != job.bank and name in parties:

@@ -26,14 +26,8 @@ def barriers(run: Run) -> Iterator[tuple[str, float, float]]:
             seen.add(name)
             barrier, ends = party.dependence["barrier"][: len(firm.knots), place], firm.times[firm.knots]
             last = resolved.as_of + np.rint(365 * ends[-1:]).astype("m8[D]")
-            rate = (
-                -(resolved.curves.curves.log_local(resolved.job.currency, last) @ np.asarray(run.market.notes.levels))[
-                    0
-                ]
-                / ends[-1]
-            )
-            spreads = np.asarray(_spreads(firm, party.dependence["strength"][place], barrier, party.loss[place], rate))[
-                firm.knots
-            ]
+            logs = resolved.curves.curves.log_local(resolved.job.currency, last) @ np.asarray(run.market.notes.levels)
+            strength, rate = party.dependence["strength"][place], -logs[0] / ends[-1]
+            spreads = np.asarray(_spreads(firm, strength, barrier, party.loss[place], rate))[firm.knots]
             for key, values in (("barrier", np.exp(barrier)), ("par_spread", spreads)):
                 yield from ((f"{name}/{key}", *row) for row in zip([0.0, *ends], values, strict=False))

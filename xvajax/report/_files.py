@@ -15,25 +15,9 @@ from xvajax.job import Job
 from xvajax.report._page import page
 
 RESULTS_VERSION = 1
-_TABLES = (
-    "calibration",
-    "model",
-    "xva",
-    "npv",
-    "breaks",
-    "exposure",
-    "capital",
-    "sa_cva",
-    "worst_case",
-    "balance_sheet",
-    "balance_sheet_profiles",
-    "clearing",
-    "clearing_profiles",
-    "risk",
-    "hedges",
-    "unhedged",
-    "warnings",
-)
+_TABLES = ["calibration", "model", "xva", "npv", "breaks", "exposure", "capital", "sa_cva", "worst_case"]
+_TABLES += ["balance_sheet", "balance_sheet_profiles", "clearing", "clearing_profiles"]
+_TABLES += ["risk", "hedges", "unhedged", "warnings"]
 
 
 def provenance(job: Job) -> dict[str, Any]:

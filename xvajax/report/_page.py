@@ -73,10 +73,8 @@ def _ladders(risk: pd.DataFrame, quotes: pd.Index, sets: pd.Index, hedged: str) 
     groups: Any = risk.groupby(["metric", "netting_set"], sort=False).indices
     for (metric, name), rows in groups.items():
         sensitivities = [float(f"{amount:.5g}") for amount in amounts[rows].tolist()]
-        ladders.setdefault(metric, {})[int(sets.get_indexer(pd.Index([name]))[0])] = (
-            positions[rows].tolist(),
-            sensitivities,
-        )
+        number = int(sets.get_indexer(pd.Index([name]))[0])
+        ladders.setdefault(metric, {})[number] = positions[rows].tolist(), sensitivities
     return ladders
 
 

@@ -21,18 +21,12 @@ def figure(table: pd.DataFrame, netting_set: str | None = None, metric: str | No
     labels = [name for name in table.columns if name in _LABELS]
     table, title = _chosen(table, "netting_set", netting_set, None if "trade" in labels else BOOK)
     table, of = _chosen(table, "metric", metric, "total" if labels else None)
-    numbers = [
-        name
-        for name in map(str, table.select_dtypes("number"))
-        if name not in _NOT_DRAWN and "std_error" not in name and "held_out" not in name
-    ]
+    numbers = [name for name in map(str, table.select_dtypes("number")) if name not in _NOT_DRAWN]
+    numbers = [name for name in numbers if "std_error" not in name and "held_out" not in name]
     layout: dict[str, Any] = {"template": "plotly_white", "title": _text(", ".join(filter(None, [of, title])))}
     if "parameter" in table and "start" in table:
-        volatilities = table[table["parameter"].str.endswith("volatility")].groupby("parameter", sort=False)
-        steps = [
-            go.Scatter(x=levels["start"], y=levels["value"], name=name, line_shape="hv")
-            for name, levels in volatilities
-        ]
+        by_name = table[table["parameter"].str.endswith("volatility")].groupby("parameter", sort=False)
+        steps = [go.Scatter(x=rows["start"], y=rows["value"], name=name, line_shape="hv") for name, rows in by_name]
         return go.Figure(steps, layout | {"yaxis": {"type": "log", "tickformat": ".2%"}})
     if "probability" in table:
         return go.Figure(_coverage(table), layout | _COVERAGE)
@@ -65,14 +59,8 @@ def _coverage(windows: pd.DataFrame) -> list[go.Scatter]:
     lines = [go.Scatter(x=[0, 1], y=[0, 1], mode="lines", name="a sound model", line={"color": "black", "dash": "dot"})]
     for names, group in list(windows.groupby(["name", "horizon"], sort=False))[:_MOST_BARS]:
         probabilities = group["probability"].sort_values()
-        lines.append(
-            go.Scatter(
-                x=probabilities,
-                y=probabilities.rank(method="first", pct=True),
-                mode="lines",
-                name=_text(", ".join(map(str, names))),
-            )
-        )
+        shares, name = probabilities.rank(method="first", pct=True), _text(", ".join(map(str, names)))
+        lines.append(go.Scatter(x=probabilities, y=shares, mode="lines", name=name))
     return lines
 
 

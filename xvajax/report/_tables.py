@@ -1,6 +1,7 @@
 """Gives arrays their names and units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -63,21 +64,20 @@ class Tables:
 
     def xva(self, figures: Mapping[str, Estimate], independent: Mapping[str, Array] | None = None) -> pd.DataFrame:
         figures = in_order(figures)
-        columns = {
-            "netting_set": self._sets.repeat(len(figures)),
-            "metric": list(figures) * len(self._sets),
-            "value": np.stack([estimate.value for estimate in figures.values()], axis=1).ravel() + 0.0,
-            "std_error": np.stack([estimate.error for estimate in figures.values()], axis=1).ravel(),
-        }
+        columns: dict[str, list[Array]] = {"value": [estimate.value for estimate in figures.values()]}
+        columns["std_error"] = [estimate.error for estimate in figures.values()]
         if independent:
-            columns["independent"] = np.stack([independent[name] for name in figures], axis=1).ravel() + 0.0
-        return Result(columns)
+            columns["independent"] = [independent[name] for name in figures]
+        flat = {name: np.stack(by_metric, axis=1).ravel() + 0.0 for name, by_metric in columns.items()}
+        return Result(self._labels(figures) | flat)
+
+    def _labels(self, metrics: Collection[str]) -> dict[str, Any]:
+        return {"netting_set": self._sets.repeat(len(metrics)), "metric": list(metrics) * len(self._sets)}
 
     def adjustments(self, figures: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """Return the table of figures [netting set] that have no standard errors, with their sums for the book."""
         by_set = np.stack(list((figures := in_order(figures)).values()), axis=1)
-        labels = {"netting_set": self._sets.repeat(len(figures)), "metric": list(figures) * len(self._sets)}
-        return Result(labels | {"value": np.append(by_set, by_set.sum(axis=0)) + 0.0})
+        return Result(self._labels(figures) | {"value": np.append(by_set, by_set.sum(axis=0)) + 0.0})
 
     def findings(self, figures: Mapping[str, Estimate]) -> pd.DataFrame:
         rows = [(name, float(estimate.value) + 0.0, float(estimate.error)) for name, estimate in figures.items()]
@@ -86,9 +86,8 @@ class Tables:
     def through_time(
         self, dates: np.ndarray, profiles: Mapping[str, Estimate], held_out: Mapping[str, Array]
     ) -> pd.DataFrame:
-        columns = {
-            name: profiles[name].value for name in sorted(profiles, key=lambda name: (not name.endswith("va"), name))
-        }
+        names = sorted(profiles, key=lambda name: (not name.endswith("va"), name))
+        columns: dict[str, Array] = {name: profiles[name].value for name in names}
         columns |= {f"{name}_std_error": profiles[name].error for name in columns}
         columns |= {f"held_out_{name}": profile for name, profile in held_out.items()}
         return Result({"date": dates} | {name: values[: len(dates)] + 0.0 for name, values in columns.items()})
@@ -100,17 +99,15 @@ class Tables:
         names, nothing = ("epe", "ene", "pfe"), Estimate(0 * profiles["epe"].samples)
         columns = {name: profiles[name].value for name in names}
         columns |= {f"{name}_std_error": profiles[name].error for name in names}
-        held = ("collateral", "margin_received", "margin_posted")
-        columns |= {name: profiles.get(name, nothing).value for name in held}
+        collateral = "collateral", "margin_received", "margin_posted"
+        columns |= {name: profiles.get(name, nothing).value for name in collateral}
         if real := profiles.get("pfe_real_world"):
             columns |= {"pfe_real_world": real.value, "pfe_real_world_std_error": real.error}
         return self._by_date(columns)
 
     def capital(self, profiles: Mapping[str, Estimate]) -> pd.DataFrame:
-        nothing = Estimate(0 * profiles["ead"].samples)
-        return self._by_date(
-            {name: profiles.get(name, nothing).value for name in ("ead", "default", "cva", "market", "leverage")}
-        )
+        names, nothing = ("ead", "default", "cva", "market", "leverage"), Estimate(0 * profiles["ead"].samples)
+        return self._by_date({name: profiles.get(name, nothing).value for name in names})
 
     def _by_date(self, profiles: Mapping[str, Array]) -> pd.DataFrame:
         dates = self._resolved.dates
@@ -147,51 +144,30 @@ class Tables:
     def _per_shift(self, positions: np.ndarray, derivatives: np.ndarray, quotes: np.ndarray) -> dict[str, Array]:
         shifts = [quote.shift(value) for quote, value in zip(self._resolved.quotes.rows, quotes, strict=True)]
         shift, unit = (np.array(column)[positions] for column in zip(*shifts, strict=True))
-        return {
-            "quote": self._quotes[positions],
-            "sensitivity": derivatives * shift + 0.0,
-            "shift": shift,
-            "unit": unit,
-        }
+        sensitivity = derivatives * shift + 0.0
+        return {"quote": self._quotes[positions], "sensitivity": sensitivity, "shift": shift, "unit": unit}
 
     def hedges(self, notionals: Array, tickets: Mapping[int, Ticket], quotes: np.ndarray) -> pd.DataFrame:
-        notionals = np.asarray(notionals)
+        notionals, rows = np.asarray(notionals), []
         # Less than a hundredth of a unit of currency is rounding.
-        chosen = [(position, tickets[position]) for position in np.flatnonzero(np.abs(notionals) >= 0.01).tolist()]
-        rows = [
-            (
-                self._quotes[n],
-                t.sides[int(notionals[n] < 0)],
-                abs(notionals[n]),
-                t.currency,
-                t.instrument,
-                quotes[n],
-                t.maturity,
-            )
-            for n, t in chosen
-        ]
+        for n in np.flatnonzero(np.abs(notionals) >= 0.01).tolist():
+            instrument, sides, currency, maturity = tickets[n]
+            side = sides[int(notionals[n] < 0)]
+            rows.append((self._quotes[n], side, abs(notionals[n]), currency, instrument, quotes[n], maturity))
         return Result(rows, columns=["quote", "side", "notional", "currency", "instrument", "level", "maturity"])
 
     def model(self, run: Run) -> pd.DataFrame:
         fit = run.market.notes
         drivers, (dynamics, reports) = self._resolved.model.drivers, jax.device_get((fit.dynamics, fit.reports))
-        rows = [
-            (f"{name}/mean_reversion", 0.0, a)
-            for name, a in zip(drivers.names, dynamics.reversion, strict=False)
-            if name
-        ]
+        reversions = zip(drivers.names, dynamics.reversion, strict=False)
+        rows = [(f"{name}/mean_reversion", 0.0, reversion) for name, reversion in reversions if name]
         for name, steps, levels in zip(drivers.names, drivers.steps, dynamics.volatility, strict=True):
             if name and name not in dynamics.smiles:
                 rows += [(f"{name}/volatility", *step) for step in zip([0.0, *steps], levels, strict=False)]
-        rows += [
-            (name, 0.0, float(value))
-            for report in reports.values()
-            for name, value in report.get("parameters", {}).items()
-        ]
-        names, unquoted = drivers.names, np.triu(self._resolved.model.system.correlations.usual, 1)
-        rows += [
-            (f"{names[n]}/{names[m]}/correlation", 0.0, dynamics.correlation[n, m]) for n, m in np.argwhere(unquoted)
-        ]
+        for report in reports.values():
+            rows += [(name, 0.0, float(value)) for name, value in report.get("parameters", {}).items()]
+        for n, m in np.argwhere(np.triu(self._resolved.model.system.correlations.usual, 1)):
+            rows.append((f"{drivers.names[n]}/{drivers.names[m]}/correlation", 0.0, dynamics.correlation[n, m]))
         table = Result(rows + list(barriers(run)), columns=["parameter", "start", "value"])
         return table.assign(start=self._resolved.as_of + np.rint(365 * table["start"].to_numpy()).astype("m8[D]"))
 
@@ -202,5 +178,4 @@ class Tables:
             pillars[position] = date
         unused = [n for n, _ in resolved.quotes.of(*HAZARDS, *OPTIONS) if np.isnat(pillars[n])]
         implied = np.where(np.isin(np.arange(len(quotes)), unused), np.nan, implied)
-        columns = {"quote": self._quotes, "value": quotes, "implied": implied, "pillar": pillars}
-        return Result(columns)
+        return Result({"quote": self._quotes, "value": quotes, "implied": implied, "pillar": pillars})
