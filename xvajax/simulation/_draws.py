@@ -8,6 +8,7 @@ from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.conventions import years_between
 from xvajax.numerics import nearest_paths, pad, pseudo_normals, refine, size_class, sobol_normals, stratified_normals
@@ -23,7 +24,11 @@ _MAKING = threading.Lock()
 
 
 def nearest_divisor(count: int, aim: float) -> int:
-    """Return the divisor of `count` that is closest in ratio to `aim`."""
+    """Return the divisor of `count` that is closest in ratio to `aim`.
+
+    >>> nearest_divisor(1000, 64)
+    50
+    """
     divisors = 1 + np.flatnonzero(count % np.arange(1, count + 1) == 0)
     return int(divisors[np.argmin(np.abs(np.log(divisors / aim)))])
 
@@ -74,14 +79,8 @@ class Sampler:
     def for_training(self, paths: int) -> Self:
         """Return a sampler of one chunk of at least so many `paths`, which are independent of the job's."""
         earlier = self.earlier and self.earlier.for_training(paths)
-        return replace(
-            self,
-            part=-(-paths // self.replications),
-            chunks=1,
-            training=True,
-            own=replace(self.own, intensities=0, references=0),
-            earlier=earlier,
-        )
+        without_credit, part = replace(self.own, intensities=0, references=0), -(-paths // self.replications)
+        return replace(self, part=part, chunks=1, training=True, own=without_credit, earlier=earlier)
 
     def after(self, earlier: "Sampler", before: Timeline, now: Timeline) -> Self:
         """Return a sampler whose paths stay as near as they can to those of an `earlier` day."""
@@ -95,11 +94,8 @@ class Sampler:
 
     @property
     def chunk_bytes(self) -> int:
-        return (
-            8
-            * ((2 * self.dates + len(self.events or ())) * self.factors + self.own.size(self.dates))
-            * self.chunk_paths
-        )
+        gaussian = (2 * self.dates + len(self.events or ())) * self.factors
+        return 8 * (gaussian + self.own.size(self.dates)) * self.chunk_paths
 
     def blocks(self, chunk: int) -> Draws:
         """Return one chunk's draws, in blocks of paths. They are made once for as long as anything holds them."""
@@ -119,47 +115,43 @@ class Sampler:
         earlier, kept = self.earlier and self.earlier.draws(chunk), np.array(self.kept, int)
         if self.earlier:
             steps, mix = len(self.earlier.times), nearest_paths(np.array(self.earlier.times), times, self.elapsed)
+        # Each use of random numbers has a stream: the grid, the bridge, the other dates, and the events inside steps.
+        streams = [use + 10 * self.training + 20 * bool(earlier) * (use < 4) for use in (1, 2, 3, 4)]
         for replication in range(self.replications):
-            seeds = [
-                [self.seed, replication, use + 10 * self.training + 20 * bool(earlier) * (use < 4)]
-                for use in (1, 2, 3, 4)
-            ]
-            points, later = range(chunk * count, (chunk + 1) * count), [[*seed, chunk] for seed in seeds]
-            normals = (
-                sobol_normals(grid, factors, points, seeds[0])
-                if self.sobol
-                else pseudo_normals((len(grid), factors, count), later[0])
-            )
+            seeds = [[self.seed, replication, stream] for stream in streams]
+            points, chunk_seeds = range(chunk * count, (chunk + 1) * count), [[*seed, chunk] for seed in seeds]
+            if self.sobol:
+                normals = sobol_normals(grid, factors, points, seeds[0])
+            else:
+                normals = pseudo_normals((len(grid), factors, count), chunk_seeds[0])
             if len(times) > len(grid):
-                normals = refine(grid, normals, times, between((len(times), factors, count), later[2]))
+                normals = refine(grid, normals, times, between((len(times), factors, count), chunk_seeds[2]))
             columns = slice(replication * count, (replication + 1) * count)
             if earlier:
                 normals = np.tensordot(mix, np.concatenate([earlier.step[1 : steps + 1, :, columns], normals]), 1)
             step[1 : len(times) + 1, :, columns] = normals
             if not self.training:
-                bridge[1 : len(times) + 1, :, columns] = pseudo_normals(normals.shape, later[1])
+                bridge[1 : len(times) + 1, :, columns] = pseudo_normals(normals.shape, chunk_seeds[1])
             if rest is not None and len(inner):
-                rest[1 : len(inner) + 1, :, columns] = _still_to_come(times, normals, inner, between, later[3])
+                rest[1 : len(inner) + 1, :, columns] = _still_to_come(times, normals, inner, between, chunk_seeds[3])
         if earlier and not self.training:
+            assert earlier.bridge is not None
             bridge[1 + np.flatnonzero(kept)] = earlier.bridge[kept[kept > 0]]
         uniform = (np.arange(chunk * paths, (chunk + 1) * paths) * (5**0.5 - 1) / 2) % 1
         seeds = [[self.seed, replication, 5 + 10 * self.training, chunk] for replication in range(self.replications)]
         lengths = pad(np.diff(times, prepend=[0.0, 0.0]), self.dates)
-        others = jax.tree.map(
-            lambda *parts: np.concatenate(parts, -1), *(self.own.draws(lengths, count, between, seed) for seed in seeds)
-        )
+        by_replication = [self.own.draws(lengths, count, between, seed) for seed in seeds]
+        others = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *by_replication)
         return Draws(step, None if self.training else bridge, rest, uniform, others)
 
-    def shifted(self, blocks: Draws, means: np.ndarray) -> Draws:
-        """Return the draws `blocks`, with `means` [date, draw] added to the draws of each step."""
+    def shifted(self, blocks: Draws, means: Float[np.ndarray, "date draw"]) -> Draws:
+        """Return the draws `blocks`, with `means` added to the draws of each step."""
         events, times = blocks.events, np.array([0.0, *self.times])
-        if self.events:
+        if self.events and events is not None:
             step = np.searchsorted(times, self.events)
             left = (times[step] - self.events) / (times[step] - times[step - 1])
-            events = (
-                np.asarray(events)
-                + pad(np.vstack([0 * means[0], left[:, None] * means[step]]), events.shape[1])[..., None]
-            )
+            to_come = pad(np.vstack([0 * means[0], left[:, None] * means[step]]), events.shape[1])
+            events = np.asarray(events) + to_come[..., None]
         return replace(blocks, step=np.asarray(blocks.step) + means[..., None], events=events)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
 from xvajax.numerics import pad
 from xvajax.simulation._gaussian import LONGEST_PIECE, Forward, Links, Quadrature
@@ -40,10 +41,10 @@ class Drivers:
 
     currencies: list[str]  # with the assets and the further factors last
     units: dict[str, Unit]  # all of the job's
-    fx_signs: np.ndarray  # [currency, pair]: the log value of a currency as a sum of the pairs' log rates
-    steps: list[np.ndarray]  # for each of the job's drivers, the times at which its volatility changes
+    fx_signs: Float[np.ndarray, "currency pair"]  # the log value of a currency as a sum of the pairs' log rates
+    steps: list[Float[np.ndarray, " _step"]]  # for each of the job's drivers, the times at which its volatility changes
     smiles: list[Smile]
-    own: np.ndarray | None = None  # the positions of these drivers among the job's, if some currencies are left out
+    own: Int[np.ndarray, " driver"] | None = None  # these drivers' positions among the job's, if some are left out
 
     @classmethod
     def of(cls, units: Sequence[Unit], steps: list[np.ndarray], smiles: list[Smile]) -> Self:
@@ -83,8 +84,8 @@ class Drivers:
         return [self.units[name].parent if self.units[name].is_factor else name for name in self.currencies]
 
     @property
-    def bounds(self) -> np.ndarray:
-        """Return the times in years between which each volatility holds, as [driver, segment + 1]."""
+    def bounds(self) -> Float[np.ndarray, "driver edge"]:
+        """Return the times in years between which each volatility holds."""
         size = 2 + max(map(len, self.steps))
         bounds = np.stack([pad(np.concatenate([[0.0], times]), size, 1e3) for times in self.steps])
         return bounds if self.own is None else bounds[self.own]
@@ -94,11 +95,8 @@ class Drivers:
         unit = self.units[name]
         if unit.is_factor:
             return self.factors(unit.parent)
-        further = [
-            factor.name
-            for factor in self.units.values()
-            if factor.is_factor and factor.parent == name and not factor.spread_of
-        ]
+        children = (child for child in self.units.values() if child.parent == name)
+        further = [child.name for child in children if child.is_factor and not child.spread_of]
         return [name, *further, *(self.factors(unit.parent) if unit.fades else ())]
 
     @cached_property
@@ -110,9 +108,8 @@ class Drivers:
         """Return the given currencies and assets, followed by all else that their flows can depend on."""
         needed = list(dict.fromkeys(names))
         needed += [factor for name in needed for factor in self.factors(name)]
-        return list(
-            dict.fromkeys([*needed, *(name for name in self.bases.values() if self.units[name].parent in needed)])
-        )
+        spreads = [name for name in self.bases.values() if self.units[name].parent in needed]
+        return list(dict.fromkeys(needed + spreads))
 
     @cached_property
     def links(self) -> Links | None:
@@ -122,12 +119,9 @@ class Drivers:
         width = max(len(self.factors(name)) for name in self.units)
         place = {n: p for p, n in enumerate(self.currencies)}
         # A batch may be filled up with a unit that it does not use, and so lack what that one depends on.
-        rows = [
-            [place[factor] for factor in self.factors(name) if factor in place] or [place[name]]
-            for name in self.currencies
-        ]
+        rows = [[place[factor] for factor in self.factors(name) if factor in place] or [place[name]] for name in place]
         return Links(
-            np.array([pad(row, width, row[0]) for row in rows]),
+            np.array([pad(np.array(row), width, row[0]) for row in rows]),
             np.array([pad(np.ones(len(row)), width) for row in rows]),
             np.array([place.get(owner, n) for n, owner in enumerate(self.priced)]),
             np.array([self.units[name].fades for name in self.currencies]),

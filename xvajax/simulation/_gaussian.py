@@ -17,12 +17,13 @@ which shares that currency's z. `Links` then says which short rates each bond de
 """
 
 from collections.abc import Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt, size_class
 
@@ -34,11 +35,11 @@ _JITTER = 1e-12
 
 @pytree
 class Quadrature:
-    """Gauss-Legendre nodes [interval, piece, node], with intervals cut so that no volatility steps inside a piece."""
+    """Gauss-Legendre nodes, with intervals cut so that no volatility steps inside a piece."""
 
-    time: Array
-    weight: Array
-    segment: Array  # [interval, piece, driver]: which of the driver's volatilities holds
+    time: Float[Array, "*interval piece node"]
+    weight: Float[Array, "*interval piece node"]
+    segment: Int[Array, "*interval piece driver"]  # which of the driver's volatilities holds
 
     @classmethod
     def over(cls, starts: np.ndarray, ends: np.ndarray, steps: Sequence[np.ndarray], pieces: int = 1) -> Self:
@@ -60,14 +61,14 @@ class Quadrature:
 class Links:
     """The short rates that each bond depends on. A bond's ℓ is z − Σ B(T − t)·u over those factors."""
 
-    factor: Array  # [currency, place]: its factors, its own first
-    weight: Array  # 1, or 0 for padding
-    owner: Array  # [currency]: the one whose z it shares, which is itself unless it is a further factor
-    fades: Array  # [currency]: whether its rate's driver moves the price itself, by e^(−aτ) at the maturity τ
+    factor: Int[Array, "currency place"]  # its factors, its own first
+    weight: Float[Array, "currency place"]  # 1, or 0 for padding
+    owner: Int[Array, " currency"]  # the one whose z it shares, which is itself unless it is a further factor
+    fades: Bool[Array, " currency"]  # whether its rate's driver moves the price itself, by e^(−aτ) at maturity τ
 
     @property
-    def bonds(self) -> Array:
-        """Return the weights as a matrix [currency, factor]."""
+    def bonds(self) -> Float[Array, "currency currency"]:
+        """Return the weights as a matrix, with a row for each bond and a column for each short rate."""
         return jnp.einsum("cp,cpf->cf", self.weight, jax.nn.one_hot(self.factor, len(self.owner)))
 
 
@@ -81,14 +82,14 @@ def _bond_volatility(reversion: Array, remaining: Array, fades: Array | None) ->
 class Forward:
     """A forward price whose variance to an expiry is wanted. Several stack on a leading axis."""
 
-    long: Array  # [currency]: 1 for the factors of the pair's first, −1 for those of its second
-    spot: Array  # [pair]: its log spot rate as a sum of the quoted pairs'
-    delivery: Array
+    long: Float[Array, "*forward currency"]  # 1 for the factors of the pair's first, −1 for those of its second
+    spot: Float[Array, "*forward pair"]  # its log spot rate as a sum of the quoted pairs'
+    delivery: Float[Array, "*forward"]
     nodes: Quadrature
-    fades: Array | None  # as in `Links`
+    fades: Bool[Array, "*forward currency"] | None  # as in `Links`
 
-    def loadings(self, reversion: Array, volatility: Array) -> Array:
-        """Return the log forward's volatility to each driver, as [piece, node, driver]."""
+    def loadings(self, reversion: Array, volatility: Array) -> Float[Array, "piece node driver"]:
+        """Return the log forward's volatility to each driver."""
         bond = _bond_volatility(reversion, (self.delivery - self.nodes.time)[..., None], self.fades)
         spot = jnp.broadcast_to(self.spot, (*self.nodes.time.shape, len(self.spot)))
         return jnp.concatenate([-self.long * bond, spot], axis=-1) * _volatility_at(volatility, self.nodes)
@@ -107,17 +108,20 @@ def _volatility_at(volatility: Array, nodes: Quadrature) -> Array:
 class Dynamics:
     """The model's parameters."""
 
-    reversion: Array  # [currency]
-    volatility: Array  # [driver, segment]
-    correlation: Array  # [driver, driver]
-    fx_signs: Array  # [currency, pair]: the log value of a currency as a sum of the pairs' log rates
+    reversion: Float[Array, " currency"]
+    volatility: Float[Array, "driver segment"]
+    correlation: Float[Array, "driver driver"]
+    fx_signs: Float[Array, "currency pair"]  # the log value of a currency as a sum of the pairs' log rates
     links: Links | None = None
     smiles: dict[str, Any] = field(default_factory=dict)  # by pair or asset
-    factors: Array | None = (
-        None  # [driver, factor]: the drivers as sums of the factors that quotes name, if they differ
-    )
+    # The drivers as sums of the factors that correlation quotes name, if the two differ.
+    factors: Float[Array, "driver driver"] | None = None
 
-    def forward_variance(self, forwards: Forward) -> Array:
+    def with_volatility(self, where: Any, values: Array) -> Self:
+        """Return the model with `volatility[where]` set to `values`."""
+        return replace(self, volatility=jnp.asarray(self.volatility).at[where].set(values))
+
+    def forward_variance(self, forwards: Forward) -> Float[Array, " forward"]:
         """Return the variance of each log forward at its expiry."""
         return jax.vmap(lambda forward: forward.variance(self.reversion, self.volatility, self.correlation))(forwards)
 
@@ -130,47 +134,44 @@ class Dynamics:
         a, count, links = self.reversion, len(self.reversion), self.links
         remaining, eye = (times[:, None, None] - nodes.time)[..., None], np.eye(count)
         decay = jnp.exp(-a * remaining) * (jnp.where(links.fades, a, 1.0) if links else 1.0)
-        kernels = [
-            decay,
-            _bond_volatility(a, remaining, links and links.fades),
-            jnp.ones((*nodes.time.shape, count - 1)),
-        ]
+        bond = _bond_volatility(a, remaining, links.fades if links else None)
+        kernels = [decay, bond, jnp.ones((*nodes.time.shape, count - 1))]
         driver, bonds = np.concatenate([np.arange(count), np.arange(2 * count - 1)]), links.bonds if links else eye
         foreign = jnp.concatenate([0 * eye, bonds[0] - bonds, self.fx_signs], axis=1)
         foreign = foreign * (links.owner == np.arange(count))[:, None] if links else foreign
         mix = jnp.concatenate([np.eye(count, 3 * count - 1), foreign[1:]])
         return jnp.concatenate(kernels, axis=-1) * scale[..., driver], driver, mix
 
-    def shock_covariance(self, times: Array, nodes: Quadrature) -> Array:
-        """Return the covariance [step, shock, shock] of every currency's Δu, then of Δz for all but the job's."""
+    def shock_covariance(self, times: Array, nodes: Quadrature) -> Float[Array, "date shock shock"]:
+        """Return the covariance of every currency's Δu, then of Δz for all but the job's."""
         parts, driver, mix = self._parts(times, nodes, _volatility_at(self.volatility, nodes))
         covariance = jnp.einsum("tqn,tqna,tqnb->tab", nodes.weight, parts, parts) * self.correlation[driver][:, driver]
         return mix @ covariance @ mix.T
 
-    def shock_means(self, times: Array, nodes: Quadrature, drift: Array) -> Array:
-        """Return what the shocks [step, shock] gain if each driver's volatility × dW has a yearly `drift`."""
+    def shock_means(self, times: Array, nodes: Quadrature, drift: Array) -> Float[Array, "date shock"]:
+        """Return what the shocks gain if each driver's volatility × dW has a yearly `drift`."""
         parts, _, mix = self._parts(times, nodes, drift)
         return jnp.einsum("tqn,tqna->ta", nodes.weight, parts) @ mix.T
 
 
-def transitions(reversion: Array, bonds: Array, length: Array) -> Array:
-    """Return the matrices [step, state, state] that carry the states, every u and then every z, over each `length`."""
+def transitions(reversion: Array, bonds: Array, length: Float[Array, " date"]) -> Float[Array, "date state state"]:
+    """Return the matrices that carry the states, every u and then every z, over each `length`."""
     eye, length = jnp.eye(len(reversion)), length[:, None, None]
     decay, bond = eye * jnp.exp(-reversion * length), bonds * decay_integral(reversion, length)
-    return jnp.block([[decay, 0 * decay], [-bond, eye + 0 * bond]])
+    return jnp.concatenate([jnp.dstack([decay, 0 * decay]), jnp.dstack([-bond, eye + 0 * bond])], axis=1)
 
 
-def state_covariance(transition: Array, shock: Array) -> Array:
-    """Return the states' covariance [step, state, state], from `transitions` and the shocks [step, state, draw]."""
+def state_covariance(transition: Array, shock: Float[Array, "date state draw"]) -> Float[Array, "date state state"]:
+    """Return the states' covariance on each date, from the `transitions` and the shocks of the steps."""
 
-    def accumulate(before: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+    def accumulate(before: jax.Array, step: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
         return (step[0] @ before @ step[0].T + step[1] @ step[1].T,) * 2
 
     return jax.lax.scan(accumulate, jnp.zeros_like(transition[0]), (transition, shock))[1]
 
 
-def as_draws(steps: "Steps", links: Links | None, shocks: Array) -> Array:
-    """Return the draws [step, draw, ...] that give `shocks` [step, shock, ...], ordered as in `shock_covariance`."""
+def as_draws(steps: "Steps", links: Links | None, shocks: Float[Array, "date shock ..."]) -> Array:
+    """Return the draws, in the same shape, that give `shocks`. Those are ordered as in `shock_covariance`."""
     is_owner = (links.owner == np.arange(len(links.owner)))[:, None] if links else 1.0
     factor = jnp.concatenate([steps.rate_shock, (is_owner * steps.spot_shock)[:, 1:]], axis=1)
     # A shock that is always 0 is never asked for, so any row that keeps the matrix regular will do for it.
@@ -179,32 +180,32 @@ def as_draws(steps: "Steps", links: Links | None, shocks: Array) -> Array:
     return jax.lax.map(lambda step: jax.scipy.linalg.solve_triangular(step[0], step[1], lower=True), (factor, shocks))
 
 
-def driver_moves(dynamics: Dynamics, steps: "Steps", times: Array, nodes: Quadrature) -> Array:
-    """Return the loadings [step, driver, draw] that tie a further Brownian motion to the draws.
+def driver_moves(
+    dynamics: Dynamics, steps: "Steps", times: Array, nodes: Quadrature
+) -> Float[Array, "date driver draw"]:
+    """Return the loadings that tie a further Brownian motion to the draws.
 
     One with the correlations ρ to the drivers moves by ρ · loadings · draws · √Δ, plus a part that is independent of
     the draws.
     """
     parts, driver, mix = dynamics._parts(times, nodes, _volatility_at(dynamics.volatility, nodes))
-    to_factors = np.eye(len(dynamics.volatility))[driver] @ (
-        np.eye(len(dynamics.volatility)) if dynamics.factors is None else dynamics.factors
-    )
+    eye = np.eye(len(dynamics.volatility))
+    to_factors = eye[driver] @ (eye if dynamics.factors is None else dynamics.factors)
     covariance = jnp.einsum("tqn,tqna,sa,ad->tsd", nodes.weight, parts, mix, to_factors)
-    return safe_divide(
-        as_draws(steps, dynamics.links, covariance), safe_sqrt(jnp.diff(times, prepend=0.0))[:, None, None]
-    ).swapaxes(1, 2)
+    root_length = safe_sqrt(jnp.diff(times, prepend=0.0))[:, None, None]
+    return safe_divide(as_draws(steps, dynamics.links, covariance), root_length).swapaxes(1, 2)
 
 
 @pytree
 class Steps:
     """The law of the states on the simulation's dates. The first step has no length: it ends today."""
 
-    rate_shock: Array  # [step, currency, draw]: Δu as a sum of the step's independent normal draws
-    spot_shock: Array  # [step, currency, draw]: Δz likewise
-    rate_variance: Array  # [step, currency]: Var u
-    spot_variance: Array  # Var z
-    covariance: Array  # Cov(u, z)
-    with_owner: Array | None = None  # the covariance of u with that of its owner, if there are links
+    rate_shock: Float[Array, "date currency draw"]  # Δu as a sum of the step's independent normal draws
+    spot_shock: Float[Array, "date currency draw"]  # Δz likewise
+    rate_variance: Float[Array, "date currency"]  # Var u
+    spot_variance: Float[Array, "date currency"]  # Var z
+    covariance: Float[Array, "date currency"]  # Cov(u, z)
+    with_owner: Float[Array, "date currency"] | None = None  # Cov(u, the u of its owner), if there are links
 
     @classmethod
     def of(cls, dynamics: Dynamics, times: Array, nodes: Quadrature) -> Self:
@@ -220,23 +221,14 @@ class Steps:
 
         length = jnp.diff(times, prepend=0.0)[:, None]
         if links := dynamics.links:
-            spot, currency = spot[:, links.owner], np.arange(count)
+            spot, u, z = spot[:, links.owner], np.arange(count), count + np.arange(count)
             joint = state_covariance(transitions(a, links.bonds, length[:, 0]), jnp.concatenate([rate, spot], axis=1))
-            cells = (
-                (currency, currency),
-                (count + currency, count + currency),
-                (currency, count + currency),
-                (currency, links.owner),
-            )
-            return cls(rate, spot, *(joint[:, row, column] for row, column in cells))
+            return cls(rate, spot, joint[:, u, u], joint[:, z, z], joint[:, u, z], joint[:, u, links.owner])
 
-        def accumulate(moments: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[Array, Array]:
+        def accumulate(moments: tuple[jax.Array, ...], step: tuple[jax.Array, ...]) -> tuple[Any, Any]:
             (uu, zz, uz), (decay, bond, new_uu, new_zz, new_uz) = moments, step
-            moments = (
-                decay**2 * uu + new_uu,
-                zz - 2 * bond * uz + bond**2 * uu + new_zz,
-                decay * (uz - bond * uu) + new_uz,
-            )
+            later_zz = zz - 2 * bond * uz + bond**2 * uu + new_zz
+            moments = decay**2 * uu + new_uu, later_zz, decay * (uz - bond * uu) + new_uz
             return moments, moments
 
         added = [jnp.sum(x * y, axis=-1) for x, y in ((rate, rate), (spot, spot), (rate, spot))]

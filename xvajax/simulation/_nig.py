@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
+from jaxtyping import Float
 from pydantic import Field
 from scipy.special import k1e, ndtr, ndtri
 
@@ -33,16 +34,16 @@ def distribution(volatility: float, skew: float, variance_rate: float, time: flo
 class Nig:
     """A normal inverse Gaussian process, with the volatility σ, the skew θ and the variance rate κ."""
 
-    volatility: Array
-    skew: Array
-    variance_rate: Array
+    volatility: Float[Array, ""]
+    skew: Float[Array, ""]
+    variance_rate: Float[Array, ""]
 
     def exponent(self, u: Array) -> Array:
         """Return the characteristic exponent ψ(u) = ln E e^(iuX) over a year."""
         inner = u**2 * self.volatility**2 - 2j * u * self.skew
         return -inner / (1 + jnp.sqrt(1 + self.variance_rate * inner))
 
-    def growth(self, loading: Array = 1.0) -> Array:
+    def growth(self, loading: Array | float = 1.0) -> Array:
         """Return ln E e^(loading·X) over a year, or NaN if that is infinite."""
         inner = loading**2 * self.volatility**2 + 2 * loading * self.skew
         return inner / (1 + jnp.sqrt(1 - self.variance_rate * inner))
@@ -56,8 +57,8 @@ class Nig:
         square, skewed = self.volatility**2, self.skew**2 * self.variance_rate
         return 3 * self.variance_rate * (square**2 + 6 * square * skewed + 5 * skewed**2)
 
-    def log_clocks(self, length: Array) -> Array:
-        """Return the log of the clock's move [step, score] in steps of each `length`, at evenly spaced normal scores.
+    def log_clocks(self, length: Float[Array, " step"]) -> Float[Array, "step score"]:
+        """Return the log of the clock's move in steps of each `length`, at evenly spaced normal scores.
 
         The usual sampler picks one of two roots by chance, and so has no derivative to κ. A quantile has.
         """
@@ -66,9 +67,8 @@ class Nig:
         def miss(x: Array) -> Array:
             near, far = 2 * jnp.sqrt(shape) * jnp.sinh(x / 2), 2 * jnp.sqrt(shape) * jnp.cosh(x / 2)
             tail = log_ndtr(-sign * near)
-            return sign * (
-                log_ndtr(-np.abs(_SCORES)) - tail - jnp.log1p(-sign * jnp.exp(2 * shape + log_ndtr(-far) - tail))
-            )
+            reflected = jnp.log1p(-sign * jnp.exp(2 * shape + log_ndtr(-far) - tail))
+            return sign * (log_ndtr(-np.abs(_SCORES)) - tail - reflected)
 
         def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bounds[0] + bounds[1]) / 2
@@ -76,16 +76,14 @@ class Nig:
             return jnp.where(above, bounds[0], middle), jnp.where(above, middle, bounds[1])
 
         # The quantile is below that of the formula's first term alone, and above that at half the probability.
-        bounds = (
-            2 * jnp.arcsinh(scores / 2 / jnp.sqrt(jax.lax.stop_gradient(shape)))
-            for scores in (ndtri(ndtr(_SCORES) / 2), _SCORES)
-        )
+        root = jnp.sqrt(jax.lax.stop_gradient(shape))
+        bounds = (2 * jnp.arcsinh(scores / 2 / root) for scores in (ndtri(ndtr(_SCORES) / 2), _SCORES))
         x = jax.lax.fori_loop(0, 22, halve, tuple(bounds))[0]
         left, slope = jax.jvp(miss, (x,), (jnp.ones_like(x),))
         return x - left / jax.lax.stop_gradient(slope) + jnp.log(jnp.maximum(length, 1e-300))[:, None]
 
-    def move(self, log_clocks: Array, normals: Array) -> Array:
-        """Return the move [path] over one step, from the step's row of `log_clocks` and standard normals [2, path]."""
+    def move(self, log_clocks: Float[Array, " score"], normals: Float[Array, "2 path"]) -> Float[Array, " path"]:
+        """Return the move over one step, from the step's row of `log_clocks` and two standard normals."""
         log_clock = read_table(log_clocks, (normals[0] - _SCORES[0]) / (_SCORES[1] - _SCORES[0]))
         return self.skew * jnp.exp(log_clock) + self.volatility * jnp.exp(log_clock / 2) * normals[1]
 
@@ -96,7 +94,7 @@ class Loaded:
 
     own: Nig
     common: Nig
-    loading: Array
+    loading: Float[Array, ""]
 
     @property
     def drift(self) -> Array:

@@ -46,10 +46,8 @@ class OwnDraws:
             times = np.unique([0.0, *self.watched, *self.substeps])
             # Stratified over all steps at once, so that the rare large falls come in their due number.
             chances = ndtr(normals(((len(times) - 1) * paths,), [*seed, 3])).reshape(-1, paths)
-            moves = [
-                np.interp(chance, *distribution(*self.common, round(step, 9)))
-                for chance, step in zip(chances, np.diff(times), strict=True)
-            ]
+            laws = (distribution(*self.common, round(step, 9)) for step in np.diff(times))
+            moves = [np.interp(chance, *law) for chance, law in zip(chances, laws, strict=True)]
             levels = np.vstack([np.zeros(paths), np.cumsum(np.reshape(moves, chances.shape), axis=0)])
             by_use["common levels"] = levels[np.searchsorted(times, self.watched)]
             by_use["common moves"] = np.diff(levels[np.searchsorted(times, self.substeps)], axis=0, prepend=0.0)

@@ -5,11 +5,13 @@ keep every bond a martingale. The extra shocks are written back as draws, so wha
 """
 
 import math
+from dataclasses import replace
 from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from xvajax.conventions import years_between
 from xvajax.numerics import Array, pad, pytree, safe_divide, safe_sqrt, size_class, static
@@ -20,6 +22,7 @@ from xvajax.simulation._states import Draws, carried, combine, decays, rate_draw
 # A substep is this share of the time since today, but from a day to a week; and a month past the last quoted expiry.
 _SHARE, _WEEK, _MONTH = 1 / 24, 7, 30
 _BLOCK = 1024
+VolatilityStep = tuple[Array | float, Array, Array | float]  # what `Volatility.advance` returns
 
 
 class Volatility(Protocol):
@@ -31,7 +34,7 @@ class Volatility(Protocol):
     def first_state(self) -> Array:
         """Return today's state."""
 
-    def advance(self, inputs: Any, state: Array, moneyness: Array, shock: "VolatilityShock") -> tuple[Array, ...]:
+    def advance(self, inputs: Any, state: Array, moneyness: Array, shock: "VolatilityShock") -> VolatilityStep:
         """Return the yearly variance over a substep, the next state, and any further move of the log price.
 
         `moneyness` is ln(spot / today's forward) at the substep's start. The exponential of the further move has the
@@ -41,12 +44,12 @@ class Volatility(Protocol):
 
 @pytree
 class VolatilityShock:
-    """Standard normals [path]: the part of the price's that is independent of short rates, and independent noise."""
+    """The random numbers that a smile is given for one substep."""
 
-    price: Array
-    noise: Array  # [noise, path]
-    common: Array  # the move of the factor that firms and commodities share, if the job has one
-    share: Array  # the correlation of that part with the whole
+    price: Float[Array, " path"]  # a standard normal: the part of the price's shock that is independent of short rates
+    noise: Float[Array, "noise path"] | None  # independent standard normals, if the smile takes any
+    common: Float[Array, " path"] | None  # the move of the factor that firms and commodities share, if the job has one
+    share: Float[Array, ""]  # the correlation of `price` with the whole shock
 
 
 def substep_dates(as_of: np.datetime64, last_quote: np.datetime64, last: np.datetime64) -> np.ndarray:
@@ -59,38 +62,38 @@ def substep_dates(as_of: np.datetime64, last_quote: np.datetime64, last: np.date
 
 @pytree
 class Reshaping:
-    """What the smiles need of the market. Arrays start with [step] unless marked."""
+    """What the smiles need of the market. An axis of 2 is a price's whole shock, then its part without short rates."""
 
     laws: list[Any]
-    inputs: list[Any]  # [substep]
-    direction: Array  # [(whole, part without short rates), smile, draw]: each price's Gaussian shock
-    with_rate: Array  # [currency, smile]: that shock's covariance with Δu
-    with_spot: Array  # [(whole, part), currency, smile]: and with Δz
-    between: Array  # [(whole, part), smile, smile]
-    variance: Array  # [smile]: the Gaussian model's yearly spot variance
-    rate_shock: Array
-    decay: tuple[Array, Array]
-    drift: Array  # [smile]
-    inverse: Array  # [draw, shock]
+    inputs: list[Any]  # of each law, by substep
+    direction: Float[Array, "date 2 smile draw"]  # each price's Gaussian shock
+    with_rate: Float[Array, "date currency smile"]  # that shock's covariance with Δu
+    with_spot: Float[Array, "date 2 currency smile"]  # and with Δz
+    between: Float[Array, "date 2 smile smile"]  # and with the other prices' whole shocks
+    variance: Float[Array, "date smile"]  # the Gaussian model's yearly spot variance
+    rate_shock: Float[Array, "date currency draw"]
+    decay: tuple[Float[Array, "date currency #currency"], Float[Array, "date currency #currency"]]
+    drift: Float[Array, "date smile"]
+    inverse: Float[Array, "date draw draw"]  # turns shocks into draws
 
 
 @pytree
 class Smiles:
     """The substeps, and how the smiles' prices are made of the job's currencies."""
 
-    times: Array
-    long: Array  # [smile, currency]: 1 for its first, −1 for its second
-    second: Array
-    signs: Array  # [currency, smile]
-    driver: Array
-    bounds: Array  # [smile, segment + 1]
+    times: Float[Array, " date"]
+    long: Float[Array, "smile currency"]  # 1 for its first, −1 for its second
+    second: Int[Array, " smile"]
+    signs: Float[Array, "currency smile"]
+    driver: Int[Array, " smile"]
+    bounds: Float[Array, "smile edge"]
     links: Links | None
-    span: Array  # [substep, (start, end)]
-    step: Array
-    opens: Array  # whether it is the first of its step
-    rest: Array  # the row of `Draws.events` at its end
-    row_step: Array  # [row]
-    stops: Array  # [date and then contracts' event]: how many substeps have passed
+    span: Float[Array, "substep 2"]  # its start and end
+    step: Int[Array, " substep"]
+    opens: Bool[Array, " substep"]  # whether it is the first of its step
+    rest: Int[Array, " substep"]  # the row of `Draws.events` at its end
+    row_step: Int[Array, " row"]  # the step of each row of `Draws.events`
+    stops: Int[Array, " stop"]  # how many substeps have passed by each date, and then by each contract's event
     names: tuple[str, ...] = static()
     noisy: tuple[int, ...] = static()  # the smile that each noise belongs to
 
@@ -101,11 +104,9 @@ class Smiles:
         ends, eye = np.union1d(dates, inner), np.eye(len(drivers.currencies))
         size, step = size_class(len(ends) - 1), np.searchsorted(dates, ends[1:])
         times, rows = years_between(dates[0], ends), dict(zip(inner.tolist(), range(1, len(inner) + 1), strict=True))
-        first, second = (
-            drivers.positions([name for smile in drivers.smiles for name in (smile.first, smile.second)])
-            .reshape(-1, 2)
-            .T
-        )
+        first = drivers.positions([smile.first for smile in drivers.smiles])
+        second = drivers.positions([smile.second for smile in drivers.smiles])
+        before_events = pad(np.append(0, np.searchsorted(ends, events)), size_class(len(events) + 1))
         driver = np.array([drivers.names.index(smile.name) for smile in drivers.smiles])
         return cls(
             times=years_between(dates[0], dates),
@@ -118,12 +119,9 @@ class Smiles:
             span=pad(np.stack([times[:-1], times[1:]], axis=1), size, times[-1]),
             step=pad(step, size, step[-1]),
             opens=pad(np.diff(step, prepend=0) > 0, size),
-            rest=pad([rows.get(date, 0) for date in ends[1:].tolist()], size),
+            rest=pad(np.array([rows.get(date, 0) for date in ends[1:].tolist()]), size),
             row_step=pad(np.append(0, np.searchsorted(dates, inner)), size_class(len(inner) + 1)),
-            stops=np.append(
-                np.searchsorted(ends, dates),
-                pad(np.append(0, np.searchsorted(ends, events)), size_class(len(events) + 1)),
-            ),
+            stops=np.append(np.searchsorted(ends, dates), before_events),
             names=tuple(smile.name for smile in drivers.smiles),
             noisy=tuple(n for n, smile in enumerate(drivers.smiles) for _ in range(smile.noises)),
         )
@@ -133,9 +131,8 @@ class Smiles:
         rate, spot, count = steps.rate_shock, steps.spot_shock, len(reversion)
         whole = self.long @ spot
         direction = jnp.stack([whole, whole * (np.arange(whole.shape[-1]) >= rate_draws(whole.shape[-1]))], axis=1)
-        spent = jnp.sum(
-            volatility[self.driver] ** 2 * jnp.diff(jnp.minimum(self.bounds, self.times[:, None, None])), -1
-        )
+        in_segment = jnp.diff(jnp.minimum(self.bounds, self.times[:, None, None]))
+        spent = jnp.sum(volatility[self.driver] ** 2 * in_segment, -1)
         eye = jnp.broadcast_to(np.eye(2 * count - 1), (len(self.times), 2 * count - 1, 2 * count - 1))
         return Reshaping(
             [laws[name] for name in self.names],
@@ -155,18 +152,14 @@ class Smiles:
         """Return the draws with the smiles in them, and with rows of `events` for contracts alone."""
         if (block := math.gcd(draws.paths, _BLOCK)) == draws.paths or block < _BLOCK // 8:
             return self._reshaped(market, draws)
-        blocks = jax.tree.map(
-            lambda normals: jnp.moveaxis(normals.reshape(*normals.shape[:-1], -1, block), -2, 0), draws
-        )
+        blocks = jax.tree.map(lambda rows: jnp.moveaxis(rows.reshape(*rows.shape[:-1], -1, block), -2, 0), draws)
         by_block = jax.lax.map(jax.checkpoint(lambda block_draws: self._reshaped(market, block_draws)), blocks)
         return jax.tree.map(lambda normals: jnp.moveaxis(normals, 0, -2).reshape(*normals.shape[1:-1], -1), by_block)
 
     def _reshaped(self, market: Reshaping, draws: Draws) -> Draws:
-        dates = len(self.times)
-        spots, excess, smiles = (
-            jnp.concatenate([first[None], later])[self.stops]
-            for first, later in zip(*self._walk(market, draws), strict=True)
-        )
+        assert draws.events is not None
+        dates, totals = len(self.times), zip(*self._walk(market, draws), strict=True)
+        spots, excess, smiles = (jnp.concatenate([first[None], later])[self.stops] for first, later in totals)
         step = self.row_step[: len(self.stops) - dates]
 
         def added(start: Array, end: Array, step: Array) -> Array:
@@ -176,14 +169,9 @@ class Smiles:
             return market.inverse[step] @ jnp.concatenate([rates, shocks[:, 1:]], axis=1)
 
         date = np.arange(dates)
-        return Draws(
-            draws.step + added(np.maximum(date - 1, 0), date, date),
-            draws.bridge,
-            draws.events[: len(step)] + added(dates + np.arange(len(step)), step, step),
-            draws.uniform,
-            draws.own,
-            smiles,
-        )
+        normals = draws.step + added(np.maximum(date - 1, 0), date, date)
+        events = draws.events[: len(step)] + added(dates + np.arange(len(step)), step, step)
+        return replace(draws, step=normals, events=events, smiles=smiles)
 
     def _walk(self, market: Reshaping, draws: Draws) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """Step the smiles through the substeps, and return their totals today and after each substep.
@@ -192,8 +180,9 @@ class Smiles:
         over the shares of steps; and each smile's state and its variance so far.
         """
 
-        def carry(rates: Array, step: tuple[Any, ...]) -> tuple[Array, Array]:
-            return step[0][0] * rates + combine(step[1], step[2]), self.long @ carried(step[0][1], rates)
+        def carry(rates: jax.Array, step: tuple[Any, ...]) -> tuple[jax.Array, Array]:
+            (decay, bond), shock, normals = step
+            return decay * rates + combine(shock, normals), self.long @ carried(bond, rates)
 
         nothing, count = jnp.zeros((len(self.signs), draws.paths)), len(self.names)
         _, yields = jax.lax.scan(carry, nothing, (market.decay, market.rate_shock, draws.step))
@@ -205,9 +194,7 @@ class Smiles:
             "share": safe_divide(length, jnp.diff(self.times, prepend=0.0)[self.step]),
             "move": moved - jnp.where(self.opens[:, None, None, None], 0.0, jnp.roll(moved, 1, axis=0)),
             "drift": (market.drift[..., None] - yields)[self.step],
-            "market": jax.tree.map(
-                lambda by_step: by_step[self.step], (market.with_spot, market.between, market.variance)
-            ),
+            "market": [by_step[self.step] for by_step in (market.with_spot, market.between, market.variance)],
             "inputs": market.inputs,
             "noise": draws.own.get("noise"),
             "common": draws.own.get("common moves"),
@@ -217,18 +204,17 @@ class Smiles:
 
         @jax.checkpoint
         def advance(state: tuple[Any, ...], now: dict[str, Any]) -> tuple[Any, Any]:
-            later = self._advance(market.laws, state[0], state[1], state[2], now)
+            later = self._advance(market.laws, state, now)
             return later, later[2]
 
         return first, jax.lax.scan(advance, (nothing[:count], nothing[:count], first), substeps)[1]
 
-    def _advance(
-        self, laws: list[Any], gaussian: Array, last: Array, totals: tuple[Array, ...], now: dict[str, Any]
-    ) -> Any:
-        """Take one substep, and return the next `gaussian`, `last` and `totals`.
+    def _advance(self, laws: list[Volatility], state: tuple[Any, ...], now: dict[str, Any]) -> tuple[Any, ...]:
+        """Take one substep, and return the next `state`.
 
-        `gaussian` is each price's moneyness without the smiles, and `last` holds the latest multipliers less 1.
+        That holds each price's moneyness without the smiles, the latest multipliers less 1, and the totals of `_walk`.
         """
+        gaussian, last, totals = state
         (spots, excess, (states, spent)), (with_spot, between, usual), share = totals, now["market"], now["share"]
         smiles = np.arange(len(laws))
         # A variance's own law holds in the measure of the currency that the price is in.
@@ -237,15 +223,10 @@ class Smiles:
         price = safe_divide(now["move"][1] - quanto * share, part[:, None] * safe_sqrt(share))
         shares, moneyness = safe_divide(part, safe_sqrt(between[0, smiles, smiles])), gaussian + self.long @ spots
         noise = [now["noise"][np.equal(self.noisy, n)] if n in self.noisy else None for n in smiles]
-        stepped = [
-            law.advance(
-                now["inputs"][n], states[n], moneyness[n], VolatilityShock(price[n], noise[n], now["common"], shares[n])
-            )
-            for n, law in enumerate(laws)
-        ]
-        variance, states, jumps = (
-            jnp.stack(jnp.broadcast_arrays(*by_smile, last[0])[:-1]) for by_smile in zip(*stepped, strict=True)
-        )
+        shocks = [VolatilityShock(price[n], noise[n], now["common"], shares[n]) for n in range(len(laws))]
+        stepped = [law.advance(now["inputs"][n], states[n], moneyness[n], shocks[n]) for n, law in enumerate(laws)]
+        by_result = zip(*stepped, strict=True)
+        variance, states, jumps = (jnp.stack(jnp.broadcast_arrays(*by_smile, last[0])[:-1]) for by_smile in by_result)
         extra = jnp.where(usual[:, None] > 0, safe_sqrt(safe_divide(variance, usual[:, None])) - 1, 0.0)
         loading = self.signs[..., None] * extra
         drift = with_spot[0][..., None] + jnp.einsum("sq,cqp->csp", between[0], loading) / 2

@@ -1,11 +1,14 @@
 """The model's states on paths, stepped from one date to the next."""
 
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax.numerics import Array, decay_integral, derivatives_from, product, pytree, static
 from xvajax.simulation._gaussian import Links, Steps
@@ -13,14 +16,16 @@ from xvajax.simulation._gaussian import Links, Steps
 
 @pytree
 class Draws:
-    """Standard normals [step, draw, path], which are 0 for today. `bridge` places fixings between two dates."""
+    """Standard normals, which are 0 for today."""
 
-    step: Array
-    bridge: Array
-    events: Array  # for contracts' dates inside steps, the part of the step's normal still to come; row 0 is none
-    uniform: Array  # [path]: evenly spread from 0 to 1
-    own: dict[str, Array] = field(default_factory=dict)  # what is independent of the Gaussian model, by its use
-    smiles: Array = None  # [date and then event, (variance, its integral), smile, path], once `Smiles` have set them
+    step: Float[Array, "*block date draw path"]
+    bridge: Float[Array, "*block date draw path"] | None  # places fixings between two dates; training paths have none
+    # For contracts' dates inside steps, the part of the step's normal that is still to come. Row 0 is all zeros.
+    events: Float[Array, "*block event draw path"] | None
+    uniform: Float[Array, "*block path"]  # evenly spread from 0 to 1
+    own: dict[str, Float[Array, "... path"]] = field(default_factory=dict)  # by use: independent of the Gaussian model
+    # Each smile's variance and its integral, on the dates and then the events, once `Smiles` have set them.
+    smiles: Float[Array, "*block stop 2 smile path"] | None = None
 
     def blocks(self, paths: int) -> Self:
         """Return the draws with a first axis of blocks, each of so many `paths`."""
@@ -42,8 +47,8 @@ class Block:
     """One step of one block of paths."""
 
     draws: Draws
-    step: Array
-    shocks: Array  # [copy, recent step, currency, rate draw]: as in `Steps.rate_shock`, this step's last
+    step: Int[Array, ""]
+    shocks: Float[Array, "... rate_draw"]  # by copy, recent step and currency: `Steps.rate_shock`, this step's last
     smooth: bool  # whether jumps are ramps
 
     @property
@@ -51,66 +56,65 @@ class Block:
         return self.draws.paths
 
     @property
-    def normals(self) -> Array:
-        """Return this step's standard normals [draw, path]."""
+    def normals(self) -> Float[Array, "draw path"]:
+        """Return this step's standard normals."""
         return self.draws.step[self.step]
 
     @property
-    def with_bridge(self) -> Array:
-        """Return this step's standard normals followed by the bridge's, as [2 × draw, path]."""
+    def with_bridge(self) -> Float[Array, "draw path"]:
+        """Return this step's standard normals followed by the bridge's."""
         return self.recent(1, rates_only=False).reshape(-1, self.paths)
 
-    def recent(self, steps: int, *, rates_only: bool = True) -> Array:
-        """Return the standard normals [(step's, bridge's), step, draw, path] of the last `steps` steps."""
+    def recent(self, steps: int, *, rates_only: bool = True) -> Float[Array, "2 step draw path"]:
+        """Return the standard normals of the last `steps` steps, and then their bridges'."""
         window, count = jnp.maximum(self.step + np.arange(1 - steps, 1), 0), self.draws.step.shape[1]
-        stacked = jnp.stack([normals.at[window].get(mode="clip") for normals in (self.draws.step, self.draws.bridge)])
+        both = map(jnp.asarray, (self.draws.step, self.draws.bridge))
+        stacked = jnp.stack([normals.at[window].get(mode="clip") for normals in both])
         return stacked[:, :, : rate_draws(count) if rates_only else count]
 
 
 @pytree
 class Paths:
-    """One date's states, as [copy, currency, path]."""
+    """One date's states."""
 
-    rate: Array  # u − Cov(u, z), which has mean 0 when paths are weighted by `growth`
-    growth: Array  # exp(z − Var z / 2)
-    unit: Array  # the value of one unit of the currency, in the job's currency, divided by the numeraire
+    rate: Float[Array, "#copy currency path"]  # u − Cov(u, z), which has mean 0 when paths are weighted by `growth`
+    growth: Float[Array, "#copy currency path"]  # exp(z − Var z / 2)
+    unit: Float[Array, "#copy currency path"]  # one unit's value in the job's currency, divided by the numeraire
     first_order: bool = static()  # whether only first derivatives, in reverse mode, are wanted
 
-    def worth(self, amounts: Array) -> Array:
-        """Return the value [netting set, path] of `amounts` [netting set, currency], in the same terms as `unit`."""
+    def worth(self, amounts: Float[Array, "#set currency"]) -> Float[Array, "set path"]:
+        """Return the value of `amounts` of each currency, in the same terms as `unit`."""
         if len(self.unit) == 1 and amounts.shape[1] > 1:
             return product(amounts, self.unit[0], self.first_order)
-        return sum(amounts[:, n, None] * self.unit[:, n] for n in range(amounts.shape[1]))
+        return reduce(add, (amounts[:, n, None] * self.unit[:, n] for n in range(amounts.shape[1])))
 
 
 @pytree
 class State:
-    """The states u and z [copy, currency, path] in the first copy of the market, and in each if there are several."""
+    """The states u and z in the first copy of the market, and in each if there are several."""
 
-    shared: tuple[Array, Array]
-    own: tuple[Array, Array] | None
-    shocks: Array  # as in `Block`
+    shared: tuple[Float[Array, "1 currency path"], Float[Array, "1 currency path"]]
+    own: tuple[Float[Array, "copy currency path"], Float[Array, "copy currency path"]] | None
+    shocks: Float[Array, "... rate_draw"]  # as in `Block`
 
 
 @pytree
 class Move:
     """What takes the states through one step, for each copy of the market. Stacked over steps, it feeds a scan."""
 
-    shock: Array  # [copy, (Δu, Δz), currency, draw]
-    covariance: Array  # [copy, currency], as are the others
-    variance: Array
-    unit_value: Array
+    shock: Float[Array, "*date #copy 2 currency draw"]  # Δu and Δz
+    covariance: Float[Array, "*date #copy currency"]  # Cov(u, z)
+    variance: Float[Array, "*date #copy currency"]  # Var z
+    unit_value: Float[Array, "*date #copy currency"]
 
     @classmethod
-    def of(cls, steps: Steps, unit_value: Array) -> Self:
+    def of(cls, steps: Steps, unit_value: Float[Array, "copy date currency"]) -> Self:
         """Stack the moves by step, from `steps` with a leading axis of copies.
 
-        `unit_value` [copy, step, currency] is today's value of a unit that is paid at the step's end.
+        `unit_value` is today's value of a unit that is paid at the step's end.
         """
-        shock = jnp.moveaxis(jnp.stack([steps.rate_shock, steps.spot_shock], axis=2), 1, 0)
-        return cls(
-            shock, *(jnp.moveaxis(values, 1, 0) for values in (steps.covariance, steps.spot_variance, unit_value))
-        )
+        shock = jnp.stack([steps.rate_shock, steps.spot_shock], axis=2)
+        return cls(*(jnp.moveaxis(part, 1, 0) for part in (shock, steps.covariance, steps.spot_variance, unit_value)))
 
     def start(self, paths: int, lags: int) -> State:
         """Return today's state, which remembers the shocks of `lags` steps."""
@@ -119,14 +123,12 @@ class Move:
         shocks = jnp.zeros((copies, lags, currencies, rate_draws(draws)), self.shock.dtype)
         return State((shared, shared), (by_copy, by_copy) if copies > 1 else None, shocks)
 
-    def advance(self, state: State, decay: tuple[Array, Array], normals: Array) -> State:
-        """Step u and z with one step's `decays` and normals [draw, path]."""
+    def advance(self, state: State, decay: tuple[Array, Array], normals: Float[Array, "draw path"]) -> State:
+        """Step u and z with one step's `decays` and normals."""
 
         def moved(states: tuple[Array, Array], shock: Array) -> tuple[Array, Array]:
-            u, z = states
-            return decay[0] * u + combine(shock[:, 0], normals), z - carried(decay[1], u) + combine(
-                shock[:, 1], normals
-            )
+            (u, z), new_u, new_z = states, combine(shock[:, 0], normals), combine(shock[:, 1], normals)
+            return decay[0] * u + new_u, z - carried(decay[1], u) + new_z
 
         shocks = jnp.concatenate([state.shocks, self.shock[:, None, 0, :, : state.shocks.shape[-1]]], axis=1)[:, 1:]
         return State(moved(state.shared, self.shock[:1]), state.own and moved(state.own, self.shock), shocks)
@@ -134,6 +136,7 @@ class Move:
     def paths(self, state: State, first_order: bool) -> Paths:
         """Return the states as pricers read them. With several copies, only first derivatives are right."""
         u, z = state.shared
+        growth: Array
         rate, growth = u - self.covariance[:1, :, None], jnp.exp(z - self.variance[:1, :, None] / 2)
         if state.own:
             # All copies have the same paths, so each one's own states serve for its derivatives alone.
@@ -155,7 +158,7 @@ def carried(bond: Array, rates: Array) -> Array:
     return bond * rates if bond.shape[-1] == 1 else bond @ rates
 
 
-def combine(loadings: Array, normals: Array) -> Array:
+def combine(loadings: Array, normals: Float[Array, "draw path"]) -> Float[Array, "... path"]:
     """Return Σ_d loadings[..., d] · normals[d, path], as one matrix product."""
     flat = loadings.reshape(-1, normals.shape[0]) @ normals
     return flat.reshape(*loadings.shape[:-1], normals.shape[1])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from jaxtyping import Bool, Int, Shaped
 
 from xvajax._errors import InputError
 from xvajax.numerics import Array, pad, pytree
@@ -20,21 +21,21 @@ class Calls:
     If a later call can come before an earlier one's close-out, balances wait in the slots of a queue.
     """
 
-    on_grid: Array
-    closes_out: Array  # whether any netting set does
-    calls: Array  # [netting set]
-    ended: Array  # whether its last payment has been made
-    write: Array  # [slot, netting set], or `None` with no queue
-    read: Array  # for a close-out
-    read_on_grid: Array
+    on_grid: Bool[Array, "*date"]
+    closes_out: Bool[Array, "*date"]  # whether any netting set does
+    calls: Bool[Array, "*date set"]
+    ended: Bool[Array, "*date set"]  # whether its last payment has been made
+    write: Bool[Array, "*date slot set"] | None  # where a call goes in the queue, if there is one
+    read: Bool[Array, "*date slot set"] | None  # for a close-out
+    read_on_grid: Bool[Array, "*date slot set"] | None
 
 
 @pytree
 class DatePositions:
     """Where to find things among the simulated dates."""
 
-    grid: Array  # [grid date]
-    close_out: Array  # [grid date, netting set]
+    grid: Int[Array, " grid"]
+    close_out: Int[Array, "grid set"]
 
 
 def _padded(dates: np.ndarray) -> np.ndarray:
@@ -53,8 +54,8 @@ def _around(grid: np.ndarray, agreements: Sequence[Agreement], calendar: str) ->
 class Timeline:
     """The grid, and all the simulated dates. Both start today, and repeat their last date up to a size class."""
 
-    grid: np.ndarray
-    dates: np.ndarray
+    grid: Shaped[np.ndarray, " grid"]
+    dates: Shaped[np.ndarray, " date"]
     calendar: str  # for margin periods in business days
 
     @classmethod
@@ -66,12 +67,12 @@ class Timeline:
         return cls(_padded(grid), _padded(np.unique(np.concatenate([grid, *around, beyond]))), calendar)
 
     @property
-    def on_grid(self) -> np.ndarray:
+    def on_grid(self) -> Int[np.ndarray, " grid"]:
         """Return each grid date's position among the simulated dates."""
         return np.searchsorted(self.dates, self.grid)
 
     @property
-    def latest_grid(self) -> np.ndarray:
+    def latest_grid(self) -> Int[np.ndarray, " date"]:
         """Return, for each simulated date, the position in the grid of the last grid date on or before it."""
         return np.searchsorted(np.unique(self.grid), self.dates, "right") - 1
 
@@ -80,9 +81,8 @@ class Timeline:
 
         The `agreements` must be among those that the dates were chosen for.
         """
-        return DatePositions(
-            self.on_grid, np.searchsorted(self.dates, _around(self.grid, agreements, self.calendar)[1])
-        )
+        close_outs = _around(self.grid, agreements, self.calendar)[1]
+        return DatePositions(self.on_grid, np.searchsorted(self.dates, close_outs))
 
     def calls(self, agreements: Sequence[Agreement], last_payments: np.ndarray) -> Calls:
         """Return what each netting set does on each date, from its agreement and the date of its last payment.

@@ -4,6 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.numerics import Array, decay_integral, pytree
 
@@ -17,10 +18,8 @@ def _rate_covariance(reversions: Array, product: Array, bounds: Array, time: Arr
     """
     reversions, time = reversions[..., None], time[..., None]
     bounds = jnp.minimum(bounds, time)
-    return jnp.sum(
-        product * jnp.exp(-reversions * (time - bounds[..., 1:])) * decay_integral(reversions, jnp.diff(bounds)),
-        axis=-1,
-    )
+    decay = jnp.exp(-reversions * (time - bounds[..., 1:]))
+    return jnp.sum(product * decay * decay_integral(reversions, jnp.diff(bounds)), axis=-1)
 
 
 def _growth_covariance(
@@ -32,15 +31,10 @@ def _growth_covariance(
     # The part of the period that has fixed moves on evenly with the fixings; for an overnight rate it ends on the day.
     to_fix = (left - (end - fix_to)[..., None, None]) / jnp.maximum(fix_to - fix_from, 1e-9)[..., None, None]
     fixed = left - (end - start)[..., None, None] * jnp.clip(to_fix, 0, 1)
-    first, second = (
-        decay_integral(reversion, end - fix_from) - decay_integral(reversion, start - fix_from) for reversion in (a, b)
-    )
-    still_open = [
-        decay_integral(reversion[..., None, None], left) - decay_integral(reversion[..., None, None], fixed)
-        for reversion in (a, b)
-    ]
-    bonds = still_open[0] * still_open[1]
-    compounding = jnp.sum(product * width * (bonds @ _WEIGHTS) / 2, axis=-1)
+    first, second = (decay_integral(k, end - fix_from) - decay_integral(k, start - fix_from) for k in (a, b))
+    by_node = a[..., None, None], b[..., None, None]
+    open_a, open_b = (decay_integral(k, left) - decay_integral(k, fixed) for k in by_node)
+    compounding = jnp.sum(product * width * ((open_a * open_b) @ _WEIGHTS) / 2, axis=-1)
     return first * second * _rate_covariance(a + b, product, bounds, fix_from) + compounding
 
 
@@ -61,9 +55,9 @@ def growth_variance(a: Array, volatility: Array, bounds: Array, *times: Array) -
 class Factors:
     """The factors of one currency's rates, for each of some items. All but the first have a constant volatility."""
 
-    reversion: Array  # [..., factor]
-    product: Array  # [..., factor, factor, segment]
-    bounds: Array
+    reversion: Float[Array, "*item factor"]
+    product: Float[Array, "*item factor factor segment"]  # of two factors' volatilities and their correlation
+    bounds: Float[Array, "*item 1 1 edge"]
 
     @classmethod
     def of(
@@ -79,8 +73,8 @@ class Factors:
         product = between[..., None] * levels[..., :, None, :] * levels[..., None, :, :]
         return cls(reversion[index], product, bounds[index[..., 0]][..., None, None, :])
 
-    def covariance(self, time: Array) -> Array:
-        """Return the covariance [..., factor, factor] of the short rates at a time."""
+    def covariance(self, time: Array) -> Float[Array, "... factor factor"]:
+        """Return the covariance of the short rates at a time."""
         reversions = self.reversion[..., :, None] + self.reversion[..., None, :]
         return _rate_covariance(reversions, self.product, self.bounds, time[..., None, None])
 
