@@ -20,8 +20,9 @@ def _bytes(value: object) -> int:
 class Compute(Record):
     """Settings that change the time and the memory that a run takes. Only `precision` changes its figures.
 
-    `memory` is the budget for the batches that run at once, by default half of the machine's. `batch` is the most
-    netting sets in one. `devices` is how many local devices share the paths, by default all.
+    `memory` is the budget for the batches that run at once. By default it is 5 GB, or 1 GB a core if that is more, and
+    at most half of the machine's memory. `batch` is the most netting sets in one batch. `devices` is how many local
+    devices share the paths, by default all.
     """
 
     memory: Annotated[int, Parsed(_bytes)] | None = None

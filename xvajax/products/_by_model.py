@@ -3,12 +3,10 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from jax import Array
-
 from xvajax._errors import InputError
 from xvajax.conventions import currency_of
 from xvajax.market import FxTree
-from xvajax.numerics import positive_part
+from xvajax.numerics import Array, positive_part
 from xvajax.products._contracts import Contract, Flows, Observable, Seen
 from xvajax.products._exotics import gain_at
 from xvajax.products._payoff import checked

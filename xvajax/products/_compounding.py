@@ -15,6 +15,7 @@ a window that keeps the coupon's variance.
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 from scipy import sparse
 
 from xvajax.conventions import Compounding, days
@@ -27,29 +28,29 @@ _ROUNDING = 1e-11
 class Interest(NamedTuple):
     """What a notional of 1 earns in each period: `constant` + `factor` × the growth that flow columns describe."""
 
-    constant: np.ndarray
-    factor: np.ndarray
+    constant: Float[np.ndarray, " period"]
+    factor: Float[np.ndarray, " period"]
     growth: dict[str, Any]
 
-    def scaled(self, times: Any, plus: Any = 0.0) -> "Interest":
+    def scaled(self, times: np.ndarray | float, plus: np.ndarray | float = 0.0) -> "Interest":
         """Return this interest multiplied by `times`, with the sure amount `plus` added."""
         return Interest(self.constant * times + plus, self.factor * times, self.growth)
 
 
 class Resets(NamedTuple):
-    """The rates within periods, as arrays [period, reset]. Padding has no accrual, and is not `forecast`."""
+    """The rates within periods. Padding has no accrual, and is not `forecast`."""
 
-    accrual: np.ndarray
-    rate: np.ndarray  # 0 if it is forecast
-    forecast: np.ndarray
-    start: np.ndarray  # the dates that it is projected over
-    end: np.ndarray
-    span: np.ndarray  # the years between them, in the index's day count
-    fix_from: np.ndarray
-    fix_to: np.ndarray
+    accrual: Float[np.ndarray, "period reset"]
+    rate: Float[np.ndarray, "period reset"]  # 0 if it is forecast
+    forecast: Bool[np.ndarray, "period reset"]
+    start: Shaped[np.ndarray, "period reset"]  # the dates that it is projected over
+    end: Shaped[np.ndarray, "period reset"]
+    span: Float[np.ndarray, "period reset"]  # the years between them, in the index's day count
+    fix_from: Shaped[np.ndarray, "period reset"]
+    fix_to: Shaped[np.ndarray, "period reset"]
 
 
-def compounded(index: str, resets: Resets, spread: np.ndarray, compounding: Compounding) -> Interest:
+def compounded(index: str, resets: Resets, spread: Float[np.ndarray, " period"], compounding: Compounding) -> Interest:
     """Return the interest I that a notional of 1 earns over each period's resets.
 
     A reset with rate L, spread s and accrual τ raises I by (L + s)τ. Flat compounding adds I·Lτ to that, and straight
@@ -135,7 +136,7 @@ def _even_window(resets: Resets, share: np.ndarray, first: np.ndarray, last: np.
     return opens + np.rint(late).astype("m8[D]"), closes - np.rint(early).astype("m8[D]")
 
 
-def _by_date(dates: np.ndarray, weights: np.ndarray) -> list[tuple[int, bytes]]:
+def _by_date(dates: np.ndarray, weights: Float[np.ndarray, "period term"]) -> list[tuple[int, bytes]]:
     """Return each row whose weights do not all cancel by date, with its net weights as bytes of `WEIGHT` records."""
     row, column = np.nonzero(weights)
     if not len(row):

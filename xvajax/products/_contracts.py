@@ -143,7 +143,7 @@ class Seen(Mapping[str, Array]):
     def __len__(self) -> int:
         return len(self._values)
 
-    def above(self, x: Array, level: Array) -> Array:
+    def above(self, x: Array, level: Array | float) -> Array:
         """Return 1 where x > level, and 0 elsewhere.
 
         Multiply by the result: a comparison would lose the jump's part of every sensitivity.

@@ -5,13 +5,12 @@ from collections.abc import Iterable
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from jax import Array
 
 from xvajax._errors import InputError
 from xvajax._records import Date, Price, Rate
 from xvajax.conventions import Conventions, Period, adjust, days
 from xvajax.market import Fixings
-from xvajax.numerics import positive_part
+from xvajax.numerics import Array, positive_part
 from xvajax.products._assets import AssetExotic, AssetForward, AssetOption, AssetPeriods, OnAsset
 from xvajax.products._contracts import Contract, Flows, Seen, equity
 from xvajax.products._exotics import Asian, Barrier, Exercisable

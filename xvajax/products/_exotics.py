@@ -6,13 +6,12 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from xvajax._errors import InputError
 from xvajax._records import Date, Price
 from xvajax.conventions import Conventions, Period, days
 from xvajax.market import Fixings
-from xvajax.numerics import positive_part, safe_divide
+from xvajax.numerics import Array, positive_part, safe_divide
 from xvajax.products._contracts import Contract, Flows, Observable, Seen
 from xvajax.products._exercise import WithExercise
 from xvajax.products._payoff import Calendar, Payoff, check_term

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from xvajax._errors import InputError, located
 from xvajax.conventions import Conventions, advance, days, interest, is_asset
@@ -34,18 +35,18 @@ from xvajax.products._rates import par_swap, single_period_style
 
 @dataclass(frozen=True)
 class Options:
-    """All options of one kind. `owner`, `last_payment` and `last_event` have an entry for each of `items`.
+    """All options of one kind. `items` has their terms, in the form that their pricer reads.
 
     `needs` are flows that show the curves and currencies needed, and `sure` those that fixings have already settled.
     """
 
     items: Any
-    owner: np.ndarray
-    last_payment: np.ndarray
-    last_event: np.ndarray
-    needs: np.ndarray
-    sure: np.ndarray
-    events: np.ndarray | None = None  # the dates on which regressions need the model's states
+    owner: Int[np.ndarray, " option"]
+    last_payment: Shaped[np.ndarray, " option"]
+    last_event: Shaped[np.ndarray, " option"]
+    needs: Shaped[np.ndarray, " flow"]
+    sure: Shaped[np.ndarray, " sure_flow"]
+    events: Shaped[np.ndarray, " event"] | None = None  # the dates on which regressions need the model's states
 
 
 Owned = Sequence[tuple[int, Any]]
@@ -54,7 +55,7 @@ _NO_FLOWS = np.zeros(0, FLOW)
 _RATE_BUMP = 1e-4
 
 
-def _owners(pieces: Owned) -> np.ndarray:
+def _owners(pieces: Owned) -> Int[np.ndarray, " option"]:
     return np.array([owner for owner, _ in pieces], int)
 
 
@@ -71,19 +72,19 @@ def _fx_vanillas(pieces: Owned, fixings: Fixings, conventions: Conventions, plac
 
 @dataclass(frozen=True)
 class Caplets:
-    """A table of caplets and floorlets, whose arrays have an entry for each.
+    """A table of caplets and floorlets. `fixed` and `floating` are the two flows of each coupon.
 
     Each pays held · (direction · (floating + fixed))⁺, or if it is digital held · payout when that is positive.
     """
 
-    fixed: np.ndarray
-    floating: np.ndarray
-    held: np.ndarray
-    direction: np.ndarray
-    strike: np.ndarray
-    notional: np.ndarray
-    size: np.ndarray  # notional × accrual
-    payout: np.ndarray  # NaN unless it is digital
+    fixed: Shaped[np.ndarray, " option"]
+    floating: Shaped[np.ndarray, " option"]
+    held: Float[np.ndarray, " option"]  # 1 if it is bought, and −1 if it is sold
+    direction: Float[np.ndarray, " option"]
+    strike: Float[np.ndarray, " option"]
+    notional: Float[np.ndarray, " option"]
+    size: Float[np.ndarray, " option"]  # notional × accrual
+    payout: Float[np.ndarray, " option"]  # NaN unless it is digital
 
 
 def _caplets(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
@@ -121,10 +122,10 @@ class Underlyings:
     """The flows that Bermudans exercise into, owned by their position in `options`."""
 
     options: list[Bermudan]
-    flows: np.ndarray
-    entry: np.ndarray  # [flow]: the last exercise that gives it
-    per_rate: np.ndarray  # [flow]: what 1 more of the fixed rate adds to its amount
-    settled: list[np.ndarray]  # [option][exercise]: when any cash for it is paid
+    flows: Shaped[np.ndarray, " flow"]
+    entry: Int[np.ndarray, " flow"]  # the last exercise that gives it
+    per_rate: Float[np.ndarray, " flow"]  # what 1 more of the fixed rate adds to its amount
+    settled: list[Shaped[np.ndarray, " _exercise"]]  # for each option, when the cash of each exercise is paid
 
     def only(self, members: np.ndarray) -> "Underlyings":
         """Return the underlyings of the options at the rising positions `members`."""
@@ -134,8 +135,8 @@ class Underlyings:
         options, settled = [self.options[n] for n in members], [self.settled[n] for n in members]
         return Underlyings(options, flows, self.entry[kept], self.per_rate[kept], settled)
 
-    def later_exercises(self, dates: np.ndarray) -> np.ndarray:
-        """Count, for each flow, the exercise dates after its `entry` and not after its date in `dates` [flow]."""
+    def later_exercises(self, dates: Shaped[np.ndarray, " flow"]) -> Int[np.ndarray, " flow"]:
+        """Count, for each flow, the exercise dates after its `entry` and not after its date in `dates`."""
         counts = [len(option.exercise) for option in self.options]
         keys = np.concatenate([date_keys(n, option.exercise) for n, option in enumerate(self.options)])
         owner = self.flows["owner"]
@@ -195,9 +196,9 @@ class Readings:
     It is either known from a fixing, or is a ratio of two sums of the `flows` that the date owns.
     """
 
-    known: np.ndarray  # [date], NaN if it is not
-    flows: np.ndarray
-    below: np.ndarray  # [flow]: its amount in the denominator
+    known: Float[np.ndarray, " date"]  # NaN if it is not
+    flows: Shaped[np.ndarray, " flow"]
+    below: Float[np.ndarray, " flow"]  # its amount in the denominator
 
 
 def _readings(

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from xvajax._errors import InputError, choices
 from xvajax._plug_ins import cause_of
@@ -38,11 +39,11 @@ MOST_DATES = 4000
 
 
 class Periods(NamedTuple):
-    """Accrual periods: their adjusted start and end dates, and their lengths in years. Each array is [period]."""
+    """Accrual periods: their adjusted start and end dates, and their lengths in years."""
 
-    start: np.ndarray
-    end: np.ndarray
-    accrual: np.ndarray
+    start: Shaped[np.ndarray, " period"]
+    end: Shaped[np.ndarray, " period"]
+    accrual: Float[np.ndarray, " period"]
 
 
 class Calendar:
@@ -276,8 +277,8 @@ def checked(contract: Contract) -> Contract:
     return contract
 
 
-def amounts(flows: Flows, currencies: int, paths: int) -> jax.Array:
-    """Return one date's amounts as an array [(pay, called, fee), currency, path]."""
+def amounts(flows: Flows, currencies: int, paths: int) -> Float[jax.Array, "3 currency path"]:
+    """Return one date's amounts `pay`, `called` and `fee`, stacked in that order."""
 
     def by_currency(amount: Any) -> list[Any]:
         if isinstance(amount, tuple | list):

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError, located
 from xvajax.conventions import adjust, advance, days, interest
@@ -31,7 +32,7 @@ def _stepped(first: Sequence[float], steps: Sequence[Steps], leg: np.ndarray, st
     return levels
 
 
-def notionals(streams: Sequence[Stream], leg: np.ndarray, start: np.ndarray) -> np.ndarray:
+def notionals(streams: Sequence[Stream], leg: np.ndarray, start: np.ndarray) -> Float[np.ndarray, " period"]:
     """Return each period's signed notional. `leg` and `start` are from `Schedule.periods`, for streams of one style."""
     first = [stream.notional for stream in streams]
     return np.copysign(_stepped(first, [stream.amortisation for stream in streams], leg, start), np.array(first)[leg])
@@ -129,7 +130,7 @@ class Periods:
             schedule = replace(schedule, calendar=style.accrual_calendar)
         return schedule.accrual(start, end, style.day_count, (self.term[0][leg], self.term[1][leg]))
 
-    def fixed_interest(self) -> np.ndarray:
+    def fixed_interest(self) -> Float[np.ndarray, " period"]:
         """Return what a notional of 1 earns at `rate`.
 
         The parts of a coupon from any split onwards add up to a coupon that starts there, though day counts do not

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax._errors import InputError
 from xvajax.conventions import Assets, Inflation, is_asset, years_between
@@ -60,12 +61,12 @@ class DigitalCaplet(NamedTuple):
 
 
 class RatePosition(NamedTuple):
-    """A leg that carries rate risk. `notional` is [date], positive if the value rises with rates."""
+    """A leg that carries rate risk. `notional` is positive if the value rises with rates."""
 
     netting_set: int
     currency: int
     basis: tuple[str, ...]  # the two indices of a basis swap, or the one word `inflation`
-    notional: np.ndarray
+    notional: Float[np.ndarray, " date"]
     start: float
     end: float
     maturity: float
@@ -74,14 +75,14 @@ class RatePosition(NamedTuple):
 
 
 class FxPosition(NamedTuple):
-    """A trade in two currencies. Each leg that may set its size has a currency, and a notional [date].
+    """A trade in two currencies. Each leg that may set its size has a currency, and a notional.
 
     Notionals are positive if the trade is long the pair's first currency, or is a bought option.
     """
 
     netting_set: int
     pair: str
-    legs: list[tuple[int, np.ndarray]]
+    legs: list[tuple[int, Float[np.ndarray, " date"]]]
     maturity: float
     trade: int
     swap: bool = False
@@ -103,11 +104,11 @@ class FxOptionPosition(NamedTuple):
 
 
 class AssetPosition(NamedTuple):
-    """An equity, commodity or credit trade, whose `notional` [date] is in units of `currency`, or of its asset."""
+    """An equity, commodity or credit trade, whose `notional` is in units of `currency`, or of its asset."""
 
     netting_set: int
     currency: int
-    notional: np.ndarray
+    notional: Float[np.ndarray, " date"]
     maturity: float
     trade: int
     terms: Notional
@@ -115,22 +116,22 @@ class AssetPosition(NamedTuple):
 
 
 class Bond(NamedTuple):
-    """A leg as a bond, which is held if `notional` [date] is positive. A floating one resets after `reset` years."""
+    """A leg as a bond, which is held if `notional` is positive. A floating one resets after `reset` years."""
 
     netting_set: int
     currency: int
-    notional: np.ndarray
+    notional: Float[np.ndarray, " date"]
     end: float
     coupon: float
     reset: float
 
 
 class Gross(NamedTuple):
-    """The unsigned size of a position of any asset class. `notional` is [date]."""
+    """The unsigned size of a position of any asset class."""
 
     netting_set: int
     currency: int
-    notional: np.ndarray
+    notional: Float[np.ndarray, " date"]
     maturity: float
     trade: int
     asset_class: str = "rates"  # as the current exposure method names it
@@ -142,7 +143,7 @@ class Positions:
     """A book's trades, seen from each of `times`, in years from `as_of`. The first currency is the job's."""
 
     as_of: np.datetime64
-    times: np.ndarray
+    times: Float[np.ndarray, " date"]
     currencies: list[str]
     sets: int
     terms: Assets
@@ -159,11 +160,11 @@ class Positions:
     unnetted: list[Unnetted] = field(default_factory=list)
 
     @cached_property
-    def _today(self) -> Any:
+    def _today(self) -> dt.date:
         return self.as_of.item()
 
-    def zeros(self) -> np.ndarray:
-        """Return an array of zeros [date, netting set, currency]."""
+    def zeros(self) -> Float[np.ndarray, "date set currency"]:
+        """Return an array of zeros, for amounts to be added to."""
         return np.zeros((len(self.times), self.sets, len(self.currencies)))
 
     def plus(self, other: Self) -> Self:
@@ -171,8 +172,8 @@ class Positions:
         lists = ("rates", "fx", "legs", "trades")
         return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in lists})
 
-    def counts(self) -> np.ndarray:
-        """Return the number of trades that have not ended, as an array [netting set, date]."""
+    def counts(self) -> Int[np.ndarray, "set date"]:
+        """Return the number of trades that have not ended."""
         ending = np.zeros((self.sets, len(self.times) + 1), int)
         ends = np.searchsorted(self.times, [min(term.until, term.last) for term in self.trades])
         np.add.at(ending, (np.array([term.netting_set for term in self.trades], int), ends), 1)
@@ -360,17 +361,17 @@ class Positions:
             return self.currencies.index(leg.style.reset.name[:3]), leg.reset_notional
         return self.currencies.index(leg.style.currency), self._remaining(leg)
 
-    def _alive(self, term: Term, maturity: float) -> np.ndarray:
+    def _alive(self, term: Term, maturity: float) -> Float[np.ndarray, " date"]:
         return (min(maturity, term.until) > self.times).astype(float)
 
     def _time(self, date: Any) -> float:
         return ((date if isinstance(date, dt.date) else date.item()) - self._today).days / 365
 
-    def _left(self, start: dt.date, end: dt.date) -> np.ndarray:
+    def _left(self, start: dt.date, end: dt.date) -> Float[np.ndarray, " date"]:
         return np.maximum(self._time(end) - np.maximum(self._time(start), self.times), 0)
 
-    def _remaining(self, stream: Stream) -> Any:
-        """Return the time-weighted average of the signed notional that remains. It is [date] if it amortises."""
+    def _remaining(self, stream: Stream) -> Float[np.ndarray, " date"] | float:
+        """Return the time-weighted average of the signed notional that remains. It varies only if it amortises."""
         if not stream.amortisation:
             return stream.notional
         start, end, notional = notional_periods(stream)
