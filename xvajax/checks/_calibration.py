@@ -1,6 +1,7 @@
 """Finds every quote that cannot be fitted, where a run stops at the first."""
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError
 from xvajax.checks._findings import Findings
@@ -10,7 +11,7 @@ from xvajax.market import curves_of
 _MOST_FAILURES = 50
 
 
-def check_calibration(engine: Engine, found: Findings) -> None:
+def check_calibration(engine: Engine, findings: Findings) -> None:
     """Calibrate, and add each quote that cannot be fitted to the findings.
 
     A quote at fault is given a harmless value, to see what is behind it. That compiles nothing more.
@@ -26,14 +27,14 @@ def check_calibration(engine: Engine, found: Findings) -> None:
         except InputError as error:
             if (position := positions.get(error.where)) in tried:
                 return
-            found.problem(error, engine.job.where)
+            findings.problem(error, engine.job.where)
             if position is None or (harmless := _harmless(engine, values, position)) is None:
                 return
             tried.add(position)
             values[position] = harmless
 
 
-def _harmless(engine: Engine, values: np.ndarray, position: int) -> float | None:
+def _harmless(engine: Engine, values: Float[np.ndarray, " quote"], position: int) -> float | None:
     """Return a harmless value for a quote, or `None` if there is none.
 
     It is 0 for a correlation. Otherwise it is the value of the quote before this one on its curve, or after it.

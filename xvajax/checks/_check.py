@@ -22,7 +22,7 @@ from xvajax.job import TABLES, Job, Reading, conventions_of, name_problems, read
 from xvajax.market import Fixing, Quote, parse_id, usual_id
 from xvajax.plausibility import Doubts
 
-# With one of these wrong, what the book needs cannot be told.
+# If one of these settings is wrong, there is no telling what the book needs of the market.
 _BASIC = {"as_of", "currency", "calendars", "conventions", "curves", "assets"}
 _MOST_RESOLUTIONS = 10
 
@@ -129,16 +129,15 @@ def _check_market(
             fixing = Fixing(index=cells["index"], date=cells["date"], value=1)
             fixings.add(fixing.replace(value=stand_in(fixing.index)), conventions)
     quoted = Quoted(job, [*job.quotes, *_with_ids(readings["quotes"].refused)], conventions, findings)
-    trades, cleared = (
-        TradeNeeds(job, conventions, fixings, findings, cleared=is_cleared) for is_cleared in (False, True)
-    )
+    trades = TradeNeeds(job, conventions, fixings, findings)
+    cleared = TradeNeeds(job, conventions, fixings, findings, cleared=True)
     if not readings["fixings"].is_whole:
         for finding in [noted for noted in findings if noted.kind == "fixing"]:
             del findings[finding]
     if readings["quotes"].is_whole:
-        held = {terms.collateral_currency[0]: terms.where for terms in job.netting_sets if terms.collateral_currency}
+        posted = {terms.collateral_currency[0]: terms.where for terms in job.netting_sets if terms.collateral_currency}
         quoted.need_curves(cleared.indices | trades.indices)
-        currencies = {job.currency: job.where} | held | cleared.currencies | trades.currencies
+        currencies = {job.currency: job.where} | posted | cleared.currencies | trades.currencies
         quoted.need_currencies(currencies, with_models="models" not in wrong)
         quoted.need_credit_and_spreads()
     is_sound = all(reading.is_whole and not reading.refused for name, reading in readings.items() if name != "trades")
@@ -161,7 +160,7 @@ def _resolve(job: Job, tables: dict[str, Any], findings: Findings, calibrate: bo
             problems = apart(error)
             for problem in (problem for problem in problems if problem.where not in places - {job.where}):
                 findings.problem(problem, job.where)
-            # What one row needs of the rest, the next row would need too.
+            # Setting a row aside is no help if it "needs" something of the job, since the next would need that too.
             at_fault = {problem.where for problem in problems}
             rest = {name: [row for row in tables[name] if row.where not in at_fault] for name in ("quotes", "trades")}
             if error.problem.startswith("needs") or all(len(rest[name]) == len(tables[name]) for name in rest):

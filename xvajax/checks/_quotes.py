@@ -13,23 +13,23 @@ from xvajax.market import CURVE_KINDS, HAZARDS, OPTIONS, FxTree, Quote, Quotes, 
 class Quoted:
     """The quotes that are sound each by itself, and the curves that they build."""
 
-    def __init__(self, job: Job, rows: Iterable[Quote], conventions: Conventions, found: Findings) -> None:
-        self._job, self._conventions, self._found = job, conventions, found
+    def __init__(self, job: Job, rows: Iterable[Quote], conventions: Conventions, findings: Findings) -> None:
+        self._job, self._conventions, self._findings = job, conventions, findings
         kept: dict[str, Quote] = {}
         for quote in rows:
             if (first := kept.setdefault(quote.quote, quote)) is not quote:
-                found.problem(InputError(f"repeats {first.where}; keep one of them", quote.where))
+                findings.problem(InputError(f"repeats {first.where}; keep one of them", quote.where))
         while True:
             try:
                 self.fx = FxTree(quotes := Quotes(kept.values()), job.currency, job.models.pairs)
                 break
             except InputError as error:
-                found.problem(error)
+                findings.problem(error)
                 del kept[next(name for name, quote in kept.items() if quote.where == error.where)]
         as_of, self.curves, sound = days(job.as_of)[()], set[str](), []
         builder = Instruments(as_of, quotes, self.fx, conventions)
         for quote in quotes.rows:
-            with found.noting(quote.where):
+            with findings.noting(quote.where):
                 if quote.kind in Instruments.KINDS:
                     self.curves.add(getattr(builder, quote.kind)(*quote.parts).curve)
                 elif quote.kind in ("cds", "cds_upfront"):
@@ -48,34 +48,29 @@ class Quoted:
         for name, place in indices.items():
             if name not in self.curves:
                 kind = "ois" if self._conventions.index(name).overnight else "swap"
-                self._found.quote(place, f"{kind}/{name}/*", f"needs the {name} curve; add tenors up to its last flow")
+                problem = f"needs the {name} curve; add tenors up to its last flow"
+                self._findings.quote(place, f"{kind}/{name}/*", problem)
 
     def need_currencies(self, currencies: Mapping[str, str], *, with_models: bool) -> None:
         """Note what each currency lacks of a discount curve, a spot rate, a model and volatilities.
 
         `currencies` gives a place that needs each. It may also name assets, which need prices.
         """
-        job, findings = self._job, self._found
-        volatile = {
-            quote.parts[0] if OPTIONS[quote.kind] == "prices" else quote.parts[0][:3]
-            for _, quote in self.quotes.of(*OPTIONS)
-        }
+        job, findings = self._job, self._findings
+        options = (quote for _, quote in self.quotes.of(*OPTIONS))
+        volatile = {quote.parts[0] if OPTIONS[quote.kind] == "prices" else quote.parts[0][:3] for quote in options}
         given = job.models.rates | job.models.fx
         volatile |= {name for name, model in given.items() if getattr(model, "volatility", "its own") is not None}
         volatile |= self.fx.fitted_to.keys()
         quoted = {f"{CURVE_KINDS[quote.kind]}/{quote.parts[0]}" for _, quote in self.quotes.of(*CURVE_KINDS)}
         for asset in (name for name in currencies if is_asset(name) and name not in quoted):
             name = asset if asset.startswith("equity/") else f"{asset}/*"
-            findings.quote(
-                currencies[asset], name, f"needs the price of {asset}; add quotes such as {missing_quotes(asset)}"
-            )
+            problem = f"needs the price of {asset}; add quotes such as {missing_quotes(asset)}"
+            findings.quote(currencies[asset], name, problem)
         currencies = {currency_of(name): place for name, place in currencies.items()}
-        passed = {
-            step: place
-            for name, place in currencies.items()
-            if name in self.fx.currencies
-            for step in self.fx.route(name)
-        }
+        # A currency also needs those on its route of FX pairs, and those of any cross that a pair there is fitted to.
+        linked = (name for name in currencies if name in self.fx.currencies)
+        passed = {step: currencies[name] for name in linked for step in self.fx.route(name)}
         for pair, cross in reversed(self.fx.fitted_to.items()):
             if place := passed.get(self.fx.outer(pair), ""):
                 passed = dict.fromkeys(self.fx.route(cross[:3]) + self.fx.route(cross[3:]), place) | passed
@@ -107,14 +102,13 @@ class Quoted:
 
         A name with a proxy needs only that proxy's quotes. A cross-section is left to the full resolution.
         """
-        job, findings = self._job, self._found
+        job, findings = self._job, self._findings
         names = {terms.counterparty: terms.where for terms in reversed(job.netting_sets)}
         known = {party.counterparty for party in job.counterparties if not party.proxy}
         names = {name: names[name] for name in sorted(names.keys() & known)}
         proxied = {party.counterparty for party in job.counterparties if party.proxy}
-        names = {
-            trade.netting_set: trade.where for trade in job.cleared_trades[::-1] if trade.netting_set not in proxied
-        } | names
+        cleared = (trade for trade in job.cleared_trades[::-1] if trade.netting_set not in proxied)
+        names = {trade.netting_set: trade.where for trade in cleared} | names
         names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
         exposed = {terms.counterparty for terms in job.netting_sets}
         sources = {party.proxy: party.where for party in job.counterparties[::-1] if party.counterparty in exposed}
@@ -127,12 +121,10 @@ class Quoted:
                 findings.quote(place, f"cds/{name}/*", "needs a credit curve; add spreads, or give the name a proxy")
             if self.quotes.find("recovery", name) is None:
                 findings.quote(place, f"recovery/{name}", "needs a recovery rate; add it")
-        spreads = {
-            f"{quote.kind}/{quote.parts[0]}": quote.where for _, quote in self.quotes.of("funding", "collateral")
-        }
-        wanted = {
-            f"collateral/{terms.collateral_curve}": terms.where for terms in job.netting_sets if terms.collateral_curve
-        }
+        spread_quotes = self.quotes.of("funding", "collateral")
+        spreads = {f"{quote.kind}/{quote.parts[0]}": quote.where for _, quote in spread_quotes}
+        with_curves = (terms for terms in job.netting_sets if terms.collateral_curve)
+        wanted = {f"collateral/{terms.collateral_curve}": terms.where for terms in with_curves}
         for have, need in (("borrow", "lend"), ("lend", "borrow")):
             if f"funding/{have}" in spreads and job.xva.funding == "spreads":
                 wanted[f"funding/{need}"] = spreads[f"funding/{have}"]

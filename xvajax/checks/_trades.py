@@ -47,9 +47,9 @@ class TradeNeeds:
     """The `sound` trades, and each index, currency and missing fixing of theirs, with a trade that needs it."""
 
     def __init__(
-        self, job: Job, conventions: Conventions, fixings: Forgiving, found: Findings, *, cleared: bool = False
+        self, job: Job, conventions: Conventions, fixings: Forgiving, findings: Findings, *, cleared: bool = False
     ) -> None:
-        self._conventions, self._fixings, self._found = conventions, fixings, found
+        self._conventions, self._fixings, self._findings = conventions, fixings, findings
         self.sound: list[Trade] = []
         self.indices: dict[str, str] = {}
         self.currencies: dict[str, str] = {}
@@ -57,7 +57,7 @@ class TradeNeeds:
         self._first_to_miss: dict[str, str] = {}
         rows, first = [], dict[str, Trade]()
         for trade in job.cleared_trades if cleared else job.trades:
-            with found.noting(trade.where):
+            with findings.noting(trade.where):
                 check_breaks(trade, first.setdefault(trade.trade, trade), job)
                 rows.append((trade, trade.booked_pieces(conventions, fixings)))
             if fixings.missing:
@@ -65,7 +65,7 @@ class TradeNeeds:
         for start in range(0, len(rows), _AT_ONCE):
             self._search(rows[start : start + _AT_ONCE])
         for name, date in sorted(self.missing):
-            found[Finding("fixing", self._first_to_miss[name], name, date, "is missing; add it to fixings")] = None
+            findings[Finding("fixing", self._first_to_miss[name], name, date, "is missing; add it to fixings")] = None
 
     def _note(self, missing: set[tuple[str, dt.date]], trade: Trade) -> None:
         self.missing |= missing
@@ -88,11 +88,11 @@ class TradeNeeds:
         missing = self._fixings.taken()
         if len(rows) > 1 and (failure or {name for name, _ in missing} - self._first_to_miss.keys()):
             for half in (rows[: len(rows) // 2], rows[len(rows) // 2 :]):
-                if len(self._found) < 4 * MOST_PROBLEMS:
+                if len(self._findings) < 4 * MOST_PROBLEMS:
                     self._search(half)
             return None
         if failure:
-            return self._found.problem(failure)
+            return self._findings.problem(failure)
         self._note(missing, rows[0][0])
         self.sound += [trade for trade, _ in rows]
         columns = ("index", self.indices), ("currency", self.currencies), ("reset_currency", self.currencies)

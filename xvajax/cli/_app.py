@@ -7,7 +7,7 @@ import typer
 
 import xvajax
 from xvajax.cli import _bank, _cache, _desk
-from xvajax.cli._desk import Strict
+from xvajax.cli._desk import Job, Strict
 from xvajax.cli._status import exit_status
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -15,12 +15,12 @@ app.add_typer(_desk.commands)
 app.add_typer(_bank.commands)
 app.add_typer(_cache.commands)
 
-Out = Annotated[
-    Path | None, typer.Option(help="Folder for the tables and the report. Without it, only a summary is printed.")
-]
-Formats = Annotated[
-    list[str] | None, typer.Option("--format", metavar="FORMAT", help="csv (the default), xlsx or parquet; repeatable.")
-]
+_OUT_HELP = "Folder for the tables and the report. Without it, only a summary is printed."
+_FORMAT_HELP = "csv (the default), xlsx or parquet; repeatable."
+Out = Annotated[Path | None, typer.Option(help=_OUT_HELP)]
+Formats = Annotated[list[str] | None, typer.Option("--format", metavar="FORMAT", help=_FORMAT_HELP)]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")]
+Skip = Annotated[bool, typer.Option("--skip-unsupported", help="Leave out the trades that cannot be represented.")]
 Hedge = Annotated[str, typer.Option(metavar="METRIC", help="The metric to hedge: total, cva, fva, kva...")]
 
 
@@ -39,13 +39,11 @@ def _main(
 
 @app.command()
 def run(
-    job: Annotated[Path, typer.Argument(help="A job.toml, or its folder.")],
+    job: Job,
     out: Out = None,
     hedge: Hedge = "total",
     formats: Formats = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")
-    ] = None,
+    scheduler: Scheduler = None,
     strict: Strict = False,
 ) -> None:
     """Compute a job's adjustments, jacobian and hedges."""
@@ -57,7 +55,7 @@ def run(
 
 @app.command()
 def check(
-    job: Annotated[Path, typer.Argument(help="A job.toml, or its folder.")],
+    job: Job,
     out: Annotated[Path | None, typer.Option(help="Folder for check.csv, which has a row for each fixing.")] = None,
     strict: Strict = False,
     quick: Annotated[bool, typer.Option("--quick", help="Do not calibrate, so that nothing is compiled.")] = False,
@@ -74,9 +72,7 @@ def check(
 def import_ore(
     master: Annotated[Path, typer.Argument(metavar="ORE.XML", help="The set-up's master file.")],
     out: Annotated[Path, typer.Option(help="Where to write the job.")],
-    skip_unsupported: Annotated[
-        bool, typer.Option("--skip-unsupported", help="Leave out the trades that cannot be represented.")
-    ] = False,
+    skip_unsupported: Skip = False,
 ) -> None:
     """Turn an Open Source Risk Engine set-up into a job."""
     with exit_status(list_all=True):

@@ -10,6 +10,8 @@ from xvajax.cli._desk import History, Job, Out, Strict, report, table_option
 
 commands = typer.Typer()
 
+Horizons = Annotated[list[str] | None, typer.Option(metavar="TENOR", help="Repeatable; 2W, 1M and 3M by default.")]
+
 
 @commands.command()
 def nested_check(
@@ -21,10 +23,8 @@ def nested_check(
     strict: Strict = False,
 ) -> None:
     """What the balance sheet has learned, beside a nested simulation."""
-    report(
-        locals(),
-        lambda engine: {"nested_check": xvajax.desk.nested_check(engine, date, paths=paths, inner_paths=inner_paths)},
-    )
+    given = {"paths": paths, "inner_paths": inner_paths}
+    report(locals(), lambda engine: {"nested_check": xvajax.desk.nested_check(engine, date, **given)})
 
 
 @commands.command()
@@ -39,9 +39,7 @@ def cleared_or_bilateral(
 def backtest(
     job: Job,
     history: History = None,
-    horizon: Annotated[
-        list[str] | None, typer.Option(metavar="TENOR", help="Repeatable; 2W, 1M and 3M by default.")
-    ] = None,
+    horizon: Horizons = None,
     spacing: Annotated[str, typer.Option(metavar="TENOR", help="The least time between forecasts.")] = "1W",
     level: Annotated[str, typer.Option(help="The chance of rejecting a sound model.")] = "5%",
     quotes_only: Annotated[bool, typer.Option("--quotes-only", help="Leave out the netting sets' values.")] = False,

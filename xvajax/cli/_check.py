@@ -10,7 +10,7 @@ from xvajax.io import check_folder, csv_text, write_files
 _MOST_DATES = 12
 
 
-def check_job(path: Path, out: Path | None, strict: bool = False, quick: bool = False) -> bool:
+def check_job(path: Path, out: Path | None, strict: bool, quick: bool) -> bool:
     """Print what a check finds, write it as `check.csv` to any folder `out`, and return whether the job can run."""
     if out:
         check_folder(out)

@@ -41,10 +41,10 @@ Capital = Annotated[bool, typer.Option("--capital", help="Count the KVA that the
 
 
 def report(options: dict[str, Any], compute: Callable[..., dict[str, Any]]) -> None:
-    """Run a command with its `options`.
+    """Load the jobs that a command's `options` name, and print and write what `compute` makes of them.
 
-    `compute` takes an engine for each job. It gives tables by name, and by their file names any texts that are only
-    written.
+    `compute` takes an engine for each job, and returns tables by name. It may also return texts by their file names,
+    which are written but not printed.
     """
     files = {name: path for name, path in options.items() if isinstance(path, Path)}
     out, jobs = files.pop("out", None), [files.pop(name) for name in ("job", "before", "after") if name in files]
@@ -65,14 +65,9 @@ def report(options: dict[str, Any], compute: Callable[..., dict[str, Any]]) -> N
             pages[f"{next(iter(tables))}.json"] = json.dumps(record, indent=2) + "\n"
             write_files(out, pages | {f"{name}.csv": csv_text(table) for name, table in tables.items()})
         for name, table in tables.items():
-            text = (
-                table.head(_SHOWN_ROWS).to_string(index=False, na_rep="", float_format=_number)
-                if len(table)
-                else "none"
-            )
-            typer.echo(
-                f"{name}\n{text}\n" + f"and {len(table) - _SHOWN_ROWS:,} more rows\n" * (len(table) > _SHOWN_ROWS)
-            )
+            head, more = table.head(_SHOWN_ROWS), len(table) - _SHOWN_ROWS
+            text = head.to_string(index=False, na_rep="", float_format=_number) if len(table) else "none"
+            typer.echo(f"{name}\n{text}\n" + f"and {more:,} more rows\n" * (more > 0))
         typer.echo(f"Tables are in {out}." if out else "Add --out DIR for the full tables.")
 
 
@@ -132,9 +127,8 @@ def sensitivities(
     strict: Strict = False,
 ) -> None:
     """Risk with the model held, or to zero rates or the model's parameters."""
-    report(
-        locals(), lambda engine: {"sensitivities": xvajax.desk.sensitivities(engine, to=to, model=model, metric=metric)}
-    )
+    given: dict[str, Any] = {"to": to, "model": model, "metric": metric}
+    report(locals(), lambda engine: {"sensitivities": xvajax.desk.sensitivities(engine, **given)})
 
 
 @commands.command()

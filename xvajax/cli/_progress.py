@@ -14,13 +14,8 @@ _QUIET_SECONDS = 10
 def shown_progress() -> Iterator[Callable[[str, int, int], None]]:
     """Yield a function that shows progress. It takes what is being done, the tasks finished, and their total."""
     errors, last = Console(stderr=True, highlight=False), time.monotonic()
-    columns = (
-        SpinnerColumn(),
-        TextColumn("{task.description:16}"),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-    )
+    label = TextColumn("{task.description:16}")
+    columns = SpinnerColumn(), label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as progress:
         task = progress.add_task("")
 

@@ -38,9 +38,7 @@ def cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def run_job(
-    path: Path, out: Path | None, metric: str, formats: list[str], scheduler: str | None = None, strict: bool = False
-) -> None:
+def run_job(path: Path, out: Path | None, metric: str, formats: list[str], scheduler: str | None, strict: bool) -> None:
     """Compute every table, write them if there is a folder, and print a summary."""
     began = time.perf_counter()
     formats = check_formats(formats)

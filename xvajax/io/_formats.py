@@ -61,13 +61,8 @@ def table_files(tables: Mapping[str, pd.DataFrame], formats: Iterable[str], work
 def _workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
     from xlsxwriter import Workbook
 
-    options = {
-        "constant_memory": True,
-        "nan_inf_to_errors": True,
-        "default_date_format": "yyyy-mm-dd",
-        "use_zip64": True,
-    }
-    with Workbook(file := io.BytesIO(), options) as book:
+    options = {"constant_memory": True, "nan_inf_to_errors": True, "use_zip64": True}
+    with Workbook(file := io.BytesIO(), options | {"default_date_format": "yyyy-mm-dd"}) as book:
         # A fixed date, so that two runs give identical files.
         book.set_properties({"created": dt.datetime(2000, 1, 1)})
         bold = book.add_format({"bold": True})
@@ -86,7 +81,7 @@ def _fill(sheet: Any, table: pd.DataFrame, bold: Any) -> None:
     for row, cells in enumerate(table.astype(object).where(table.notna(), None).to_numpy().tolist(), 1):
         for column, cell in enumerate(cells):
             if isinstance(cell, str):
-                # The library takes text in this form for markup of its own.
+                # XlsxWriter would take text between these tags for its own markup, unless a space follows.
                 sheet.write_string(row, column, cell + " " * (cell.startswith("<r>") and cell.endswith("</r>")))
             elif cell is not None:
                 sheet.write(row, column, cell)

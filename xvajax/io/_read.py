@@ -113,7 +113,7 @@ class Folder:
         if given := self.input.files.get(name):
             file, mark, title = given.partition(".xlsx#")
             return self._files.sheet(self.path.parent / (file + mark[:-1]), name, TABLES[name], title)
-        paths = list(dict.fromkeys(self._own(name) + [path for path in self._shared if self._holds(path, name)]))
+        paths = list(dict.fromkeys(self._named(name) + [path for path in self._shared if self._holds(path, name)]))
         if len(paths) > 1:
             remedy = f'remove one, or set files.{name} = "{paths[0].name}" under [input]'
             raise InputError(f"finds {name} in both {paths[0].name} and {paths[1].name}; {remedy}", str(self.path))
@@ -131,7 +131,7 @@ class Folder:
             return [path for path in paths if path.suffix.lower() in suffixes and not path.name.startswith(("~", "."))]
         return []
 
-    def _own(self, name: str) -> list[Path]:
+    def _named(self, name: str) -> list[Path]:
         return [path for path in self._beside(_SUFFIXES) if bare(path.stem) == bare(name)]
 
     @cached_property
@@ -140,9 +140,9 @@ class Folder:
 
         If a required table has no file, any workbook may. Otherwise only those named after the job or a table may.
         """
-        is_short = not all(name in self.input.files or self._own(name) for name in _REQUIRED)
+        lacks_file = not all(name in self.input.files or self._named(name) for name in _REQUIRED)
         stems = {bare(name) for name in ("job", self.path.stem, *TABLES)}
-        return [path for path in self._beside(_WORKBOOKS) if is_short or bare(path.stem) in stems]
+        return [path for path in self._beside(_WORKBOOKS) if lacks_file or bare(path.stem) in stems]
 
     def _holds(self, path: Path, name: str) -> bool:
         return bare(name) in map(bare, self._files.workbook(path).names)

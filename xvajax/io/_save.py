@@ -56,9 +56,7 @@ def _csv(name: str, rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _check_read_back(job: Job, text: str, tables: Mapping[str, str]) -> None:
-    sheets: dict[str, Any] = {
-        name: delimited(table, f"{name}.csv", headers_of(TABLES[name], USUAL)) for name, table in tables.items()
-    }
+    sheets = {name: delimited(table, f"{name}.csv", headers_of(TABLES[name], USUAL)) for name, table in tables.items()}
     try:
         again = Job(**tomllib.loads(text) | sheets)
     except InputError as error:

@@ -1,4 +1,6 @@
-"""The hidden folder from which files take their place, the lock on that, and the undoing of a write that was killed.
+"""Files are first written to a hidden folder, a stage, and then moved into place under a lock.
+
+If the process is killed during the moves, the next writer undoes them.
 
 A stage holds the files to come in `new`. From the first move to the last it also has `moves.json`, which lists them,
 and `old`, which takes the files that they replace.
@@ -21,7 +23,7 @@ def _opened(path: Path) -> int:
     flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW
     with suppress(PermissionError):
         return os.open(path, flags, 0o666)
-    # It is another user's, and locking needs only to read it. If they have just removed it, it is made again.
+    # The file is another user's, and locking needs only to read it. If it has just been removed, make it again.
     with suppress(FileNotFoundError):
         return os.open(path, os.O_RDONLY | os.O_NOFOLLOW)
     return os.open(path, flags, 0o666)

@@ -12,14 +12,13 @@ from xvajax._errors import InputError
 from xvajax.job import MOST_TITLE_ROWS, Headers, Sheet
 
 MOST_BYTES = 2**28
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-# What keeps a spreadsheet from reading a cell as a formula, or as a number.
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
+# Cells such as '=A1 and ="007", which are written so to keep a spreadsheet from reading a formula or a number.
 _GUARDED = re.compile(r"""'([=+@-].*)|="([^"]*)\"""", re.DOTALL)
 
 
@@ -37,7 +36,7 @@ def read_bytes(path: Path) -> bytes:
 
 def decoded(data: bytes, place: str, encoding: str | None = None) -> str:
     """Decode a file by its byte-order mark, else in the given encoding, else as UTF-16, UTF-8 or Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), encoding)
     if not encoding and 4 * data[:400].count(0) > len(data[:400]):
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
@@ -58,14 +57,14 @@ def decoded(data: bytes, place: str, encoding: str | None = None) -> str:
 def delimited(text: str, place: str, headers: Headers) -> Sheet:
     """Split text into cells, at whichever of commas, semicolons, tabs and bars gives the best header."""
 
-    def named(delimiter: str) -> int:
+    def header_score(delimiter: str) -> int:
         lines = (line for line in io.StringIO(text[: 2**18], newline="") if line.strip(",;| \t\r\n"))
         with suppress(csv.Error):
             rows = csv.reader(islice(lines, MOST_TITLE_ROWS), delimiter=delimiter, skipinitialspace=True)
             return headers.best(list(rows))[1]
         return 0
 
-    delimiter, rows = max(",;\t|", key=named), list[tuple[int, list[str]]]()
+    delimiter, rows = max(",;\t|", key=header_score), list[tuple[int, list[str]]]()
     has_guards = "'" in text or '="' in text
     # A cell such as "Big" Bank is not quoted, and holds its quotation marks.
     plain = rf'[^"{delimiter}\r\n]'

@@ -49,18 +49,15 @@ class Workbook:
     def __init__(self, data: bytes, place: str) -> None:
         self._data, self._place = data, place
         with _reading("xlsx", place):
-            unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            _refuse_past(unpacked, _MOST_UNPACKED, "bytes", place)
+            self._archive = zipfile.ZipFile(io.BytesIO(data))
+            _refuse_past(sum(part.file_size for part in self._archive.infolist()), _MOST_UNPACKED, "bytes", place)
             self._formulas = self._open(values=False)
             self.names: list[str] = [sheet.title for sheet in self._formulas.worksheets]
             # A program that cannot compute formulas saves a placeholder, and asks for all to be computed on opening.
-            settings = zipfile.ZipFile(io.BytesIO(data)).read(self._book_part())
+            parts = (part for part in self._archive.namelist() if re.search(r"workbook\w*\.xml$", part))
+            settings = self._archive.read(next(parts, "[Content_Types].xml"))
             self._has_placeholders = bool(re.search(rb"""fullCalcOnLoad=["'](1|true)""", settings))
         self.read: set[str] = set()
-
-    def _book_part(self) -> str:
-        parts = zipfile.ZipFile(io.BytesIO(self._data)).namelist()
-        return next((part for part in parts if re.search(r"workbook\w*\.xml$", part)), "[Content_Types].xml")
 
     def _open(self, *, values: bool) -> Any:
         import openpyxl
@@ -95,7 +92,7 @@ class Workbook:
     def _refuse_if_large(self, sheet: Any, place: str) -> None:
         """Refuse a sheet with too many cells or rows, by counting tags: a hundred times as fast as reading them."""
         cells = rows = 0
-        with zipfile.ZipFile(io.BytesIO(self._data)).open(sheet._worksheet_path) as source:
+        with self._archive.open(sheet._worksheet_path) as source:
             chunk = source.read(_CHUNK)
             prefix = match[1] if (match := re.search(rb"<(\w+:|)worksheet", chunk)) else b""
             while chunk:
@@ -109,8 +106,8 @@ class Workbook:
         """Copy a value that is merged down a column into each of those rows."""
         from openpyxl.utils import range_boundaries
 
-        # The library gives these only for a workbook that it holds whole.
-        source = zipfile.ZipFile(io.BytesIO(self._data)).read(sheet._worksheet_path)
+        # openpyxl does not give the merged cells of a workbook that is opened read-only.
+        source = self._archive.read(sheet._worksheet_path)
         for span in re.findall(rb"""<(?:\w+:)?mergeCell +ref=["']([A-Z]+\d+:[A-Z]+\d+)""", source)[:_MOST_ROWS]:
             left, top, _, bottom = range_boundaries(span.decode())
             for row in cells[top:bottom] if top <= len(cells) and left <= len(cells[top - 1]) else ():
@@ -131,6 +128,7 @@ def _cells(sheet: Any, place: str) -> list[tuple[Any, ...]]:
 
 
 def _value(written: Any, cell: Any, has_placeholders: bool) -> Any:
+    """Return a cell's value, with any unit that its format shows. `written` is the same cell with its formula."""
     if cell.data_type == "e":
         return Unreadable(f"is the error {cell.value}; correct it, or leave it empty")
     if written.data_type == "f" and cell.value is None and cell.data_type != "str":
@@ -144,7 +142,7 @@ def _value(written: Any, cell: Any, has_placeholders: bool) -> Any:
         return str(cell.value).zfill(len(cell.number_format))
     style = _LAYOUT.sub(lambda part: part[1] or " ", cell.number_format)
     if unit := re.search(r'%|(?<=["\\ ])bp', style):
-        # With its unit, so that no setting scales it again; and with no decimal mark to be in doubt.
+        # The text has its unit, so that no setting scales it again, and an exponent in place of a decimal mark.
         sign, digits, exponent = Decimal(repr(cell.value)).as_tuple()
         scales = "%" in re.sub(r'"[^"]*"|\\.', "", style)
         return f"{'-' * sign}{''.join(map(str, digits))}e{int(exponent) + 2 * scales}{unit[0]}"

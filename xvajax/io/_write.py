@@ -43,7 +43,7 @@ def writing(place: Path) -> Iterator[None]:
 def write_files(folder: Path, files: Mapping[str, str | bytes], outdated: Callable[[], Sequence[str]] = tuple) -> None:
     """Put the files in a folder, remove those that `outdated` names, and leave the rest.
 
-    On a failure the folder is as it was. Writers take turns, and `outdated` is called in this one's.
+    On a failure the folder is as it was. Writers take turns, and `outdated` is called once this writer has the lock.
     """
     check_folder(folder)
     with writing(folder):
@@ -74,26 +74,26 @@ def _fill(new: Path, folder: Path, files: Mapping[str, str | bytes]) -> None:
 def write_job(folder: Path, files: Mapping[str, str]) -> None:
     """Write files to a folder, and refuse if any of them exists already."""
 
-    def nothing() -> Sequence[str]:
+    def refuse_existing() -> Sequence[str]:
         for name in (name for name in files if os.path.lexists(folder / name)):
             raise InputError("exists already and would be lost; choose an empty folder", str(folder / name))
         return ()
 
-    write_files(folder, files, outdated=nothing)
+    write_files(folder, files, outdated=refuse_existing)
 
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
     """Hold back Ctrl-C and requests to end until the block is over."""
-    held, is_main = list[int](), threading.current_thread() is threading.main_thread()
+    deferred, is_main = list[int](), threading.current_thread() is threading.main_thread()
     before = {signum: signal.getsignal(signum) for signum in (signal.SIGINT, signal.SIGTERM) if is_main}
     before = {signum: handler for signum, handler in before.items() if handler is not None}
     for signum in before:
-        signal.signal(signum, lambda number, _: held.append(number))
+        signal.signal(signum, lambda number, _: deferred.append(number))
     try:
         yield
     finally:
         for signum, handler in before.items():
             signal.signal(signum, handler)
-        for number in held:
+        for number in deferred:
             signal.raise_signal(number)

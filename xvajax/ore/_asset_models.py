@@ -19,12 +19,11 @@ from xvajax.ore._volatilities import (
     is_calibrated,
     mean_reversion,
     model_of,
-    numbers,
     quote_volatilities,
     rate_volatility,
     surface_of,
 )
-from xvajax.ore._xml import Node, listed
+from xvajax.ore._xml import Node, listed, numbers
 
 
 def _at_the_money(setup: Setup, kind: str, ore_name: str, asset: Asset, options: Node, part: Part) -> None:
@@ -35,7 +34,7 @@ def _at_the_money(setup: Setup, kind: str, ore_name: str, asset: Asset, options:
     with located(options.where):
         surface = surface_of(setup, f"{kind.title()}Volatilities", f"{kind.title()}Volatility", [ore_name])
         stem = f"{kind.upper()}_OPTION/RATE_LNVOL/{surface.text('CurveId')}/{asset.name[:3]}"
-        shape = next(iter(surface.all("VolatilityConfig/*")), None) or surface
+        shape = surface.find("VolatilityConfig/*") or surface
         shape = next((config for tag in ("Constant", "Curve", "StrikeSurface") for config in shape.all(tag)), shape)
         keys = [*shape.each("Quote", str), *shape.each("Quotes/Quote", str)]
         strikes = shape.get("Strikes", listed) or []
@@ -47,9 +46,8 @@ def _at_the_money(setup: Setup, kind: str, ore_name: str, asset: Asset, options:
             part.approximated(shape, f"{asset.name} has no smile, and is calibrated at the forward")
             known = _at_forwards(setup, stem, shape.need("Expiries", listed), strikes, asset) | known
         if not known:
-            raise unsupported(
-                surface, f"a surface for {shown(ore_name)} that is not lognormal, at the money or by strike,"
-            )
+            what = f"a surface for {shown(ore_name)} that is not lognormal, at the money or by strike,"
+            raise unsupported(surface, what)
         wanted = [term_to(text, setup.as_of) for text in options.need("Expiries", listed)]
         quote_volatilities(f"{kind}_vol/{asset.name}", known, wanted, options, part)
 
@@ -57,9 +55,8 @@ def _at_the_money(setup: Setup, kind: str, ore_name: str, asset: Asset, options:
 def _at_forwards(setup: Setup, stem: str, expiries: list[str], strikes: list[str], asset: Asset) -> dict[float, float]:
     """Return the volatility at the forward by years to expiry, linear between strikes and flat outside them."""
     smiles = defaultdict[Tenor, list[tuple[float, float]]](list)
-    for key, value in (
-        quote for text in expiries for strike in strikes for quote in setup.quotes(f"{stem}/{text}/{strike}").items()
-    ):
+    patterns = (f"{stem}/{text}/{strike}" for text in expiries for strike in strikes)
+    for key, value in (quote for pattern in patterns for quote in setup.quotes(pattern).items()):
         expiry, strike = key.split("/")[4:6]
         if strike[:1].isdigit() and (term := term_to(expiry, setup.as_of)).years > 0:
             smiles[term].append((parse_number(strike), value))
@@ -99,9 +96,8 @@ def commodity_model(setup: Setup, model: Node, ore_name: str, asset: Asset) -> P
         raise unsupported(seasons, "a given seasonality of the volatility")
     else:
         parameters["volatility"] = section.number("Sigma/InitialValue")
-        parameters |= {
-            name: "fit" for tag, name in (("Sigma", "volatility"), ("Kappa", "mean_reversion")) if tag in free
-        }
+        names = {"Sigma": "volatility", "Kappa": "mean_reversion"}
+        parameters |= {name: "fit" for tag, name in names.items() if tag in free}
         if free:
             part.approximated(section, f"the fit of {asset.name} is to at-the-money volatilities, and not to prices")
     if free and options:
@@ -136,9 +132,8 @@ def inflation_model(setup: Setup, model: Node, ore_name: str, asset: Asset, disc
         surface = surface_of(setup, "ZeroInflationCapFloorVolatilities", "InflationCapFloorVolatility", [ore_name])
         wanted = {cap.need("Maturity", lambda text: term_to(text, setup.as_of)) for cap in caps}
         known = _cap_volatilities(setup, surface, asset, discount)
-        quote_volatilities(
-            f"inflation_vol/{asset.name}", known, sorted(wanted, key=lambda tenor: tenor.years), section, part
-        )
+        expiries = sorted(wanted, key=lambda tenor: tenor.years)
+        quote_volatilities(f"inflation_vol/{asset.name}", known, expiries, section, part)
     return part
 
 
@@ -153,9 +148,8 @@ def _cap_volatilities(setup: Setup, surface: Node, asset: Asset, discount: Disco
     index = surface.text("QuoteIndex") or surface.need("Index", str)
     stem = f"ZC_INFLATIONCAPFLOOR/{'PRICE' if are_prices else 'RATE_LNVOL'}/{index}"
     tenors: dict[str, Tenor] = {text: parse_period(text) for text in surface.need("Tenors", listed)}
-    strikes = {
-        quoted for tag in ("Strikes", "CapStrikes", "FloorStrikes") for quoted in surface.get(tag, numbers) or ()
-    }
+    strike_tags = "Strikes", "CapStrikes", "FloorStrikes"
+    strikes = {strike for tag in strike_tags for strike in surface.get(tag, numbers) or ()}
     ends = days([tenor.after(setup.as_of) for tenor in tenors.values()])
     factors = discount(asset.name[:3], ends) if are_prices and tenors else np.ones(len(tenors))
     volatilities = {}

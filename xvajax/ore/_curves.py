@@ -22,11 +22,15 @@ from xvajax.conventions import (
 )
 from xvajax.curves import maturity
 from xvajax.ore._indices import changes, count, day_count, declaration, declared
-from xvajax.ore._parts import Part, unsupported
+from xvajax.ore._parts import Part, unquoted, unsupported
 from xvajax.ore._setup import Setup
 from xvajax.ore._xml import Node, truth
 
 _FOLLOWING = ("MF", "ModifiedFollowing")
+# The tags of a basis swap's flat index and of the index with the spread, each by its newer and its older name.
+_BASIS_LEGS = ("PayIndex", "LongIndex"), ("ReceiveIndex", "ShortIndex")
+# The end date, the id and the value of each quote in a segment.
+_Pillars = Iterator[tuple[Any, str, float]]
 
 
 def keyed(setup: Setup, owner: Node, part: Part, length: int) -> Iterator[tuple[list[str], float]]:
@@ -50,7 +54,7 @@ def term_to(text: str, start: dt.date) -> Tenor:
     return parse_tenor(text) if text[-1:].isalpha() else Tenor(days=(parse_date(text) - start).days)
 
 
-def own_index(setup: Setup, curve: Node) -> str | None:
+def curve_index(setup: Setup, curve: Node) -> str | None:
     """Return ORE's name for the index of a curve's swaps, FRAs or futures, or `None` if it has none of those."""
     kinds = ("OIS", "Swap", "FRA", "Future")
     segments = [segment for kind in kinds for segment in curve.all("Segments/Simple") if segment.text("Type") == kind]
@@ -73,7 +77,7 @@ class IndexCurve:
         self._setup, self._curve, self.name, self.part = setup, curve, usual_index(ore_name), Part()
         self._terms = declaration(setup, ore_name)
         self.part.fixings[self.name] = ore_name
-        owner = own_index(setup, curve)
+        owner = curve_index(setup, curve)
         if owner and usual_index(owner) != self.name:
             self._shared(owner)
         else:
@@ -85,7 +89,7 @@ class IndexCurve:
         return declared(self.name, self._terms)
 
     def _segments(self) -> None:
-        kinds: dict[str, Callable[[Node], Iterator[tuple[Any, str, float]]]] = {
+        kinds: dict[str, Callable[[Node], _Pillars]] = {
             "OIS": self._ois,
             "Swap": self._swap,
             "Tenor Basis Swap": self._basis,
@@ -105,25 +109,25 @@ class IndexCurve:
                     if ends.setdefault(end, (name, value)) != (name, value):
                         self.part.left_out(segment, f"{name} ends with {ends[end][0]}, which is kept")
         if not ends:
-            raise InputError("has no quotes in the market data; add some", self._curve.where)
+            raise unquoted(self._curve)
         self.part.quotes = dict(ends[end] for end in sorted(ends)) | self.part.quotes
         check_interpolation(self._curve, self.part)
 
     def _shared(self, owner: str) -> None:
+        """Quote a basis of 0 to the index `owner`, whose curve this index shares in ORE."""
         owner_curve = IndexCurve(self._setup, owner, self._curve)
         terms = [name.rpartition("/")[2] for name in owner_curve.part.quotes if name.startswith(("ois", "swap"))]
         terms = [term for term in terms if parse_period(term).years >= 1] or ["1Y"]
         self.part.quotes = {f"basis/{self.name}/{owner_curve.name}/{term}": 0.0 for term in terms}
         self.part.needs.append(("index", owner))
-        self.part.approximated(
-            self._curve, f"{self.name} shares the curve of {owner_curve.name}; it has a basis of 0 to that"
-        )
+        note = f"{self.name} shares the curve of {owner_curve.name}; it has a basis of 0 to that"
+        self.part.approximated(self._curve, note)
 
     def _end(self, term: Tenor) -> Any:
         index = self.index
         return days(maturity(index.spot(self._setup.as_of), term, index.calendar))[()]
 
-    def _swaps(self, segment: Node, kind: str) -> Iterator[tuple[Any, str, float]]:
+    def _swaps(self, segment: Node, kind: str) -> _Pillars:
         for fields, value in keyed(self._setup, segment, self.part, 6):
             if not fields[-1][-1:].isalpha():
                 raise unsupported(segment, f"the dated swap {'/'.join(fields)}")
@@ -134,7 +138,7 @@ class IndexCurve:
         self._terms["fixed_day_count"] = convention.need("FixedDayCounter", day_count)
         self.part.expect(convention, "quoted swaps roll modified following", FixedConvention=_FOLLOWING)
 
-    def _ois(self, segment: Node) -> Iterator[tuple[Any, str, float]]:
+    def _ois(self, segment: Node) -> _Pillars:
         self._fixed_leg(convention := self._setup.convention_of(segment))
         self._terms |= {
             "spot_lag": convention.need("SpotLag", count),
@@ -145,14 +149,14 @@ class IndexCurve:
         self.part.expect(convention, "quoted swaps run backward, with no cut-off", **usual)
         return self._swaps(segment, "ois")
 
-    def _swap(self, segment: Node) -> Iterator[tuple[Any, str, float]]:
+    def _swap(self, segment: Node) -> _Pillars:
         self._fixed_leg(convention := self._setup.convention_of(segment))
         if convention.need("FixedCalendar", parse_calendar) != self.index.calendar:
             self.part.approximated(convention, f"quoted swaps on {self.name} have its calendar, {self.index.calendar}")
         self.part.expect(convention, "floating legs pay at their index's tenor", FloatFrequency=())
         return self._swaps(segment, "swap")
 
-    def _basis(self, segment: Node) -> Iterator[tuple[Any, str, float]]:
+    def _basis(self, segment: Node) -> _Pillars:
         convention = self._setup.convention_of(segment)
         flat, spread = (convention.text(new) or convention.need(old, str) for new, old in _BASIS_LEGS)
         tags = ["PayFrequency", "ReceiveFrequency"]
@@ -164,11 +168,8 @@ class IndexCurve:
         self.part.needs.append(("index", other_index := flat if names[0] == self.name else spread))
         tenors = [parse_period(name.split("-")[2] if name.count("-") == 2 else "1D") for name in (flat, spread)]
         for name, tenor, tag in zip((flat, spread), tenors, tags, strict=True):
-            paid = (
-                convention.get(tag, parse_period)
-                or (tenor == min(tenors) and convention.get("ShortPayTenor", parse_period))
-                or tenor
-            )
+            given = convention.get(tag, parse_period)
+            paid = given or (tenor == min(tenors) and convention.get("ShortPayTenor", parse_period)) or tenor
             averages = convention.text("SubPeriodsCouponType") == "Averaging"
             if tenor.months and tenor < paid == max(tenors) and not averages:
                 self.part.settings[f"conventions.{usual_index(name)}.basis_compounds"] = True
@@ -176,9 +177,8 @@ class IndexCurve:
             elif paid != (tenor if tenor.months else max(tenors)):
                 self.part.approximated(convention, f"the leg on {name} pays at the usual tenor, and not every {paid}")
         if convention.tag == "TenorBasisTwoSwap":
-            self.part.approximated(
-                convention, "the difference of two swaps' rates is taken as a spread on the short leg"
-            )
+            note = "the difference of two swaps' rates is taken as a spread on the short leg"
+            self.part.approximated(convention, note)
         longest = np.inf if names[0] == self.name else self._longest_swap(other_index)
         for fields, value in keyed(self._setup, segment, self.part, 6):
             if (term := parse_period(fields[-1])).years <= longest:
@@ -188,28 +188,22 @@ class IndexCurve:
 
     def _longest_swap(self, ore_name: str) -> float:
         entries = self._setup.today("IndexForwardingCurves")
-        curves = [self._setup.curve("YieldCurve", entries[ore_name].value)] if ore_name in entries else []
-        segments = (
-            segment
-            for curve in curves
-            for segment in curve.all("Segments/Simple")
-            if segment.text("Type") in ("Swap", "OIS")
-        )
-        quotes = (fields for segment in segments for fields, _ in keyed(self._setup, segment, Part(), 6))
+        if ore_name not in entries:
+            return 0.0
+        segments = self._setup.curve("YieldCurve", entries[ore_name].value).all("Segments/Simple")
+        swaps = (segment for segment in segments if segment.text("Type") in ("Swap", "OIS"))
+        quotes = (fields for segment in swaps for fields, _ in keyed(self._setup, segment, Part(), 6))
         return max((parse_period(fields[-1]).years for fields in quotes), default=0.0)
 
-    def _fra(self, segment: Node) -> Iterator[tuple[Any, str, float]]:
+    def _fra(self, segment: Node) -> _Pillars:
+        tenor = self.index.tenor
         for fields, value in keyed(self._setup, segment, self.part, 5):
-            if (
-                fields[0] != "FRA"
-                or (near := parse_tenor(fields[3])).days
-                or parse_period(fields[4]) != self.index.tenor
-            ):
+            if fields[0] != "FRA" or (near := parse_tenor(fields[3])).days or parse_period(fields[4]) != tenor:
                 raise unsupported(segment, f"{'/'.join(fields)} on {self.name}")
-            far = Tenor(near.months + self.index.tenor.months)
+            far = Tenor(near.months + tenor.months)
             yield self._end(far), f"fra/{self.name}/{near.months}Mx{far.months}M", value
 
-    def _future(self, segment: Node) -> Iterator[tuple[Any, str, float]]:
+    def _future(self, segment: Node) -> _Pillars:
         index = self.index
         for fields, value in keyed(self._setup, segment, self.part, 6):
             if index.overnight and fields[-1] != "3M":
@@ -223,22 +217,19 @@ class IndexCurve:
                 self.part.quotes[f"future_vol/{self.name}"] = 0.0
                 yield end, f"future/{self.name}/{str(named)[:7]}", value
 
-    def _deposit(self, segment: Node) -> Iterator[tuple[Any, str, float]]:
+    def _deposit(self, segment: Node) -> _Pillars:
         index, convention = self.index, self._setup.convention_of(segment)
         if (convention.get("DayCounter", day_count) or index.day_count) != index.day_count:
             self.part.approximated(convention, f"deposits have the day count of {self.name}, {index.day_count}")
         for fields, value in keyed(self._setup, segment, self.part, 5):
             lag, term = count(fields[-2]), parse_period(fields[-1])
             if term == Tenor(days=1) and lag < 2:
-                yield (
-                    advance(self._setup.as_of, lag + 1, index.calendar),
-                    f"deposit/{self.name}/{('ON', 'TN')[lag]}",
-                    value,
-                )
+                end = advance(self._setup.as_of, lag + 1, index.calendar)
+                yield end, f"deposit/{self.name}/{('ON', 'TN')[lag]}", value
             else:
                 yield self._end(term), f"deposit/{self.name}/{term}", value
 
-    def _direct(self, segment: Node) -> Iterator[tuple[Any, str, float]]:
+    def _direct(self, segment: Node) -> _Pillars:
         """Yield the deposits from spot that give the same discount factors as a zero or discount segment."""
         as_of, index, logs = self._setup.as_of, self.index, dict[tuple[Any, Tenor], float]()
         is_zero = segment.text("Type") == "Zero"
@@ -250,7 +241,7 @@ class IndexCurve:
                 logs[end, term] = _log_discount(value, float(years), compounding)
         times = [0.0, *(float(years_between(as_of, end)) for end, _ in sorted(logs))]
         levels = [0.0, *(logs[pillar] for pillar in sorted(logs))]
-        # The last forward rate goes on.
+        # Past the last pillar, the forward rate stays as it was before it.
         far = levels[-1] + 200 * (levels[-1] - levels[-2]) / max(times[-1] - times[-2], 1e-9) if logs else 0.0
         self.part.approximated(segment, f"{self.name} has the deposit rates that give this curve's discount factors")
         spot = index.spot(as_of)
@@ -261,19 +252,16 @@ class IndexCurve:
             yield dates[1], f"deposit/{self.name}/{term}", round(float(rate), 14)
 
 
-_BASIS_LEGS = ("PayIndex", "LongIndex"), ("ReceiveIndex", "ShortIndex")
-
-
 def _log_discount(value: float, years: float, convention: Node | None) -> float:
+    """Return the log of the discount factor that a zero rate gives. With no `convention`, `value` is that factor."""
     kind = (convention.text("Compounding") or "Continuous") if convention else "factor"
     period = (convention and kind == "Compounded" and convention.get("CompoundingFrequency", parse_period)) or Tenor(12)
     if kind == "Continuous":
         return -value * years
     if convention and kind not in ("Compounded", "Simple"):
         raise unsupported(convention.child("Compounding"))
-    base, power = {"factor": (value, 1), "Simple": (1 + value * years, -1)}.get(
-        kind, (1 + value * period.years, -years / period.years)
-    )
+    uncompounded = {"factor": (value, 1), "Simple": (1 + value * years, -1)}
+    base, power = uncompounded.get(kind, (1 + value * period.years, -years / period.years))
     if base <= 0:
         raise InputError(f"{value:g} gives no discount factor above 0; correct it")
     return float(power * np.log(base))

@@ -12,7 +12,7 @@ from xvajax.curves import CurvePlan
 from xvajax.market import CurveSettings, Fixings, FxTree, Quote, Quotes
 from xvajax.ore._parts import Part, nested
 
-# From a currency and some dates.
+# A function that returns a currency's discount factors to some dates.
 Discount = Callable[[str, np.ndarray], np.ndarray]
 
 
@@ -27,9 +27,8 @@ def discount_factors(curves: Part, as_of: dt.date, base: str, currency: str, dat
     reversion = {name: model["mean_reversion"] for name, model in settings["models"]["rates"].items()}
     fixings, fx = Fixings((), as_of, conventions), FxTree(quotes, base)
     plan = CurvePlan.of(quotes, fx, fixings, conventions, CurveSettings(**settings["curves"]), reversion)
-    levels, met = plan.system.solve(
-        jnp.array([quote.value for quote in quotes.rows]), jnp.ones_like(plan.system.is_par_rate)
-    )
+    values = jnp.array([quote.value for quote in quotes.rows])
+    levels, met = plan.system.solve(values, jnp.ones_like(plan.system.is_par_rate))
     if not np.all(met):
         raise InputError(f"needs discount factors in {currency}, whose curves cannot be built; correct their quotes")
     return np.exp(plan.curves.log_local(currency, dates) @ np.asarray(levels))

@@ -26,19 +26,8 @@ from xvajax.ore._trades import TradeReader
 from xvajax.ore._xml import Node, read_xml
 from xvajax.products import Trade
 
-_FIRST_COLUMNS = (
-    "trade",
-    "netting_set",
-    "type",
-    "side",
-    "notional",
-    "currency",
-    "index",
-    "asset",
-    "start",
-    "end",
-    "rate",
-)
+_FIRST_COLUMNS = ["trade", "netting_set", "type", "side", "notional", "currency", "index", "asset"]
+_FIRST_COLUMNS += ["start", "end", "rate"]
 _ORDER = ("index", "currency", "spot", *CLASSES, "credit")
 
 
@@ -69,11 +58,10 @@ def import_ore(
         if not book.trades:
             raise InputError("has no live trades; name a portfolio that has some")
         job_settings, tables, whole = book.job()
-        tables["fixings"] = book.fixings(job_settings, tables, whole)
+        tables["fixings"] = book.fixings(Job(**job_settings, **tables), whole)
     skipped = [Note("left out", error.where, f"{error.key}: {error.problem}") for error in book.refused.values()]
-    notes = pd.DataFrame(
-        [*skipped, *dict.fromkeys(whole.notes), *_to_do(job_settings, tables)], columns=list(Note._fields)
-    )
+    all_notes = [*skipped, *dict.fromkeys(whole.notes), *_to_do(job_settings, tables)]
+    notes = pd.DataFrame(all_notes, columns=list(Note._fields))
     files = {f"{name}.csv": csv_text(_frame(rows)) for name, rows in tables.items() if rows}
     write_job(Path(folder), files | {"job.toml": tomli_w.dumps(job_settings), "import_notes.csv": csv_text(notes)})
     return notes
@@ -93,10 +81,13 @@ def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
 
 def _to_do(job_settings: dict[str, Any], tables: dict[str, Any]) -> list[Note]:
     findings = check(Job(**job_settings, **tables), strict=True, calibrate=False).fillna("")
-    return [
-        Note("to do", place, ": ".join(map(str, filter(None, rest))))
-        for _, place, *rest in findings.to_numpy().tolist()
-    ]
+    rows = findings.to_numpy().tolist()
+    return [Note("to do", place, ": ".join(map(str, filter(None, rest)))) for _, place, *rest in rows]
+
+
+def _trade_needs(job: Job, findings: Findings) -> TradeNeeds:
+    conventions = Conventions(job.conventions, job.assets)
+    return TradeNeeds(job, conventions, Forgiving(job.as_of, conventions), findings)
 
 
 class _Book:
@@ -107,17 +98,14 @@ class _Book:
         self._bank = setup.xva.get("dvaName", parse_name)
         self._general.needs += [("credit", self._bank)] if self._bank else []
         market.gather(self._general.needs)
-        nettings = (
-            definition for path in setup.paths(setup.xva, "csaFile") for definition in read_xml(path).all("NettingSet")
-        )
+        nettings = (node for path in setup.paths(setup.xva, "csaFile") for node in read_xml(path).all("NettingSet"))
         self._definitions = {netting_id(definition): definition for definition in nettings}
         self._sets: dict[str, Part] = {}
         self._places: dict[str, str] = {}
         self.trades: dict[str, Part] = {}
         self.refused: dict[str, InputError] = {}
-        for trade in (
-            node for path in setup.paths(setup.settings, "portfolioFile") for node in read_xml(path).all("Trade")
-        ):
+        portfolios = map(read_xml, setup.paths(setup.settings, "portfolioFile"))
+        for trade in (node for portfolio in portfolios for node in portfolio.all("Trade")):
             with located(trade.where):
                 if (name := parse_name(trade.attributes.get("id", ""))) in self._places:
                     raise InputError(f"repeats the id {shown(name)} of {self._places[name]}; keep one")
@@ -169,17 +157,10 @@ class _Book:
         if self.trades:
             job_settings, tables, _ = self.job()
             tables["trades"] = [row | {"origin": Origin("trades")} for row in tables["trades"]]
-            job, findings = Job(**job_settings, **tables), Findings()
-            TradeNeeds(
-                job,
-                conventions := Conventions(job.conventions, job.assets),
-                Forgiving(job.as_of, conventions),
-                findings,
-            )
+            _trade_needs(Job(**job_settings, **tables), findings := Findings())
             for finding in (finding for finding in findings if finding.kind == "problem"):
-                self._refuse(
-                    finding.place.removeprefix("trades: trade "), InputError(finding.message, key=finding.name)
-                )
+                name = finding.place.removeprefix("trades: trade ")
+                self._refuse(name, InputError(finding.message, key=finding.name))
 
     def job(self) -> tuple[dict[str, Any], dict[str, Any], Part]:
         """Return the job's settings, all of its tables except the fixings, and all the parts merged into one."""
@@ -188,38 +169,32 @@ class _Book:
         book = merged([self._general, *sets, *self.trades.values()])
         needed = market.gather(book.needs)
         order = sorted(needed, key=lambda need: (_ORDER.index(need[0]), need[1]))
-        whole = merged(
-            [*map(needed.__getitem__, order), funding(market.setup, market.discount_curve(market.base)), book]
-        )
+        spreads = funding(market.setup, market.discount_curve(market.base))
+        whole = merged([*(needed[need] for need in order), spreads, book])
         currencies = [name for kind, name in order if kind == "currency"]
         pairs = [market.rate(currency)[0] for currency in currencies if currency != market.base]
         assets = {need: market.asset(*need).name for need in order if need[0] in CLASSES}
         whole.quotes |= correlations(market.model, currencies, pairs, assets)
-        calendar = market.rate_index(
-            next(name for kind, name in order if kind == "index" and name[:3] == market.base)
-        ).calendar
-        whole = merged([settings(market, max(row["end"] for row in rows), calendar), whole])
+        index = market.rate_index(next(name for kind, name in order if kind == "index" and name[:3] == market.base))
+        whole = merged([settings(market, max(row["end"] for row in rows), index.calendar), whole])
         job_settings = {"version": FORMAT_VERSION, "as_of": market.setup.as_of, "currency": market.base}
         job_settings |= ({"bank": self._bank} if self._bank else {}) | nested(whole.settings)
+        parties = dict.fromkeys(part.rows[0]["counterparty"] for part in sets)
         tables = {
             "quotes": [{"quote": name, "value": value} for name, value in whole.quotes.items()],
             "trades": rows,
             "netting_sets": [part.rows[0] for part in sets],
-            "counterparties": [
-                {"counterparty": name} for name in dict.fromkeys(part.rows[0]["counterparty"] for part in sets)
-            ],
+            "counterparties": [{"counterparty": name} for name in parties],
         }
         return job_settings, tables, whole
 
-    def fixings(self, own: dict[str, Any], tables: dict[str, Any], whole: Part) -> list[dict[str, Any]]:
-        """Return the rows of the fixings table, from the job's settings `own` and its other tables.
+    def fixings(self, job: Job, whole: Part) -> list[dict[str, Any]]:
+        """Return the rows of the fixings table, for a `job` that has all of its other tables.
 
         They are the fixings that the trades need, each price index's latest, and today's unless ORE is told to imply
         them.
         """
-        setup, job = self._market.setup, Job(**own, **tables)
-        conventions = Conventions(job.conventions, job.assets)
-        wanted = TradeNeeds(job, conventions, Forgiving(job.as_of, conventions), Findings()).missing
+        setup, wanted = self._market.setup, _trade_needs(job, Findings()).missing
         wanted = {(name if name in whole.fixings else name[3:] + name[:3], date) for name, date in wanted}
         monthly = {f"inflation/{name}": terms.lag for name, terms in job.assets.inflation.items()}
         wanted |= {(name, month) for name, lag in monthly.items() for month in latest_months(job.as_of, lag)}

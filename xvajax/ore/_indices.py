@@ -74,15 +74,15 @@ def declaration(setup: Setup, ore_name: str) -> dict[str, Any]:
     family, tenor = "-".join(parts[:2]), parts[2] if len(parts) == 3 and parts[2].upper() != "ON" else "1D"
     convention = setup.convention(ore_name) or setup.convention(family)
     if convention and convention.tag in ("IborIndex", "OvernightIndex"):
-        terms = convention.need("FixingCalendar", parse_calendar), convention.need("DayCounter", day_count)
+        calendar, basis = convention.need("FixingCalendar", parse_calendar), convention.need("DayCounter", day_count)
         spot_lag = convention.need("SettlementDays", count)
     elif name in _BUILT_IN or (name in OTHER_INDICES and family.upper() not in _FAMILIES):
         return {}
     elif family.upper() in _FAMILIES and len(parts) <= 3:
-        terms, spot_lag = _FAMILIES[family.upper()][:2], _FAMILIES[family.upper()][2]
+        calendar, basis, spot_lag = _FAMILIES[family.upper()]
     else:
         raise InputError(f"the index {shown(ore_name)} is not known; give it an IborIndex or OvernightIndex convention")
-    return {"tenor": str(parse_period(tenor)), "calendar": terms[0], "day_count": terms[1], "spot_lag": spot_lag}
+    return {"tenor": str(parse_period(tenor)), "calendar": calendar, "day_count": basis, "spot_lag": spot_lag}
 
 
 def declared(name: str, terms: dict[str, Any]) -> RateIndex:
@@ -93,6 +93,5 @@ def declared(name: str, terms: dict[str, Any]) -> RateIndex:
 def changes(name: str, terms: dict[str, Any]) -> dict[str, Any]:
     """Return the settings, by dotted key, for those of an index's terms that differ from the built-in ones."""
     usual = _BUILT_IN.get(name)
-    return {
-        f"conventions.{name}.{key}": value for key, value in terms.items() if str(getattr(usual, key, "")) != str(value)
-    }
+    changed = (key for key, value in terms.items() if str(getattr(usual, key, "")) != str(value))
+    return {f"conventions.{name}.{key}": terms[key] for key in changed}

@@ -9,11 +9,10 @@ from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_currency
 from xvajax.conventions import Inflation, Tenor, parse_calendar, parse_period, years_between
 from xvajax.ore._curves import keyed
-from xvajax.ore._parts import Asset, Part, unsupported
+from xvajax.ore._parts import Asset, Part, among, unquoted, unsupported
 from xvajax.ore._prices import asset_name
 from xvajax.ore._setup import Setup
-from xvajax.ore._volatilities import numbers
-from xvajax.ore._xml import Node
+from xvajax.ore._xml import Node, numbers
 
 # The names of the indices that ORE builds in start with their country.
 _CURRENCIES = dict.fromkeys(("EU", "FR", "DE", "ES", "BE"), "EUR")
@@ -36,14 +35,12 @@ def price_index(setup: Setup, ore_name: str, curve: Node) -> Asset:
     if len({segment.text("Conventions") for segment in segments}) > 1:
         raise unsupported(curve, "an inflation curve whose swaps have several conventions")
     part, convention = Part(fixings={f"inflation/{name}": ore_name}), setup.convention_of(segments[0])
-    if convention.text("PublicationRoll") not in ("", "None"):
-        raise unsupported(convention.child("PublicationRoll"))
+    among(convention, "PublicationRoll", "None")
     with located(curve.where):
-        rates = {
-            parse_period(fields[3]): value for segment in segments for fields, value in keyed(setup, segment, part, 4)
-        }
+        quotes = (quote for segment in segments for quote in keyed(setup, segment, part, 4))
+        rates = {parse_period(fields[3]): value for fields, value in quotes}
     if not rates:
-        raise InputError("has no quotes in the market data; add some", curve.where)
+        raise unquoted(curve)
     part.quotes = {f"inflation/{name}/{term}": rates[term] for term in sorted(rates, key=lambda term: term.years)}
     part.expect(convention, "quoted swaps compound over whole years", DayCounter=("30/360", "30E/360", "1/1", "Year"))
     part.approximated(curve, f"{name} is log-linear between its swaps, and fixes on the date that reads it")
@@ -65,8 +62,8 @@ def _seasonality(setup: Setup, seasons: Node) -> list[float]:
     keys = seasons.each("Factors/Factor", str)
     factors = seasons.get("OverrideFactors", numbers)
     if not factors:
-        for key in (key for key in keys if setup.quote(key) is None):
-            raise InputError(f"needs {key}, which is not in the market data; add it", seasons.where)
+        for key in keys:
+            setup.needed_quote(key, seasons)
         factors = [value for key in keys if "/MULT/" in key for value in setup.quotes(key).values()]
     if len(factors) != 12 or seasons.text("Frequency") != "Monthly":
         raise unsupported(seasons, "a seasonality that is not 12 monthly factors")
@@ -75,7 +72,7 @@ def _seasonality(setup: Setup, seasons: Node) -> list[float]:
 
 
 def latest_months(as_of: dt.date, lag: Tenor) -> list[dt.date]:
-    """Return the first day of the month that today reads at this lag, and of each later month that has ended."""
+    """Return the first day of each of the last whole months, as far back as an index with this lag is read today."""
     return [Tenor(1).after(as_of.replace(day=1), -n).item() for n in range(1, lag.months + 1)]
 
 

@@ -9,12 +9,12 @@ from xvajax._records import parse_currency, parse_number
 from xvajax.conventions import Tenor, adjust, advance, compounding_years, days, parse_period, year_fraction
 from xvajax.ore._indices import count, day_count
 from xvajax.ore._market import OreMarket
-from xvajax.ore._parts import Asset, Part, Row, unsupported
+from xvajax.ore._parts import Asset, Part, Row, among, unsupported
 from xvajax.ore._schedules import LegSchedule
 from xvajax.ore._terms import long_or_short, premium
 from xvajax.ore._xml import Node
 
-# The fixed leg that goes with each.
+# The type of fixed leg that each type of inflation leg is swapped against.
 _FIXED = {"CPI": "ZeroCouponFixed", "YY": "Fixed"}
 
 
@@ -86,9 +86,8 @@ class InflationTrades:
         if (most := np.abs(schedule.paid - ours).max().astype(int)) > 7:
             raise unsupported(leg, f"a payment {most} days from the date that reads the index")
         if most:
-            self._part.approximated(
-                leg, "payments roll modified following on the index's calendar, with the inflation leg's lag"
-            )
+            note = "payments roll modified following on the index's calendar, with the inflation leg's lag"
+            self._part.approximated(leg, note)
 
     def _zero_coupon(self, leg: Node, data: Node, schedule: LegSchedule, _: Asset) -> tuple[Row, np.ndarray]:
         """Return a CPI leg's columns and its end date. A schedule of one date has no coupon, whatever its rate."""
@@ -105,8 +104,7 @@ class InflationTrades:
         """Return the rate at which the job's fixed leg pays as ORE's, net of notionals that either leg leaves out."""
         data, rate = fixed.child("ZeroCouponFixedLegData"), schedule.constant("ZeroCouponFixedLegData/Rates/Rate")
         years = fixed.need("DayCounter", lambda name: _years(schedule.edges[0], schedule.edges[-1], name))
-        if (kind := data.text("Compounding") or "Compounded") not in ("Compounded", "Simple"):
-            raise unsupported(data.child("Compounding"))
+        kind = among(data, "Compounding", "Compounded", "Simple")
         if not (abs(rate) < 1 and (ours := compounding_years(row["start"], row["end"])) > 0):
             raise InputError("needs a rate within ±100%, and an end after its start; correct it", fixed.where)
         growth = (1 + rate) ** years if kind == "Compounded" else 1 + rate * years
@@ -120,11 +118,8 @@ class InflationTrades:
         dates = Tenor(12).after(days(schedule.terms.get("start", edges[0])), np.arange(len(edges)))
         if np.abs(dates - edges).max().astype(int) > 5:
             raise unsupported(leg, "a year-on-year leg whose periods are not whole years")
-        read = (
-            advance(edges[1:], -lag, schedule.terms["calendar"])
-            if (lag := data.get("FixingDays", count))
-            else edges[1:]
-        )
+        lag = data.get("FixingDays", count)
+        read = advance(edges[1:], -lag, schedule.terms["calendar"]) if lag else edges[1:]
         if (read.astype("M8[M]") != dates[1:].astype("M8[M]")).any():
             raise unsupported(leg, "a year-on-year leg whose rolls or fixing days move a reading to another month")
         if schedule.constant("YYLegData/Gearings/Gearing", 1) != 1:
@@ -135,8 +130,5 @@ class InflationTrades:
         if not data.flag("IrregularYoY") and self._market.setup.quotes(stem):
             self._part.left_out(data, f"the quotes {stem}, on which ORE values it")
         self._part.approximated(data, f"yearly rates come from the zero-coupon swaps on {asset.name}, and the model")
-        return {
-            "start": dates[0].item(),
-            "end": dates[-1].item(),
-            "day_count": leg.need("DayCounter", day_count),
-        }, dates[1:]
+        row = {"start": dates[0].item(), "end": dates[-1].item(), "day_count": leg.need("DayCounter", day_count)}
+        return row, dates[1:]

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable
+from itertools import pairwise
 
 from xvajax._records import parse_currency, parse_date, parse_number
 from xvajax.conventions import adjust, parse_period
@@ -12,17 +13,14 @@ from xvajax.ore._schedules import LegSchedule
 from xvajax.ore._volatilities import swap_index
 from xvajax.ore._xml import Node
 
+_NOT_IN_CMS = ("currency", "calendar", "roll", "stub", "end_of_month", "payment_lag", "exchange", "amortisation")
 _EXCHANGES = {(False, False): "none", (True, False): "start", (False, True): "end", (True, True): "both"}
 
 
 def payment(currency: str, date: dt.date, amount: float) -> Row:
     """Return the row of a leg that is a single payment. The bank receives a positive amount."""
-    terms: Row = {
-        "type": "leg",
-        "side": "receive" if amount > 0 else "pay",
-        "notional": abs(amount),
-        "currency": currency,
-    }
+    side = "receive" if amount > 0 else "pay"
+    terms: Row = {"type": "leg", "side": side, "notional": abs(amount), "currency": currency}
     terms |= {"start": date - dt.timedelta(7), "end": date, "rate": 0.0, "frequency": "once", "day_count": "ACT/360"}
     return terms | {"roll": "following", "exchange": "end"}
 
@@ -54,24 +52,17 @@ class LegReader:
     def _coupons(self, coupon: Callable[[], Row]) -> list[Row]:
         leg = self._leg
         self._schedule = schedule = LegSchedule(leg, self._part)
-        row: Row = {
-            "type": "leg",
-            "side": self._side,
-            "currency": self._currency,
-            "day_count": leg.need("DayCounter", day_count),
-        }
-        row |= schedule.terms
+        row: Row = {"type": "leg", "side": self._side, "currency": self._currency}
+        row |= {"day_count": leg.need("DayCounter", day_count)} | schedule.terms
         if (schedule.due != adjust(schedule.edges[1:], row["calendar"])).any():
             self._part.approximated(leg, "payments roll forward on the schedule's calendar")
-        steps: Row = {"notional": self._schedule.steps("Notionals/Notional", None)} | coupon() | self._notional_terms()
+        steps: Row = {"notional": schedule.steps("Notionals/Notional", None)} | coupon() | self._notional_terms()
         by_period = {name: values for name, values in steps.items() if isinstance(values, list)}
         row |= steps | {name: values[0] for name, values in by_period.items()}
         varying = {name for name, values in by_period.items() if len(set(values)) > 1}
         if schedule.has_rule and varying <= {"notional"} and (not varying or row["type"] == "leg"):
-            amounts = by_period["notional"]
-            cuts = [
-                f"{schedule.edges[n]}:{amounts[n]!r}" for n in range(1, len(amounts)) if amounts[n] != amounts[n - 1]
-            ]
+            amounts, edges = by_period["notional"], schedule.edges
+            cuts = [f"{edges[n]}:{amounts[n]!r}" for n in range(1, len(amounts)) if amounts[n] != amounts[n - 1]]
             if cuts and row["exchange"] != "none" and not leg.flag("Notionals/Exchanges/NotionalAmortizingExchange"):
                 raise unsupported(leg, "an exchange of notional that leaves out its changes")
             return [self._geared(row | {"amortisation": " ".join(cuts)})]
@@ -82,18 +73,13 @@ class LegReader:
         row["frequency"] = row["frequency"] if is_term else "once"
         if is_term and row["frequency"] == "once":
             row["frequency"] = str(self._market.rate_index(self._index).tenor)
-        periods = [
-            {"start": start.item(), "end": end.item()}
-            for start, end in zip(schedule.edges, schedule.edges[1:], strict=False)
-        ]
-        if is_term and any(
-            (period["end"] - period["start"]).days > 1.9 * 365 * parse_period(row["frequency"]).years
-            for period in periods
-        ):
-            raise unsupported(leg, "a listed period of twice its index's tenor")
         rows = [
-            row | dates | {name: values[n] for name, values in by_period.items()} for n, dates in enumerate(periods)
+            row | {"start": start, "end": end} | {name: values[n] for name, values in by_period.items()}
+            for n, (start, end) in enumerate(pairwise(schedule.edges.tolist()))
         ]
+        longest = max((period["end"] - period["start"]).days for period in rows)
+        if is_term and longest > 1.9 * 365 * parse_period(row["frequency"]).years:
+            raise unsupported(leg, "a listed period of twice its index's tenor")
         return [self._geared(period) for period in rows if period["notional"]]
 
     def _notional_terms(self) -> Row:
@@ -117,6 +103,7 @@ class LegReader:
         return {"rate": self._schedule.steps("FixedLegData/Rates/Rate", None)}
 
     def _limited(self, data: str) -> Row:
+        """Return each period's spread, gearing, cap and floor, from the element with the tag `data`."""
         paths = {"spread": ("Spreads/Spread", 0.0), "gearing": ("Gearings/Gearing", 1.0)}
         limits = {"cap": ("Caps/Cap", None), "floor": ("Floors/Floor", None)}
         return {name: self._schedule.steps(f"{data}/{path}", usual) for name, (path, usual) in (paths | limits).items()}
@@ -149,32 +136,17 @@ class LegReader:
         index, tenor = self._market.rate_index(self._index), parse_period(name.rpartition("-")[2])
         self._part.fixings[f"{index.name}/{tenor}"] = name
         data.pass_over("FixingDays")
-        self._part.approximated(
-            data, f"CMS coupons have the calendar and lags of {index.name}, and the model's convexity"
-        )
-        return self._limited(data.tag) | {
-            "type": "cms",
-            "index": index.name,
-            "tenor": str(tenor),
-            "arrears": data.flag("IsInArrears"),
-        }
+        note = f"CMS coupons have the calendar and lags of {index.name}, and the model's convexity"
+        self._part.approximated(data, note)
+        row = self._limited(data.tag)
+        return row | {"type": "cms", "index": index.name, "tenor": str(tenor), "arrears": data.flag("IsInArrears")}
 
     def _geared(self, row: Row) -> Row:
         """Return the row with any gearing moved into its notional. A CMS row only loses the columns it cannot have."""
         if row["type"] == "cms":
             if row["exchange"] != "none" or row["currency"] != row["index"][:3] or row.get("stub") != "short-front":
                 raise unsupported(self._leg, "a CMS leg with an exchange of notional, a stub or another currency")
-            dropped = (
-                "currency",
-                "calendar",
-                "roll",
-                "stub",
-                "end_of_month",
-                "payment_lag",
-                "exchange",
-                "amortisation",
-            )
-            return {name: value for name, value in row.items() if name not in dropped}
+            return {name: value for name, value in row.items() if name not in _NOT_IN_CMS}
         if (gearing := row.pop("gearing", 1.0)) == 1:
             return row
         if gearing <= 0 or row["exchange"] != "none" or row.get("amortisation") or row["notional"] is None:

@@ -9,7 +9,7 @@ from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_currency
 from xvajax.conventions import RateIndex, days, parse_calendar, parse_period, usual_index
 from xvajax.ore._asset_models import commodity_model, equity_model, inflation_model
-from xvajax.ore._curves import IndexCurve, check_interpolation, keyed, own_index
+from xvajax.ore._curves import IndexCurve, check_interpolation, curve_index, keyed
 from xvajax.ore._discounting import discount_factors
 from xvajax.ore._indices import count
 from xvajax.ore._inflation import price_index
@@ -69,29 +69,23 @@ class OreMarket:
     def _indices_on(self, curve: Node) -> list[str]:
         """Return ORE's name for a curve's own index or, if it has none, the names of the indices mapped to it."""
         mapped = [name for name, entry in self._forwarding.items() if entry.value.endswith(f"/{curve.text('CurveId')}")]
-        index = own_index(self.setup, curve)
+        index = curve_index(self.setup, curve)
         return [index] if index else sorted(mapped, key=lambda name: name.count("-"))
 
     def index(self, ore_name: str) -> Part:
-        discount_curves = (
-            self.setup.curve("YieldCurve", entry.value)
-            for entry in self._discounting.values()
-            if ore_name[:3] in entry.value
-        )
-        is_mapped = usual_index(ore_name) in map(usual_index, self._forwarding)
-        discount_curve = (
-            None
-            if is_mapped
-            else next((node for node in discount_curves if own_index(self.setup, node) == ore_name), None)
-        )
-        curve = discount_curve or self._curve(self._forwarding, ore_name, "forwarding")
+        curve = None
+        if usual_index(ore_name) not in map(usual_index, self._forwarding):
+            # An index with no forwarding curve may be the one that a discount curve is built from.
+            specs = (entry.value for entry in self._discounting.values() if ore_name[:3] in entry.value)
+            discount_curves = (self.setup.curve("YieldCurve", spec) for spec in specs)
+            curve = next((node for node in discount_curves if curve_index(self.setup, node) == ore_name), None)
+        curve = curve or self._curve(self._forwarding, ore_name, "forwarding")
         built = IndexCurve(self.setup, ore_name, curve)
         self._indices[ore_name] = built.index
         built.part.needs.append(("currency", ore_name[:3]))
         given, ours = curve.text("DiscountCurve") or curve.text("CurveId"), self._local_curve(ore_name[:3])
-        if given != ours.text("CurveId") and any(
-            quote.startswith(("ois", "swap", "basis")) for quote in built.part.quotes
-        ):
+        has_swaps = any(quote.startswith(("ois", "swap", "basis")) for quote in built.part.quotes)
+        if given != ours.text("CurveId") and has_swaps:
             built.part.approximated(curve, f"the swaps on {built.name} are discounted on {ours.text('CurveId')}")
         return built.part
 
@@ -101,15 +95,10 @@ class OreMarket:
         if not curve.find("Segments/CrossCurrency"):
             return curve
         local = self.setup.today("DiscountingCurves", "lgmcalibration").get(currency)
-        specs = [
-            *([local.value] if local else []),
-            *(entry.value for name, entry in self._forwarding.items() if name[:3] == currency),
-        ]
-        for candidate in (self.setup.curve("YieldCurve", spec) for spec in specs):
-            if not candidate.find("Segments/CrossCurrency") and candidate.text("DiscountCurve") in (
-                "",
-                candidate.text("CurveId"),
-            ):
+        entries = [local, *(entry for name, entry in self._forwarding.items() if name[:3] == currency)]
+        for candidate in (self.setup.curve("YieldCurve", entry.value) for entry in entries if entry):
+            discounts_itself = candidate.text("DiscountCurve") in ("", candidate.text("CurveId"))
+            if discounts_itself and not candidate.find("Segments/CrossCurrency"):
                 return candidate
         raise unsupported(curve, f"a cross-currency curve in {currency}, with no curve of that currency's own,")
 
@@ -129,9 +118,8 @@ class OreMarket:
 
     def rate(self, currency: str) -> tuple[str, float]:
         """Return a currency's pair with the base currency, as it is quoted, and its spot rate, crossed if need be."""
-        spots = {
-            "".join(key.split("/")[2:]): value for key, value in self.setup.quotes("FX/RATE/*").items() if value > 0
-        }
+        quotes = self.setup.quotes("FX/RATE/*")
+        spots = {"".join(key.split("/")[2:]): value for key, value in quotes.items() if value > 0}
         for pair in (pair for pair in (self.base + currency, currency + self.base) if pair in spots):
             return pair, spots[pair]
         spots |= {pair[3:] + pair[:3]: 1 / value for pair, value in spots.items()}
@@ -145,11 +133,9 @@ class OreMarket:
         part.quotes = {f"fx/{pair}": value} | part.quotes
         if self.setup.quote(f"FX/RATE/{pair[:3]}/{pair[3:]}") is None:
             part.approximated(self.setup.settings, f"the spot rate of {pair} is crossed from two others")
-        ends = ("SourceCurrency", "TargetCurrency")
-        conventions = [
-            node for node in self.setup.conventions("FX") if set(map(node.text, ends)) == {self.base, currency}
-        ]
-        # One that is named like FX-ECB-EUR-USD is a fixing's.
+        ends, currencies = ("SourceCurrency", "TargetCurrency"), {self.base, currency}
+        conventions = [node for node in self.setup.conventions("FX") if set(map(node.text, ends)) == currencies]
+        # A convention with a name like FX-ECB-EUR-USD is that of a fixing, and is the last choice.
         if convention := min(conventions, key=lambda node: node.text("Id").startswith("FX-"), default=None):
             part.settings[f"conventions.{pair}.spot_lag"] = convention.need("SpotDays", count)
             if calendar := convention.get("AdvanceCalendar", parse_calendar):
@@ -158,9 +144,8 @@ class OreMarket:
 
     def _cross_currency(self, currency: str, curve: Node, part: Part) -> None:
         pair, terms = self.rate(currency)[0], dict[float, tuple[str, float]]()
-        part.approximated(
-            curve, f"{curve.text('CurveId')} is a spread over {currency}'s own curve, log-linear between its quotes"
-        )
+        note = f"{curve.text('CurveId')} is a spread over {currency}'s own curve, log-linear between its quotes"
+        part.approximated(curve, note)
         check_interpolation(curve, part)
         for segment in curve.all("Segments/*"):
             convention, kind = self.setup.convention_of(segment), segment.text("Type")
@@ -237,9 +222,8 @@ class OreMarket:
 
     def commodity(self, ore_name: str) -> Part:
         asset = commodity_curve(self.setup, ore_name, self._asset_curve("CommodityCurves", "CommodityCurve", ore_name))
-        return self._with_model(
-            ("commodity", ore_name), asset, commodity_model(self.setup, self.model, ore_name, asset)
-        )
+        model = commodity_model(self.setup, self.model, ore_name, asset)
+        return self._with_model(("commodity", ore_name), asset, model)
 
     def inflation(self, ore_name: str) -> Part:
         curve = self._asset_curve("ZeroInflationIndexCurves", "InflationCurve", ore_name)

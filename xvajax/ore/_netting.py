@@ -1,9 +1,9 @@
 """Turns ORE's definition of a netting set into a row of `netting_sets.csv`."""
 
-from xvajax._records import parse_currency, parse_number
+from xvajax._records import parse_currency
 from xvajax.conventions import parse_period, parse_tenor
 from xvajax.ore._market import OreMarket
-from xvajax.ore._parts import Part, unsupported
+from xvajax.ore._parts import Part, among, unsupported
 from xvajax.ore._xml import Node
 
 
@@ -28,19 +28,16 @@ def agreement(definition: Node, market: OreMarket) -> Part:
         part.approximated(csa, f"amounts are fixed in {market.base} at today's rate")
     sides = {"counterparty": "Receive", "bank": "Pay"}
     posting = {"Bilateral": list(sides), "CallOnly": ["counterparty"], "PostOnly": ["bank"]}
-    if (kind := csa.text("Bilateral") or "Bilateral") not in posting:
-        raise unsupported(csa.child("Bilateral"))
+    kind = among(csa, "Bilateral", *posting)
     for side in posting[kind]:
-        row[f"{side}_threshold"] = price * (csa.get(f"Threshold{sides[side]}", parse_number) or 0.0)
-        row[f"{side}_minimum_transfer"] = price * (csa.get(f"MinimumTransferAmount{sides[side]}", parse_number) or 0.0)
-    row["independent_amount"] = (
-        price * (csa.get("IndependentAmount/IndependentAmountHeld", parse_number) or 0.0) or None
-    )
+        row[f"{side}_threshold"] = price * csa.amount(f"Threshold{sides[side]}")
+        row[f"{side}_minimum_transfer"] = price * csa.amount(f"MinimumTransferAmount{sides[side]}")
+    row["independent_amount"] = price * csa.amount("IndependentAmount/IndependentAmountHeld") or None
     period = csa.get("MarginPeriodOfRisk", parse_tenor) or parse_tenor("0D")
     row["margin_period"] = str(period) if period.years else "0D"
     calls, posts = (csa.get(f"MarginingFrequency/{tag}Frequency", parse_period) for tag in ("Call", "Post"))
     row["call_frequency"] = calls and str(calls)
-    spreads = [csa.get(f"CollateralCompoundingSpread{tag}", parse_number) or 0.0 for tag in sides.values()]
+    spreads = [csa.amount(f"CollateralCompoundingSpread{tag}") for tag in sides.values()]
     row["collateral_spread"] = spreads[0] or None
     if calls != posts or spreads[0] != spreads[1]:
         part.approximated(csa, "what we post has the frequency and the spread of what we receive")
@@ -50,7 +47,7 @@ def agreement(definition: Node, market: OreMarket) -> Part:
         part.approximated(csa, "the independent amount is always held, and is not set against the thresholds")
     if index := csa.text("Index"):
         part.approximated(csa, f"collateral earns its currency's discount rate, whether or not that is {index}")
-    # The terms of a side that never posts, of margin that is left out, and of a choice that is not made.
+    # These bear only on a side that never posts, on initial margin, or on a choice of collateral: none is imported.
     csa.pass_over("ThresholdPay", "ThresholdReceive", "MinimumTransferAmountPay", "MinimumTransferAmountReceive")
     csa.pass_over("IndependentAmount/IndependentAmountType", "InitialMarginType", "CalculateVMAmount")
     csa.pass_over("CalculateIMAmount", "NonExemptIMRegulations", "EligibleCollaterals")

@@ -10,7 +10,7 @@ import numpy as np
 from xvajax._errors import InputError, shown
 from xvajax.ore._xml import Node
 
-# A method of `Market`, and its argument.
+# The name of a method of `OreMarket`, and its argument, such as ("index", "EUR-EURIBOR-6M").
 Need = tuple[str, str]
 Row = dict[str, Any]
 
@@ -30,7 +30,7 @@ class Part:
     `settings` are by their dotted keys in `job.toml`. `fixings` maps each of the job's index names to ORE's.
     """
 
-    rows: list[dict[str, Any]] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
     quotes: dict[str, float] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     fixings: dict[str, str] = field(default_factory=dict)
@@ -67,6 +67,18 @@ def unsupported(node: Node, what: str = "") -> InputError:
     return InputError(f"{what or f'{node.tag} {shown(node.value)}'} is not supported", node.where)
 
 
+def unquoted(curve: Node) -> InputError:
+    """Return the error that refuses a curve with no quotes."""
+    return InputError("has no quotes in the market data; add some", curve.where)
+
+
+def among(node: Node, tag: str, usual: str, *others: str) -> str:
+    """Return an element's value, or `usual` if it has none. Any value but `usual` and the `others` is refused."""
+    if (value := node.text(tag) or usual) not in (usual, *others):
+        raise unsupported(node.child(tag))
+    return value
+
+
 def merged(parts: Iterable[Part]) -> Part:
     """Merge several parts into one, leaving out their rows."""
     whole = Part()
@@ -80,7 +92,11 @@ def merged(parts: Iterable[Part]) -> Part:
 
 
 def nested(dotted: dict[str, Any]) -> dict[str, Any]:
-    """Turn settings with dotted keys into the nested tables of `job.toml`."""
+    """Turn settings with dotted keys into the nested tables of `job.toml`.
+
+    >>> nested({"simulation.paths": 1024, "simulation.seed": 7, "bank": "OURS"})
+    {'bank': 'OURS', 'simulation': {'paths': 1024, 'seed': 7}}
+    """
     groups, top_level = defaultdict[str, dict[str, Any]](dict), {}
     for key, value in dotted.items():
         head, dot, rest = key.partition(".")

@@ -7,7 +7,7 @@ import numpy as np
 from xvajax._records import parse_date, parse_number
 from xvajax.conventions import Schedule, adjust, advance, days, parse_calendar, parse_period
 from xvajax.ore._market import OreMarket
-from xvajax.ore._parts import Asset, Part, Row, unsupported
+from xvajax.ore._parts import Asset, Part, Row, among, unsupported
 from xvajax.ore._prices import major_currency
 from xvajax.ore._schedules import LegSchedule
 from xvajax.ore._terms import long_or_short, one_of, option_data
@@ -15,12 +15,6 @@ from xvajax.ore._xml import Node
 
 # Two calendars can roll one date this far apart, over a long weekend.
 _MOST_ROLL = np.timedelta64(5, "D")
-
-
-def _only(data: Node, **values: tuple[str, ...]) -> None:
-    """Refuse any of the named elements whose value is not one of those allowed."""
-    for tag in (tag for tag, allowed in values.items() if data.text(tag) not in ("", *allowed)):
-        raise unsupported(data.child(tag))
 
 
 class PriceTrades:
@@ -34,7 +28,7 @@ class PriceTrades:
 
     def _asset(self, kind: str, data: Node, owner: Node) -> Asset:
         """Return the asset that `data` names. `owner` has the trade's currency, which must be the asset's."""
-        _only(data, **{"Underlying/Type": (kind.title(),)})
+        among(data, "Underlying/Type", kind.title())
         name = data.text("Name") or data.text("Underlying/Name") or data.text("Underlying") or data.need("Name", str)
         self._part.needs.append((kind, name))
         asset = self._market.asset(kind, name)
@@ -47,18 +41,13 @@ class PriceTrades:
         asset = self._asset(kind, data, data)
         if (rolled := adjust(end, asset.terms["calendar"]).item()) != end:
             self._part.approximated(data, f"{end} rolls to {rolled}")
-        row: Row = {
-            "asset": asset.name,
-            "notional": data.number("Quantity"),
-            "strike": data.number("Strike"),
-            "end": end,
-        }
+        row: Row = {"asset": asset.name, "notional": data.number("Quantity")}
+        row |= {"strike": data.number("Strike"), "end": end}
         if delivery := data.get("FutureExpiryDate", parse_date) if kind == "commodity" else None:
             if (convention := self._market.setup.convention(data.text("Name"))) and convention.tag == "CommodityFuture":
                 return row | {"delivery": delivery}
-            self._part.left_out(
-                data, "FutureExpiryDate, as ORE does for a commodity with no CommodityFuture convention"
-            )
+            note = "FutureExpiryDate, as ORE does for a commodity with no CommodityFuture convention"
+            self._part.left_out(data, note)
         return row
 
     def _option(self, kind: str, data: Node) -> list[Row]:
@@ -128,7 +117,7 @@ class PriceTrades:
             second_asset, amount, price = self._average(legs[1], second)
             row["second_asset"] = second_asset.name
         else:
-            _only(legs[1].child("CommodityFixedLegData"), CommodityPayRelativeTo=("CalculationPeriodEndDate",))
+            among(legs[1].child("CommodityFixedLegData"), "CommodityPayRelativeTo", "CalculationPeriodEndDate")
             amount = second.constant("CommodityFixedLegData/Quantities/Quantity", quantity)
             price = second.constant("CommodityFixedLegData/Prices/Price")
         for leg in legs:
@@ -142,8 +131,9 @@ class PriceTrades:
     def _average(self, leg: Node, schedule: LegSchedule) -> tuple[Asset, float, float]:
         """Return an averaging leg's commodity, quantity and spread."""
         data = leg.child("CommodityFloatingLegData")
-        _only(data, PriceType=("Spot",), CommodityQuantityFrequency=("PerCalculationPeriod",))
-        _only(data, CommodityPayRelativeTo=("CalculationPeriodEndDate",))
+        among(data, "PriceType", "Spot")
+        among(data, "CommodityQuantityFrequency", "PerCalculationPeriod")
+        among(data, "CommodityPayRelativeTo", "CalculationPeriodEndDate")
         if not (data.flag("IsAveraged") and data.flag("UseBusinessDays", True)):
             raise unsupported(data, "a commodity leg that is not an average over business days")
         if schedule.constant(f"{data.tag}/Gearings/Gearing", 1) != 1:

@@ -11,7 +11,7 @@ from xvajax.conventions import advance, days, parse_asset, parse_calendar, parse
 from xvajax.ore._curves import keyed, term_to
 from xvajax.ore._discounting import Discount
 from xvajax.ore._indices import count
-from xvajax.ore._parts import Asset, Part, unsupported
+from xvajax.ore._parts import Asset, Part, unquoted, unsupported
 from xvajax.ore._setup import Setup
 from xvajax.ore._xml import Node
 
@@ -48,9 +48,8 @@ def _price(fields: list[str], value: float, currency: str, curve: Node) -> float
 
 
 def _spot(setup: Setup, curve: Node, currency: str) -> float:
-    if (value := setup.quote(key := curve.need("SpotQuote", str))) is None:
-        raise InputError(f"needs {key}, which is not in the market data; add it", curve.where)
-    return _price(key.split("/"), value, currency, curve)
+    key = curve.need("SpotQuote", str)
+    return _price(key.split("/"), setup.needed_quote(key, curve), currency, curve)
 
 
 def equity_curve(setup: Setup, ore_name: str, curve: Node, discount: Discount) -> Asset:
@@ -67,7 +66,7 @@ def equity_curve(setup: Setup, ore_name: str, curve: Node, discount: Discount) -
             if (term := term_to(fields[4], setup.as_of)).years > 0
         }
     if not rows and kind != "NoDividends":
-        raise InputError("has no quotes in the market data; add some", curve.where)
+        raise unquoted(curve)
     terms = sorted(rows, key=lambda term: term.years)
     yields = np.array([rows[term] for term in terms])
     if kind == "ForwardPrice":
@@ -78,9 +77,8 @@ def equity_curve(setup: Setup, ore_name: str, curve: Node, discount: Discount) -
         part.expect(curve, "dividend yields accrue on ACT/365F", DayCounter=_ACTUAL_365)
     part.quotes |= {f"dividend/{name}/{term}": round(float(rate), 14) for term, rate in zip(terms, yields, strict=True)}
     for node in curve.all("DividendInterpolation"):
-        part.expect(
-            node, "dividend yields are linear", InterpolationVariable=("Zero",), InterpolationMethod=("Linear",)
-        )
+        usual = {"InterpolationVariable": ("Zero",), "InterpolationMethod": ("Linear",)}
+        part.expect(node, "dividend yields are linear", **usual)
     part.expect(curve, "the last dividend yield goes on", DividendExtrapolation=("false", "N"))
 
     def forward(ends: np.ndarray) -> np.ndarray:
@@ -112,7 +110,7 @@ def commodity_curve(setup: Setup, ore_name: str, curve: Node) -> Asset:
             if date >= setup.as_of:
                 prices.setdefault(date, _price(fields, value, currency, curve))
     if not prices:
-        raise InputError("has no quotes in the market data; add some", curve.where)
+        raise unquoted(curve)
     part.quotes = {f"commodity/{name}/{date}": prices[date] for date in sorted(prices)}
     part.approximated(curve, f"the prices of {name} are log-linear between their quotes, and flat after {max(prices)}")
     knots, logs = days(sorted(prices)).astype(float), np.log(list(part.quotes.values()))

@@ -8,7 +8,7 @@ from xvajax._errors import InputError
 from xvajax._records import parse_date, parse_number
 from xvajax.conventions import Schedule, Tenor, adjust, advance, days, parse_calendar, parse_tenor
 from xvajax.ore._indices import count, roll
-from xvajax.ore._parts import Part, Row, unsupported
+from xvajax.ore._parts import Part, Row, among, unsupported
 from xvajax.ore._xml import Node
 
 _NO_HOLIDAYS = ("nullcalendar", "null", "")
@@ -54,8 +54,7 @@ class LegSchedule:
         start, end, tenor = rules.date("StartDate"), rules.date("EndDate"), rules.need("Tenor", _tenor)
         if end <= start:
             raise InputError(f"ends on {end}, which is not after its start; correct one of them", rules.where)
-        if (rule := rules.text("Rule") or "Forward") not in ("Forward", "Backward", "Zero"):
-            raise unsupported(rules.child("Rule"))
+        rule = among(rules, "Rule", "Forward", "Backward", "Zero")
         calendar, frequency = rules.need("Calendar", _calendar), tenor if tenor.years and rule != "Zero" else None
         terms: Any = {"roll": rules.need("Convention", roll), "end_of_month": rules.flag("EndOfMonth")}
         last_roll: Any = rules.get("TermConvention", roll) or terms["roll"]
@@ -68,11 +67,11 @@ class LegSchedule:
         for stub in (usual, "short-front", "short-back", "long-front", "long-back"):
             _, starts, ends = Schedule(frequency, calendar, stub=stub, **terms).periods(days([start]), days([end]))  # type: ignore[arg-type]
             given = ((first, ends[:1]), (last, starts[-1:]))
-            # The rule's dates run from its own end of the term, unless a stub's date stands there.
+            # A forward rule has its stub at the back and a backward rule at the front, unless a date is given for a
+            # stub at the other end.
             is_regular = stub[-4:] == usual[-4:] or (first if rule == "Forward" else last) is not None
-            if is_regular and all(
-                date is None or adjust(date, calendar, terms["roll"]) in ours for date, ours in given
-            ):
+            fits = (date is None or adjust(date, calendar, terms["roll"]) in ours for date, ours in given)
+            if is_regular and all(fits):
                 self.edges = np.append(starts, ends[-1:])
                 usual_starts = Schedule(frequency, calendar, **terms).periods(days([start]), days([end]))[1]
                 terms["stub"] = "short-front" if np.array_equal(usual_starts, starts) else stub
@@ -88,7 +87,10 @@ class LegSchedule:
         return {"calendar": calendar, "frequency": "once"}
 
     def steps(self, path: str, usual: float | None) -> list[float | None]:
-        """Return an amount for each period. The last value goes on, and one with a `startDate` holds from then."""
+        """Return an amount for each period, or `usual` for all of them if the leg gives none.
+
+        The last value holds to the leg's end. A value with a `startDate` holds from that date.
+        """
         nodes, periods = [node for node in self._leg.all(path) if node.value], len(self.edges) - 1
         values = [node.parsed(parse_number) for node in nodes]
         if not any(node.attributes.get("startDate") for node in nodes):

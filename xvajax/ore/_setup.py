@@ -6,14 +6,11 @@ from collections.abc import Callable, Iterator
 from fnmatch import fnmatchcase
 from functools import cache, cached_property
 from pathlib import Path
-from typing import TypeVar
 
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._records import parse_date, parse_number
 from xvajax.io import decoded, read_bytes
 from xvajax.ore._xml import Node, listed, read_xml
-
-T = TypeVar("T")
 
 
 def _parameters(section: Node | None) -> Node:
@@ -40,10 +37,9 @@ class Setup:
         # ORE's paths start from where it is run, which is most often the folder above the master file's.
         given, first = self.settings.text("inputPath").replace("\\", "/"), self.settings.need("portfolioFile", listed)
         folders = [master.absolute().parent.parent / given, master.parent / given, master.parent]
-        candidates = [folder for folder in folders if first and _is_file(folder / first[0].replace("\\", "/"))] or [
-            master.parent
-        ]
-        self._folder = master.parent if master.parent.resolve() in map(Path.resolve, candidates) else candidates[0]
+        holders = [folder for folder in folders if first and _is_file(folder / first[0].replace("\\", "/"))]
+        is_beside_master = not holders or master.parent.resolve() in map(Path.resolve, holders)
+        self._folder = master.parent if is_beside_master else holders[0]
 
     def paths(self, section: Node, name: str) -> list[Path]:
         paths = [self._folder / file.replace("\\", "/") for file in section.get(name, listed) or ()]
@@ -67,13 +63,17 @@ class Setup:
 
     def convention_of(self, user: Node) -> Node:
         """Return the convention that an element names in its `Conventions`."""
-        return user.need("Conventions", lambda name: _known(name, self._conventions, "the conventions"))
+        return user.need("Conventions", self._known_convention)
+
+    def _known_convention(self, name: str) -> Node:
+        if name not in self._conventions:
+            raise InputError(f"{shown(name)} is not in the conventions; {choices(name, self._conventions)}")
+        return self._conventions[name]
 
     @cached_property
     def _curves(self) -> dict[tuple[str, str], Node]:
-        return {
-            (curve.tag, curve.text("CurveId")): curve for curve in self.xml(self.settings, "curveConfigFile").all("*/*")
-        }
+        curves = self.xml(self.settings, "curveConfigFile").all("*/*")
+        return {(curve.tag, curve.text("CurveId")): curve for curve in curves}
 
     def curve(self, tag: str, spec: str) -> Node:
         """Return a curve's configuration, by its id or by a spec such as `Yield/EUR/EUR1D`."""
@@ -102,9 +102,8 @@ class Setup:
                 if (line := line.strip()) and not line.startswith("#"):
                     try:
                         if len(cells := re.split(r"[,;\s]+", line.rstrip(",;"))) != 3:
-                            raise InputError(
-                                f"{shown(line)} is not a date, a name and a value with a decimal point; correct it"
-                            )
+                            expected = "a date, a name and a value with a decimal point"
+                            raise InputError(f"{shown(line)} is not {expected}; correct it")
                         yield day(cells[0]), cells[1], cells[2], f"{path}, line {number}"
                     except InputError as error:
                         raise InputError(error.problem, f"{path}, line {number}") from None
@@ -122,6 +121,12 @@ class Setup:
     def quote(self, key: str) -> float | None:
         """Return today's value of a quote, or `None` if it has none. Of several, the first is taken, as in ORE."""
         return _number(*self._quotes[key]) if key in self._quotes else None
+
+    def needed_quote(self, key: str, user: Node) -> float:
+        """Return today's value of a quote that the element `user` cannot do without."""
+        if (value := self.quote(key)) is None:
+            raise InputError(f"needs {key}, which is not in the market data; add it", user.where)
+        return value
 
     def quotes(self, pattern: str) -> dict[str, float]:
         """Return today's quotes by key: the one with this key, or all that match a pattern with `*`."""
@@ -147,9 +152,3 @@ def _is_file(path: Path) -> bool:
 def _number(value: str, place: str) -> float:
     with located(place):
         return parse_number(value)
-
-
-def _known(name: str, known: dict[str, T], what: str) -> T:
-    if name not in known:
-        raise InputError(f"{shown(name)} is not in {what}; {choices(name, known)}")
-    return known[name]

@@ -11,6 +11,7 @@ from xvajax.ore._parts import Part
 from xvajax.ore._xml import listed
 
 _READ = ("npv", "cashflow", "curves", "simulation", "calibration", "xva")
+_UNREAD_FILES = {"calendarAdjustment": "changes to calendars", "collateralBalancesFile": "collateral balances"}
 _OTHER_ADJUSTMENTS = {
     "kva": "KVA; add a [capital] section",
     "mva": "MVA; set initial_margin in netting_sets.csv",
@@ -46,9 +47,8 @@ def settings(market: OreMarket, last: dt.date, calendar: str) -> Part:
     tenors, samples = parameters.need("Grid", _grid), parameters.need("Samples", _whole)
     paths = min(max(1 << max(samples - 1, 0).bit_length(), 16), 2**20)
     if paths != samples:
-        part.approximated(
-            parameters.child("Samples"), f"there are {paths:,} paths, a power of two, and not {samples:,}"
-        )
+        note = f"there are {paths:,} paths, a power of two, and not {samples:,}"
+        part.approximated(parameters.child("Samples"), note)
     step, dates = tenors[0], [tenor.after(setup.as_of).item() for tenor in tenors]
     is_even = tenors == [Tenor(n * step.months, n * step.days) for n in range(1, len(tenors) + 1)]
     simulation = {"paths": paths, "grid": str(step) if is_even else adjust(dates, calendar).tolist()}
@@ -72,10 +72,7 @@ def settings(market: OreMarket, last: dt.date, calendar: str) -> Part:
         part.approximated(setup.markets, "the simulation starts from the pricing configuration's market")
     if setup.settings.text("pricingEnginesFile"):
         part.approximated(setup.settings.child("pricingEnginesFile"), "options are valued in the simulation's model")
-    for name, what in (
-        ("calendarAdjustment", "changes to calendars"),
-        ("collateralBalancesFile", "collateral balances"),
-    ):
+    for name, what in _UNREAD_FILES.items():
         for section in (node for node in (setup.settings, setup.xva) if node.text(name)):
             part.left_out(section.child(name), what)
     for name in (name for name in _OTHER_ADJUSTMENTS if setup.xva.flag(name)):

@@ -4,6 +4,7 @@ import datetime as dt
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import parse_number
@@ -14,7 +15,7 @@ from xvajax.ore._parts import Part, unsupported
 from xvajax.ore._setup import Setup
 from xvajax.ore._xml import Node
 
-# From today. The last is past the end of the longest CDS.
+# A grid of days from today, whose last is past the end of the longest CDS.
 DAYS = np.arange(0, 102 * 365, 5)
 _STANDARD_CDS = {"Rule": ("CDS2015",), "Frequency": ("Quarterly",), "DayCounter": ("A360", "ACT/360", "Actual/360")}
 
@@ -27,9 +28,8 @@ def default_curve(setup: Setup, name: str, base: str, discount: Callable[[], np.
     if not (entry := setup.today("DefaultCurves").get(name)):
         raise InputError(f"today's market has no default curve for {shown(name)}; add one", setup.master.file)
     part, whole = Part(), entry.parsed(lambda spec: setup.curve("DefaultCurve", spec))
-    curve = min(
-        whole.all("Configurations/Configuration"), key=lambda node: node.attributes.get("priority", ""), default=whole
-    )
+    configurations = whole.all("Configurations/Configuration")
+    curve = min(configurations, key=lambda node: node.attributes.get("priority", ""), default=whole)
     if (kind := curve.text("Type")) not in ("SpreadCDS", "HazardRate"):
         raise unsupported(curve, f"the default curve of {shown(name)}, of the type {shown(kind)},")
     recovery = curve.need("RecoveryRate", lambda text: setup.quote(text) if "/" in text else parse_number(text))
@@ -57,7 +57,7 @@ def _tenor(fields: list[str]) -> Tenor:
 
 
 def _par_spreads(
-    as_of: dt.date, hazards: list[tuple[Tenor, float]], recovery: float, discount: np.ndarray
+    as_of: dt.date, hazards: list[tuple[Tenor, float]], recovery: float, discount: Float[np.ndarray, " day"]
 ) -> list[tuple[Tenor, float]]:
     """Return the par CDS spread to each standard maturity, for hazard rates that each hold up to their tenor.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from xvajax._errors import InputError
 from xvajax._records import parse_currency, parse_date, parse_number
-from xvajax.ore._parts import Part, Row, unsupported
+from xvajax.ore._parts import Part, Row, among, unsupported
 from xvajax.ore._xml import Node
 
 
@@ -33,13 +33,15 @@ def premium(owner: Node, part: Part) -> Row:
     return {"premium": amount, "premium_date": node.date(prefix + "PayDate"), "premium_currency": currency}
 
 
-def option_data(data: Node, part: Part, styles: tuple[str, ...] = ("European",)) -> tuple[Node, Row, list[Any]]:
-    """Return a trade's `OptionData` element, the columns of its side and premium, and its exercise dates."""
+def option_data(data: Node, part: Part, *other_styles: str) -> tuple[Node, Row, list[Any]]:
+    """Return a trade's `OptionData` element, the columns of its side and premium, and its exercise dates.
+
+    The option must be European, or of one of the `other_styles`.
+    """
     option = data.child("OptionData")
-    if (option.text("Style") or "European") not in styles:
-        raise unsupported(option.child("Style"))
+    among(option, "Style", "European", *other_styles)
     option.pass_over("PayOffAtExpiry", "AutomaticExercise")
     dates = sorted(option.each("ExerciseDates/ExerciseDate", parse_date))
-    if not dates or (len(dates) > 1 and "Bermudan" not in styles):
+    if not dates or (len(dates) > 1 and "Bermudan" not in other_styles):
         raise InputError("needs one ExerciseDate; correct it", option.where)
     return option, {"side": long_or_short(option)} | premium(option, part), dates

@@ -8,7 +8,7 @@ from xvajax.conventions import RateIndex
 from xvajax.ore._inflation_trades import InflationTrades, is_on_inflation
 from xvajax.ore._legs import LegReader, payment
 from xvajax.ore._market import OreMarket
-from xvajax.ore._parts import Part, Row, unsupported
+from xvajax.ore._parts import Part, Row, among, unsupported
 from xvajax.ore._price_trades import PriceTrades
 from xvajax.ore._terms import long_or_short, one_of, option_data, premium
 from xvajax.ore._xml import Node
@@ -54,9 +54,7 @@ class TradeReader:
         trade.pass_over("Envelope")
         for node in trade.unread():
             raise unsupported(node)
-        self.part.rows = [
-            {key: cell for key, cell in row.items() if cell not in (None, _USUAL.get(key))} for row in rows
-        ]
+        self.part.rows = [{key: row[key] for key in row if row[key] not in (None, _USUAL.get(key))} for row in rows]
 
     def _legs(self, data: Node) -> list[Row]:
         return [row for leg in data.all("LegData") for row in self._leg(leg)]
@@ -83,13 +81,9 @@ class TradeReader:
             return None
         index, row = self._index(floating["index"]), floating | fixed | {"type": "swap", "currency": None}
         row |= {"float_frequency": floating["frequency"], "float_day_count": floating["day_count"]}
-        usual: Row = {
-            "frequency": index.fixed_frequency,
-            "day_count": index.fixed_day_count,
-            "calendar": index.calendar,
-        }
+        usual: Row = {"frequency": index.fixed_frequency, "day_count": index.fixed_day_count}
         usual |= {"float_frequency": fixed["frequency"] if index.overnight else index.tenor}
-        usual |= {"float_day_count": index.day_count, "payment_lag": index.payment_lag}
+        usual |= {"float_day_count": index.day_count, "calendar": index.calendar, "payment_lag": index.payment_lag}
         return row | {name: None for name, value in usual.items() if str(row[name]) == str(value)}
 
     def _swap(self, data: Node) -> list[Row]:
@@ -102,17 +96,9 @@ class TradeReader:
     def _fra(self, data: Node) -> list[Row]:
         self.part.needs.append(("index", name := data.need("Index", str)))
         data.pass_over("Currency")
-        row: Row = {
-            "type": "fra",
-            "side": "pay" if long_or_short(data) == "buy" else "receive",
-            "notional": data.number("Notional"),
-        }
-        row |= {
-            "index": self._market.rate_index(name).name,
-            "start": data.date("StartDate"),
-            "end": data.date("EndDate"),
-        }
-        return [row | {"rate": data.number("Strike")}]
+        side, notional = "pay" if long_or_short(data) == "buy" else "receive", data.number("Notional")
+        row = {"type": "fra", "side": side, "notional": notional, "index": self._market.rate_index(name).name}
+        return [row | {"start": data.date("StartDate"), "end": data.date("EndDate"), "rate": data.number("Strike")}]
 
     def _cap(self, data: Node) -> list[Row]:
         if is_on_inflation(data):
@@ -127,28 +113,19 @@ class TradeReader:
         if row["cap"] is not None or row["floor"] is not None:
             raise unsupported(data, "a cap or floor on coupons that have limits of their own")
         row |= {"side": long_or_short(data), "currency": None, "spread": None, "strike": min(caps or floors) - spread}
-        return [
-            row
-            | (
-                {"type": "collar", "floor": floors.pop() - spread}
-                if caps and floors
-                else {"type": "cap" if caps else "floor"}
-            )
-        ]
+        if caps and floors:
+            return [row | {"type": "collar", "floor": floors.pop() - spread}]
+        return [row | {"type": "cap" if caps else "floor"}]
 
     def _swaption(self, data: Node) -> list[Row]:
-        option, terms, dates = option_data(data, self.part, ("European", "Bermudan"))
+        option, terms, dates = option_data(data, self.part, "Bermudan")
         option.pass_over("OptionType")
-        self.part.expect(
-            option, "cash is the swap's value", SettlementMethod=("CollateralizedCashPrice", "PhysicalOTC")
-        )
+        methods = "CollateralizedCashPrice", "PhysicalOTC"
+        self.part.expect(option, "cash is the swap's value", SettlementMethod=methods)
         if not (swap := self._as_swap(self._legs(data))) or swap["spread"] or swap.get("arrears"):
             raise unsupported(data, "a swaption on other than a fixed and a plain floating leg with like schedules")
-        terms |= {
-            "type": "swaption",
-            "strike": swap.pop("rate"),
-            "option": "payer" if swap["side"] == "pay" else "receiver",
-        }
+        direction = "payer" if swap["side"] == "pay" else "receiver"
+        terms |= {"type": "swaption", "strike": swap.pop("rate"), "option": direction}
         settlement = one_of(option, "Settlement", {"Cash": "cash", "Physical": "physical"})
         if settlement == "cash" and not option.text("SettlementMethod"):
             self.part.approximated(option, "cash is the swap's value, and not by the par yield curve")
@@ -171,8 +148,7 @@ class TradeReader:
     def _fx_swap(self, data: Node) -> list[Row]:
         self.part.expect(data, "both currencies are paid", Settlement=("Physical",))
         pair = self._pair(data, "NearBoughtCurrency", "NearSoldCurrency")
-        near = data.date("NearDate")
-        far = data.date("FarDate")
+        near, far = data.date("NearDate"), data.date("FarDate")
         return [
             payment(pair[:3], near, data.number("NearBoughtAmount")),
             payment(pair[3:], near, -data.number("NearSoldAmount")),
@@ -201,14 +177,10 @@ class TradeReader:
 
     def _fx_barrier(self, data: Node) -> list[Row]:
         barrier = data.child("BarrierData")
-        if (barrier.text("Style") or "American") != "American":
-            raise unsupported(barrier.child("Style"))
+        among(barrier, "Style", "American")
         if (start := data.get("StartDate", parse_date)) and start != self._market.setup.as_of:
             self.part.approximated(data, "the barrier is watched from today, and taken as not yet hit")
         data.pass_over("Calendar")
-        terms = {
-            "type": "fx_barrier",
-            "knock": one_of(barrier, "Type", _KNOCKS),
-            "barrier": barrier.number("Levels/Level"),
-        }
+        knock = one_of(barrier, "Type", _KNOCKS)
+        terms = {"type": "fx_barrier", "knock": knock, "barrier": barrier.number("Levels/Level")}
         return [self._fx_terms(data)[0] | terms | self._exchange(data)]

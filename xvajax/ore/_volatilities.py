@@ -3,22 +3,16 @@
 import numpy as np
 
 from xvajax._errors import InputError, located
-from xvajax._records import parse_number
 from xvajax.conventions import Tenor, parse_period, usual_index
 from xvajax.ore._curves import term_to
 from xvajax.ore._parts import Part, unsupported
 from xvajax.ore._setup import Setup
-from xvajax.ore._xml import Node, listed
+from xvajax.ore._xml import Node, listed, numbers
 
 _KINDS = {"Normal": "RATE_NVOL", "Lognormal": "RATE_LNVOL", "ShiftedLognormal": "RATE_SLNVOL"}
 _USES = {"SwaptionVolatility": "lgmcalibration", "FXVolatility": "fxcalibration", "EquityVolatility": "eqcalibration"}
 _USES |= {"CommodityVolatility": "comcalibration", "InflationCapFloorVolatility": "infcalibration"}
 _YEARS_OF_STEPS = 50
-
-
-def numbers(text: str) -> list[float]:
-    """Parse the numbers between commas."""
-    return list(map(parse_number, listed(text)))
 
 
 def model_of(model: Node, path: str, key: str) -> Node:
@@ -27,11 +21,8 @@ def model_of(model: Node, path: str, key: str) -> Node:
     A currency's section may be named after one of its indices.
     """
     length = 3 if path.startswith(("InterestRate", "ForeignExchange")) else None
-    sections = {
-        name[:length] if name != "default" else name: node
-        for node in model.all(path)
-        for name in node.attributes.values()
-    }
+    named = ((name, node) for node in model.all(path) for name in node.attributes.values())
+    sections = {name[:length] if name != "default" else name: node for name, node in named}
     if not (section := sections.get(key) or sections.get("default")):
         raise InputError(f"has no model for {key} under {path.partition('/')[0]}; add one", model.where)
     return section
@@ -69,8 +60,7 @@ def rates_model(setup: Setup, model: Node, currency: str) -> Part:
         raise unsupported(section, f"the model {section.tag}")
     volatility, options = section.child("Volatility"), section.find("CalibrationSwaptions")
     part.settings[f"{key}.mean_reversion"] = a = mean_reversion(section, currency, part)
-    if is_calibrated(section, volatility, options, part):
-        assert options
+    if is_calibrated(section, volatility, options, part) and options:
         with located(options.where):
             _swaptions(setup, currency, options, part)
     else:
@@ -112,20 +102,12 @@ def surface_of(setup: Setup, section: str, tag: str, names: list[str]) -> Node:
     return entries[keys[0]].parsed(lambda spec: setup.curve(tag, spec))
 
 
-def _value(setup: Setup, key: str, surface: Node) -> float:
-    if (value := setup.quote(key)) is None:
-        raise InputError(f"needs {key}, which is not in the market data; add it", surface.where)
-    return value
-
-
 def _weights(tenor: Tenor, texts: list[str]) -> dict[str, float]:
     """Return the weights that interpolate linearly to a tenor from those in `texts`, flat outside them."""
     texts = sorted(texts, key=lambda text: parse_period(text).years)
     years = [parse_period(text).years for text in texts]
-    weights = {
-        text: float(np.interp(tenor.years, years, unit)) for text, unit in zip(texts, np.eye(len(texts)), strict=True)
-    }
-    return {text: weight for text, weight in weights.items() if weight}
+    weights = [float(np.interp(tenor.years, years, unit)) for unit in np.eye(len(texts))]
+    return {text: weight for text, weight in dict(zip(texts, weights, strict=True)).items() if weight}
 
 
 def _swaptions(setup: Setup, currency: str, options: Node, part: Part) -> None:
@@ -148,12 +130,11 @@ def _swaptions(setup: Setup, currency: str, options: Node, part: Part) -> None:
         term = term if end[-1].isalpha() else Tenor(max(round(12 * (term.years - expiry.years)), 1))
         across = _weights(term, columns)
         corners = {(row, column): u * v for row, u in _weights(expiry, rows).items() for column, v in across.items()}
-        value = sum(
-            w * _value(setup, f"SWAPTION/{_KINDS[kind]}/{stem}/{r}/{c}/ATM", surface) for (r, c), w in corners.items()
-        )
+        keys = {f"SWAPTION/{_KINDS[kind]}/{stem}/{row}/{column}/ATM": w for (row, column), w in corners.items()}
+        value = sum(weight * setup.needed_quote(key, surface) for key, weight in keys.items())
         name = f"swaption/{usual_index(ore_index)}/{expiry}x{term}"
         if kind != "Normal":
-            shifts = (w * _value(setup, f"SWAPTION/SHIFT/{stem}/{c}", surface) for c, w in across.items())
+            shifts = (w * setup.needed_quote(f"SWAPTION/SHIFT/{stem}/{c}", surface) for c, w in across.items())
             name = name.replace("/", "_lognormal/", 1) + f"/{100 * sum(shifts) if kind != 'Lognormal' else 0:.6g}%"
         part.quotes[name] = round(value, 12)
         between += [f"{expiry}x{term}"] * (len(corners) > 1)
@@ -174,10 +155,9 @@ def fx_model(setup: Setup, model: Node, currency: str, pair: str) -> Part:
     """Return the model of a currency's exchange rate against the base currency, which is quoted as `pair`."""
     part, section = Part(), model_of(model, "ForeignExchangeModels/CrossCcyLGM", currency)
     sigma, options = section.child("Sigma"), section.find("CalibrationOptions")
-    if not is_calibrated(section, sigma, options, part):
+    if not (is_calibrated(section, sigma, options, part) and options):
         part.settings[f"models.fx.{pair}.volatility"] = given(sigma)
         return part
-    assert options
     with located(options.where):
         surface = surface_of(setup, "FxVolatilities", "FXVolatility", [pair, pair[3:] + pair[:3]])
         if surface.text("Dimension") not in ("ATM", "Smile"):
@@ -210,6 +190,5 @@ def quote_volatilities(stem: str, known: dict[float, float], wanted: list[Tenor]
         time = np.clip(parse_period(str(expiry)).years, times[0], times[-1])
         part.quotes[f"{stem}/{expiry}"] = round(float(np.sqrt(np.interp(time, times, times * levels**2) / time)), 12)
     if between := ", ".join(str(expiry) for expiry in wanted if expiry.years not in times):
-        part.approximated(
-            options, f"the {stem.partition('/')[2]} volatilities at {between} are interpolated in variance"
-        )
+        name = stem.partition("/")[2]
+        part.approximated(options, f"the {name} volatilities at {between} are interpolated in variance")

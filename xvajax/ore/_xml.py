@@ -29,6 +29,11 @@ def listed(value: str) -> list[str]:
     return [item.strip() for item in value.split(",") if item.strip()]
 
 
+def numbers(text: str) -> list[float]:
+    """Parse the numbers between commas."""
+    return list(map(parse_number, listed(text)))
+
+
 class Node:
     """An element. Paths such as `Notionals/Notional` lead down from it."""
 
@@ -84,6 +89,10 @@ class Node:
     def number(self, path: str) -> float:
         return self.need(path, parse_number)
 
+    def amount(self, path: str) -> float:
+        """Return the number at a path, or 0 if it is absent or empty."""
+        return self.get(path, parse_number) or 0.0
+
     def date(self, path: str) -> dt.date:
         return self.need(path, parse_date)
 
@@ -123,7 +132,7 @@ def read_xml(path: Path) -> Node:
 
     parser.buffer_text, parser.StartElementHandler, parser.EndElementHandler = True, start, end
     parser.CharacterDataHandler = lambda text: texts[-1].append(text)
-    # Entities can be declared only there.
+    # Entities can be declared only in a DOCTYPE.
     parser.StartDoctypeDeclHandler = lambda *_: refuse("has a DOCTYPE, which is not read; remove it")
     try:
         parser.Parse(read_bytes(path).lstrip(b" \t\r\n"), True)

@@ -1,3 +1,3 @@
-"""Holds each number of a job against what the rest of the job says, and warns of what is possible but unusual."""
+"""Compares each number of a job with what the rest of the job says, and warns of what is possible but unusual."""
 
 from xvajax.plausibility._review import Doubts, Review

@@ -1,4 +1,4 @@
-"""Finds input that is too little for the book."""
+"""Finds curves that do not cover the life of the book, and a book with no live trade."""
 
 from collections.abc import Iterator
 
@@ -19,7 +19,10 @@ _LATEST_START = 11  # years
 
 
 def short_curves(resolved: Resolved) -> Iterator[InputWarning]:
-    """Warn of curves of rates, prices, credit and volatility that end long before the trades on them."""
+    """Warn of curves of rates, prices, credit and volatility that end long before the trades on them.
+
+    Warn too of a curve of rates whose first quote is so long that nothing shapes its first years.
+    """
     as_of, rows, curves = resolved.as_of, resolved.quotes.rows, resolved.curves.curves
     needed, lives = _years_needed(resolved)
 
@@ -27,15 +30,20 @@ def short_curves(resolved: Resolved) -> Iterator[InputWarning]:
         problem = f"ends {name} after {years:.1f} years, and the book needs it for {wanted:.1f}; add longer quotes"
         return InputWarning("short-curve", name, rows[position].where, problem, rows[position].value)
 
-    # Instruments are in the order of their pillars, so each curve's last stands.
-    pillars = zip(resolved.curves.instruments, resolved.curves.pillars, resolved.curves.system.quote, strict=True)
+    # Instruments are in the order of their pillars, so `ends` keeps each curve's last, and `starts` its first.
+    pillars = list(zip(resolved.curves.instruments, resolved.curves.pillars, resolved.curves.system.quote, strict=True))
     ends = {instrument.curve: (pillar, int(position)) for instrument, pillar, position in pillars}
     ends |= {name: points[-1][:2] for name, points in curves.assets.pillars.items() if not name.startswith("equity/")}
     for name, (pillar, position) in ends.items():
         if needed.get(name, 0) > (1 + _EXTRAPOLATION) * (years := float(years_between(as_of, pillar))) + 1:
             yield short(name, position, years, needed[name])
 
-    yield from _late_curves(resolved, needed)
+    starts = {instrument.curve: (pillar, int(position)) for instrument, pillar, position in reversed(pillars)}
+    for name, (pillar, position) in starts.items():
+        years, is_index = float(years_between(as_of, pillar)), name in resolved.portfolio.conventions.indices
+        if is_index and needed.get(name) and years > _LATEST_START:
+            problem = f"is the first quote of {name}, which is then flat for {years:.0f} years; add shorter quotes"
+            yield InputWarning("short-curve", name, rows[position].where, problem, rows[position].value)
 
     last = dict[str, tuple[np.datetime64, int, float]]()
     for position, end in sorted(resolved.credit.pillars.items(), key=lambda pillar: pillar[1]):
@@ -55,18 +63,6 @@ def short_curves(resolved: Resolved) -> Iterator[InputWarning]:
     for name, (end, position, life) in last.items():
         if (years := float(years_between(as_of, end))) < min(_USUAL_END, _LEAST_SHARE * (life - 1)):
             yield short(name, position, years, life)
-
-
-def _late_curves(resolved: Resolved, needed: dict[str, float]) -> Iterator[InputWarning]:
-    """Warn of a curve of rates whose first quote is so long that nothing shapes its first years."""
-    plan, rows = resolved.curves, resolved.quotes.rows
-    pillars = list(zip(plan.instruments, plan.pillars, plan.system.quote, strict=True))
-    starts = {instrument.curve: (pillar, int(position)) for instrument, pillar, position in reversed(pillars)}
-    for name, (pillar, position) in starts.items():
-        years, is_index = float(years_between(resolved.as_of, pillar)), name in resolved.portfolio.conventions.indices
-        if is_index and needed.get(name) and years > _LATEST_START:
-            problem = f"is the first quote of {name}, which is then flat for {years:.0f} years; add shorter quotes"
-            yield InputWarning("short-curve", name, rows[position].where, problem, rows[position].value)
 
 
 def _years_needed(resolved: Resolved) -> tuple[dict[str, float], dict[str, float]]:

@@ -1,4 +1,4 @@
-"""What the quotes say of today's market, near enough to tell a slip and with no calibration."""
+"""Rough levels of today's market, read off the quotes with no calibration. They are near enough to show a slip."""
 
 import datetime as dt
 from collections import defaultdict

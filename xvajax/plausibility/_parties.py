@@ -1,4 +1,4 @@
-"""Holds the terms of counterparties and netting sets, and the shocks of initial margin, to what is usual."""
+"""Compares the terms of counterparties and netting sets, and the shocks of initial margin, with what is usual."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -19,11 +19,9 @@ _LONGEST_MARGIN_PERIOD = 100  # days
 _LARGEST_RATE_SHOCK, _LARGEST_PRICE_SHOCK = 0.03, 0.5
 
 
-def party_warnings(
-    counterparties: Sequence[Counterparty], netting_sets: Sequence[NettingSet]
-) -> Iterator[InputWarning]:
+def party_warnings(parties: Sequence[Counterparty], netting_sets: Sequence[NettingSet]) -> Iterator[InputWarning]:
     """Warn of parties' unusual rates and shares, and of a minimum transfer that applies to neither side."""
-    rows = [(row.counterparty, row.where, vars(row)) for row in counterparties]
+    rows = [(row.counterparty, row.where, vars(row)) for row in parties]
     rows += [(row.netting_set, row.where, vars(row)) for row in netting_sets]
     for name, place, terms in rows:
         for column, usual in _USUAL.items():

@@ -1,4 +1,4 @@
-"""Holds fixings and past quotes against today's market, and against the days beside them."""
+"""Compares fixings and past quotes with today's market, and with the days beside them."""
 
 import datetime as dt
 import math
@@ -40,11 +40,8 @@ def _far_from_both_sides(kind: str, rows: Sequence[Fixing | PastQuote], number: 
     beside = [neighbour for neighbour in rows[first : first + 3] if neighbour is not row]
     # Of two rows that disagree, today's quotes tell which is wrong. An inflation index has no such quote.
     is_enough = len(beside) == 2 or (kind == "inflation" and len(rows) == 2 and not number)
-    if is_enough and all(
-        is_far(kind, row.value, neighbour.value, (row.date - neighbour.date).days) for neighbour in beside
-    ):
-        return beside[0]
-    return None
+    is_apart = (is_far(kind, row.value, neighbour.value, (row.date - neighbour.date).days) for neighbour in beside)
+    return beside[0] if is_enough and all(is_apart) else None
 
 
 def _problem(kind: str, value: float, expected: float, source: str) -> str:

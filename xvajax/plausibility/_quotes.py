@@ -1,4 +1,4 @@
-"""Holds each quote against its neighbours, against other curves, and against the usual range of its kind."""
+"""Compares each quote with its neighbours, with other curves, and with the usual range of its kind."""
 
 from collections.abc import Iterator
 
@@ -30,78 +30,80 @@ _WIDEST_BASIS, _WIDEST_SHARE = 0.015, 0.5
 _WIDEST_FX_BASIS = 0.025
 # The most that a smile may be over the volatility at the money, or under it, as a factor.
 _STEEPEST_SMILE = 4
+# Warnings, each after the position of its quote.
+_ByPosition = Iterator[tuple[int, InputWarning]]
 
 
 def quote_warnings(levels: Levels) -> Iterator[InputWarning]:
     """Return the warnings of quotes that are unusual or out of line, with at most one for each quote."""
-    told = dict(_near_zero(levels)) | dict(_tiny_correlations(levels)) | dict(_unusual(levels))
-    told |= dict(_lending_above_borrowing(levels)) | dict(_apart_from_other_curves(levels)) | dict(_out_of_line(levels))
-    return (told[position] for position in sorted(told))
+    # Where two tests doubt the same quote, the warning of the later one is kept.
+    tests = _near_zero, _tiny_correlations, _unusual, _lending_above_borrowing, _apart_from_other_curves, _out_of_line
+    warned = {position: warning for test in tests for position, warning in test(levels)}
+    return (warned[position] for position in sorted(warned))
 
 
-def _warning(levels: Levels, name: str, position: int, finding: str, expected: float) -> tuple[int, InputWarning]:
+def _warning(levels: Levels, name: str, position: int, problem: str) -> tuple[int, InputWarning]:
+    quote = levels.quotes.rows[position]
+    return position, InputWarning(name, quote.quote, quote.where, problem, quote.value)
+
+
+def _slip(levels: Levels, name: str, position: int, finding: str, expected: float) -> tuple[int, InputWarning]:
+    """Return a warning that gives a quote's value, the `finding`, and the likeliest slip from the `expected` value."""
     quote = levels.quotes.rows[position]
     if is_written_in(quote.quote, "%"):
         remedy = rate_remedy(quote.value, expected)
     else:
         remedy = price_remedy(quote.value, expected) if min(quote.value, expected) > 0 else "check its sign and size"
-    problem = f"{written(quote, quote.value)} {finding}; {remedy}"
-    return position, InputWarning(name, quote.quote, quote.where, problem, quote.value)
+    return _warning(levels, name, position, f"{written(quote, quote.value)} {finding}; {remedy}")
 
 
-def _unusual(levels: Levels) -> Iterator[tuple[int, InputWarning]]:
+def _unusual(levels: Levels) -> _ByPosition:
     for position, quote in levels.quotes.of(*_USUAL):
         least, most, typical = _USUAL[quote.kind]
         # Nobody writes 0 by a slip of the unit.
         if quote.value and not least <= quote.value <= most:
             finding = f"is outside the usual range of {written(quote, least)} to {written(quote, most)}"
-            yield _warning(levels, "unusual-level", position, finding, typical)
+            yield _slip(levels, "unusual-level", position, finding, typical)
     for position, quote in levels.quotes.of("bond", "asset_swap", "cds_upfront"):
         if problem := outside(quote.parts[2], *_USUAL_COUPON, in_table=False):
-            yield (
-                position,
-                InputWarning("unusual-level", quote.quote, quote.where, f"its coupon of {problem}", quote.parts[2]),
-            )
+            problem = f"its coupon of {problem}"
+            yield position, InputWarning("unusual-level", quote.quote, quote.where, problem, quote.parts[2])
 
 
-def _near_zero(levels: Levels) -> Iterator[tuple[int, InputWarning]]:
+def _near_zero(levels: Levels) -> _ByPosition:
     for (kind, *_), points in levels.curves.items():
         if points[-1].terms[0] > 2 and all(0 < point.level < _FLATTEST.get(kind, 0) for point in points):
             typical = _USUAL[levels.quotes.rows[points[-1].position].kind][2]
-            yield _warning(
-                levels, "unusual-level", points[-1].position, "and all of its curve are just above 0", typical
-            )
+            yield _slip(levels, "unusual-level", points[-1].position, "and all of its curve are just above 0", typical)
 
 
-def _tiny_correlations(levels: Levels) -> Iterator[tuple[int, InputWarning]]:
+def _tiny_correlations(levels: Levels) -> _ByPosition:
     """Warn of a kind of correlation whose quotes are all under 1%. One alone among larger ones is no slip."""
     for kind in ("correlation", "credit_correlation", "exposure_correlation", "credit_loading", "firm_loading"):
         quotes = [(position, quote) for position, quote in levels.quotes.of(kind) if quote.value]
         if quotes and all(abs(quote.value) < 0.01 for _, quote in quotes):
             position, quote = quotes[0]
-            problem = (
-                f"{quote.value:g} is tiny, as is every {kind}; if {100 * quote.value:g} was meant, remove the % sign"
-            )
-            yield position, InputWarning("unusual-level", quote.quote, quote.where, problem, quote.value)
+            remedy = f"if {100 * quote.value:g} was meant, remove the % sign"
+            yield _warning(levels, "unusual-level", position, f"{quote.value:g} is tiny, as is every {kind}; {remedy}")
 
 
-def _lending_above_borrowing(levels: Levels) -> Iterator[tuple[int, InputWarning]]:
+def _lending_above_borrowing(levels: Levels) -> _ByPosition:
     lending = levels.curves.get(("funding", "lend"), [])
     borrowing = [levels.on_curve(("funding", "borrow"), point.terms[0]) or 0.0 for point in lending]
     if lending and all(0 < spread < point.level for spread, point in zip(borrowing, lending, strict=True)):
         quote = levels.quotes.rows[position := lending[0].position]
         problem = f"{percent(quote.value)} and its curve are above those of borrowing; are they swapped?"
-        yield position, InputWarning("out-of-line", quote.quote, quote.where, problem, quote.value)
+        yield _warning(levels, "out-of-line", position, problem)
 
 
-def _out_of_line(levels: Levels) -> Iterator[tuple[int, InputWarning]]:
+def _out_of_line(levels: Levels) -> _ByPosition:
     for position, neighbours in levels.outliers:
         beside = [levels.quotes.rows[neighbour] for neighbour in neighbours]
         finding = " and ".join(f"{written(quote, quote.value)} for {quote.quote}" for quote in beside)
-        yield _warning(levels, "out-of-line", position, f"is out of line with {finding}", beside[0].value)
+        yield _slip(levels, "out-of-line", position, f"is out of line with {finding}", beside[0].value)
 
 
-def _apart_from_other_curves(levels: Levels) -> Iterator[tuple[int, InputWarning]]:
+def _apart_from_other_curves(levels: Levels) -> _ByPosition:
     """Warn of curves that are far from related ones, since a whole curve in the wrong unit is still smooth.
 
     A curve is named by the first of its quotes that can be compared.
@@ -111,7 +113,7 @@ def _apart_from_other_curves(levels: Levels) -> Iterator[tuple[int, InputWarning
             (years, *_), level, position = points[0]
             middle = levels.on_curve((kind.replace("smile", "vol"), name), years) or level
             if not 1 / _STEEPEST_SMILE < level / middle < _STEEPEST_SMILE:
-                yield _warning(levels, "out-of-line", position, f"is far from {percent(middle)} at the money", middle)
+                yield _slip(levels, "out-of-line", position, f"is far from {percent(middle)} at the money", middle)
         elif kind == "fx_points":
             yield from _apart_from_parity(levels, name, points)
         elif kind in ("par", "forward"):
@@ -119,23 +121,19 @@ def _apart_from_other_curves(levels: Levels) -> Iterator[tuple[int, InputWarning
             yield from _apart_from_par_rates(levels, name[:3], points, room=1 if kind == "par" else 2)
 
 
-def _apart_from_parity(levels: Levels, pair: str, points: list[Point]) -> Iterator[tuple[int, InputWarning]]:
+def _apart_from_parity(levels: Levels, pair: str, points: list[Point]) -> _ByPosition:
     """Warn of FX points far from the difference between the two currencies' rates, which they match up to a basis."""
     (years,), level, position = points[len(points) // 2]
     foreign, domestic = (levels.currency_rate(currency, years) for currency in (pair[:3], pair[3:]))
     if foreign is None or domestic is None or position in dict(levels.outliers):
         return
     if abs(level - (gap := domestic - foreign)) > max(_WIDEST_FX_BASIS, _WIDEST_SHARE * abs(gap)):
-        quote, finding = levels.quotes.rows[position], f"stands for {percent(level)} a year"
-        problem = (
-            f"{finding}, where the two curves differ by {percent(gap)}; give forward less spot, and check its sign"
-        )
-        yield position, InputWarning("out-of-line", quote.quote, quote.where, f"{quote.value:g} {problem}", quote.value)
+        finding = f"{levels.quotes.rows[position].value:g} stands for {percent(level)} a year"
+        problem = f"{finding}, where the two curves differ by {percent(gap)}"
+        yield _warning(levels, "out-of-line", position, f"{problem}; give forward less spot, and check its sign")
 
 
-def _apart_from_par_rates(
-    levels: Levels, currency: str, points: list[Point], room: int
-) -> Iterator[tuple[int, InputWarning]]:
+def _apart_from_par_rates(levels: Levels, currency: str, points: list[Point], room: int) -> _ByPosition:
     for (kind, index, *_), pillars in levels.curves.items():
         if kind != "par" or index[:3] != currency or pillars is points:
             continue
@@ -147,4 +145,4 @@ def _apart_from_par_rates(
         ]
         if sum(far) > max(0.7 * len(far), 1):
             finding = f"and its curve are far from {percent(rates[0])} on {index}"
-            yield _warning(levels, "out-of-line", shared[0].position, finding, rates[0])
+            yield _slip(levels, "out-of-line", shared[0].position, finding, rates[0])

@@ -40,7 +40,7 @@ class Review:
         self._levels = levels = Levels(job, resolved.quotes)
         self._sizes = Sizes(levels)
         self._warnings, problems = list[InputWarning](), Problems()
-        # Each is a generator, so a certain slip is refused only as it is read here.
+        # These are generators, so one that finds an outright error raises it inside `noting`, and the rest still run.
         for candidates in (
             unused_input(resolved),
             quote_warnings(levels),
@@ -68,14 +68,9 @@ class Review:
         counterparties: Sequence[Counterparty] = (),
     ) -> None:
         """Give the warnings of rows that are not the job's own, such as a new deal. They stay out of the table."""
-        self._give(
-            [
-                *trade_warnings(self._levels, trades),
-                *self._sizes.notional_warnings(trades),
-                *party_warnings(counterparties, netting_sets),
-                *self._sizes.agreement_warnings(netting_sets),
-            ]
-        )
+        of_trades = [*trade_warnings(self._levels, trades), *self._sizes.notional_warnings(trades)]
+        of_parties = [*party_warnings(counterparties, netting_sets), *self._sizes.agreement_warnings(netting_sets)]
+        self._give(of_trades + of_parties)
 
     def add_values(self, values: Sequence[float]) -> None:
         """Give the warnings that each trade's value at the job's own quotes shows."""

@@ -1,4 +1,4 @@
-"""Holds the numbers in `job.toml` to their usual ranges, to the volatility quotes, and to the life of the book."""
+"""Compares the numbers in `job.toml` with their usual ranges, the volatility quotes, and the life of the book."""
 
 from collections.abc import Iterator, Mapping
 from statistics import median
@@ -63,11 +63,8 @@ def _numbers(given: Any) -> list[float]:
 
     Zeros are left out, since a volatility of 0 is no slip.
     """
-    return [
-        level
-        for level in (given.values() if isinstance(given, Mapping) else [given])
-        if isinstance(level, float) and level
-    ]
+    levels = given.values() if isinstance(given, Mapping) else [given]
+    return [level for level in levels if isinstance(level, float) and level]
 
 
 def _warning(job: Job, name: str, key: str, problem: str, value: float | None = None) -> InputWarning:

@@ -1,4 +1,4 @@
-"""Holds each trade's rates and strikes against the market, and its value and fees against its notional."""
+"""Compares each trade's rates and strikes with the market, and its value and fees with its notional."""
 
 import datetime as dt
 import math
@@ -21,10 +21,12 @@ _CREDIT = {
 }
 # How far the logarithm of a strike may be from that of the forward: so much, and so much more for each year.
 _FARTHEST_FX, _FARTHEST_ASSET = (0.5, 0.04), (1.2, 0.08)
-# As a share of the notional.
+# How far a booked value may be from the model's, as a share of the notional.
 _LARGEST_BREAK = 0.2
 _ASSETS = ("equity", "commodity")
 _INFLATION_LAG = dt.timedelta(100)
+# The rows of each trade.
+_Trades = Sequence[Sequence[Trade]]
 
 
 def trade_warnings(levels: Levels, trades: Sequence[Trade]) -> Iterator[InputWarning]:
@@ -111,10 +113,8 @@ def _base(trade: Trade, terms: Mapping[str, Any], levels: Levels) -> Iterator[In
         month = terms["start"] - _INFLATION_LAG
         date, level = min(fixings, key=lambda fixing: abs(fixing[0] - month))
         if is_far("inflation", base, level, (month - date).days):
-            problem = (
-                f"{base:g} is far from the fixing of {level:g} for {date:%B %Y}; check both, and the index's base year"
-            )
-            yield _off_market(trade, "base", base, problem)
+            finding = f"{base:g} is far from the fixing of {level:g} for {date:%B %Y}"
+            yield _off_market(trade, "base", base, f"{finding}; check both, and the index's base year")
 
 
 def _prices(trade: Trade, terms: Mapping[str, Any], name: str, years: float, levels: Levels) -> Iterator[InputWarning]:
@@ -170,6 +170,11 @@ def size_of(trade: Trade, levels: Levels) -> float | None:
     return trade.notional * units * worth if units and worth else None
 
 
+def size_or_infinity(trade: Trade, levels: Levels) -> float:
+    """Return a trade's notional in the job's currency, or infinity if it is not known, so that nothing exceeds it."""
+    return (is_built_in(trade) and size_of(trade, levels)) or math.inf
+
+
 def _fees(trade: Trade, terms: Mapping[str, Any], levels: Levels) -> Iterator[InputWarning]:
     for column, amount in _given(terms, "premium", "fee"):
         currency = terms[f"{column}_currency"] or main_currency(trade) or levels.job.currency
@@ -179,13 +184,8 @@ def _fees(trade: Trade, terms: Mapping[str, Any], levels: Levels) -> Iterator[In
             yield _off_market(trade, column, amount, problem)
 
 
-def value_warnings(
-    levels: Levels, trades: Sequence[Sequence[Trade]], values: Sequence[float]
-) -> Iterator[InputWarning]:
-    """Warn of trades whose values are large beside their notionals.
-
-    `trades` has each trade's rows, and `values` has its value in the job's currency.
-    """
+def value_warnings(levels: Levels, trades: _Trades, values: Sequence[float]) -> Iterator[InputWarning]:
+    """Warn of trades whose `values`, in the job's currency, are large beside their notionals."""
     for rows, value in zip(trades, values, strict=True):
         first, sizes = rows[0], [size_of(row, levels) or math.inf for row in rows if is_built_in(row)]
         if not sizes or abs(value) < 0.5 * (size := max(sizes)):
@@ -200,23 +200,15 @@ def value_warnings(
             yield InputWarning("large-value", first.trade, first.where, f"{problem}; {remedy}", value)
 
 
-def break_warnings(
-    levels: Levels, trades: Sequence[Sequence[Trade]], values: Sequence[float]
-) -> Iterator[InputWarning]:
+def break_warnings(levels: Levels, trades: _Trades, values: Sequence[float]) -> Iterator[InputWarning]:
     """Warn of booked values that are too far from the model's `values` for a difference of models to explain."""
     for rows, value in zip(trades, values, strict=True):
         if not (booked := [row.booked_value for row in rows if row.booked_value is not None]):
             continue
-        gap, size = (
-            abs(sum(booked) - value),
-            max((is_built_in(row) and size_of(row, levels)) or math.inf for row in rows),
-        )
+        gap, size = abs(sum(booked) - value), max(size_or_infinity(row, levels) for row in rows)
         has_other_sign = abs(sum(booked) + value) < 0.1 * gap and gap > 0.02 * size
         if has_other_sign or gap > max(_LARGEST_BREAK * size, abs(value) / 2):
-            remedy = (
-                "it is positive if the trade is the bank's asset" if has_other_sign else "check its unit and currency"
-            )
-            problem = (
-                f"{sum(booked):,.0f} is far from the model's value of {value:,.0f} {levels.job.currency}; {remedy}"
-            )
+            finding = f"{sum(booked):,.0f} is far from the model's value of {value:,.0f} {levels.job.currency}"
+            on_sign, on_size = "it is positive if the trade is the bank's asset", "check its unit and currency"
+            problem = f"{finding}; {on_sign if has_other_sign else on_size}"
             yield InputWarning("large-break", rows[0].trade, f"{rows[0].where}: booked_value", problem, sum(booked))

@@ -11,7 +11,7 @@ from xvajax.market import CREDIT, HAZARDS, Quote
 from xvajax.resolve import Resolved
 
 _NAMES_FOR_THE_BANK = ("BANK", "OWN", "SELF")
-# A market's file may hold assets that the book lacks, but seldom in fewer quotes than this under a name like another's.
+# The quotes may well cover assets that the book lacks. One with fewer quotes than this may be a misspelling of another.
 _WHOLE_ASSET = 3
 
 
@@ -39,13 +39,10 @@ def _names(resolved: Resolved) -> Iterator[InputWarning]:
     names = {party.counterparty for party in job.counterparties} | set(resolved.credit.names)
     curves = {terms.collateral_curve for terms in job.netting_sets if terms.collateral_curve}
     quoted = {quote.parts[0] for _, quote in resolved.quotes.of(*HAZARDS)}
-    for kinds, known, what in (
-        (CREDIT, names, "counterparty, proxy or index"),
-        (("collateral",), curves, "CSA's curve"),
-    ):
-        unknown = {
-            quote.parts[0]: quote for _, quote in [*resolved.quotes.of(*kinds)][::-1] if quote.parts[0] not in known
-        }
+    groups = (CREDIT, names, "counterparty, proxy or index"), (("collateral",), curves, "CSA's curve")
+    for kinds, known, what in groups:
+        quotes = [quote for _, quote in resolved.quotes.of(*kinds)]
+        unknown = {quote.parts[0]: quote for quote in reversed(quotes) if quote.parts[0] not in known}
         for name, quote in unknown.items():
             # A name with a currency or a seniority after it is a common way to write an id.
             near = [name.partition("/")[0]] if name.partition("/")[0] in known else []
@@ -65,9 +62,8 @@ def _stray_swaps(resolved: Resolved) -> Iterator[InputWarning]:
     mentions = Counter(part for quote in job.quotes for part in quote.parts if isinstance(part, str))
     if all(mentions[quote.parts[0]] > 1 for quote in swaps):
         return
-    mentions.update(
-        cell for trade in (*job.trades, *job.cleared_trades) for cell in vars(trade).values() if isinstance(cell, str)
-    )
+    trades = (*job.trades, *job.cleared_trades)
+    mentions.update(cell for trade in trades for cell in vars(trade).values() if isinstance(cell, str))
     mentions.update(job.curves.discount.values())
     for quote in (quote for quote in swaps if mentions[quote.parts[0]] == 1):
         index, tenor = quote.parts

@@ -26,7 +26,13 @@ def outside(rate: float | None, least: float, most: float, typical: float, *, in
 
 
 def rate_remedy(rate: float, expected: float, *, in_table: bool = True) -> str:
-    """Describe the likeliest slip behind a rate that should be near `expected`."""
+    """Describe the likeliest slip behind a rate that should be near `expected`.
+
+    >>> rate_remedy(2.5, 0.02, in_table=False)
+    'if 2.5% was meant, add the unit'
+    >>> rate_remedy(-0.021, 0.02)
+    'check its sign'
+    """
     ratio = rate / expected if expected else math.inf
     if abs(ratio) > 25:
         return f"if {rate:g}% was meant, add the unit" + ', or set rates = "percent" under [input]' * in_table
