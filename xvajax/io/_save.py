@@ -56,7 +56,9 @@ def _csv(name: str, rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _check_read_back(job: Job, text: str, tables: Mapping[str, str]) -> None:
-    sheets = {name: delimited(table, f"{name}.csv", headers_of(TABLES[name], USUAL)) for name, table in tables.items()}
+    sheets: dict[str, Any] = {
+        name: delimited(table, f"{name}.csv", headers_of(TABLES[name], USUAL)) for name, table in tables.items()
+    }
     try:
         again = Job(**tomllib.loads(text) | sheets)
     except InputError as error:
