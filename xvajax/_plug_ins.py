@@ -1,6 +1,6 @@
-"""What the registries of users' models, pricers and adjustments have in common."""
+"""What the registries of users' payoffs, models, pricers and adjustments have in common."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from importlib.metadata import entry_points
 from inspect import isabstract
@@ -12,13 +12,18 @@ from xvajax._records import Record
 
 
 @cache
-def load_installed(group: str) -> None:
-    """Import what installed packages list under a group of entry points. Importing a class registers it."""
+def load_installed(group: str, noun: str = "plug-in", register: Callable[[Any], Any] | None = None) -> None:
+    """Import what installed packages list under a group of entry points.
+
+    Each is passed to `register`, if that is given. Otherwise importing it must register it.
+    """
     for point in entry_points(group=group):
         try:
-            point.load()
+            loaded = point.load()
+            if register:
+                register(loaded)
         except Exception as error:
-            place = f"the installed plug-in {point.value}"
+            place = f"the installed {noun} {point.value}"
             raise InputError(f"failed to load ({error}); mend or uninstall it", place) from error
 
 

@@ -11,7 +11,7 @@ import pytest
 import xvajax
 from tests.products.samples import MARKETS, book, booked, sample
 from tests.support import E6, figure, profile, receipt, small_job
-from xvajax import InputError, payoffs, regulation
+from xvajax import InputError, _plug_ins, payoffs, regulation
 from xvajax.conventions._assets import Assets
 from xvajax.conventions._indices import Conventions
 from xvajax.market._fixings import Fixings
@@ -252,9 +252,9 @@ def test_a_table_names_only_what_is_registered_or_installed(monkeypatch):
             small_job(trades=[row | {"type": name}])
     monkeypatch.setattr(_registry, "_ADDED", {})
     monkeypatch.setattr(
-        _registry, "entry_points", lambda group: [SimpleNamespace(load=lambda: Own)] * (group == "xvajax.payoffs")
+        _plug_ins, "entry_points", lambda group: [SimpleNamespace(load=lambda: Own)] * (group == "xvajax.payoffs")
     )
-    _registry._register_installed.cache_clear()
+    _plug_ins.load_installed.cache_clear()
     assert isinstance(small_job(trades=[row | {"type": "own"}]).trades[0], Own)
     with pytest.raises(InputError, match="built in"):
         payoffs.register(xvajax.Cap)

@@ -25,9 +25,9 @@ class Headers:
 
     def __init__(self, known: Iterable[str], settings: Input) -> None:
         self.known = list(dict.fromkeys(known))
-        self._own = {bare(name): name for name in self.known}
-        self._names: dict[str, str | None] = dict(self._own)
-        renamed = {bare(theirs): self._own.get(bare(ours)) for theirs, ours in settings.columns.items()}
+        by_bare_name = {bare(name): name for name in self.known}
+        self._names: dict[str, str | None] = dict(by_bare_name)
+        renamed = {bare(theirs): by_bare_name.get(bare(ours)) for theirs, ours in settings.columns.items()}
         self._names |= {theirs: ours for theirs, ours in renamed.items() if ours}
         self._names |= dict.fromkeys(map(bare, settings.ignore))
 

@@ -92,9 +92,8 @@ class Job(Record):
     @classmethod
     def _check_version(cls, version: int) -> int:
         if version != FORMAT_VERSION:
-            raise InputError(
-                f"{version} is not a job format that this xvajax reads, which is {FORMAT_VERSION}; upgrade"
-            )
+            problem = f"{version} is not a job format that this xvajax reads, which is {FORMAT_VERSION}"
+            raise InputError(f"{problem}; upgrade")
         return version
 
     @model_validator(mode="after")
@@ -142,12 +141,8 @@ class Job(Record):
         return self.__dict__ | {"input": None} == other.__dict__ | {"input": None}
 
     def __repr_args__(self) -> Any:
-        return [
-            ("as_of", self.as_of),
-            ("currency", self.currency),
-            ("quotes", len(self.quotes)),
-            ("trades", len(self.trades)),
-        ]
+        counts = ("quotes", len(self.quotes)), ("trades", len(self.trades))
+        return [("as_of", self.as_of), ("currency", self.currency), *counts]
 
 
 def conventions_of(job: Job) -> Conventions:
@@ -159,13 +154,8 @@ def check_calendars(job: Job) -> None:
     """Refuse holidays that are under the wrong calendar's name, and so would have no effect."""
     if job.calendars:
         assets = (terms for kind in CLASSES for terms in getattr(job.assets, kind).values())
-        named = (
-            *conventions_of(job).indices.values(),
-            *job.conventions.values(),
-            *assets,
-            *job.trades,
-            *job.cleared_trades,
-        )
+        indices = conventions_of(job).indices.values()
+        named = *indices, *job.conventions.values(), *assets, *job.trades, *job.cleared_trades
         check_sections_apply(job.calendars, {getattr(record, "calendar", None) or "" for record in named})
 
 
@@ -192,9 +182,8 @@ def name_problems(job: Job, unread: Mapping[str, Set[str] | None] | None = None)
     for netting_set in job.netting_sets:
         yield from require(netting_set.counterparty, "counterparty", "counterparties", netting_set.where)
         if netting_set.counterparty == job.bank:
-            yield InputError(
-                f"{job.bank!r} is the bank itself; name the other party", netting_set.where, "counterparty"
-            )
+            problem = f"{job.bank!r} is the bank itself; name the other party"
+            yield InputError(problem, netting_set.where, "counterparty")
     for trade in (trade for trade in job.trades if trade.netting_set not in known["netting_sets"]):
         yield from require(trade.netting_set, "netting_set", "netting_sets", trade.where)
     if "currency" not in (unread or {}):

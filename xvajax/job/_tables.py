@@ -110,9 +110,8 @@ class _Reader(Generic[R]):
             return []
         for number, cells in lines[:top]:
             if self.headers.best([cells])[1] >= max(len(needed), 2):
-                self.refuse(
-                    f"is a header, and so is row {first}; put all rows under one", f"{sheet.place}, row {number}"
-                )
+                problem = f"is a header, and so is row {first}; put all rows under one"
+                self.refuse(problem, f"{sheet.place}, row {number}")
             # Two words apart from the table, or a label with its value, are a title even if they could be names.
             elif sum(cell is not None for cell in cells) > 1 + (number < first - 1) and str(cells[0])[-1] != ":":
                 self.titles.append(self._named(columns, cells, f"{sheet.place}, row {number}"))
@@ -128,9 +127,8 @@ class _Reader(Generic[R]):
         long = [(number, cells) for number, cells in body if len(cells) > width and not any(cells[width:])]
         for number, cells in long:
             for whole, rest in pairwise(map(str, cells)):
-                if re.fullmatch(r"-?\d{1,3},\d[\d.]*%?", f"{whole},{rest}") and (
-                    rest[0] == "0" != rest or len(long) < len(body)
-                ):
+                is_suspect = rest[:1] == "0" != rest or len(long) < len(body)
+                if is_suspect and re.fullmatch(r"-?\d{1,3},\d[\d.]*%?", f"{whole},{rest}"):
                     problem = f"has more cells than the header; if {whole},{rest} is one number, put it in quotes"
                     self.refuse(problem, f"{place}, row {number}")
                     break
@@ -159,22 +157,16 @@ class _Reader(Generic[R]):
                 origin = origin or Origin(f"{name}, row {number}")
                 if cells.keys() - known or self.settings.ignore or self.settings.columns:
                     columns = self.headers.columns(list(cells), origin.place, self.reading.problems)
-                    named = [
-                        (column, cell)
-                        for column, cell in zip(columns, cells.values(), strict=True)
-                        if column and column.name
-                    ]
-                    cells = {column.name: cell for column, cell in named} | {
-                        _UNITS: {column.name: column.unit for column, _ in named if column.unit}
-                    }
+                    pairs = zip(columns, cells.values(), strict=True)
+                    named = [(column, cell) for column, cell in pairs if column and column.name]
+                    units = {column.name: column.unit for column, _ in named if column.unit}
+                    cells = {column.name: cell for column, cell in named} | {_UNITS: units}
                 rows.append(cells | {"origin": origin})
         return rows
 
     def build(self, rows: list[Any], separator: str = "", epoch: dt.date = EPOCH_1900) -> None:
         def evidence() -> Iterator[str]:
-            names = frozenset[str]().union(
-                *(columns_with(record_type, parse_name) for record_type in _kinds(self.kind))
-            )
+            names = {name for record_type in _kinds(self.kind) for name in columns_with(record_type, parse_name)}
             cells = (item for row in rows if isinstance(row, dict) for item in row.items())
             return (cell for column, cell in cells if isinstance(cell, str) and column not in names)
 
@@ -250,9 +242,7 @@ def _with_unit(cell: Any, unit: str) -> Any:
     if isinstance(steps, list | tuple) and all(isinstance(step, list | tuple) and len(step) == 2 for step in steps):
         return [(date, _with_unit(level, unit)) for date, level in steps] if steps else cell
     if isinstance(cell, str) and ":" in cell:
-        stepped = re.sub(
-            r"(?<=:)\S+", lambda level: _with_unit(level[0], unit) if ":" not in level[0] else level[0], cell
-        )
+        stepped = re.sub(r"(?<=:)\S+", lambda level: level[0] if ":" in level[0] else _with_unit(level[0], unit), cell)
         return cell if stepped == cell else stepped
     match = re.fullmatch(r"(.*[\d.,])( ?[)-]?)", cell) if isinstance(cell, str) else None
     return match[1] + unit + match[2] if match else cell

@@ -26,17 +26,23 @@ def _not_negative(value: object) -> float:
 
 
 def _threshold(value: Any) -> Threshold:
-    def one(amount: object) -> float:
+    """Read one amount, or amounts by rating. A grade that is left out takes the amount of the grade above it.
+
+    >>> _threshold("A:5m BB:0")
+    (5000000.0, 5000000.0, 5000000.0, 5000000.0, 0.0, 0.0, 0.0)
+    """
+
+    def parse_level(amount: object) -> float:
         return math.inf if amount == math.inf or str(amount).strip().lower() == "inf" else _not_negative(amount)
 
     if isinstance(value, tuple) and len(value) == len(RATED):
-        return tuple(map(one, value))
+        return tuple(map(parse_level, value))
     if not isinstance(value, Mapping) and ":" not in str(value):
-        return (one(value),) * len(RATED)
+        return (parse_level(value),) * len(RATED)
     steps = list(value.items()) if isinstance(value, Mapping) else [step.partition(":")[::2] for step in value.split()]
     for rating in (str(rating) for rating, _ in steps if str(rating).endswith(tuple("+-−–123"))):
         raise InputError(f"{rating} is a notch, and triggers go by whole grades; write {rating[:-1]} or the next grade")
-    levels = {parse_rating(rating): one(amount) for rating, amount in steps}
+    levels = {parse_rating(rating): parse_level(amount) for rating, amount in steps}
     if "unrated" in levels or len(levels) < len(steps) or not levels:
         raise InputError(f"{shown(value)} is not valid; give each grade once, as in A:5e6 BBB:1e6 BB:0")
     thresholds = [next(levels[grade] for grade in RATED if grade in levels)]
@@ -121,31 +127,25 @@ class Agreement(Record):
         }
         for needed, keys in _NEEDS.items():
             self._refuse(not present[needed], keys, f"means nothing without {needed}; give that too, or leave it empty")
-        self._refuse(
-            not self.is_margined, "margin_period margin_flows", "needs a threshold or initial_margin; give one"
-        )
+        keys = "margin_period margin_flows"
+        self._refuse(not self.is_margined, keys, "needs a threshold or initial_margin; give one")
         keys = "threshold counterparty_threshold bank_threshold independent_amount initial_margin security"
-        self._refuse(
-            not self.netting, keys, "is not supported without netting; give the trade a netting set of its own"
-        )
+        problem = "is not supported without netting; give the trade a netting set of its own"
+        self._refuse(not self.netting, keys, problem)
         unused = bool(self.counterparty_threshold and self.bank_threshold)
         self._refuse(unused, "threshold", "is replaced by both sides' own thresholds; leave it empty")
         for side, key, sign in zip(SIDES, ("margin_received", "margin_posted"), (1, -1), strict=True):
-            self._refuse(
-                not self.posts_initial_margin(side), key, f"contradicts initial_margin_from; the {side} posts none"
-            )
-            never = self.thresholds(side)[-1] == math.inf and sign * (self.balance or 0) > 0
-            self._refuse(
-                never, "balance", f"was posted by the {side}, which never posts; correct its sign or the threshold"
-            )
+            problem = f"contradicts initial_margin_from; the {side} posts none"
+            self._refuse(not self.posts_initial_margin(side), key, problem)
+            problem = f"was posted by the {side}, which never posts; correct its sign or the threshold"
+            self._refuse(self.thresholds(side)[-1] == math.inf and sign * (self.balance or 0) > 0, "balance", problem)
         if self.initial_margin in ("model", "historical") and not self.close_out_days:
             raise InputError("needs a margin period above 0; give one, such as 2W", key="initial_margin")
         if self.close_out_days + self.call_lag_days > _LONGEST_DELAY:
             raise InputError("with the call frequency, is past the limit of a year; shorten it", key="margin_period")
         if self.loan and not self.security_rank:
-            raise InputError(
-                "is missing; say whether the trades rank ahead of, beside or behind the loan", key="security_rank"
-            )
+            remedy = "say whether the trades rank ahead of, beside or behind the loan"
+            raise InputError(f"is missing; {remedy}", key="security_rank")
         return self
 
     def _refuse(self, wrong: bool, keys: str, problem: str) -> None:

@@ -12,9 +12,8 @@ from xvajax.conventions import AssetName, Conventions, Lag, Period, Schedule, ad
 from xvajax.market import Fixings
 from xvajax.products._contracts import Observable
 from xvajax.products._exotics import PriceOption
-from xvajax.products._payoff import check_term
 from xvajax.products._pieces import Linked, LinkedOption, Notional, Payment, Piece, Scripted, Steps
-from xvajax.products._trade import Option, Trade
+from xvajax.products._trade import Option, Trade, check_term
 
 
 class OnAsset(Trade):
@@ -67,10 +66,8 @@ class AssetOption(AssetForward, Option):
         price = self._linked(conventions)
         terms = dict[str, Any](strike=self.strike, direction=1 if self.option == "call" else -1)
         option = LinkedOption(*price._replace(**terms)), self._size(((price.pay, price.amount),), self.strike, **terms)
-        return [
-            *(option if price.pay > fixings.as_of else ()),
-            *self._premium(int(np.sign(price.amount)), price.currency),
-        ]
+        premium = self._premium(int(np.sign(price.amount)), price.currency)
+        return [*option, *premium] if price.pay > fixings.as_of else premium
 
 
 class AssetExotic(OnAsset, PriceOption):
@@ -105,8 +102,5 @@ class AssetPeriods(OnAsset):
         if not len(start):
             raise InputError(f"{self.end} rolls to the same business day as the start; move it", key="end")
         pay = advance(end, self.payment_lag, calendar)
-        return [
-            period
-            for period in zip(start.tolist(), end.tolist(), pay.tolist(), strict=True)
-            if period[2] > fixings.as_of
-        ]
+        periods = zip(start.tolist(), end.tolist(), pay.tolist(), strict=True)
+        return [period for period in periods if period[2] > fixings.as_of]

@@ -8,8 +8,7 @@ from xvajax.conventions import currency_of
 from xvajax.market import FxTree
 from xvajax.numerics import Array, positive_part
 from xvajax.products._contracts import Contract, Flows, Observable, Seen
-from xvajax.products._exotics import gain_at
-from xvajax.products._payoff import checked
+from xvajax.products._payoff import checked, gain_at
 from xvajax.products._pieces import Bermudan, FxVanilla, Linked, Piece, Regressed, Scripted
 
 
@@ -54,36 +53,30 @@ class Modelled:
 
     def pieces(self, pieces: Iterable[Piece]) -> list[Piece]:
         """Return one trade's pieces, with those that have no formula restated for regression."""
-        return (
-            [restated for piece in pieces for restated in self._restated(piece)]
-            if self.smiles or self.factored
-            else list(pieces)
-        )
+        if not (self.smiles or self.factored):
+            return list(pieces)
+        return [restated for piece in pieces for restated in self._restated(piece)]
 
-    def _between(self, first: str, second: str) -> bool:
+    def _has_smile_between(self, first: str, second: str) -> bool:
         return self.smiles_of(first) != self.smiles_of(second)
 
     def _restated(self, piece: Piece) -> list[Piece]:
         if isinstance(piece, Bermudan) and piece.currencies[0] in self.factored:
             return [Regressed(*piece)]
-        if isinstance(piece, FxVanilla) and self._between(*piece.currencies):
+        if isinstance(piece, FxVanilla) and self._has_smile_between(*piece.currencies):
             function, dates = _digital if piece.digital else _european, (piece.expiry, piece.delivery)
-            return [
-                piece._replace(valued=False),
-                _scripted(piece, function, piece.pair, piece.pair[3:], dates, piece.notional),
-            ]
+            scripted = _scripted(piece, function, piece.pair, piece.pair[3:], dates, piece.notional)
+            return [piece._replace(valued=False), scripted]
         if not isinstance(piece, Linked):
             return [piece]
         asset_currency = currency_of(piece.asset)
-        has_formula = not piece.direction and piece.currency == asset_currency
-        if has_formula or not (piece.asset in self.smiles or self._between(asset_currency, piece.currency)):
+        is_quanto = piece.currency != asset_currency
+        has_formula = not (piece.direction or is_quanto)
+        if has_formula or not (piece.asset in self.smiles or self._has_smile_between(asset_currency, piece.currency)):
             return [piece]
         if piece.base or piece.delivery or piece.dividends_from or piece.dates[1:]:
-            what, key = (
-                ("an option on a later future", "delivery")
-                if piece.currency == asset_currency
-                else ("this kind of quanto", "currency")
-            )
+            what = "this kind of quanto" if is_quanto else "an option on a later future"
+            key = "currency" if is_quanto else "delivery"
             raise InputError(f"{what} is not supported under a smile; use lognormal models", key=key)
         function, dates = _european if piece.direction else _forward, (piece.dates[0], piece.pay)
         return [_scripted(piece, function, piece.asset, piece.currency, dates, piece.amount)]

@@ -63,9 +63,8 @@ class CommoditySwap(AssetPeriods):
     @model_validator(mode="after")
     def _check_assets(self) -> Self:
         if self.second_asset and (self.second_asset == self.asset or self.second_asset[:3] != self.asset[:3]):
-            raise InputError(
-                f"{self.second_asset} is not another commodity in {self.asset[:3]}; give one", key="second_asset"
-            )
+            problem = f"{self.second_asset} is not another commodity in {self.asset[:3]}"
+            raise InputError(f"{problem}; give one", key="second_asset")
         if self._pays_in != self.asset[:3] and self.second_asset:
             raise InputError("a quanto spread swap is not supported; leave it empty", key="currency")
         if self.strike <= 0 and not self.second_asset:
@@ -82,9 +81,8 @@ class CommoditySwap(AssetPeriods):
                     raise InputError(f"{name} has no business day from {start} to {end}; lengthen the periods")
                 past, daily_quantity = dates <= fixings.last_known(name), quantity / len(dates)
                 if past.any():
-                    yield Payment(
-                        self._pays_in, pay, daily_quantity * sum(fixings.value(name, date) for date in dates[past])
-                    )
+                    fixed_so_far = sum(fixings.value(name, date) for date in dates[past])
+                    yield Payment(self._pays_in, pay, daily_quantity * fixed_so_far)
                 if not past.all():
                     yield Linked(name, self._pays_in, pay, daily_quantity * np.sum(~past), tuple(dates[~past].tolist()))
                     units += [(pay, daily_quantity * np.sum(~past))] * (name == self._name)

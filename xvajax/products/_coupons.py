@@ -30,7 +30,7 @@ from xvajax.conventions import (
 )
 from xvajax.products._floating import tenor_end
 from xvajax.products._pieces import Steps, Stream, Style
-from xvajax.products._trade import Trade
+from xvajax.products._trade import Trade, check_term
 
 
 def _steps(value: Any, parse_level: Callable[[object], float], example: str) -> Steps:
@@ -84,8 +84,7 @@ class Dated(Trade):
 
     @model_validator(mode="after")
     def _check_dates(self) -> Self:
-        if self.end <= self.start:
-            raise InputError(f"{self.end} is not after the start {self.start}; correct one of them", key="end")
+        check_term(self.start, self.end)
         return self
 
 

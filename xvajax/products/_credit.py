@@ -10,10 +10,9 @@ from xvajax._errors import InputError
 from xvajax._records import Currency, Date, Name, Rate, Share
 from xvajax.conventions import Conventions, IndexName, Schedule, Tenor, adjust, days
 from xvajax.market import Fixings
-from xvajax.products._payoff import check_term
 from xvajax.products._pieces import Payment, Piece, Protection, Stream
 from xvajax.products._rates import fixed_style, floating_style
-from xvajax.products._trade import Option
+from xvajax.products._trade import Option, check_term
 
 _QUARTERS = Schedule(Tenor(3), "WEEKENDS", "following")
 
@@ -76,9 +75,8 @@ class Tranche(Cds):
     def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
         if self.detachment <= self.attachment:
             raise InputError(f"{self.detachment:g} is not above the attachment; correct one of them", key="detachment")
-        return self._pieces(
-            self.currency, self._dates(), fixings, coupon=self.rate, layer=(self.attachment, self.detachment)
-        )
+        layer = self.attachment, self.detachment
+        return self._pieces(self.currency, self._dates(), fixings, coupon=self.rate, layer=layer)
 
 
 class ContingentCds(_Protection):

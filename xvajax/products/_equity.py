@@ -6,17 +6,16 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from xvajax._errors import InputError
 from xvajax._records import Date, Price, Rate
 from xvajax.conventions import Conventions, Period, adjust, days
 from xvajax.market import Fixings
-from xvajax.numerics import Array, positive_part
+from xvajax.numerics import Array
 from xvajax.products._assets import AssetExotic, AssetForward, AssetOption, AssetPeriods, OnAsset
 from xvajax.products._contracts import Contract, Flows, Seen, equity
 from xvajax.products._exotics import Asian, Barrier, Exercisable
-from xvajax.products._payoff import Calendar, Payoff, check_term
+from xvajax.products._payoff import Calendar, Payoff, limited
 from xvajax.products._pieces import Linked, Notional, Payment, Piece, Scripted
-from xvajax.products._trade import Trade
+from xvajax.products._trade import Trade, check_term, limits_of
 
 
 class EquityForward(AssetForward):
@@ -105,9 +104,6 @@ class EquitySwap(AssetPeriods):
 
 
 def _cliquet_reset(seen: Seen, state: dict[str, Array]) -> Flows:
-    def limited(value: Array, low: Array, high: Array) -> Array:
-        return value + positive_part(low - value) - positive_part(value - high)
-
     earned = seen["counts"] * limited(seen["spot"] / state["spot"] - 1, seen["floor"], seen["cap"])
     total = state["total"] + earned
     pay = seen["last"] * limited(total, seen["total_floor"], seen["total_cap"])
@@ -139,10 +135,7 @@ class EquityCliquet(OnAsset, Payoff):
         check_term(self.start, self.end)
         periods, limits = calendar.periods(self._name, self.start, self.end, self.frequency), dict[str, Any]()
         for low, high in (("floor", "cap"), ("total_floor", "total_cap")):
-            least, most = getattr(self, low), getattr(self, high)
-            limits |= {low: -_NO_LIMIT if least is None else least, high: _NO_LIMIT if most is None else most}
-            if limits[low] > limits[high]:
-                raise InputError(f"{least:g} is above the {high} {most:g}; correct one of them", key=low)
+            limits[low], limits[high] = limits_of(self, low, high, _NO_LIMIT)
         number = np.arange(len(periods.end) + 1)
         return Contract(
             function=_cliquet_reset,

@@ -14,9 +14,9 @@ from xvajax.market import Fixings
 from xvajax.numerics import Array, positive_part, safe_divide
 from xvajax.products._contracts import Contract, Flows, Observable, Seen
 from xvajax.products._exercise import WithExercise
-from xvajax.products._payoff import Calendar, Payoff, check_term
+from xvajax.products._payoff import Calendar, Payoff, gain_at
 from xvajax.products._pieces import Piece
-from xvajax.products._trade import Trade
+from xvajax.products._trade import Trade, check_term
 
 _DAY = np.timedelta64(1, "D")
 
@@ -67,17 +67,12 @@ class Scheduled(PriceOption):
         return np.union1d(dates[:-1][dates[:-1] < end], end) if calendar.expiry(name, end) == end else dates
 
 
-def gain_at(seen: Seen, price: Array) -> Array:
-    return seen["direction"] * (price - seen["strike"])
-
-
 def _barrier_step(seen: Seen, state: dict[str, Array]) -> Flows:
     # A Brownian bridge that starts and ends at these distances stays clear with the probability 1 − exp(−2ab/variance).
     distance = seen["up"] * jnp.log(seen["barrier"] / seen["spot"])
     room = positive_part(distance)
-    clear = jnp.where(
-        seen["variance"] > 0, -jnp.expm1(-2 * safe_divide(room * state["room"], seen["variance"])), room > 0
-    )
+    exponent = -2 * safe_divide(room * state["room"], seen["variance"])
+    clear = jnp.where(seen["variance"] > 0, -jnp.expm1(exponent), room > 0)
     if "opens" in seen:
         clear = jnp.where(seen["opens"], seen.above(distance, 0.0), clear)
     alive = state["alive"] * clear

@@ -21,7 +21,7 @@ from xvajax.conventions import adjust, days
 from xvajax.market import Fixings
 from xvajax.products._compounding import Interest
 from xvajax.products._floating import floating_interest
-from xvajax.products._periods import Periods, notionals as notionals
+from xvajax.products._periods import Periods
 from xvajax.products._pieces import Payment, Piece, Stream, Style
 
 _DATES = ("pay", "until", "start", "end", "fix_from", "fix_to", "reset_fixing", "reset_value", "period")

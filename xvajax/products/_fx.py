@@ -65,9 +65,8 @@ class Ndf(_FxTrade):
         if fixing <= fixings.last_known(self.pair):
             rate = fixings.value(self.pair, fixing) ** (1 if other_currency == first else -1)
             return [Payment(currency, paid, amounts[currency] + amounts[other_currency] * rate)]
-        converted = Payment(
-            currency, paid, amounts[other_currency], conventions.pair(other_currency + currency), fixing=fixing
-        )
+        reset = conventions.pair(other_currency + currency)
+        converted = Payment(currency, paid, amounts[other_currency], reset, fixing=fixing)
         return Payment(currency, paid, amounts[currency]), converted
 
 

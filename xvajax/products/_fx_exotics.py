@@ -10,9 +10,9 @@ from xvajax._records import Pair, Price
 from xvajax.market import Fixings
 from xvajax.numerics import Array, positive_part
 from xvajax.products._contracts import Contract, Flows, Observable, Seen, fx
-from xvajax.products._exotics import Asian, Barrier, Exercisable, PriceOption, Scheduled, gain_at
+from xvajax.products._exotics import Asian, Barrier, Exercisable, PriceOption, Scheduled
 from xvajax.products._fx import FxOption
-from xvajax.products._payoff import Calendar, up_to
+from xvajax.products._payoff import Calendar, gain_at, up_to
 from xvajax.products._trade import Trade
 
 # Gains that add up to the target in decimals can fall short of it by this share in binary.
@@ -82,21 +82,13 @@ class FxTarf(_OnPair, Scheduled):
 
     def contract(self, calendar: Calendar) -> Contract:
         if self.target > 10 * self.strike:
-            raise InputError(
-                f"{self.target:g} is far above the strike; give it in units of the rate, as in 0.15", key="target"
-            )
-        terms = {"target": self.target, "leverage": self.leverage} | {
-            key: self.last_gain == key for key in ("capped", "full", "none")
-        }
+            problem = f"{self.target:g} is far above the strike"
+            raise InputError(f"{problem}; give it in units of the rate, as in 0.15", key="target")
+        terms = {"target": self.target, "leverage": self.leverage}
+        terms |= {key: self.last_gain == key for key in ("capped", "full", "none")}
         state = {"alive": 1.0, "gained": 0.0, "left": self.target, "left2": self.target**2}
-        dates = self._dates(calendar)
+        dates, regress = self._dates(calendar), ["alive", "left", "left2"]
+        size = np.full(len(dates), max(self.leverage, 1))
         return self._contract(
-            calendar,
-            dates,
-            terms,
-            False,
-            function=_target_fixing,
-            state=state,
-            regress=["alive", "left", "left2"],
-            size=np.full(len(dates), max(self.leverage, 1)),
+            calendar, dates, terms, False, function=_target_fixing, state=state, regress=regress, size=size
         )

@@ -7,7 +7,7 @@ import datetime as dt
 from abc import abstractmethod
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -26,9 +26,18 @@ from xvajax.conventions import (
     year_fraction,
 )
 from xvajax.market import Fixings, PriceIndex
-from xvajax.products._payoff import check_term
 from xvajax.products._pieces import Linked, LinkedOption, Notional, Payment, Piece
-from xvajax.products._trade import Option, Trade
+from xvajax.products._trade import Option, Trade, check_term
+
+
+class _Period(NamedTuple):
+    """A period that pays `accrual` × (the index's growth, less `strike`). A `base` replaces the level at `start`."""
+
+    start: dt.date
+    end: dt.date
+    accrual: float
+    strike: float
+    base: float | None = None
 
 
 class _OnIndex(Trade):
@@ -38,22 +47,23 @@ class _OnIndex(Trade):
     payment_lag: Lag = 0
 
     @abstractmethod
-    def _flows(
-        self, conventions: Conventions, fixings: Fixings, sign: int, rate: float, direction: int = 0
-    ) -> list[Piece]: ...
+    def _periods(self, rate: float) -> list[_Period]: ...
+
+    def _flows(self, conventions: Conventions, fixings: Fixings, sign: int, rate: float, direction: int) -> list[Piece]:
+        """Return the pieces of all periods, and their regulatory notional. `direction` is 0 for a swap."""
+        pieces: list[Piece] = []
+        for period in self._periods(rate):
+            pieces += self._growth(conventions, fixings, period, sign * self.notional * period.accrual, direction)
+        if linked := [piece for piece in pieces if isinstance(piece, Linked)]:
+            size = linked[-1].pay, sign * (direction or 1) * self.notional
+            pieces.append(Notional(linked[0].asset, self.asset[:3], (size,), self.start))
+        return pieces
 
     def _growth(
-        self,
-        conventions: Conventions,
-        fixings: Fixings,
-        period: tuple[dt.date, dt.date],
-        amount: float,
-        strike: float,
-        direction: int = 0,
-        base: float | None = None,
+        self, conventions: Conventions, fixings: Fixings, period: _Period, amount: float, direction: int
     ) -> list[Piece]:
-        """Return pieces that pay `amount` × (the index's growth over a period, less `strike`), or an option on that."""
-        name, currency, (start, end) = f"inflation/{self.asset}", self.asset[:3], period
+        """Return pieces that pay `amount` × (the index's growth over a period, less its strike), or an option on it."""
+        name, currency, (start, end, _, strike, base) = f"inflation/{self.asset}", self.asset[:3], period
         calendar = conventions.asset(name).calendar
         due = adjust(end, calendar, "modified-following").item()
         if (pay := advance(due, self.payment_lag, calendar).item()) <= fixings.as_of:
@@ -68,35 +78,19 @@ class _OnIndex(Trade):
             return [LinkedOption(*growth._replace(strike=strike * (base or 1), direction=direction))]
         return [growth, Payment(currency, pay, -amount * strike)]
 
-    def _with_size(self, pieces: list[Piece], sign: float) -> list[Piece]:
-        if not (linked := [piece for piece in pieces if isinstance(piece, Linked)]):
-            return pieces
-        return [
-            *pieces,
-            Notional(linked[0].asset, self.asset[:3], ((linked[-1].pay, sign * self.notional),), self.start),
-        ]
-
 
 class _ZeroCoupon(_OnIndex):
     base: Price | None = None
 
-    def _flows(
-        self, conventions: Conventions, fixings: Fixings, sign: int, rate: float, direction: int = 0
-    ) -> list[Piece]:
+    def _periods(self, rate: float) -> list[_Period]:
         check_term(self.start, self.end)
-        strike = (1 + rate) ** compounding_years(self.start, self.end)
-        pieces = self._growth(
-            conventions, fixings, (self.start, self.end), sign * self.notional, strike, direction, self.base
-        )
-        return self._with_size(pieces, sign * (direction or 1))
+        return [_Period(self.start, self.end, 1.0, (1 + rate) ** compounding_years(self.start, self.end), self.base)]
 
 
 class _YearOnYear(_OnIndex):
     day_count: DayCount = "30/360"
 
-    def _flows(
-        self, conventions: Conventions, fixings: Fixings, sign: int, rate: float, direction: int = 0
-    ) -> list[Piece]:
+    def _periods(self, rate: float) -> list[_Period]:
         dates = Tenor(12).after(days(self.start), np.arange(max(self.end.year - self.start.year, 1) + 1))
         if dates[-1] != self.end:
             raise InputError(f"{self.end} is not whole years after the start; use {dates[-1]}", key="end")
@@ -104,12 +98,8 @@ class _YearOnYear(_OnIndex):
             accruals = np.ones(len(dates) - 1)
         else:
             accruals = year_fraction(dates[:-1], dates[1:], self.day_count, maturity=self.end)
-        pieces = [
-            piece
-            for period, accrual in zip(pairwise(dates.tolist()), accruals, strict=True)
-            for piece in self._growth(conventions, fixings, period, sign * self.notional * accrual, 1 + rate, direction)
-        ]
-        return self._with_size(pieces, sign * (direction or 1))
+        periods = zip(pairwise(dates.tolist()), accruals, strict=True)
+        return [_Period(start, end, accrual, 1 + rate) for (start, end), accrual in periods]
 
 
 class _Swap(_OnIndex):
@@ -117,7 +107,7 @@ class _Swap(_OnIndex):
     rate: Spread
 
     def pieces(self, conventions: Conventions, fixings: Fixings) -> Iterable[Piece]:
-        return self._flows(conventions, fixings, 1 if self.side == "pay" else -1, self.rate)
+        return self._flows(conventions, fixings, 1 if self.side == "pay" else -1, self.rate, 0)
 
 
 class _Cap(_OnIndex, Option):

@@ -59,15 +59,17 @@ def _owners(pieces: Owned) -> Int[np.ndarray, " option"]:
     return np.array([owner for owner, _ in pieces], int)
 
 
-def _fx_vanillas(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
+def _listed(pieces: Owned, paid: list[Any], events: list[Any], fixings: Fixings, places: Sequence[str]) -> Options:
+    """Return options whose items are the pieces themselves, and which need only their currencies' curves."""
+    dated = zip(pieces, paid, strict=True)
+    needs = [(owner, Payment(name, date, 1.0)) for (owner, piece), date in dated for name in piece.currencies]
     items = [piece for _, piece in pieces]
-    needs = [
-        (owner, Payment(name, option.delivery, 1.0))
-        for owner, option in pieces
-        for name in (option.pair[:3], option.pair[3:])
-    ]
-    dates = days([option.delivery for option in items]), days([option.expiry for option in items])
-    return Options(items, _owners(pieces), *dates, expand(needs, fixings, places), _NO_FLOWS)
+    return Options(items, _owners(pieces), days(paid), days(events), expand(needs, fixings, places), _NO_FLOWS)
+
+
+def _fx_vanillas(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
+    paid, expiries = [option.delivery for _, option in pieces], [option.expiry for _, option in pieces]
+    return _listed(pieces, paid, expiries, fixings, places)
 
 
 @dataclass(frozen=True)
@@ -90,17 +92,10 @@ class Caplets:
 def _caplets(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
     streams = [piece.stream._replace(notional=abs(piece.stream.notional)) for _, piece in pieces]
     fixed, floating, notional, accrual = coupon_pairs(streams, fixings, [places[owner] for owner, _ in pieces])
-    terms = [
-        (
-            np.sign(piece.stream.notional),
-            piece.direction,
-            -piece.stream.rate,
-            np.nan if piece.payout is None else piece.payout,
-        )
-        for _, piece in pieces
-    ]
+    terms = [(np.sign(piece.stream.notional), piece.direction, -piece.stream.rate, piece.payout) for _, piece in pieces]
     strip = fixed["owner"].copy()
-    held, direction, strike, payout = np.array(terms)[strip].T
+    # A payout of `None` becomes NaN.
+    held, direction, strike, payout = np.array(terms, float)[strip].T
     fixed["owner"] = floating["owner"] = _owners(pieces)[fixed["owner"]]
     for row in np.flatnonzero(fixed["amount"] > 0):
         raise InputError(f"{strike[row]:g} is a strike that no rate can fall to; raise it", places[fixed["owner"][row]])
@@ -109,12 +104,10 @@ def _caplets(pieces: Owned, fixings: Fixings, conventions: Conventions, places: 
     gain, sure = direction * (floating["amount"] + fixed["amount"]), fixed.copy()
     sure["amount"] = held * np.where(np.isnan(payout), np.maximum(gain, 0), np.nan_to_num(payout) * (gain > 0))
     still_open = (floating["power"] != 0) & (size > 0)
-    table = Caplets(
-        *(column[still_open] for column in (fixed, floating, held, direction, strike, notional, size, payout))
-    )
-    return Options(
-        table, table.fixed["owner"], table.fixed["pay"], table.floating["fix_to"], table.floating, sure[~still_open]
-    )
+    columns = fixed, floating, held, direction, strike, notional, size, payout
+    table = Caplets(*(column[still_open] for column in columns))
+    dates = table.fixed["pay"], table.floating["fix_to"]
+    return Options(table, table.fixed["owner"], *dates, table.floating, sure[~still_open])
 
 
 @dataclass(frozen=True)
@@ -145,9 +138,9 @@ class Underlyings:
 
 
 def _bermudans(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
-    options, own_places = [piece for _, piece in pieces], [places[owner] for owner, _ in pieces]
+    options, option_places = [piece for _, piece in pieces], [places[owner] for owner, _ in pieces]
     starts = [swap_starts(option.streams, option.exercise) for option in options]
-    for option, place, dates in zip(options, own_places, starts, strict=True):
+    for option, place, dates in zip(options, option_places, starts, strict=True):
         if dates[-1] == NEVER:
             raise InputError(f"no coupon starts on or after {option.exercise[-1]}; remove that date", place, "exercise")
 
@@ -159,7 +152,7 @@ def _bermudans(pieces: Owned, fixings: Fixings, conventions: Conventions, places
             return stream._replace(rate=stream.rate + more, rate_steps=steps, splits=tuple(starts.tolist()))
 
         streams = [(n, entered(stream, starts[n])) for n, option in enumerate(options) for stream in option.streams]
-        return expand(streams, fixings, own_places, since=days([dates[0] for dates in starts]))
+        return expand(streams, fixings, option_places, since=days([dates[0] for dates in starts]))
 
     flows = flows_at(0.0)
     order = np.argsort(flows["owner"], kind="stable")
@@ -209,13 +202,11 @@ def _readings(
     if observed.kind == "variance":
         return Readings(known, _NO_FLOWS, np.zeros(0))
     has_history = observed.kind in ("rate", "swap_rate", "price")
-    for n in np.flatnonzero(
-        dates <= (fixings.last_known(name) if has_history else fixings.as_of - np.timedelta64(1, "D"))
-    ):
+    last_past = fixings.last_known(name) if has_history else fixings.as_of - np.timedelta64(1, "D")
+    for n in np.flatnonzero(dates <= last_past):
         if not has_history:
-            raise InputError(
-                f"cannot observe the {observed.kind} on {dates[n]}, which has passed; start the contract's dates today"
-            )
+            problem = f"cannot observe the {observed.kind} on {dates[n]}, which has passed"
+            raise InputError(f"{problem}; start the contract's dates today")
         known[n] = fixings.value(name, dates[n])
     future = np.flatnonzero(np.isnan(known))
 
@@ -233,26 +224,21 @@ def _ratio(observable: Observable, date: Any, level: float, conventions: Convent
         delivery = (date if is_asset(observable.name) else conventions.pair(observable.name).spot(date)).item()
         return [Payment(name, delivery, amount) for name, amount in zip(observable.sides, (1.0, -level), strict=True)]
     if observable.kind == "bond" and observable.tenor:
-        return [
-            Payment(observable.name, observable.tenor.after(date).item(), 1.0),
-            Payment(observable.name, date.item(), -level),
-        ]
+        maturity = observable.tenor.after(date).item()
+        return [Payment(observable.name, maturity, 1.0), Payment(observable.name, date.item(), -level)]
     index = conventions.index(observable.name)
     if index.day_count == "BUS/252":
-        raise InputError(
-            f"a payoff on {index.name}, whose rates are BUS/252, is not supported; use a cap or a swaption"
-        )
+        problem = f"a payoff on {index.name}, whose rates are BUS/252, is not supported"
+        raise InputError(f"{problem}; use a cap or a swaption")
     start = index.spot(date) if observable.tenor or not index.overnight else advance(date, 0, index.calendar)
     if observable.tenor is None:
         end = advance(start, 1, index.calendar) if index.overnight else index.tenor.after(start)
         return [Stream(single_period_style(index, forecast_today=True), start.item(), end.item(), 1.0, -level)]
     fixed, floating = par_swap(index, start.item(), observable.tenor.after(start).item(), level)
     assert isinstance(fixed, Stream)
-    return (
-        [fixed, floating]
-        if observable.kind == "swap_rate"
-        else [fixed._replace(rate=-1.0), Payment(index.currency, date.item(), -level)]
-    )
+    if observable.kind == "swap_rate":
+        return [fixed, floating]
+    return [fixed._replace(rate=-1.0), Payment(index.currency, date.item(), -level)]
 
 
 def _contracts(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
@@ -275,19 +261,8 @@ def _contracts(pieces: Owned, fixings: Fixings, conventions: Conventions, places
 
 
 def _by_formula(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
-    contracts = [piece.contract for _, piece in pieces]
-    needs = [
-        (owner, Payment(name, piece.contract.paid.item(), 1.0)) for owner, piece in pieces for name in piece.currencies
-    ]
-    dates = (np.concatenate([getattr(contract, name) for contract in contracts]) for name in ("paid", "dates"))
-    return Options(
-        [piece for _, piece in pieces],
-        _owners(pieces),
-        next(dates),
-        next(dates),
-        expand(needs, fixings, places),
-        _NO_FLOWS,
-    )
+    paid, expiries = ([getattr(piece.contract, name).item() for _, piece in pieces] for name in ("paid", "dates"))
+    return _listed(pieces, paid, expiries, fixings, places)
 
 
 def _regressed(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
@@ -296,11 +271,8 @@ def _regressed(pieces: Owned, fixings: Fixings, conventions: Conventions, places
 
 
 def _linked(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
-    needs = [(owner, Payment(name, piece.pay, 1.0)) for owner, piece in pieces for name in piece.currencies]
-    items = [piece for _, piece in pieces]
     # Their formulas need no simulated date.
-    dates = days([piece.pay for piece in items]), np.full(len(items), fixings.as_of)
-    return Options(items, _owners(pieces), *dates, expand(needs, fixings, places), _NO_FLOWS)
+    return _listed(pieces, [piece.pay for _, piece in pieces], [fixings.as_of] * len(pieces), fixings, places)
 
 
 def _protection(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:

@@ -1,6 +1,5 @@
 """The base of trades that are written as contracts, and the calendar work that they need."""
 
-import datetime as dt
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -30,6 +29,7 @@ from xvajax.conventions import (
     usual_fixing,
 )
 from xvajax.market import Fixings
+from xvajax.numerics import Array, positive_part
 from xvajax.products._contracts import Contract, Flows, Observable, Seen
 from xvajax.products._exercise import fx_expiry
 from xvajax.products._pieces import Piece, Scripted
@@ -215,10 +215,9 @@ def up_to(contract: Contract, last: Any) -> Contract:
 def _check_fields(contract: Contract) -> None:
     if not isinstance(contract, Contract):
         raise InputError(f"its contract method gave a {type(contract).__name__}; return a Contract")
-    for key in (
-        key for key in ("observe", "terms", "state", "calls") if not isinstance(getattr(contract, key), Mapping)
-    ):
-        raise InputError(f"its contract's {key} is not a dict; give one")
+    for key in ("observe", "terms", "state", "calls"):
+        if not isinstance(getattr(contract, key), Mapping):
+            raise InputError(f"its contract's {key} is not a dict; give one")
     if contract.settlement not in ("physical", "cash"):
         raise InputError(f"its contract's settlement is {contract.settlement!r}; use physical or cash")
     for name in contract.observe.keys() & contract.terms.keys():
@@ -234,12 +233,8 @@ def checked(contract: Contract) -> Contract:
     _check_fields(contract)
     dates = days(contract.dates)
     paid = dates if contract.paid is None else days(contract.paid)
-    if (
-        dates.ndim != 1
-        or paid.shape != dates.shape
-        or (np.diff(dates) <= np.timedelta64(0, "D")).any()
-        or (paid < dates).any()
-    ):
+    is_schedule = dates.ndim == 1 and paid.shape == dates.shape
+    if not is_schedule or (np.diff(dates) <= np.timedelta64(0, "D")).any() or (paid < dates).any():
         raise InputError("its dates must rise, each with one payment date that is not before it; correct the schedule")
     if len(dates) > MOST_DATES:
         raise InputError(f"has {len(dates):,} dates, past the limit of {MOST_DATES:,}; observe less often")
@@ -253,9 +248,8 @@ def checked(contract: Contract) -> Contract:
     if exercised is not None and exercised.item() not in calls:
         raise InputError(f"{exercised} is not one of its call dates; give one of those", key="exercised")
     if contract.relative and not (contract.first.kind == "price" and contract.state.get(contract.relative, 0) > 0):
-        raise InputError(
-            f"is relative to {contract.relative!r}, which must be a state above 0, with a price observed first"
-        )
+        problem = f"is relative to {contract.relative!r}, which must be a state above 0"
+        raise InputError(f"{problem}, with a price observed first")
     for name in set(contract.regress or ()) - set(contract.state):
         raise InputError(f"regresses on {name!r}, which is not in its state; {choices(name, contract.state)}")
     try:
@@ -264,16 +258,10 @@ def checked(contract: Contract) -> Contract:
         raise InputError(f"each of its terms must be a number, or one for each of its {len(dates)} dates") from None
     if not np.isfinite(np.concatenate([*terms.values(), list(contract.state.values())])).all():
         raise InputError("has a term or a state that is not finite; give a large number for no limit")
-    contract = replace(
-        contract,
-        dates=dates,
-        paid=paid,
-        terms=terms,
-        calls=calls,
-        exercised=exercised,
-        currency=tuple(map(parse_currency, contract.currencies)),
-    )
-    _try(contract)
+    currency = tuple(map(parse_currency, contract.currencies))
+    changes: dict[str, Any] = {"dates": dates, "paid": paid, "terms": terms, "calls": calls, "exercised": exercised}
+    contract = replace(contract, currency=currency, **changes)
+    _trace_once(contract)
     return contract
 
 
@@ -291,7 +279,7 @@ def amounts(flows: Flows, currencies: int, paths: int) -> Float[jax.Array, "3 cu
     return jax.numpy.stack([jax.numpy.broadcast_to(row, (paths,)) * 1.0 for row in rows]).reshape(3, currencies, paths)
 
 
-_TRIED: set[tuple] = set()
+_TRACED: set[tuple] = set()
 _HAS_JUMPS: dict[tuple, bool] = {}
 
 
@@ -299,10 +287,10 @@ def _signature(contract: Contract) -> tuple:
     return contract.function, *map(tuple, (contract.observe, contract.terms, contract.state)), len(contract.currencies)
 
 
-def _try(contract: Contract) -> None:
-    if (key := _signature(contract)) not in _TRIED:
+def _trace_once(contract: Contract) -> None:
+    if (key := _signature(contract)) not in _TRACED:
         traced(contract)
-        _TRIED.add(key)
+        _TRACED.add(key)
 
 
 def has_jumps(contract: Contract) -> bool:
@@ -339,7 +327,11 @@ def traced(contract: Contract, smooth: bool = False) -> Any:
         raise InputError(f"its payoff function fails on arrays of paths ({cause_of(error)}); correct it") from error
 
 
-def check_term(start: dt.date, end: dt.date) -> None:
-    """Refuse a term that has no length."""
-    if end <= start:
-        raise InputError(f"{end} is not after the start {start}; correct one of them", key="end")
+def gain_at(seen: Seen, price: Array) -> Array:
+    """Return the gain from exercising at `price`, for a contract with the terms `strike` and `direction`."""
+    return seen["direction"] * (price - seen["strike"])
+
+
+def limited(value: Array, low: Array, high: Array) -> Array:
+    """Return `value`, floored at `low` and capped at `high`, with kinks that can be differentiated twice."""
+    return value + positive_part(low - value) - positive_part(value - high)

@@ -19,7 +19,11 @@ _DAYS = 2**20
 
 
 def date_keys(leg: Any, dates: Any) -> np.ndarray:
-    """Return whole numbers that sort by leg and then by date, so that one search serves all legs."""
+    """Return whole numbers that sort by leg and then by date, so that one search serves all legs.
+
+    >>> date_keys([0, 1, 0], ["2030-01-01", "2026-01-01", "2027-01-01"]).argsort().tolist()
+    [2, 0, 1]
+    """
     return np.asarray(leg, int) * _DAYS + days(dates).astype(int)
 
 

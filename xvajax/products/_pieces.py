@@ -166,9 +166,8 @@ class Bermudan(NamedTuple):
         return self.streams[0].currencies
 
     def load(self, as_of: dt.date) -> Load:
-        return Load(
-            len(self.exercise) * sum(stream.load(as_of).flows for stream in self.streams), 4, self.streams[0].end
-        )
+        flows = sum(stream.load(as_of).flows for stream in self.streams)
+        return Load(len(self.exercise) * flows, 4, self.streams[0].end)
 
 
 class Regressed(Bermudan):

@@ -229,40 +229,41 @@ class Positions:
         size = cover.notional * duration * 15 / ((1 + 14 * low) * (1 + 14 * high)) * self._alive(term, maturity)
         terms = Notional(cover.reference, cover.currency, ((cover.dates[-1], cover.notional),))
         classes = ("credit", self.credit_classes(cover.reference), "credit")
-        self.assets.append(
-            AssetPosition(
-                term.netting_set, self.currencies.index(cover.currency), size, maturity, term.trade, terms, classes
-            )
-        )
+        currency = self.currencies.index(cover.currency)
+        self.assets.append(AssetPosition(term.netting_set, currency, size, maturity, term.trade, terms, classes))
 
     def _add_asset(self, term: Term, size: Notional) -> None:
-        end = self._time(size.amounts[-1][0])
-        currency = self.currencies.index(size.unit)
-        terms = self.terms.terms(size.asset)
-        maturity = min(end, term.latest)
+        end, terms = self._time(size.amounts[-1][0]), self.terms.terms(size.asset)
+        currency, maturity = self.currencies.index(size.unit), min(end, term.latest)
         left: Any = sum(amount * self._alive(term, min(self._time(date), maturity)) for date, amount in size.amounts)
         if isinstance(terms, Inflation):
-            start = self._time(size.start)
-            self.rates.append(
-                RatePosition(term.netting_set, currency, ("inflation",), left, start, end, maturity, term.trade)
-            )
+            self.rates.append(self._rate(term, size.unit, left, self._time(size.start), end, maturity, ("inflation",)))
         else:
-            self.assets.append(
-                AssetPosition(term.netting_set, currency, left, maturity, term.trade, size, terms.classes)
-            )
+            asset = AssetPosition(term.netting_set, currency, left, maturity, term.trade, size, terms.classes)
+            self.assets.append(asset)
+
+    def _rate(
+        self,
+        term: Term,
+        currency: str,
+        size: Any,
+        start: float,
+        end: float,
+        maturity: float,
+        basis: tuple[str, ...] = (),
+    ) -> RatePosition:
+        """Return a position in a currency's rates from `start` to `end`, whose `size` counts until `maturity`."""
+        number, left = self.currencies.index(currency), size * self._alive(term, maturity)
+        return RatePosition(term.netting_set, number, basis, left, start, end, maturity, term.trade)
 
     def add_caplet(
         self, term: Term, flow: np.ndarray, notional: float, strike: float, size: float, payoff: float
     ) -> None:
         """Add a caplet from its growing flow. `size` is notional × accrual; `payoff` is NaN unless it is digital."""
         digital = None if np.isnan(payoff) else DigitalCaplet(strike, payoff / size, payoff, self._time(flow["fix_to"]))
-        start = self._time(flow["start"])
-        end = self._time(flow["end"])
-        maturity = min(self._time(flow["pay"]), term.latest)
-        left, currency = notional * self._alive(term, maturity), self.currencies.index(str(flow["currency"]))
-        self.rate_options.setdefault("caplets", []).append(
-            RatePosition(term.netting_set, currency, (), left, start, end, maturity, term.trade, digital)
-        )
+        start, end, paid = (self._time(flow[name]) for name in ("start", "end", "pay"))
+        position = self._rate(term, str(flow["currency"]), notional, start, end, min(paid, term.latest))
+        self.rate_options.setdefault("caplets", []).append(position._replace(digital=digital) if digital else position)
 
     def _add_size(self, term: Term, option: Optionlets | Bermudan) -> None:
         stream = option.stream if isinstance(option, Optionlets) else option.streams[0]
@@ -275,11 +276,9 @@ class Positions:
         stream = option.streams[0]
         start, end = self._time(max(_start(stream), option.exercise[0])), self._time(stream.end)
         maturity = min(end if option.physical else self._time(option.exercise[-1]), term.latest)
-        size = option.held * np.abs(self._remaining(stream)) * self._alive(term, maturity)
-        currency = self.currencies.index(stream.style.currency)
-        self.rate_options.setdefault(getattr(option, "name", "bermudans"), []).append(
-            RatePosition(term.netting_set, currency, (), size, start, end, maturity, term.trade)
-        )
+        size = option.held * np.abs(self._remaining(stream))
+        position = self._rate(term, stream.style.currency, size, start, end, maturity)
+        self.rate_options.setdefault(getattr(option, "name", "bermudans"), []).append(position)
 
     def _add_contract(self, term: Term, piece: Scripted) -> None:
         """Add a contract as a linear trade in its first observable, with its own delta, until its last payment."""
@@ -287,21 +286,13 @@ class Positions:
         first, maturity = contract.first, min(end, term.latest)
         unpaid = years_between(self.as_of, contract.paid) > self.times[:, None]
         delta = unpaid @ contract.delta if np.ndim(contract.delta) else contract.delta
-        size = piece.notional * delta * self._alive(term, maturity)
-        currency = self.currencies.index(first.name[:3])
+        size, currency = piece.notional * delta, first.name[:3]
         if first.sides[1:]:
-            pair = "".join(_market_order((first.name[:3], first.name[3:])))
-            self.fx.append(
-                FxPosition(
-                    term.netting_set, pair, [(currency, size if pair == first.name else -size)], maturity, term.trade
-                )
-            )
+            pair, size = "".join(_market_order(first.sides)), size * self._alive(term, maturity)
+            leg = self.currencies.index(currency), size if pair == first.name else -size
+            self.fx.append(FxPosition(term.netting_set, pair, [leg], maturity, term.trade))
         else:
-            self.rates.append(
-                RatePosition(
-                    term.netting_set, currency, (), size, self._time(contract.dates[0]), end, maturity, term.trade
-                )
-            )
+            self.rates.append(self._rate(term, currency, size, self._time(contract.dates[0]), end, maturity))
 
     def _add_rates(self, term: Term, streams: list[Stream]) -> None:
         floating = [(stream.style.index.name, stream) for stream in streams if stream.style.index]
@@ -311,11 +302,8 @@ class Positions:
         for stream in risky or streams:
             start, end = self._time(_start(stream)), self._time(_end(stream))
             maturity = min(start if stream.style.in_advance else end, term.latest)
-            notional = self._remaining(stream) * (1 if risky else -1) * self._alive(term, maturity)
-            currency = self.currencies.index(stream.style.currency)
-            self.rates.append(
-                RatePosition(term.netting_set, currency, basis, notional, start, end, maturity, term.trade)
-            )
+            notional = self._remaining(stream) * (1 if risky else -1)
+            self.rates.append(self._rate(term, stream.style.currency, notional, start, end, maturity, basis))
 
     def _add_fx(self, term: Term, currencies: list[str], legs: list[Stream | Payment]) -> None:
         sides: dict[str, dict[int, Any]] = {name: defaultdict(float) for name in currencies}
@@ -342,9 +330,8 @@ class Positions:
         foreign = [(self.currencies.index(name), size * alive) for name, size in legs if name != self.currencies[0]]
         position = FxPosition(term.netting_set, pair, foreign, maturity, term.trade)
         payoff = self.currencies.index(option.pair[3:]), abs(option.notional) * option.digital
-        self.fx_options.append(
-            FxOptionPosition(position, self._time(option.expiry), option.direction * order, order, *payoff)
-        )
+        expiry = self._time(option.expiry)
+        self.fx_options.append(FxOptionPosition(position, expiry, option.direction * order, order, *payoff))
 
     def bond(self, term: Term, leg: Stream | Payment) -> Bond:
         """Return one of `legs` as a bond."""
@@ -386,9 +373,8 @@ def _sizes(contracts: Iterable[Scripted]) -> Iterator[Notional]:
     for contract, notional in contracts:
         if is_asset(name := contract.first.name):
             dates = contract.paid if np.ndim(contract.delta) else contract.paid.max(keepdims=True)
-            yield Notional(
-                name, name, tuple(sorted(zip(dates.tolist(), notional * np.ravel(contract.delta), strict=True)))
-            )
+            amounts = zip(dates.tolist(), notional * np.ravel(contract.delta), strict=True)
+            yield Notional(name, name, tuple(sorted(amounts)))
 
 
 def _start(stream: Stream) -> dt.date:

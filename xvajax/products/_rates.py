@@ -1,6 +1,7 @@
 """Swaps, legs and FRAs."""
 
 import datetime as dt
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self
@@ -13,6 +14,7 @@ from xvajax.conventions import Conventions, DayCount, Frequency, IndexName, Rate
 from xvajax.market import Fixings
 from xvajax.products._coupons import Coupons, Dated, RateSteps, SpreadSteps
 from xvajax.products._pieces import Exchange, Optionlets, Piece, Stream, Style
+from xvajax.products._trade import limits_of
 
 
 def _schedule(frequency: Frequency, index: RateIndex) -> Schedule:
@@ -75,15 +77,12 @@ class _Linear(Coupons):
 
     def _limits(self, stream: Stream) -> list[Piece]:
         """Return the options that hold a floating stream's coupons, spread included, between the floor and the cap."""
-        if self.cap is not None and self.floor is not None and self.floor > self.cap:
-            raise InputError(f"{self.floor:g} is above the cap {self.cap:g}; correct one of them", key="floor")
+        floor, cap = limits_of(self, "floor", "cap")
         plain = stream._replace(style=replace(stream.style, exchange="none"))
-        limits = [(direction, level) for direction, level in ((1, self.cap), (-1, self.floor)) if level is not None]
         return [
-            Optionlets(
-                plain._replace(notional=-direction * stream.notional, rate=self.spread - level, limit=level), direction
-            )
-            for direction, level in limits
+            Optionlets(plain._replace(notional=-sign * stream.notional, rate=self.spread - level, limit=level), sign)
+            for sign, level in ((1, cap), (-1, floor))
+            if math.isfinite(level)
         ]
 
 
@@ -130,12 +129,9 @@ class Leg(_Linear):
             raise InputError("a fixed leg needs currency, frequency and day_count; give all three")
         if (self.reset_currency is None) != (self.reset_notional is None):
             raise InputError("a resetting leg needs reset_currency and reset_notional; give both")
-        for key in (
-            key
-            for key in ("cap", "floor")
-            if getattr(self, key) is not None and (self.reset_currency or not self.index)
-        ):
-            raise InputError("applies to a floating leg that does not reset; leave it empty", key=key)
+        for key in ("cap", "floor"):
+            if getattr(self, key) is not None and (self.reset_currency or not self.index):
+                raise InputError("applies to a floating leg that does not reset; leave it empty", key=key)
         if self.reset_currency and self.amortisation:
             raise InputError("is not supported on a resetting leg; book each notional as a leg", key="amortisation")
         return self
@@ -154,17 +150,8 @@ class Leg(_Linear):
             raise InputError(f"{self.reset_currency} is the leg's own currency; give the other", key="reset_currency")
         reset = conventions.pair(self.reset_currency + market.currency) if self.reset_currency else None
         rate = self.spread if self.rate is None else self.rate
-        stream = self._stream(
-            market,
-            self.frequency,
-            self.day_count,
-            self._sign,
-            rate,
-            conventions,
-            exchange=self.exchange,
-            reset=reset,
-            arrears=self.arrears,
-        )
+        terms: dict[str, Any] = {"exchange": self.exchange, "reset": reset, "arrears": self.arrears}
+        stream = self._stream(market, self.frequency, self.day_count, self._sign, rate, conventions, **terms)
         stream = self._stepped(stream, "spread_steps" if index else "rate_steps")
         (stream,) = self._amortised(stream._replace(reset_notional=self._sign * (self.reset_notional or 0)))
         return [stream, *self._limits(stream)]

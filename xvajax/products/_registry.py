@@ -1,11 +1,10 @@
 """The trade types that a job can name: those built in, those registered in Python, and those installed."""
 
-from functools import cache
-from importlib.metadata import entry_points
 from inspect import isabstract
 from typing import Any, TypeVar
 
 from xvajax._errors import InputError
+from xvajax._plug_ins import load_installed
 from xvajax.products._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
 from xvajax.products._credit import Cds, ContingentCds, Tranche
 from xvajax.products._equity import (
@@ -54,27 +53,15 @@ def register(product: T) -> T:
     given: Any = product
     name = given.model_fields["type"].default if isinstance(product, type) and issubclass(product, Trade) else None
     if not isinstance(name, str) or isabstract(product):
-        raise InputError(
-            f'cannot register {product}; give a Payoff subclass with a contract method and type: str = "name"'
-        )
+        remedy = 'give a Payoff subclass with a contract method and type: str = "name"'
+        raise InputError(f"cannot register {product}; {remedy}")
     if name in _BUILT_IN.keys() - _REPLACEABLE:
         raise InputError(f"cannot register {name!r}, which is built in; choose another type")
     _ADDED[name] = product
     return product
 
 
-@cache
-def _register_installed() -> None:
-    for point in entry_points(group="xvajax.payoffs"):
-        try:
-            register(point.load())
-        except Exception as error:
-            raise InputError(
-                f"failed to load ({error}); mend or uninstall it", f"the installed payoff {point.value}"
-            ) from error
-
-
 def trade_types() -> dict[str, type[Trade]]:
     """Return every trade type by its name, whether it is built in, registered or installed."""
-    _register_installed()
+    load_installed("xvajax.payoffs", "payoff", register)
     return _BUILT_IN | _ADDED

@@ -5,12 +5,12 @@ from typing import Literal
 import jax.numpy as jnp
 import numpy as np
 
-from xvajax._errors import InputError
 from xvajax._records import Date, Number, Rate, Spread
 from xvajax.conventions import DayCount, IndexName, Period
-from xvajax.numerics import Array, positive_part
+from xvajax.numerics import Array
 from xvajax.products._contracts import Contract, Flows, Seen, rate, swap_rate
-from xvajax.products._payoff import Calendar, Payoff, Periods, check_term
+from xvajax.products._payoff import Calendar, Payoff, Periods, limited
+from xvajax.products._trade import check_term, limits_of
 
 # Beyond any rate that a path reaches.
 _NO_LIMIT = 10.0
@@ -29,18 +29,14 @@ class _Coupons(Payoff):
         periods = calendar.periods(self.index, self.start, self.end, self.frequency, self.day_count)
         return Periods(*(column[periods.end > calendar.today] for column in periods))
 
-
-def _limits(low: float | None, high: float | None, keys: tuple[str, str]) -> dict[str, float]:
-    if low is not None and high is not None and low > high:
-        raise InputError(f"{low:g} is above the {keys[1]} {high:g}; correct one of them", key=keys[0])
-    return {"low": -_NO_LIMIT if low is None else low, "high": _NO_LIMIT if high is None else high}
+    def _limits(self, low_column: str, high_column: str) -> dict[str, float]:
+        low, high = limits_of(self, low_column, high_column, _NO_LIMIT)
+        return {"low": low, "high": high}
 
 
 def _cms_coupon(seen: Seen, state: dict[str, Array]) -> Flows:
     coupon = seen["gearing"] * (seen["long"] - seen.get("short", 0.0)) + seen["spread"]
-    return Flows(
-        seen["accrual"] * (coupon + positive_part(seen["low"] - coupon) - positive_part(coupon - seen["high"]))
-    )
+    return Flows(seen["accrual"] * limited(coupon, seen["low"], seen["high"]))
 
 
 class Cms(_Coupons):
@@ -66,7 +62,7 @@ class Cms(_Coupons):
             paid=periods.end,
             observe=observe,
             currency=self.index[:3],
-            terms=terms | _limits(self.floor, self.cap, ("floor", "cap")),
+            terms=terms | self._limits("floor", "cap"),
             delta=float(np.sign(self.gearing)),
         )
 
@@ -94,9 +90,8 @@ class RangeAccrual(_Coupons):
         for start, end, accrual in zip(*self._unpaid(calendar), strict=True):
             days = calendar.business_days(self.index, start, end)
             if self.observation:
-                days = np.intersect1d(
-                    days, calendar.following(self.index, self.observation.after(start, np.arange(len(days))))
-                )
+                observed = self.observation.after(start, np.arange(len(days)))
+                days = np.intersect1d(days, calendar.following(self.index, observed))
             dates += list(days)
             paid += [*days[:-1], end]
             coupon += [self.rate * accrual / len(days)] * len(days)
@@ -107,7 +102,7 @@ class RangeAccrual(_Coupons):
             paid=paid,
             observe={"rate": rate(self.index)},
             currency=self.index[:3],
-            terms={"coupon": coupon, "last": last} | _limits(self.lower, self.upper, ("lower", "upper")),
+            terms={"coupon": coupon, "last": last} | self._limits("lower", "upper"),
             state={"accrued": 0.0},
             delta=-1.0,
         )

@@ -1,7 +1,9 @@
 """What every trade record has."""
 
 import builtins
+import datetime as dt
 import inspect
+import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
@@ -86,6 +88,20 @@ def main_currency(trade: Trade) -> str | None:
         if name := vars(trade).get(column):
             return name[first : first + 3]
     return None
+
+
+def check_term(start: dt.date, end: dt.date) -> None:
+    """Refuse a term that has no length."""
+    if end <= start:
+        raise InputError(f"{end} is not after the start {start}; correct one of them", key="end")
+
+
+def limits_of(trade: Trade, low: str, high: str, beyond: float = math.inf) -> tuple[float, float]:
+    """Return a trade's limits from the columns `low` and `high`, which must not cross. An empty one is ±`beyond`."""
+    least, most = getattr(trade, low), getattr(trade, high)
+    if least is not None and most is not None and least > most:
+        raise InputError(f"{least:g} is above the {high} {most:g}; correct one of them", key=low)
+    return -beyond if least is None else least, beyond if most is None else most
 
 
 class Option(Trade):
