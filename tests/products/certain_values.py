@@ -24,7 +24,6 @@ from tests.products.certain_market import (
 from xvajax.job._job import conventions_of
 from xvajax.market._fixings import Fixings
 from xvajax.payoffs import Seen
-from xvajax.products._credit import last_payment
 from xvajax.products._flows import expand
 from xvajax.products._options import expand_options
 from xvajax.products._pieces import (
@@ -37,6 +36,7 @@ from xvajax.products._pieces import (
     Protection,
     Scripted,
 )
+from xvajax.products.trades._credit import last_payment
 
 
 @cache

@@ -1,9 +1,7 @@
 """Trade records, and the cash flows and options that each resolves to."""
 
 from xvajax.products._agreements import SIDES, Agreement, NotNegative
-from xvajax.products._assets import AssetOption
 from xvajax.products._by_model import Modelled
-from xvajax.products._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
 from xvajax.products._contracts import (
     Contract,
     Flows,
@@ -19,22 +17,8 @@ from xvajax.products._contracts import (
     rate,
     swap_rate,
 )
-from xvajax.products._credit import Cds, ContingentCds, Tranche, last_payment
-from xvajax.products._equity import (
-    EquityAsian,
-    EquityBarrier,
-    EquityBermudan,
-    EquityCliquet,
-    EquityForward,
-    EquityOption,
-    EquitySwap,
-)
 from xvajax.products._exercise import WithExercise, swap_rate_name
-from xvajax.products._exotics import Asian, Barrier, Exercisable
 from xvajax.products._flows import coupon_pairs, expand
-from xvajax.products._fx import FxDigital, FxForward, FxOption, Ndf
-from xvajax.products._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
-from xvajax.products._inflation import InflationCap, InflationSwap, YoyCap, YoySwap
 from xvajax.products._margin_period import BusinessDays, MarginPeriod, close_out_dates
 from xvajax.products._options import Options, Readings, Underlyings, expand_options
 from xvajax.products._payoff import Calendar, Payoff, amounts, has_jumps, traced
@@ -55,9 +39,25 @@ from xvajax.products._pieces import (
     Style,
 )
 from xvajax.products._positions import FxOptionPosition, FxPosition, Gross, Positions, RatePosition, Term, Unnetted
-from xvajax.products._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
-from xvajax.products._rates import Fra, Leg, Swap, fixed_style, floating_style, single_period_style
 from xvajax.products._registry import register, trade_types
-from xvajax.products._structured import Cms, RangeAccrual
 from xvajax.products._trade import Trade, main_currency
 from xvajax.products._values import check_market, log_growth, log_reset, log_unit_value, uneven_weights
+from xvajax.products.trades._assets import AssetOption
+from xvajax.products.trades._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
+from xvajax.products.trades._credit import Cds, ContingentCds, Tranche, last_payment
+from xvajax.products.trades._equity import (
+    EquityAsian,
+    EquityBarrier,
+    EquityBermudan,
+    EquityCliquet,
+    EquityForward,
+    EquityOption,
+    EquitySwap,
+)
+from xvajax.products.trades._exotics import Asian, Barrier, Exercisable
+from xvajax.products.trades._fx import FxDigital, FxForward, FxOption, Ndf
+from xvajax.products.trades._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
+from xvajax.products.trades._inflation import InflationCap, InflationSwap, YoyCap, YoySwap
+from xvajax.products.trades._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
+from xvajax.products.trades._rates import Fra, Leg, Swap, fixed_style, floating_style, single_period_style
+from xvajax.products.trades._structured import Cms, RangeAccrual

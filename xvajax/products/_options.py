@@ -11,7 +11,6 @@ from xvajax._errors import InputError, located
 from xvajax.conventions import Conventions, advance, days, interest, is_asset
 from xvajax.market import Fixings
 from xvajax.products._contracts import Observable
-from xvajax.products._credit import last_payment
 from xvajax.products._exercise import NEVER, cash_dates, swap_starts
 from xvajax.products._flows import FLOW, coupon_pairs, expand
 from xvajax.products._periods import date_keys
@@ -30,7 +29,8 @@ from xvajax.products._pieces import (
     Scripted,
     Stream,
 )
-from xvajax.products._rates import par_swap, single_period_style
+from xvajax.products.trades._credit import last_payment
+from xvajax.products.trades._rates import par_swap, single_period_style
 
 
 @dataclass(frozen=True)

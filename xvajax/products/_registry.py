@@ -5,9 +5,10 @@ from typing import Any, TypeVar
 
 from xvajax._errors import InputError
 from xvajax._plug_ins import load_installed
-from xvajax.products._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
-from xvajax.products._credit import Cds, ContingentCds, Tranche
-from xvajax.products._equity import (
+from xvajax.products._trade import Trade
+from xvajax.products.trades._commodity import CommodityAsian, CommodityForward, CommodityOption, CommoditySwap
+from xvajax.products.trades._credit import Cds, ContingentCds, Tranche
+from xvajax.products.trades._equity import (
     EquityAsian,
     EquityBarrier,
     EquityBermudan,
@@ -16,13 +17,12 @@ from xvajax.products._equity import (
     EquityOption,
     EquitySwap,
 )
-from xvajax.products._fx import FxDigital, FxForward, FxOption, Ndf
-from xvajax.products._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
-from xvajax.products._inflation import InflationCap, InflationSwap, YoyCap, YoySwap
-from xvajax.products._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
-from xvajax.products._rates import Fra, Leg, Swap
-from xvajax.products._structured import Cms, RangeAccrual
-from xvajax.products._trade import Trade
+from xvajax.products.trades._fx import FxDigital, FxForward, FxOption, Ndf
+from xvajax.products.trades._fx_exotics import FxAsian, FxBarrier, FxBermudan, FxTarf
+from xvajax.products.trades._inflation import InflationCap, InflationSwap, YoyCap, YoySwap
+from xvajax.products.trades._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
+from xvajax.products.trades._rates import Fra, Leg, Swap
+from xvajax.products.trades._structured import Cms, RangeAccrual
 
 T = TypeVar("T", bound=type[Trade])
 _BUILT_IN: dict[str, type[Trade]] = {

@@ -12,9 +12,9 @@ from xvajax._errors import InputError
 from xvajax._records import Currency, Positive, Rate, Spread
 from xvajax.conventions import Conventions, DayCount, Frequency, IndexName, RateIndex, Schedule, Tenor
 from xvajax.market import Fixings
-from xvajax.products._coupons import Coupons, Dated, RateSteps, SpreadSteps
 from xvajax.products._pieces import Exchange, Optionlets, Piece, Stream, Style
 from xvajax.products._trade import limits_of
+from xvajax.products.trades._coupons import Coupons, Dated, RateSteps, SpreadSteps
 
 
 def _schedule(frequency: Frequency, index: RateIndex) -> Schedule:

@@ -10,12 +10,12 @@ from xvajax._errors import InputError
 from xvajax._records import Rate
 from xvajax.conventions import Conventions, DayCount, Frequency, IndexName, Tenor, adjust, advance, days
 from xvajax.market import Fixings
-from xvajax.products._coupons import Coupons, RateSteps
 from xvajax.products._exercise import NEVER, WithExercise, cash_dates, exercise_dates, swap_rate_name, swap_starts
 from xvajax.products._flows import expand
 from xvajax.products._pieces import Bermudan, CashSettlement, Optionlets, Piece, Stream
-from xvajax.products._rates import Swap, floating_style, swap_streams
 from xvajax.products._trade import Option
+from xvajax.products.trades._coupons import Coupons, RateSteps
+from xvajax.products.trades._rates import Swap, floating_style, swap_streams
 
 
 class _Strip(Coupons, Option):

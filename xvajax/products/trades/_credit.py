@@ -11,8 +11,8 @@ from xvajax._records import Currency, Date, Name, Rate, Share
 from xvajax.conventions import Conventions, IndexName, Schedule, Tenor, adjust, days
 from xvajax.market import Fixings
 from xvajax.products._pieces import Payment, Piece, Protection, Stream
-from xvajax.products._rates import fixed_style, floating_style
 from xvajax.products._trade import Option, check_term
+from xvajax.products.trades._rates import fixed_style, floating_style
 
 _QUARTERS = Schedule(Tenor(3), "WEEKENDS", "following")
 

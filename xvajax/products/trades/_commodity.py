@@ -10,9 +10,9 @@ from xvajax._errors import InputError
 from xvajax._records import Amount, Date
 from xvajax.conventions import AssetName, Conventions, business_days
 from xvajax.market import Fixings
-from xvajax.products._assets import AssetExotic, AssetForward, AssetOption, AssetPeriods
-from xvajax.products._exotics import Asian
 from xvajax.products._pieces import Linked, Payment, Piece
+from xvajax.products.trades._assets import AssetExotic, AssetForward, AssetOption, AssetPeriods
+from xvajax.products.trades._exotics import Asian
 
 
 class _OnFuture(AssetForward):

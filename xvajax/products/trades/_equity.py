@@ -10,12 +10,12 @@ from xvajax._records import Date, Price, Rate
 from xvajax.conventions import Conventions, Period, adjust, days
 from xvajax.market import Fixings
 from xvajax.numerics import Array
-from xvajax.products._assets import AssetExotic, AssetForward, AssetOption, AssetPeriods, OnAsset
 from xvajax.products._contracts import Contract, Flows, Seen, equity
-from xvajax.products._exotics import Asian, Barrier, Exercisable
 from xvajax.products._payoff import Calendar, Payoff, limited
 from xvajax.products._pieces import Linked, Notional, Payment, Piece, Scripted
 from xvajax.products._trade import Trade, check_term, limits_of
+from xvajax.products.trades._assets import AssetExotic, AssetForward, AssetOption, AssetPeriods, OnAsset
+from xvajax.products.trades._exotics import Asian, Barrier, Exercisable
 
 
 class EquityForward(AssetForward):

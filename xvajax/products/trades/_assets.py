@@ -11,9 +11,9 @@ from xvajax._records import Currency, Date, Price
 from xvajax.conventions import AssetName, Conventions, Lag, Period, Schedule, adjust, advance, days
 from xvajax.market import Fixings
 from xvajax.products._contracts import Observable
-from xvajax.products._exotics import PriceOption
 from xvajax.products._pieces import Linked, LinkedOption, Notional, Payment, Piece, Scripted, Steps
 from xvajax.products._trade import Option, Trade, check_term
+from xvajax.products.trades._exotics import PriceOption
 
 
 class OnAsset(Trade):

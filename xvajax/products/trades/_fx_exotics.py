@@ -10,10 +10,10 @@ from xvajax._records import Pair, Price
 from xvajax.market import Fixings
 from xvajax.numerics import Array, positive_part
 from xvajax.products._contracts import Contract, Flows, Observable, Seen, fx
-from xvajax.products._exotics import Asian, Barrier, Exercisable, PriceOption, Scheduled
-from xvajax.products._fx import FxOption
 from xvajax.products._payoff import Calendar, gain_at, up_to
 from xvajax.products._trade import Trade
+from xvajax.products.trades._exotics import Asian, Barrier, Exercisable, PriceOption, Scheduled
+from xvajax.products.trades._fx import FxOption
 
 # Gains that add up to the target in decimals can fall short of it by this share in binary.
 _ROUNDING = 1e-12

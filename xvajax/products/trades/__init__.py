@@ -1,0 +1,1 @@
+"""The built-in trade records, by asset class, and what only they share."""
