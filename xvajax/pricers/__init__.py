@@ -4,6 +4,7 @@ from xvajax.pricers._bermudans import BermudanPricer
 from xvajax.pricers._breaks import BREAKS, BreakPricer
 from xvajax.pricers._caplets import CapletPricer
 from xvajax.pricers._collapsed import CollapsedPricer, collapsed_of, collapses, usual_terms
+from xvajax.pricers._context import LEAST_OPTIONS, CalibratedMarket, PricingContext, PricingSetup
 from xvajax.pricers._contract_arrays import Shape
 from xvajax.pricers._contracts import ContractPricer
 from xvajax.pricers._credit_derivatives import CreditPricer
@@ -13,19 +14,7 @@ from xvajax.pricers._fx_options import FxOptionPricer
 from xvajax.pricers._holdings import BookValues, Holdings
 from xvajax.pricers._linked import LinkedPricer
 from xvajax.pricers._plain import PlainPricer
-from xvajax.pricers._pricer import (
-    LEAST_OPTIONS,
-    AtDefault,
-    CalibratedMarket,
-    FlowPricer,
-    OptionPricer,
-    OptionView,
-    PathPricer,
-    Position,
-    Pricer,
-    PricingContext,
-    PricingSetup,
-)
+from xvajax.pricers._pricer import AtDefault, FlowPricer, OptionPricer, OptionView, PathPricer, Position, Pricer
 from xvajax.pricers._regressed import RegressedPricer
 from xvajax.pricers._two_factors import TwoFactorPricer, factor_counts
 

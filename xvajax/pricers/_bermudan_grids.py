@@ -11,9 +11,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
 from xvajax._errors import InputError
-from xvajax.conventions import days, years_between
+from xvajax.conventions import days
 from xvajax.numerics import (
     COARSE,
     FINE,
@@ -35,8 +36,9 @@ from xvajax.numerics import (
 )
 from xvajax.pricers._cash_settlements import CashSettlements
 from xvajax.pricers._collapsed import CollapsedPricer, collapses
+from xvajax.pricers._context import LEAST_OPTIONS, PricingContext, PricingSetup
 from xvajax.pricers._flows import Flows, bridge, net
-from xvajax.pricers._pricer import LEAST_OPTIONS, PresentValues, PricingContext, PricingSetup
+from xvajax.pricers._pricer import PresentValues, SizedOptions
 from xvajax.products import Options, Underlyings
 from xvajax.simulation import rate_draws
 
@@ -62,30 +64,27 @@ def roll_back(values: Array, a: Array, rate: Array, variance: Array, later_varia
 
 
 @pytree
-class Bermudans:
-    """A batch's swaptions, as arrays [option, ...]. Exercises are padded by repeating the last.
+class Bermudans(SizedOptions):
+    """A batch's swaptions. Exercises are padded by repeating the last.
 
     The underlying has a block of rows, one for each option, with all its flows. A coupon that only an earlier exercise
     gives may still be unpaid, and then there are more blocks: the last has the flows that the latest exercise gives,
     the one before it those of the exercise before, and so on.
     """
 
-    trade: Array
-    row: Array
-    currency: Array
-    held: Array
-    direction: Array  # 1 if it is exercised when rates are high
-    strike: Array
-    physical: Array
-    paid_at_once: Array  # whether an exercise on its first date would be settled in cash today
-    until: Array  # when the unexercised option leaves the value
-    exercise: Array  # [option, exercise]: times
-    count: Array
+    currency: Int[Array, " option"]
+    direction: Real[Array, " option"]  # 1 if it is exercised when rates are high
+    strike: Float[Array, " option"]
+    physical: Float[Array, " option"]
+    paid_at_once: Bool[Array, " option"]  # whether an exercise on its first date would be settled in cash today
+    until: Float[Array, " option"]  # when the unexercised option leaves the value
+    exercise: Float[Array, "option exercise"]  # times
+    count: Int[Array, " option"]  # of its exercises
     flows: Flows  # [option, flow]
-    entry: Array
-    per_rate: Array  # relative to the amount's unit value
-    deciding: Array  # [date, turn, slot]: the options with an exercise in the step to each date, or −1
-    decided: Array  # the number of that exercise
+    entry: Int[Array, "option flow"]  # the last exercise that gives the flow
+    per_rate: Float[Array, "option flow"]  # what 1 more of the fixed rate adds to its amount
+    deciding: Int[Array, "date turn slot"]  # the options with an exercise in the step to each date, or −1
+    decided: Int[Array, "date turn slot"]  # the number of that exercise
     underlying: CollapsedPricer | None
     underlying_rows: int = static()
     jumps: bool = static(default=True)
@@ -101,16 +100,15 @@ class Bermudans:
 
     @classmethod
     def _of(cls, name: str, table: Underlyings, owner: np.ndarray, setup: PricingSetup) -> Self:
-        times, as_of = setup.times, setup.curves.as_of
-        size = setup.padding(name, len(table.options), LEAST_OPTIONS)
-        count = np.array([len(swaption.exercise) for swaption in table.options])
-        dates = np.array(
-            [pad(days(swaption.exercise), size_class(count.max()), swaption.exercise[-1]) for swaption in table.options]
-        )
-        exercise, flows = years_between(as_of, dates), table.flows.copy()
+        times, as_of, swaptions = setup.times, setup.curves.as_of, table.options
+        size = setup.padding(name, len(swaptions), LEAST_OPTIONS)
+        count = np.array([len(swaption.exercise) for swaption in swaptions])
+        most = size_class(count.max())
+        dates = np.array([pad(days(swaption.exercise), most, swaption.exercise[-1]) for swaption in swaptions])
+        exercise, flows = setup.years(dates), table.flows.copy()
         option, flows["owner"] = table.flows["owner"], owner[table.flows["owner"]]
         flows = setup.owned(flows)
-        physical = np.array([swaption.physical for swaption in table.options])
+        physical = np.array([swaption.physical for swaption in swaptions])
         for trade in owner[option[physical[option] & ~collapses(flows)]]:
             raise InputError(
                 "exercise into a coupon that compounds for over 400 days is not supported", setup.places[trade]
@@ -139,19 +137,17 @@ class Bermudans:
         def column(values: Any) -> np.ndarray:
             return pad(np.array(values), size)
 
-        fixed = [
-            next(stream for stream in swaption.streams if stream.style.index is None) for swaption in table.options
-        ]
+        fixed = [next(stream for stream in swaption.streams if stream.style.index is None) for swaption in swaptions]
         return cls(
             trade=column(owner),
             row=column(setup.row[owner]),
             currency=column(setup.drivers.positions([stream.style.currency for stream in fixed])),
-            held=column([float(swaption.held) for swaption in table.options]),
+            notional=column([float(swaption.held) for swaption in swaptions]),
             direction=column([-np.sign(stream.notional) for stream in fixed]),
             strike=column([stream.rate for stream in fixed]),
             physical=column(physical * 1.0),
             paid_at_once=column(~physical & (days([paid[0] for paid in table.settled]) <= as_of)),
-            until=column(years_between(as_of, setup.until(owner, dates[:, -1]))),
+            until=column(setup.years(setup.until(owner, dates[:, -1]))),
             exercise=column(exercise),
             count=column(count),
             flows=by_owner(Flows.of(flows, setup.curves, setup.drivers), option, size),
@@ -162,9 +158,6 @@ class Bermudans:
             underlying=setup.collapse(net(underlying)[0]) if len(underlying) else None,
             underlying_rows=len(parts) * size,
         )
-
-    def _inner(self, rows: int) -> Grouping:
-        return Grouping(jnp.tile(self.row, self.underlying_rows // len(self.row)), self.underlying_rows, rows)
 
     def _at_exercise(self, context: PricingContext, variance: Array) -> tuple[Array, Array, Array]:
         """Return the underlying on the fine nodes, its par rate, and that rate's slope to the short rate.
@@ -195,9 +188,8 @@ class Bermudans:
 
         def step_back(later: tuple[Array, ...], now: tuple[Array, ...]) -> tuple[Any, Any]:
             value, time, variance_now = now
-            waiting = roll_back(
-                later[0], a, safe_sqrt(variance_now)[:, None] * FINE, variance_now, later[2], later[1] - time
-            )
+            rate = safe_sqrt(variance_now)[:, None] * FINE
+            waiting = roll_back(later[0], a, rate, variance_now, later[2], later[1] - time)
             best = waiting + cell_positive_part(value - waiting)
             return (best, time, variance_now), (best, REACH - positive_length(value - waiting))
 
@@ -219,8 +211,7 @@ class Bermudans:
         option, variance = jnp.arange(len(self.row)), context.rate_variance(self.row, self.currency, exercise)
         underlying, par_rate, slope = self._at_exercise(context, variance)
         best, boundary = self._best(context, variance, underlying)
-        steps = context.market.steps
-        on_dates = steps.rate_variance[context.copy(self.row), :, self.currency].T
+        on_dates = context.variance_on_dates(self.row, self.currency).T
         coming = jnp.minimum(jnp.sum(exercise <= times[:, None, None], axis=1), len(exercise) - 1), option
         wait = jnp.maximum(exercise[coming] - times[:, None], 0)
 
@@ -232,17 +223,16 @@ class Bermudans:
         first = roll_back(best[0], a, 0 * a[:, None], 0 * a, variance[0], exercise[0])[:, 0]
         # Cash that is settled today has no value.
         first *= ~self.paid_at_once | (boundary[0] > 0)
-        inner = replace(
-            context, rows=Grouping(context.rows.of(self._inner(0).group), self.underlying_rows, context.rows.groups)
-        )
+        sets = context.rows.of(jnp.tile(self.row, self.underlying_rows // len(self.row)))
+        inner = replace(context, rows=Grouping(sets, self.underlying_rows, context.rows.groups))
+        is_alive = (exercise[-1] > times[:, None]) & (self.until > times[:, None])
         return {
-            "tables": tables
-            * (self.held * ((exercise[-1] > times[:, None]) & (self.until > times[:, None])))[..., None],
-            "scale": 1 / node_spread(steps.rate_variance[0]),
+            "tables": tables * (self.notional * is_alive)[..., None],
+            "scale": 1 / node_spread(context.market.steps.rate_variance[0]),
             "decisions": self._decisions(context, variance, boundary),
             "underlying": self.underlying.prepare(inner) if self.underlying else None,
             "view": (par_rate[coming], slope[coming] * jnp.exp(-a * wait), exercise[-1] - times[:, None]),
-            "today": jnp.broadcast_to(self.held * first, on_dates.shape),
+            "today": jnp.broadcast_to(self.notional * first, on_dates.shape),
         }
 
     def _decisions(self, context: PricingContext, variance: Array, boundary: Array) -> tuple[Array, ...]:
@@ -264,9 +254,6 @@ class Bermudans:
         constant = on_rate * later - scale * (earlier + share * (later - earlier)) - boundary[which]
         loadings = [(share - 1)[..., None] * shock, noise[..., None] * shock, constant[..., None]]
         return on_rate[..., None], jnp.concatenate(loadings, axis=-1)
-
-    def scaled(self, factor: Array) -> Self:
-        return replace(self, held=self.held * factor[self.trade])
 
     def today(self, prepared: dict[str, Any]) -> PresentValues:
         return PresentValues(self.trade, prepared["today"][0])

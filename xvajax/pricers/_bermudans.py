@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from xvajax.numerics import (
     Array,
@@ -19,14 +20,14 @@ from xvajax.numerics import (
     weighted_totals,
 )
 from xvajax.pricers._bermudan_grids import Bermudans
+from xvajax.pricers._cash_settlements import RAMP_WIDTH
 from xvajax.pricers._collapsed import OneCurrencyRows
-from xvajax.pricers._pricer import OptionPricer, OptionView, PricingContext, PricingSetup
+from xvajax.pricers._context import PricingContext, PricingSetup, in_currency
+from xvajax.pricers._pricer import ByName, Deltas, OptionPricer, OptionView, Values
 from xvajax.products import Options
 from xvajax.simulation import Block, Paths, combine
 
-# In standard deviations of the short rate.
-_RAMP_WIDTH = 0.05
-State = tuple[Array, ...]
+State = tuple[jax.Array, ...]
 
 
 @pytree
@@ -49,16 +50,13 @@ class BermudanPricer(Bermudans, OptionPricer):
         def by_turn(values: Array, fill: int) -> np.ndarray:
             return widened("slots", widened("turns", values, 1, constant_values=fill), 2, constant_values=fill)
 
-        flows, entry, per_rate = jax.tree.map(
-            lambda column: widened("flows", column, 1), (self.flows, self.entry, self.per_rate)
-        )
+        by_flow: ByName = {"flows": self.flows, "entry": self.entry, "per_rate": self.per_rate}
+        by_flow = jax.tree.map(lambda column: widened("flows", column, 1), by_flow)
         row_currency = np.resize(self.currency, self.underlying_rows)
         return replace(
             self,
             exercise=widened("exercises", self.exercise, 1, mode="edge"),
-            flows=flows,
-            entry=entry,
-            per_rate=per_rate,
+            **by_flow,
             deciding=by_turn(self.deciding, -1),
             decided=by_turn(self.decided, 0),
             underlying=self.underlying and OneCurrencyRows(**vars(self.underlying), row_currency=row_currency),
@@ -68,7 +66,7 @@ class BermudanPricer(Bermudans, OptionPricer):
     def lags(self) -> int:  # type: ignore[override]
         return self.underlying.lags if self.underlying else 0
 
-    def accurate(self, context: PricingContext) -> Array:
+    def accurate(self, context: PricingContext) -> Bool[Array, " currency"] | bool:
         return self.underlying.accurate(context) if self.underlying else True
 
     def start(self, paths: int) -> State:
@@ -79,32 +77,25 @@ class BermudanPricer(Bermudans, OptionPricer):
         """
         return (jnp.zeros((len(self.row), paths)),) * max(self.underlying_rows // len(self.row), 1)
 
-    def _own(self, values: Array, option: Any = ...) -> Array:
-        return values[jnp.minimum(self.row[option], len(values) - 1), self.currency[option]]
-
-    def _combine(self, coefficients: Array, terms: Array) -> Array:
-        """Return Σ coefficient × term [option, path], where each option takes the terms of its own currency.
-
-        `coefficients` are [option, term], and `terms` are [currency, term, path].
-        """
+    def _combine(self, coefficients: Float[Array, "option term"], terms: Float[Array, "currency term path"]) -> Array:
+        """Return Σ coefficient × term [option, path], where each option takes the terms of its own currency."""
         wide = jax.nn.one_hot(self.currency, len(terms), dtype=terms.dtype)[..., None] * coefficients[:, None]
         return wide.reshape(len(wide), -1) @ terms.reshape(-1, terms.shape[-1])
 
-    def _totals(self, values: Array, now: Paths, rows: int) -> Array:
-        """Add up the options' `values` [option, path] into totals [row, currency, path]."""
-        currencies, ones = now.rate.shape[1], jnp.ones_like(self.held)[:, None]
+    def _totals(self, values: Float[Array, "option path"], now: Paths, rows: int) -> Float[Array, "row currency path"]:
+        """Add up the options' `values` by row and currency."""
+        currencies, ones = now.rate.shape[1], jnp.ones_like(self.notional)[:, None]
         # With one sum and no spare, XLA repeats the reverse pass of the whole exposure for each option.
-        sums = weighted_totals(
-            ones, values, self.row * currencies + self.currency, rows * currencies + 1, now.first_order
-        )
+        cell = self.row * currencies + self.currency
+        sums = weighted_totals(ones, values, cell, rows * currencies + 1, now.first_order)
         return sums[:-1].reshape(rows, currencies, -1)
 
     def _by_share(self, rows: Array) -> Array:
         """Return what each share in the state holds [share, option, term], from the underlying's rows [row, term]."""
-        blocks = rows.reshape(-1, len(self.row), rows.shape[-1])[::-1] * self.held[:, None]
+        blocks = rows.reshape(-1, len(self.row), rows.shape[-1])[::-1] * self.notional[:, None]
         return jnp.diff(blocks, axis=0, prepend=jnp.zeros_like(blocks[:1]))
 
-    def _orders(self, state: State, prepared: dict[str, Any], now: Paths, block: Block) -> list[Array]:
+    def _orders(self, state: State, prepared: ByName, now: Paths, block: Block) -> list[Array]:
         """Return the value over growth [option, path], and its first three derivatives to the short rate.
 
         Every copy of the market has the same paths. So all options share one matrix of terms, at the first copy's rate.
@@ -141,26 +132,24 @@ class BermudanPricer(Bermudans, OptionPricer):
         slope = jax.lax.stop_gradient(slope) if now.first_order else slope + move * jax.lax.stop_gradient(bend) / 2
         return derivatives_from(value, value + move * slope)
 
-    def value(self, state: State, prepared: dict[str, Any], now: Paths, block: Block, rows: int) -> tuple[State, Array]:
+    def value(self, state: State, prepared: ByName, now: Paths, block: Block, rows: int) -> tuple[State, Values]:
         draws = jnp.concatenate([block.recent(1).reshape(-1, block.paths), jnp.ones_like(now.rate[0, :1])])
 
         def decide(state: State, turn: tuple[Array, ...]) -> tuple[State, None]:
             option, on_rate, loadings = turn
-            beyond = on_rate * self._own(now.rate, option) + combine(loadings, draws)
+            beyond = on_rate * in_currency(now.rate, self.row[option], self.currency[option]) + combine(loadings, draws)
             place = jnp.where(option < 0, len(self.row) + np.arange(len(option)), option)
             old = [share.at[place].get(mode="fill", fill_value=0, unique_indices=True) for share in state]
-            new = old[0] + (1 - old[0]) * jump(beyond, block.smooth, _RAMP_WIDTH), *old[:-1]
-            return tuple(
-                share.at[place].set(later, mode="drop", unique_indices=True)
-                for share, later in zip(state, new, strict=True)
-            ), None
+            new = old[0] + (1 - old[0]) * jump(beyond, block.smooth, RAMP_WIDTH), *old[:-1]
+            pairs = zip(state, new, strict=True)
+            return tuple(share.at[place].set(later, mode="drop", unique_indices=True) for share, later in pairs), None
 
         turns = jnp.asarray(self.deciding)[block.step], *prepared["decisions"]
         state = jax.lax.scan(decide, state, turns, unroll=2)[0]
         values = self._expanded(self._orders(state, prepared, now, block)[:3], now, rows)
         return state, jnp.sum(now.growth * values, axis=1)
 
-    def deltas(self, state: State, prepared: dict[str, Any], now: Paths, block: Block, rows: int) -> Array:
+    def deltas(self, state: State, prepared: ByName, now: Paths, block: Block, rows: int) -> Deltas:
         value, slope, bend, third = self._orders(state, prepared, now, block)
         to_rate = [slope, bend, third]
         if self.underlying:
@@ -172,8 +161,8 @@ class BermudanPricer(Bermudans, OptionPricer):
         deltas = [self._expanded(orders, now, rows) for orders in (to_rate, (value, slope, bend))]
         return now.growth[:, None] * jnp.stack(deltas, axis=1)
 
-    def view(self, state: State, prepared: dict[str, Any], now: Paths) -> OptionView:
+    def view(self, state: State, prepared: ByName, now: Paths) -> OptionView:
         par_rate, slope, expiry = prepared["view"]
-        forward = par_rate[:, None] + slope[:, None] * self._own(now.rate)
+        forward = par_rate[:, None] + slope[:, None] * in_currency(now.rate, self.row, self.currency)
         unexercised = (1 - state[0]) * (expiry > 0)[:, None]
         return OptionView(forward, self.strike, self.direction, expiry, unexercised, state[0] * self.physical[:, None])

@@ -7,10 +7,11 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Real
 
-from xvajax.conventions import years_between
 from xvajax.numerics import Array, pad, pytree, safe_divide
-from xvajax.pricers._pricer import LEAST_OPTIONS, OptionPricer, PresentValues, PricingContext, PricingSetup
+from xvajax.pricers._context import LEAST_OPTIONS, PricingContext, PricingSetup
+from xvajax.pricers._pricer import OptionPricer, PresentValues, Values
 from xvajax.simulation import Block, Paths
 
 BREAKS = "breaks"
@@ -23,16 +24,16 @@ class BreakPricer(OptionPricer):
     No market move changes a break, so it has no deltas and needs no initial margin.
     """
 
-    trade: Array
-    row: Array
-    amount: Array
-    end: Array  # in years; 0 for padding, and for a trade that has ended
+    trade: Int[Array, " option"]
+    row: Int[Array, " option"]
+    amount: Real[Array, " option"]
+    end: Float[Array, " option"]  # in years; 0 for padding, and for a trade that has ended
 
     @classmethod
     def of(cls, breaks: Mapping[int, float], ends: np.ndarray, setup: PricingSetup) -> dict[str, Self]:
         """Build the pricer from `breaks`, keyed by trade position, and `ends`, which has every trade's last date."""
         trade, size = np.array(list(breaks)), setup.padding(BREAKS, len(breaks), LEAST_OPTIONS)
-        columns = trade, setup.row[trade], list(breaks.values()), years_between(setup.curves.as_of, ends[trade])
+        columns = trade, setup.row[trade], np.array(list(breaks.values())), setup.years(ends[trade])
         return {BREAKS: cls(*(pad(column, size) for column in columns))}
 
     def scaled(self, factor: Array) -> Self:
@@ -42,8 +43,8 @@ class BreakPricer(OptionPricer):
         """Return zeros, since the tables of today's values show the model's values without the breaks."""
         return PresentValues(self.trade, jnp.zeros_like(self.amount))
 
-    def prepare(self, context: PricingContext) -> Array:
-        """Return what is left of the breaks on each date [date, row], not discounted."""
+    def prepare(self, context: PricingContext) -> Float[Array, "date row"]:
+        """Return what is left of the breaks on each date, not discounted."""
         times, rows = context.times[:, None], context.rows.members
         left = self.amount * safe_divide(jnp.maximum(self.end - times, 0), self.end)
         # Under CSA discounting all values are grown back at the collateral's spread, which this undoes.
@@ -52,5 +53,5 @@ class BreakPricer(OptionPricer):
     def start(self, paths: int) -> tuple[()]:
         return ()
 
-    def value(self, state: tuple[()], prepared: Array, now: Paths, block: Block, rows: int) -> tuple[tuple[()], Array]:
+    def value(self, state: tuple[()], prepared: Array, now: Paths, block: Block, rows: int) -> tuple[tuple[()], Values]:
         return state, prepared[:, None] * now.unit[:, 0]

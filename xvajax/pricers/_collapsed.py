@@ -17,6 +17,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from xvajax.conventions import years_between
 from xvajax.market import Curves
@@ -34,9 +35,10 @@ from xvajax.numerics import (
     ragged,
     static,
 )
+from xvajax.pricers._context import PricingContext, take
 from xvajax.pricers._flows import Flows
-from xvajax.pricers._pricer import FlowPricer, Pricer, PricingContext
-from xvajax.pricers._series import Series
+from xvajax.pricers._pricer import FlowPricer, Pricer
+from xvajax.pricers._series import Prepared, Series
 from xvajax.simulation import MOST_TERMS, Drivers
 
 # The series is sized so that the longest flow errs by `_AIM` of its value at this volatility, and fails past `_LIMIT`.
@@ -52,12 +54,18 @@ def collapses(flows: np.ndarray) -> np.ndarray:
 
 
 def series_error(reach: Array, terms: int) -> Array:
-    """Return the series' root-mean-square error per unit of value, if ln(value) has the standard deviation `reach`."""
+    """Return the series' root-mean-square error per unit of value, if ln(value) has the standard deviation `reach`.
+
+    >>> print(f"{series_error(np.array(0.5), terms=8):.1e}")
+    1.9e-05
+    """
     return reach**terms / math.sqrt(math.factorial(terms))
 
 
-def moment_steps(a: Array, times: Array, terms: int, in_bond: Array = 1.0) -> Array:
-    """Return the matrices [date, currency, n, m] that take the moments Σ w·βᵐ one step back, to each date.
+def moment_steps(
+    a: Array, times: Array, terms: int, in_bond: Array | float = 1.0
+) -> Float[Array, "date currency term term"]:
+    """Return the matrices that take the moments Σ w·βᵐ one step back, to each date.
 
     A step back of length Δ takes every β to B(Δ) + e^(−aΔ)·β, which mixes its powers.
     """
@@ -67,41 +75,53 @@ def moment_steps(a: Array, times: Array, terms: int, in_bond: Array = 1.0) -> Ar
     return np.vectorize(math.comb)(n, m) * shift * powers(jnp.exp(-a * length), terms)[..., None, :]
 
 
-def outliving(weights: Array, where: tuple[Array, ...], shape: tuple[int, ...]) -> tuple[np.ndarray, Array]:
-    """Return the steps [date, lag] that each date reads, and the `weights` of each step summed over live flows.
-
-    A flow is live if it outlives the date. `where` has the step of each fixing, the steps that its flow then has left,
-    its row and its currency.
-    """
-    dates, lags = shape[:2]
-    ending = jax.ops.segment_sum(weights, jnp.ravel_multi_index(where, shape, mode="clip"), math.prod(shape))
-    alive = jnp.einsum("al,kl...->ka...", np.triu(np.ones((lags, lags))), ending.reshape(*shape, *weights.shape[1:]))
-    date = np.arange(dates)[:, None]
-    reach = date + np.arange(1 - lags, 1)
-    window = np.maximum(reach, 0)
-    return window, alive[window, date - window] * (reach >= 0).reshape(dates, lags, *[1] * (alive.ndim - 2))
-
-
-def within_limit(longest: Array, variance: Array, terms: int) -> Array:
-    """Return whether `terms` terms are enough in each currency.
-
-    `longest` is the largest β and `variance` is the short rate's variance, both [date, currency].
-    """
+def within_limit(longest: Float[Array, "date currency"], variance: Array, terms: int) -> Bool[Array, " currency"]:
+    """Return whether `terms` terms are enough, for the `longest` β and the short rate's `variance` on each date."""
     return ~(series_error(jnp.sqrt(jax.lax.stop_gradient(jnp.max(longest**2 * variance, axis=0))), terms) > _LIMIT)
 
 
 @pytree
-class CollapsedPricer(FlowPricer):
-    """The flows on the fast path, each with the last date that it is alive on.
+class FastFlows(FlowPricer):
+    """The flows on a fast path, each with the last date that it is alive on.
 
-    There is a *fixing* for each flow and step in which δ grows.
+    There is a *fixing* for each flow and step in which δ grows. Each flow is summed into one of some *slots* of its
+    row. A slot is a currency, or a pair of factors.
     """
 
     flows: Flows
-    last_date: Array
-    last_pay: Array  # [currency]
-    fixing_flow: Array
-    fixing_step: Array
+    last_date: Int[Array, " flow"]
+    last_pay: Float[Array, " currency"]
+    fixing_flow: Int[Array, " fixing"]
+    fixing_step: Int[Array, " fixing"]
+
+    def _values(self, context: PricingContext) -> Array:
+        return nan_unless(jnp.all(self.accurate(context)), self.flows.values(context))
+
+    def _ending(self, amounts: Array, slot: Array, slots: int, context: PricingContext) -> jax.Array:
+        """Add up `amounts` [flow, ...] by each flow's last date, row and `slot`, as [date, row, slot, ...]."""
+        shape = len(context.times), context.rows.members, slots
+        cell = jnp.ravel_multi_index((self.last_date, self.flows.row, slot), shape, mode="clip")
+        return jax.ops.segment_sum(amounts, cell, math.prod(shape)).reshape(*shape, *amounts.shape[1:])
+
+    def _outliving(self, weights: Array, slot: Array, shape: tuple[int, ...]) -> tuple[np.ndarray, jax.Array]:
+        """Return the steps [date, lag] that each date reads, and the fixings' `weights` in each of those steps.
+
+        The weights are summed over the flows that outlive the date, into the `shape` [date, lag, row, slot].
+        """
+        (dates, lags), flow, step = shape[:2], self.fixing_flow, self.fixing_step
+        where = step, self.last_date[flow] - step, self.flows.row[flow], slot[flow]
+        ending = jax.ops.segment_sum(weights, jnp.ravel_multi_index(where, shape, mode="clip"), math.prod(shape))
+        ending = ending.reshape(*shape, *weights.shape[1:])
+        alive, date = jnp.einsum("al,kl...->ka...", np.triu(np.ones((lags, lags))), ending), np.arange(dates)[:, None]
+        reach = date + np.arange(1 - lags, 1)
+        window = np.maximum(reach, 0)
+        return window, alive[window, date - window] * (reach >= 0).reshape(dates, lags, *[1] * (alive.ndim - 2))
+
+
+@pytree
+class CollapsedPricer(FastFlows):
+    """The fast path for flows that depend on one short rate."""
+
     terms: int = static()
     lags: int = static()
 
@@ -119,15 +139,9 @@ class CollapsedPricer(FlowPricer):
         # The last flow is always padding, for the padded fixings to point at.
         size = padding("flows", len(table) + 1, 64)
         fixings = padding(f"fixings of {size} flows", len(flow), 64)
-        return cls(
-            pad_rows(flows, size),
-            pad(last_date, size),
-            last_pay,
-            pad(flow, fixings, size - 1),
-            pad(last_date[flow] - lag, fixings),
-            terms,
-            padding("lags", int(lag.max(initial=0)) + 1, spare=False),
-        )
+        lags = padding("lags", int(lag.max(initial=0)) + 1, spare=False)
+        fixing = pad(flow, fixings, size - 1), pad(last_date[flow] - lag, fixings)
+        return cls(pad_rows(flows, size), pad(last_date, size), last_pay, *fixing, terms, lags)
 
     def plus(self, other: Self) -> Self:
         """Return a pricer with the flows of `other` after its own.
@@ -141,55 +155,46 @@ class CollapsedPricer(FlowPricer):
 
         lags = max(self.lags, other.lags)
         other = replace(other, fixing_flow=other.fixing_flow + len(self.last_date), lags=lags)
-        return replace(
-            jax.tree.map(joined, replace(self, lags=lags), other), last_pay=np.maximum(self.last_pay, other.last_pay)
-        )
+        both = jax.tree.map(joined, replace(self, lags=lags), other)
+        return replace(both, last_pay=np.maximum(self.last_pay, other.last_pay))
 
-    def accurate(self, context: PricingContext) -> Array:
+    def accurate(self, context: PricingContext) -> Bool[Array, " currency"]:
         """Return whether the series is long enough for each currency's volatility."""
         longest = decay_integral(context.reversion, jnp.maximum(self.last_pay - context.times[:, None], 0))
         return within_limit(longest, context.market.steps.rate_variance[0], self.terms)
 
-    def prepare(self, context: PricingContext) -> tuple[Array, Array | None]:
+    def prepare(self, context: PricingContext) -> Prepared:
         """Return the coefficients [date, row, currency, term] that `Series` reads, and what its deltas need."""
         return self._coefficients(self._values(context), context)
 
-    def _values(self, context: PricingContext) -> Array:
-        return nan_unless(jnp.all(self.accurate(context)), self.flows.values(context))
-
-    def _coefficients(self, values: Array, context: PricingContext) -> tuple[Array, Array | None]:
+    def _coefficients(self, values: Array, context: PricingContext) -> Prepared:
         variance = context.by_row(context.market.steps.rate_variance)
-        coefficients = hermite_to_monomials(self._moments(values, context), variance)
+        coefficients = jnp.asarray(hermite_to_monomials(self._moments(values, context), variance))
         loadings, centring, fixed = self._fixings(values, context)
         return jnp.concatenate([coefficients.at[..., :2].add(centring), loadings], axis=-1), fixed
 
-    def ladder(self, context: PricingContext, nodes: Array) -> Array:
-        """Return today's value [date, row, currency, node] of zero-coupon bonds with the live flows' curve risk."""
+    def ladder(self, context: PricingContext, nodes: Array) -> Float[Array, "date row currency node"]:
+        """Return today's value of zero-coupon bonds with the live flows' curve risk."""
         flows, values = self.flows, self.flows.values(context)
         dates = jnp.stack([flows.pay, flows.start, flows.end])
         amounts = values * jnp.stack([flows.power**0, flows.power, -flows.power])
         right = jnp.clip(jnp.searchsorted(nodes, dates), 1, len(nodes) - 1)
         share = (dates - nodes[right - 1]) / (nodes[right] - nodes[right - 1])
         ending = jnp.zeros((len(context.times), context.rows.members, len(context.reversion), len(nodes)))
-        ending = ending.at[self.last_date, flows.row, flows.currency, jnp.stack([right - 1, right])].add(
-            amounts * jnp.stack([1 - share, share])
-        )
-        return jax.lax.cumsum(ending, reverse=True)
+        cell = self.last_date, flows.row, flows.currency, jnp.stack([right - 1, right])
+        return jax.lax.cumsum(ending.at[cell].add(amounts * jnp.stack([1 - share, share])), reverse=True)
 
-    def _moments(self, values: Array, context: PricingContext) -> Array:
-        """Return the moments Σ w·βⁿ [date, row, currency, n] of the flows that are alive on each date."""
+    def _moments(self, values: Array, context: PricingContext) -> Float[Array, "date row currency term"]:
+        """Return the moments Σ w·βⁿ of the flows that are alive on each date."""
         flows, a, times = self.flows, context.reversion, context.times
         beta = flows.duration(a, times[self.last_date])
-        shape = len(times), context.rows.members, len(a)
-        cell = jnp.ravel_multi_index((self.last_date, flows.row, flows.currency), shape, mode="clip")
-        ending = jax.ops.segment_sum(values[:, None] * powers(beta, self.terms), cell, math.prod(shape))
+        ending = self._ending(values[:, None] * powers(beta, self.terms), flows.currency, len(a), context)
         mix = moment_steps(a, times, self.terms)
 
-        def step_back(later: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step_back(later: jax.Array, date: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
             moments = jnp.sum(date[0] * later[:, :, None, :], axis=-1) + date[1]
             return moments, moments
 
-        ending = ending.reshape(*shape, self.terms)
         return jax.lax.scan(step_back, jnp.zeros_like(ending[0]), (mix, ending), reverse=True)[1]
 
     def _fixings(self, values: Array, context: PricingContext) -> tuple[Array, Array, Array | None]:
@@ -199,13 +204,12 @@ class CollapsedPricer(FlowPricer):
         w·β, times the loading that is fixed by each date.
         """
         a, times, steps = context.reversion, context.times, context.market.steps
-        flows, step = jax.tree.map(lambda column: column[self.fixing_flow], self.flows), self.fixing_step
+        flows, step = take(self.flows, self.fixing_flow), self.fixing_step
         fixed, noise = flows.fixed_loading(a, times[jnp.maximum(step - 1, 0)], times[step])
         kinds = [-fixed, noise] + ([flows.fixed_by(a, times[step], times[step])] if context.with_deltas else [])
         weight = powers(flows.duration(a, times[step]), 2)[:, :, None] * jnp.stack(kinds, axis=1)[:, None]
         shape = len(times), self.lags, context.rows.members, len(a)
-        where = step, self.last_date[self.fixing_flow] - step, flows.row, flows.currency
-        window, alive = outliving(values[self.fixing_flow, None, None] * weight, where, shape)
+        window, alive = self._outliving(values[self.fixing_flow, None, None] * weight, self.flows.currency, shape)
         settled, alive = alive[:, -1, ..., 2] if context.with_deltas else None, alive[..., :2]
         elapsed = (times[:, None] - times[window])[:, :, None, None]
         decay, bond = jnp.exp(-a * elapsed), decay_integral(a, elapsed)
@@ -230,21 +234,17 @@ class CollapsedPricer(FlowPricer):
 class OneCurrencyRows(CollapsedPricer):
     """The fast path for rows that each have flows in one currency alone, as the swaps under swaptions do."""
 
-    row_currency: Array
+    row_currency: Int[Array, " row"]
 
-    def prepare(self, context: PricingContext) -> tuple[Array, Array | None]:
+    def prepare(self, context: PricingContext) -> Prepared:
         """Return what `CollapsedPricer.prepare` does, but as [date, row, term], since each row has one currency."""
         # The rows stand in for the currencies of a market that has a single row.
         selection = context.copy(jnp.arange(len(self.row_currency))), slice(None), self.row_currency
         steps = jax.tree.map(lambda values: values[selection].swapaxes(0, 1)[None], context.market.steps)
-        by_row = replace(
-            context,
-            market=replace(context.market, steps=steps),
-            reversion=context.reversion[self.row_currency],
-            rows=Grouping(None, 1, 1),
-        )
+        market, reversion = replace(context.market, steps=steps), context.reversion[self.row_currency]
+        by_row = replace(context, market=market, reversion=reversion, rows=Grouping(None, 1, 1))
         turned = replace(self, flows=replace(self.flows, row=0 * self.flows.row, currency=self.flows.row))
-        return jax.tree.map(lambda values: values[:, 0], turned._coefficients(self._values(context), by_row))
+        return take(turned._coefficients(self._values(context), by_row), np.s_[:, 0])
 
 
 def collapsed_of(pricers: Mapping[str, Pricer]) -> CollapsedPricer | None:

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real, Shaped
 
-from xvajax.conventions import days, is_asset, years_between
+from xvajax.conventions import days, is_asset
 from xvajax.numerics import Array, Lookup, by_owner, pad, pytree, size_class
+from xvajax.pricers._context import PricingSetup
 from xvajax.pricers._flows import Flows
-from xvajax.pricers._pricer import PricingSetup
 from xvajax.products import Contract, Readings, Scripted, has_jumps
 from xvajax.simulation import Drivers
 
@@ -47,16 +48,13 @@ class Shape(NamedTuple):
         units, signs = [drivers.units[name] for name in currencies], drivers.fx_signs[drivers.positions(currencies)]
         smiles = {frozenset((smile.first, smile.second)): n for n, smile in enumerate(drivers.smiles)}
         variances = {name: frozenset(seen.sides) for name, seen in contract.observe.items() if seen.kind == "variance"}
+        running = (name for name in contract.state if name != contract.relative)
         return cls(
             contract.function,
             tuple((name, observable.kind) for name, observable in contract.observe.items()),
             tuple(contract.terms),
             tuple(contract.state),
-            tuple(
-                (name for name in contract.state if name != contract.relative)
-                if contract.regress is None
-                else contract.regress
-            ),
+            tuple(running if contract.regress is None else contract.regress),
             len(contract.currencies),
             len(currencies),
             bool(contract.calls),
@@ -85,56 +83,53 @@ class Shape(NamedTuple):
 class Ratio:
     """An observable on each date, as flows [trade, date, flow] and their amounts in the denominator."""
 
-    known: Array  # NaN is replaced by 0
-    is_known: Array
+    known: Float[Array, "*trade event"]  # NaN is replaced by 0
+    is_known: Bool[Array, "*trade event"]
     flows: Flows
-    below: Array
-    slot: Array  # each flow's currency among the trade's own
+    below: Float[Array, "*trade event flow"]
+    slot: Int[Array, "*trade event flow"]  # each flow's currency among the trade's own
 
 
 @pytree
 class Contracts:
     """Contracts of one shape. Their dates are their *events*; padding repeats the last event and pays nothing."""
 
-    trade: Array
-    row: Array
-    notional: Array
-    physical: Array
-    currency: Array  # [trade, own currency]: its position in the model
-    time: Array  # [trade, event]
-    step: Array  # the step of the simulation that it falls in
-    rest: Array  # its row in `Draws.events`
-    real: Array  # whether it is not padding
-    pays: Array  # whether it is real, and paid after today
-    pay_time: Array
+    trade: Int[Array, "*trade"]
+    row: Int[Array, "*trade"]
+    notional: Real[Array, "*trade"]
+    physical: Float[Array, "*trade"]
+    currency: Int[Array, "*trade currency"]  # the position in the model of each of the contract's currencies
+    time: Float[Array, "*trade event"]
+    step: Int[Array, "*trade event"]  # the step of the simulation that it falls in
+    rest: Int[Array, "*trade event"]  # its row in `Draws.events`
+    real: Bool[Array, "*trade event"]  # whether it is not padding
+    pays: Bool[Array, "*trade event"]  # whether it is real, and paid after today
+    pay_time: Float[Array, "*trade event"]
     log_paid: Lookup  # [trade, event, paid currency]: today's value of a unit of its payment
-    paid_slot: Array  # [trade, paid currency]
-    terms: dict[str, Array]
-    state: dict[str, Array]
+    paid_slot: Int[Array, "*trade paid"]  # each paid currency's place among the contract's currencies
+    terms: dict[str, Shaped[Array, "*trade event"]]
+    state: dict[str, Float[Array, "*trade"]]
     ratios: dict[str, Ratio]
-    pairs: dict[str, Array]  # for a variance, [trade, own currency]: 1 for the pair's first and −1 for its second
-    call: Array  # [trade, call]: its event
-    caller: Array  # 1 for the holder, −1 for the issuer, and 0 for padding
-    calls_before: Array  # [trade, event]
-    calls_by: Array
-    events_by: Array  # [trade, date]: how many events have happened
-    calls_by_date: Array
-    live: Array
-    pending: (
-        Array  # [trade, date, slot]: events that have happened and are not yet paid; or after those, their calls' cash
-    )
-    is_pending: Array
-    due: Array  # [trade, event, (pay, called, fee)]: which amounts are due after a past call; `None` without one
+    pairs: dict[str, Float[Array, "*trade currency"]]  # for a variance: 1 for the pair's first and −1 for its second
+    call: Int[Array, "*trade call"]  # its event
+    caller: Float[Array, "*trade call"]  # 1 for the holder, −1 for the issuer, and 0 for padding
+    calls_before: Int[Array, "*trade event"]
+    calls_by: Int[Array, "*trade event"]
+    events_by: Int[Array, "*trade date"]  # how many events have happened
+    calls_by_date: Int[Array, "*trade date"]
+    live: Bool[Array, "*trade date"]
+    # The events that have happened and are not yet paid. Numbers past the last event stand for their calls' cash.
+    pending: Int[Array, "*trade date slot"]
+    is_pending: Float[Array, "*trade date slot"]
+    due: Float[Array, "*trade event 3"] | None  # after a past call, which of (pay, called, fee) are due
 
     @classmethod
     def of(cls, items: Sequence[Item], owners: np.ndarray, setup: PricingSetup, dates: int) -> Self:
         """Lay the contracts out as arrays. `dates` is how many of the simulation's dates they reach."""
         contracts, size = [piece.contract for piece, _ in items], len(items)
         events = size_class(max(len(contract.dates) for contract in contracts))
-        rows = [
-            _one(piece, owner, events, setup, setup.times[:dates])
-            for (piece, _), owner in zip(items, owners, strict=True)
-        ]
+        trades = [(owner, *item) for owner, item in zip(owners, items, strict=True)]
+        rows = [_columns(piece, owner, events, setup, setup.times[:dates]) for owner, piece, _ in trades]
         for keys, axis in ((("call", "caller"), 0), (("pending", "is_pending"), 1)):
             most = size_class(max(row[keys[0]].shape[axis] for row in rows))
             for row in rows:
@@ -144,11 +139,7 @@ class Contracts:
         names = np.array([contract.currencies for contract in contracts], dtype=object)[:, None].repeat(events, axis=1)
         log_paid = Lookup.of(setup.curves.each(setup.curves.log_value, names.ravel(), paid.repeat(names.shape[2])))
         ratios = {
-            name: _ratio(
-                [(owner, piece, readings[name]) for (piece, readings), owner in zip(items, owners, strict=True)],
-                events,
-                setup,
-            )
+            name: _ratio([(owner, piece, readings[name]) for owner, piece, readings in trades], events, setup)
             for name, observable in contracts[0].observe.items()
             if observable.kind != "variance"
         }
@@ -156,18 +147,19 @@ class Contracts:
         return cls(trade=owners, row=setup.row[owners], log_paid=log_paid, ratios=ratios, **stacked)
 
 
-def _one(piece: Scripted, owner: int, events: int, setup: PricingSetup, times: np.ndarray) -> dict[str, Any]:
+def _columns(piece: Scripted, owner: int, events: int, setup: PricingSetup, times: np.ndarray) -> dict[str, Any]:
     contract, as_of, currencies = piece.contract, setup.curves.as_of, setup.drivers.with_factors(piece.currencies)
+    assert setup.events is not None
     real, event = np.arange(events) < len(contract.dates), np.minimum(np.arange(events), len(contract.dates) - 1)
     dates, paid = np.maximum(contract.dates[event], as_of), np.maximum(contract.paid[event], as_of)
-    time, pays = years_between(as_of, dates), real & (paid > as_of)
-    until = years_between(as_of, setup.until(np.full(events, owner), paid))
+    time, pays = setup.years(dates), real & (paid > as_of)
+    until = setup.years(setup.until(np.full(events, owner), paid))
     calls = sorted(date for date in contract.calls if days(date) >= as_of)
     call = np.searchsorted(contract.dates, days(calls))
     happened = time <= times[:, None]
     is_waiting = happened & pays & (until > times[:, None])
     if _lingers(contract, setup.unpaid[owner]):
-        settled = years_between(as_of, setup.until(np.full(events, owner), dates))
+        settled = setup.years(setup.until(np.full(events, owner), dates))
         is_waiting = np.hstack([is_waiting, happened & np.isin(np.arange(events), call) & (settled > times[:, None])])
     (date, waiting), due = np.nonzero(is_waiting), None
     if contract.exercised is not None:
@@ -184,7 +176,7 @@ def _one(piece: Scripted, owner: int, events: int, setup: PricingSetup, times: n
         "real": real,
         "pays": pays,
         "paid": paid,
-        "pay_time": years_between(as_of, paid),
+        "pay_time": setup.years(paid),
         "paid_slot": np.array([currencies.index(name) for name in contract.currencies]),
         "terms": {name: values[event] for name, values in contract.terms.items()},
         "state": {name: float(value) for name, value in contract.state.items()},
@@ -209,18 +201,11 @@ def _ratio(readings: Sequence[tuple[int, Scripted, Readings]], events: int, setu
     flows = np.concatenate([reading.flows for _, _, reading in readings])
     event = np.concatenate([n * events + reading.flows["owner"] for n, (_, _, reading) in enumerate(readings)])
     flows["owner"] = np.concatenate([np.full(len(reading.flows), setup.row[owner]) for owner, _, reading in readings])
-    slot = np.array(
-        [piece.currencies.index(name) for _, piece, reading in readings for name in reading.flows["currency"]], int
-    )
-    columns = (
-        Flows.of(flows, setup.curves, setup.drivers),
-        np.concatenate([reading.below for _, _, reading in readings]),
-        slot,
-    )
-    table = jax.tree.map(
-        lambda column: column.reshape(len(readings), events, *column.shape[1:]),
-        by_owner(columns, event, len(readings) * events),
-    )
+    slot = [piece.currencies.index(name) for _, piece, reading in readings for name in reading.flows["currency"]]
+    below = np.concatenate([reading.below for _, _, reading in readings])
+    columns = Flows.of(flows, setup.curves, setup.drivers), below, np.array(slot, int)
+    by_event = by_owner(columns, event, len(readings) * events)
+    table = jax.tree.map(lambda column: column.reshape(len(readings), events, *column.shape[1:]), by_event)
     # Padding reads 1, which is safe under a logarithm.
     known = np.stack([pad(reading.known, events, 1.0) for _, _, reading in readings])
     return Ratio(np.nan_to_num(known), ~np.isnan(known), *table)

@@ -1,27 +1,30 @@
 """One contract on a set of paths: its currencies' states on its events, and what its function gives there."""
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt
+from xvajax.pricers._context import PricingContext
 from xvajax.pricers._contract_arrays import Contracts, Shape
-from xvajax.pricers._pricer import PricingContext
+from xvajax.pricers._pricer import ByName
 from xvajax.products import Seen, amounts
 from xvajax.simulation import Draws, combine, state_covariance, transitions
 
 
 @pytree
 class Point:
-    """What the future depends on, on dates or events. Arrays are [..., row, path]."""
+    """What the future depends on, on dates or events."""
 
-    model: Array  # u of each of the contract's own currencies, and then z
-    running: Array  # the states to regress on, and then the root of each stochastic variance
-    anchor: Array | None  # ln of the level that the price is relative to
+    model: Float[Array, "*date state path"]  # u of each of the contract's own currencies, and then z
+    running: Float[Array, "*date running path"]  # the states to regress on, then each stochastic volatility
+    anchor: Float[Array, "*date path"] | None  # ln of the level that the price is relative to
 
     def normaliser(self, shape: Shape) -> Array:
         """Return what fits are divided by, which is the first currency's growth up to a constant."""
@@ -44,10 +47,10 @@ class Point:
 
 @pytree
 class Bonds:
-    """Flows [..., flow], whose deflated value per unit of today's is exp(loading · states − offset)."""
+    """Flows whose deflated value per unit of today's is exp(loading · states − offset)."""
 
-    loading: Array
-    offset: Array
+    loading: Float[Array, "*date flow state"]
+    offset: Float[Array, "*date flow 1"]
 
     @classmethod
     def of(cls, duration: Array, slot: Array, covariance: Array) -> Self:
@@ -61,7 +64,7 @@ class Bonds:
 
 def _mixed(weights: Array, rows: Array) -> Array:
     """Return `weights @ rows`. Up to four rows are summed, since sums fuse with what follows and a product does not."""
-    return sum(weights[:, n, None] * rows[n] for n in range(len(rows))) if len(rows) <= 4 else weights @ rows
+    return reduce(add, (weights[:, n, None] * rows[n] for n in range(len(rows)))) if len(rows) <= 4 else weights @ rows
 
 
 @pytree
@@ -72,10 +75,10 @@ class ContractMarket:
     are measured from the step's end too, which keeps every bond an exact martingale.
     """
 
-    shock: Array  # [date, state, draw]
-    transition: Array  # [date, state, state]
+    shock: Float[Array, "*trade date state draw"]
+    transition: Float[Array, "*trade date state state"]
     readings: dict[str, Any]  # a ratio's values [event, (above, below), flow] and bonds; or a variance by [event]
-    paid: Array  # [event, paid currency]: today's value of the payment of 1 per unit of notional
+    paid: Float[Array, "*trade event paid"]  # today's value of a payment of 1 per unit of notional
     paid_bonds: Bonds
     call_bonds: Bonds | None  # [event, 1]: the first paid currency on the event itself, if a call's cash lingers
     pending_bonds: Bonds  # [date, slot × paid currency]
@@ -84,33 +87,25 @@ class ContractMarket:
     def of(cls, contracts: Contracts, shape: Shape, context: PricingContext) -> Self:
         copy, kinds = context.copy(contracts.row), dict(shape.observed)
         # The flows that an exercise gives are the trade's own, and so are discounted as it is.
+        without_csa = replace(context, collateral_rates=None)
         units = {
-            name: ratio.flows.unit_values(
-                context if kinds[name] == "underlying" else replace(context, collateral_rates=None)
-            )
+            name: ratio.flows.unit_values(context if kinds[name] == "underlying" else without_csa)
             for name, ratio in contracts.ratios.items()
         }
         paid = jnp.exp(contracts.log_paid.from_own(context.market.levels, copy[:, None, None]))
         discount = context.csa_discount(contracts.row[:, None], contracts.pay_time)
         paid *= (contracts.notional[:, None] * contracts.pays * discount)[..., None]
-        return jax.vmap(partial(cls._one, context, shape))(contracts, copy, units, paid)
+        return jax.vmap(partial(cls._of_trade, context, shape))(contracts, copy, units, paid)
 
     @classmethod
-    def _one(
-        cls,
-        context: PricingContext,
-        shape: Shape,
-        contract: Contracts,
-        copy: Array,
-        units: dict[str, Array],
-        paid: Array,
+    def _of_trade(
+        cls, context: PricingContext, shape: Shape, contract: Contracts, copy: Array, units: ByName, paid: Array
     ) -> Self:
         steps, currencies, times = context.market.steps, contract.currency, context.times[: len(contract.live)]
         a, lengths = context.reversion[currencies], jnp.diff(times, prepend=0.0)
         bonds = context.links.bonds[currencies][:, currencies] if context.links else jnp.eye(len(currencies))
-        shock = jnp.concatenate(
-            [shocks[copy, : len(times)][:, currencies] for shocks in (steps.rate_shock, steps.spot_shock)], axis=1
-        )
+        shocks = [part[copy, : len(times)][:, currencies] for part in (steps.rate_shock, steps.spot_shock)]
+        shock = jnp.concatenate(shocks, axis=1)
         transition, end = transitions(a, bonds, lengths), times[contract.step]
         on_dates, after = state_covariance(transition, shock), safe_divide(end - contract.time, lengths[contract.step])
         on_events = on_dates[contract.step] - after[:, None, None] * (shock @ shock.swapaxes(1, 2))[contract.step]
@@ -122,33 +117,24 @@ class ContractMarket:
         for name, ratio in contract.ratios.items():
             flows, in_bond = ratio.flows, bonds[ratio.slot]
             spread = 0.0 if flows.basis is None else (flows.basis[..., None] == currencies) & (currencies > 0)
-            growth = (
-                flows.power[..., None] * (in_bond + spread) * (durations(flows.end, end) - durations(flows.start, end))
-            )
+            accrual = durations(flows.end, end) - durations(flows.start, end)
+            growth = flows.power[..., None] * (in_bond + spread) * accrual
             values = jnp.stack([flows.amount, ratio.below], axis=1) * units[name][:, None]
             readings[name] = values, Bonds.of(in_bond * durations(flows.pay, end) - growth, ratio.slot, on_events)
         for name, signs in contract.pairs.items():
             variance = jnp.sum((signs @ shock[:, len(currencies) :]) ** 2, axis=-1)
-            readings[name] = jnp.diff(
-                jnp.cumsum(variance)[contract.step] - after * variance[contract.step], prepend=0.0
-            )
+            so_far = jnp.cumsum(variance)[contract.step] - after * variance[contract.step]
+            readings[name] = jnp.diff(so_far, prepend=0.0)
         slots = jnp.tile(contract.paid_slot, contract.pending.shape[1])
         due, call_bonds = contract.pay_time, None
         if shape.lingers:
             due, slot = jnp.concatenate([due, contract.time]), contract.paid_slot[:1]
             call_bonds = Bonds.of(bonds[slot] * durations(contract.time[:, None], end), slot, on_events)
         waiting = durations(jnp.repeat(due[contract.pending], len(contract.paid_slot), axis=1), times)
-        return cls(
-            shock,
-            transition,
-            readings,
-            paid,
-            Bonds.of(
-                bonds[contract.paid_slot] * durations(contract.pay_time[:, None], end), contract.paid_slot, on_events
-            ),
-            call_bonds,
-            Bonds.of(bonds[slots] * waiting, slots, on_dates),
-        )
+        to_payment = bonds[contract.paid_slot] * durations(contract.pay_time[:, None], end)
+        paid_bonds = Bonds.of(to_payment, contract.paid_slot, on_events)
+        pending_bonds = Bonds.of(bonds[slots] * waiting, slots, on_dates)
+        return cls(shock, transition, readings, paid, paid_bonds, call_bonds, pending_bonds)
 
 
 @pytree
@@ -157,12 +143,12 @@ class ContractPaths:
 
     dates: Point
     events: Point
-    amounts: Array  # [event, (pay, called, fee), paid currency, path], per unit of notional
-    values: Array  # [event, (pay, called, fee), path], deflated
+    amounts: Float[Array, "event 3 paid path"]  # (pay, called, fee) in each paid currency, per unit of notional
+    values: Float[Array, "event 3 path"]  # of those three amounts, deflated
 
 
 def walk(
-    shape: Shape, contract: Contracts, market: ContractMarket, draws: Draws, smooth: bool, moved: Array = 0.0
+    shape: Shape, contract: Contracts, market: ContractMarket, draws: Draws, smooth: bool, moved: Array | float = 0.0
 ) -> ContractPaths:
     """Run one contract along the paths of `draws`, and return its states and its flows.
 
@@ -173,20 +159,18 @@ def walk(
     def advance(state: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         return (_mixed(step[0], state) + combine(step[1], step[2]),) * 2
 
-    start = jnp.zeros((2 * shape.currencies, paths)) + moved
+    start: Array = jnp.zeros((2 * shape.currencies, paths)) + moved
     _, states = jax.lax.scan(advance, start, (market.transition, market.shock, draws.step[:dates]))
     events = states[contract.step] - market.shock[contract.step] @ draws.events[contract.rest]
     row = jnp.where(contract.rest > 0, len(draws.step) + contract.rest, contract.step)
-    readings = market.readings | {
-        name: jnp.diff(draws.smiles[row, 1, n], axis=0, prepend=0.0) for name, n in shape.smiles
-    }
+    realised = {name: jnp.diff(draws.smiles[row, 1, n], axis=0, prepend=0.0) for name, n in shape.smiles}
 
-    def kept(state: dict[str, Array]) -> tuple[Array, Array | None]:
+    def kept(state: dict[str, jax.Array]) -> tuple[Array, Array | None]:
         running = jnp.stack([state[name] for name in shape.regress]) if shape.regress else jnp.zeros((0, paths))
         return running, jnp.log(state[shape.relative]) if shape.relative else None
 
     @jax.checkpoint
-    def happen(state: dict[str, Array], event: dict[str, Any]) -> tuple[dict[str, Array], tuple[Any, ...]]:
+    def happen(state: ByName, event: ByName) -> tuple[ByName, tuple[Any, ...]]:
         seen = dict(event["terms"])
         for name, reading in event["readings"].items():
             if name in event["known"]:
@@ -208,7 +192,7 @@ def walk(
         "real": contract.real,
         "due": contract.due,
         "terms": contract.terms,
-        "readings": readings,
+        "readings": market.readings | realised,
         "known": {name: (ratio.known, ratio.is_known) for name, ratio in contract.ratios.items()},
         "paid": market.paid,
         "bonds": market.paid_bonds,

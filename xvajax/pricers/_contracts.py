@@ -12,8 +12,8 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from xvajax.conventions import years_between
 from xvajax.numerics import (
     RIDGE,
     Array,
@@ -27,9 +27,10 @@ from xvajax.numerics import (
     static,
     with_smooth_derivative,
 )
+from xvajax.pricers._context import PricingContext, PricingSetup, take
 from xvajax.pricers._contract_arrays import Contracts, Shape
 from xvajax.pricers._contract_paths import Bonds, ContractMarket, ContractPaths, Point, walk
-from xvajax.pricers._pricer import OptionPricer, PresentValues, PricingContext, PricingSetup
+from xvajax.pricers._pricer import ByName, Deltas, OptionPricer, PresentValues, Values
 from xvajax.products import Options
 from xvajax.simulation import Block, Draws, Paths
 
@@ -45,16 +46,12 @@ class Fits:
 
     calls: Regression | None  # [call]: what calling gains the holder; and if its cash lingers, that cash
     dates: Regression  # [date]: the flows to come if the contract has not been called, and if it has
-    today: Array  # [replication]
-    deltas: Array | None  # [(rate, log growth), own currency]: today's, where no regression has a slope
+    today: Float[Array, "*trade replication"]
+    deltas: Float[Array, "*trade 2 currency"] | None  # to (u, z) today, where no regression has a slope
     on_ramps: "Fits | None" = None  # the same with ramps for jumps, if the running values jump
 
 
-def _take(tree: Any, index: Array) -> Any:
-    return jax.tree.map(lambda values: values[index], tree)
-
-
-def _tail_sums(values: Array) -> Array:
+def _tail_sums(values: Array) -> jax.Array:
     """Return the sum from each place on the first axis to its end, followed by a 0."""
     _, sums = jax.lax.scan(lambda later, value: (later + value,) * 2, jnp.zeros_like(values[0]), values, reverse=True)
     return jnp.concatenate([sums, jnp.zeros_like(sums[:1])])
@@ -86,9 +83,7 @@ class ContractPricer(OptionPricer):
         pricers: dict[str, Self] = {}
         for shape, members in groups.items():
             owners, last = options.owner[members], options.last_payment[members]
-            reach = years_between(
-                setup.curves.as_of, max(options.last_event[members].max(), setup.until(owners, last).max())
-            )
+            reach = setup.years(max(options.last_event[members].max(), setup.until(owners, last).max()))
             dates = min(size_class(int(np.searchsorted(setup.times, reach)) + 1, 8), len(setup.times))
             contracts = Contracts.of([options.items[n] for n in members], owners, setup, dates)
             sizes = setup.rows, len(setup.drivers.currencies), len(setup.times), setup.replications
@@ -97,9 +92,8 @@ class ContractPricer(OptionPricer):
 
     def _regress(self, point: Point, targets: Array, smooth: bool) -> Regression:
         shape, ridge = self.shape, _RAMP_RIDGE if smooth and self.shape.state_jumps else RIDGE
-        return Regression.fit(
-            point.variables(shape), point.running, targets / point.normaliser(shape), rotated=shape.rotated, ridge=ridge
-        )
+        targets = targets / point.normaliser(shape)
+        return Regression.fit(point.variables(shape), point.running, targets, rotated=shape.rotated, ridge=ridge)
 
     def _read(self, fit: Regression, point: Point) -> Array:
         return fit(point.variables(self.shape), point.running)
@@ -134,7 +128,7 @@ class ContractPricer(OptionPricer):
 
             at = contract.call
             gains = sums[at, 1] + walked.values[at, 2] - sums[at + 1, 0]
-            inputs = _take(walked.events, at), gains, contract.caller, sums[at, 1]
+            inputs = take(walked.events, at), gains, contract.caller, sums[at, 1]
             _, (options, calls) = jax.lax.scan(jax.checkpoint(decide), jnp.zeros_like(whole), inputs, reverse=True)
             options = jnp.concatenate([options, jnp.zeros_like(options[:1])])
             targets, whole = targets.at[:, 0].add(options[contract.calls_by_date]), whole + options[0]
@@ -155,23 +149,18 @@ class ContractPricer(OptionPricer):
         targets, calls, whole = self._roll_back(contract, walked, smooth)
         on_date = jax.checkpoint(lambda date: self._regress(date[0], date[1], smooth))
         dates = jax.lax.map(on_date, (walked.dates, targets[:, : 1 + self.shape.callable]))
-        return Fits(
-            calls,
-            dates,
-            whole.reshape(self.replications, -1).mean(axis=1),
-            self._todays_deltas(training, trade) if self.with_deltas else None,
-        )
+        today = whole.reshape(self.replications, -1).mean(axis=1)
+        return Fits(calls, dates, today, self._todays_deltas(training, trade) if self.with_deltas else None)
 
     def scaled(self, factor: Array) -> Self:
-        return replace(
-            self, contracts=replace(self.contracts, notional=self.contracts.notional * factor[self.contracts.trade])
-        )
+        notional = self.contracts.notional * factor[self.contracts.trade]
+        return replace(self, contracts=replace(self.contracts, notional=notional))
 
     def today(self, prepared: tuple[ContractMarket, Fits]) -> PresentValues:
         samples = prepared[1].today
         return PresentValues(self.contracts.trade, samples.mean(axis=1), standard_error(samples))
 
-    def on_block(self, prepared: tuple[ContractMarket, Fits], draws: Draws, smooth: bool) -> tuple[Array, Array | None]:
+    def on_block(self, prepared: tuple[ContractMarket, Fits], draws: Draws, smooth: bool) -> tuple[Array, ...]:
         """Return the values [date, row, path] on a block of paths, and their deltas if initial margin needs them."""
         return self.with_calls(prepared, draws, smooth)[:2]
 
@@ -202,7 +191,7 @@ class ContractPricer(OptionPricer):
             return self._read(fit, point)[1] * point.normaliser(self.shape) / bond(point.model)[0]
 
         assert fits.calls is not None
-        cash = jax.vmap(amount)(_take(walked.events, contract.call), fits.calls, _take(bonds, contract.call))
+        cash = jax.vmap(amount)(take(walked.events, contract.call), fits.calls, take(bonds, contract.call))
         shares = jnp.diff(called, axis=0) * jnp.abs(contract.caller)[:, None]
         return jnp.zeros_like(like).at[contract.call, 0].add(shares * cash)
 
@@ -216,27 +205,24 @@ class ContractPricer(OptionPricer):
                 point, fit, caller = call
                 return (so_far + (1 - so_far) * decision(caller * self._read(fit, point)[0], smooth),) * 2
 
-            inputs = _take(walked.events, contract.call), fits.calls, contract.caller
+            inputs = take(walked.events, contract.call), fits.calls, contract.caller
             called = jnp.concatenate([called, jax.lax.scan(jax.checkpoint(decide), called[0], inputs)[1]])
             before, by = called[contract.calls_before, None], called[contract.calls_by, None]
-            due = (
-                (1 - before) * due
-                + contract.physical * by * walked.amounts[:, 1]
-                + (by - before) * walked.amounts[:, 2]
-            )
+            delivered, fee = walked.amounts[:, 1], walked.amounts[:, 2]
+            due = (1 - before) * due + contract.physical * by * delivered + (by - before) * fee
         owed = due * market.paid[..., None]
         if market.call_bonds is not None:
             owed = jnp.concatenate([owed, self._cash(contract, market.call_bonds, fits, walked, called, owed)])
         unpaid = owed[contract.pending] * contract.is_pending[..., None, None]
 
-        def value(point: Point, date: dict[str, Any]) -> Array:
+        def value(point: Point, date: ByName) -> Array:
             fitted, prices = self._read(date["fit"], point), date["bonds"](point.model)
             to_come = (1 - date["called"]) * fitted[0] + contract.physical * date["called"] * fitted[-1]
             waiting = jnp.sum(date["unpaid"].reshape(prices.shape) * prices, axis=0)
             return date["live"] * to_come * point.normaliser(self.shape) + waiting
 
         @jax.checkpoint
-        def on_date(inputs: tuple[Point, dict[str, Any]]) -> tuple[Array, Array | None]:
+        def on_date(inputs: tuple[Point, ByName]) -> tuple[Array, Array | None]:
             if not self.with_deltas:
                 return value(*inputs), None
             values, slopes = jax.vjp(lambda model: value(replace(inputs[0], model=model), inputs[1]), inputs[0].model)
@@ -253,10 +239,8 @@ class ContractPricer(OptionPricer):
     def start(self, paths: int) -> None:
         return None
 
-    def value(
-        self, state: None, prepared: tuple[Array, Any], now: Paths, block: Block, rows: int
-    ) -> tuple[None, Array]:
+    def value(self, state: None, prepared: Any, now: Paths, block: Block, rows: int) -> tuple[None, Values]:
         return None, prepared[0]
 
-    def deltas(self, state: None, prepared: tuple[Array, Any], now: Paths, block: Block, rows: int) -> Array:
+    def deltas(self, state: None, prepared: Any, now: Paths, block: Block, rows: int) -> Deltas:
         return prepared[1]

@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from jaxtyping import Bool, Float, Int, Real
 
 from xvajax._errors import located
 from xvajax.numerics import COARSE, Array, Grouping, by_owner, cubic_weights, jump, pytree, read_table, static
+from xvajax.pricers._context import PricingContext, PricingSetup, in_currency
 from xvajax.pricers._flows import Flows
-from xvajax.pricers._pricer import AtDefault, OptionPricer, PresentValues, PricingContext, PricingSetup
+from xvajax.pricers._pricer import AtDefault, ByName, OptionPricer, PresentValues, Values
 from xvajax.pricers._protection import Contingents, Layers, Schedules
 from xvajax.products import Options
 from xvajax.simulation import FACTOR, PRIOR, Block, Names, Paths, given_factor, log_survival
@@ -32,39 +34,35 @@ class _Pool:
     """The trades on reference names that have the same number of members."""
 
     names: Names
-    draws: Array  # [name, member]: rows of the names' own ε
+    draws: Int[Array, "name member"]  # rows of the names' own ε
     layers: Layers | None
     contingents: Contingents | None
 
-    def prepare(self, context: PricingContext) -> dict[str, Any]:
+    def prepare(self, context: PricingContext) -> ByName:
         terms = self.names.terms(context.market.references)
         threshold = self.names.threshold(terms, context.times[None])
         logs = log_survival(threshold, terms.loading).swapaxes(0, 1)
         chance = jnp.diff(ndtr(given_factor(threshold, terms.loading)), axis=1, prepend=0.0).swapaxes(0, 1)
         spread = jnp.sqrt(1 - terms.loading**2)
+        level = jnp.stack(jnp.broadcast_arrays(threshold.T / spread, terms.loading / spread), axis=1)
         return {
-            "level": jnp.stack(jnp.broadcast_arrays(threshold.T / spread, terms.loading / spread), axis=1)[
-                ..., None, None
-            ],
+            "level": level[..., None, None],
             "logs": jnp.stack([logs, jnp.log(jnp.maximum(chance, 1e-30))], axis=1)[..., None],
             "layers": self.layers and self.layers.tables(self.names, self.draws.shape[1], context),
             "contingents": self.contingents and self.contingents.tables(self.names, context),
         }
 
-    def values(self, prepared: dict[str, Any], defaults: Array, now: Paths) -> Iterator[tuple[Schedules, Array]]:
+    def values(self, prepared: ByName, defaults: Array, now: Paths) -> Iterator[tuple[Schedules, Array]]:
         """Yield the schedules of each kind of trade, with their deflated values [trade, factor, path]."""
-
-        def in_currency(values: Array, trades: Schedules) -> Array:
-            return values[jnp.minimum(trades.row, len(values) - 1), trades.currency]
-
         if self.layers:
             trades = self.layers.schedules
             over_growth = jax.vmap(read_table)(prepared["layers"], defaults[trades.name]).swapaxes(1, 2)
-            yield trades, over_growth * in_currency(now.growth, trades)[:, None]
+            yield trades, over_growth * in_currency(now.growth, trades.row, trades.currency)[:, None]
         if self.contingents:
             trades, (tables, scale) = self.contingents.schedules, prepared["contingents"]
-            over_growth = tables @ cubic_weights(in_currency(now.rate, trades) * scale[:, None])[0]
-            yield trades, over_growth * (in_currency(now.growth, trades) * (1 - defaults[trades.name]))[:, None]
+            rate, growth = (in_currency(states, trades.row, trades.currency) for states in (now.rate, now.growth))
+            over_growth = tables @ cubic_weights(rate * scale[:, None])[0]
+            yield trades, over_growth * (growth * (1 - defaults[trades.name]))[:, None]
 
 
 @pytree
@@ -78,60 +76,42 @@ class CreditPricer(OptionPricer):
 
     pools: list[_Pool]
     parties: Names | None  # each netting set's counterparty, if any has a loading
-    loaded: Array  # [netting set]
-    information: Array
-    soonest: Array  # the time that a default today is taken at, which suits the trapezoid rule
+    loaded: Bool[Array, " set"]  # whether its counterparty has a loading on the factor
+    information: Real[Array, ""]
+    soonest: Float[Array, ""]  # the time that a default today is taken at, which suits the trapezoid rule
     rows: Grouping
     jumps: bool = static(default=True)
 
     @classmethod
     def of(cls, options: Options, setup: PricingSetup) -> dict[str, Self]:
-        known, sets, pools = setup.references, setup.sets.of(setup.row[options.owner]), []
-        assert known
-        by_size: dict[int, list[int]] = defaultdict(list)
-        for number, (piece, _) in enumerate(options.items):
+        plan, sets, pools = setup.references, setup.sets.of(setup.row[options.owner]).tolist(), []
+        assert plan
+        covers, by_size = [cover for cover, _ in options.items], defaultdict[int, list[int]](list)
+        for number, cover in enumerate(covers):
             with located(setup.places[options.owner[number]]):
-                by_size[known.checked_size(piece, setup.counterparties[sets[number]], setup.drivers)].append(number)
+                by_size[plan.checked_size(cover, setup.counterparties[sets[number]], setup.drivers)].append(number)
+
+        def schedules(numbers: list[int], pairs: list[tuple[str, int]], cut: bool) -> Schedules:
+            names = [pairs.index((covers[n].reference, sets[n])) for n in numbers]
+            return Schedules.of([covers[n] for n in numbers], options.owner[numbers], names, setup, cut)
+
         for size, members in by_size.items():
-            pairs = list(dict.fromkeys((options.items[n][0].reference, sets[n]) for n in members))
-            places = {n: pairs.index((options.items[n][0].reference, sets[n])) for n in members}
+            pairs = list(dict.fromkeys((covers[n].reference, sets[n]) for n in members))
+            plain, swaps = ([n for n in members if bool(covers[n].swap) == kind] for kind in (False, True))
+            layers, contingents = None, None
+            if plain:
+                layers = Layers(schedules(plain, pairs, True), np.array([covers[n].layer for n in plain]))
+            if swaps:
+                flows = _swaps([options.items[n][1] for n in swaps], setup)
+                contingents = Contingents(schedules(swaps, pairs, False), flows)
+            draws = np.array([plan.first_row(name) + np.arange(size) for name, _ in pairs])
+            pools.append(_Pool(plan.seen(pairs), draws, layers, contingents))
+        loaded = np.array([name in plan.names and number in sets for number, name in enumerate(setup.counterparties)])
+        parties = plan.seen([(name if loaded[n] else plan.names[0], n) for n, name in enumerate(setup.counterparties)])
+        information, soonest = np.array(plan.information), np.array(setup.first_step / 8)
+        return {"credit": cls(pools, parties if loaded.any() else None, loaded, information, soonest, setup.sets)}
 
-            def schedules(numbers: list[int], cut: bool, places: dict[int, int] = places) -> Schedules:
-                return Schedules.of(
-                    [options.items[n][0] for n in numbers],
-                    options.owner[numbers],
-                    [places[n] for n in numbers],
-                    setup,
-                    cut,
-                )
-
-            plain, swaps = ([n for n in members if bool(options.items[n][0].swap) == kind] for kind in (False, True))
-            layers = (
-                Layers(schedules(plain, True), np.array([options.items[n][0].layer for n in plain])) if plain else None
-            )
-            contingents = (
-                Contingents(schedules(swaps, False), _swaps([options.items[n][1] for n in swaps], setup))
-                if swaps
-                else None
-            )
-            draws = np.array([known.first_row(name) + np.arange(size) for name, _ in pairs])
-            pools.append(_Pool(known.seen(pairs), draws, layers, contingents))
-        loaded = np.array([name in known.names and number in sets for number, name in enumerate(setup.counterparties)])
-        parties = known.seen(
-            [(name if loaded[n] else known.names[0], n) for n, name in enumerate(setup.counterparties)]
-        )
-        return {
-            "credit": cls(
-                pools,
-                parties if loaded.any() else None,
-                loaded,
-                np.array(known.information),
-                np.array(setup.first_step / 8),
-                setup.sets,
-            )
-        }
-
-    def prepare(self, context: PricingContext) -> dict[str, Any]:
+    def prepare(self, context: PricingContext) -> ByName:
         signal = self.information * FACTOR
         prepared = {"pools": [pool.prepare(context) for pool in self.pools], "time": context.times}
         prepared["prior"] = (np.log(PRIOR) - signal**2 * context.times[:, None] / 2)[..., None]
@@ -151,30 +131,25 @@ class CreditPricer(OptionPricer):
 
         return jax.tree.map(scale, self, is_leaf=lambda part: isinstance(part, Schedules))
 
-    def today(self, prepared: dict[str, Any]) -> PresentValues:
+    def today(self, prepared: ByName) -> PresentValues:
         trade_values = []
         for pool, tables in zip(self.pools, prepared["pools"], strict=True):
-            trade_values += [(pool.layers.schedules.trade, tables["layers"][0, :, 0] @ PRIOR)] if pool.layers else []
-            trade_values += (
-                [(pool.contingents.schedules.trade, tables["contingents"][0][0, ..., len(COARSE) // 2] @ PRIOR)]
-                if pool.contingents
-                else []
-            )
+            if pool.layers:
+                trade_values.append((pool.layers.schedules.trade, tables["layers"][0, :, 0] @ PRIOR))
+            if pool.contingents:
+                at_todays_rate = tables["contingents"][0][0, ..., len(COARSE) // 2]
+                trade_values.append((pool.contingents.schedules.trade, at_todays_rate @ PRIOR))
         return PresentValues(*map(jnp.concatenate, zip(*trade_values, strict=True)))
 
-    def start(self, paths: int) -> dict[str, Any]:
-        state: dict[str, Any] = {"defaults": [jnp.zeros((len(pool.draws), paths)) for pool in self.pools]}
+    def start(self, paths: int) -> ByName:
+        state: ByName = {"defaults": [jnp.zeros((len(pool.draws), paths)) for pool in self.pools]}
         state |= {"likelihood": jnp.zeros((self.rows.groups, len(FACTOR), paths))}
         if self.parties:
-            state |= {
-                "change": jnp.zeros((self.rows.members, paths)),
-                "weights": jnp.ones((2, self.rows.groups, paths)),
-            }
+            state["change"] = jnp.zeros((self.rows.members, paths))
+            state["weights"] = jnp.ones((2, self.rows.groups, paths))
         return state
 
-    def value(
-        self, state: dict[str, Any], prepared: dict[str, Any], now: Paths, block: Block, rows: int
-    ) -> tuple[Any, Array]:
+    def value(self, state: ByName, prepared: ByName, now: Paths, block: Block, rows: int) -> tuple[Any, Values]:
         draws, likelihood, defaults, values = block.draws.own, state["likelihood"], [], jnp.zeros((), now.rate.dtype)
         factor = draws["credit factor"]
         signal = self.information * factor * prepared["time"] + draws["credit signal"][block.step]
@@ -187,10 +162,10 @@ class CreditPricer(OptionPricer):
             logs += total((pool.draws.shape[1] - count)[:, None] * tables["logs"][0])
             for trades, trade_values in pool.values(tables, count, now):
                 values += jax.ops.segment_sum(trade_values, trades.row, rows)
-        known, state = jax.nn.softmax(logs + likelihood, axis=1), {"defaults": defaults, "likelihood": likelihood}
+        posterior, state = jax.nn.softmax(logs + likelihood, axis=1), {"defaults": defaults, "likelihood": likelihood}
         if not self.parties:
-            return state, jnp.sum(self.rows.spread(known) * values, axis=1)
-        given = known * prepared["party"]
+            return state, jnp.sum(self.rows.spread(posterior) * values, axis=1)
+        given = posterior * prepared["party"]
         weights = given.sum(axis=2)
         at_default, alive = (
             jnp.sum(self.rows.spread(chances / total[:, None]) * values, axis=1)
@@ -198,7 +173,7 @@ class CreditPricer(OptionPricer):
         )
         return state | {"change": at_default - alive, "weights": weights}, alive
 
-    def at_default(self, state: dict[str, Any]) -> AtDefault | None:
+    def at_default(self, state: ByName) -> AtDefault | None:
         return AtDefault(state["change"], state["weights"]) if self.parties else None
 
 

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from xvajax.numerics import Array, weighted_totals
+from xvajax.pricers._pricer import Deltas
 
 
-def state_deltas(loadings: Array, slopes: Array, row: Array, rows: int, first_order: bool) -> Array:
-    """Return the rows' derivatives to the model's states, as [row, (u, z), currency, path].
+def state_deltas(loadings: Array, slopes: Array, row: Array, rows: int, first_order: bool) -> Deltas:
+    """Return the rows' derivatives to the model's states.
 
     `row` has each amount's row. `slopes` [..., amount, path] are the derivatives of that row's value to the amount's
     logarithm, and `loadings` [..., amount, (u, z), currency] those of the logarithm to the states.

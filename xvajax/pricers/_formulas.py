@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Shaped
 
 from xvajax._errors import InputError
 from xvajax._plug_ins import cause_of, load_installed
 from xvajax.conventions import Conventions, is_asset
 from xvajax.numerics import Array, pytree, static
+from xvajax.pricers._context import PricingSetup
 from xvajax.pricers._fx_options import FxOptionPricer
-from xvajax.pricers._pricer import PricingSetup
+from xvajax.pricers._pricer import ByName
 from xvajax.products import (
     ByFormula,
     Contract,
@@ -120,7 +122,7 @@ class _Exchange(NamedTuple):
 class FormulaPricer(FxOptionPricer):
     """The options of one formula. From expiry to payment, each is worth what its payoff gives on that date's price."""
 
-    terms: dict[str, Array]  # [option]
+    terms: dict[str, Shaped[Array, " option"]]
     formula: type[Formula] = static()
     function: Callable[..., Any] = static()
     observed: str = static()  # the name by which the function knows the price
@@ -146,10 +148,8 @@ class FormulaPricer(FxOptionPricer):
         (plain,) = FxOptionPricer.of(replace(options, items=exchanges, owner=owner, **dates), setup).values()
         padded = [pieces[min(number, len(pieces) - 1)].contract for number in range(len(plain.trade))]
         terms = {name: np.concatenate([contract.terms[name] for contract in padded]) for name in first.terms}
-        fields: dict[str, Any] = vars(plain) | {"jumps": has_jumps(first)}
-        pricer = cls(
-            **fields, terms=terms, formula=first.formula, function=first.function, observed=next(iter(first.observe))
-        )
+        fields: ByName = vars(plain) | {"jumps": has_jumps(first), "terms": terms}
+        pricer = cls(**fields, formula=first.formula, function=first.function, observed=next(iter(first.observe)))
         try:
             jax.eval_shape(lambda terms: pricer._price(jnp.ones(3), jnp.ones(()), terms), dict.fromkeys(terms, 0.0))
         except Exception as error:
@@ -158,16 +158,16 @@ class FormulaPricer(FxOptionPricer):
             ) from error
         return pricer
 
-    def _price(self, forward: Array, deviation: Array, terms: dict[str, Array]) -> Array:
+    def _price(self, forward: jax.Array, deviation: jax.Array, terms: dict[str, jax.Array]) -> Array:
         return jnp.broadcast_to(self.formula().price(forward, deviation, terms), forward.shape)
 
-    def _unexercised(self, state: Array, prepared: tuple[Array, ...], smooth: bool) -> Array:
-        def expected(forward: Array, deviation: Array, terms: dict[str, Array]) -> Array:
+    def _unexercised(self, state: Array, prepared: ByName, smooth: bool) -> Array:
+        def expected(forward: jax.Array, deviation: jax.Array, terms: dict[str, jax.Array]) -> Array:
             flows = self.function(Seen({self.observed: forward} | terms, smooth), {})
             price = self._price(forward, jnp.where(deviation > 0, deviation, 0.1), terms)
             return jnp.where(deviation > 0, price, amounts(flows, 1, len(forward))[0, 0]).astype(forward.dtype)
 
-        deviations, notionals = prepared[2][:, 0], prepared[3]
+        deviations, notionals = prepared["deviation"][:, 0], prepared["notional"]
         return notionals * jnp.exp(state[1]) * jax.vmap(expected)(jnp.exp(state[0] - state[1]), deviations, self.terms)
 
     def moneyness(self, state: Array) -> None:

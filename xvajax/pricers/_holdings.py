@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Self
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from xvajax.numerics import Array, pytree, totals
 from xvajax.pricers._pricer import PresentValues
@@ -12,11 +13,11 @@ from xvajax.pricers._pricer import PresentValues
 
 @pytree
 class Holdings:
-    """A sparse matrix of trades by netted amounts, such as cash flows. Each field is [entry]."""
+    """A sparse matrix of trades by netted amounts, such as cash flows."""
 
-    trade: Array
-    position: Array  # among the netted amounts
-    amount: Array
+    trade: Int[Array, " entry"]
+    position: Int[Array, " entry"]  # among the netted amounts
+    amount: Float[Array, " entry"]
 
     @classmethod
     def of(cls, trade: np.ndarray, position: np.ndarray, amount: np.ndarray) -> Self:
@@ -36,18 +37,17 @@ class Holdings:
 class BookValues:
     """Today's values of a batch's flows and options, which need no paths."""
 
-    accurate: Array  # [currency of the job]: whether the fast path's series is long enough
-    unit_values: dict[str, Array]  # by pricer, [netted flow]: the value of an amount of 1
+    accurate: Bool[Array, " currency"]  # whether the fast path's series is long enough, in each currency of the job
+    unit_values: dict[str, Float[Array, " _flow"]]  # by pricer: the value of an amount of 1 of each netted flow
     options: list[PresentValues]
 
-    def of_flows(self, holdings: Mapping[str, Holdings], trades: int) -> Array:
-        """Return the value [trade] of each trade's linear flows, in the job's currency."""
-        parts = (
-            totals(held.amount * self.unit_values[name][held.position], held.trade, trades)
-            for name, held in holdings.items()
-        )
-        return sum(parts, np.zeros(trades))
+    def of_flows(self, holdings: Mapping[str, Holdings], trades: int) -> Float[Array, " trade"]:
+        """Return the value of each trade's linear flows, in the job's currency."""
+        values: Array = np.zeros(trades)
+        for name, holding in holdings.items():
+            values = values + totals(holding.amount * self.unit_values[name][holding.position], holding.trade, trades)
+        return values
 
-    def of_trades(self, holdings: Mapping[str, Holdings], trades: int) -> Array:
-        """Return the whole value [trade] of each trade, which is that of its flows and its options."""
+    def of_trades(self, holdings: Mapping[str, Holdings], trades: int) -> Float[Array, " trade"]:
+        """Return the whole value of each trade, which is that of its flows and its options."""
         return sum((totals(kind.value, kind.trade, trades) for kind in self.options), self.of_flows(holdings, trades))

@@ -8,13 +8,15 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax.conventions import years_between
 from xvajax.market import Curves
 from xvajax.numerics import Array, pad_rows, pytree
+from xvajax.pricers._context import PricingContext
 from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._flows import Flows, bridge
-from xvajax.pricers._pricer import FlowPricer, PathPricer, PricingContext
+from xvajax.pricers._pricer import ByName, Deltas, FlowPricer, PathPricer, Values
 from xvajax.simulation import Block, Drivers, Paths, combine
 
 
@@ -23,9 +25,9 @@ class PlainPricer(FlowPricer, PathPricer):
     """Each flow is today's value times exp(ℓ − Var ℓ / 2), where ℓ adds up the flow's own loadings on all draws."""
 
     flows: Flows
-    reset_currency: Array
-    reset_fixing: Array  # today, if there is no reset
-    reset_value: Array
+    reset_currency: Int[Array, " flow"]
+    reset_fixing: Float[Array, " flow"]  # today, if there is no reset
+    reset_value: Float[Array, " flow"]
 
     @classmethod
     def of(cls, flows: np.ndarray, curves: Curves, drivers: Drivers, size: int) -> Self:
@@ -38,46 +40,40 @@ class PlainPricer(FlowPricer, PathPricer):
     def on_paths(self) -> Self:
         return self
 
-    def prepare(self, context: PricingContext) -> tuple[Array, ...]:
-        flows, owner = self.flows, self.flows.row
-        after = context.times[:, None]
-        before = jnp.concatenate([after[:1], after[:-1]])
-        first, second = (context.bond_shock(owner, c, self.reset_value) for c in (self.reset_currency, flows.currency))
+    def prepare(self, context: PricingContext) -> ByName:
+        flows, row, (before, after) = self.flows, self.flows.row, context.step_ends()
+        first, second = (context.bond_shock(row, c, self.reset_value) for c in (self.reset_currency, flows.currency))
         felt, reset_noise = bridge(before, after, self.reset_fixing, self.reset_fixing)
-        on_step = context.bond_shock(owner, flows.currency, flows.pay) + felt[..., None] * (first - second)
+        on_step = context.bond_shock(row, flows.currency, flows.pay) + felt[..., None] * (first - second)
         on_bridge, deltas = reset_noise[..., None] * (first - second), None
         if context.with_deltas:
             first, second = (context.bond_delta(c, self.reset_value) for c in (self.reset_currency, flows.currency))
             deltas = context.bond_delta(flows.currency, flows.pay)
             deltas += (first - second) * (self.reset_fixing > after)[..., None, None]
         for view, _ in flows.by_factor(context):
-            rate, growth = context.rate_shock(owner, view.currency), view.growth_loading(context.reversion, after)
+            rate, growth = context.rate_shock(row, view.currency), view.growth_loading(context.reversion, after)
             fixed, noise = view.fixed_loading(context.reversion, before, after)
             on_step, on_bridge = on_step + (growth - fixed)[..., None] * rate, on_bridge + noise[..., None] * rate
             if deltas is not None:
                 deltas += context.rate_delta(view.currency, growth - view.fixed_by(context.reversion, after, after))
         live = flows.until > after
         loadings = jnp.concatenate([on_step, on_bridge], axis=-1) * live[..., None]
-        return loadings, jnp.sum(loadings**2, axis=-1, keepdims=True) / 2, flows.values(context) * live, deltas
+        drift = jnp.sum(loadings**2, axis=-1, keepdims=True) / 2
+        return {"loadings": loadings, "drift": drift, "values": flows.values(context) * live, "deltas": deltas}
 
-    def start(self, paths: int) -> Array:
+    def start(self, paths: int) -> Float[Array, "flow path"]:
         return jnp.zeros((len(self.reset_fixing), paths))
 
-    def advance(self, state: Array, prepared: tuple[Array, ...], block: Block) -> Array:
-        """Return each flow's ℓ − Var ℓ / 2 on the next date, as [flow, path]."""
+    def advance(self, state: Array, prepared: ByName, block: Block) -> Float[Array, "flow path"]:
+        """Return each flow's ℓ − Var ℓ / 2 on the next date."""
         # With the drift inside the product, the reverse pass reads the state's gradient once.
         draws = jnp.concatenate([block.with_bridge, -jnp.ones_like(block.normals[:1])])
-        return state + combine(jnp.concatenate(prepared[:2], axis=-1), draws)
+        return state + combine(jnp.concatenate([prepared["loadings"], prepared["drift"]], axis=-1), draws)
 
-    def value(
-        self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int
-    ) -> tuple[Array, Array]:
+    def value(self, state: Array, prepared: ByName, now: Paths, block: Block, rows: int) -> tuple[Array, Values]:
         state = self.advance(state, prepared, block)
-        return state, jax.ops.segment_sum(prepared[2][:, None] * jnp.exp(state), self.flows.row, rows)
+        return state, jax.ops.segment_sum(prepared["values"][:, None] * jnp.exp(state), self.flows.row, rows)
 
-    def deltas(self, state: Array, prepared: tuple[Array, ...], now: Paths, block: Block, rows: int) -> Array:
-        return self.deltas_of(prepared[2][:, None] * jnp.exp(state), prepared, rows, now.first_order)
-
-    def deltas_of(self, values: Array, prepared: tuple[Array, ...], rows: int, first_order: bool = False) -> Array:
-        """Return the deltas [row, (u, z), currency, path] of flows that have these `values` [flow, path]."""
-        return state_deltas(prepared[3], values, self.flows.row, rows, first_order)
+    def deltas(self, state: Array, prepared: ByName, now: Paths, block: Block, rows: int) -> Deltas:
+        values = prepared["values"][:, None] * jnp.exp(state)
+        return state_deltas(prepared["deltas"], values, self.flows.row, rows, now.first_order)

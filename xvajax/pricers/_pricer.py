@@ -1,184 +1,48 @@
-"""What every way of valuing trades on paths is given, and must do."""
+"""What every way of valuing trades on paths must do, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
-import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
-from xvajax.calibration import ReferencePlan
-from xvajax.curves import CollateralRates
-from xvajax.market import Curves
-from xvajax.numerics import Array, Grouping, PaddingSizes, decay_integral, pytree, static
-from xvajax.simulation import Block, Draws, Drivers, Factors, Links, Paths, References, Steps, rate_variance
+from xvajax.numerics import Array, pytree
+from xvajax.pricers._context import PricingContext
+from xvajax.pricers._flows import Flows
+from xvajax.simulation import Block, Draws, Paths
 
-if TYPE_CHECKING:
-    from xvajax.pricers._flows import Flows
-
-# Options of one kind are padded to at least this many.
-LEAST_OPTIONS = 2
-
-
-@pytree
-class CalibratedMarket:
-    """All that the netting sets share and that depends on quotes."""
-
-    levels: Array
-    steps: Steps
-    volatility: Array
-    correlation: Array
-    spreads: Array  # the funding and collateral quotes
-    reversion: Array | None  # if any is fitted. Paths share one value, so it is passed to them apart from the copies
-    smiles: dict[str, Any]  # as in `Dynamics`
-    drivers: Array | None  # [step, driver, draw]: each one's standardised move, if an intensity is correlated with any
-    references: References | None
-
-    def only(self, drivers: Array, currencies: Array) -> Self:
-        """Return the copies of the market with only the `drivers` and `currencies` at these positions."""
-        return replace(
-            self,
-            steps=jax.tree.map(lambda values: values[:, :, currencies], self.steps),
-            volatility=self.volatility[:, drivers],
-            correlation=self.correlation[:, drivers][:, :, drivers],
-        )
-
-
-@pytree
-class PricingContext:
-    """The market, with a leading axis of *copies*: either one for all netting sets, or one for each.
-
-    With a copy each, no set's figures depend on another's copy, so one reverse pass gives every set's own gradient.
-    Pricers give values by *row*, which is a netting set unless a rule needs the values of its single trades.
-    """
-
-    market: CalibratedMarket
-    reversion: Array
-    bounds: Array  # as in `Drivers`
-    times: Array
-    rows: Grouping
-    collateral_rates: CollateralRates | None
-    collateral_accrued: Array | None
-    links: Links | None
-    training: Draws | None  # the paths that regressions are fitted on
-    with_deltas: bool = static()
-
-    def copy(self, row: Array) -> Array:
-        """Return the position of the copy of the market that each row reads."""
-        return jnp.minimum(self.rows.of(row), len(self.market.levels) - 1)
-
-    def by_row(self, values: Array) -> Array:
-        """Rearrange `values` from [copy, step, ...] to [step, row or 1, ...]."""
-        return jnp.moveaxis(self.rows.spread(values), 0, 1)
-
-    def rate_variance(self, row: Array, currency: Array, time: Array) -> Array:
-        """Return the variance of a currency's short rate at any time, in each row's copy of the market."""
-        volatility = self.market.volatility[self.copy(row), currency]
-        return rate_variance(self.reversion[currency], volatility, self.bounds[currency], time)
-
-    def factors(self, row: Array, index: Array) -> Factors:
-        """Return the model of each item's short rates, whose positions are `index` [..., factor]."""
-        market, copy = self.market, jnp.broadcast_to(self.copy(row), index.shape[:-1])
-        return Factors.of(index, self.reversion, market.volatility, market.correlation, self.bounds, copy)
-
-    def linked(self, currency: Array) -> list[tuple[Array, Array]]:
-        """Return the position and weight of each short rate that moves the items' bonds. Padding has a weight of 0."""
-        if not (links := self.links):
-            return [(currency, 1.0)]
-        return [(links.factor[currency, n], links.weight[currency, n]) for n in range(links.factor.shape[1])]
-
-    def _durations(self, currency: Array, maturity: Array) -> Iterator[tuple[Array, Array]]:
-        for factor, weight in self.linked(currency):
-            yield factor, weight * decay_integral(self.reversion[factor], maturity - self.times[:, None])
-
-    def csa_discount(self, row: Array, pay: Array) -> Array:
-        """Return the factor by which CSA discounting multiplies today's value of a payment at each time `pay`."""
-        rates = self.collateral_rates
-        return rates.discount(self.collateral_accrued, self.rows.of(row), pay) if rates and rates.any_discounts else 1.0
-
-    def rate_shock(self, row: Array, currency: Array) -> Array:
-        """Return the shock [step, item, draw] to the short rate of each item's currency."""
-        return jnp.moveaxis(self.market.steps.rate_shock[self.copy(row), :, currency], 0, 1)
-
-    def bond_shock(self, row: Array, currency: Array, maturity: Array) -> Array:
-        """Return the shock [step, item, draw] to the log deflated value of each item's bond."""
-        shock = jnp.moveaxis(self.market.steps.spot_shock[self.copy(row), :, currency], 0, 1)
-        for factor, bond in self._durations(currency, maturity):
-            shock -= bond[..., None] * self.rate_shock(row, factor)
-        return shock
-
-    def rate_delta(self, factor: Array, slope: Array) -> Array:
-        """Return the deltas [date, item, (u, z), currency] of items with a `slope` [date, item] to one short rate."""
-        return slope[..., None, None] * jax.nn.one_hot(factor, len(self.reversion))[:, None] * np.array([[1.0], [0.0]])
-
-    def bond_delta(self, currency: Array, maturity: Array) -> Array:
-        """Return the derivatives [date, item, (u, z), currency] of each bond's log deflated value to the states."""
-        spot = jax.nn.one_hot(currency, len(self.reversion))[:, None] * np.array([[0.0], [1.0]])
-        return spot - sum(self.rate_delta(*duration) for duration in self._durations(currency, maturity))
-
-
-@dataclass(frozen=True)
-class PricingSetup:
-    """What a pricer is built from. Arrays are by trade."""
-
-    curves: Curves
-    drivers: Drivers
-    times: np.ndarray
-    events: Array  # the dates of the rows of `Draws.events`, after the first
-    places: Sequence[str]
-    row: np.ndarray
-    rows: int
-    unpaid: np.ndarray  # whether flows inside a margin period go unpaid
-    until: Callable[[np.ndarray, np.ndarray], np.ndarray]  # when these trades' payments on these dates leave the value
-    collapse: Callable[[np.ndarray], Any]  # the fast path for a table of flows
-    replications: int
-    with_deltas: bool
-    padding: PaddingSizes
-    sets: Grouping  # the rows, into netting sets in law
-    counterparties: Sequence[str]  # by netting set in law
-    references: ReferencePlan | None
-    first_step: float  # years to the first grid date
-
-    def last_date_before(self, dates: np.ndarray) -> np.ndarray:
-        """Return the last simulated date before each of `dates`, which must be after today."""
-        simulated = self.curves.as_of + np.rint(self.times * 365).astype("m8[D]")
-        return simulated[np.maximum(np.searchsorted(simulated, dates) - 1, 0)]
-
-    def owned(self, flows: np.ndarray) -> np.ndarray:
-        """Return a copy of trades' flows that their rows own, with `until` set to when each leaves the value."""
-        flows = flows.copy()
-        flows["until"], flows["owner"] = self.until(flows["owner"], flows["until"]), self.row[flows["owner"]]
-        return flows
+Values: TypeAlias = Float[Array, "row path"]
+Deltas: TypeAlias = Float[Array, "row 2 currency path"]  # to each currency's short rate u, and to its log value z
+ByName: TypeAlias = dict[str, Any]  # a pricer's own inputs or state
 
 
 @pytree
 class PresentValues:
     """Today's values of options, with their trades and any standard errors."""
 
-    trade: Array
-    value: Array
-    error: Array = None
+    trade: Int[Array, " option"]
+    value: Float[Array, " option"]
+    error: Float[Array, " option"] | None = None
 
 
 @pytree
 class OptionView:
-    """Rate options as SA-CCR sees them. Each field is [option] or [option, path]."""
+    """Rate options as SA-CCR sees them."""
 
-    forward: Array
-    strike: Array
-    direction: Array
-    expiry: Array
-    unexercised: Array
-    exercised: Array
+    forward: Float[Array, "option path"]
+    strike: Float[Array, " option"]
+    direction: Real[Array, " option"]
+    expiry: Float[Array, " option"]
+    unexercised: Float[Array, "option path"]
+    exercised: Float[Array, "option path"]
 
 
 class AtDefault(NamedTuple):
     """What the counterparty's default on a date would tell the market about credit derivatives."""
 
-    change: Array  # [row, path]: in their value
-    weights: Array  # [(default, survival), netting set, path]
+    change: Values  # in their value
+    weights: Float[Array, "2 set path"]  # of default, and of survival
 
 
 class PathPricer(ABC):
@@ -200,22 +64,22 @@ class PathPricer(ABC):
         """Return its own state today."""
 
     @abstractmethod
-    def value(self, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> tuple[Any, Array]:
-        """Return its state on the next date, and the values [row, path] there."""
+    def value(self, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> tuple[Any, Values]:
+        """Return its state on the next date, and the values there."""
 
-    def deltas(self, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> Array:
-        """Return the values' derivatives [row, (u, z), currency, path] to the model's states, from the new state.
+    def deltas(self, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> Deltas:
+        """Return the values' derivatives to the model's states, from the new state.
 
         They are 0 by default, which suits a value that needs no initial margin.
         """
         return jnp.zeros((rows, 2, *now.rate.shape[1:]), now.rate.dtype)
 
-    def some_deltas(self, wanted: Array, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> Array:
+    def some_deltas(self, wanted: Array, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> Deltas:
         """Return `deltas` that are right for the rows that are `wanted`. Those of other rows may be 0."""
         return self.deltas(state, prepared, now, block, rows)
 
-    def shifted(self, shifts: Array, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> Array:
-        """Return the change in the values [row, path] if each currency's log value moves by `shifts` [row, currency].
+    def shifted(self, shifts: Array, state: Any, prepared: Any, now: Paths, block: Block, rows: int) -> Values:
+        """Return the change in the values if each currency's log value moves by `shifts` [row, currency].
 
         The default is exact for values that are linear in the currencies' values.
         """
@@ -225,8 +89,8 @@ class PathPricer(ABC):
         """Return its rate options as SA-CCR sees them, if it has any."""
         return None
 
-    def moneyness(self, state: Any) -> Array | None:
-        """Return ln(forward / strike) [option, path] of the FX options that SA-CCR counts, if it has any."""
+    def moneyness(self, state: Any) -> Float[Array, "option path"] | None:
+        """Return ln(forward / strike) of the FX options that SA-CCR counts, if it has any."""
         return None
 
     def at_default(self, state: Any) -> AtDefault | None:
@@ -246,7 +110,7 @@ class Pricer(ABC):
     def on_paths(self) -> PathPricer:
         """As little of the pricer as the paths need, so that one compiled program serves many books."""
 
-    def accurate(self, context: PricingContext) -> Array:
+    def accurate(self, context: PricingContext) -> Bool[Array, " currency"] | bool:
         """Return whether its approximations hold in each currency."""
         return True
 
@@ -254,7 +118,7 @@ class Pricer(ABC):
 class FlowPricer(Pricer):
     """A pricer of linear flows, which are netted over trades. `Holdings` say which trade holds how much of each."""
 
-    flows: "Flows"
+    flows: Flows
 
 
 class OptionPricer(Pricer, PathPricer):
@@ -269,15 +133,27 @@ class OptionPricer(Pricer, PathPricer):
         """Return today's values, from the result of `prepare`."""
 
     @abstractmethod
+    def scaled(self, factor: Float[Array, " trade"]) -> Self:
+        """Return a copy in which each trade's size is multiplied by its `factor`."""
+
+
+@pytree
+class SizedOptions:
+    """Options that each belong to one trade and one row, and whose value is in proportion to a notional."""
+
+    trade: Int[Array, " option"]
+    row: Int[Array, " option"]
+    notional: Real[Array, " option"]  # signed, and 0 for padding; ±1 where the option's own flows hold its size
+
     def scaled(self, factor: Array) -> Self:
-        """Return a copy in which each trade's size is multiplied by its `factor` [trade]."""
+        return replace(self, notional=self.notional * factor[self.trade])
 
 
 @pytree
 class Position:
-    """The netting sets on one date, as [netting set, path]."""
+    """The netting sets on one date."""
 
-    value: Array
-    gains: Array  # the sum of its rows' positive values
-    losses: Array
-    deltas: dict[str, Array]  # by pricer, if initial margin needs them
+    value: Float[Array, "set path"]
+    gains: Float[Array, "set path"]  # the sum of its rows' positive values
+    losses: Float[Array, "set path"]
+    deltas: dict[str, Float[Array, "set 2 currency path"]]  # by pricer, if initial margin needs them

@@ -6,8 +6,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Real
 
-from xvajax.conventions import days, years_between
+from xvajax.conventions import days
 from xvajax.numerics import (
     COARSE,
     Array,
@@ -21,36 +22,35 @@ from xvajax.numerics import (
     size_class,
 )
 from xvajax.pricers._bermudan_grids import node_spread, roll_back
+from xvajax.pricers._context import PricingContext, PricingSetup, take
 from xvajax.pricers._flows import Flows
-from xvajax.pricers._pricer import PricingContext, PricingSetup
 from xvajax.products import Protection, last_payment
 from xvajax.simulation import FACTOR, Names, further_defaults, log_survival
 
 
 @pytree
 class Schedules:
-    """The trades' periods, cut at the simulated dates, as [trade, node]. A node ends the span from the one before."""
+    """The trades' periods, cut at the simulated dates. A node ends the span from the one before."""
 
-    trade: Array
-    row: Array
-    name: Array  # [trade]: its place among the pool's names
-    currency: Array
-    notional: Array
-    until: Array
-    times: Array
-    covered: Array  # whether a default in the span is paid for
-    coupon: Array  # paid at the node, per unit outstanding
-    accrued: Array  # paid on a default in the span
+    trade: Int[Array, " trade"]
+    row: Int[Array, " trade"]
+    name: Int[Array, " trade"]  # its place among the pool's names
+    currency: Int[Array, " trade"]
+    notional: Real[Array, " trade"]
+    until: Float[Array, " trade"]
+    times: Float[Array, "trade node"]
+    covered: Float[Array, "trade node"]  # whether a default in the span is paid for
+    coupon: Float[Array, "trade node"]  # paid at the node, per unit outstanding
+    accrued: Float[Array, "trade node"]  # paid on a default in the span
     log_value: Lookup  # [trade, (node, middle of its span), node]: of a unit of the currency
-    on_date: Array  # [date, trade]: its node
+    on_date: Int[Array, "date trade"]  # its node
 
     @classmethod
     def of(
         cls, items: Sequence[Protection], owner: np.ndarray, name: Sequence[int], setup: PricingSetup, cut: bool
     ) -> Self:
         """Lay out the trades' schedules. Without `cut`, the nodes are only today and the ends of the periods."""
-        curves, as_of = setup.curves, setup.curves.as_of
-        simulated = as_of + np.rint(setup.times * 365).astype("m8[D]")
+        curves, as_of, simulated = setup.curves, setup.curves.as_of, setup.dates
         period_dates = [days(cover.dates) for cover in items]
         # Protection holds from the very start of its first day.
         spans = [np.append(dates[0] - np.timedelta64(1, "D"), dates[1:]) for dates in period_dates]
@@ -65,12 +65,8 @@ class Schedules:
         middle, first = starts + (ends - starts) // 2, np.array([dates[:1] for dates in spans])
         # Nodes after a maturity on a weekend only wait for the last coupon: nothing accrues, and no default counts.
         reached = np.minimum(ends, maturity)
-        began = np.stack(
-            [
-                dates[np.maximum(np.searchsorted(dates, end) - 1, 0)]
-                for dates, end in zip(period_dates, reached, strict=True)
-            ]
-        )
+        periods = zip(period_dates, reached, strict=True)
+        began = np.stack([dates[np.maximum(np.searchsorted(dates, end) - 1, 0)] for dates, end in periods])
         covered = (ends > starts) & (ends > first) & (ends <= maturity)
         is_inner = np.stack([np.isin(end, dates[1:-1]) for dates, end in zip(period_dates, ends, strict=True)])
         pays, rate = (ends > starts) & (is_inner | (ends == paid)), np.array([[cover.coupon / 360] for cover in items])
@@ -83,8 +79,8 @@ class Schedules:
             np.array(name),
             setup.drivers.positions(currencies),
             np.array([cover.notional for cover in items]),
-            years_between(as_of, setup.until(owner, ends[:, -1])),
-            years_between(as_of, reached),
+            setup.years(setup.until(owner, ends[:, -1])),
+            setup.years(reached),
             1.0 * covered,
             # The last period also accrues its final day.
             pays * rate * ((reached - began).astype(float) + (ends == paid)),
@@ -98,7 +94,7 @@ class Schedules:
 
         The shapes are [trade], [trade, node, factor] and [trade, (node, middle), node].
         """
-        references = jax.tree.map(lambda values: values[self.name], names)
+        references = take(names, self.name)
         terms = references.terms(context.market.references)
         value = jnp.exp(self.log_value.from_own(context.market.levels, context.copy(self.row)[:, None, None]))
         value *= (self.notional[:, None] * context.csa_discount(self.row[:, None], self.times))[:, None]
@@ -110,13 +106,10 @@ class Layers:
     """CDS and tranches on pools of one size."""
 
     schedules: Schedules
-    layer: Array  # [trade, (attachment, detachment)]
+    layer: Real[Array, "trade 2"]  # the attachment and the detachment
 
-    def tables(self, names: Names, size: int, context: PricingContext) -> Array:
-        """Return today's value of what is still to come, as [date, trade, defaults, factor].
-
-        It is rolled back over the nodes.
-        """
+    def tables(self, names: Names, size: int, context: PricingContext) -> Float[Array, "date trade defaults factor"]:
+        """Return today's value of what is still to come, which is rolled back over the nodes."""
         schedules, share = self.schedules, np.arange(size + 1) / size
 
         def trade_table(trade: tuple[Array, ...]) -> Array:
@@ -128,18 +121,15 @@ class Layers:
             def step_back(later: Array, node: tuple[Array, ...]) -> tuple[Array, Array]:
                 log_survival, (at_end, in_middle), covered, coupon, accrued = node
                 so_far = in_middle * (covered * lost + accrued * left)
-                now = jnp.einsum(
-                    "fnm,fm->fn", further_defaults(log_survival, size), later + so_far - at_end * coupon * left
-                )
+                at_node = later + so_far - at_end * coupon * left
+                now = jnp.einsum("fnm,fm->fn", further_defaults(log_survival, size), at_node)
                 return now - so_far, later
 
             nodes = jnp.diff(logs, axis=0, prepend=logs[:1]), value.T, *by_node
             return jax.lax.scan(step_back, jnp.zeros((len(FACTOR), size + 1)), nodes, reverse=True)[1]
 
-        tables = jax.lax.map(
-            trade_table,
-            (*schedules.market(names, context), self.layer, schedules.covered, schedules.coupon, schedules.accrued),
-        )
+        by_node = schedules.covered, schedules.coupon, schedules.accrued
+        tables = jax.lax.map(trade_table, (*schedules.market(names, context), self.layer, *by_node))
         live = schedules.until > context.times[:, None]
         return tables[np.arange(len(schedules.row)), schedules.on_date].swapaxes(-1, -2) * live[..., None, None]
 
@@ -158,39 +148,31 @@ class Contingents:
         """
         schedules, times = self.schedules, context.times
         loss, logs, _ = schedules.market(names, context)
-        seen = jax.tree.map(lambda values: values[schedules.name], names)
+        seen = take(names, schedules.name)
         terms = seen.terms(context.market.references)
         so_far = log_survival(seen.threshold(terms, times[None]), terms.loading)
         variance = context.rate_variance(schedules.row, schedules.currency, schedules.times.T).T
-        on_dates = context.market.steps.rate_variance[context.copy(schedules.row), :, schedules.currency]
+        on_dates = context.variance_on_dates(schedules.row, schedules.currency)
 
         def trade_table(trade: tuple[Any, ...]) -> Array:
             flows, values, a, ends, covered, variance, logs, so_far, on_dates = trade
             move = flows.duration(context.reversion, ends[:, None]) * safe_sqrt(variance)[:, None]
-            payoff = cell_positive_part(
-                exponential_sums(values * (flows.pay > ends[:, None]) * jnp.exp(-(move**2) / 2), move)
-            )
+            swap = exponential_sums(values * (flows.pay > ends[:, None]) * jnp.exp(-(move**2) / 2), move)
+            payoff = cell_positive_part(swap)
 
             @jax.checkpoint
             def on_date(date: tuple[Array, ...]) -> Array:
                 time, variance_now, alive = date
                 rate, ones = node_spread(variance_now) * COARSE, jnp.ones_like(ends)
-                options = roll_back(
-                    payoff, a * ones, rate * ones[:, None], variance_now * ones, variance, jnp.maximum(ends - time, 0)
-                )
+                wait = jnp.maximum(ends - time, 0)
+                options = roll_back(payoff, a * ones, rate * ones[:, None], variance_now * ones, variance, wait)
                 chances = -jnp.diff(jnp.exp(jnp.minimum(logs - alive, 0)), axis=0, prepend=1.0)
                 return (chances * (covered * (ends > time))[:, None]).T @ options
 
             return jax.lax.map(on_date, (times, on_dates, so_far))
 
-        inputs = (
-            self.flows,
-            self.flows.values(context),
-            context.reversion[schedules.currency],
-            schedules.times,
-            schedules.covered,
-        )
-        tables = jax.lax.map(trade_table, (*inputs, variance, logs, so_far, on_dates)).swapaxes(0, 1)
-        return tables * (loss * schedules.notional * (schedules.until > times[:, None]))[
-            ..., None, None
-        ], 1 / node_spread(on_dates.T)
+        swaps = self.flows, self.flows.values(context), context.reversion[schedules.currency]
+        inputs = *swaps, schedules.times, schedules.covered, variance, logs, so_far, on_dates
+        tables = jax.lax.map(trade_table, inputs).swapaxes(0, 1)
+        at_risk = loss * schedules.notional * (schedules.until > times[:, None])
+        return tables * at_risk[..., None, None], 1 / node_spread(on_dates.T)

@@ -9,12 +9,16 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, Real
 
-from xvajax.conventions import days, years_between
+from xvajax.conventions import days
 from xvajax.numerics import Array, pad_rows, pytree, ragged, safe_divide, static
+from xvajax.pricers._context import LEAST_OPTIONS, PricingContext, PricingSetup
+from xvajax.pricers._contract_arrays import Item
 from xvajax.pricers._contracts import ContractPricer
+from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._plain import PlainPricer
-from xvajax.pricers._pricer import LEAST_OPTIONS, OptionPricer, OptionView, PresentValues, PricingContext, PricingSetup
+from xvajax.pricers._pricer import ByName, Deltas, OptionPricer, OptionView, PresentValues, Values
 from xvajax.products import Bermudan, Contract, Flows, Observable, Options, Readings, Scripted, Seen
 from xvajax.simulation import Block, Draws, Paths
 
@@ -23,9 +27,7 @@ def _exercise(seen: Seen, state: dict[str, Array]) -> Flows:
     return Flows(fee=seen["swap"])
 
 
-def _right(
-    option: Bermudan, flows: np.ndarray, entry: np.ndarray, paid: np.ndarray
-) -> tuple[Scripted, dict[str, Readings]]:
+def _right(option: Bermudan, flows: np.ndarray, entry: np.ndarray, paid: np.ndarray) -> Item:
     currency, dates = option.currencies[0], days(option.exercise)
     flow, exercise = ragged(entry + 1)
     above, unit = flows[flow], np.repeat(flows[:1], len(dates))
@@ -47,17 +49,17 @@ def _right(
 
 @pytree
 class RegressedPricer(OptionPricer):
-    """The swaptions of one currency. Arrays are [option] or [flow]."""
+    """The swaptions of one currency."""
 
     rights: ContractPricer
     swaps: PlainPricer
-    physical: Array
-    strike: Array
-    direction: Array
-    expiry: Array
-    option: Array
-    entry: Array
-    per_rate: Array
+    physical: Float[Array, " option"]
+    strike: Float[Array, " option"]
+    direction: Real[Array, " option"]
+    expiry: Float[Array, " option"]
+    option: Int[Array, " flow"]
+    entry: Int[Array, " flow"]  # the last exercise that gives the flow
+    per_rate: Float[Array, " flow"]  # what 1 more of the fixed rate adds to its amount
     size: int = static()  # of SA-CCR's rows
     jumps: bool = static(default=True)
     needs_whole_paths: ClassVar[bool] = True
@@ -93,52 +95,51 @@ class RegressedPricer(OptionPricer):
             1.0 * physical,
             np.array([stream.rate for stream in fixed]),
             np.array([-np.sign(stream.notional) for stream in fixed]),
-            years_between(setup.curves.as_of, dates[1]),
+            setup.years(dates[1]),
             *pad_rows((number, table.entry, table.per_rate), size),
             setup.padding(name, len(swaptions), LEAST_OPTIONS),
         )
 
-    def prepare(self, context: PricingContext) -> tuple[Any, dict[str, Any]]:
+    def prepare(self, context: PricingContext) -> tuple[Any, ByName]:
         swaps, contracts = self.swaps.prepare(context), self.rights.contracts
         passed = jnp.sum(contracts.real & (contracts.time <= context.times[:, None, None]), axis=-1)[:, self.option]
         annuity = self.per_rate * self.swaps.flows.unit_values(context)
+        swap_and_annuity = jnp.stack(jnp.broadcast_arrays(swaps["values"], annuity), axis=1)
         return self.rights.prepare(context), {
             "swaps": swaps,
-            "held": swaps[2] * (contracts.notional * self.physical)[self.option],
+            "delivered": swaps["values"] * (contracts.notional * self.physical)[self.option],
             "earlier": 1.0 * jnp.clip(passed - 1 - self.entry, 0, self.rights.shares - 1),
-            "coming": jnp.stack(jnp.broadcast_arrays(swaps[2], annuity), axis=1) * (self.entry >= passed)[:, None],
+            "coming": swap_and_annuity * (self.entry >= passed)[:, None],
             "expiry": self.expiry - context.times[:, None],
         }
 
     def scaled(self, factor: Array) -> Self:
         return replace(self, rights=self.rights.scaled(factor))
 
-    def today(self, prepared: tuple[Any, dict[str, Any]]) -> PresentValues:
+    def today(self, prepared: tuple[Any, ByName]) -> PresentValues:
         return self.rights.today(prepared[0])
 
-    def on_block(self, prepared: tuple[Any, dict[str, Any]], draws: Draws, smooth: bool) -> dict[str, Any]:
+    def on_block(self, prepared: tuple[Any, ByName], draws: Draws, smooth: bool) -> ByName:
         *rights, called = self.rights.with_calls(prepared[0], draws, smooth)
         return prepared[1] | {"rights": rights, "called": called}
 
     def start(self, paths: int) -> Array:
         return self.swaps.start(paths)
 
-    def _exercised(self, state: Array, prepared: dict[str, Any]) -> Array:
-        return (
-            prepared["held"][:, None]
-            * prepared["called"][self.option, prepared["earlier"].astype(int)]
-            * jnp.exp(state)
-        )
+    def _exercised(self, state: Array, prepared: ByName) -> Float[Array, "flow path"]:
+        called = prepared["called"][self.option, prepared["earlier"].astype(int)]
+        return prepared["delivered"][:, None] * called * jnp.exp(state)
 
-    def value(self, state: Array, prepared: dict[str, Any], now: Paths, block: Block, rows: int) -> tuple[Array, Array]:
+    def value(self, state: Array, prepared: ByName, now: Paths, block: Block, rows: int) -> tuple[Array, Values]:
         state = self.swaps.advance(state, prepared["swaps"], block)
         swaps = jax.ops.segment_sum(self._exercised(state, prepared), self.swaps.flows.row, rows)
         return state, prepared["rights"][0] + swaps
 
-    def deltas(self, state: Array, prepared: dict[str, Any], now: Paths, block: Block, rows: int) -> Array:
-        return prepared["rights"][1] + self.swaps.deltas_of(self._exercised(state, prepared), prepared["swaps"], rows)
+    def deltas(self, state: Array, prepared: ByName, now: Paths, block: Block, rows: int) -> Deltas:
+        loadings, values = prepared["swaps"]["deltas"], self._exercised(state, prepared)
+        return prepared["rights"][1] + state_deltas(loadings, values, self.swaps.flows.row, rows, False)
 
-    def view(self, state: Array, prepared: dict[str, Any], now: Paths) -> OptionView:
+    def view(self, state: Array, prepared: ByName, now: Paths) -> OptionView:
         value, annuity = (
             jax.ops.segment_sum(amounts[:, None] * jnp.exp(state), self.option, len(self.strike))
             for amounts in prepared["coming"]
@@ -146,6 +147,5 @@ class RegressedPricer(OptionPricer):
         called, expiry = prepared["called"][:, 0], prepared["expiry"]
         unexercised, forward = (1 - called) * (expiry > 0)[:, None], self.strike[:, None] - safe_divide(value, annuity)
         view = OptionView(forward, self.strike, self.direction, expiry, unexercised, called * self.physical[:, None])
-        return jax.tree.map(
-            lambda column: jnp.pad(column, [(0, self.size - len(column))] + [(0, 0)] * (column.ndim - 1)), view
-        )
+        spare = self.size - len(self.strike)
+        return jax.tree.map(lambda column: jnp.pad(column, [(0, spare)] + [(0, 0)] * (column.ndim - 1)), view)

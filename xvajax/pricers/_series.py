@@ -4,12 +4,16 @@ A currency's terms are its growth times: the powers of its short rate x; its rec
 and −x times those.
 """
 
+from functools import reduce
+from operator import add
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.numerics import Array, derivative, derivatives_from, polynomial, product, pytree, static
-from xvajax.pricers._pricer import PathPricer
+from xvajax.pricers._pricer import Deltas, PathPricer, Values
 from xvajax.simulation import Block, Paths, combine
 
 # Up to this many rows, or half as many as there are lags, the terms cost more to make than they save.
@@ -27,11 +31,11 @@ class Series(PathPricer):
     def start(self, paths: int) -> None:
         return None
 
-    def value(self, state: None, prepared: Prepared, now: Paths, block: Block, rows: int) -> tuple[None, Array]:
+    def value(self, state: None, prepared: Prepared, now: Paths, block: Block, rows: int) -> tuple[None, Values]:
         coefficients, copies = prepared[0], len(now.rate)
         if rows <= max(_FEW_ROWS, self.lags // 2):
             by_currency = now.growth * self._row_by_row(coefficients, now, block.shocks, block)[0]
-            return None, sum(by_currency[:, n] for n in range(by_currency.shape[1]))
+            return None, reduce(add, (by_currency[:, n] for n in range(by_currency.shape[1])))
         rate, growth, shocks = now.rate[0], now.growth[0], block.shocks[0, -self.lags :]
         if copies > 1:
             rate, growth, shocks = jax.lax.stop_gradient((rate, growth, shocks))
@@ -44,35 +48,32 @@ class Series(PathPricer):
             return None, values
         # Each row's derivatives go to its own copy of the states and the shocks.
         fixed = jax.lax.stop_gradient(coefficients)
-        by_currency, slope = (
-            jnp.einsum("rcn,cnp->crp", fixed, factors) for factors in (terms, growth[:, None] * slopes)
-        )
+        by_currency, slope = (jnp.einsum("rcn,cnp->crp", fixed, part) for part in (terms, growth[:, None] * slopes))
         twin = values + sum(now.growth[:, n] * by_currency[n] + now.rate[:, n] * slope[n] for n in range(len(rate)))
         wide = growth[:, None] * self._terms(rate, draws[None])[0][:, self.terms :]
-        return None, derivatives_from(
-            values, twin + self.on_draws(fixed, block.shocks).reshape(rows, -1) @ wide.reshape(-1, block.paths)
-        )
+        twin += self.on_draws(fixed, block.shocks).reshape(rows, -1) @ wide.reshape(-1, block.paths)
+        return None, derivatives_from(values, twin)
 
-    def on_draws(self, coefficients: Array, shocks: Array) -> Array:
-        """Turn the shocks' `coefficients` [row, currency, term] into those of the draws that make the shocks."""
+    def on_draws(self, coefficients: Float[Array, "row currency term"], shocks: Array) -> Array:
+        """Turn the shocks' `coefficients` into those of the draws that make the shocks."""
         of_shocks = coefficients[..., self.terms :].reshape(*coefficients.shape[:2], 4, self.lags, 1)
-        return (of_shocks * jnp.swapaxes(shocks[:, -self.lags :], 1, 2)[:, :, None]).reshape(
-            *coefficients.shape[:2], -1
-        )
+        of_draws = of_shocks * jnp.swapaxes(shocks[:, -self.lags :], 1, 2)[:, :, None]
+        return of_draws.reshape(*coefficients.shape[:2], -1)
 
-    def deltas(self, state: None, prepared: Prepared, now: Paths, block: Block, rows: int) -> Array:
+    def deltas(self, state: None, prepared: Prepared, now: Paths, block: Block, rows: int) -> Deltas:
         return self._deltas(prepared, now, block.shocks, block)
 
-    def some_deltas(self, wanted: Array, state: None, prepared: Prepared, now: Paths, block: Block, rows: int) -> Array:
+    def some_deltas(
+        self, wanted: Array, state: None, prepared: Prepared, now: Paths, block: Block, rows: int
+    ) -> Deltas:
         """Return the `deltas` of the rows that are `wanted`, and 0 for the others."""
-        selected = jax.tree.map(
-            lambda array: array[wanted] if len(array) == rows else array, (prepared, now, block.shocks)
-        )
+        inputs = prepared, now, block.shocks
+        selected = jax.tree.map(lambda array: array[wanted] if len(array) == rows else array, inputs)
         deltas = self._deltas(selected[0], selected[1], selected[2], block)
         return jnp.zeros((rows, *deltas.shape[1:]), deltas.dtype).at[wanted].set(deltas, unique_indices=True)
 
-    def _deltas(self, prepared: Prepared, now: Paths, shocks: Array, block: Block) -> Array:
-        """Return the deltas [row, (u, z), currency, path] of rows that have states and shocks of their own."""
+    def _deltas(self, prepared: Prepared, now: Paths, shocks: Array, block: Block) -> Deltas:
+        """Return the deltas of rows that have states and shocks of their own."""
         (coefficients, fixed), (values, weighted) = prepared, self._row_by_row(prepared[0], now, shocks, block)
         assert fixed is not None
         slope = polynomial(derivative(coefficients[..., : self.terms]), now.rate) - weighted
@@ -84,7 +85,7 @@ class Series(PathPricer):
         plain, weighted = combine(loadings, block.recent(self.lags).reshape(-1, block.paths))
         return polynomial(coefficients[..., : self.terms], now.rate) + plain - now.rate * weighted, weighted
 
-    def _terms(self, rate: Array, recent: Array) -> list[Array]:
+    def _terms(self, rate: Array, recent: Array) -> list[jax.Array]:
         """Return the terms [currency, term, path] without growth, and their derivatives to `rate` [currency, path]."""
         x, orders = rate[:, None], []
         powers, zero = jnp.concatenate([x**power for power in range(self.terms)], axis=1), jnp.zeros_like(x)
