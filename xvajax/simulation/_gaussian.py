@@ -225,7 +225,7 @@ class Steps:
             joint = state_covariance(transitions(a, links.bonds, length[:, 0]), jnp.concatenate([rate, spot], axis=1))
             return cls(rate, spot, joint[:, u, u], joint[:, z, z], joint[:, u, z], joint[:, u, links.owner])
 
-        def accumulate(moments: tuple[jax.Array, ...], step: tuple[jax.Array, ...]) -> tuple[Any, Any]:
+        def accumulate(moments: tuple[Array, Array, Array], step: tuple[Array, ...]) -> tuple[Any, Any]:
             (uu, zz, uz), (decay, bond, new_uu, new_zz, new_uz) = moments, step
             later_zz = zz - 2 * bond * uz + bond**2 * uu + new_zz
             moments = decay**2 * uu + new_uu, later_zz, decay * (uz - bond * uu) + new_uz

@@ -48,7 +48,7 @@ class Block:
 
     draws: Draws
     step: Int[Array, ""]
-    shocks: Float[Array, "... rate_draw"]  # by copy, recent step and currency: `Steps.rate_shock`, this step's last
+    shocks: Float[Array, "copy lag currency rate_draw"]  # `Steps.rate_shock` of recent steps, with this one last
     smooth: bool  # whether jumps are ramps
 
     @property
@@ -95,7 +95,7 @@ class State:
 
     shared: tuple[Float[Array, "1 currency path"], Float[Array, "1 currency path"]]
     own: tuple[Float[Array, "copy currency path"], Float[Array, "copy currency path"]] | None
-    shocks: Float[Array, "... rate_draw"]  # as in `Block`
+    shocks: Float[Array, "copy lag currency rate_draw"]  # as in `Block`
 
 
 @pytree
