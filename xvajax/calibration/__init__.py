@@ -9,19 +9,21 @@ from xvajax.calibration._model import ModelSystem, Parameters
 from xvajax.calibration._parts import (
     FIT,
     HISTORY,
+    Fit,
     MarketData,
     Model,
     ModelContext,
     ModelSpecification,
     Option,
     Report,
+    Values,
     Volatility,
     within,
 )
 from xvajax.calibration._price_options import PriceOptions, sides_of
 from xvajax.calibration._references import ReferencePlan, ReferenceSystem
 from xvajax.calibration._reversion import LEAST, MOST
-from xvajax.calibration._search import Range, Search, Tolerance, Values
+from xvajax.calibration._search import Range, Search, Tolerance
 from xvajax.calibration._surface import Surface, out_of_the_money, smile_of
 from xvajax.calibration._swaptions import Swaptions
 from xvajax.calibration._tools import bachelier_price, black_price, least_squares, solve

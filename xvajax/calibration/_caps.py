@@ -7,6 +7,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax._errors import InputError
 from xvajax.conventions import Conventions, Tenor, years_between
@@ -38,20 +39,20 @@ def caplets(quote: Quote, fixings: Fixings, conventions: Conventions) -> tuple[n
 
 @pytree
 class Caps:
-    """The quoted caps, and their periods [cap, period] on a notional of 1.
+    """The quoted caps, and their periods on a notional of 1.
 
     Padding repeats the last period, with no `weight`.
     """
 
-    quote: Array
-    currency: Array
-    shift: Array  # NaN for a normal volatility
-    weight: Array
-    accrual: Array
+    quote: Int[Array, " cap"]
+    currency: Int[Array, " cap"]
+    shift: Float[Array, " cap"]  # NaN for a normal volatility
+    weight: Float[Array, "cap period"]
+    accrual: Float[Array, "cap period"]
     log_discount: Lookup
     log_growth: Lookup
-    times: tuple[Array, ...]  # start, end, and the first and last fixing
-    expiry: Array
+    times: tuple[Float[Array, "cap period"], ...]  # start, end, and the first and last fixing
+    expiry: Float[Array, "cap period"]
 
     @classmethod
     def of(
@@ -70,10 +71,8 @@ class Caps:
         check_market(flows, curves, [quote.where for quote in rows], local=True)
         place, weight = by_owner((np.arange(len(flows)), np.ones(len(flows))), flows["owner"], len(rows))
         times = tuple(years_between(curves.as_of, flows[name]) for name in ("start", "end", "fix_from", "fix_to"))
-        lookups = map(
-            Lookup.of, (curves.each(curves.log_local, flows["currency"], flows["pay"]), log_growth(flows, curves))
-        )
-        columns = accrual, *lookups, times, caplet_time(*times[2:])
+        log_discount = Lookup.of(curves.each(curves.log_local, flows["currency"], flows["pay"]))
+        columns = accrual, log_discount, Lookup.of(log_growth(flows, curves)), times, caplet_time(*times[2:])
         return cls(
             np.array(positions, int),
             np.array([currencies.index(quote.parts[0][:3]) for quote in rows], int),
@@ -84,9 +83,8 @@ class Caps:
 
     def _periods(self, levels: Array) -> tuple[Array, Array]:
         """Return each period's forward rate, and today's value of a rate of 1 paid over it, as [cap, period]."""
-        return jnp.expm1(self.log_growth(levels)) / self.accrual, self.weight * self.accrual * jnp.exp(
-            self.log_discount(levels)
-        )
+        forward = jnp.expm1(self.log_growth(levels)) / self.accrual
+        return forward, self.weight * self.accrual * jnp.exp(self.log_discount(levels))
 
     def forward(self, levels: Array) -> tuple[Array, Array]:
         """Return each cap's par rate and annuity."""
@@ -114,32 +112,29 @@ class Caps:
 
     def implied(self, levels: Array, reversion: Array, volatility: Array, bounds: Array) -> Array:
         """Return each cap's flat volatility in the Hull-White model."""
-        return self.flat(
-            levels, self._variance(*(jnp.asarray(values)[self.currency] for values in (reversion, volatility, bounds)))
-        )
+        by_cap = (jnp.asarray(values)[self.currency] for values in (reversion, volatility, bounds))
+        return self.flat(levels, self._variance(*by_cap))
 
-    def flat(self, levels: Array, variance: Array) -> Array:
-        """Return each cap's flat volatility, from the variance [cap, period] of each period's log growth."""
+    def flat(self, levels: Array, variance: Float[Array, "cap period"]) -> Float[Array, " cap"]:
+        """Return each cap's flat volatility, from the variance of each period's log growth."""
 
-        def one(cap: Caps, variance: Array) -> Array:
+        def of_cap(cap: Caps, variance: Array) -> Array:
             price, rate = cap._modelled(levels, variance), cap.forward(levels)[0]
             guess = jnp.where(jnp.isnan(cap.shift), _GUESS, _GUESS / (rate + jnp.nan_to_num(cap.shift, nan=1.0)))[None]
-            flat, sound = find_root(
-                lambda flat: cap._quoted(levels, flat[0], rate)[None] - price, guess, max_step=guess / 2
-            )
+            flat, sound = find_root(lambda x: cap._quoted(levels, x[0], rate)[None] - price, guess, max_step=guess / 2)
             return jnp.where(sound, flat, jnp.nan)[0]
 
-        return jax.vmap(one)(self, variance)
+        return jax.vmap(of_cap)(self, variance)
 
     def bootstrap(
         self, levels: Array, reversion: Array, volatility: Array, bounds: Array, quoted: Array, segment: Array
     ) -> tuple[Array, Array]:
         """Fill in the volatility `segment` of each cap, or none if that is −1; and say whether each quote is met."""
 
-        def fit(volatility: Array, one: tuple[Caps, Array, Array]) -> tuple[Array, Array]:
-            cap, wanted, place = one
+        def fit(volatility: jax.Array, row: tuple[Caps, Array, Array]) -> tuple[jax.Array, Array]:
+            cap, wanted, place = row
 
-            def price(level: Array) -> Array:
+            def price(level: Array | float) -> Array:
                 a, edges = (jnp.asarray(values)[cap.currency] for values in (reversion, bounds))
                 return cap._modelled(levels, cap._variance(a, volatility[cap.currency].at[place].set(level), edges))
 
@@ -147,10 +142,8 @@ class Caps:
             level, sound = find_root(
                 lambda x: jnp.where(possible, price(x[0]) - wanted, x - guess), guess, max_step=guess
             )
-            return volatility.at[cap.currency, place].add(possible * jnp.abs(level[0])), (place < 0) | (
-                possible & sound[0]
-            )
+            is_met = (place < 0) | (possible & sound[0])
+            return volatility.at[cap.currency, place].add(possible * jnp.abs(level[0])), is_met
 
-        return jax.lax.scan(
-            fit, jnp.asarray(volatility), (self, self._quoted(levels, quoted, self.forward(levels)[0]), segment)
-        )
+        prices = self._quoted(levels, quoted, self.forward(levels)[0])
+        return jax.lax.scan(fit, jnp.asarray(volatility), (self, prices, segment))

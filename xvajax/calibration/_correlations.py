@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from xvajax._errors import InputError, choices, located
 from xvajax.calibration._parts import MarketData
@@ -41,9 +42,9 @@ def driver_of(factor: str, market: MarketData) -> str:
 class Correlations:
     """The quoted correlations: for each entry of the matrix, its quote's position, and a sign that is 0 with none."""
 
-    quote: Array
-    sign: Array
-    usual: Array  # the entries that have no quote
+    quote: Int[Array, "driver driver"]
+    sign: Float[Array, "driver driver"]
+    usual: Float[Array, "driver driver"]  # the entries that have no quote
     repair: bool = static()
 
     @classmethod
@@ -65,8 +66,8 @@ class Correlations:
         usual = 0.0 if past is None else past.reindex(index=list(drivers), columns=list(drivers)).fillna(0).to_numpy()
         return cls(position, sign, eye + usual * (1 - eye) * (sign == 0), repair)
 
-    def quoted(self, quotes: Array) -> Array:
-        """Return the matrix [driver, driver] as it is quoted, before any repair."""
+    def quoted(self, quotes: Array) -> Float[Array, "driver driver"]:
+        """Return the matrix as it is quoted, before any repair."""
         return self.usual + self.sign * quotes[self.quote]
 
     def alone(self, quotes: Array) -> Array:
@@ -74,8 +75,8 @@ class Correlations:
         is_correlation = jnp.zeros(len(quotes), bool).at[self.quote].max(self.sign != 0)
         return jnp.where(is_correlation, quotes, jax.lax.stop_gradient(quotes))
 
-    def matrix(self, quotes: Array) -> tuple[Array, Array]:
-        """Return the matrix [driver, driver] to use, and whether it is valid.
+    def matrix(self, quotes: Array) -> tuple[Float[Array, "driver driver"], Bool[Array, ""]]:
+        """Return the matrix to use, and whether it is valid.
 
         A repair scales all correlations down by the least that will do.
         """

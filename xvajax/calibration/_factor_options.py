@@ -5,6 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from jaxtyping import Float, Int
 
 from xvajax.calibration._caps import Caps
 from xvajax.calibration._parts import ModelContext, Option
@@ -26,46 +27,41 @@ class FactorOptions:
     """One currency's quoted swaptions and caps. Its factors are those of its bonds, then the spreads of its indices."""
 
     options: dict[str, Swaptions | Caps]
-    factor: Array
-    in_bonds: Array  # [factor]
-    in_growth: dict[str, Array]  # [option, factor]
-    bounds: Array
+    factor: Int[Array, " factor"]
+    in_bonds: Float[Array, " factor"]  # 1 if it moves bonds
+    in_growth: dict[str, Float[Array, "_option factor"]]  # 1 if it moves the option's index
+    bounds: Float[Array, "driver edge"]
 
     @classmethod
     def of(cls, site: ModelContext, drivers: Drivers) -> Self:
         names, market = drivers.with_factors([site.name]), site.market
-        by_kind = {kind: options for kind in RATE_OPTIONS if (options := of_kind(site.options, kind))}
         inputs = drivers.currencies, market.quotes, market.curves, market.fixings, market.conventions
         indices = np.array([drivers.units[name].spread_of for name in names])
-        return cls(
-            {
-                kind: RATE_OPTIONS[kind].of([option.position for option in options], *inputs)
-                for kind, options in by_kind.items()
-            },
-            drivers.positions(names),
-            1.0 * (indices == ""),
-            {
-                kind: 1.0 * np.array([np.isin(indices, ["", option.quote.parts[0]]) for option in options])
-                for kind, options in by_kind.items()
-            },
-            drivers.bounds,
-        )
+        by_kind, in_growth = {}, dict[str, Array]()
+        for kind, family in RATE_OPTIONS.items():
+            if options := of_kind(site.options, kind):
+                by_kind[kind] = family.of([option.position for option in options], *inputs)
+                in_growth[kind] = 1.0 * np.array([np.isin(indices, ["", option.quote.parts[0]]) for option in options])
+        return cls(by_kind, drivers.positions(names), 1.0 * (indices == ""), in_growth, drivers.bounds)
+
+    @property
+    def swaptions(self) -> Swaptions:
+        swaptions = self.options["swaptions"]
+        assert isinstance(swaptions, Swaptions)
+        return swaptions
 
     def _factors(self, dynamics: Dynamics) -> Factors:
         model = dynamics.reversion, dynamics.volatility[None], dynamics.correlation[None], self.bounds
         return Factors.of(self.factor, *model, np.zeros((), int))
 
-    def normal(self, levels: Array, dynamics: Dynamics) -> Array:
+    def normal(self, levels: Array, dynamics: Dynamics) -> Float[Array, " swaption"]:
         """Return each swaption's normal volatility in the model.
 
         Exercise is taken to depend on the one normal ξ that is the swap's first-order move. Given ξ the swap is
         Σ w·exp(−mξ − m²/2), so with ξ* its root the payer is worth Σ w·Φ(−ξ* − m).
         """
-        swaptions, a = self.options["swaptions"], dynamics.reversion[self.factor]
-        assert isinstance(swaptions, Swaptions)
-        pay, start, end = (
-            decay_integral(a, time[..., None]) for time in (swaptions.pay, swaptions.start, swaptions.end)
-        )
+        swaptions, a = self.swaptions, dynamics.reversion[self.factor]
+        pay, start, end = (decay_integral(a, t[..., None]) for t in (swaptions.pay, swaptions.start, swaptions.end))
         beta = self.in_bonds * pay - swaptions.power[..., None] * self.in_growth["swaptions"][:, None] * (end - start)
         weight = swaptions.weights(levels)
         risk = -jnp.einsum("sf,sfk->sk", weight, beta)
@@ -78,18 +74,15 @@ class FactorOptions:
 
     def errors(self, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
         """Return the error in each swaption's normal volatility, relative to that of its quote."""
-        swaptions = self.options["swaptions"]
-        assert isinstance(swaptions, Swaptions)
-        return self.normal(levels, dynamics) / swaptions.normal(levels, quotes[swaptions.quote]) - 1
+        return self.normal(levels, dynamics) / self.swaptions.normal(levels, quotes[self.swaptions.quote]) - 1
 
-    def implied(self, found: Array, levels: Array, dynamics: Dynamics) -> Array:
-        """Return the quotes `found`, with each of these options' replaced by its volatility in the model."""
+    def implied(self, modelled: Array, levels: Array, dynamics: Dynamics) -> Array:
+        """Return the `modelled` quotes, with each of these options' replaced by its volatility in the model."""
         for options in self.options.values():
             if isinstance(options, Swaptions):
                 values = options.as_quoted(levels, self.normal(levels, dynamics))
             else:
-                values = options.flat(
-                    levels, self._factors(dynamics).growth_variance(self.in_growth["caps"][:, None], *options.times)
-                )
-            found = found.at[options.quote].set(values)
-        return found
+                variance = self._factors(dynamics).growth_variance(self.in_growth["caps"][:, None], *options.times)
+                values = options.flat(levels, variance)
+            modelled = jnp.asarray(modelled).at[options.quote].set(values)
+        return modelled

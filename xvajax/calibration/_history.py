@@ -1,12 +1,13 @@
 """Volatilities, mean reversion and correlations from a history of quotes."""
 
 import datetime as dt
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from xvajax._errors import InputError
 from xvajax._records import Date
@@ -41,12 +42,10 @@ def _decay(rate: Any, time: Any) -> Any:
     return time * np.where(np.abs(rate * time) < 1e-12, 1.0, -np.expm1(-rate * time) / (rate * time + 1e-300))
 
 
-def _yearly_bonds(par: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """Return discount factors [date, year from 1], from par rates [date, term] that are interpolated to every year."""
+def _yearly_bonds(par: Float[np.ndarray, "date term"], years: np.ndarray) -> Float[np.ndarray, "date year"]:
+    """Return discount factors to each whole year from the first, from par rates that are interpolated to every year."""
     grid, order = np.arange(1, max(int(years.max()), 1) + 1), np.argsort(years)
-    rows = [
-        (years[order][seen], row[seen]) for row, seen in zip(par[:, order], np.isfinite(par[:, order]), strict=True)
-    ]
+    rows = [(years[order][np.isfinite(row)], row[np.isfinite(row)]) for row in par[:, order]]
     rates = np.reshape([np.interp(grid, *row) if len(row[0]) else 0 * grid for row in rows], (-1, len(grid)))
     bonds = np.zeros_like(rates)
     for year in range(len(grid)):
@@ -81,9 +80,8 @@ class History:
     def par_rates(self, index: str) -> pd.DataFrame:
         """Return an index's swap rates [date, term], as yearly rates on ACT/365."""
         terms = self._conventions.index(index)
-        return self.table("ois" if terms.overnight else "swap", index) * (
-            365 / 360 if terms.fixed_day_count == "ACT/360" else 1
-        )
+        to_365 = 365 / 360 if terms.fixed_day_count == "ACT/360" else 1
+        return self.table("ois" if terms.overnight else "swap", index) * to_365
 
     def discount_rates(self, currency: str, index: str) -> pd.DataFrame:
         """Return the `par_rates` of a currency's discount index, or else of any other of its indices that has them."""
@@ -139,19 +137,12 @@ class History:
             for term in prices
         ]
         times = np.maximum(np.transpose(left), 0)
-        return factors(
-            prices.apply(np.log),
-            lambda a: np.stack([np.exp(-a * times), 1 + 0 * times][:count], -1),
-            reversion,
-            (0.0, 5.0),
-        )
+        logs, bounds = prices.apply(np.log), (0.0, 5.0)
+        return factors(logs, lambda a: np.stack([np.exp(-a * times), 1 + 0 * times][:count], -1), reversion, bounds)
 
 
 def factors(
-    table: pd.DataFrame,
-    loadings: Callable[[float], np.ndarray],
-    reversion: Any,
-    bounds: tuple[float, float] = (-0.1, 1.0),
+    table: pd.DataFrame, loadings: Callable[[float], np.ndarray], reversion: Any, bounds: Sequence[float] = (-0.1, 1.0)
 ) -> Fitted | None:
     """Regress each date's moves on `loadings(reversion)` [move, column, factor].
 

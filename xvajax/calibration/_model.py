@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
 from xvajax.calibration._caps import Caps
 from xvajax.calibration._correlations import Correlations
@@ -17,11 +18,11 @@ from xvajax.simulation import Dynamics, Links
 
 @pytree
 class Parameters:
-    """What a job gives directly: mean reversion [currency], and volatility [driver, segment]; 0 where calibrated."""
+    """What a job gives directly. A parameter that is calibrated is 0 here."""
 
-    reversion: Array
-    volatility: Array
-    others: dict[str, Array]  # by their full names
+    reversion: Float[Array, " currency"]
+    volatility: Float[Array, "driver segment"]
+    others: dict[str, Float[Array, ""]]  # by their full names
 
 
 @pytree
@@ -32,24 +33,22 @@ class ModelSystem:
     """
 
     options: dict[str, Swaptions | Caps | PriceOptions]
-    segments: dict[str, Array]
+    segments: dict[str, Int[Array, " _option"]]
     fits: dict[str, Fit]  # by their sections
     correlations: Correlations
-    fx_signs: Array
+    fx_signs: Float[Array, "currency pair"]
     links: Links | None
-    bounds: Array  # as in `Drivers`
-    fitted: Array | None  # [currency]: whether a Hull-White mean reversion is fitted
-    moved: Array | None  # whether any mean reversion is
-    # [round, option on a price]: its segment, or −1. A pair that is fitted to a cross follows the cross's other pairs.
-    price_rounds: Array
+    bounds: Float[Array, "driver edge"]  # as in `Drivers`
+    fitted: Bool[Array, " currency"] | None  # whether a Hull-White mean reversion is fitted
+    moved: Bool[Array, " currency"] | None  # whether any mean reversion is
+    # Each price option's segment, or −1. A pair that is fitted to a cross has a later round than the cross's others.
+    price_rounds: Int[Array, "round ..."]
 
     @property
     def rate_options(self) -> dict[str, Swaptions | Caps]:
         return {name: options for name, options in self.options.items() if not isinstance(options, PriceOptions)}
 
-    def _rates(
-        self, quotes: Array, levels: Array, reversion: Array, volatility: Array
-    ) -> tuple[Array, dict[str, Array]]:
+    def _rates(self, quotes: Array, levels: Array, reversion: Array, volatility: Array) -> tuple[Array, dict]:
         met = {}
         for name, options in self.rate_options.items():
             volatility, met[name] = options.bootstrap(
@@ -66,7 +65,7 @@ class ModelSystem:
         return total
 
     def solve(
-        self, quotes: Array, levels: Array, given: Parameters, more_reversion: Array = 0.0
+        self, quotes: Array, levels: Array, given: Parameters, more_reversion: Array | float = 0.0
     ) -> tuple[Dynamics, dict[str, Report]]:
         """Calibrate the model, and return it with reports of what was met.
 
@@ -98,14 +97,14 @@ class ModelSystem:
 
     def implied(self, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
         """Return `quotes`, with each volatility and correlation replaced by the model's."""
-        modelled = quotes
+        modelled: Array = quotes
         for options in self.rate_options.values():
-            modelled = modelled.at[options.quote].set(
-                options.implied(levels, dynamics.reversion, dynamics.volatility, self.bounds)
-            )
+            volatility = options.implied(levels, dynamics.reversion, dynamics.volatility, self.bounds)
+            modelled = jnp.asarray(modelled).at[options.quote].set(volatility)
         if isinstance(prices := self.options.get("prices"), PriceOptions):
-            modelled = modelled.at[prices.quote].set(prices.implied(dynamics))
+            modelled = jnp.asarray(modelled).at[prices.quote].set(prices.implied(dynamics))
         for fit in self.fits.values():
             modelled = fit.implied(modelled, quotes, levels, dynamics)
         position = jnp.where(self.correlations.sign == 0, len(quotes), self.correlations.quote)
-        return modelled.at[position].set(self.correlations.sign * self.correlations.matrix(quotes)[0], mode="drop")
+        as_quoted = self.correlations.sign * self.correlations.matrix(quotes)[0]
+        return jnp.asarray(modelled).at[position].set(as_quoted, mode="drop")

@@ -1,12 +1,12 @@
 """What a model is given, and what it must add to a job's simulation and calibration."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from xvajax._errors import InputError, located, shown
 from xvajax._records import Parsed, Record, parse_number
 from xvajax.calibration._caps import caplets
 from xvajax.calibration._history import HistoricalEstimate, History
-from xvajax.calibration._price_options import option_dates, sides_of
+from xvajax.calibration._price_options import PriceOptions, option_dates, sides_of
 from xvajax.calibration._swaptions import swaption_expiry
 from xvajax.conventions import Conventions, Tenor, parse_period
 from xvajax.market import OPTIONS, Curves, Fixings, Quote, Quotes
@@ -25,6 +25,7 @@ Volatility = float | dict[Tenor, float]
 FIT, HISTORY = "fit", "history"
 # What a fit found. It holds `met`, and any `parameters` that are not in the Gaussian model.
 Report = dict[str, Any]
+Values = dict[str, Array]  # parameters, by name
 
 
 def within(low: float, high: float, example: str, *words: str, by_tenor: bool = False) -> Parsed:
@@ -33,20 +34,19 @@ def within(low: float, high: float, example: str, *words: str, by_tenor: bool = 
     With `by_tenor`, it may also be a table of the value up to each tenor.
     """
 
-    def one(value: object) -> float:
+    def in_range(value: object) -> float:
         if not low <= (number := parse_number(value)) <= high:
             others = "".join(f', or as "{word}"' for word in words)
-            raise InputError(
-                f"{shown(value)} is outside the range {low:g} to {high:g}; give it as in {example}{others}"
-            )
+            problem = f"{shown(value)} is outside the range {low:g} to {high:g}"
+            raise InputError(f"{problem}; give it as in {example}{others}")
         return number
 
     def parse(value: Any) -> Any:
         if isinstance(value, str) and value.strip().lower() in words:
             return value.strip().lower()
         if not (by_tenor and isinstance(value, Mapping)):
-            return one(value)
-        steps = {parse_period(tenor): one(level) for tenor, level in value.items()}
+            return in_range(value)
+        steps = {parse_period(tenor): in_range(level) for tenor, level in value.items()}
         if not steps or len(steps) < len(value):
             raise InputError(f'needs one value for each distinct tenor, as in {{5Y = "{example}"}}')
         return dict(sorted(steps.items(), key=lambda step: step[0].years))
@@ -89,6 +89,11 @@ class MarketData:
             options[name].append(Option(expiry, position, quote))
         return defaultdict(list, {name: sorted(quoted) for name, quoted in options.items()})
 
+    def price_options(self, options: Sequence[Option], driver: str, drivers: Drivers) -> PriceOptions:
+        """Lay out some `options` on a price, whose volatility is that of the `driver`."""
+        moved = [(option.position, driver) for option in options]
+        return PriceOptions.of(moved, drivers, self.quotes, self.curves, self.conventions)
+
     def _underlying(self, quote: Quote) -> str:
         if not quote.kind.startswith("fx"):
             self.curves.assets.weights(asset := sides_of(quote)[0], np.atleast_1d(self.curves.as_of))
@@ -123,9 +128,8 @@ class ModelContext:
 
     def at_the_money(self) -> list[Option]:
         """Return the at-the-money options on a price, which a bootstrap takes, by rising expiry."""
-        return self.one_for_each_expiry(
-            [option for option in self.options if len(option.quote.parts) == 2], f"{self.section}_vol/{self.driver}/1Y"
-        )
+        central = [option for option in self.options if len(option.quote.parts) == 2]
+        return self.one_for_each_expiry(central, f"{self.section}_vol/{self.driver}/1Y")
 
     def one_for_each_expiry(self, options: list[Option], example: str) -> list[Option]:
         """Return the options as they are, but raise an error if there are none or if two expire together."""
@@ -142,7 +146,7 @@ class ModelContext:
         return options
 
 
-class Fit(Protocol):
+class Fit(ABC):
     """A pytree that sets some of the model's parameters inside the pure function.
 
     Those of `stage` 0 and 1 run after the bootstrap of rates, and those of stage 2 after that of prices.
@@ -150,17 +154,18 @@ class Fit(Protocol):
 
     stage: ClassVar[int]
 
-    def solve(
-        self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
-    ) -> tuple[Dynamics, Report]:
+    @abstractmethod
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         """Return the model with this fit's parameters set, and a report.
 
         `given` holds every model's `ModelSpecification.parameters`.
         """
 
-    def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        """Return the quotes `found`, with each of this fit's quotes replaced by the model's value of it."""
+    def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
+        """Return the `modelled` quotes, with each of this fit's quotes replaced by the model's value of it."""
+        return modelled
 
+    @abstractmethod
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         """Return the error that says why a report is not `met`."""
 

@@ -1,11 +1,11 @@
 """Options on an exchange rate or an asset, quoted by their Black volatility; and the volatilities that reprice them."""
 
-from collections.abc import Sequence
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.special import ndtri
 
@@ -44,22 +44,17 @@ def _strike(quote: Quote) -> tuple[float, float, float]:
 class PriceOptions:
     """The quoted options. Those that a volatility is bootstrapped to come first for each price, by rising expiry."""
 
-    quote: Array
-    driver: Array  # the one that is bootstrapped
-    currency: Array  # of the strike
-    expiry: Array
-    strike: Array  # [option, 3]: ln(strike / forward) as a quadratic in volatility × √time, so that it can be a delta
+    quote: Int[Array, " option"]
+    driver: Int[Array, " option"]  # the one that is bootstrapped
+    currency: Int[Array, " option"]  # of the strike
+    expiry: Float[Array, " option"]
+    strike: Float[Array, "option 3"]  # ln(strike / forward) as a quadratic in volatility × √time, for deltas
     forwards: Forward
     log_value: Lookup  # of a unit of each underlying on delivery, then of its currency, in the job's currency
 
     @classmethod
     def of(
-        cls,
-        moved: Sequence[tuple[int, str]],
-        drivers: Drivers,
-        quotes: Quotes,
-        curves: Curves,
-        conventions: Conventions,
+        cls, moved: list[tuple[int, str]], drivers: Drivers, quotes: Quotes, curves: Curves, conventions: Conventions
     ) -> Self:
         """Lay out the options in `moved`, which holds each one's position among the quotes and its driver's name."""
         rows = [quotes.rows[position] for position, _ in moved]
@@ -75,11 +70,11 @@ class PriceOptions:
             Lookup.of(sparse.vstack([curves.each(curves.log_value, side, delivery) for side in sides])),
         )
 
-    def implied(self, dynamics: Dynamics) -> Array:
+    def implied(self, dynamics: Dynamics) -> Float[Array, " option"]:
         """Return each option's Black volatility in the Gaussian model."""
         return safe_sqrt(dynamics.forward_variance(self.forwards) / self.expiry)
 
-    def moneyness(self, volatility: Array) -> Array:
+    def moneyness(self, volatility: Float[Array, " option"]) -> Float[Array, " option"]:
         """Return each option's ln(strike / forward). A quoted delta is the forward's, without the premium."""
         spread = volatility * jnp.sqrt(self.expiry)
         return self.strike[:, 0] + spread * (self.strike[:, 1] + spread * self.strike[:, 2])
@@ -103,15 +98,14 @@ class PriceOptions:
             unit = forward.loadings(dynamics.reversion, jnp.ones_like(dynamics.volatility))[..., driver]
             correlated = weight[..., None] * (known @ dynamics.correlation)
             within = jax.nn.one_hot(forward.nodes.segment[:, driver], dynamics.volatility.shape[1])
-            square, linear = (
-                jnp.sum(unit * loading, axis=1) @ within for loading in (weight * unit, correlated[..., driver])
-            )
+            square = jnp.sum(unit * (weight * unit), axis=1) @ within
+            linear = jnp.sum(unit * correlated[..., driver], axis=1) @ within
             return square, linear, jnp.sum(correlated * known)
 
         square, linear, from_others = jax.vmap(quadratic)(self.forwards, self.driver)
         wanted = quoted**2 * self.expiry - from_others
 
-        def fit(volatility: Array, option: tuple[Array, ...]) -> tuple[Array, Array]:
+        def fit(volatility: jax.Array, option: tuple[Array, ...]) -> tuple[jax.Array, Array]:
             driver, place, square, linear, wanted = option
             others = volatility[driver].at[place].set(0.0)
             left = wanted - square @ others**2 - 2 * linear @ others

@@ -6,6 +6,7 @@ from typing import Self
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from xvajax._errors import InputError
 from xvajax.curves import CreditContracts, CreditCurve, CreditNames, CreditSettings
@@ -19,16 +20,15 @@ from xvajax.simulation import Drivers, Names, References
 class ReferenceSystem:
     """The credit curves and loadings that turn quotes into `References`."""
 
-    curves: CreditCurve  # [name]
+    curves: CreditCurve  # stacked by name
     contracts: CreditContracts
-    loading: Array  # the position of its quote
+    loading: Int[Array, " name"]  # the position of its quote
 
     def solve(self, quotes: Array, levels: Array) -> tuple[References, Array]:
         """Bootstrap the names' hazard rates, and return their `References` with whether each one's quotes are met."""
         curve_quotes = quotes[self.curves.quote]
-        hazards, met = jax.vmap(CreditCurve.solve, (0, 0, None, None))(
-            self.curves, curve_quotes, self.contracts, levels
-        )
+        solve = jax.vmap(CreditCurve.solve, (0, 0, None, None))
+        hazards, met = solve(self.curves, curve_quotes, self.contracts, levels)
         return References(hazards, 1 - curve_quotes[:, -1], quotes[self.loading]), met
 
 
@@ -56,17 +56,14 @@ class ReferencePlan:
         """
         loadings = {quote.parts[0]: position for position, quote in quotes.of("credit_loading")}
         for name in (name for name in references if name not in loadings):
-            raise InputError(
-                f"needs the loading of {name!r} on the credit factor; add credit_loading/{name}", references[name]
-            )
+            problem = f"needs the loading of {name!r} on the credit factor; add credit_loading/{name}"
+            raise InputError(problem, references[name])
         names = list(dict.fromkeys([*sorted(references), *(name for name in parties if name in loadings)]))
         curves = jax.tree.map(lambda rows: rows[[credit.names.index(name) for name in names]], credit.curves)
         for name, positions, used in zip(names, curves.quote, curves.used, strict=True):
             if positions.max() >= len(quotes.rows) or not used.any():
-                raise InputError(
-                    f"is not supported for {name!r}, which has no CDS or bond quotes of its own",
-                    quotes.rows[loadings[name]].where,
-                )
+                problem = f"is not supported for {name!r}, which has no CDS or bond quotes of its own"
+                raise InputError(problem, quotes.rows[loadings[name]].where)
         system = ReferenceSystem(curves, credit.contracts, np.array([loadings[name] for name in names]))
         return cls(names, {name: settings.pool_size(name) for name in sorted(references)}, settings.information, system)
 
@@ -90,9 +87,8 @@ class ReferencePlan:
         if trade.reference == counterparty:
             raise InputError("protection on the counterparty itself is not supported; remove it", key="reference")
         if size == 1 and trade.layer != (0, 1):
-            raise InputError(
-                f"a tranche needs an index; list {trade.reference!r} in indices under [credit]", key="reference"
-            )
+            problem = f"a tranche needs an index; list {trade.reference!r} in indices under [credit]"
+            raise InputError(problem, key="reference")
         if trade.swap and (size > 1 or drivers.with_factors([trade.currency])[1:]):
             raise InputError("a contingent CDS on an index, or with several factors of rates, is not supported")
         return size

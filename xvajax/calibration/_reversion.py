@@ -26,7 +26,7 @@ def best_reversion(loss: Callable[[Array], Array], start: Array, fitted: Array) 
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.03, _STEPS), b1=0.5, eps=1e-14)
 
-    def step(state: tuple[Array, optax.OptState], _: None) -> tuple[tuple[Array, optax.OptState], None]:
+    def step(state: tuple[jax.Array, optax.OptState], _: None) -> tuple[tuple[jax.Array, optax.OptState], None]:
         update, moments = optimiser.update(jax.lax.stop_gradient(slope(state[0])), state[1])
         return (jnp.clip(state[0] + update, LEAST, MOST), moments), None
 

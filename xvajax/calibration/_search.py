@@ -6,16 +6,17 @@ from typing import Annotated, Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax._errors import InputError
-from xvajax.calibration._parts import ModelContext, Report, within
+from xvajax.calibration._parts import ModelContext, Option, Report, Values, within
 from xvajax.market import Quote
 from xvajax.numerics import Array, best_fit, pytree, static
 
 Tolerance = Annotated[float, within(1e-9, 1, "10%")]
 # A direction in which the errors move by less than this share of the most that they can is not settled by the quotes.
 _FLAT = 1e-6
-Values = dict[str, Array]
+_Guesses = Mapping[str, Array | float]
 
 
 class Range(NamedTuple):
@@ -31,7 +32,7 @@ class Range(NamedTuple):
     def of(self, x: Array) -> Array:
         return self.low + (self.high - self.low) * jax.nn.sigmoid(x)
 
-    def inverse(self, value: Array) -> Array:
+    def inverse(self, value: Array | float) -> Array:
         return jax.scipy.special.logit(jnp.clip((value - self.low) / (self.high - self.low), 1e-4, 1 - 1e-4))
 
 
@@ -39,24 +40,23 @@ class Range(NamedTuple):
 class Search:
     """A search for the parameters that minimise the squared errors in volatility, each relative to its quote."""
 
-    quote: Array
-    tolerance: Array  # of the largest error
+    quote: Int[Array, " option"]
+    tolerance: Float[Array, ""]  # of the largest error
     free: tuple[tuple[str, Range], ...] = static()
     key: str = static()
 
     @classmethod
-    def of(
-        cls, site: ModelContext, model: Any, ranges: Mapping[str, Range], positions: Sequence[int], example: str
-    ) -> Self:
-        """Set up the search for those parameters of a model that are `fit`, against the quotes at `positions`."""
+    def of(cls, site: ModelContext, model: Any, ranges: dict[str, Range], options: list[Option], example: str) -> Self:
+        """Set up the search for those parameters of a model that are `fit`, against some `options`."""
         free = tuple((name, limits) for name, limits in ranges.items() if getattr(model, name) == "fit")
-        if len(positions) < len(free):
+        if len(options) < len(free):
             names = ", ".join(name for name, _ in free)
-            problem = f"has {len(positions)} quotes to fit {names} to, so no fit is the only one"
+            problem = f"has {len(options)} quotes to fit {names} to, so no fit is the only one"
             raise InputError(f"{problem}; add quotes such as {example}, or give some of those", "job.toml", site.key)
-        return cls(np.array(positions, int), np.array(model.tolerance), free, site.key)
+        positions = np.array([option.position for option in options], int)
+        return cls(positions, np.array(model.tolerance), free, site.key)
 
-    def run(self, errors: Callable[[Values], Array], values: Values, guesses: Values) -> tuple[Values, Report]:
+    def run(self, errors: Callable[[Values], Array], values: Values, guesses: _Guesses) -> tuple[Values, Report]:
         """Return `values` with the free parameters replaced by their best fit, and a report on that fit."""
         if not self.free:
             return values, {"met": jnp.array(True)}
@@ -75,8 +75,8 @@ class Search:
     def failure(self, report: Report, rows: Sequence[Quote]) -> InputError:
         """Return an error that names the quotes that are missed by most, and the parameter that they settle least."""
         misses, loose = np.nan_to_num(report["misses"], posinf=0.0), int(np.argmax(np.abs(report["flat"])))
-        worst = np.argsort(-np.abs(misses), kind="stable")[:3]
-        listed = ", ".join(f"{rows[np.asarray(self.quote)[n]].quote} by {misses[n]:+.1%}" for n in worst)
+        worst = [(rows[np.asarray(self.quote)[n]], misses[n]) for n in np.argsort(-np.abs(misses), kind="stable")[:3]]
+        listed = ", ".join(f"{row.quote} by {miss:+.1%}" for row, miss in worst)
         name, value = self.free[loose][0], float(report["found"][loose])
         if np.abs(misses).max() > self.tolerance:
             problem = f"its best fit is past the tolerance of {float(self.tolerance):.3g}"
@@ -84,6 +84,4 @@ class Search:
         else:
             problem = "its fit does not settle" if report["unique"] else "its fit is not unique"
             problem, remedy = f"{problem}: the quotes say little of {name}, near {value:.3g}", f"give {name} a number"
-        return InputError(
-            f"{problem}. It misses {listed}; {remedy}", rows[np.asarray(self.quote)[worst[0]]].where, self.key
-        )
+        return InputError(f"{problem}. It misses {listed}; {remedy}", worst[0][0].where, self.key)

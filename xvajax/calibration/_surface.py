@@ -6,6 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax._errors import InputError
 from xvajax.calibration._parts import ModelContext
@@ -35,25 +36,24 @@ class Surface:
     """One price's quoted options, grouped by expiry. Each expiry has one quote at the money."""
 
     options: PriceOptions
-    at_the_money: Array  # [expiry]: its position among the options
-    slice: Array  # [option]: its expiry's number
+    at_the_money: Int[Array, " expiry"]  # its position among the options
+    slice: Int[Array, " option"]  # its expiry's number
 
     @classmethod
     def of(cls, site: ModelContext, drivers: Drivers) -> Self:
-        market, central = site.market, site.at_the_money()
+        central = site.at_the_money()
         expiries = [option.expiry for option in central]
         for quote in (option.quote for option in site.options if option.expiry not in expiries):
             remedy = f"add {site.section}_vol/{site.driver}/{quote.parts[1]}"
             raise InputError(f"has no quote at the money beside it; {remedy}", quote.where)
-        moved = [(option.position, site.driver) for option in site.options]
         return cls(
-            PriceOptions.of(moved, drivers, market.quotes, market.curves, market.conventions),
+            site.market.price_options(site.options, site.driver, drivers),
             np.array([site.options.index(option) for option in central]),
             np.array([expiries.index(option.expiry) for option in site.options]),
         )
 
     @property
-    def expiries(self) -> Array:
+    def expiries(self) -> Float[Array, " expiry"]:
         return self.options.expiry[self.at_the_money]
 
     def quoted(self, quotes: Array) -> tuple[Array, Array]:
@@ -61,25 +61,23 @@ class Surface:
         volatility = quotes[self.options.quote]
         return self.options.moneyness(volatility), volatility * jnp.sqrt(self.options.expiry)
 
-    def errors(self, quotes: Array, prices: Array) -> Array:
+    def errors(self, quotes: Array, prices: Float[Array, " option"]) -> Float[Array, " option"]:
         """Return each option's error in volatility, relative to its quote, from a model's `out_of_the_money` prices."""
         k, deviation = self.quoted(quotes)
         wanted, vega = out_of_the_money(k, deviation)
         # The log of a price is near to linear in volatility, even far from the money.
         return jnp.log(jnp.maximum(prices / wanted, 1e-6)) * wanted / (vega * deviation)
 
-    def implied(self, found: Array, quotes: Array, prices: Array) -> Array:
-        """Return the quotes `found`, with these options' replaced by the Black volatilities of `prices`."""
+    def implied(self, modelled: Array, quotes: Array, prices: Array) -> Array:
+        """Return the `modelled` quotes, with these options' replaced by the Black volatilities of `prices`."""
 
-        def one(k: Array, guess: Array, price: Array) -> Array:
-            root, sound = find_root(
-                lambda x: jnp.log(out_of_the_money(k, x)[0] / price), guess[None], max_step=guess / 4
-            )
+        def invert(k: Array, near: Array, price: Array) -> Array:
+            root, sound = find_root(lambda x: jnp.log(out_of_the_money(k, x)[0] / price), near[None], max_step=near / 4)
             return jnp.where(sound, root, jnp.nan)[0]
 
         k, deviation = self.quoted(quotes)
-        modelled = jax.vmap(one)(k, jax.lax.stop_gradient(deviation), prices)
-        return found.at[self.options.quote].set(modelled / jnp.sqrt(self.options.expiry))
+        in_model = jax.vmap(invert)(k, jax.lax.stop_gradient(deviation), prices)
+        return jnp.asarray(modelled).at[self.options.quote].set(in_model / jnp.sqrt(self.options.expiry))
 
     def variances(self, dynamics: Dynamics) -> tuple[Array, Array, Array]:
         """Return three parts [expiry] of the Gaussian log forward's variance: spot, short rates, and that between."""

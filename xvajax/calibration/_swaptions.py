@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Float, Int
 
 from xvajax._errors import located
 from xvajax.conventions import Conventions, days, years_between
@@ -28,22 +29,22 @@ def swaption_expiry(as_of: np.datetime64, parts: tuple, conventions: Conventions
 
 @pytree
 class Swaptions:
-    """The quoted swaptions, and the flows [swaption, flow] of their payer swaps on a notional of 1.
+    """The quoted swaptions, and the flows of their payer swaps on a notional of 1.
 
     The flows' times are in years from expiry.
     """
 
-    quote: Array
-    currency: Array
-    expiry: Array
-    shift: Array | None  # NaN for a normal volatility; `None` if all are
-    amount: Array  # at a fixed rate of 0
-    accrual: Array  # of the fixed leg
+    quote: Int[Array, " swaption"]
+    currency: Int[Array, " swaption"]
+    expiry: Float[Array, " swaption"]
+    shift: Float[Array, " swaption"] | None  # NaN for a normal volatility; `None` if all are
+    amount: Float[Array, "swaption flow"]  # at a fixed rate of 0
+    accrual: Float[Array, "swaption flow"]  # of the fixed leg
     log_value: Lookup  # in the swaption's own currency and market
-    pay: Array
-    start: Array
-    end: Array
-    power: Array
+    pay: Float[Array, "swaption flow"]
+    start: Float[Array, "swaption flow"]
+    end: Float[Array, "swaption flow"]
+    power: Float[Array, "swaption flow"]
 
     @classmethod
     def of(
@@ -63,14 +64,12 @@ class Swaptions:
             with located(quote.where):
                 index = conventions.index(quote.parts[0])
                 swaps.append((index, SwapTerm.dealt(index, expiry, quote.parts[1][1])))
-        flows, at_one = (
-            expand(
-                ((n, piece) for n, (index, term) in enumerate(swaps) for piece in term.swap(index, rate)),
-                fixings,
-                places,
-            )
-            for rate in (0.0, 1.0)
-        )
+
+        def flows_at(rate: float) -> np.ndarray:
+            pieces = ((n, piece) for n, (index, term) in enumerate(swaps) for piece in term.swap(index, rate))
+            return expand(pieces, fixings, places)
+
+        flows, at_one = flows_at(0.0), flows_at(1.0)
         check_market(flows, curves, places, local=True)
         accrual, shift = flows["amount"] - at_one["amount"], np.array([quote.lognormal_shift for quote in rows])
         times = [years_between(expiries[flows["owner"]], flows[name]) for name in ("pay", "start", "end")]
@@ -92,22 +91,16 @@ class Swaptions:
 
     def straddles(self, levels: Array, volatility: Array, strike: Array) -> Array:
         """Return the market's value of a payer plus a receiver, in each swaption's own currency."""
-        rate, annuity = self.forward(levels)
-        payer = option_price(
-            rate, strike, 1.0, volatility * jnp.sqrt(self.expiry), np.nan if self.shift is None else self.shift
-        )[0]
+        (rate, annuity), shift = self.forward(levels), np.nan if self.shift is None else self.shift
+        payer = option_price(rate, strike, 1.0, volatility * jnp.sqrt(self.expiry), shift)[0]
         return annuity * (2 * payer - (rate - strike))
 
     def normal(self, levels: Array, quoted: Array) -> Array:
         """Return the normal volatility that gives the same price as each quote."""
         if self.shift is None:
             return quoted
-        rate = self.forward(levels)[0]
-        return (
-            option_price(rate, rate, 1.0, quoted * jnp.sqrt(self.expiry), self.shift)[0]
-            * _SQRT_2PI
-            / jnp.sqrt(self.expiry)
-        )
+        rate, root = self.forward(levels)[0], jnp.sqrt(self.expiry)
+        return option_price(rate, rate, 1.0, quoted * root, self.shift)[0] * _SQRT_2PI / root
 
     def implied(self, levels: Array, reversion: Array, volatility: Array, bounds: Array) -> Array:
         """Return each swaption's volatility in the Hull-White model, normal or lognormal as it is quoted."""
@@ -141,8 +134,8 @@ class Swaptions:
         fitted = jnp.where(segment < 0, 0.0, safe_sqrt(added / decay_integral(2 * a, length)))
         return jnp.asarray(volatility).at[self.currency, segment].add(fitted), (segment < 0) | (sound & (added >= 0))
 
-    def weights(self, levels: Array) -> Array:
-        """Return the values [swaption, flow] of the par payer swap's flows, over its annuity."""
+    def weights(self, levels: Array) -> Float[Array, "swaption flow"]:
+        """Return the values of the par payer swap's flows, over its annuity."""
         rate, annuity = self.forward(levels)
         return (self.amount - rate[:, None] * self.accrual) * jnp.exp(self.log_value(levels)) / annuity[:, None]
 
@@ -155,7 +148,7 @@ class Swaptions:
         weight, a = self.weights(levels), reversion[self.currency][:, None]
         beta = decay_integral(a, self.pay) - self.power * (decay_integral(a, self.end) - decay_integral(a, self.start))
 
-        def one(weight: Array, beta: Array, expiry: Array, known: Array) -> tuple[Array, Array]:
+        def of_swaption(weight: Array, beta: Array, expiry: Array, known: Array) -> tuple[Array, Array]:
             def residual(unknown: Array) -> Array:
                 root, sought = unknown
                 deviation, volatility = (known, sought) if implied else (sought, known)
@@ -168,4 +161,4 @@ class Swaptions:
             solution, sound = find_root(residual, guess, max_step=jnp.array([0.5, 0.05]))
             return solution[1], jnp.all(sound)
 
-        return jax.vmap(one)(weight, beta, self.expiry, known)
+        return jax.vmap(of_swaption)(weight, beta, self.expiry, known)

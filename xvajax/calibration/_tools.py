@@ -10,6 +10,11 @@ from xvajax.market import option_price
 from xvajax.numerics import best_fit, find_root, nan_unless
 
 
+def _price(forward: ArrayLike, strike: ArrayLike, deviation: ArrayLike, call: bool, shift: float) -> jax.Array:
+    forward, strike, deviation = map(jnp.asarray, (forward, strike, deviation))
+    return jnp.asarray(option_price(forward, strike, 1.0 if call else -1.0, deviation, shift)[0])
+
+
 def black_price(forward: ArrayLike, strike: ArrayLike, deviation: ArrayLike, *, call: bool = True) -> jax.Array:
     """Return Black's price of a European option, not discounted: F·Φ(d) − K·Φ(d − s) for a call, d = ln(F/K)/s + s/2.
 
@@ -23,7 +28,7 @@ def black_price(forward: ArrayLike, strike: ArrayLike, deviation: ArrayLike, *, 
         deviation: s, the lognormal volatility times the square root of the years to expiry.
         call: whether it is a call, and not a put.
     """
-    return option_price(jnp.asarray(forward), strike, 1.0 if call else -1.0, deviation, 0.0)[0]
+    return _price(forward, strike, deviation, call, 0.0)
 
 
 def bachelier_price(forward: ArrayLike, strike: ArrayLike, deviation: ArrayLike, *, call: bool = True) -> jax.Array:
@@ -39,7 +44,7 @@ def bachelier_price(forward: ArrayLike, strike: ArrayLike, deviation: ArrayLike,
         deviation: s, the normal volatility times the square root of the years to expiry.
         call: whether it is a call, and not a put.
     """
-    return option_price(jnp.asarray(forward), strike, 1.0 if call else -1.0, deviation, jnp.nan)[0]
+    return _price(forward, strike, deviation, call, jnp.nan)
 
 
 def solve(residual: Callable[[jax.Array], jax.Array], guess: ArrayLike, *, max_step: float = 1.0) -> jax.Array:
@@ -57,8 +62,9 @@ def solve(residual: Callable[[jax.Array], jax.Array], guess: ArrayLike, *, max_s
         max_step: the most that any element may move in one iteration.
     """
     start = jnp.asarray(guess, float)
-    root, sound = find_root(lambda x: jnp.ravel(residual(x.reshape(start.shape))), start.ravel(), max_step=max_step)
-    return nan_unless(sound.all(), root).reshape(start.shape)
+    shape = start.shape
+    root, sound = find_root(lambda x: jnp.ravel(residual(jnp.reshape(x, shape))), start.ravel(), max_step=max_step)
+    return jnp.reshape(nan_unless(jnp.all(sound), root), shape)
 
 
 def least_squares(errors: Callable[[jax.Array], jax.Array], guess: ArrayLike) -> jax.Array:
@@ -71,5 +77,5 @@ def least_squares(errors: Callable[[jax.Array], jax.Array], guess: ArrayLike) ->
         guess: where to start. It gives x its shape. Scale the elements to be near 1 in size.
     """
     start = jnp.asarray(guess, float)
-    best, settled, *_ = best_fit(lambda x: jnp.ravel(errors(x.reshape(start.shape))), start.ravel())
-    return nan_unless(settled, best).reshape(start.shape)
+    best, settled, *_ = best_fit(lambda x: jnp.ravel(errors(jnp.reshape(x, start.shape))), start.ravel())
+    return jnp.reshape(nan_unless(settled, best), start.shape)

@@ -1,6 +1,6 @@
 """Two Gaussian factors for a currency's rates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -11,6 +11,7 @@ from xvajax._errors import InputError
 from xvajax.calibration import (
     FIT,
     FactorOptions,
+    Fit,
     Model,
     ModelContext,
     ModelSpecification,
@@ -24,7 +25,7 @@ from xvajax.calibration import (
 from xvajax.market import Quote
 from xvajax.models._hull_white import currency_unit
 from xvajax.numerics import Array, pytree, static
-from xvajax.simulation import Drivers, Dynamics, Unit
+from xvajax.simulation import Dynamics, Unit
 
 _RANGES = {
     "mean_reversion": Range(-0.1, 1.0),
@@ -33,6 +34,7 @@ _RANGES = {
     "second_volatility": Range(0.0, 0.1),
     "correlation": Range(-1.0, 1.0),
 }
+_GUESSES = dict(zip(_RANGES, (0.03, 0.5, 0.009, 0.008, -0.6), strict=True))
 
 
 class G2(Model):
@@ -54,29 +56,22 @@ class G2(Model):
     def part(self, site: ModelContext) -> ModelSpecification:
         name, second, market = site.name, f"{site.name}:2", site.market
         for _, quote in (entry for entry in market.quotes.of("correlation") if set(entry[1].parts) == {name, second}):
-            raise InputError(
-                f"is a parameter of the model; remove it, and see correlation in [{site.key}]", quote.where
-            )
+            remedy = f"remove it, and see correlation in [{site.key}]"
+            raise InputError(f"is a parameter of the model; {remedy}", quote.where)
         example = f"swaption/{market.conventions.home_index(name).name}/5Yx5Y"
-        search = Search.of(
-            site, self, _RANGES, [option.position for option in of_kind(site.options, "swaptions")], example
-        )
+        search = Search.of(site, self, _RANGES, of_kind(site.options, "swaptions"), example)
         a, b, sigma, eta, rho = (None if getattr(self, key) == FIT else getattr(self, key) for key in _RANGES)
-
-        def fit(drivers: Drivers) -> _Fit:
-            return _Fit(FactorOptions.of(site, drivers), search, f"{name}/correlation")
-
         return ModelSpecification(
             [currency_unit(site), Unit(second, second, parent=name, is_factor=True)],
             {name: a, second: b},
             {name: sigma, second: eta},
             parameters={} if rho is None else {f"{name}/correlation": rho},
-            fit=fit,
+            fit=lambda drivers: _Fit(FactorOptions.of(site, drivers), search, f"{name}/correlation"),
         )
 
 
 @pytree
-class _Fit:
+class _Fit(Fit):
     stage: ClassVar[int] = 1
     options: FactorOptions
     search: Search
@@ -85,33 +80,27 @@ class _Fit:
     def _with(self, dynamics: Dynamics, values: Values) -> Dynamics:
         factors, (a, b, sigma, eta, rho) = self.options.factor[:2], (values[key] for key in _RANGES)
         # Quoted correlations of the second factor are of its part that is independent of the first, so any ρ is valid.
-        mix = (
-            jnp.eye(len(dynamics.correlation))
-            .at[factors[1], factors]
-            .set(jnp.stack([rho, jnp.sqrt(1 + 1e-14 - rho**2)]))
-        )
+        loadings = jnp.stack([rho, jnp.sqrt(1 + 1e-14 - rho**2)])
+        mix = jnp.eye(len(dynamics.correlation)).at[factors[1], factors].set(loadings)
         return replace(
-            dynamics,
+            dynamics.with_volatility((factors, 0), jnp.stack([sigma, eta])),
             reversion=jnp.asarray(dynamics.reversion).at[factors].set(jnp.stack([a, b])),
-            volatility=jnp.asarray(dynamics.volatility).at[factors, 0].set(jnp.stack([sigma, eta])),
             correlation=mix @ dynamics.correlation @ mix.T,
             factors=mix if dynamics.factors is None else mix @ dynamics.factors,
         )
 
-    def solve(
-        self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
-    ) -> tuple[Dynamics, Report]:
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         factors = self.options.factor[:2]
-        known = *dynamics.reversion[factors], *dynamics.volatility[factors, 0], given.get(self.name, 0.0)
+        known = *dynamics.reversion[factors], *dynamics.volatility[factors, 0], given.get(self.name, np.zeros(()))
         values, report = self.search.run(
             lambda values: self.options.errors(quotes, levels, self._with(dynamics, values)),
             dict(zip(_RANGES, known, strict=True)),
-            dict(zip(_RANGES, (0.03, 0.5, 0.009, 0.008, -0.6), strict=True)),
+            _GUESSES,
         )
         return self._with(dynamics, values), report | {"parameters": {self.name: values["correlation"]}}
 
-    def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        return self.options.implied(found, levels, dynamics)
+    def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
+        return self.options.implied(modelled, levels, dynamics)
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         return self.search.failure(report, rows)

@@ -1,16 +1,18 @@
 """Heston's stochastic volatility, beside Gaussian short rates."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax._errors import InputError
 from xvajax.calibration import (
     FIT,
+    Fit,
     ModelContext,
     ModelSpecification,
     Range,
@@ -18,13 +20,14 @@ from xvajax.calibration import (
     Search,
     Surface,
     Tolerance,
+    Values,
     out_of_the_money,
     smile_of,
 )
 from xvajax.market import Quote
 from xvajax.models._lognormal import Spot, price_units
 from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt, static
-from xvajax.simulation import Drivers, Dynamics, VolatilityShock
+from xvajax.simulation import Drivers, Dynamics, VolatilityShock, VolatilityStep
 
 _RANGES = {
     "initial_volatility": Range(0.001, 2.0),
@@ -57,7 +60,7 @@ class Heston(Spot):
 
     def part(self, site: ModelContext) -> ModelSpecification:
         name, example = site.driver, f"{site.section}_smile/{site.driver}/1Y/90%"
-        search = Search.of(site, self, _RANGES, [option.position for option in site.options], example)
+        search = Search.of(site, self, _RANGES, site.options, example)
 
         def fit(drivers: Drivers) -> _Fit:
             moving = np.array([n for n, driver in enumerate(drivers.names[: len(drivers.currencies)]) if driver])
@@ -75,11 +78,11 @@ class Heston(Spot):
 
 @pytree
 class _Law:
-    initial_volatility: Array
-    long_volatility: Array
-    mean_reversion: Array
-    vol_of_vol: Array
-    correlation: Array
+    initial_volatility: Float[Array, ""]
+    long_volatility: Float[Array, ""]
+    mean_reversion: Float[Array, ""]
+    vol_of_vol: Float[Array, ""]
+    correlation: Float[Array, ""]
 
     def prices(self, expiry: Array, deviation: Array, gaussian: Array, slice: Array, k: Array) -> Array:
         """Return the out-of-the-money prices [option], over the forward, at k = ln(strike / forward).
@@ -107,14 +110,13 @@ class _Law:
     def first_state(self) -> Array:
         return self.initial_volatility**2
 
-    def advance(
-        self, inputs: tuple[Array, Array], state: Array, moneyness: Array, shock: VolatilityShock
-    ) -> tuple[Array, ...]:
+    def advance(self, inputs: tuple, state: Array, moneyness: Array, shock: VolatilityShock) -> VolatilityStep:
         """Return the mean variance over a substep, the variance at its end, and no further move of the log price.
 
         The next variance is lognormal, with the exact mean, variance and covariance with the spot. Unlike the usual
         schemes it is smooth in the parameters, even near a variance of 0.
         """
+        assert shock.noise is not None
         (span, length), kappa, level = inputs, self.mean_reversion, self.long_volatility**2
         mean = state + (level - state) * kappa * span
         ratio = self.vol_of_vol**2 * span * (state * (1 - kappa * span) + level * kappa * span / 2) / mean**2
@@ -126,59 +128,49 @@ class _Law:
         return level + (state - level) * safe_divide(span, length), later, 0.0
 
 
+def _pricer(surface: Surface, quotes: Array, dynamics: Dynamics) -> Callable[[_Law], Array]:
+    """Return the function from a law to the prices of the quoted options."""
+    (k, deviation), (_, rates, between) = surface.quoted(quotes), surface.variances(dynamics)
+    central = jax.lax.stop_gradient(deviation[surface.at_the_money])
+    return lambda law: law.prices(surface.expiries, central, rates + between, surface.slice, k)
+
+
 @pytree
-class _Fit:
+class _Fit(Fit):
     stage: ClassVar[int] = 2
     surface: Surface | None
     search: Search
-    driver: Array
-    moving: Array  # the drivers of short rates
+    driver: Int[Array, ""]
+    moving: Int[Array, " rate"]  # the drivers of short rates
     name: str = static()
 
-    def _prices(self, quotes: Array, dynamics: Dynamics) -> Callable[[_Law], Array]:
-        assert self.surface
-        surface = self.surface
-        k, deviation = self.surface.quoted(quotes)
-        _, rates, between = self.surface.variances(dynamics)
-        central = jax.lax.stop_gradient(deviation[surface.at_the_money])
-        return lambda law: law.prices(surface.expiries, central, rates + between, surface.slice, k)
-
-    def solve(
-        self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
-    ) -> tuple[Dynamics, Report]:
-        values, report = {key: given.get(f"{self.name}/{key}", 0.0) for key in _RANGES}, Report(met=jnp.array(True))
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
+        values = {key: given.get(f"{self.name}/{key}", np.zeros(())) for key in _RANGES}
         if (surface := self.surface) and self.search.free:
-            prices, central = self._prices(quotes, dynamics), quotes[surface.options.quote][surface.at_the_money]
+            prices, central = _pricer(surface, quotes, dynamics), quotes[surface.options.quote][surface.at_the_money]
             guesses = dict(zip(_RANGES, (central[0], central[-1], 1.5, 2 * central[0], -0.3), strict=True))
-            values, report = self.search.run(
-                lambda trial: surface.errors(quotes, prices(_Law(**trial))), values, guesses
-            )
+            values, report = self.search.run(lambda x: surface.errors(quotes, prices(_Law(**x))), values, guesses)
         else:
             usual = jnp.sqrt((values["initial_volatility"] ** 2 + values["long_volatility"] ** 2) / 2)
-            dynamics = replace(dynamics, volatility=jnp.asarray(dynamics.volatility).at[self.driver, 0].set(usual))
+            dynamics, report = dynamics.with_volatility((self.driver, 0), usual), {"met": jnp.array(True)}
         with_rates = dynamics.correlation[self.driver, self.moving]
         among = dynamics.correlation[self.moving][:, self.moving] + 1e-12 * np.eye(len(self.moving))
         most = safe_sqrt(1 - with_rates @ jnp.linalg.solve(among, with_rates))
-        report |= {
-            "fitted": report["met"],
-            "most": most,
-            "met": report["met"] & (jnp.abs(values["correlation"]) <= most),
-        }
+        is_possible = jnp.abs(values["correlation"]) <= most
+        report |= {"fitted": report["met"], "most": most, "met": report["met"] & is_possible}
         report["parameters"] = {f"{self.name}/{key}": value for key, value in values.items()}
         return replace(dynamics, smiles=dynamics.smiles | {self.name: _Law(**values)}), report
 
-    def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
+    def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
         if not self.surface:
-            return found
-        return self.surface.implied(found, quotes, self._prices(quotes, dynamics)(dynamics.smiles[self.name]))
+            return modelled
+        prices = _pricer(self.surface, quotes, dynamics)(dynamics.smiles[self.name])
+        return self.surface.implied(modelled, quotes, prices)
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         if not report["fitted"]:
             return self.search.failure(report, rows)
         correlation, most = float(report["parameters"][f"{self.name}/correlation"]), float(report["most"])
-        problem = (
-            f"{correlation:.3g} is past the ±{most:.3g} that the correlations of {self.name} with short rates leave"
-        )
-        return InputError(
-            f"{problem}; lower those, or give a smaller one", "job.toml", f"{self.search.key}.correlation"
-        )
+        problem = f"{correlation:.3g} is past the ±{most:.3g} that the correlations of {self.name} with short rates"
+        problem += " leave; lower those, or give a smaller one"
+        return InputError(problem, "job.toml", f"{self.search.key}.correlation")

@@ -1,13 +1,13 @@
 """One Gaussian factor for a currency's rates."""
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 from pydantic import model_validator
 
 from xvajax._errors import InputError
@@ -16,6 +16,7 @@ from xvajax.calibration import (
     FIT,
     HISTORY,
     FactorOptions,
+    Fit,
     HistoricalEstimate,
     History,
     Model,
@@ -23,6 +24,7 @@ from xvajax.calibration import (
     ModelSpecification,
     Option,
     Report,
+    Values,
     of_kind,
     within,
 )
@@ -64,10 +66,9 @@ class HullWhite(Model):
 
     @model_validator(mode="after")
     def _check_bootstrap(self) -> Self:
-        for key in (
-            key for key in ("calibrate_to", "coterminal") if getattr(self, key) and self.volatility is not None
-        ):
-            raise InputError("has no effect beside a given volatility; remove one of them", key=key)
+        for key in ("calibrate_to", "coterminal"):
+            if getattr(self, key) and self.volatility is not None:
+                raise InputError("has no effect beside a given volatility; remove one of them", key=key)
         if self.coterminal and self.calibrate_to == "caps":
             raise InputError("picks swaptions, and not caps; remove it", key="coterminal")
         return self
@@ -84,9 +85,8 @@ class HullWhite(Model):
             )
             raise InputError(problem, "job.toml", f"{site.key}.mean_reversion")
         if spreads and of_kind(chosen, "caps"):
-            raise InputError(
-                "a bootstrap to caps is not supported with a stochastic basis; add swaptions", "job.toml", site.key
-            )
+            problem = "a bootstrap to caps is not supported with a stochastic basis; add swaptions"
+            raise InputError(problem, "job.toml", site.key)
         return ModelSpecification(
             [currency_unit(site)],
             {name: self.mean_reversion},
@@ -109,59 +109,50 @@ class HullWhite(Model):
         if options and self.coterminal:
             end = self.coterminal.after(as_of) if isinstance(self.coterminal, Tenor) else days(self.coterminal)
             if not (options := _coterminals(options, end)):
-                raise InputError(
-                    f"no swaption expires before {end}; give a later end", "job.toml", f"{site.key}.coterminal"
-                )
+                problem = f"no swaption expires before {end}; give a later end"
+                raise InputError(problem, "job.toml", f"{site.key}.coterminal")
         return site.one_for_each_expiry(options, f"cap/{index}/5Y" if kind == "caps" else f"swaption/{index}/5Yx5Y")
 
 
 def _coterminals(swaptions: list[Option], end: np.datetime64) -> list[Option]:
     """Return, for each expiry a month or more before `end`, the swaption whose swap ends nearest to `end`."""
 
-    def distance(one: Option) -> tuple[float, float]:
-        tenor = one.quote.parts[1][1].years
-        return round(abs(tenor - float(years_between(one.expiry, end))), 1), tenor
+    def distance(swaption: Option) -> tuple[float, float]:
+        tenor = swaption.quote.parts[1][1].years
+        return round(abs(tenor - float(years_between(swaption.expiry, end))), 1), tenor
 
     early = (swaption for swaption in swaptions if end - swaption.expiry > np.timedelta64(27, "D"))
     return [min(same, key=distance) for _, same in groupby(early, lambda swaption: swaption.expiry)]
 
 
 @pytree
-class _WithSpreads:
+class _WithSpreads(Fit):
     """Moving spreads add to a swaption's volatility, so the bootstrap's result is only the start of another solve."""
 
     stage: ClassVar[int] = 1
     options: FactorOptions
-    chosen: Array  # positions among the swaptions
+    chosen: Int[Array, " option"]  # positions among the swaptions
 
     @classmethod
     def of(cls, site: ModelContext, drivers: Drivers, chosen: list[Option]) -> Self:
         swaptions = of_kind(site.options, "swaptions")
         return cls(FactorOptions.of(site, drivers), np.array([swaptions.index(swaption) for swaption in chosen], int))
 
-    def solve(
-        self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
-    ) -> tuple[Dynamics, Report]:
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         if not len(self.chosen):
             return dynamics, {"met": jnp.array(True)}
         segments = np.s_[self.options.factor[0], : len(self.chosen)]
 
-        def at(volatility: Array) -> Dynamics:
-            return replace(dynamics, volatility=dynamics.volatility.at[segments].set(volatility))
+        def errors(volatility: Array) -> Array:
+            return self.options.errors(quotes, levels, dynamics.with_volatility(segments, volatility))[self.chosen]
 
-        solved, sound = find_root(
-            lambda x: self.options.errors(quotes, levels, at(x))[self.chosen],
-            dynamics.volatility[segments],
-            max_step=0.002,
-        )
-        return at(solved), {"met": sound & (solved >= 0)}
+        solved, sound = find_root(errors, dynamics.volatility[segments], max_step=0.002)
+        return dynamics.with_volatility(segments, solved), {"met": sound & (solved >= 0)}
 
-    def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        return self.options.implied(found, levels, dynamics)
+    def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
+        return self.options.implied(modelled, levels, dynamics)
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
-        position = np.asarray(self.options.options["swaptions"].quote)[
-            np.asarray(self.chosen)[np.argmin(report["met"])]
-        ]
+        position = np.asarray(self.options.swaptions.quote)[np.asarray(self.chosen)[np.argmin(report["met"])]]
         problem = "no volatility of rates gives it beside that of the basis; check both"
         return InputError(f"{quotes[position]:g} cannot be fitted: {problem}", rows[position].where)

@@ -51,16 +51,10 @@ class JarrowYildirim(Model):
             estimate.moves[f"{site.driver}:real"] = rate.moves[0]
         if self.volatility == HISTORY:
             index = PriceIndex(site.name, site.market.fixings, site.market.conventions)
-            months = np.array(
-                [
-                    month
-                    for month in index.last - np.arange(600)[::-1].astype("m8[M]")
-                    if site.market.fixings.has(site.name, days(month)[()])
-                ]
-            )
-            logs = pd.DataFrame(
-                np.log(list(map(index.published, months))) - index.season(months), days(months).tolist()
-            )
+            recent = index.last - np.arange(600)[::-1].astype("m8[M]")
+            months = np.array([month for month in recent if site.market.fixings.has(site.name, days(month)[()])])
+            unseasoned = np.log(list(map(index.published, months))) - index.season(months)
+            logs = pd.DataFrame(unseasoned, days(months).tolist())
             if level := factors(logs, lambda _: np.ones((1, 1, 1)), 0.0):
                 estimate.parameters["volatility"] = level.volatility[0]
         return estimate

@@ -1,19 +1,20 @@
 """Dupire's local volatility, on a surface that passes through every quote."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from xvajax._errors import InputError
-from xvajax.calibration import ModelContext, ModelSpecification, Report, Surface, smile_of
+from xvajax.calibration import Fit, ModelContext, ModelSpecification, Report, Surface, Values, smile_of
 from xvajax.market import Quote
 from xvajax.models._lognormal import Spot, price_units
 from xvajax.numerics import Array, by_owner, pytree, read_table, safe_sqrt, static
-from xvajax.simulation import Drivers, Dynamics, VolatilityShock
+from xvajax.simulation import Drivers, Dynamics, VolatilityShock, VolatilityStep
 
 # In standard deviations at the money: where local volatility is tabulated, and how soon a wing levels off.
 _NODES, _WING = np.linspace(-6, 6, 121), 2.0
@@ -43,11 +44,11 @@ class LocalVolatility(Spot):
 class _Slice:
     """One expiry's total variance w. ln w is a natural cubic spline in k = ln(strike / forward), with level wings."""
 
-    knots: Array  # rising, and going on in steps of 1 after the last quote
-    logs: Array
-    bends: Array
-    last: Array  # the last quote's k
-    deviation: Array  # at the money
+    knots: Float[Array, " knot"]  # rising, and going on in steps of 1 after the last quote
+    logs: Float[Array, " knot"]  # ln w at each
+    bends: Float[Array, " knot"]  # its second derivative
+    last: Float[Array, ""]  # the last quote's k
+    deviation: Float[Array, ""]  # at the money
 
     @classmethod
     def of(cls, moneyness: Array, variance: Array, real: Array, deviation: Array) -> Self:
@@ -57,15 +58,14 @@ class _Slice:
         knots, logs = knots[order], jnp.log(variance)[order]
         width, inner, eye = jnp.diff(knots), jnp.append(False, real[2:])[: len(knots) - 1], np.eye(len(knots))
         before, inner = jnp.append(1.0, width[:-1])[:, None], inner[:, None]
-        rows = (
-            before * np.roll(eye, 1, 0)[:-1] + 2 * (before + width[:, None]) * eye[:-1] + width[:, None] * eye[1:]
-        ) / 6
+        after = width[:, None]
+        rows = (before * np.roll(eye, 1, 0)[:-1] + 2 * (before + after) * eye[:-1] + after * eye[1:]) / 6
         jumps = jnp.diff(jnp.diff(logs) / width, prepend=0.0) * inner[:, 0]
         bends = jnp.linalg.solve(jnp.vstack([jnp.where(inner, rows, eye[:-1]), eye[-1]]), jnp.append(jumps, 0.0))
         return cls(knots, logs, bends, last, deviation)
 
-    def variance(self, k: Array) -> Array:
-        """Return the total variance w and its first two derivatives to k, as [3, point]."""
+    def variance(self, k: Float[Array, " point"]) -> Float[Array, "3 point"]:
+        """Return the total variance w and its first two derivatives to k."""
         inside = jnp.where(k < self.knots[0], self.knots[0], jnp.where(k > self.last, self.last, k))
         left = jnp.maximum(jnp.sum((self.knots <= inside[:, None]) & (self.knots < self.last), axis=1) - 1, 0)
         (low, high), (first, second), (low_bend, high_bend) = (
@@ -73,9 +73,8 @@ class _Slice:
         )
         width = high - low
         b = (inside - low) / width
-        level = (
-            first + b * (second - first) + width**2 / 6 * (((1 - b) ** 3 - (1 - b)) * low_bend + (b**3 - b) * high_bend)
-        )
+        curved = width**2 / 6 * (((1 - b) ** 3 - (1 - b)) * low_bend + (b**3 - b) * high_bend)
+        level = first + b * (second - first) + curved
         slope = (second - first) / width + width / 6 * ((1 - 3 * (1 - b) ** 2) * low_bend + (3 * b**2 - 1) * high_bend)
         reach, slope = _WING * self.deviation, slope * (self.last > self.knots[0])
         wing = jnp.tanh((k - inside) / reach)
@@ -94,8 +93,8 @@ class _Law:
     """Total variance is linear in time between expiries. After the last, local volatility keeps its shape."""
 
     slices: _Slice
-    expiry: Array
-    rates: Array  # [3, expiry]: `Surface.variances` for each year since the expiry before
+    expiry: Float[Array, " expiry"]
+    rates: Float[Array, "3 expiry"]  # `Surface.variances` for each year since the expiry before
 
     def by_substep(self, start: Array, end: Array) -> tuple[Array, Array]:
         def table(time: Array) -> tuple[Array, Array]:
@@ -122,33 +121,28 @@ class _Law:
     def first_state(self) -> Array:
         return jnp.zeros(())
 
-    def advance(
-        self, inputs: tuple[Array, Array], state: Array, moneyness: Array, shock: VolatilityShock
-    ) -> tuple[Array, ...]:
+    def advance(self, inputs: tuple, state: Array, moneyness: Array, shock: VolatilityShock) -> VolatilityStep:
         table, scale = inputs
         return read_table(table, (moneyness * scale - _NODES[0]) / (_NODES[1] - _NODES[0])), state, 0.0
 
 
 @pytree
-class _Fit:
+class _Fit(Fit):
     stage: ClassVar[int] = 2
     surface: Surface
-    option: Array  # [expiry, place]
-    real: Array
+    option: Int[Array, "expiry place"]
+    real: Bool[Array, "expiry place"]  # and not padding
     name: str = static()
 
     @classmethod
     def of(cls, site: ModelContext, drivers: Drivers) -> Self:
         surface = Surface.of(site, drivers)
         columns = np.arange(len(surface.slice)), np.ones(len(surface.slice), bool)
-        option, real = (
-            np.pad(column, ((0, 0), (0, 1))) for column in by_owner(columns, surface.slice, len(surface.expiries))
-        )
+        by_expiry = by_owner(columns, np.asarray(surface.slice), len(surface.expiries))
+        option, real = (np.pad(column, ((0, 0), (0, 1))) for column in by_expiry)
         return cls(surface, option, real, site.driver)
 
-    def solve(
-        self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
-    ) -> tuple[Dynamics, Report]:
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         options, expiry = self.surface.options, self.surface.expiries
         k, variance = options.moneyness(quotes[options.quote]), quotes[options.quote] ** 2 * options.expiry
         deviation = jnp.sqrt(variance[self.surface.at_the_money])
@@ -166,14 +160,13 @@ class _Fit:
         low, high = slices.knots[:, :1], slices.last[:, None]
         points, earlier = low + (high - low) * _CHECKS, jax.tree.map(lambda rows: jnp.roll(rows, 1, axis=0), slices)
         current, before = (jax.vmap(_Slice.variance, out_axes=1)(smiles, points) for smiles in (slices, earlier))
-        shared = (
-            (points >= earlier.knots[:, :1]) & (points <= earlier.last[:, None]) & (np.arange(len(low)) > 0)[:, None]
-        )
+        shared = (points >= earlier.knots[:, :1]) & (points <= earlier.last[:, None])
+        shared &= (np.arange(len(low)) > 0)[:, None]
         tests = jnp.stack([_density(points, *current), jnp.where(shared, current[0] / before[0] - 1, 1.0)])
         return {"met": jnp.all(tests > 0), "tests": tests, "points": points}
 
-    def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        return found.at[self.surface.options.quote].set(quotes[self.surface.options.quote])
+    def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
+        return jnp.asarray(modelled).at[self.surface.options.quote].set(quotes[self.surface.options.quote])
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         tests, surface = np.nan_to_num(report["tests"], nan=-1e9), jax.device_get(self.surface)
@@ -183,9 +176,8 @@ class _Fit:
 
         def nearest(expiry: int, count: int) -> list[int]:
             at_expiry = np.flatnonzero(surface.slice == expiry)
-            return surface.options.quote[
-                at_expiry[np.argsort(np.abs(report["moneyness"][at_expiry] - k))[:count]]
-            ].tolist()
+            closest = np.argsort(np.abs(report["moneyness"][at_expiry] - k))[:count]
+            return surface.options.quote[at_expiry[closest]].tolist()
 
         first, *others = nearest(int(expiry), 1) + nearest(int(expiry) - 1, 1) if calendar else nearest(int(expiry), 3)
         kind = "calendar spread has a negative price" if calendar else "butterfly has a negative price"

@@ -34,6 +34,4 @@ class Lognormal(Spot):
 
     def part(self, site: ModelContext) -> ModelSpecification:
         chosen = site.at_the_money() if self.volatility is None else []
-        return ModelSpecification(
-            price_units(site), volatility={site.driver: self.volatility}, bootstrap={site.driver: chosen}
-        )
+        return ModelSpecification(price_units(site), {}, {site.driver: self.volatility}, {site.driver: chosen})

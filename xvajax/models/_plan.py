@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from xvajax._errors import InputError, Problems, located
 from xvajax.calibration import (
@@ -25,6 +26,7 @@ from xvajax.calibration import (
     Parameters,
     PastQuote,
     PriceOptions,
+    Values,
     Volatility,
     correlations,
 )
@@ -63,9 +65,8 @@ class ModelPlan:
         specifications = [part for _, part in parts.values()]
         units = sorted((unit for part in specifications for unit in part.units), key=lambda unit: unit.is_factor)
         reversion = {name: value for part in specifications for name, value in part.reversion.items()}
-        volatility = {
-            name: value for part in specifications for name, value in part.volatility.items() if value is not None
-        }
+        levels = (item for part in specifications for item in part.volatility.items())
+        volatility = {name: level for name, level in levels if level is not None}
         chosen = {name: options for part in specifications for name, options in part.bootstrap.items()}
         names, steps = [unit.rate for unit in units] + [unit.spot for unit in units[1:]], []
         fitted_steps = {name: tenors for part in specifications for name, tenors in part.steps.items()}
@@ -76,27 +77,18 @@ class ModelPlan:
             steps.append(years_between(as_of, days(ends[:-1])))
         drivers = Drivers.of(units, steps, [part.smile for part in specifications if part.smile])
         rates = [reversion.get(unit.rate, 0.0) for unit in units]
-        fitted, searched = (np.array([a == kind for a in rates]) for kind in (FIT, None))
+        is_fitted, is_searched = (np.array([a == kind for a in rates]) for kind in (FIT, None))
         usual = correlations(moves) if settings.correlations == HISTORY else None
         quoted, crosses = Correlations.of(names, market, settings.repair_correlation, usual), _crosses(drivers, market)
         options, segments, rounds = _options(list(parts.values()), crosses, drivers, market)
         fits = {key: part.fit(drivers) for key, (_, part) in parts.items() if part.fit}
         for cross in crosses:
-            is_last = cross == crosses[-1]
-            fits[f"fx_vol/{cross}"] = CrossCorrelation.of(cross, drivers, market, quoted.sign != 0, is_last=is_last)
-        system = ModelSystem(
-            options,
-            segments,
-            fits,
-            quoted,
-            drivers.fx_signs,
-            drivers.links,
-            drivers.bounds,
-            fitted if fitted.any() else None,
-            fitted | searched if (fitted | searched).any() else None,
-            rounds,
-        )
-        others = {name: np.array(value) for part in specifications for name, value in part.parameters.items()}
+            has_quote, is_last = np.asarray(quoted.sign) != 0, cross == crosses[-1]
+            fits[f"fx_vol/{cross}"] = CrossCorrelation.of(cross, drivers, market, has_quote, is_last=is_last)
+        layout = drivers.fx_signs, drivers.links, drivers.bounds
+        fitted, moved = (mask if mask.any() else None for mask in (is_fitted, is_fitted | is_searched))
+        system = ModelSystem(options, segments, fits, quoted, *layout, fitted, moved, rounds)
+        others: Values = {name: np.array(value) for part in specifications for name, value in part.parameters.items()}
         parameters = Parameters(
             np.array([a if isinstance(a, float) else 0.0 for a in rates]),
             np.stack([pad(levels_of(volatility.get(name, 0.0)), 1 + max(map(len, steps))) for name in names]),
@@ -106,21 +98,17 @@ class ModelPlan:
         given |= {f"{name}/volatility": level for name, level in volatility.items()}  # type: ignore[misc]
         expiries = {option.position: option.expiry for site, _ in parts.values() for option in site.options}
         expiries |= {option.position: option.expiry for cross in crosses for option in market.options[cross]}
-        last = max(
-            (option.expiry for site, part in parts.values() if part.smile for option in site.options), default=None
-        )
-        return cls(drivers, given | others, parameters, system, expiries, last)
+        of_smiles = [option.expiry for site, part in parts.values() if part.smile for option in site.options]
+        return cls(drivers, given | others, parameters, system, expiries, max(of_smiles, default=None))
 
     def named_parameters(self) -> dict[str, np.ndarray]:
         """Return the parameters that the job gives, by name. A volatility is a scalar, or has a value per tenor."""
-        return {
-            name: levels_of(value) if isinstance(value, dict) else np.array(value) for name, value in self.given.items()
-        }
+        given = self.given.items()
+        return {name: levels_of(value) if isinstance(value, dict) else np.array(value) for name, value in given}
 
     def parameters_with(self, changes: Mapping[str, Array]) -> Parameters:
         """Return the parameters, with those that `changes` names replaced."""
-        reversion = self.parameters.reversion
-        volatility = self.parameters.volatility
+        reversion, volatility = self.parameters.reversion, self.parameters.volatility
         others = dict(self.parameters.others)
         for name, value in changes.items():
             driver = self.drivers.names.index(name.partition("/")[0])
@@ -133,8 +121,8 @@ class ModelPlan:
         return Parameters(reversion, volatility, others)
 
 
-def levels_of(volatility: Volatility) -> np.ndarray:
-    """Return a given volatility's value in each of its segments, as [segment]."""
+def levels_of(volatility: Volatility) -> Float[np.ndarray, " segment"]:
+    """Return a given volatility's value in each of its segments."""
     return np.array(list(volatility.values()) if isinstance(volatility, dict) else [volatility], float)
 
 
@@ -210,10 +198,7 @@ def _crosses(drivers: Drivers, market: MarketData) -> list[str]:
 
 
 def _options(
-    parts: Sequence[tuple[ModelContext, ModelSpecification]],
-    crosses: Sequence[str],
-    drivers: Drivers,
-    market: MarketData,
+    parts: list[tuple[ModelContext, ModelSpecification]], crosses: list[str], drivers: Drivers, market: MarketData
 ) -> tuple[dict, dict, np.ndarray]:
     """Return the options of each kind, the volatility segment that each fixes, and `ModelSystem.price_rounds`."""
     listed: dict[str, list[tuple[int, str, int]]] = defaultdict(list)

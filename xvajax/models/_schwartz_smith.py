@@ -1,17 +1,19 @@
 """A commodity's futures curve, moved by a short-term factor that fades with maturity and by a long-term one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 from pydantic import model_validator
 
 from xvajax._errors import InputError
 from xvajax.calibration import (
     FIT,
     HISTORY,
+    Fit,
     HistoricalEstimate,
     History,
     Model,
@@ -53,15 +55,12 @@ class SchwartzSmith(Model):
         return self
 
     def part(self, site: ModelContext) -> ModelSpecification:
-        short, long, market = site.driver, f"{site.driver}:long", site.market
-        search = Search.of(
-            site, self, _RANGES, [option.position for option in site.options], f"commodity_vol/{short}/1Y"
-        )
+        short, long = site.driver, f"{site.driver}:long"
+        search = Search.of(site, self, _RANGES, site.options, f"commodity_vol/{short}/1Y")
         reversion, volatility, lasting = (None if getattr(self, key) == FIT else getattr(self, key) for key in _RANGES)
 
         def fit(drivers: Drivers) -> _Fit:
-            moved = [(option.position, short) for option in site.options]
-            options = PriceOptions.of(moved, drivers, market.quotes, market.curves, market.conventions)
+            options = site.market.price_options(site.options, short, drivers)
             return _Fit(options, np.array([drivers.names.index(name) for name in (short, long)]), search)
 
         return ModelSpecification(
@@ -80,33 +79,25 @@ class SchwartzSmith(Model):
 
 
 @pytree
-class _Fit:
+class _Fit(Fit):
     stage: ClassVar[int] = 2
     options: PriceOptions
-    driver: Array  # the short-term factor's, then the long-term one's
+    driver: Int[Array, "2"]  # the short-term factor's, then the long-term one's
     search: Search
 
     def _with(self, dynamics: Dynamics, values: Values) -> Dynamics:
         reversion, *volatility = (values[key] for key in _RANGES)
-        return replace(
-            dynamics,
-            reversion=jnp.asarray(dynamics.reversion).at[self.driver[0]].set(reversion),
-            volatility=dynamics.volatility.at[self.driver, 0].set(jnp.stack(volatility)),
-        )
+        dynamics = dynamics.with_volatility((self.driver, 0), jnp.stack(volatility))
+        return replace(dynamics, reversion=jnp.asarray(dynamics.reversion).at[self.driver[0]].set(reversion))
 
-    def solve(
-        self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
-    ) -> tuple[Dynamics, Report]:
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         quoted = quotes[self.options.quote]
         values, report = self.search.run(
             lambda values: self.options.implied(self._with(dynamics, values)) / quoted - 1,
             dict(zip(_RANGES, (dynamics.reversion[self.driver[0]], *dynamics.volatility[self.driver, 0]), strict=True)),
-            dict(zip(_RANGES, (0.8, 0.8 * quoted[0], 0.6 * quoted[-1]), strict=True)),
+            {"mean_reversion": 0.8, "volatility": 0.8 * quoted[0], "long_volatility": 0.6 * quoted[-1]},
         )
         return self._with(dynamics, values), report
-
-    def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        return found
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         return self.search.failure(report, rows)

@@ -1,26 +1,27 @@
 """A Gaussian spread between an index's short rate and its currency's discount rate."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
 from xvajax._errors import InputError, located
 from xvajax.calibration import (
     HISTORY,
+    Fit,
     HistoricalEstimate,
     History,
     Model,
     ModelContext,
     ModelSpecification,
     Report,
+    Values,
     within,
 )
 from xvajax.market import Quote
 from xvajax.numerics import Array, pytree
-from xvajax.simulation import Dynamics, Unit
+from xvajax.simulation import Drivers, Dynamics, Unit
 
 
 class StochasticBasis(Model):
@@ -43,22 +44,18 @@ class StochasticBasis(Model):
             position = site.market.quotes.find("basis_vol", index)
             if position is None and self.volatility is None:
                 raise InputError(f"needs a volatility; add the quote basis_vol/{index}, or give one here")
-        return ModelSpecification(
-            [Unit(name, name, parent=index[:3], is_factor=True, spread_of=index)],
-            {name: self.mean_reversion},
-            {name: self.volatility},
-            fit=(lambda drivers: _Quoted(np.array(position), np.array(drivers.names.index(name))))
-            if self.volatility is None
-            else None,
-        )
+
+        def fit(drivers: Drivers) -> _Quoted:
+            return _Quoted(np.array(position), np.array(drivers.names.index(name)))
+
+        unit = Unit(name, name, parent=index[:3], is_factor=True, spread_of=index)
+        given = {name: self.mean_reversion}, {name: self.volatility}
+        return ModelSpecification([unit], *given, fit=fit if self.volatility is None else None)
 
     def estimate(self, site: ModelContext, history: History) -> HistoricalEstimate | None:
         rates = history.par_rates(site.name)
-        spreads = (
-            (rates - history.par_rates(site.market.curves.discount_index(site.name[:3])))
-            .dropna(how="all")
-            .dropna(axis=1, how="all")
-        )
+        discount = history.par_rates(site.market.curves.discount_index(site.name[:3]))
+        spreads = (rates - discount).dropna(how="all").dropna(axis=1, how="all")
         estimate = history.short_rate(spreads, self.mean_reversion, rates.reindex_like(spreads))
         return estimate and HistoricalEstimate(
             {"mean_reversion": estimate.reversion, "volatility": estimate.volatility[0]},
@@ -67,19 +64,13 @@ class StochasticBasis(Model):
 
 
 @pytree
-class _Quoted:
+class _Quoted(Fit):
     stage: ClassVar[int] = 0
-    quote: Array
-    driver: Array
+    quote: Int[Array, ""]
+    driver: Int[Array, ""]
 
-    def solve(
-        self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
-    ) -> tuple[Dynamics, Report]:
-        volatility = jnp.asarray(dynamics.volatility).at[self.driver, 0].set(quotes[self.quote])
-        return replace(dynamics, volatility=volatility), {"met": quotes[self.quote] >= 0}
-
-    def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        return found
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
+        return dynamics.with_volatility((self.driver, 0), quotes[self.quote]), {"met": quotes[self.quote] >= 0}
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         return InputError("is negative; give 0 or more", rows[int(self.quote)].where)

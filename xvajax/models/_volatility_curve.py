@@ -1,20 +1,22 @@
 """An exchange rate or an equity whose volatility is a user's own function of time, given or fitted to options."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from xvajax._errors import InputError
 from xvajax._plug_ins import cause_of
 from xvajax._records import Parsed
 from xvajax.calibration import (
     FIT,
+    Fit,
     Model,
     ModelContext,
     ModelSpecification,
@@ -78,61 +80,50 @@ class VolatilityModel(Model):
         """Return the spot price's instantaneous volatility, a decimal of 0 or more, at an array of times in years."""
 
     def part(self, site: ModelContext) -> ModelSpecification:
-        marks = {
-            name: mark
-            for name, field in type(self).model_fields.items()
-            for mark in field.metadata
-            if isinstance(mark, _Fitted)
-        }
-        quoted, market = [option.position for option in site.options if len(option.quote.parts) == 2], site.market
+        fields = type(self).model_fields.items()
+        marks = {name: mark for name, field in fields for mark in field.metadata if isinstance(mark, _Fitted)}
+        quoted, market = [option for option in site.options if len(option.quote.parts) == 2], site.market
         ranges, example = {name: mark.limits for name, mark in marks.items()}, f"{site.section}_vol/{site.driver}/1Y"
         search, model = Search.of(site, self, ranges, quoted, example), Parametrised.of(self)
-        guesses = {name: np.array(marks[name].guess, float) for name, _ in search.free}
+        guesses: Values = {name: np.array(marks[name].guess, float) for name, _ in search.free}
         ends = np.array([years_between(market.curves.as_of, step.after(market.curves.as_of)) for step in _STEPS])
         times = ends[:, None] - np.diff(ends, prepend=0.0)[:, None] * (1 - _NODES) / 2
         try:
             jax.eval_shape(_volatilities, model.with_numbers(guesses), times)
         except Exception as error:
-            raise InputError(
-                f"its volatility fails on an array of times ({cause_of(error)}); correct it", "job.toml", site.key
-            ) from error
+            problem = f"its volatility fails on an array of times ({cause_of(error)}); correct it"
+            raise InputError(problem, "job.toml", site.key) from error
 
         def fit(drivers: Drivers) -> _Fit:
-            moved = [(position, site.driver) for position in quoted]
-            inputs = (market.quotes, market.curves, market.conventions)
-            options = PriceOptions.of(moved, drivers, *inputs) if search.free else None
+            options = market.price_options(quoted, site.driver, drivers) if search.free else None
             return _Fit(model, guesses, times, options, np.array(drivers.names.index(site.driver)), search, site.driver)
 
         given = {f"{site.driver}/{key}": float(number) for key, number in model.numbers.items() if key != "tolerance"}
         return ModelSpecification(price_units(site), parameters=given, fit=fit, steps={site.driver: _STEPS})
 
 
-def _volatilities(model: Parametrised, times: Array) -> Array:
-    """Return the root mean square [period] of the volatility at the nodes [period, node], or NaN if any is negative."""
+def _volatilities(model: Parametrised, times: Float[Array, "period node"]) -> Float[Array, " period"]:
+    """Return the root mean square of the volatility over each period, or NaN if it is anywhere negative."""
     levels = jnp.broadcast_to(model.record.volatility(jnp.asarray(times)), times.shape)
     return jnp.where(jnp.all(levels >= 0, axis=1), safe_sqrt(levels**2 @ _WEIGHTS / 2), jnp.nan)
 
 
 @pytree
-class _Fit:
+class _Fit(Fit):
     # This comes before the bootstrap of other prices, which a cross may tie to this one.
     stage: ClassVar[int] = 1
     model: Parametrised
     guesses: Values
-    times: Array  # [period, node]
+    times: Float[Array, "period node"]
     options: PriceOptions | None
-    driver: Array
+    driver: Int[Array, ""]
     search: Search
     name: str = static()
 
-    def solve(
-        self, quotes: Array, levels: Array, dynamics: Dynamics, given: Mapping[str, Array]
-    ) -> tuple[Dynamics, Report]:
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         def with_values(values: Values) -> Dynamics:
             volatility = _volatilities(self.model.with_numbers(values), self.times)
-            return replace(
-                dynamics, volatility=jnp.asarray(dynamics.volatility).at[self.driver, : len(self.times)].set(volatility)
-            )
+            return dynamics.with_volatility(np.s_[self.driver, : len(self.times)], volatility)
 
         def errors(values: Values) -> Array:
             assert self.options
@@ -145,12 +136,8 @@ class _Fit:
         parameters = {f"{self.name}/{key}": value for key, value in values.items()}
         return dynamics, report | {"met": report["met"] & is_valid, "valid": is_valid, "parameters": parameters}
 
-    def implied(self, found: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        return found
-
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         if report["valid"]:
             return self.search.failure(report, rows)
-        return InputError(
-            "gives a volatility that is negative or not finite; check its settings", "job.toml", self.search.key
-        )
+        problem = "gives a volatility that is negative or not finite; check its settings"
+        return InputError(problem, "job.toml", self.search.key)

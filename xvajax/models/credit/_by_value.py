@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Float
 
 from xvajax.models.credit._laws import DefaultModel, DefaultProcess, DefaultStep
 from xvajax.numerics import Array, positive_part, pytree, safe_divide
@@ -48,19 +49,17 @@ class _ByValue:
 
         def newton(scale: Array, middle: Array, weight: Array, wanted: Array) -> Array:
             lost = -jnp.expm1(-scale * middle)
-            probability, slope = (
-                jnp.sum(weight * term, axis=-1, keepdims=True) for term in (lost, scale * middle * (1 - lost))
-            )
+            probability = jnp.sum(weight * lost, axis=-1, keepdims=True)
+            slope = jnp.sum(weight * (scale * middle * (1 - lost)), axis=-1, keepdims=True)
             return scale * jnp.exp(jnp.clip(jnp.log(wanted / probability) * probability / slope, -3, 3))
 
-        def unsettled(scales: tuple[Array, Array, Array]) -> Array:
+        def unsettled(scales: tuple[Any, ...]) -> Array:
             return (jnp.abs(scales[1] / scales[0] - 1).max() > 0.01) & (scales[2] < 40)
 
         fixed = jax.lax.stop_gradient(inputs)
         guess = fixed[2] / jnp.sum(fixed[0] * fixed[1], axis=-1, keepdims=True)
-        scale = jax.lax.while_loop(
-            unsettled, lambda last: (last[1], newton(last[1], *fixed), last[2] + 1), (2 * guess, guess, 0)
-        )[1]
+        first: tuple[Any, ...] = 2 * guess, guess, 0  # the last two scales, and the number of iterations
+        scale = jax.lax.while_loop(unsettled, lambda last: (last[1], newton(last[1], *fixed), last[2] + 1), first)[1]
         alive = alive * jnp.exp(-newton(scale, *inputs) * middle)
         later = jax.tree.map(lambda new, old: jnp.where(now.on_grid, new, old), (alive, tilt), state)
         return later, alive * at_end, alive
@@ -74,8 +73,8 @@ class Copula(DefaultModel):
     type: Literal["copula"] = "copula"
 
 
-def given_default(exposure: Array, correlation: Array, hazard: Array) -> Array:
-    """Return amounts [netting set, path] whose mean is that of the exposure given a default now, under the copula.
+def given_default(exposure: Float[Array, "set path"], correlation: Array, hazard: Array) -> Float[Array, "set path"]:
+    """Return amounts whose mean is that of the exposure given a default now, under the copula.
 
     That mean is ∫ Φ((Φ⁻¹ P(exposure > x) − ρ·Φ⁻¹ P(default by now)) / √(1 − ρ²)) dx. Each P comes from a call spread,
     so no paths are sorted. `hazard` is integrated to the default.

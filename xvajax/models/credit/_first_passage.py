@@ -5,6 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.special import betaincinv, ndtr
 
 from xvajax.models.credit._structural import Firm, Structural
@@ -21,11 +22,11 @@ class Passage:
     """The first passage of one firm below its barrier, as one netting set sees it."""
 
     firm: Firm
-    common_row: Array  # [step]: its row in the common factor's levels
-    recent: Array  # [date, step]: 1 for the steps whose defaults count as the date's
-    latest: Array  # [date]: how many steps have passed
-    loss: Array | None  # as a polynomial in the overshoot over its scale
-    overshoot_scale: Array
+    common_row: Int[Array, " step"]  # its row in the common factor's levels
+    recent: Float[Array, "date step"]  # 1 for the steps whose defaults count as the date's
+    latest: Int[Array, " date"]  # how many steps have passed
+    loss: Float[Array, " term"] | None  # as a polynomial in the overshoot over its scale
+    overshoot_scale: Float[Array, ""]
 
     @classmethod
     def of(
@@ -48,19 +49,16 @@ class Passage:
         step = np.arange(len(watched))
         recent = (step < np.maximum(latest, 1)[:, None]) & (step >= np.minimum(before, latest - 1)[:, None])
         if exposed[1]:
-            first, last = (
-                np.searchsorted(watched, times + (days + 0.5) / 365)[:, None] for days in (-exposed[0], exposed[1])
-            )
-            first = np.minimum(first, len(watched) - 1)
+            first, last = (np.searchsorted(watched, times + (days + 0.5) / 365) for days in (-exposed[0], exposed[1]))
+            first, last = np.minimum(first, len(watched) - 1)[:, None], last[:, None]
             recent = (step >= first) & (step <= np.maximum(last - 1, first))
         if model.recovery_shape:
             depth = np.linspace(0.02, _DEEPEST, 200)
             loss = np.polynomial.polynomial.polyfit(depth, 1 - recovery_at(depth, *model.recovery_shape), 5)
-        return cls(
-            firm, np.searchsorted(common_times, watched), 1.0 * recent, latest, loss, as_floats(model.overshoot_scale)
-        )
+        common_row = np.searchsorted(common_times, watched)
+        return cls(firm, common_row, 1.0 * recent, latest, loss, as_floats(model.overshoot_scale))
 
-    def _kernel(self, gap: Array, loading: Array) -> Array:
+    def _kernel(self, gap: Array, loading: Array | float) -> Float[Array, "cell cell"]:
         """Return the transition matrix [to cell, from cell] of one step, on a grid whose cells are `gap` apart.
 
         The step is that of the firm's own process plus a `loading` on the common one, less its mean. The matrix is
@@ -79,18 +77,17 @@ class Passage:
         below = moves @ (offset[:, None] < -cells)
         return inside.at[0].add(below).at[-1].add(1 - inside.sum(axis=0) - below)
 
-    def weights(self, loading: Array, barrier: Array, common: Array) -> Array:
-        """Return the paths' weights [date, (loss in recent defaults, survival), path].
+    def weights(self, loading: Array, barrier: Array, common: Float[Array, "time path"]) -> Float[Array, "date 2 path"]:
+        """Return the paths' weights of the loss in recent defaults, and of survival.
 
-        `common` holds the common factor's levels [time, path]. Each weight is divided by its mean, which comes from the
-        same grid, because defaults on one date fall on too few paths to estimate it.
+        `common` holds the common factor's levels. Each weight is divided by its mean, which comes from the same grid,
+        because defaults on one date fall on too few paths to estimate it.
         """
         firm, horizon = self.firm, self.firm.times[-1]
         drift = firm.growth + Loaded(firm.own, firm.common, loading).drift + firm.own.skew
         usual = barrier[firm.level] - drift * firm.times
-        reach = 3 * jnp.abs(loading) * jnp.sqrt(firm.common.variance * horizon) + 3 * self.overshoot_scale * (
-            self.loss is not None
-        )
+        overshoot = 3 * self.overshoot_scale * (self.loss is not None)
+        reach = 3 * jnp.abs(loading) * jnp.sqrt(firm.common.variance * horizon) + overshoot
         low = jnp.min(usual - loading * firm.common.skew * firm.times) - reach - 0.1
         gap = (3 * jnp.sqrt((firm.own.variance + loading**2 * firm.common.variance) * horizon) - low) / (_CELLS - 1)
         start = jax.lax.stop_gradient(jnp.round(-low / gap))
@@ -100,8 +97,8 @@ class Passage:
         levels = (usual - loading * firm.common.skew * firm.times)[:, None] + within[:, None] * np.array([-1, 1])
         return by_path / self._passed(self._kernel(gap, loading), gap, start, levels).mean(axis=-1, keepdims=True)
 
-    def _passed(self, kernel: Array, gap: Array, start: Array, levels: Array) -> Array:
-        """Return [date, (loss in recent defaults, survival), path], for barrier `levels` [step, path].
+    def _passed(self, kernel: Array, gap: Array, start: Array, levels: Float[Array, "step path"]) -> Array:
+        """Return the `weights` before they are divided by their means, for the barrier's `levels`.
 
         The firm begins in the cell `start` of a grid whose cells are `gap` apart.
         """
@@ -127,6 +124,6 @@ def recovery_at(depth: np.ndarray, alpha: float, beta: float) -> np.ndarray:
     return betaincinv(alpha, beta, 2 * ndtr(-depth))
 
 
-def whole_days(times: np.ndarray) -> np.ndarray:
+def whole_days(times: Array) -> np.ndarray:
     """Round times in years to the nearest whole days."""
     return np.rint(np.asarray(times) * 365) / 365

@@ -1,12 +1,13 @@
 """Default intensities that are correlated with the market: a process y, plus the shift that reprices the CDS."""
 
 from abc import abstractmethod
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike
+from jaxtyping import Float
 from pydantic import Field, model_validator
 
 from xvajax._errors import InputError
@@ -16,15 +17,19 @@ from xvajax.models.credit._laws import DefaultModel, DefaultProcess, DefaultStep
 from xvajax.numerics import Array, Parametrised, decay_integral, pytree, safe_divide, safe_sqrt
 
 _Level = Annotated[Rate, Field(ge=0)]
+# A number in a model's `law`, and a column [set, 1] once the laws of a batch's netting sets are stacked.
+_Parameter: TypeAlias = Float[Array, "..."] | float
 
 
-def _weights(level: Array, integral: Array, now: DefaultStep) -> tuple[Array, Array]:
-    """Return the weights of default now and of survival so far, from the process y and its integral.
+def _advanced(state: tuple[Array, Array], later: Array, now: DefaultStep) -> tuple[Any, Array, Array]:
+    """Return what `advance` does, from the `state` of y and its integral, and y at the end of the step.
 
     The shift is whatever gives the survivors' intensity the market's hazard rate as its mean.
     """
+    integral = state[1] + (state[0] + later) * now.length / 2
     alive = jnp.exp(-integral)
-    return alive * (1 + safe_divide(level - now.mean(alive * level) / now.mean(alive), now.rate)), alive
+    density = alive * (1 + safe_divide(later - now.mean(alive * later) / now.mean(alive), now.rate))
+    return (later, integral), density, alive
 
 
 class IntensityModel(DefaultModel):
@@ -74,10 +79,7 @@ class _Stepped:
         return jnp.broadcast_to(self.model.record.step(level, years, normal), level.shape).astype(level.dtype)
 
     def advance(self, state: tuple[Array, Array], now: DefaultStep) -> tuple[Any, Array, Array]:
-        level, integral = state
-        later = self.stepped(level, now.correlated + now.left * now.noise[0], now.length)
-        integral += (level + later) * now.length / 2
-        return (later, integral), *_weights(later, integral, now)
+        return _advanced(state, self.stepped(state[0], now.normal, now.length), now)
 
 
 class Cir(DefaultModel):
@@ -110,30 +112,30 @@ class Cir(DefaultModel):
 
 @pytree
 class _SquareRoot:
-    first: Array
-    level: Array
-    reversion: Array
-    volatility: Array
-    jump_rate: Array
-    jump_size: Array
+    first: _Parameter
+    level: _Parameter
+    reversion: _Parameter
+    volatility: _Parameter
+    jump_rate: _Parameter
+    jump_size: _Parameter
 
     def start(self, shape: tuple[int, int]) -> tuple[Array, Array]:
         return jnp.broadcast_to(self.first, shape), jnp.zeros(shape)
 
     def advance(self, state: tuple[Array, Array], now: DefaultStep) -> tuple[Any, Array, Array]:
         """Step y as a normal squared, with the exact mean and variance, as in Andersen's quadratic scheme."""
-        (level, integral), span = state, decay_integral(self.reversion, now.length)
+        assert now.noise is not None
+        level, span = state[0], decay_integral(self.reversion, now.length)
         pulled = self.reversion * span
         mean = level + (self.level - level) * pulled
         variance = self.volatility**2 * span * (level * (1 - pulled) + self.level * pulled / 2)
         centre = mean * jnp.sqrt(1 - jnp.minimum(safe_divide(variance, 2 * mean**2), 0.99))
-        later = (safe_sqrt(centre) + safe_sqrt(mean - centre) * (now.correlated + now.left * now.noise[0])) ** 2
+        later = (safe_sqrt(centre) + safe_sqrt(mean - centre) * now.normal) ** 2
         # At most one jump in a step, which is scaled to keep the mean of any number.
         chance = -jnp.expm1(-self.jump_rate * now.length)
         size = jnp.maximum(jnp.log(jnp.maximum(chance, 1e-30)) - jnp.log(ndtr(now.noise[1])), 0)
         later += size * safe_divide(self.jump_size * self.jump_rate * span, chance)
-        integral += (level + later) * now.length / 2
-        return (later, integral), *_weights(later, integral, now)
+        return _advanced(state, later, now)
 
 
 class GaussianIntensity(DefaultModel):
@@ -153,15 +155,13 @@ class GaussianIntensity(DefaultModel):
 class _Gaussian:
     """The part of y that is independent of the market only changes the shift, and so is left out."""
 
-    reversion: Array
-    volatility: Array
+    reversion: _Parameter
+    volatility: _Parameter
 
     def start(self, shape: tuple[int, int]) -> tuple[Array, Array]:
         return (jnp.zeros(shape),) * 2
 
     def advance(self, state: tuple[Array, Array], now: DefaultStep) -> tuple[Any, Array, Array]:
-        (level, integral), pulled = state, self.reversion * now.length
+        pulled = self.reversion * now.length
         loading = self.volatility * safe_sqrt(now.length) * decay_integral(pulled, 1.0)
-        later = level * jnp.exp(-pulled) + loading * now.correlated
-        integral += (level + later) * now.length / 2
-        return (later, integral), *_weights(later, integral, now)
+        return _advanced(state, state[0] * jnp.exp(-pulled) + loading * now.correlated, now)

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, Protocol
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from xvajax._records import Record
 from xvajax.numerics import Array, pytree
@@ -10,18 +11,24 @@ from xvajax.numerics import Array, pytree
 
 @pytree
 class DefaultStep:
-    """One simulated date, for one party of each netting set. Arrays are [netting set or 1, path or 1]."""
+    """One simulated date, for one party of each netting set."""
 
-    length: Array  # of the step that ends here
-    on_grid: Array
-    value: Array  # of the netting set, not discounted
-    discount: Array
-    rate: Array  # the market's hazard rate since the last grid date
-    gained: Array  # that, integrated
-    strength: Array  # the name's own quote of the kind that the model reads
-    correlated: Array  # of a standard normal for the step, the part that comes from the market
-    left: Array  # the standard deviation of the rest
-    noise: Array  # [2, path]: standard normals of the party's own
+    length: Float[Array, ""]  # of the step that ends here
+    on_grid: Bool[Array, ""]
+    value: Float[Array, "set path"]  # of the netting set, not discounted
+    discount: Float[Array, "#set path"]
+    rate: Float[Array, "#set 1"]  # the market's hazard rate since the last grid date
+    gained: Float[Array, "#set 1"]  # that, integrated
+    strength: Float[Array, "#set 1"]  # the name's own quote of the kind that the model reads
+    noise: Float[Array, "2 path"] | None  # standard normals of the party's own, if any model needs them
+    correlated: Float[Array, "#set path"] | float = 0.0  # the market's part of a standard normal for the step
+    left: Float[Array, "#set 1"] | float = 1.0  # the standard deviation of the rest
+
+    @property
+    def normal(self) -> Array:
+        """Return the party's standard normal for the step, which is correlated with the market."""
+        assert self.noise is not None
+        return self.correlated + self.left * self.noise[0]
 
     def mean(self, values: Array) -> Array:
         """Return the mean over the paths, in the measure of the bond that matures now."""

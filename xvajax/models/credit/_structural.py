@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
+from jaxtyping import Float, Int
 from pydantic import Field, model_validator
 
 from xvajax._errors import InputError
@@ -50,9 +51,8 @@ class Structural(DefaultModel, CommonFactor):
         if len({amount is None for amount in (self.assets, self.short_term_debt, self.long_term_debt)}) > 1:
             raise InputError("a balance sheet needs assets, short_term_debt and long_term_debt; give all, or none")
         if self.assets and not 0 < self.barrier < 1:
-            raise InputError(
-                f"the barrier is {self.barrier:.3g} of the assets; it must be above 0 and below 1", key="assets"
-            )
+            problem = f"the barrier is {self.barrier:.3g} of the assets; it must be above 0 and below 1"
+            raise InputError(problem, key="assets")
         if self.variance_rate * (self.volatility**2 + 2 * self.skew) >= 1:
             raise InputError(NO_MEAN)
         return self
@@ -84,11 +84,11 @@ class Firm:
 
     own: Nig
     common: Nig
-    growth: Array
-    times: Array  # [step]
-    level: Array  # [step]: which level of the barrier holds
-    knots: Array  # [level]: its last step
-    given: Array | None  # ln of a barrier from the balance sheet
+    growth: Float[Array, ""]
+    times: Float[Array, " step"]
+    level: Int[Array, " step"]  # which level of the barrier holds
+    knots: Int[Array, " level"]  # its last step
+    given: Float[Array, ""] | None  # ln of a barrier from the balance sheet
 
     @classmethod
     def of(cls, model: Structural, common: CommonFactor | None, horizon: float) -> Self:
@@ -97,16 +97,15 @@ class Firm:
         given = library_of(barrier).log(barrier) if model.needs_no_quotes else None
         return cls(model.process(), common_process(common), as_floats(model.growth), times, level, knots - 1, given)
 
-    def survival(self, loading: Array, barrier: Array, terms: int = _TERMS) -> Array:
+    def survival(self, loading: Array, barrier: Array, terms: int = _TERMS) -> Float[Array, " step"]:
         """Return the probability of survival to each step, where `barrier` holds the log of each of its levels."""
         process, step = Loaded(self.own, self.common, loading), self.times[0]
         low, high = process.span(self.times[-1], _WIDTH)
         # Below the barrier there need only be room for one step's fall.
         low = jax.lax.stop_gradient(barrier.min()) + (low - high) / 3
         high = high + jnp.maximum(self.growth, 0) * self.times[-1]
-        return survival(
-            lambda u: step * (process.exponent(u) + 1j * u * self.growth), low, high, barrier[self.level], terms
-        )
+        levels = barrier[self.level]
+        return survival(lambda u: step * (process.exponent(u) + 1j * u * self.growth), low, high, levels, terms)
 
     def fit(self, loading: Array, times: Array, hazard: Array) -> tuple[Array, Array, Array]:
         """Return the log barrier [level], the integrated hazard at `times`, and whether the fit succeeded.
@@ -115,13 +114,10 @@ class Firm:
         barrier instead, the hazard that is returned is the model's.
         """
         if self.given is not None:
-            barrier = jnp.full(len(self.knots), self.given)
+            barrier: Array = jnp.full(len(self.knots), self.given)
             integrated = jnp.maximum(-jnp.log(self.survival(loading, barrier, 4 * _TERMS)), 0)
-            return (
-                barrier,
-                jnp.interp(times, jnp.append(0.0, self.times), jnp.append(0.0, integrated)),
-                jnp.isfinite(integrated).all(),
-            )
+            hazard = jnp.interp(times, jnp.append(0.0, self.times), jnp.append(0.0, integrated))
+            return barrier, hazard, jnp.isfinite(integrated).all()
         ends = self.times[self.knots]
         wanted = jnp.interp(ends, times, hazard) * jnp.maximum(ends / times[-1], 1)
 
@@ -131,7 +127,7 @@ class Firm:
 
         spread = jnp.sqrt((self.own.variance + loading**2 * self.common.variance) * ends)
         barrier, sound = find_root(residual, spread * ndtri(-jnp.expm1(-wanted) / 2), max_step=jnp.array(0.2))
-        return barrier, hazard, sound.all()
+        return barrier, hazard, jnp.all(sound)
 
     def par_spreads(self, loading: Array, barrier: Array, loss: Array, rate: Array, terms: int = 4 * _TERMS) -> Array:
         """Return the par spread of a CDS that ends on each step and pays continuously, at a flat interest `rate`."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
 from xvajax.models.credit._by_value import given_default
 from xvajax.models.credit._first_passage import Passage
@@ -20,15 +21,16 @@ Named = dict[str, Any]
 
 @pytree
 class PartyWeights:
-    """The default models of the counterparties, or of the bank. Arrays start with [netting set]."""
+    """The default models of the counterparties, or of the bank."""
 
-    laws: list[tuple[DefaultProcess, Array]]  # each with where it applies
-    firms: list[tuple[Passage, Array]]  # each with its netting set
-    has_copula: Array | None
-    drivers: tuple[Array, Array] | None  # [netting set, correlation]: the driver that each is with, and its sign
+    laws: list[tuple[DefaultProcess, Bool[Array, "set 1"]]]  # each with where it applies
+    firms: list[tuple[Passage, Int[Array, ""]]]  # each with its netting set
+    has_copula: Bool[Array, "set 1"] | None
+    # The driver that each correlation quote is with, and its sign.
+    drivers: tuple[Int[Array, "set quote"], Float[Array, "set quote"]] | None
 
-    def loadings(self, moves: Array) -> Array | None:
-        """Return the loadings [date, netting set, correlation, draw], from each market copy's `driver_moves`."""
+    def loadings(self, moves: Array) -> Float[Array, "date set quote draw"] | None:
+        """Return the loadings of each correlation quote on the draws, from each market copy's `driver_moves`."""
         if self.drivers is None:
             return None
         driver, sign = self.drivers
@@ -52,25 +54,21 @@ class PartyWeights:
                 by_date["firms"] = by_date["firms"].at[:, :, number].set(weights)
         return by_date
 
-    def advance(self, states: list[Any], today: Named, now: DefaultStep, normals: Array) -> tuple[list[Any], Array]:
-        """Return the next state of each default process, and the weights [(default, survival), netting set, path]."""
-        if "loadings" in today:
-            loadings = today["loadings"]
-            now = replace(
-                now, correlated=loadings @ normals, left=safe_sqrt(1 - jnp.sum(loadings**2, -1, keepdims=True))
-            )
-        now = replace(
-            now,
-            rate=today["hazard"][1],
-            gained=today["hazard"][2],
-            strength=today["strength"],
-            noise=today.get("noise"),
-        )
-        weights, later = today.get("firms", jnp.ones((2, *now.value.shape), now.value.dtype)), list[Any]()
+    def advance(self, states: list, given: Named, today: "DefaultInputs", value: Array, discount: Array) -> tuple:
+        """Return the next state of each default process, and the weights [(default, survival), netting set, path].
+
+        `given` holds this date's `inputs`, and `value` is the netting sets' discounted value.
+        """
+        credit = given["hazard"][1], given["hazard"][2], given["strength"], given.get("noise")
+        now = DefaultStep(today.length, today.on_grid, value / discount, discount, *credit)
+        if (loadings := given.get("loadings")) is not None:
+            left = safe_sqrt(1 - jnp.sum(loadings**2, -1, keepdims=True))
+            now = replace(now, correlated=loadings @ today.normals, left=left)
+        weights, later = given.get("firms", jnp.ones((2, *now.value.shape), now.value.dtype)), []
         for (law, applies), state in zip(self.laws, states, strict=True):
             state, *unscaled = law.advance(state, now)
             weights = jnp.where(applies, jnp.stack(unscaled) / now.mean(jnp.stack(unscaled)), weights)
-            later = [*later, state]
+            later.append(state)
         return later, weights
 
 
@@ -78,14 +76,14 @@ class PartyWeights:
 class DefaultInputs:
     """What `Dependence` reads on one date, or stacked over the dates."""
 
-    length: Array  # of the step
-    on_grid: Array
-    normals: Array  # [draw, path]: the step's, before any smile changes them
-    slot: Array
-    read: Array  # [netting set]: the slot of the default that closes out now
+    length: Float[Array, "*date"]  # of the step
+    on_grid: Bool[Array, "*date"]
+    normals: Float[Array, "*date draw path"]  # the step's, before any smile changes them
+    slot: Int[Array, "*date"]
+    read: Int[Array, "*date set"]  # the slot of the default that closes out now
     parties: list[Named | None]  # as from `PartyWeights.inputs`
-    at_default: list[Array]  # by party, [netting set, 1]: the hazard rate, integrated to that default
-    shifts: Array | None  # [(before a default, after it), netting set, currency]: of the log values that jump then
+    at_default: list[Float[Array, "*date set 1"]]  # by party: the hazard rate, integrated to that default
+    shifts: Float[Array, "*date 2 set currency"] | None  # of log values, before a default and after its jump
 
 
 @pytree
@@ -93,7 +91,7 @@ class DefaultState:
     """What `Dependence` carries from date to date."""
 
     processes: list[list[Any] | None]  # by party, the state of each of its default processes
-    waiting: Array  # [slot, party, netting set, path]: the weights of defaults that have not closed out
+    waiting: Float[Array, "slot party set path"]  # the weights of defaults that have not closed out
 
 
 @pytree
@@ -101,10 +99,10 @@ class Dependence:
     """All that ties one batch's defaults to its paths."""
 
     parties: list[PartyWeights | None]  # the counterparty's, then the bank's
-    length: Array  # [date]
-    slot: Array  # [date]: where a grid date's default weights wait for their close-outs
-    default_date: Array  # [date, netting set]: the grid date whose default closes out on it
-    jump_signs: Array | None  # [netting set, jump, currency]: each log value's share of a log jump at default
+    length: Float[Array, " date"]
+    slot: Int[Array, " date"]  # where a grid date's default weights wait for their close-outs
+    default_date: Int[Array, "date set"]  # the grid date whose default closes out on it
+    jump_signs: Float[Array, "set jump currency"] | None  # each log value's share of a log jump at default
     slots: int = static()
     first_to_default: bool = static()
 
@@ -117,9 +115,8 @@ class Dependence:
         parties = [
             party.inputs(by_party[n], loadings[n], draws, n) if party else None for n, party in enumerate(self.parties)
         ]
-        at_default = [
-            jnp.take_along_axis(party["hazard"][:, 0], self.default_date, axis=0)[..., None] for party in by_party
-        ]
+        hazards = (party["hazard"][:, 0] for party in by_party)
+        at_default: list[Array] = [jnp.take_along_axis(hazard, self.default_date, 0)[..., None] for hazard in hazards]
         shifts = None
         if self.jump_signs is not None:
             jumps = jnp.einsum("ks,skc->sc", jnp.log1p(by_party[0]["jumps"]), self.jump_signs)
@@ -138,9 +135,8 @@ class Dependence:
         self, state: DefaultState, today: DefaultInputs, value: Array, discount: Array
     ) -> tuple[DefaultState, Array]:
         """Return the next state; and on a grid date, the weights [party, netting set, path] of survival."""
-        now = DefaultStep(today.length, today.on_grid, value / discount, discount, None, None, None, 0.0, 1.0, None)
         stepped = [
-            party.advance(states, inputs, now, today.normals)
+            party.advance(states, inputs, today, value, discount)
             if party and states is not None and inputs and (party.laws or party.firms)
             else (states, jnp.ones((2, *value.shape), value.dtype))
             for party, states, inputs in zip(self.parties, state.processes, today.parties, strict=True)
