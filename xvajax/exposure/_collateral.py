@@ -12,8 +12,19 @@ from typing import Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from xvajax.exposure._minimum_transfer import Chances, Minimums, call_by_chance, lasting_share, reaches, spread_of, tie
+from xvajax.exposure._minimum_transfer import (
+    ByBalance,
+    Chances,
+    Minimums,
+    call_by_chance,
+    lasting_share,
+    of_side,
+    reaches,
+    spread_of,
+    tie,
+)
 from xvajax.exposure._rounding import rounded_balances, rounded_minimums
 from xvajax.numerics import Array, derivatives_from, pad, positive_part, pytree, safe_divide
 from xvajax.products import SIDES, Agreement
@@ -28,10 +39,10 @@ Odds = tuple[np.ndarray, np.ndarray, np.ndarray]
 class Held:
     """What the last call left, in units of currency and not discounted."""
 
-    balance: Array  # [variant, netting set, path], in the collateral's currency
-    independent: Array  # [netting set, 1]
-    initial: Array | None  # [(received, posted), netting set, path]
-    chance: Array | None  # of each balance, if a path may hold several
+    balance: ByBalance  # in the collateral's currency
+    independent: Float[Array, "set 1"]
+    initial: Float[Array, "2 set path"] | None  # received, and posted
+    chance: ByBalance | None  # of each balance, if a path may hold several
 
 
 # What is held; the queue, if there is one; and the chances of the balances, if there are several.
@@ -42,23 +53,23 @@ State = tuple[Held, Held | None, Chances | None]
 class CollateralPosition:
     """One date's collateral, divided by the numeraire. Positive is held by the bank."""
 
-    weights: Array | None  # [(both alive, counterparty defaults, bank defaults), variant, netting set]
-    chances: tuple[Array | None, Array | None]  # of the balances that are held, and of those at close-out
-    variation: Array
-    cash: Array  # variation margin and the independent amount, which can be reused
-    initial: Array | None
-    regulatory: Array  # all that is held, after haircuts
-    uncalled: Array  # threshold + minimum transfer − independent collateral
-    calls: Array  # whether the counterparty's threshold is finite
-    closing: Array  # the cash that is held at a default which closes out today
-    at_close_out: tuple[Array, Array]  # what covers the bank's exposure, and what covers the counterparty's
+    weights: Float[Array, "3 variant set"] | None  # if both are alive, if the counterparty defaults, if the bank does
+    chances: tuple[ByBalance | None, ByBalance | None]  # of the balances that are held, and of those at close-out
+    variation: ByBalance
+    cash: ByBalance  # variation margin and the independent amount, which can be reused
+    initial: Float[Array, "2 set path"] | None  # received, and posted
+    regulatory: ByBalance  # all that is held, after haircuts
+    uncalled: Float[Array, "variant set path"]  # threshold + minimum transfer − independent collateral
+    calls: Float[Array, "variant set 1"]  # 1 if the counterparty's threshold is finite
+    closing: ByBalance  # the cash that is held at a default which closes out today
+    at_close_out: tuple[ByBalance, ByBalance]  # what covers the bank's exposure, and what covers the counterparty's
 
-    def expected(self, values: Array) -> Array:
-        """Return the mean over the variants [netting set, path] of `values` that depend on the collateral held."""
+    def expected(self, values: Array) -> Float[Array, "set path"]:
+        """Return the mean over the variants of `values` that depend on the collateral held."""
         return self._mean(values, self.chances[0], 0)
 
-    def expected_at_close_out(self, values: Array, given: int = 0) -> Array:
-        """Return the mean over the variants [netting set, path] of `values` that depend on the close-out collateral.
+    def expected_at_close_out(self, values: Array, given: int = 0) -> Float[Array, "set path"]:
+        """Return the mean over the variants of `values` that depend on the close-out collateral.
 
         `given` picks the row of `weights`: 0 if both are alive, 1 if the counterparty defaults, and 2 if the bank does.
         """
@@ -68,8 +79,8 @@ class CollateralPosition:
         values = values if chance is None else jnp.sum(chance * values, axis=0)
         return values[0] if self.weights is None else jnp.sum(self.weights[given, ..., None] * values, axis=0)
 
-    def drawn(self, values: Array, uniform: Array) -> Array:
-        """Return `values` [netting set, path] in one variant for each path, picked by its `uniform`, for a quantile."""
+    def drawn(self, values: ByBalance, uniform: Float[Array, " path"]) -> Float[Array, "set path"]:
+        """Return `values` in one variant for each path, picked by its `uniform`, for a quantile."""
         values = values if self.chances[1] is None else values[0]
         if self.weights is None:
             return values[0]
@@ -79,23 +90,23 @@ class CollateralPosition:
 
 @pytree
 class Collateral:
-    """The CSAs of all netting sets; in one without, neither side posts. Arrays end in [netting set, 1]."""
+    """The CSAs of all netting sets; in one without, neither side posts. A side is the one that posts."""
 
-    posts: Array  # [side, variant]
-    threshold: Array
-    minimum: Array | None  # [side]; `None` if no call has a minimum or is rounded
-    rounding: Array | None
-    independent: Array
-    opening: Array
-    has_opening: Array
-    after_haircut: Array
-    currency: Array | None  # [netting set]
-    daily_move: Array | None = None  # the standard deviation of the value over a day, where derivatives need it
+    posts: Float[Array, "side variant set 1"]  # 1 if the threshold is finite
+    threshold: Float[Array, "side variant set 1"]
+    minimum: Float[Array, "side set 1"] | None  # `None` if no call has a minimum or is rounded
+    rounding: Float[Array, "set 1"] | None
+    independent: Float[Array, "set 1"]
+    opening: Float[Array, "set 1"]  # today's balance
+    has_opening: Bool[Array, "set 1"]
+    after_haircut: Float[Array, "set 1"]
+    currency: Int[Array, " set"] | None  # `None` if all collateral is in the job's currency
+    daily_move: Float[Array, "set 1"] | None = None  # the value's standard deviation over a day, if derivatives need it
 
     @classmethod
     def of(
         cls, agreements: Sequence[Agreement], odds: Sequence[Sequence[Odds]], currencies: Sequence[str]
-    ) -> tuple[Self, Array | None]:
+    ) -> tuple[Self, Float[Array, "date 3 variant set"] | None]:
         """Return the CSAs' terms, and the variants' weights by date, which are `None` if there is only one variant.
 
         `odds` has each side's rating probabilities, as `Migration` gives them.
@@ -109,9 +120,7 @@ class Collateral:
             return np.array([[getattr(agreement, name) or 0.0] for agreement in agreements])
 
         minimum = np.array([[[agreement.least_transfer(side)] for agreement in agreements] for side in SIDES])
-        currency = np.array(
-            [currencies.index((agreement.collateral_currency or currencies)[0]) for agreement in agreements]
-        )
+        currency = np.array([currencies.index((terms.collateral_currency or currencies)[0]) for terms in agreements])
         collateral = cls(
             posts=np.isfinite(threshold).astype(float),
             threshold=np.nan_to_num(threshold, posinf=0.0),
@@ -125,12 +134,12 @@ class Collateral:
         )
         return collateral, weights if count > 1 else None
 
-    def _beyond(self, value: Array) -> Array:
-        """Return by how much each side's debt is over its threshold, as [side, variant, netting set, path]."""
+    def _beyond(self, value: Array) -> Float[Array, "side variant set path"]:
+        """Return by how much each side's debt is over its threshold."""
         return np.array([1, -1], value.dtype)[:, None, None, None] * value - self.threshold
 
-    def _due(self, value: Array) -> Array:
-        """Return what the bank is entitled to hold before rounding, as [variant, netting set, path]."""
+    def _due(self, value: Array) -> Float[Array, "variant set path"]:
+        """Return what the bank is entitled to hold before rounding."""
         owed = self.posts * positive_part(self._beyond(value))
         return owed[0] - owed[1]
 
@@ -152,14 +161,14 @@ class Collateral:
             moved = jnp.where(self.rounding > 0, derivatives_from(taker * self.rounding * whole, moved), call)
         if self.minimum is None:
             return moved
-        least = jnp.where(call > 0, self.minimum[0], self.minimum[1])
-        return jnp.where(reaches(jnp.abs(call), least), moved, 0.0)
+        return jnp.where(reaches(jnp.abs(call), of_side(self.minimum, call)), moved, 0.0)
 
     def _smoothly(self, value: Array, held: Array, chances: Chances) -> tuple[Array, Chances]:
         """Return the balances after a call and their chances, for derivatives. Amounts are as in `transfer`."""
         due, least = self._due(value), self.minimum
         assert least is not None
         spread = spread_of(due - held, chances)
+        targets: list[tuple[Array, Array]]
         if self.rounding is None:
             targets, minimums = [(due, jnp.ones_like(due))], Minimums.of(due, held, least, spread)
         else:
@@ -178,7 +187,7 @@ class Collateral:
         """
         assert self.minimum is not None and self.daily_move is not None
         uncalled = self._due(value) - held
-        least = jnp.where(uncalled > 0, self.minimum[0], self.minimum[1])
+        least = of_side(self.minimum, uncalled)
         follows = ~reaches(jnp.abs(uncalled), least) * (1 - lasting_share(least, self.daily_move))
         return held + follows * (uncalled - jax.lax.stop_gradient(uncalled))
 
@@ -187,12 +196,11 @@ class Collateral:
         _, variants, sets, _ = self.posts.shape
         balance, chances = jnp.zeros((variants, sets, paths)), None
         if smooth and self.minimum is not None:
-            least = jnp.where(self.opening < 0, self.minimum[0], self.minimum[1])
-            returned = reaches(jnp.abs(self.opening) * self.after_haircut, least)
+            returned = reaches(jnp.abs(self.opening) * self.after_haircut, of_side(self.minimum, -self.opening))
             chances = Chances.certain(balance + jnp.where(returned, 1.0, -1.0))
             balance = jnp.zeros_like(chances.held)
         margin = jnp.zeros((2, sets, paths)) if initial else None
-        held = Held(balance, jnp.zeros((sets, 1)), margin, chances and chances.held)
+        held = Held(balance, jnp.zeros((sets, 1)), margin, chances.held if chances else None)
         slots = 0 if calls.write is None else calls.write.shape[1]
         queue = jax.tree.map(lambda amounts: jnp.zeros((slots, *amounts.shape)), held) if slots else None
         return held, queue, chances
@@ -222,10 +230,11 @@ class Collateral:
             jnp.where(calls.ended[:, None], 0.0, amount)
             for amount in (jnp.where(opens, self.opening / worth, called), self.independent)
         )
-        new = Held(called, independent, None if initial is None else initial / discount, chances and chances.held)
+        margin = None if initial is None else initial / discount
+        new = Held(called, independent, margin, chances.held if chances else None)
         held = _where(calls.calls[:, None], new, held)
-        if queue:
-            queue = jax.tree.map(lambda new, old: jnp.where(_by_slot(calls.write, old), new, old), held, queue)
+        if queue and (write := calls.write) is not None:
+            queue = jax.tree.map(lambda new, old: jnp.where(_by_slot(write, old), new, old), held, queue)
         return held, queue, chances
 
     def cover(self, state: State, calls: Calls, weights: Array | None, unit: Array) -> CollateralPosition:
@@ -233,27 +242,23 @@ class Collateral:
         (held, queue, _), discount, price = state, unit[:, 0], self._price(unit)
         closing = held
         if queue:
-            held, closing = (
-                jax.tree.map(
-                    lambda slots, read=read: jnp.sum(jnp.where(_by_slot(read, slots), slots, 0.0), axis=0), queue
-                )
-                for read in (calls.read_on_grid, calls.read)
-            )
+            assert calls.read_on_grid is not None and calls.read is not None
+            held, closing = _read(queue, calls.read_on_grid), _read(queue, calls.read)
         independent, variation = held.independent * discount, held.balance * price
         received, posted = (0.0, 0.0) if closing.initial is None else closing.initial * discount
         segregated = None if held.initial is None else held.initial * discount
         besides = independent + (0.0 if segregated is None else segregated[0])
         least = 0.0 if self.minimum is None else self.minimum[0]
         at_close_out = closing.balance * price + closing.independent * discount
+        # A haircut lowers what is held, and raises what is posted.
+        counted = variation * self.after_haircut + 2 * (1 - self.after_haircut) * jnp.minimum(variation, 0)
         return CollateralPosition(
             weights=weights,
             chances=(held.chance, closing.chance),
             variation=variation,
             cash=variation + independent,
             initial=segregated,
-            regulatory=variation * self.after_haircut
-            + 2 * (1 - self.after_haircut) * jnp.minimum(variation, 0)
-            + besides,
+            regulatory=counted + besides,
             uncalled=(self.threshold[0] + least) * discount - besides,
             calls=self.posts[0],
             closing=at_close_out,
@@ -265,8 +270,13 @@ def _where(chosen: Array, new: T, old: T) -> T:
     return jax.tree.map(lambda new, old: jnp.where(chosen, new, old), new, old)
 
 
-def _by_slot(flags: Array, queued: Array) -> Array:
-    """Reshape `flags` [slot, netting set] to broadcast with an array [slot, ..., netting set, path]."""
+def _read(queue: Held, flags: Bool[Array, "slot set"]) -> Held:
+    """Return what each netting set has in the slot of the queue that `flags` marks."""
+    return jax.tree.map(lambda slots: jnp.sum(jnp.where(_by_slot(flags, slots), slots, 0.0), axis=0), queue)
+
+
+def _by_slot(flags: Bool[Array, "slot set"], queued: Float[Array, "slot ... set #path"]) -> Array:
+    """Reshape `flags` to broadcast with an array of the queue."""
     return flags.reshape(len(flags), *[1] * (queued.ndim - 3), -1, 1)
 
 

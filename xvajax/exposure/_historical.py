@@ -13,6 +13,7 @@ from typing import Annotated, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from pydantic import AfterValidator, model_validator
 
 from xvajax._errors import InputError, located, shown
@@ -30,6 +31,7 @@ from xvajax.numerics import (
     pytree,
     size_class,
     static,
+    with_floats,
 )
 from xvajax.pricers import CollapsedPricer, Position, PricingContext
 from xvajax.simulation import Drivers, Paths
@@ -74,13 +76,13 @@ class Shock(Record):
 class HistoricalMargin:
     """The historical scenarios, and what is needed to apply them to the netting sets `members`."""
 
-    members: Array
+    members: Int[Array, " member"]
     collapsed: CollapsedPricer | None
-    nodes: Array  # times that flows are laddered onto
-    tenors: Array
-    rates: Array  # [scenario, currency, tenor]
-    rated: Array  # [currency]: whether it has such moves
-    fx: Array  # [scenario, currency]: the relative move of its value in the job's currency
+    nodes: Float[Array, " node"]  # times that flows are laddered onto
+    tenors: Float[Array, " tenor"]  # in years
+    rates: Float[Array, "scenario currency tenor"]  # the moves of the zero rates
+    rated: Bool[Array, " currency"]  # whether it has such moves
+    fx: Float[Array, "scenario currency"]  # the relative move of its value in the job's currency
     tail: tuple[float, ...] = static()  # the weights of the worst scenarios, worst first
 
     @classmethod
@@ -89,7 +91,7 @@ class HistoricalMargin:
         shocks: Iterable[Shock],
         members: Sequence[int],
         collapsed: CollapsedPricer | None,
-        times: np.ndarray,
+        times: Float[np.ndarray, " date"],
         drivers: Drivers,
         curves: Curves,
         confidence: float,
@@ -114,39 +116,26 @@ class HistoricalMargin:
         given |= {name: given[currency_of(name)] - given[name] for name in rated if is_asset(name)}
         count = given[rated[0]].shape[1]
         rates = np.transpose([given.get(name, 0 * given[rated[0]]) for name in drivers.currencies], (2, 0, 1))
-        pairs = np.array(
-            [table[prices[pair]][0.0] if pair in prices else [0.0] * count for pair in drivers.pairs]
-        ).reshape(-1, count)
+        pairs = [table[prices[pair]][0.0] if pair in prices else [0.0] * count for pair in drivers.pairs]
         worst = count * (1 - confidence)
         rank = math.ceil(worst - 1e-9)
         tail = np.minimum(worst - np.arange(rank), 1) / worst if measure == "es" else np.eye(rank)[-1]
         last = float(collapsed.last_pay.max()) if collapsed else 0.0
         nodes = np.unique(np.concatenate([times, np.arange(times[-1], max(last, times[-1]) + 2, 0.25)]))
         nodes = pad(nodes, size_class(len(nodes)), nodes[-1] + 1)
-        moves = np.expm1(drivers.fx_signs @ pairs).T
-        return cls(
-            np.array(members),
-            collapsed,
-            nodes,
-            tenors,
-            rates,
-            np.isin(drivers.currencies, rated),
-            moves,
-            tuple(tail.tolist()),
-        )
+        fx, is_rated = np.expm1(drivers.fx_signs @ np.reshape(pairs, (-1, count))).T, np.isin(drivers.currencies, rated)
+        return cls(np.array(members), collapsed, nodes, tenors, rates, is_rated, fx, tuple(tail.tolist()))
 
-    def prepare(self, context: PricingContext) -> tuple[Array | None, Array]:
-        """Return the fast path's key-rate sensitivities, and the short rates' moves [date, scenario, currency].
+    def prepare(self, context: PricingContext) -> tuple[Array | None, Float[Array, "date scenario currency"]]:
+        """Return the fast path's key-rate sensitivities, and the short rates' moves.
 
         The sensitivities are polynomials in the short rate, as [date, member, currency, tenor, n]. They are `None` if
         no flow is on the fast path.
         """
         a, times = context.reversion, context.times
         bond = decay_integral(a[:, None], self.tenors) / self.tenors
-        design = (
-            (context.links.bonds if context.links else jnp.eye(len(a)))[:, None] * bond.T * self.rated[:, None, None]
-        )
-        design = design.reshape(-1, len(a))
+        factors = context.links.bonds if context.links else jnp.eye(len(a))
+        design = (factors[:, None] * bond.T * self.rated[:, None, None]).reshape(-1, len(a))
         # The ridge leaves at 0 a factor that no shock moves.
         gram = design.T @ design + 1e-12 * np.eye(len(a))
         short_rate = jnp.linalg.solve(gram, design.T @ self.rates.reshape(len(self.rates), -1).T).T
@@ -175,9 +164,7 @@ class HistoricalMargin:
             shocks.append(self.rates.reshape(len(self.rates), -1))
         risk, shock = jnp.concatenate(risks, axis=1), jnp.concatenate(shocks, axis=1)
         # Single precision is enough to rank the scenarios, and XLA ranks it much faster.
-        ranked = jnp.einsum(
-            "sfp,mf->spm", *(jax.lax.stop_gradient(array).astype(jnp.float32) for array in (risk, shock))
-        )
+        ranked = jnp.einsum("sfp,mf->spm", *with_floats(jax.lax.stop_gradient((risk, shock)), jnp.float32))
         used, sides = np.flatnonzero(self.tail), []
         for sign in (1, -1):
             worst = jax.lax.top_k(sign * ranked, len(self.tail))[1][..., used]

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from pydantic import Field
 from scipy.special import ndtri
 
@@ -37,29 +38,32 @@ def netting_benefit(value: Array, gains: Array) -> Array:
 
 @pytree
 class InitialMargin:
-    """The initial margin terms of all netting sets. Arrays end in [netting set, 1]; a side is the one that posts."""
+    """The initial margin terms of all netting sets. A side is the one that posts."""
 
-    posts: Array  # [side]
-    threshold: Array
-    reported: Array  # [side]: today's figure to scale to, or 0
-    next_step: Array  # [date]: the step whose shocks stand for the margin period's
-    model_scale: Array | None  # [date]: the multiple of that step's standard deviation, or 0 for another method
-    schedule: Array | None  # [date, netting set, currency]
+    posts: Float[Array, "side set 1"]
+    threshold: Float[Array, "set 1"]
+    reported: Float[Array, "side set 1"]  # today's figure to scale to, or 0
+    next_step: Int[Array, " date"]  # the step whose shocks stand for the margin period's
+    model_scale: Float[Array, "date set 1"] | None  # the multiple of that step's deviation, or 0 for another method
+    schedule: Float[Array, "date set currency"] | None  # the regulatory schedule's gross margin
     historical: HistoricalMargin | None
-    rows: Array | None  # those whose deltas are needed, if they are few
+    rows: Int[Array, " row"] | None  # those whose deltas are needed, if they are few
 
     @classmethod
     def of(
         cls,
         agreements: Sequence[Agreement],
-        times: np.ndarray,
+        times: Float[np.ndarray, " date"],
         settings: MarginSettings,
-        schedule: np.ndarray | None,
+        schedule: Float[Array, "date set currency"] | None,
         historical: HistoricalMargin | None,
         rows: Grouping,
     ) -> Self:
         def uses(method: str) -> np.ndarray:
             return np.array([[agreement.initial_margin == method] for agreement in agreements])
+
+        def column(name: str) -> np.ndarray:
+            return np.array([[getattr(agreement, name) or 0.0] for agreement in agreements])
 
         next_step = np.minimum(np.arange(len(times)) + 1, np.searchsorted(times, times[-1]))
         horizon = np.array([[(agreement.close_out_days + agreement.call_lag_days) / 365] for agreement in agreements])
@@ -67,13 +71,8 @@ class InitialMargin:
         wanted = np.flatnonzero((uses("model") | uses("historical"))[rows.of(np.arange(rows.members))])
         return cls(
             np.array([[[agreement.posts_initial_margin(side)] for agreement in agreements] for side in SIDES], float),
-            np.array([[agreement.initial_margin_threshold or 0.0] for agreement in agreements]),
-            np.array(
-                [
-                    [[getattr(agreement, key) or 0.0] for agreement in agreements]
-                    for key in ("margin_received", "margin_posted")
-                ]
-            ),
+            column("initial_margin_threshold"),
+            np.stack([column("margin_received"), column("margin_posted")]),
             next_step,
             settings.normal_multiple * np.sqrt(steps) * uses("model") if uses("model").any() else None,
             None if schedule is None else schedule * uses("schedule"),
@@ -95,16 +94,16 @@ class InitialMargin:
             prepared["historical"] = self.historical.prepare(context)
         return prepared
 
-    def start(self) -> Array:
+    def start(self) -> Float[Array, "side set 1"]:
         """Return 1 as the first value of the factor that scales today's margin to the reported one."""
         return jnp.ones_like(self.reported)
 
     def advance(
         self, scale: Array, prepared: dict[str, Any], date: Array, position: Position, now: Paths
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Float[Array, "side set 1"], Float[Array, "side set path"]]:
         """Return the factor that scales the margin to the reported one, and the margin on this date.
 
-        The margin is [(received, posted), netting set, path], and is divided by the numeraire.
+        The margin is what the bank has received and then what it has posted, divided by the numeraire.
         """
         amount = jnp.stack([jnp.zeros_like(position.value)] * 2)
         if self.model_scale is not None:

@@ -16,6 +16,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from xvajax.numerics import Array, path_by_path, positive_part, pytree, ramp, safe_divide, safe_sqrt
 
@@ -27,18 +28,20 @@ _OF_SPREAD, _OF_AMOUNT = 0.35, 0.15
 _FAR = 3.0
 # A smaller probability is taken as 0. Mergers divide by probabilities, and would blow their rounding errors up.
 _NEGLIGIBLE = 1e-6
+# An amount that depends on the collateral held. It has the first axis only where a path may hold several balances.
+ByBalance = Float[Array, "*balance variant set path"]
 
 
 @pytree
 class Chances:
-    """The probabilities of the balances that a path may hold. Arrays are [balance, variant, netting set, path]."""
+    """The probabilities of the balances that a path may hold."""
 
-    held: Array  # the probability that it is the one held
-    peak: Array  # the highest place on the ramp of any call that it has outlasted
-    returned: Array  # the place on the ramp of the call that would return all of it
+    held: ByBalance  # the probability that it is the one held
+    peak: ByBalance  # the highest place on the ramp of any call that it has outlasted
+    returned: ByBalance  # the place on the ramp of the call that would return all of it
 
     @classmethod
-    def certain(cls, returned: Array) -> Self:
+    def certain(cls, returned: Float[Array, "variant set path"]) -> Self:
         """Return the chances when the first balance is certain to be the one held.
 
         `returned` is 1 if that balance goes back once nothing is due, and −1 if it is too small for that.
@@ -51,17 +54,17 @@ class Chances:
 class Minimums:
     """What decides the call on each balance that a path may hold."""
 
-    size: Array  # of the call
-    needed: Array  # the size at which it is made
-    half: Array  # the half-width of the ramp there
-    to_return: Array  # the minimum for a return of the balance
-    last_lot: Array  # the amount due above which the balance that a call leaves is large enough to go back
+    size: ByBalance  # of the call
+    needed: ByBalance  # the size at which it is made
+    half: ByBalance  # the half-width of the ramp there
+    to_return: ByBalance  # the minimum for a return of the balance
+    last_lot: Float[Array, "variant set path"]  # with more than this due, the balance left is large enough to go back
 
     @classmethod
     def of(cls, due: Array, held: Array, least: Array, spread: Array) -> Self:
         """Return what decides a call that is not rounded. `least` is each side's minimum."""
-        needed = _of_side(least, call := due - held)
-        return cls(jnp.abs(call), needed, half_width(needed, spread), _of_side(least, -held), _of_side(least, -due))
+        needed = of_side(least, call := due - held)
+        return cls(jnp.abs(call), needed, half_width(needed, spread), of_side(least, -held), of_side(least, -due))
 
 
 def tie(amounts: Array) -> float:
@@ -73,13 +76,13 @@ def reaches(amount: Array, least: Array) -> Array:
     return amount >= (1 - tie(amount)) * least
 
 
-def _of_side(amounts: Array, transfer: Array) -> Array:
+def of_side(amounts: Array, transfer: Array) -> Array:
     """Return the entry of `amounts` [side] for the side that makes a `transfer`, which is positive towards the bank."""
     return jnp.where(transfer > 0, amounts[0], amounts[1])
 
 
-def spread_of(calls: Array, chances: Chances) -> Array:
-    """Return the calls' standard deviation over the paths, as [variant, netting set, 1]. It has no derivative."""
+def spread_of(calls: ByBalance, chances: Chances) -> Float[Array, "variant set 1"]:
+    """Return the calls' standard deviation over the paths. It has no derivative."""
     calls, chance = jax.lax.stop_gradient((calls, chances.held))
 
     def mean(amounts: Array) -> Array:
@@ -101,6 +104,9 @@ def lasting_share(least: Array, daily_move: Array) -> Array:
 
     That is the slope at x = 0 of E[y·1(|y| < m)], for y = x + σZ, the minimum m and the `daily_move` σ. With r = m / σ
     it is 2Φ(r) − 1 − 2r·φ(r), which rises from 0 to 1. It has no derivative.
+
+    >>> [round(float(lasting_share(jnp.array(least), jnp.array(100.0))), 2) for least in (10.0, 100.0, 500.0)]
+    [0.0, 0.2, 1.0]
     """
     ratio = jax.lax.stop_gradient(jnp.minimum(least / jnp.maximum(daily_move, 1e-9), 10.0))
     return jax.scipy.special.erf(ratio / 2**0.5) - ratio * jnp.exp(-(ratio**2) / 2) * (2 / np.pi) ** 0.5
@@ -113,15 +119,15 @@ def _place(amount: Array, least: Array, half: Array) -> Array:
 
 
 def call_by_chance(
-    held: Array,
+    held: ByBalance,
     chances: Chances,
-    due: Array,
+    due: Float[Array, "variant set path"],
     targets: Sequence[tuple[Array, Array]],
-    least: Array,
+    least: Float[Array, "side set 1"],
     minimums: Minimums,
-    steady: Array,
-    spread: Array,
-) -> tuple[Array, Chances]:
+    steady: Bool[Array, "set 1"] | bool,
+    spread: Float[Array, "variant set 1"],
+) -> tuple[ByBalance, Chances]:
     """Return the balances after a call, and their chances.
 
     Amounts are as a call counts them, and positive if the bank holds them. A call that is made takes the balance to one
@@ -134,10 +140,10 @@ def call_by_chance(
     called = chances.held - kept
     fresh = called.sum(axis=0)
 
-    delivered = (call * due > 0) & (held * due >= 0) & (_of_side(least, due) >= _of_side(least, -due))
-    returned = jnp.clip(_place(jnp.abs(due), minimums.last_lot, half_width(minimums.last_lot, spread)), -1, 1)
-    returned = jnp.sum(called * jnp.where(delivered, 1.0, returned), axis=0) * safe_divide(1.0, fresh)
-    balances = held, Chances(kept, peak, chances.returned)
+    delivered = (call * due > 0) & (held * due >= 0) & (of_side(least, due) >= of_side(least, -due))
+    place = jnp.clip(_place(jnp.abs(due), minimums.last_lot, half_width(minimums.last_lot, spread)), -1, 1)
+    returned = jnp.sum(called * jnp.where(delivered, 1.0, place), axis=0) * safe_divide(1.0, fresh)
+    balances: tuple[Array, Chances] = held, Chances(kept, peak, chances.returned)
     for target, share in targets:
         chance = jnp.where(fresh * share > _NEGLIGIBLE**2, fresh * share, 0.0)
         balances = _merged(balances, (target, Chances(chance, -_FAR * jnp.ones_like(fresh), returned)), spread)

@@ -8,6 +8,7 @@ understate the exposure.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from xvajax.exposure._minimum_transfer import Minimums, half_width, tie
 from xvajax.numerics import Array, ramp, safe_divide
@@ -29,7 +30,7 @@ def _nearer_side(amounts: Array) -> Array:
     return safe_divide(sides.sum(axis=-1, keepdims=True), counts).min(axis=0)
 
 
-def _is_theirs(beyond: Array, posts: Array) -> Array:
+def _is_theirs(beyond: Float[Array, "side variant set path"], posts: Array) -> Bool[Array, "variant set path"]:
     """Return whether the counterparty is the side that owes, or that is nearer to owing."""
     return (posts[0] > 0) & ((beyond[0] >= beyond[1]) | (posts[1] == 0))
 

@@ -5,6 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.numerics import Array, positive_part, pytree, safe_divide
 from xvajax.products import Agreement
@@ -12,13 +13,10 @@ from xvajax.products import Agreement
 
 @pytree
 class Security:
-    """The security that is left after any loan that ranks ahead, and the amount of any loan that shares it.
+    """Assets that are pledged against a netting set's exposure, and perhaps against a loan too."""
 
-    Both are [netting set, 1].
-    """
-
-    value: Array
-    sharing: Array
+    value: Float[Array, "set 1"]  # what is left after any loan that ranks ahead
+    sharing: Float[Array, "set 1"]  # the amount of any loan that ranks equally
 
     @classmethod
     def of(cls, agreements: Sequence[Agreement]) -> Self | None:
@@ -31,6 +29,5 @@ class Security:
     def loss(self, exposure: Array, discount: Array) -> Array:
         """Return the loss E·(1 − security / (loan + E))⁺, for an exposure E that is divided by the numeraire."""
         claims = exposure + self.sharing * discount
-        return jnp.where(self.sharing > 0, safe_divide(exposure, claims), 1.0) * positive_part(
-            claims - self.value * discount
-        )
+        share = jnp.where(self.sharing > 0, safe_divide(exposure, claims), 1.0)
+        return share * positive_part(claims - self.value * discount)
