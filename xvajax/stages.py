@@ -16,6 +16,7 @@ Amounts are the bank's, in the job's currency. Three axes need a word:
 """
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,7 @@ from xvajax.pipeline import (
     calibrate_model,
     expected_profiles as simulated_profiles,
     given_profiles,
+    integrate as integrated,
     joined_blocks,
     value_cube,
     values_today,
@@ -61,7 +63,7 @@ def calibrate(plan: Plan, quotes: Float[ArrayLike, " quote"]) -> CalibratedModel
     """
     if jnp.shape(quotes) != (count := _layout(plan).quotes,):
         raise InputError(f"quotes has the shape {jnp.shape(quotes)}; give one value for each of {count} ids")
-    return calibrate_model(plan.opaque(), quotes)
+    return calibrate_model(plan.opaque(), jnp.asarray(quotes))
 
 
 @jax.jit
@@ -75,9 +77,8 @@ def present_values(plan: Plan, model: CalibratedModel) -> Float[Array, " trade"]
     layout = _layout(plan := plan.opaque())
     values = jnp.zeros(sum(map(len, layout.trades)))
     for book, trades, holdings in zip(plan.books, layout.trades, layout.holdings, strict=True):
-        values = values.at[trades].set(
-            values_today(model.market, book, model.reversion).of_trades(holdings, len(trades))
-        )
+        today = values_today(model.market, book, model.reversion)
+        values = values.at[trades].set(today.of_trades(holdings, len(trades)))
     return values
 
 
@@ -95,9 +96,7 @@ def simulate(plan: Plan, model: CalibratedModel) -> dict[str, Float[Array, "simu
         delivery on the day.
     """
     layout = _layout(plan := plan.opaque())
-    by_block = jax.lax.map(
-        lambda draws: layout.paths(model.market, model.reversion, plan.market.times, draws), plan.blocks
-    )
+    by_block = jax.lax.map(partial(layout.paths, model.market, model.reversion, plan.market.times), plan.blocks)
     return {name: joined_blocks(paths)[: layout.dates] for name, paths in by_block.items()}
 
 
@@ -109,7 +108,7 @@ def value(plan: Plan, model: CalibratedModel) -> Float[Array, "law simulated pat
         plan: from `Engine.plan`.
         model: from `calibrate`.
     """
-    return value_cube(plan.opaque(), model)[: _layout(plan).dates].swapaxes(0, 1)
+    return jnp.swapaxes(value_cube(plan.opaque(), model)[: _layout(plan).dates], 0, 1)
 
 
 @jax.jit
@@ -181,13 +180,11 @@ def integrate(
             raise InputError(f"the profile {name!r} is missing, or has the wrong shape; give it {shape}")
     by_date = {name: _to_dates(jnp.asarray(profile).T, len(aggregator.times)) for name, profile in profiles.items()}
     if lacks_capital := bool(aggregator.capital and "ead" not in profiles):
-        aggregator = replace(aggregator, capital=None, prices={})
+        plan = replace(plan, aggregator=replace(aggregator, capital=None, prices={}))
     try:
-        by_set_in_law = aggregator.adjust(model.terms, by_date)[0]
+        return jax.tree.map(jnp.asarray, integrated(plan, model, by_date, total=not lacks_capital))
     except KeyError as missing:
         raise InputError(f"the job's adjustments need the profile {missing}; pass on every profile") from None
-    figures = jax.tree.map(aggregator.reported.total, by_set_in_law)
-    return aggregator.settings.with_sums(figures, total=not lacks_capital)
 
 
 def _layout(plan: Plan) -> ResultLayout:
@@ -201,4 +198,4 @@ def _to_dates(by_date: Array, size: int) -> Array:
 
 
 def _by_set(layout: ResultLayout, profiles: Profiles) -> dict[str, Array]:
-    return {name: profile[: len(layout.grid)].T for name, profile in profiles.items()}
+    return {name: jnp.transpose(profile[: len(layout.grid)]) for name, profile in profiles.items()}

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from xvajax.numerics import Array, over_blocks, pytree, with_smooth_derivative
 from xvajax.pipeline._paths import Simulator
@@ -26,7 +27,7 @@ class PreparedBatch:
 
     simulator: Simulator
     prepared: Prepared
-    weights: dict[str, Array]  # the `path_weights` of its netting sets
+    weights: dict[str, Float[Array, "... set"]]  # the `path_weights` of its netting sets
 
 
 def expected_profiles(plan: Plan, model: CalibratedModel, *, allocating: bool = False) -> Profiles:
@@ -56,8 +57,8 @@ def profiles_by_path(plan: Plan, model: CalibratedModel, blocks: Draws) -> Profi
     return of_book(_with_ramps(plan.jumps, partial(_on_every_path, profiles), batches, blocks), plan.members)
 
 
-def value_cube(plan: Plan, model: CalibratedModel) -> Array:
-    """Return the values before collateral, not discounted, as [simulated date, netting set in law, path]."""
+def value_cube(plan: Plan, model: CalibratedModel) -> Float[Array, "date set path"]:
+    """Return the value of each netting set in law, before collateral and not discounted."""
 
     def values(batch: PreparedBatch, draws: Draws) -> Profiles:
         return {"value": batch.simulator.values(batch.prepared, draws)}
@@ -84,9 +85,8 @@ def _with_ramps(jumps: bool, function: Callable[..., Any], batches: list[Prepare
     """Call `function(batches, blocks)`. If anything `jumps`, take the derivatives from paths with ramps."""
 
     def run(smooth: bool, batches: list[PreparedBatch], blocks: Draws) -> Any:
-        return function(
-            [replace(batch, simulator=replace(batch.simulator, smooth=smooth)) for batch in batches], blocks
-        )
+        batches = [replace(batch, simulator=replace(batch.simulator, smooth=smooth)) for batch in batches]
+        return function(batches, blocks)
 
     return with_smooth_derivative(run, batches, blocks) if jumps else run(False, batches, blocks)
 
@@ -94,15 +94,13 @@ def _with_ramps(jumps: bool, function: Callable[..., Any], batches: list[Prepare
 def _means(batches: list[PreparedBatch], blocks: Draws) -> list[Profiles]:
     """Return each batch's mean profiles. Funding that is pooled over batches takes a first pass, for its totals."""
     pools = [batch.simulator.plan.mitigants.pools for batch in batches]
-    members, totals = [None if pool is None else pool.spread for pool in pools], None
-    if sharing := [(batch, member) for batch, member in zip(batches, members, strict=True) if member is not None]:
+    members = [(batch, pool.spread if pool else None) for batch, pool in zip(batches, pools, strict=True)]
+    totals = None
+    if sharing := [(batch, member) for batch, member in members if member is not None]:
         count, dates, _, paths = blocks.step.shape
         nothing = jnp.zeros((count, dates, 2, 2, sharing[0][1].shape[1], paths))
         totals = sum(_sums(batch, blocks, nothing)[1] for batch, _ in sharing)
-    sums = [
-        _sums(batch, blocks, None if member is None else totals)[0]
-        for batch, member in zip(batches, members, strict=True)
-    ]
+    sums = [_sums(batch, blocks, None if member is None else totals)[0] for batch, member in members]
     return jax.tree.map(lambda total: total[..., 0] / blocks.uniform.size, sums)
 
 
@@ -125,6 +123,10 @@ def _on_every_path(
     return jax.tree.map(joined_blocks, list(map(stacked, batches)))
 
 
-def joined_blocks(values: Array) -> Array:
-    """Join blocks of paths, from [block, ..., path of the block] to [..., path]."""
+def joined_blocks(values: Array) -> jax.Array:
+    """Join blocks of paths, from [block, ..., path of the block] to [..., path].
+
+    >>> joined_blocks(jnp.array([[[1, 2], [10, 20]], [[3, 4], [30, 40]]])).tolist()
+    [[1, 2, 3, 4], [10, 20, 30, 40]]
+    """
     return jnp.moveaxis(values, 0, -2).reshape(*values.shape[1:-1], len(values) * values.shape[-1])

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jaxtyping import Bool, Float, Int
+
 from xvajax.adjustments import RiskyDiscount
 from xvajax.capital import ExposureNotionals
 from xvajax.exposure import State as CollateralState
@@ -14,20 +16,21 @@ from xvajax.simulation import Calls, Move
 class DateInputs:
     """One simulated date's inputs, or those of all dates stacked for a scan. What a batch does not use is `None`."""
 
-    number: Array  # among the simulated dates
-    time: Array  # in years
-    busy: Array | None  # whether the batch needs its values
+    number: Int[Array, "*date"]  # among the simulated dates
+    time: Float[Array, "*date"]  # in years
+    busy: Bool[Array, "*date"] | None  # whether the batch needs its values
     move: Move
-    decay: tuple[Array, Array]  # as from `decays`
+    decay: tuple[Float[Array, "*date currency 1"], Float[Array, "*date currency #currency"]]  # as from `decays`
     pricers: dict[str, Any]  # each pricer's own inputs, by its name
-    csa_growth: Array | None  # [netting set]: undoes CSA discounting up to the date
+    csa_growth: Float[Array, "*date set"] | None  # undoes CSA discounting up to the date
     calls: Calls | None
-    rating_weights: Array | None  # of the variants that rating triggers make
+    rating_weights: Float[Array, "*date 3 variant set"] | None  # as in `CollateralPosition.weights`
     margin: dict[str, Any] | None  # from `InitialMargin.prepare`
     notionals: ExposureNotionals | None
-    survival: Array | None  # [netting set]: the counterparty's, for pooled funding
-    pooled: Array | None  # the totals of the pools that are in several batches
-    risky: tuple[Array, Array] | None  # the spreads of a risky close-out, and the netting sets that close out
+    survival: Float[Array, "*date set"] | None  # the counterparty's, for pooled funding
+    pooled: Float[Array, "*date 2 2 pool path"] | None  # the totals of the pools that are in several batches
+    # The spreads of a risky close-out, and the netting sets that close out.
+    risky: tuple[Float[Array, "*date 4 set"], Bool[Array, "*date set"]] | None
     defaults: DefaultInputs | None
 
 
@@ -36,7 +39,7 @@ class BookState:
     """What a batch's trades and agreements remember on each path."""
 
     pricers: dict[str, Any]  # each pricer's own state, by its name
-    margin_scale: Array | None  # takes today's initial margin to the reported figure
+    margin_scale: Float[Array, "side set 1"] | None  # takes today's initial margin to the reported figure
     collateral: CollateralState | None
     risky: RiskyDiscount | None
     defaults: DefaultState | None

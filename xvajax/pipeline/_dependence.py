@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from xvajax.adjustments import Party
 from xvajax.models import Firm
@@ -14,9 +15,9 @@ from xvajax.numerics import Array, Stage, nan_unless, pytree
 class DependencePlan:
     """What takes quotes to each party's `Party.dependence`."""
 
-    positions: list[dict[str, Array]]  # by party: of the quotes, as [..., netting set]; or −1 for a value of 0
-    firms: list[list[tuple[Firm, Array]]]  # by party, each with its netting set
-    times: Array  # of the grid
+    positions: list[dict[str, Int[Array, "... set"]]]  # by party: among the quotes, or −1 for a value of 0
+    firms: list[list[tuple[Firm, Int[Array, ""]]]]  # by party, each with its netting set
+    times: Float[Array, " grid"]  # in years
 
     def own_quotes(self, quotes: Array) -> list[dict[str, Array]]:
         return jax.tree.map(lambda position: quotes[position] * (position >= 0), self.positions)
@@ -32,7 +33,7 @@ def dependent(
     """
     parties, met = [], []
     for party, quotes, firms in zip(*inputs, plan.firms, strict=True):
-        hazard = party.hazard
+        hazard = jnp.asarray(party.hazard)
         barriers = jnp.zeros((max((len(firm.knots) for firm, _ in firms), default=0), len(party.loss)))
         for firm, number in firms:
             barrier, fitted, sound = firm.fit(quotes["strength"][number], plan.times, party.hazard[:, number])

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+from jaxtyping import Float
 
 from xvajax.numerics import Array, Stage, Staged
 from xvajax.pipeline._batches import expected_profiles
@@ -12,24 +13,27 @@ from xvajax.pipeline._stages import CalibratedModel, Stages
 
 
 @jax.jit
-def evaluate(plan: Plan, quotes: Array) -> dict[str, Array]:
-    """Return each adjustment, and each sum of them, as [netting set] in the job's currency. Positive is a cost."""
+def evaluate(plan: Plan, quotes: Float[Array, " quote"]) -> dict[str, Float[Array, " set"]]:
+    """Return each adjustment, and each sum of them, by netting set and in the job's currency. Positive is a cost."""
     plan = plan.opaque()
     model = calibrate_model(plan, quotes)
     profiles = expected_profiles(plan, model)
     return integrate(plan, model, profiles)
 
 
-def calibrate_model(plan: Plan, quotes: Array) -> CalibratedModel:
+def calibrate_model(plan: Plan, quotes: Float[Array, " quote"]) -> CalibratedModel:
     """Bootstrap the curves, and fit the models of the market and of default."""
     return _Inline(plan, quotes).model
 
 
-def integrate(plan: Plan, model: CalibratedModel, profiles: Profiles) -> dict[str, Array]:
-    """Weigh profiles [grid date, netting set in law] by rates and survival, and add them up over the dates."""
+def integrate(plan: Plan, model: CalibratedModel, profiles: Profiles, *, total: bool = True) -> dict[str, Array]:
+    """Weigh profiles [grid date, netting set in law] by rates and survival, and add them up over the dates.
+
+    `total` says whether to give the sum of the adjustments too.
+    """
     aggregator = plan.aggregator
     by_set_in_law = aggregator.adjust(model.terms, profiles)[0]
-    return aggregator.settings.with_sums(jax.tree.map(aggregator.reported.total, by_set_in_law))
+    return aggregator.settings.with_sums(jax.tree.map(aggregator.reported.total, by_set_in_law), total=total)
 
 
 class _Inline(Stages[Staged[Any, Any]]):

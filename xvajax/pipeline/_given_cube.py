@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from xvajax.numerics import Array, Grouping, pytree
 from xvajax.pipeline._batches import PreparedBatch, mean_profiles
@@ -20,10 +21,11 @@ from xvajax.simulation import Block, Draws, Paths, State
 class _GivenDiscount:
     """Stands in for the model's `Move`. The only thing that it knows of a path is the discount factor."""
 
-    discount: Array  # [path]
+    discount: Float[Array, "*date path"]
 
     def start(self, paths: int, lags: int) -> State:
-        return State((None, None), None, jnp.zeros(1))
+        no_currencies = jnp.zeros((1, 0, paths))
+        return State((no_currencies, no_currencies), None, jnp.zeros((1, lags, 0, 0)))
 
     def advance(self, state: State, decay: tuple[Array, Array], normals: Array) -> State:
         return state
@@ -44,11 +46,10 @@ class _GivenValues(PathPricer):
         return None, prepared
 
 
-def given_profiles(plan: Plan, model: CalibratedModel, cube: Array, discount: Array) -> Profiles:
-    """Return the expected profiles [grid date, netting set], but for those of capital.
-
-    `cube` is [simulated date, path, netting set] and is not discounted; `discount` is [simulated date, path].
-    """
+def given_profiles(
+    plan: Plan, model: CalibratedModel, cube: Float[Array, "date path set"], discount: Float[Array, "date path"]
+) -> Profiles:
+    """Return the expected profiles [grid date, netting set], but for those of capital. `cube` is not discounted."""
     batches = []
     for book, members in zip(plan.books, plan.members, strict=True):
         book = replace(book, busy=None, exposure=None, smiles=None, rows=Grouping(None, book.sets, book.sets))

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from xvajax.calibration import Parameters
 from xvajax.numerics import Array, Program, nan_unless
@@ -9,9 +10,9 @@ from xvajax.pipeline._market import MarketFit, by_quote, calibrate, credit
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
 
 
-def market_implied(plan: MarketPlan, quotes: Array, fit: MarketFit) -> Array:
+def market_implied(plan: MarketPlan, quotes: Float[Array, " quote"], fit: MarketFit) -> Float[Array, " quote"]:
     """Return `quotes`, with each curve, volatility and correlation quote replaced by the model's value of it."""
-    implied = plan.model.implied(quotes, fit.levels, fit.dynamics)
+    implied = jnp.asarray(plan.model.implied(quotes, fit.levels, fit.dynamics))
     return implied.at[plan.curves.quote[: len(fit.curves_met)]].set(plan.curves.implied(fit.levels))
 
 
@@ -23,6 +24,5 @@ def implied_quotes(market_plan: MarketPlan, credit_plan: CreditPlan, quotes: Arr
     """Calibrate, and return the model's value of every quote, or NaN if the calibration failed."""
     market, fit = calibrate.function(quotes, market_plan, parameters)
     _, names = credit.function((market.levels[None], credit_plan.own_quotes(quotes)), credit_plan)
-    return nan_unless(
-        jnp.all(names.met), by_quote(credit_plan, market_implied(market_plan, quotes, fit), names.implied)
-    )
+    implied = by_quote(credit_plan, market_implied(market_plan, quotes, fit), names.implied)
+    return nan_unless(jnp.all(names.met), implied)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from xvajax.numerics import Array, Lookup, pytree, static
 from xvajax.pricers import CalibratedMarket, Holdings
@@ -15,12 +16,12 @@ class ResultLayout:
     A *unit* is anything that is simulated: a currency, an asset or a further factor of rates.
     """
 
-    trades: list[Array]  # for each batch, the positions of its trades among the job's
+    trades: list[Int[Array, " _trade"]]  # for each batch, the positions of its trades among the job's
     holdings: list[dict[str, Holdings]]  # for each batch
-    grid: Array  # [grid date, without padding]: its position among the simulated dates
+    grid: Int[Array, " grid"]  # each grid date's position among the simulated dates, without padding
     log_unit_value: Lookup  # [simulated date × unit]: of a unit that is paid on each date
     forward_rate: Lookup  # [simulated date × currency]: today's forward of the overnight rate, continuously compounded
-    factors: Array  # [currency, unit]: 1 for the units whose states add up to its short rate
+    factors: Float[Array, "currency unit"]  # 1 for the units whose states add up to its short rate
     links: Links | None
     smiles: Smiles | None
     quotes: int = static()

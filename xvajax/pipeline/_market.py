@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from xvajax.adjustments import Party
 from xvajax.calibration import Parameters, Report
@@ -19,9 +20,9 @@ from xvajax.simulation import Dynamics, Steps, driver_moves
 class MarketFit:
     """What a calibration found, and which of its instruments it met."""
 
-    levels: Array
+    levels: Float[Array, " level"]
     dynamics: Dynamics
-    curves_met: Array
+    curves_met: Bool[Array, " pillar"]
     reports: dict[str, Report]
 
 
@@ -36,26 +37,23 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
         levels += plan.curves.level_matrix[:, : len(curves_met)] @ quotes[-len(curves_met) :]
     volatility_shift, reversion_shift = jnp.zeros_like(parameters.volatility), jnp.zeros_like(parameters.reversion)
     if plan.shifted == "parameters":
-        shifts, reversion_shift = jnp.split(
-            quotes[-volatility_shift.size - len(reversion_shift) :], [volatility_shift.size]
-        )
+        count = volatility_shift.size
+        shifts, reversion_shift = jnp.split(quotes[-count - len(reversion_shift) :], [count])
         volatility_shift = shifts.reshape(volatility_shift.shape)
     inputs = (plan.model.correlations.alone(quotes), jax.lax.stop_gradient(levels)) if plan.held else (quotes, levels)
     dynamics, reports = plan.model.solve(*inputs, parameters, reversion_shift)
     if plan.held:
-        volatility, reversion, smiles = jax.lax.stop_gradient(
-            (dynamics.volatility, dynamics.reversion, dynamics.smiles)
-        )
-        dynamics = replace(dynamics, volatility=volatility, reversion=reversion + reversion_shift, smiles=smiles)
+        fitted = jax.lax.stop_gradient(dynamics)
+        reversion = fitted.reversion + reversion_shift
+        dynamics = replace(dynamics, volatility=fitted.volatility, reversion=reversion, smiles=fitted.smiles)
     dynamics = replace(dynamics, volatility=dynamics.volatility + volatility_shift)
     steps, references = Steps.of(dynamics, plan.times, plan.step_nodes), None
     if plan.references:
         references, met = plan.references.solve(quotes, levels)
         reports["references"] = {"met": met}
+    all_met = jnp.all(jnp.concatenate([curves_met, *(jnp.ravel(report["met"]) for report in reports.values())]))
     market = CalibratedMarket(
-        nan_unless(
-            jnp.all(jnp.concatenate([curves_met, *(jnp.ravel(report["met"]) for report in reports.values())])), levels
-        ),
+        nan_unless(all_met, levels),
         steps,
         dynamics.volatility,
         dynamics.correlation,
@@ -72,13 +70,13 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
 class CreditFit:
     """Whether each CDS quote is met, its model value, and its instrument's risk to it.
 
-    Each array is [netting set, party, pillar].
+    The leading axes are the netting set and the party.
     """
 
-    met: Array
-    implied: Array
-    value_per_quote: Array
-    per_spread: Array
+    met: Bool[Array, "... pillar"]
+    implied: Float[Array, "... pillar"]
+    value_per_quote: Float[Array, "... pillar"]
+    per_spread: Float[Array, "... pillar"]
 
 
 @Stage
@@ -100,25 +98,24 @@ def credit(inputs: tuple[Array, Array], plan: CreditPlan) -> tuple[list[Party], 
     return [Party(hazard[:, n].T, 1 - quotes[:, n, -1]) for n in range(quotes.shape[1])], fit
 
 
-def by_quote(plan: CreditPlan, others: Array, values: Array) -> Array:
-    """Return a vector over the quotes, with `values` [netting set, party, pillar] for CDS and `others` for the rest."""
+def by_quote(plan: CreditPlan, others: Float[Array, " quote"], values: Float[Array, "set party pillar"]) -> Array:
+    """Return a vector over the quotes, with `values` for CDS and `others` for the rest."""
     position = jnp.where(plan.curves.used, plan.curves.quote[..., :-1], len(others))
     # A name is repeated in each netting set that it is party to.
     count = jnp.zeros_like(others).at[position].add(1.0, mode="drop")
-    return jnp.where(
-        count > 0, jnp.zeros_like(others).at[position].add(values, mode="drop") / jnp.maximum(count, 1), others
-    )
+    total = jnp.zeros_like(others).at[position].add(values, mode="drop")
+    return jnp.where(count > 0, total / jnp.maximum(count, 1), others)
 
 
-def by_quote_on_host(plan: CreditPlan, others: Array, values: Array) -> np.ndarray:
-    """Merge `values` [netting set, party, pillar] of the CDS quotes into a copy of `others` [quote], in NumPy."""
+def by_quote_on_host(plan: CreditPlan, others: Array, values: Float[Array, "set party pillar"]) -> np.ndarray:
+    """Do what `by_quote` does, in NumPy."""
     merged, position = np.array(others), np.asarray(plan.curves.quote)[..., :-1]
     quoted = np.asarray(plan.curves.used) & (position < len(merged))
     merged[position[quoted]] = np.asarray(values)[quoted]
     return merged
 
 
-def reversion_of(market: CalibratedMarket, parameters: Parameters) -> Array:
+def reversion_of(market: CalibratedMarket, parameters: Parameters) -> Float[Array, " currency"]:
     """Return each currency's mean reversion, whether it is given or fitted."""
     return parameters.reversion if market.reversion is None else market.reversion
 

@@ -1,9 +1,11 @@
 """The last part of the step: measures each profile on one date, from the values and the collateral."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from xvajax.adjustments import NettingSetPaths
 from xvajax.exposure import CollateralPosition
@@ -25,13 +27,15 @@ class Measures:
     position: Position
     collateral: CollateralPosition | None
     # The counterparty's default may itself move the market, and so the value and the collateral.
-    value_at_default: Array
+    value_at_default: Float[Array, "set path"]
     collateral_at_default: CollateralPosition | None
-    alive: Array  # [party]: each path's weight of survival, where default depends on the path
-    credit_weights: Array  # [(default, survival)]: further weights, from what credit derivatives have revealed
+    # Each path's weight of survival, where default depends on the path.
+    alive: Float[Array, "party set path"] | Sequence[float]
+    # Further weights of default and of survival, from what credit derivatives have revealed.
+    credit_weights: Float[Array, "2 set path"] | Sequence[float]
 
     @property
-    def _discount(self) -> Array:
+    def _discount(self) -> Float[Array, "#set path"]:
         return self.valuation.now.unit[:, 0]
 
     def at_close_out(self, by_path: bool) -> tuple[Profiles, Array]:
@@ -62,9 +66,8 @@ class Measures:
             if collateral.initial is not None:
                 profiles["margin_received"], profiles["margin_posted"] = collateral.initial
         if plan.exposure and (notionals := valuation.today.notionals):
-            profiles |= plan.exposure.on_paths(
-                notionals, self.position, collateral, valuation.now, *valuation.options()
-            )
+            options = valuation.options()
+            profiles |= plan.exposure.on_paths(notionals, self.position, collateral, valuation.now, *options)
         profiles |= self._added()
         if plan.dependence:
             both_alive = math.prod(self.alive) * self.credit_weights[1]
@@ -82,11 +85,10 @@ class Measures:
         cash, nothing = collateral.cash if collateral else 0 * value, jnp.zeros((2, *value.shape), value.dtype)
         margins = nothing if not collateral or collateral.initial is None else collateral.initial
         amounts = (amount / self._discount for amount in (value, cash, *margins))
-        paths = NettingSetPaths(self.valuation.today.time, *amounts)
+        paths = NettingSetPaths(*map(jnp.asarray, (self.valuation.today.time, *amounts)))
         for name, adjustment in self.plan.added.items():
-            profile = jnp.broadcast_to(adjustment.record.profile(paths) * self._discount, cash.shape).astype(
-                value.dtype
-            )
+            discounted = adjustment.record.profile(paths) * self._discount
+            profile = jnp.broadcast_to(discounted, cash.shape).astype(value.dtype)
             profiles[ADDED + name] = collateral.expected(profile) if collateral else profile
         return profiles
 
@@ -108,10 +110,8 @@ class Measures:
 
     def _funding(self) -> tuple[Profiles, Array | None]:
         """Return what must be funded, unless that is simply the exposure, and this batch's part of any pools."""
-        mitigants = self.plan.mitigants
-        collateral = self.collateral
-        risky = self.state.risky
-        today = self.valuation.today
+        mitigants, today = self.plan.mitigants, self.valuation.today
+        collateral, risky = self.collateral, self.state.risky
         if not (collateral or mitigants.security or mitigants.pools or self.plan.dependence or risky):
             return {}, None
         need = self.position.value - collateral.cash if collateral else self.position.value
@@ -119,8 +119,9 @@ class Measures:
         for side, (name, sign) in enumerate((("funding_need", 1), ("funding_surplus", -1))):
             funded, part = positive_part(sign * need), None
             if mitigants.pools:
+                assert today.survival is not None
                 totals = None if today.pooled is None else today.pooled[side]
                 funded, part = mitigants.pools.funded(sign * need, today.survival, expected, totals)
             profiles[name] = risky.factor * expected(funded) if risky else expected(funded)
-            parts.append(part)
-        return profiles, None if parts[0] is None else jnp.stack(parts)
+            parts += [] if part is None else [part]
+        return profiles, jnp.stack(parts) if parts else None

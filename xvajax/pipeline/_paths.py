@@ -1,12 +1,13 @@
 """Walks one batch through the dates on a block of paths. Each step advances, values, calls collateral and measures."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from xvajax.adjustments import RiskyDiscount
 from xvajax.exposure import CollateralPosition
@@ -14,7 +15,7 @@ from xvajax.numerics import Array, pytree, static, with_floats
 from xvajax.pipeline._dates import BookState, DateInputs
 from xvajax.pipeline._measures import Measures
 from xvajax.pipeline._plan import BookPlan
-from xvajax.pipeline._prepare import Prepared, own_reversion
+from xvajax.pipeline._prepare import Prepared, for_currencies
 from xvajax.pipeline._profiles import BY_PATH, Profiles, is_at_close_out
 from xvajax.pipeline._valuation import Valuation
 from xvajax.pricers import PathPricer, Position
@@ -29,9 +30,9 @@ States = tuple[State, BookState]  # the model's, and the book's
 class PathSums:
     """The sums of the profiles over a block of paths, and the exposure on each path."""
 
-    sums: Profiles  # [grid date, netting set, cell]: of each discounted profile, over the paths of each cell
-    at_risk: Array  # [grid date, netting set, path]: the exposure, not discounted
-    pooled: Array | None  # [date, (need, surplus), 2, pool, path]: this batch's part of the totals in `Pools.funded`
+    sums: dict[str, Float[Array, "grid set cell"]]  # of each discounted profile, over the paths of each cell
+    at_risk: Float[Array, "grid set path"]  # the exposure, not discounted
+    pooled: Float[Array, "date 2 2 pool path"] | None  # its part of `Pools.funded`'s totals, for needs and surpluses
 
 
 @pytree
@@ -40,7 +41,7 @@ class Simulator:
 
     plan: BookPlan  # without its pricers
     pricers: dict[str, PathPricer]
-    reversion: Array
+    reversion: Float[Array, " currency"]
     precision: str = static()  # of arrays on paths
     devices: int = static()
     cells: int = static(default=1)  # equal parts of a block that are summed apart
@@ -72,14 +73,14 @@ class Simulator:
         sums = {name: sums[close_out if is_at_close_out(name) else grid] for name, sums in (profiles | running).items()}
         return PathSums(with_floats(sums, float), at_risk[close_out], with_floats(pooled, float))
 
-    def values(self, prepared: Prepared, draws: Draws) -> Array:
-        """Return each netting set's value before collateral, not discounted, as [simulated date, netting set, path]."""
+    def values(self, prepared: Prepared, draws: Draws) -> Float[Array, "date set path"]:
+        """Return each netting set's value before collateral, not discounted."""
         mitigants = replace(self.plan.mitigants, collateral=None)
-        alone = replace(self, plan=replace(self.plan, busy=None, dependence=None, mitigants=mitigants))
-        return alone._scan(Simulator._value, prepared, {}, draws, None).astype(float)
+        values_only = replace(self, plan=replace(self.plan, busy=None, dependence=None, mitigants=mitigants))
+        return values_only._scan(Simulator._value, prepared, {}, draws, None).astype(float)
 
-    def _value(self, state: BookState, valuation: Valuation) -> tuple[BookState, Array]:
-        """Return the state and the undiscounted values [netting set, path], on a date that the model has reached."""
+    def _value(self, state: BookState, valuation: Valuation) -> tuple[BookState, Float[Array, "set path"]]:
+        """Return the state and the undiscounted values, on a date that the model has reached."""
         valuation, position = valuation.advanced()
         return replace(state, pricers=valuation.states), position.value / valuation.now.unit[:, 0]
 
@@ -92,7 +93,7 @@ class Simulator:
             plan = replace(plan, mitigants=plan.mitigants.in_proportion(position.value))
 
         position, value_at_default, units, credit_weights = _around_default(valuation, position)
-        alive: Array = [1.0]
+        alive: Array | Sequence[float] = [1.0]
         if plan.dependence and state.defaults and today.defaults:
             defaults, alive = plan.dependence.advance(state.defaults, today.defaults, position.value, discount)
             state = replace(state, defaults=defaults)
@@ -105,8 +106,8 @@ class Simulator:
             plan, valuation, state, position, collateral, value_at_default, at_default, alive, credit_weights
         )
         return state, (
-            _only_if(today.calls and today.calls.closes_out, partial(self._summed, measures.at_close_out)),
-            _only_if(today.calls and today.calls.on_grid, partial(self._summed, measures.on_grid)),
+            _only_if(today.calls.closes_out if today.calls else None, partial(self._summed, measures.at_close_out)),
+            _only_if(today.calls.on_grid if today.calls else None, partial(self._summed, measures.on_grid)),
         )
 
     def _summed(self, measure: Callable[[bool], tuple[Profiles, Any]]) -> tuple[Profiles, Any]:
@@ -160,8 +161,7 @@ class Simulator:
         self, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None
     ) -> tuple[DateInputs, Draws]:
         """Return the inputs of every date, and the draws with any smiles in them."""
-        plan, calls = self.plan, self.plan.mitigants.calls
-        dependence = plan.dependence
+        plan, calls, dependence = self.plan, self.plan.mitigants.calls, self.plan.dependence
         defaults = dependence.inputs(weights, prepared.intensities, draws, calls.on_grid) if dependence else None
         if plan.smiles and prepared.reshaping:
             draws = plan.smiles.reshaped(prepared.reshaping, draws)
@@ -173,7 +173,7 @@ class Simulator:
             time=plan.times,
             busy=plan.busy,
             move=prepared.move,
-            decay=decays(own_reversion(plan, self.reversion), plan.times, plan.links),
+            decay=decays(for_currencies(plan, self.reversion), plan.times, plan.links),
             pricers=pricers,
             csa_growth=prepared.csa_growth,
             calls=calls if plan.mitigants.collateral else None,
@@ -186,7 +186,7 @@ class Simulator:
             defaults=defaults,
         ), draws
 
-    def _risky_dates(self, spreads: Array) -> tuple[Array, Array]:
+    def _risky_dates(self, spreads: Float[Array, "date 4 set"]) -> tuple[Array, Bool[Array, "date set"]]:
         """Return by date the spreads of a risky close-out, which accrue on the grid, and the sets that close out."""
         plan = self.plan
         on_grid = jnp.zeros(len(plan.times)).at[plan.positions.grid].set(1.0)
@@ -204,20 +204,22 @@ class Simulator:
         )
 
 
-def _around_default(valuation: Valuation, position: Position) -> tuple[Position, Array, list[Array], Array]:
+def _around_default(
+    valuation: Valuation, position: Position
+) -> tuple[Position, Array, list[Array], Array | Sequence[float]]:
     """Allow for what the counterparty's default would itself do to the market.
 
     Return the position while it is alive; the value just after its default; the value of a unit of each currency,
     before that and after it; and the weights of default and survival that credit derivatives imply.
     """
     defaults, unit = valuation.today.defaults, valuation.now.unit
-    value_at_default, units, weights = position.value, [unit, unit], (1.0, 1.0)
+    value_at_default, units = position.value, [unit, unit]
     if defaults and defaults.shifts is not None:
         before, value_at_default = (position.value + valuation.shifted(shifts) for shifts in defaults.shifts)
         position, units = replace(position, value=before), [unit * jnp.exp(logs[..., None]) for logs in defaults.shifts]
     if effect := valuation.at_default():
-        value_at_default, weights = value_at_default + effect.change, effect.weights
-    return position, value_at_default, units, weights
+        return position, value_at_default + effect.change, units, effect.weights
+    return position, value_at_default, units, (1.0, 1.0)
 
 
 def _call_collateral(
@@ -229,9 +231,9 @@ def _call_collateral(
     if not (csa and calls and held):
         return state, [None] * len(units)
 
-    def call() -> tuple[Array, Any]:
+    def call() -> tuple[Array | None, Any]:
         scale, initial = state.margin_scale, None
-        if margin and today.margin is not None:
+        if margin and scale is not None and today.margin is not None:
             with_deltas = replace(position, deltas=valuation.deltas(margin.rows) if margin.needs_deltas else {})
             scale, initial = margin.advance(scale, today.margin, today.number, with_deltas, valuation.now)
         return scale, csa.call(held, calls, today.number == 0, position.value, initial, units[0])

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from xvajax.adjustments import Pools
 from xvajax.calibration import ModelSystem, Parameters, ReferenceSystem
@@ -25,19 +26,19 @@ from xvajax.simulation import Calls, DatePositions, Draws, Links, Quadrature, Sm
 class MarketPlan:
     """What takes quotes to the market that all netting sets share."""
 
-    times: Array  # years to each simulated date
+    times: Float[Array, " date"]  # in years
     curves: CurveSystem
     model: ModelSystem
     step_nodes: Quadrature
-    spread_quote: Array
+    spread_quote: Int[Array, " spread"]  # the positions of the funding and collateral quotes
     references: ReferenceSystem | None = None
     with_drivers: bool = static(default=False)  # whether `Market.drivers` is wanted
     held: bool = static(default=False)  # whether derivatives leave the calibrated model as it is
     shifted: Literal["zero-rates", "parameters"] | None = static(default=None)  # what shifts follow the quotes
 
     @property
-    def moved_reversion(self) -> Array | None:
-        """Say whether anything moves each currency's mean reversion, as [currency]."""
+    def moved_reversion(self) -> Bool[Array, " currency"] | None:
+        """Say whether anything moves each currency's mean reversion."""
         return np.ones(len(self.model.fx_signs), bool) if self.shifted == "parameters" else self.model.moved
 
 
@@ -45,25 +46,21 @@ class MarketPlan:
 class CreditPlan:
     """What takes quotes to hazard rates."""
 
-    times: Array  # years to each grid date
+    times: Float[Array, " grid"]  # in years
     contracts: CreditContracts
     curves: CreditCurve  # [netting set, party]: the counterparty, then the bank if it is named
     proxies: Proxies | None
     dependence: DependencePlan | None = None
 
-    def own_quotes(self, quotes: Array) -> Array:
-        """Return each curve's quotes, or the spreads that stand in for them, as [netting set, party, pillar + 1].
-
-        The last entry is the recovery rate.
-        """
+    def own_quotes(self, quotes: Float[Array, " quote"]) -> Float[Array, "set party entry"]:
+        """Return each curve's quotes, or the spreads that stand in for them, and then its recovery rate."""
         return (jnp.append(quotes, self.proxies.spreads(quotes)) if self.proxies else quotes)[self.curves.quote]
 
 
 def every_name(names: CreditNames) -> CreditPlan:
     """Return a plan that bootstraps every credit name, each as a netting set of its own."""
-    return CreditPlan(
-        np.zeros(1), names.contracts, jax.tree.map(lambda rows: rows[:, None], names.curves), names.proxies
-    )
+    curves = jax.tree.map(lambda rows: rows[:, None], names.curves)
+    return CreditPlan(np.zeros(1), names.contracts, curves, names.proxies)
 
 
 @pytree
@@ -72,16 +69,16 @@ class Mitigants:
 
     calls: Calls
     collateral: Collateral | None
-    rating_weights: Array | None
+    rating_weights: Float[Array, "date 3 variant set"] | None
     rates: CollateralRates | None
     margin: InitialMargin | None
     security: Security | None
     pools: Pools | None
 
-    def in_proportion(self, value: Array) -> Self:
+    def in_proportion(self, value: Float[Array, "set path"]) -> Self:
         """Return a copy whose fixed amounts grow, in derivatives only, as the mean size of `value` does.
 
-        `value` is [netting set, path]. Doubling every trade then doubles every profile, and Euler's shares add up.
+        Doubling every trade then doubles every profile, and Euler's shares add up.
         """
         size = magnitude(value).mean(axis=-1, keepdims=True)
         growth = 1 + safe_divide(size - jax.lax.stop_gradient(size), jax.lax.stop_gradient(size))
@@ -102,11 +99,11 @@ class Mitigants:
 class BookPlan:
     """What takes the market to one batch's profiles. A part that it does not use is `None`, and costs nothing."""
 
-    times: Array
-    bounds: Array  # as in `Drivers`
-    drivers: Array | None  # as `Drivers.own`
+    times: Float[Array, " date"]  # in years
+    bounds: Float[Array, "driver bound"]  # as in `Drivers`
+    drivers: Int[Array, " driver"] | None  # their positions among the job's, if the batch leaves some out
     positions: DatePositions
-    busy: Array | None  # [date]: whether the batch needs its values then, if it can skip the other dates
+    busy: Bool[Array, " date"] | None  # whether the batch needs its values then, if it can skip the other dates
     rows: Grouping  # into netting sets in law
     log_unit_value: Any  # [date × currency]: of a unit paid on each date
     pricers: dict[str, Pricer]
@@ -173,7 +170,7 @@ class Plan:
     aggregator: XvaAggregator
     parameters: Parameters
     books: list[BookPlan]  # one for each batch
-    members: list[Array]  # for each batch, the positions of its netting sets in law
+    members: list[Int[Array, " _set"]]  # for each batch, the positions of its netting sets in law
     blocks: Draws
     precision: str = static()
     devices: int = static()

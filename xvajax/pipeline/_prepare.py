@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from xvajax.numerics import Array, Stage, elements, pytree
 from xvajax.pipeline._plan import BookPlan
@@ -17,14 +18,14 @@ _FEW_ELEMENTS = 2_000_000
 
 @pytree
 class Prepared:
-    """All that depends on the market and not on paths. The first axis is the dates, but for contracts."""
+    """All that depends on the market and not on paths. Except for contracts, the first axis is the dates."""
 
     move: Move
     pricers: dict[str, Any]
     margin: dict[str, Any] | None
-    csa_growth: Array | None  # [date, netting set]: undoes CSA discounting up to the date
+    csa_growth: Float[Array, "date set"] | None  # undoes CSA discounting up to the date
     reshaping: Reshaping | None  # what the smiles do to the draws
-    intensities: list[Array | None]  # by party, as `PartyWeights.loadings`
+    intensities: list[Float[Array, "date set correlation draw"] | None]  # by party, as `PartyWeights.loadings`
 
     def shared(self) -> Self:
         """Return this with one copy of the model's moves, where it had one for each netting set.
@@ -34,9 +35,10 @@ class Prepared:
         return replace(self, move=jax.tree.map(lambda values: values[:, :1], self.move))
 
 
-def own_reversion(plan: BookPlan, reversion: Array) -> Array:
-    """Return the mean reversion of each of the batch's currencies, from that of each of the job's."""
-    return reversion if plan.drivers is None else reversion[plan.drivers[: 1 - len(reversion)]]
+def for_currencies(plan: BookPlan, values: Array) -> Array:
+    """Pick the entries of the batch's currencies out of `values`, which has one for each of the job's."""
+    # The drivers end with the FX pairs, which are one fewer than the job's currencies.
+    return values if plan.drivers is None else values[plan.drivers[: 1 - len(values)]]
 
 
 def _effort(*arguments: Any) -> Literal["some", "full"]:
@@ -46,29 +48,30 @@ def _effort(*arguments: Any) -> Literal["some", "full"]:
 @partial(Stage, effort=_effort)
 def prepare(market: CalibratedMarket, plan: BookPlan, reversion: Array) -> tuple[Prepared, BookValues]:
     """Return what a batch's paths need of the market, and its values today. `market` has a first axis of copies."""
-    rates, margin, currencies = plan.mitigants.rates, plan.mitigants.margin, jnp.arange(len(reversion))
+    rates, margin = plan.mitigants.rates, plan.mitigants.margin
+    currencies = for_currencies(plan, jnp.arange(len(reversion)))
     reshaping, training = None, plan.training
     if plan.smiles:
-        steps, volatility, laws = jax.tree.map(
-            lambda copies: copies[0], (market.steps, market.volatility, market.smiles)
-        )
-        reshaping = plan.smiles.prepare(steps, volatility, reversion, laws)
+        only = jax.tree.map(lambda copies: copies[0], market)
+        reshaping = plan.smiles.prepare(only.steps, only.volatility, reversion, only.smiles)
         training = training and plan.smiles.reshaped(reshaping, training)
     if plan.drivers is not None:
-        currencies = own_reversion(plan, currencies)
         market = market.only(plan.drivers, currencies)
     collateral = rates.accrued(market.levels, market.spreads) if rates else None
-    model = market, own_reversion(plan, reversion), plan.bounds, plan.times
+    model = market, for_currencies(plan, reversion), plan.bounds, plan.times
     context = PricingContext(*model, plan.rows, rates, collateral, plan.links, training, plan.needs_deltas)
     log_units = jax.vmap(plan.log_unit_value)(market.levels).reshape(len(market.levels), len(plan.times), -1)
-    sets = jnp.arange(plan.sets)
+    csa_growth = None
+    if rates and rates.any_discounts and collateral is not None:
+        csa_growth = 1 / rates.discount(collateral, jnp.arange(plan.sets), plan.times[:, None])
+    parties = plan.dependence.parties if plan.dependence else []
     prepared = Prepared(
         Move.of(market.steps, jnp.exp(log_units)),
         {name: pricer.prepare(context) for name, pricer in plan.pricers.items()},
         margin.prepare(context) if margin else None,
-        1 / rates.discount(collateral, sets, plan.times[:, None]) if rates and rates.any_discounts else None,
+        csa_growth,
         reshaping,
-        [party and party.loadings(market.drivers) for party in plan.dependence.parties] if plan.dependence else [],
+        [party.loadings(market.drivers) if party else None for party in parties],
     )
     accurate = jnp.ones(len(currencies), bool)
     for pricer in plan.pricers.values():

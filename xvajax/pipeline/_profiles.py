@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+from jaxtyping import Int
 
 from xvajax.numerics import Array, library_of
 
@@ -35,8 +36,13 @@ def is_running(name: str) -> bool:
     return name in _RUNNING or name.startswith(ADDED)
 
 
-def for_batch(tree: Any, members: Array, size: int) -> Any:
-    """Go from a last axis of all netting sets in law to one of a batch's `members`, padded with zeros to `size`."""
+def for_batch(tree: Any, members: Int[Array, " member"], size: int) -> Any:
+    """Go from a last axis of all netting sets in law to one of a batch's `members`, padded with zeros to `size`.
+
+    >>> import numpy as np
+    >>> for_batch(np.array([10, 11, 12, 13]), np.array([1, 3]), size=3).tolist()
+    [11, 13, 0]
+    """
 
     def part(values: Array) -> Array:
         widths = [(0, 0)] * (values.ndim - 1) + [(0, size - len(members))]

@@ -5,12 +5,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from xvajax.numerics import Array, pytree, safe_sqrt
-from xvajax.pipeline._plan import BookPlan, Plan
 from xvajax.pricers import Holdings
 
 Tree = TypeVar("Tree")
+# A `Plan`, or any other record that has its `books` and its `aggregator`.
+Sized = TypeVar("Sized", bound=Any)
 
 
 @pytree
@@ -18,12 +20,12 @@ class HedgingSets:
     """SA-CCR's hedging sets that have no options. Each adds √(bᵀ·C·b), for its amounts b in the maturity buckets."""
 
     buckets: Holdings  # into [hedging set, date, bucket]
-    netting_set: Array  # [hedging set]
-    currency: Array
-    correlation: Array  # C
+    netting_set: Int[Array, " hedging_set"]
+    currency: Int[Array, " hedging_set"]
+    correlation: Float[Array, "bucket bucket"]  # C
 
-    def add_ons(self, scale: Array, shape: tuple[int, ...]) -> Array:
-        """Return the add-ons in the `shape` [date, netting set, currency]."""
+    def add_ons(self, scale: Float[Array, " trade"], shape: tuple[int, ...]) -> Float[Array, "date set currency"]:
+        """Return the add-ons, in an array of this `shape`."""
         sizes = len(self.currency), shape[0], len(self.correlation)
         amounts = self.buckets.netted(scale, sizes[0] * sizes[1] * sizes[2]).reshape(sizes)
         add_ons = safe_sqrt(jnp.sum(amounts @ self.correlation * amounts, axis=-1))
@@ -38,8 +40,8 @@ class TradeParts:
     gross: dict[str, Holdings]  # and these do not
     hedging_sets: dict[str, HedgingSets]
 
-    def scaled(self, tree: Tree, scale: Array) -> Tree:
-        """Return the pytree with each trade's parts multiplied by its `scale` [trade of the job]."""
+    def scaled(self, tree: Tree, scale: Float[Array, " trade"]) -> Tree:
+        """Return the pytree with each trade's parts multiplied by its `scale`."""
         # At a scale of 0 this has the slope of a trade that is being added, where `abs` would have none.
         size = jnp.where(scale < 0, -scale, scale)
 
@@ -58,20 +60,15 @@ class TradeParts:
 class Sizes:
     """The trades' parts of some batches, and of the book's capital."""
 
-    trades: list[Array]  # for each batch, the positions of its trades among the job's
+    trades: list[Int[Array, " _trade"]]  # for each batch, the positions of its trades among the job's
     books: list[TradeParts]
     aggregator: TradeParts
 
-    def scaled_books(self, books: list[BookPlan], scale: Array) -> list[BookPlan]:
-        """Return the batches' plans with each trade's size multiplied by its `scale` [trade of the job]."""
-        scaled = []
-        for book, trades, parts in zip(books, self.trades, self.books, strict=True):
+    def scaled(self, plan: Sized, scale: Float[Array, " trade"]) -> Sized:
+        """Return the plan with the size of each of the job's trades multiplied by its `scale`."""
+        books = []
+        for book, trades, parts in zip(plan.books, self.trades, self.books, strict=True):
             book = parts.scaled(book, scale)
             options = {name: pricer.scaled(scale[trades]) for name, pricer in book.option_pricers.items()}
-            scaled.append(replace(book, pricers=book.pricers | options))
-        return scaled
-
-    def scaled(self, plan: Plan, scale: Array) -> Plan:
-        """Return a whole plan with each trade's size multiplied by its `scale` [trade of the job]."""
-        books, aggregator = self.scaled_books(plan.books, scale), self.aggregator.scaled(plan.aggregator, scale)
-        return replace(plan, books=books, aggregator=aggregator)
+            books.append(replace(book, pricers=book.pricers | options))
+        return replace(plan, books=books, aggregator=self.aggregator.scaled(plan.aggregator, scale))

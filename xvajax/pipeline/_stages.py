@@ -10,6 +10,8 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
+from jaxtyping import Float
+
 from xvajax.calibration import Parameters
 from xvajax.numerics import Array, Stage, Staged, pytree
 from xvajax.pipeline._aggregator import CreditAndFunding, XvaAggregator, path_weights
@@ -30,8 +32,8 @@ class CalibratedModel:
 
     market: CalibratedMarket  # one copy
     terms: CreditAndFunding
-    reversion: Array
-    weights: dict[str, Array]  # from `path_weights`
+    reversion: Float[Array, " currency"]
+    weights: dict[str, Float[Array, "... set"]]  # from `path_weights`
 
 
 class Stages(ABC, Generic[Result]):
@@ -81,7 +83,7 @@ class Stages(ABC, Generic[Result]):
         return self._run(path_weights, self.terms, self.aggregator) if self.aggregator.weighs_paths else None
 
     @property
-    def reversion(self) -> Array:
+    def reversion(self) -> Float[Array, " currency"]:
         """Return each currency's mean reversion, whether it is given or fitted."""
         return reversion_of(self.market.value, self.parameters)
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from xvajax.numerics import Array, Grouping, positive_part
 from xvajax.pipeline._dates import DateInputs
@@ -35,7 +36,7 @@ class Valuation:
         value, gains, losses = map(self._by_set, (values, positive_part(values), positive_part(-values)))
         return replace(self, states=states), Position(value, gains, losses, {})
 
-    def deltas(self, wanted: Array | None) -> dict[str, Array]:
+    def deltas(self, wanted: Int[Array, " row"] | None) -> dict[str, Float[Array, "set 2 currency path"]]:
         """Return `Position.deltas`. They cost more than the values, so only the rows that are `wanted` may have any."""
         return {
             name: self._by_set(
@@ -46,8 +47,8 @@ class Valuation:
             for name, pricer in self.pricers.items()
         }
 
-    def shifted(self, shifts: Array) -> Array:
-        """Return the change [netting set, path] if currencies' log values move by `shifts` [netting set, currency]."""
+    def shifted(self, shifts: Float[Array, "set currency"]) -> Float[Array, "set path"]:
+        """Return the change in value if the currencies' log values move by `shifts`."""
         by_row = shifts[self.rows.of(jnp.arange(self.rows.members))]
         changes = (pricer.shifted(by_row, *self._arguments(name)) for name, pricer in self.pricers.items())
         return self._by_set(sum(changes, jnp.zeros((self.rows.members, self.block.paths), shifts.dtype)))

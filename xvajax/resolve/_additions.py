@@ -41,25 +41,18 @@ def with_linear_trades(resolved: Resolved, more: Job) -> Resolved | None:
     exposure, outstanding = plan.exposure, batch.outstanding
     if more.capital and outstanding:
         added = book.positions(more, setup.times, setup.model.drivers.currencies)
-        exposure = RegulatoryExposure.of(
-            batch.positions().plus(added), book.layout.agreements, more.capital, PaddingSizes()
-        )
-        new_outstanding = Outstanding.of(setup, more.capital, book, added)
-        outstanding = replace(
-            outstanding,
-            notionals=outstanding.notionals + new_outstanding.notionals,
-            ends=np.maximum(outstanding.ends, new_outstanding.ends),
-        )
-    new_holdings = holdings["collapsed"]
-    new_holdings = replace(
-        new_holdings, trade=new_holdings.trade + len(batch.trades), position=new_holdings.position + len(fast.last_date)
-    )
-    held = batch.holdings | {"collapsed": jax.tree.map(np.append, batch.holdings["collapsed"], new_holdings)}
+        positions = batch.positions().plus(added)
+        exposure = RegulatoryExposure.of(positions, book.layout.agreements, more.capital, PaddingSizes())
+        further = Outstanding.of(setup, more.capital, book, added)
+        notionals, ends = outstanding.notionals + further.notionals, np.maximum(outstanding.ends, further.ends)
+        outstanding = replace(outstanding, notionals=notionals, ends=ends)
+    new = holdings["collapsed"]
+    new = replace(new, trade=new.trade + len(batch.trades), position=new.position + len(fast.last_date))
+    holdings = batch.holdings | {"collapsed": jax.tree.map(np.append, batch.holdings["collapsed"], new)}
     plan = replace(plan, pricers=plan.pricers | {"collapsed": jax.device_get(fast).plus(new_pricer)}, exposure=exposure)
     trades = np.append(batch.trades, len(old.trades) + book.numbers)
-    wider = resolved.with_batches(
-        [replace(batch, plan=plan, trades=trades, holdings=held, outstanding=outstanding, positions=None)]
-    )
+    batch = replace(batch, plan=plan, trades=trades, holdings=holdings, outstanding=outstanding, positions=None)
+    wider = resolved.with_batches([batch])
     wider.portfolio, wider.outstanding = replace(old, trades=old.trades + portfolio.trades), outstanding
     wider.aggregator = aggregator_for(setup, resolved.layout, outstanding, resolved.aggregator.pooled)
     return wider

@@ -33,12 +33,9 @@ def terms_of(terms: NettingSet) -> dict[str, float]:
 
 def _sides(terms: NettingSet, key: str) -> list[int]:
     """Return the sides that a key applies to. A key that names no side is for those with no amount of their own."""
-    shared = key in (_THRESHOLDS[0], _MINIMUMS[0])
-    return [
-        number
-        for number, side in enumerate(SIDES)
-        if (getattr(terms, f"{side}_{key}") is None if shared else key.startswith(side))
-    ]
+    if key in (_THRESHOLDS[0], _MINIMUMS[0]):
+        return [number for number, side in enumerate(SIDES) if getattr(terms, f"{side}_{key}") is None]
+    return [number for number, side in enumerate(SIDES) if key.startswith(side)]
 
 
 def with_terms(book: BookPlan, layout: Layout, changes: Mapping[str, Mapping[str, Array]]) -> BookPlan:

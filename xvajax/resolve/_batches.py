@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from xvajax.capital import RegulatoryExposure
 from xvajax.numerics import COARSE, Grouping, Lookup, PaddingSizes, Parametrised
@@ -31,10 +32,10 @@ class Batch:
     """The plan of some netting sets, and where its results belong in the job. Its last netting sets may be padding."""
 
     plan: BookPlan
-    sets: np.ndarray  # positions among the job's netting sets
+    sets: Int[np.ndarray, " set"]  # positions among the job's netting sets
     layout: Layout  # with its padding
     drivers: Drivers
-    trades: np.ndarray  # positions among the job's trades
+    trades: Int[np.ndarray, " trade"]  # positions among the job's trades
     holdings: dict[str, Holdings]  # by pricer of flows
     options: dict[type, Options]
     outstanding: Outstanding | None
@@ -57,10 +58,9 @@ class Batch:
         job, curves, timeline, currencies = setup.job, setup.curves, setup.timeline, drivers.currencies
         book = replace(book, layout=book.layout.padded(size, padding))
         positions = cache(lambda: book.positions(job, setup.times, currencies))
-        dependence = setup.wrong_way.on_paths(book.layout.agreements, book.layout.reported.members, drivers, timeline)
-        pricers, holdings = pricers_for(
-            setup, book, drivers, padding, jumps=bool(dependence and dependence.jump_signs is not None)
-        )
+        dependence = setup.wrong_way.on_paths(book.layout, drivers, timeline)
+        jumps = bool(dependence and dependence.jump_signs is not None)
+        pricers, holdings = pricers_for(setup, book, drivers, padding, jumps=jumps)
         calls = timeline.calls(book.layout.agreements, book.set_ends(curves.as_of))
         exposure = outstanding = None
         if job.capital:
@@ -88,17 +88,8 @@ class Batch:
             smiles=setup.smiles if setup.smiles and setup.smiles.signs[book_currencies].any() else None,
             training=setup.training if any(options.events is not None for options in book.options.values()) else None,
         )
-        return cls(
-            plan,
-            book.sets,
-            book.layout,
-            drivers,
-            book.numbers,
-            holdings,
-            book.options,
-            outstanding,
-            None if size else positions,
-        )
+        kept = None if size else positions
+        return cls(plan, book.sets, book.layout, drivers, book.numbers, holdings, book.options, outstanding, kept)
 
     @property
     def reported(self) -> Grouping:

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int, Shaped
 
 from xvajax.conventions import days, years_between
 from xvajax.job import Job, NettingSet
@@ -46,7 +47,7 @@ class Layout:
     without netting is one netting set in law for each of its trades.
     """
 
-    row: np.ndarray  # [trade]
+    row: Int[np.ndarray, " trade"]
     rows: Grouping
     reported: Grouping  # without any padding
     agreements: list[NettingSet]  # [netting set in law]
@@ -76,14 +77,14 @@ class Layout:
         return replace(self, rows=_grouping(row_set.tolist()), agreements=agreements)
 
     @property
-    def netting_set(self) -> np.ndarray:
-        """Return the position of each trade's netting set in law, as [trade]."""
-        return self.rows.of(self.row)
+    def netting_set(self) -> Int[np.ndarray, " trade"]:
+        """Return the position of each trade's netting set in law."""
+        return np.asarray(self.rows.of(self.row))
 
     @property
-    def owner(self) -> np.ndarray:
+    def owner(self) -> Int[np.ndarray, " set"]:
         """Return the position of the job's netting set that each netting set in law is part of."""
-        return self.reported.of(np.arange(self.reported.members))
+        return np.asarray(self.reported.of(np.arange(self.reported.members)))
 
 
 def _credit_class(job: Job, name: str) -> str:
@@ -106,22 +107,21 @@ class Book:
     The owner of each of those is a position in `trades`, which holds each trade's first row.
     """
 
-    sets: np.ndarray  # positions among the job's netting sets
-    numbers: np.ndarray  # positions among the job's trades
+    sets: Int[np.ndarray, " set"]  # positions among the job's netting sets
+    numbers: Int[np.ndarray, " trade"]  # positions among the job's trades
     trades: list[Trade]
     layout: Layout
-    ends: np.ndarray  # [trade]: the break that it is taken to end on
+    ends: Shaped[np.ndarray, " trade"]  # the date of the break that it is taken to end on
     pieces: list[tuple[int, Piece]]
-    flows: np.ndarray
+    flows: Shaped[np.ndarray, " flow"]
     options: dict[type, Options]
     # By position: the booked value less the model's, for trades whose exposure is shifted by that.
     breaks: dict[int, float] = field(default_factory=dict)
 
     def currencies(self, job: Job) -> dict[str, str]:
         """Return each currency that must be simulated, with a place in the input that needs it."""
-        needed = {
-            terms.collateral_currency[0]: terms.where for terms in self.layout.agreements if terms.collateral_currency
-        }
+        agreements = self.layout.agreements
+        needed = {terms.collateral_currency[0]: terms.where for terms in agreements if terms.collateral_currency}
         needed[job.currency] = job.where
         for flows in (*(options.needs for options in self.options.values()), self.flows):
             for column in ("currency", "reset_currency"):
@@ -130,15 +130,15 @@ class Book:
                 needed |= {name: self.trades[owner].where for name, owner in owners if name}
         return needed
 
-    def last_payments(self, as_of: np.datetime64) -> np.ndarray:
-        """Return the date of each trade's last payment if no break ends it, as [trade]. None is before `as_of`."""
+    def last_payments(self, as_of: np.datetime64) -> Shaped[np.ndarray, " trade"]:
+        """Return the date of each trade's last payment if no break ends it, or `as_of` if that is later."""
         last = np.full(len(self.trades), as_of)
         np.maximum.at(last, self.flows["owner"], self.flows["pay"])
         for options in self.options.values():
             np.maximum.at(last, options.owner, options.last_payment)
         return last
 
-    def set_ends(self, as_of: np.datetime64) -> np.ndarray:
+    def set_ends(self, as_of: np.datetime64) -> Shaped[np.ndarray, " set"]:
         """Return the date on which the last trade of each netting set in law ends, allowing for breaks."""
         ends = np.full(len(self.layout.agreements), as_of)
         np.maximum.at(ends, self.layout.netting_set, np.minimum(self.last_payments(as_of), self.ends))
@@ -146,10 +146,8 @@ class Book:
 
     def positions(self, job: Job, times: np.ndarray, currencies: list[str]) -> Positions:
         """Return the trades as regulation sees them."""
-        as_of = days(job.as_of)[()]
-        positions = Positions(
-            as_of, times, currencies, len(self.layout.agreements), job.assets, partial(_credit_class, job)
-        )
+        as_of, sets = days(job.as_of)[()], len(self.layout.agreements)
+        positions = Positions(as_of, times, currencies, sets, job.assets, partial(_credit_class, job))
         by_trade = defaultdict(list)
         for owner, piece in self.pieces:
             by_trade[owner].append(piece)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from xvajax._errors import InputError
 from xvajax.capital import (
@@ -25,7 +26,7 @@ from xvajax.capital import (
 from xvajax.conventions import years_between
 from xvajax.curves import cds_maturity
 from xvajax.job import Counterparty, NettingSet
-from xvajax.numerics import Array, pytree
+from xvajax.numerics import pytree
 from xvajax.products import Positions
 from xvajax.resolve._book import Book, Layout
 from xvajax.resolve._credit_names import held_protection
@@ -36,26 +37,21 @@ from xvajax.resolve._setup import SimulationSetup
 class Outstanding:
     """What capital needs of the trades beyond their exposure. The first axis is the netting sets in law."""
 
-    notionals: Array  # [netting set, (notional, notional × maturity), grid date, currency]
-    ladder: Array | None  # [netting set, grid date, currency]
-    ends: Array  # the time of the last payment
-    covers: Array | None  # the list of its credit derivatives, if leverage counts
+    notionals: Float[np.ndarray, "set 2 grid currency"]  # the notional, and the notional × maturity
+    ladder: Float[np.ndarray, "set grid currency"] | None
+    ends: Float[np.ndarray, " set"]  # the time of the last payment
+    covers: Shaped[np.ndarray, " set"] | None  # the list of its credit derivatives, if leverage counts
 
     @classmethod
     def of(cls, setup: SimulationSetup, settings: Capital, book: Book, positions: Positions) -> Self:
         """Gather a book's notionals and maturities on the grid dates, over all of the job's currencies."""
-        as_of = positions.as_of
-        times = positions.times
-        grid = setup.timeline.on_grid
-        real = book.layout.reported.members
+        as_of, times = positions.as_of, positions.times
+        grid, real = setup.timeline.on_grid, book.layout.reported.members
         to_job = np.eye(len(setup.model.drivers.currencies))[setup.model.drivers.positions(positions.currencies)]
-        sums, ends = np.zeros((real, len(to_job), 2, len(times))), np.zeros(real)
+        sums, ends = np.zeros((real, len(to_job), 2, len(times))), years_between(as_of, book.set_ends(as_of)[:real])
         for size in positions.gross():
             sums[size.netting_set, size.currency] += size.notional, size.notional * size.maturity
         sums[:, :, 1] -= sums[:, :, 0] * times
-        np.maximum.at(
-            ends, book.layout.netting_set, years_between(as_of, np.minimum(book.last_payments(as_of), book.ends))
-        )
         if settings.exposure == "imm":
             _check_large_sets(book.layout.agreements, positions.counts()[:, 0], settings.parameters())
         ladder = None
@@ -93,14 +89,13 @@ def projection(setup: SimulationSetup, settings: Capital, layout: Layout, outsta
     leverage_group, written = layout.owner * (not whole_book), None
     if outstanding.covers is not None and any(outstanding.covers):
         written = written_notionals(outstanding.covers, leverage_group, times, setup.model.drivers.currencies)
+    weights = [
+        risk_weight(party.rating, party.sector, rules) if party.risk_weight is None else party.risk_weight
+        for party in parties
+    ]
     return Projection(
         ratio=np.array(settings.ratio),
-        risk_weight=np.array(
-            [
-                risk_weight(party.rating, party.sector, rules) if party.risk_weight is None else party.risk_weight
-                for party in parties
-            ]
-        ),
+        risk_weight=np.array(weights),
         irb=_irb(parties, settings, rules) if settings.weights == "irb" else None,
         coming_year=ComingYear.of(times, outstanding.ends) if settings.exposure == "imm" else None,
         imm_alpha=np.array(rules["imm"]["alpha"]),
@@ -123,9 +118,8 @@ def _irb(parties: list[Counterparty], settings: Capital, rules: Rules) -> Irb:
     irb_rules, rows = rules["irb"], []
     for party in parties:
         if party.default_probability is None:
-            raise InputError(
-                "is missing, and IRB weights need it; give it, as in 0.25%", party.where, "default_probability"
-            )
+            problem = "is missing, and IRB weights need it; give it, as in 0.25%"
+            raise InputError(problem, party.where, "default_probability")
         kind = exposure_class(party.sector)
         probability = max(party.default_probability, irb_rules["least_default_probability"] * (kind != "sovereign"))
         loss = irb_rules["loss_given_default"][kind] if party.loss_given_default is None else party.loss_given_default

@@ -26,7 +26,7 @@ def related_names(job: Job, hedges: Iterable[HeldProtection] = ()) -> dict[str, 
     That is by their `group`, which may be a counterparty's own name, or by a `related` one of the `hedges`.
     """
     links = [(party.counterparty, party.group or party.counterparty) for party in job.counterparties]
-    links += [(held.reference.counterparty, held.hedged) for held in hedges if held.hedge.relation == "related"]
+    links += [(cds.reference.counterparty, cds.hedged) for cds in hedges if cds.hedge.relation == "related"]
     families = DisjointSet(name for link in links for name in link)
     for link in links:
         families.merge(*link)
@@ -56,24 +56,17 @@ def held_protection(job: Job) -> Iterator[HeldProtection]:
             if name not in names:
                 raise InputError(f"needs the rating and sector of {name!r}; add it to counterparties")
             if hedged not in exposed:
-                raise InputError(
-                    f"{hedged!r} has no netting set; name the counterparty that it hedges", key="counterparty"
-                )
+                problem = f"{hedged!r} has no netting set; name the counterparty that it hedges"
+                raise InputError(problem, key="counterparty")
             if hedged != name and family[hedged] == family[name] and hedge.relation == "direct":
                 hedge = hedge.model_copy(update={"relation": "related"})
-            if (
-                hedge.relation == "related"
-                and names[name].group
-                and names[hedged].group
-                and family[hedged] != family[name]
-            ):
+            groups_differ = names[name].group and names[hedged].group and family[hedged] != family[name]
+            if hedge.relation == "related" and groups_differ:
                 problem = f"related does not fit {name!r} and {hedged!r}, whose groups differ; correct one of them"
                 raise InputError(problem, key="relation")
             if (hedged == name) != (hedge.relation == "direct"):
-                raise InputError(
-                    f"{hedge.relation} does not fit {name!r} and {hedged!r}; direct is for the name itself",
-                    key="relation",
-                )
+                problem = f"{hedge.relation} does not fit {name!r} and {hedged!r}; direct is for the name itself"
+                raise InputError(problem, key="relation")
             if hedge.side not in ("buy", "sell"):
                 raise InputError(f"{hedge.side} is not a side of a CDS; use buy or sell", key="side")
         yield HeldProtection(hedge, quote, names[name], hedged)
@@ -87,20 +80,14 @@ def credit_names(job: Job, quotes: Quotes, curves: Curves, references: Mapping[s
     """
     names = {terms.counterparty: terms.where for terms in job.netting_sets}
     names |= {protection.reference.counterparty: protection.hedge.where for protection in held_protection(job)}
-    held = {hedge.quote: hedge.where for hedge in job.held_hedges}
-    names |= {quote.parts[0]: held[quote.quote] for _, quote in quotes.of(*HAZARDS) if quote.quote in held}
+    hedges = {hedge.quote: hedge.where for hedge in job.held_hedges}
+    names |= {quote.parts[0]: hedges[quote.quote] for _, quote in quotes.of(*HAZARDS) if quote.quote in hedges}
     names |= {job.bank: f"{job.where}: bank"} if job.bank else {}
     names |= {trade.netting_set: trade.where for trade in job.cleared_trades if trade.netting_set not in names}
     names |= dict.fromkeys(job.credit.indices, f"{job.where}: credit.indices") | dict(references)
-    profiles = [
-        Profile(
-            party.counterparty,
-            party.proxy,
-            party.beta or 1.0,
-            {"rating": party.rating, "sector": party.sector, "region": party.region or ""},
-            party.where,
-        )
-        for party in job.counterparties
-    ]
+    profiles = []
+    for party in job.counterparties:
+        traits = {"rating": party.rating, "sector": party.sector, "region": party.region or ""}
+        profiles.append(Profile(party.counterparty, party.proxy, party.beta or 1.0, traits, party.where))
     unquoted = [name for name, model in job.models.credit.items() if model.needs_no_quotes]
     return CreditNames.of(names, quotes, curves, job.credit, profiles, unquoted)

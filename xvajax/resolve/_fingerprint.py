@@ -22,11 +22,8 @@ def users_code(job: Job) -> Iterator[str]:
         if isinstance(model, VolatilityModel | IntensityModel):
             yield f"the model of {name}"
     if by_payoff := formulas():
-        yield from (
-            f"the formula {by_payoff[kind].__name__}"
-            for kind in map(type, (*job.trades, *job.cleared_trades))
-            if kind in by_payoff
-        )
+        kinds = map(type, (*job.trades, *job.cleared_trades))
+        yield from (f"the formula {by_payoff[kind].__name__}" for kind in kinds if kind in by_payoff)
 
 
 def fingerprint(resolved: Resolved) -> str:
@@ -40,12 +37,8 @@ def fingerprint(resolved: Resolved) -> str:
     if all(kind.__module__.startswith("xvajax.") for kind in set(map(type, job.trades))):
         return digest.hexdigest()
     scripted = (batch.options[Scripted].items for batch in resolved.batches if Scripted in batch.options)
-    traces = [
-        traced(contract)
-        for contract in {
-            piece.contract.function: piece.contract for payoffs in scripted for piece, _ in payoffs
-        }.values()
-    ]
+    contracts = {piece.contract.function: piece.contract for payoffs in scripted for piece, _ in payoffs}
+    traces = list(map(traced, contracts.values()))
     digest.update("".join(map(str, traces)).encode())
     for leaf in jax.tree.leaves([[batch.plan for batch in resolved.batches], [trace.consts for trace in traces]]):
         digest.update(np.asarray(leaf).tobytes())

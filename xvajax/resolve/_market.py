@@ -49,10 +49,8 @@ def _quoted_names(quotes: Quotes) -> dict[str, str]:
 
 def market_system(resolved: Resolved) -> MarketSystem:
     """Return the curves that a job needs, with those of any further credit names that its quotes are enough for."""
-    quotes, curves = resolved.quotes, resolved.curves
-    further = {
-        name: place for name, place in _quoted_names(quotes).items() if quotes.find("recovery", name) is not None
-    }
+    quotes, curves, quoted = resolved.quotes, resolved.curves, _quoted_names(resolved.quotes)
+    further = {name: place for name, place in quoted.items() if quotes.find("recovery", name) is not None}
     credit = credit_names(resolved.job, quotes, curves.curves, further | resolved.setup.needs.references)
     return MarketSystem.of(curves, credit, resolved.portfolio.conventions)
 

@@ -84,15 +84,15 @@ class Footprint:
         """Return the most bytes that a task holds at any time. `split` is as in `reverse`."""
         sets, rows, flows, state = self.load
         draws = 16 * self.dates * self.draws * self.paths
-        held = draws + 3 * self.prepared + 960 * flows
+        throughout = draws + 3 * self.prepared + 960 * flows
         on_paths = 80 * (rows * self.currencies + state) * self.block + 20 * self.dates * sets * self.paths
         # Making the draws takes as much again as holding them.
         forward = max(on_paths, draws)
         if not jacobian:
-            return held + forward
+            return throughout + forward
         to_market = (split or self.metrics) * self.prepared
         to_market += (1 if split else self.metrics) * (2 * self.prepared + 240 * flows)
-        return held + max(forward, self.reverse(split), to_market)
+        return throughout + max(forward, self.reverse(split), to_market)
 
     def split_for(self, budget: float, threads: int) -> int:
         """Return the quickest split of the reverse pass that fits in `budget` bytes, or else the finest.

@@ -1,13 +1,14 @@
 """Which adjustments a job has the inputs for, and which combinations of settings it cannot have."""
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError, located
 from xvajax.adjustments import KVA_PARTS, Party, Rates, checked
 from xvajax.capital import Projection
 from xvajax.job import Job
 from xvajax.market import Migration, Spreads
-from xvajax.numerics import Lookup, Parametrised, hats, pad
+from xvajax.numerics import Array, Lookup, Parametrised, hats, pad
 from xvajax.pipeline import XvaAggregator
 from xvajax.resolve._book import Layout
 from xvajax.resolve._capital import Outstanding, projection
@@ -36,9 +37,8 @@ def check_settings(job: Job) -> None:
     Migration(job.transitions)
     for name in (name for name, model in job.models.credit.items() if model.needs_no_quotes and name != job.bank):
         if job.capital and job.capital.sa_cva:
-            raise InputError(
-                "a balance sheet is not supported with sa_cva; give the name CDS quotes", key=f"models.credit.{name}"
-            )
+            problem = "a balance sheet is not supported with sa_cva; give the name CDS quotes"
+            raise InputError(problem, key=f"models.credit.{name}")
     if job.capital and (job.capital.exposure == "imm" or job.capital.sa_cva):
         least = job.capital.parameters()["sa_ccr"]["least_margin_days"]
         for terms in (terms for terms in job.netting_sets if terms.has_csa and terms.close_out_business_days < least):
@@ -83,7 +83,7 @@ def aggregator_for(
     )
 
 
-def _added(job: Job, times: np.ndarray, funding: dict[str, np.ndarray]) -> dict[str, Parametrised]:
+def _added(job: Job, times: np.ndarray, funding: dict[str, Array]) -> dict[str, Parametrised]:
     """Return the adjustments that the job adds, each tried on the kinds of rate that the job has."""
     added = {}
     for name, adjustment in job.adjustments.items():
@@ -94,21 +94,23 @@ def _added(job: Job, times: np.ndarray, funding: dict[str, np.ndarray]) -> dict[
     return added
 
 
-def _funding_weights(job: Job, spreads: Spreads, times: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the weights [grid date, spread quote] of spread × time for each funding curve that the job reads."""
+def _funding_weights(
+    job: Job, spreads: Spreads, times: Float[np.ndarray, " grid"]
+) -> dict[str, Float[Array, "grid spread"]]:
+    """Return the quotes' weights in spread × time for each funding curve that the job reads."""
     sides = {"spreads": ["borrow", "lend"], "one-bond": ["borrow"], "two-bond": []}[job.xva.funding]
     if job.xva.funding == "spreads" and not any(f"funding/{side}" in spreads for side in sides):
         sides = []
     posting = [terms for terms in job.netting_sets if terms.posts_initial_margin("bank")]
     with located("quotes"):
-        weights = {side: spreads.accrual(f"funding/{side}", times) for side in sides}
+        weights: dict[str, Array] = {side: spreads.accrual(f"funding/{side}", times) for side in sides}
     if posting and ("funding/margin" in spreads or not (sides or job.xva.funding == "two-bond")):
         with located(posting[0].where):
             weights["margin"] = spreads.accrual("funding/margin", times)
     return weights
 
 
-def _metrics(job: Job, funding: dict[str, np.ndarray], colva: bool, capital: Projection | None) -> tuple[str, ...]:
+def _metrics(job: Job, funding: dict[str, Array], colva: bool, capital: Projection | None) -> tuple[str, ...]:
     """Return the names of the adjustments that the job computes, without their sums."""
     funded = "borrow" in funding or job.xva.funding == "two-bond"
     present = {

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 
 from xvajax.conventions import days
 from xvajax.job import Job, NettingSet
@@ -23,7 +24,7 @@ class Needs:
     last_payment: np.datetime64
     last_event: np.datetime64
     last_flows: dict[str, np.datetime64]  # by currency
-    events: np.ndarray | None  # contracts' dates; `None` if there are no contracts
+    events: Shaped[np.ndarray, " event"] | None  # contracts' dates; `None` if there are no contracts
     references: dict[str, str]  # the names that credit derivatives are on, each with a place that needs it
 
     @classmethod
@@ -33,6 +34,7 @@ class Needs:
             for name in pd.unique(flows["currency"]):
                 last_flows[name] = flows["pay"][flows["currency"] == name].max(initial=last_flows.get(name, as_of))
         payments, events = book.last_payments(as_of), [table.events for table in options if table.events is not None]
+        protection = ((owner, piece) for owner, piece in book.pieces if isinstance(piece, Protection))
         return cls(
             book.currencies(job),
             _distinct(book.layout.agreements),
@@ -41,11 +43,7 @@ class Needs:
             max([as_of, *(table.last_event.max() for table in options)]),
             last_flows,
             np.concatenate(events) if events else None,
-            {
-                piece.reference: book.trades[owner].where
-                for owner, piece in book.pieces
-                if isinstance(piece, Protection)
-            },
+            {piece.reference: book.trades[owner].where for owner, piece in protection},
         )
 
     def __or__(self, other: "Needs") -> "Needs":

@@ -8,18 +8,19 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._records import Origin, Record, numbers_of, parse_amount, parse_number
 from xvajax.calibration import Parameters
 from xvajax.job import NettingSet
-from xvajax.numerics import Array, as_floats, is_traced
+from xvajax.numerics import Array, as_floats, is_traced, pytree
 from xvajax.pipeline import BookPlan, CreditPlan, Plan, Sizes, XvaAggregator
 from xvajax.pricers import Holdings
 from xvajax.products import Protection
@@ -33,7 +34,8 @@ OF_BOOK = ("trade/", "netting_set/", "adjustments/")
 Changes = Mapping[str, Array]
 
 
-class _Parts(NamedTuple):
+@pytree
+class _Parts:
     """Everything that parameters go into. The lists have an entry for each batch."""
 
     model: Parameters
@@ -47,7 +49,7 @@ class JobParameters:
     """The parameters of one resolved job."""
 
     def __init__(self, resolved: Resolved) -> None:
-        self._resolved = resolved
+        self._resolved, self._known_sizes = resolved, dict[bool, Sizes]()
 
     @cached_property
     def values(self) -> dict[str, np.ndarray]:
@@ -134,8 +136,8 @@ class JobParameters:
                 by_record[prefix][key] = value
         return by_record
 
-    def scale(self, changes: Changes) -> Array | None:
-        """Return each trade's scale [trade], unless none is among the changes."""
+    def scale(self, changes: Changes) -> Float[Array, " trade"] | None:
+        """Return each trade's scale, unless none is among the changes."""
         if not (names := [name for name in changes if name in self._scales]):
             return None
         positions = np.array([self._scales[name] for name in names])
@@ -151,39 +153,34 @@ class JobParameters:
         """Return the job's `plan` with some checked changes, which may be traced."""
         layout, batches = plan.layout, self._resolved.inline_batches
         parts = _Parts(plan.parameters, plan.aggregator, plan.credit, plan.books, layout.holdings if layout else [])
-        if (scale := self.scale(changes)) is not None:
-            parts = _scaled(self._inline_sizes, parts, scale)
-        model, aggregator, credit, books, holdings = self._changed(parts, batches, changes)
-        layout = layout and replace(layout, holdings=holdings)
-        return replace(plan, parameters=model, aggregator=aggregator, credit=credit, books=books, layout=layout)
+        new = self._changed(parts, batches, changes)
+        plan = replace(plan, parameters=new.model, aggregator=new.aggregator, credit=new.credit, books=new.books)
+        return replace(plan, layout=layout and replace(layout, holdings=new.holdings))
 
-    @cached_property
-    def _inline_sizes(self) -> Sizes:
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(sizes_of(self._resolved, self._resolved.inline_batches))
+    def _sizes(self, batches: Sequence[Batch]) -> Sizes:
+        """Return the trades' parts of the tables' batches, or of the pure function's. Each is worked out once."""
+        if (for_tables := batches is self._resolved.batches) not in self._known_sizes:
+            with jax.ensure_compile_time_eval():
+                self._known_sizes[for_tables] = jax.device_put(sizes_of(self._resolved, batches))
+        return self._known_sizes[for_tables]
 
     def changed_job(self, changes: Changes) -> Resolved:
         """Return the resolved job with some checked changes, for its tables."""
         resolved, batches = self._resolved, self._resolved.batches
         books, holdings = [batch.plan for batch in batches], [batch.holdings for batch in batches]
         parts = _Parts(resolved.model.parameters, resolved.aggregator, resolved.credit_plan, books, holdings)
-        if (scale := self.scale(changes)) is not None:
-            parts = _scaled(sizes_of(resolved, batches), parts, scale)
-        model, aggregator, credit, books, holdings = jax.device_get(self._changed(parts, batches, changes))
-        changed = resolved.with_batches(
-            [
-                replace(batch, plan=book, holdings=held)
-                for batch, book, held in zip(batches, books, holdings, strict=True)
-            ]
-        )
+        new = jax.device_get(self._changed(parts, batches, changes))
+        batches = [replace(batch, plan=new.books[n], holdings=new.holdings[n]) for n, batch in enumerate(batches)]
+        changed = resolved.with_batches(batches)
         # A whole book that was resolved again from the job would lack the changes.
         changed.inline_batches = changed.batches
-        changed.model = replace(resolved.model, parameters=model)
-        changed.aggregator, changed.credit_plan = aggregator, credit
+        changed.model = replace(resolved.model, parameters=new.model)
+        changed.aggregator, changed.credit_plan = new.aggregator, new.credit
         return changed
 
     def _changed(self, parts: _Parts, batches: Sequence[Batch], changes: Changes) -> _Parts:
-        """Make every change but those of the trades' scales."""
+        if (scale := self.scale(changes)) is not None:
+            parts = _scaled(self._sizes(batches), parts, scale)
         resolved, sections = self._resolved, defaultdict[str, dict[str, dict[str, Array]]](dict)
         for prefix, numbers in self._by_record(changes).items():
             section, _, name = prefix.partition("/")
@@ -197,12 +194,7 @@ class JobParameters:
             grid = resolved.setup.times[timeline.on_grid]
             credit = replace(credit, dependence=wrong_way.plan(resolved.layout.agreements, grid))
             books = [
-                replace(
-                    book,
-                    dependence=wrong_way.on_paths(
-                        batch.layout.agreements, batch.reported.members, batch.drivers, timeline
-                    ),
-                )
+                replace(book, dependence=wrong_way.on_paths(batch.layout, batch.drivers, timeline))
                 for book, batch in zip(books, batches, strict=True)
             ]
         added = {
@@ -215,12 +207,11 @@ class JobParameters:
 
 
 @jax.jit
-def _scaled(sizes: Sizes, parts: _Parts, scale: Array) -> _Parts:
+def _scaled(sizes: Sizes, parts: _Parts, scale: Float[Array, " trade"]) -> _Parts:
     # Under a caller's jit these are constants, which XLA would spend seconds folding.
     sizes, parts = jax.tree.map(jax.lax.optimization_barrier, (sizes, parts))
     holdings = [
-        {name: held.scaled(scale[trades]) for name, held in by_pricer.items()}
+        {name: amounts.scaled(scale[trades]) for name, amounts in by_pricer.items()}
         for by_pricer, trades in zip(parts.holdings, sizes.trades, strict=False)
     ]
-    aggregator, books = sizes.aggregator.scaled(parts.aggregator, scale), sizes.scaled_books(parts.books, scale)
-    return parts._replace(aggregator=aggregator, books=books, holdings=holdings)
+    return replace(sizes.scaled(parts, scale), holdings=holdings)

@@ -8,6 +8,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Real
 
 from xvajax._errors import InputError
 from xvajax._runtime import cores, machine_memory
@@ -30,7 +31,11 @@ _COLLATERAL = 17
 
 
 def currency_class(count: int, every: int) -> int:
-    """Round `count` currencies up to all, a half, a quarter and so on of the job's, which number `every`."""
+    """Round `count` currencies up to all, a half, a quarter and so on of the job's, which number `every`.
+
+    >>> [currency_class(count, every=10) for count in (1, 3, 4, 6)]
+    [1, 3, 5, 10]
+    """
     return every if every == 1 or count > math.ceil(every / 2) else currency_class(count, math.ceil(every / 2))
 
 
@@ -51,7 +56,7 @@ class Share:
     sets: list[int]
     currencies: frozenset[str]
     kind: Kind
-    load: np.ndarray  # as a `Load`
+    load: Real[np.ndarray, "4"]  # as a `Load`
 
     @staticmethod
     def merged(shares: list["Share"]) -> "Share":
@@ -85,31 +90,19 @@ class Partition:
         job, terms, pieces = self._job, self._job.netting_sets[number], portfolio.pieces(number)
         loads, trades = [piece.load(job.as_of) for piece in pieces], max(len(portfolio.members[number]), 1)
         self._last = max([self._last, *(load.end for load in loads)])
-        flows = sum(load.flows for load in loads)
-        state = sum(load.rows for load in loads)
-        apart = stands_apart(job, terms)
-        currencies = {job.currency, *(terms.collateral_currency or ())[:1]}.union(
-            *(piece.currencies for piece in pieces)
+        flows, state = sum(load.flows for load in loads), sum(load.rows for load in loads)
+        currencies = {job.currency, *(terms.collateral_currency or ())[:1]}
+        currencies.update(*(piece.currencies for piece in pieces))
+        kind = Kind(
+            smile=any(map(portfolio.modelled.smiles_of, currencies)),
+            apart=stands_apart(job, terms),
+            initial_margin=bool(terms.initial_margin),
+            collateral=terms.is_margined or bool(terms.independent_amount),
+            state=bool(state),
         )
-        return Share(
-            [number],
-            frozenset(currencies),
-            Kind(
-                smile=any(map(portfolio.modelled.smiles_of, currencies)),
-                apart=apart,
-                initial_margin=bool(terms.initial_margin),
-                collateral=terms.is_margined or bool(terms.independent_amount),
-                state=bool(state),
-            ),
-            np.array(
-                [
-                    1 if terms.netting else trades,
-                    trades**apart,
-                    flows,
-                    state + flows * (job.simulation.valuer == "plain"),
-                ]
-            ),
-        )
+        sets, rows = 1 if terms.netting else trades, trades if kind.apart else 1
+        carried = state + flows * (job.simulation.valuer == "plain")
+        return Share([number], frozenset(currencies), kind, np.array(Load(sets, rows, flows, carried)))
 
     def footprint(self, share: Share) -> Footprint:
         """Return the sizes that settle a share's memory, as far as they are known before its trades are expanded."""
@@ -138,10 +131,8 @@ class Partition:
             plain = 'set valuer = "fast"' if self._job.simulation.valuer == "plain" else "give it fewer options"
             remedy = "use a coarser simulation.grid" + f", or {plain}" * self._each[number].kind.state
             problem = f"{'its jacobian' if jacobian else 'it'} needs about {max(needs) / GB:.3g} GB"
-            raise InputError(
-                f"{problem}, and the machine has {machine_memory() / GB:.3g}; {remedy}",
-                self._job.netting_sets[number].where,
-            )
+            place = self._job.netting_sets[number].where
+            raise InputError(f"{problem}, and the machine has {machine_memory() / GB:.3g}; {remedy}", place)
 
     def shares(self) -> list[Share]:
         """Return the shares that become the batches. Every netting set is in exactly one of them."""

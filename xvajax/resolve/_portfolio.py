@@ -71,11 +71,7 @@ class Portfolio:
     def book(self, sets: Sequence[int]) -> Book:
         """Return the netting sets at some positions, with their trades expanded into flows and options."""
         numbers = np.array([trade for n in sets for trade in self.members[n]], int)
-        rows = [
-            (owner, row, row_pieces)
-            for owner, trade in enumerate(numbers.tolist())
-            for row, row_pieces in self.rows[trade]
-        ]
+        rows = [(owner, row, pieces) for owner, n in enumerate(numbers.tolist()) for row, pieces in self.rows[n]]
         places = [trade.where for _, trade, _ in rows]
         flows = expand(((n, piece) for n, row in enumerate(rows) for piece in row[2]), self.fixings, places)
         check_market(flows, self.curves, places)

@@ -63,17 +63,15 @@ def pricers_for(
     `jumps` says whether any price jumps at a default.
     """
     layout, curves, simulation = book.layout, setup.curves, setup.job.simulation
-    unpaid = np.array(
-        [agreement.close_out_days * (agreement.margin_flows == "unpaid") for agreement in layout.agreements]
-    )
-    unpaid = unpaid[layout.netting_set]
+    leaves_unpaid = [terms.margin_flows == "unpaid" and terms.close_out_days > 0 for terms in layout.agreements]
+    unpaid = np.array(leaves_unpaid)[layout.netting_set]
 
     def until(trade: np.ndarray, pay: np.ndarray) -> np.ndarray:
         due = np.minimum(pay, book.ends[trade])
         if not unpaid.any():
             return due
         kept = setup.timeline.unpaid_until(due, layout.netting_set[trade], layout.agreements)
-        return np.where((unpaid[trade] > 0) & (due > curves.as_of), kept, due)
+        return np.where(unpaid[trade] & (due > curves.as_of), kept, due)
 
     pricing = PricingSetup(
         curves=curves,
@@ -83,12 +81,11 @@ def pricers_for(
         places=[trade.where for trade in book.trades],
         row=layout.row,
         rows=layout.rows.members,
-        unpaid=unpaid > 0,
+        unpaid=unpaid,
         until=until,
         collapse=lambda flows: CollapsedPricer.of(flows, curves, drivers, setup.times, setup.terms, padding),
         replications=simulation.replications,
-        with_deltas=jumps
-        or any(agreement.initial_margin in ("model", "historical") for agreement in layout.agreements),
+        with_deltas=jumps or any(terms.initial_margin in ("model", "historical") for terms in layout.agreements),
         padding=padding,
         sets=layout.rows,
         counterparties=[agreement.counterparty for agreement in layout.agreements],
@@ -106,7 +103,7 @@ def pricers_for(
         }
         for name in (name for name, present in refused.items() if present):
             raise InputError(f"a credit derivative is not supported with {name}", pricing.places[owner])
-    (flows, netted), pricers = net(pricing.owned(book.flows)), dict[str, Pricer]()
+    (flows, netted), pricers, holdings = net(pricing.owned(book.flows)), dict[str, Pricer](), {}
     factors = factor_counts(flows, drivers) * (collapses(flows) & (simulation.valuer == "fast"))
     kinds = {"collapsed": factors == 1, "two factors": factors == 2, "plain": (factors == 0) | (factors > 2)}
     build: dict[str, Callable[[np.ndarray], Any]] = {
@@ -114,15 +111,11 @@ def pricers_for(
         "two factors": lambda subset: TwoFactorPricer.of(subset, pricing.collapse(subset), drivers, setup.second_terms),
         "plain": lambda subset: PlainPricer.of(subset, curves, drivers, padding("plain flows", len(subset), 4)),
     }
-    pricers |= {
-        name: build[name](flows if chosen.all() else flows[chosen]) for name, chosen in kinds.items() if chosen.any()
-    }
-    holdings = {
-        name: Holdings.of(
-            book.flows["owner"][held], np.cumsum(kinds[name])[netted[held]] - 1, book.flows["amount"][held]
-        )
-        for name, held in ((name, kinds[name][netted]) for name in pricers)
-    }
+    for name, chosen in kinds.items():
+        if chosen.any():
+            pricers[name], booked = build[name](flows if chosen.all() else flows[chosen]), chosen[netted]
+            position = np.cumsum(chosen)[netted[booked]] - 1
+            holdings[name] = Holdings.of(book.flows["owner"][booked], position, book.flows["amount"][booked])
     for kind, options in book.options.items():
         pricers |= _OPTION_PRICERS[kind].of(options, pricing)
     if book.breaks:

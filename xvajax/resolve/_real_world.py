@@ -1,6 +1,7 @@
 """Makes real-world paths from those of the pricing measure, by adding a drift to the draws."""
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError, located
 from xvajax.calibration import MarketData, driver_of
@@ -12,8 +13,10 @@ from xvajax.resolve._setup import SimulationSetup
 from xvajax.simulation import Drivers, Dynamics, Steps, as_draws
 
 
-def real_world_drift(setup: SimulationSetup, portfolio: Portfolio, quotes: Quotes) -> np.ndarray | None:
-    """Return each driver's real-world drift as [driver], or `None` if the job has no `[real_world]`."""
+def real_world_drift(
+    setup: SimulationSetup, portfolio: Portfolio, quotes: Quotes
+) -> Float[np.ndarray, " driver"] | None:
+    """Return each driver's real-world drift, or `None` if the job has no `[real_world]`."""
     if not setup.job.real_world:
         return None
     market, drifts = MarketData(quotes, setup.curves, portfolio.fixings, portfolio.conventions), dict[str, float]()
@@ -26,15 +29,16 @@ def real_world_drift(setup: SimulationSetup, portfolio: Portfolio, quotes: Quote
 
 
 @Program
-def _draw_means(dynamics: Dynamics, steps: Steps, plan: MarketPlan, drift: Array) -> Array:
+def _draw_means(
+    dynamics: Dynamics, steps: Steps, plan: MarketPlan, drift: Float[Array, " driver"]
+) -> Float[Array, "date draw"]:
     return as_draws(steps, dynamics.links, dynamics.shock_means(plan.times, plan.step_nodes, drift)[..., None])[..., 0]
 
 
 def draw_means(drivers: Drivers, drift: np.ndarray, dynamics: Dynamics, steps: Steps, plan: MarketPlan) -> np.ndarray:
     """Return the means [date, draw] of the draws under which each driver has its `drift`."""
-    for name, driver_drift, times, levels in zip(
-        drivers.names, drift, drivers.steps, np.asarray(dynamics.volatility), strict=True
-    ):
+    volatility = np.asarray(dynamics.volatility)
+    for name, driver_drift, times, levels in zip(drivers.names, drift, drivers.steps, volatility, strict=True):
         if driver_drift and not levels[: len(times) + 1].all():
             raise InputError("is not supported where the volatility is 0; give it one", key=f"real_world.drifts.{name}")
     return np.asarray(_draw_means(dynamics, steps, plan, drift))

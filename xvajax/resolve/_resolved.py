@@ -9,6 +9,7 @@ from operator import or_
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from xvajax._errors import InputError, located
 from xvajax._runtime import cores
@@ -71,11 +72,8 @@ class Resolved:
                 raise InputError(f"{name!r} is not a {currency} index; name one", key=f"curves.discount.{currency}")
         self.quotes = quotes = Quotes(job.quotes)
         fixings, fx = Fixings(job.fixings, job.as_of, conventions), FxTree(quotes, job.currency, job.models.pairs)
-        reversion = {
-            name: model.mean_reversion
-            for name, model in job.models.rates.items()
-            if isinstance(model.mean_reversion, float)
-        }
+        given = {name: model.mean_reversion for name, model in job.models.rates.items()}
+        reversion = {name: speed for name, speed in given.items() if isinstance(speed, float)}
         self.curves, self.as_of = CurvePlan.of(quotes, fx, fixings, conventions, job.curves, reversion), fixings.as_of
         self.portfolio = Portfolio.of(job, conventions, fixings, self.curves.curves)
 
@@ -85,16 +83,13 @@ class Resolved:
         # [batch]: the positions of its netting sets in law.
         self.members = list(map(self.members_of, self.batches))
         order = np.argsort(np.concatenate(self.members))
-        self.outstanding = jax.tree.map(
-            lambda *parts: np.concatenate(parts)[order], *(batch.outstanding for batch in self.batches)
-        )
-        aggregator = aggregator_for(
-            setup, layout, self.outstanding, any(batch.plan.mitigants.pools for batch in self.batches)
-        )
+        outstanding = [batch.outstanding for batch in self.batches]
+        self.outstanding = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *outstanding)
+        pooled = any(batch.plan.mitigants.pools for batch in self.batches)
+        aggregator = aggregator_for(setup, layout, self.outstanding, pooled)
         number = {name: position for position, name in enumerate(credit.names)}
-        parties = np.array(
-            [[number[name] for name in (terms.counterparty, job.bank) if name] for terms in layout.agreements]
-        )
+        names = ((terms.counterparty, job.bank) for terms in layout.agreements)
+        parties = np.array([[number[name] for name in pair if name] for pair in names])
         steps = self.model.drivers.step_nodes(setup.times)
         curves = jax.tree.map(lambda rows: rows[parties], credit.curves)
         market = MarketPlan(setup.times, self.curves.system, self.model.system, steps, setup.spreads.quote)
@@ -102,13 +97,8 @@ class Resolved:
         correlated = bool(setup.wrong_way.positions("credit_correlation"))
         market = replace(market, references=references, with_drivers=correlated)
         self.aggregator, self.market_plan = jax.device_put((aggregator, market))
-        self.credit_plan = CreditPlan(
-            aggregator.times,
-            credit.contracts,
-            curves,
-            credit.proxies,
-            setup.wrong_way.plan(layout.agreements, aggregator.times),
-        )
+        dependence = setup.wrong_way.plan(layout.agreements, aggregator.times)
+        self.credit_plan = CreditPlan(aggregator.times, credit.contracts, curves, credit.proxies, dependence)
         if len(self.batches) == 1:
             self.batches = [replace(self.batches[0], plan=jax.device_put(self.batches[0].plan))]
 
@@ -118,15 +108,11 @@ class Resolved:
             raise InputError(f"{devices} is more than the {available} that JAX finds; lower it", key="compute.devices")
         _, rows, _, state = self.partition.whole.load
         aim = max(_BLOCK_ELEMENTS / (rows * len(self.model.drivers.currencies) + state), 512)
-        # Ramps and default weights are sized over a block, which so may not depend on batches or devices.
-        ramps = (
-            job.xva.close_out == "risky"
-            or self.setup.wrong_way.weighs_paths
-            or any(batch.plan.jumps for batch in self.batches)
-        )
-        block = block or nearest_divisor(
-            sampler.chunk_paths, min(aim, 1024 if ramps else sampler.chunk_paths / max(devices, 2))
-        )
+        # Ramps and default weights are sized over a block, so then the block may not depend on batches or devices.
+        jumps = any(batch.plan.jumps for batch in self.batches)
+        ramps = jumps or job.xva.close_out == "risky" or self.setup.wrong_way.weighs_paths
+        most = 1024 if ramps else sampler.chunk_paths / max(devices, 2)
+        block = block or nearest_divisor(sampler.chunk_paths, min(aim, most))
         self.sampler = replace(sampler, block=block)
         self.devices = max(n for n in range(1, devices + 1) if sampler.chunk_paths // block % n == 0)
 
@@ -139,10 +125,7 @@ class Resolved:
         # [batch]: how its reverse pass is split, as in `Footprint.reverse`.
         self.splits = [footprint.split_for(budget, min(cores(), 4)) for footprint in self.footprints]
         # The bytes of the largest task.
-        self.need = max(
-            footprint.need(jacobian=True, split=split)
-            for footprint, split in zip(self.footprints, self.splits, strict=True)
-        )
+        self.need = max(self.footprints[n].need(jacobian=True, split=split) for n, split in enumerate(self.splits))
         self.threads = int(np.clip(budget // self.need, 1, cores()))
         # XLA shares small operations poorly between cores, so a job of one task shares out its blocks.
         alone = self.tasks == jax.local_device_count() == 1 and jax.default_backend() == "cpu"
@@ -168,7 +151,7 @@ class Resolved:
         sampler = self.sampler
         return [sampler.blocks(n) for n in range(min(max(_KEPT_DRAWS // sampler.chunk_bytes, 1), sampler.chunks))]
 
-    def members_of(self, batch: Batch) -> np.ndarray:
+    def members_of(self, batch: Batch) -> Int[np.ndarray, " set"]:
         """Return the positions of a batch's netting sets in law."""
         return np.flatnonzero(np.isin(self.layout.owner, batch.sets))
 

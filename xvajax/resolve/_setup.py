@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
 from xvajax._errors import InputError
 from xvajax.calibration import MarketData, ReferencePlan
@@ -26,7 +27,7 @@ _SLOW_SECOND_FACTOR = 0.15
 
 
 def _usual_terms(model: ModelPlan, needs: Needs, dates: np.ndarray) -> tuple[int, int]:
-    drivers, times, a = model.drivers, years_between(dates[0], dates), model.parameters.reversion
+    drivers, times, a = model.drivers, years_between(dates[0], dates), np.asarray(model.parameters.reversion)
     last = years_between(dates[0], [needs.last_flows.get(name, dates[0]) for name in drivers.priced])
     second = np.array([unit.is_factor and not unit.spread_of for unit in drivers.units.values()])
     first = usual_terms(times, last * np.isin(drivers.currencies, drivers.money), a)
@@ -48,9 +49,9 @@ class SimulationSetup:
     credit: CreditNames
     wrong_way: WrongWayRisk
     references: ReferencePlan | None
-    dates: np.ndarray  # the grid, without padding
+    dates: Shaped[np.ndarray, " grid"]  # without padding
     timeline: Timeline
-    events: np.ndarray | None  # contracts' future dates between simulated dates
+    events: Shaped[np.ndarray, " event"] | None  # contracts' future dates between simulated dates
     terms: int  # of the fast path's series
     second_terms: int  # in a second factor
     earlier: "SimulationSetup | None"  # an earlier day's, whose grid dates and draws this keeps
@@ -62,11 +63,9 @@ class SimulationSetup:
         model = ModelPlan.of(needs.currencies, market, job.models, job.history)
         credit = credit_names(job, quotes, curves, needs.references)
         wrong_way = WrongWayRisk(job, market, model.drivers, needs.references)
-        references = (
-            ReferencePlan.of(needs.references, wrong_way.parties, credit, quotes, job.credit)
-            if needs.references
-            else None
-        )
+        references = None
+        if needs.references:
+            references = ReferencePlan.of(needs.references, wrong_way.parties, credit, quotes, job.credit)
         calendar = conventions.home_index(job.currency).calendar
         if earlier is None:
             dates = job.simulation.dates(as_of, needs.horizon, calendar)
@@ -95,20 +94,18 @@ class SimulationSetup:
     def holds(self, needs: Needs) -> bool:
         """Say whether these dates and currencies also serve for the `needs` of other trades and agreements."""
         current, combined = self.needs, self.needs | needs
-        dates = (
-            self.job.simulation.horizon or needs.horizon <= self.dates[-1],
-            combined.last_event <= self.timeline.dates[-1],
-        )
+        grid = self.job.simulation.horizon or needs.horizon <= self.dates[-1]
+        events = combined.last_event <= self.timeline.dates[-1]
         contracts = needs.events is None or (current.events is not None and np.isin(needs.events, current.events).all())
         alike = (
             set(needs.currencies) <= set(self.model.drivers.currencies)
             and combined.references == current.references
             and len(combined.agreements) == len(current.agreements)
         )
-        return bool(all(dates) and contracts and alike)
+        return bool(grid and events and contracts and alike)
 
     @cached_property
-    def times(self) -> np.ndarray:
+    def times(self) -> Float[np.ndarray, " date"]:
         """Return the years to each simulated date."""
         return years_between(self.curves.as_of, self.timeline.dates)
 
@@ -141,11 +138,9 @@ class SimulationSetup:
         if not common:
             return draws
         watched = self.wrong_way.common_times(self.times[self.timeline.on_grid[-1]])
-        times: dict[str, Any] = {
-            "watched": tuple(watched.tolist()),
-            "substeps": tuple(smiles.span[:, 1].tolist()) if smiles else (),
-        }
-        return replace(draws, common=(common.volatility, common.skew, common.variance_rate), **times)
+        substeps = tuple(smiles.span[:, 1].tolist()) if smiles else ()
+        law = common.volatility, common.skew, common.variance_rate
+        return replace(draws, common=law, watched=tuple(watched.tolist()), substeps=substeps)
 
     @cached_property
     def sampler(self) -> Sampler:

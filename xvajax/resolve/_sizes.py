@@ -68,12 +68,12 @@ class _Parts:
 
 
 def _entries(trade: int, cells: np.ndarray, amounts: np.ndarray) -> Holdings:
-    held = amounts != 0
-    return Holdings.of(np.full(held.sum(), trade), cells[held], amounts[held])
+    nonzero = amounts != 0
+    return Holdings.of(np.full(nonzero.sum(), trade), cells[nonzero], amounts[nonzero])
 
 
 def _joined(entries: Sequence[Holdings]) -> Holdings:
-    columns = zip(*((held.trade, held.position, held.amount) for held in entries), strict=True)
+    columns = zip(*((part.trade, part.position, part.amount) for part in entries), strict=True)
     return Holdings(*map(np.concatenate, columns))
 
 
@@ -89,7 +89,8 @@ def sizes_of(resolved: Resolved, batches: Sequence[Batch]) -> Sizes:
         if margin and margin.historical and margin.historical.collapsed:
             pricers.append(("collapsed", margin.historical.collapsed))
         for name, pricer in {id(pricer.flows.amount): (name, pricer) for name, pricer in pricers}.values():
-            parts.hold(pricer.flows.amount, replace(held := batch.holdings[name], trade=batch.trades[held.trade]))
+            holdings = batch.holdings[name]
+            parts.hold(pricer.flows.amount, replace(holdings, trade=batch.trades[holdings.trade]))
         if resolved.job.capital or (margin and margin.schedule is not None):
             _add_regulatory(resolved, batch, parts, of_capital)
         books.append(parts.collected())
@@ -102,22 +103,19 @@ def _add_regulatory(resolved: Resolved, batch: Batch, parts: _Parts, of_capital:
     book = replace(resolved.portfolio.book(batch.sets.tolist()), layout=batch.layout)
     positions = book.positions(job, setup.times, batch.drivers.currencies)
     settings = job.capital.parameters() if job.capital else rules()
-    times = setup.times
-    members = resolved.members_of(batch)
-    capital = resolved.aggregator.capital
-    margin = plan.mitigants.margin
+    times, members = setup.times, resolved.members_of(batch)
+    capital, margin = resolved.aggregator.capital, plan.mitigants.margin
     notionals = plan.exposure.notionals if plan.exposure else None
     currencies = setup.model.drivers.positions(positions.currencies)
     for size in positions.gross():
         trade, cell = batch.trades[size.trade], np.s_[:, size.netting_set, size.currency]
         if capital:
             weighted = np.stack([size.notional, size.notional * (size.maturity - times)])[:, setup.timeline.on_grid]
-            of_capital.add(
-                capital.outstanding, (..., members[size.netting_set], currencies[size.currency]), trade, weighted
-            )
+            in_book = np.s_[..., members[size.netting_set], currencies[size.currency]]
+            of_capital.add(capital.outstanding, in_book, trade, weighted)
         if notionals and notionals.gross is not None:
             parts.add(notionals.gross, cell, trade, gross_amount("cem", size, times, settings))
-        if margin and agreements[size.netting_set].initial_margin == "schedule":
+        if margin and margin.schedule is not None and agreements[size.netting_set].initial_margin == "schedule":
             parts.add(margin.schedule, cell, trade, gross_amount("schedule", size, times, settings))
     if not notionals:
         return
@@ -154,9 +152,8 @@ def _add_written(resolved: Resolved, parts: _Parts) -> None:
         """Return the notionals of the protection that `moved` can offset, with its own multiplied by a factor."""
         alike = ([cover for cover in covers if cover.terms == moved.terms] for covers in by_set)
         resized = moved._replace(notional=factor * moved.notional)
-        return written_notionals(
-            ([resized if cover is moved else cover for cover in covers] for covers in alike), *layout
-        )
+        bumped = ([resized if cover is moved else cover for cover in covers] for covers in alike)
+        return written_notionals(bumped, *layout)
 
     home = {int(member): batch for batch in resolved.batches for member in resolved.members_of(batch)}
     for member, covers in enumerate(by_set):
