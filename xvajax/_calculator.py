@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Real
 
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._host import configure_jax, require_float64
@@ -35,7 +36,6 @@ from xvajax.execution import (
 from xvajax.hedging import HedgeInstruments, SaCvaPlan, UnitRisk, sa_cva, sa_cva_with_gradient, solve_hedges
 from xvajax.job import BOOK, Job, check_calendars
 from xvajax.market import usual_id
-from xvajax.numerics import Array
 from xvajax.pipeline import Plan, evaluate
 from xvajax.plausibility import Review
 from xvajax.report import Tables
@@ -121,8 +121,8 @@ class Calculator:
         return {name: changes[name] for name in shared if name in self._of_members.values}
 
     @cached_property
-    def scale(self) -> np.ndarray:
-        """[trade]: the multiple of each trade's size in the job that is held."""
+    def scale(self) -> Real[np.ndarray, " trade"]:
+        """The multiple of each trade's size in the job that is held."""
         scale = self.parameters.scale(self.changes)
         return np.ones(len(self.resolved.portfolio.trades)) if scale is None else np.asarray(scale)
 
@@ -170,8 +170,8 @@ class Calculator:
             raise InputError(f"{shown(metric)} is not a metric of this job; {choices(metric, known)}")
         return metric
 
-    def chosen(self, netting_set: str) -> np.ndarray:
-        """Return [netting set]: 1 for the one of that name, or for all that are in the book."""
+    def chosen(self, netting_set: str) -> Float[np.ndarray, " set"]:
+        """Return 1 for the netting set of that name, or for all that are in the book."""
         if netting_set not in (BOOK, *self.netting_sets):
             raise InputError(f"{shown(netting_set)} is not a netting set; {choices(netting_set, self.netting_sets)}")
         return np.array([netting_set in (BOOK, name) for name in self.netting_sets], float)
@@ -189,8 +189,8 @@ class Calculator:
             return HedgeInstruments.of(self.resolved)
 
     @cached_property
-    def held(self) -> np.ndarray:
-        """[quote]: the job's held hedges, as notionals on each instrument's first side."""
+    def held(self) -> Float[np.ndarray, " quote"]:
+        """The job's held hedges, as notionals on each instrument's first side."""
         return self.instruments.net(self.job.held_hedges)
 
     @cached_property
@@ -214,7 +214,7 @@ class Calculator:
         """Return the plan for the functions of `xvajax.stages`, with any parameters changed."""
         return self.parameters.changed_plan(self._plan_with_layout, self.parameters.checked(parameters, traceable=True))
 
-    def evaluate(self, quotes: Any, parameters: Any, metrics: Sequence[str] | None) -> dict[str, Array]:
+    def evaluate(self, quotes: Any, parameters: Any, metrics: Sequence[str] | None) -> dict[str, jax.Array]:
         """Return some metrics, or all of them, as a pure function of the quotes and the parameters."""
         wanted = self.book_metrics if metrics is None else list(map(self.metric, metrics))
         quotes, changes = self.quote_array(quotes), self.parameters.checked(parameters, traceable=True)
@@ -226,7 +226,7 @@ class Calculator:
             if name == "clearing":
                 plan = self._of_members.changed_plan(analysis.resolved.plan, self._members_changes(changes))
             figures |= analysis.evaluate(plan, quotes)
-        return {name: figures[name] for name in wanted}
+        return {name: jnp.asarray(figures[name]) for name in wanted}
 
     def _analyses_of(self, metrics: Sequence[str]) -> dict[str, BankAnalysis]:
         return {name: analysis for name, analysis in self.analyses.items() if set(analysis.metrics) & set(metrics)}
@@ -273,8 +273,8 @@ class Calculator:
         gradients = (run.once(analysis.gradients) for analysis in self._analyses_of(metrics).values())
         return {name: estimate for by_metric in gradients for name, estimate in by_metric.items()}
 
-    def gradient(self, run: Run, metric: str, netting_set: str) -> np.ndarray:
-        """Return [quote]: the derivative of one netting set's metric, or of the book's."""
+    def gradient(self, run: Run, metric: str, netting_set: str) -> Float[np.ndarray, " quote"]:
+        """Return the derivative of one netting set's metric, or of the book's."""
         if netting_set == BOOK:
             return self.jacobian(run, [], [self.metric(metric)]).of_book[metric]
         chosen = self.chosen(netting_set)

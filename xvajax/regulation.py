@@ -110,7 +110,8 @@ def sa_ccr(
     def figures(rows: Sequence[SaCcrTrade], days: float | None, least_cost: float) -> dict[str, float]:
         net = sum(row.value for row in rows) - collateral
         size, cost = add_on(rows, days, parameters), max(net, least_cost, 0.0)
-        multiplier = float(_multiplier(min(net, 0.0), size, parameters["sa_ccr"]["multiplier_floor"]))
+        floor = parameters["sa_ccr"]["multiplier_floor"]
+        multiplier = float(_multiplier(np.array(min(net, 0.0)), np.array(size), floor))
         ead = parameters["sa_ccr"]["alpha"] * (cost + multiplier * size)
         return {"ead": ead, "replacement_cost": cost, "multiplier": multiplier, "add_on": size}
 

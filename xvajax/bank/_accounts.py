@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax._errors import InputError
 from xvajax.bank._balance_sheet import Accounts, balance_sheet
@@ -23,8 +24,8 @@ from xvajax.resolve import Resolved
 class LearnedMargin:
     """Each side posts a conditional risk measure of the move over the margin period, less that move's mean."""
 
-    sets: Array  # among those in law
-    posts: Array  # [side, netting set, 1]
+    sets: Int[Array, " set"]  # their positions among the netting sets in law
+    posts: Float[Array, "side set 1"]  # 1 if that side posts
     level: float = static()
     measure: str = static()
 
@@ -67,7 +68,9 @@ class LearnedMargin:
         inputs = frozen(jnp.stack([received + posted, value], axis=2)), draws.factors, draws.discount, gap
         received, posted = (self.posts * positive_part(backwards(step, start, inputs))).swapaxes(0, 1)
         replaced = {"epe": positive_part(gap - received), "margin_received": received, "margin_posted": posted}
-        return cube | {name: cube[name].at[:, self.sets].set(profile) for name, profile in replaced.items()}
+        return cube | {
+            name: jnp.asarray(cube[name]).at[:, self.sets].set(profile) for name, profile in replaced.items()
+        }
 
 
 @pytree

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import located
 from xvajax.adjustments import BALANCE_SHEET, CLEARING
@@ -100,8 +101,8 @@ class BankAnalysis:
         """Return a run of this analysis's book, at the quotes of a run of the job."""
         return run if run.resolved is self.resolved else Run(self.resolved, run.quotes, run.workers)
 
-    def thresholds(self, paths: int, number: int) -> np.ndarray:
-        """Return the unit exponentials [shock, draw, path] that decide one replication's defaults."""
+    def thresholds(self, paths: int, number: int) -> Float[np.ndarray, "shock draw path"]:
+        """Return the unit exponentials that decide one replication's defaults."""
         shape, seed = (self.settings.default_draws, paths), [self.resolved.job.simulation.seed, number, 9]
         return self.plan.setting.method.shocks.thresholds(self.names, shape, seed)
 

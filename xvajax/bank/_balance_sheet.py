@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from xvajax.bank._conditional import Sample, frozen, held_out
 from xvajax.bank._processes import backwards, means, repeated, to_come
@@ -13,15 +14,15 @@ from xvajax.numerics import Array, pytree, static
 
 @pytree
 class Accounts:
-    """The amounts with each counterparty while it is alive, discounted, as [date, name, path]."""
+    """The amounts with each counterparty while it is alive, discounted."""
 
-    value: Array
-    need: Array  # what must be funded
-    posted: Array  # initial margin
-    loss: Array  # if it defaults in the step
-    hazard: Array  # integrated over the step
-    funding: Array  # [date]: the borrowing spread that is charged on each date's need
-    margin: Array  # the same for initial margin
+    value: Float[Array, "grid party path"]
+    need: Float[Array, "grid party path"]  # what must be funded
+    posted: Float[Array, "grid party path"]  # initial margin
+    loss: Float[Array, "grid party path"]  # if it defaults in the step
+    hazard: Float[Array, "grid party #path"]  # integrated over the step
+    funding: Float[Array, " grid"]  # the borrowing spread that is charged on each date's need
+    margin: Float[Array, " grid"]  # the same for initial margin
     passes: int = static()
     sources: tuple[str, ...] = static()  # of funding, beside borrowing
 
@@ -82,7 +83,7 @@ def balance_sheet(accounts: Accounts, method: Method, draws: Replication) -> tup
     def by_draw(samples: Array) -> Array:
         return frozen(samples).reshape(len(samples), *draws.thresholds.shape[1:])
 
-    def one_pass(capital: Array, _: None) -> tuple[Array, Any]:
+    def one_pass(capital: jax.Array, _: None) -> tuple[jax.Array, Any]:
         borrowed = need - nets * (cva + mva) - capital
         fva, interest, error = scene.running_cost(method.learner, borrowed, accounts.funding, nets)
         paid = interest + lost + accounts.margin[:, None] * posted

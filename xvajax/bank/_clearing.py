@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError
 from xvajax._records import Origin
@@ -57,9 +58,9 @@ class ClearingPlan:
     """A job's `[clearing]` section, resolved to arrays."""
 
     setting: Setting
-    stress: Array  # the stressed loss beyond a member's margin, as a multiple of that margin
-    skin: Array
-    assessments: Array | None
+    stress: Float[Array, ""]  # the stressed loss beyond a member's margin, as a multiple of that margin
+    skin: Float[Array, ""]  # the clearing house's own contribution
+    assessments: Float[Array, ""] | None  # the most that survivors add, as a multiple of their contributions
     cover: int = static()
     specialist: bool = static()
 
@@ -78,16 +79,16 @@ class ClearingPlan:
             settings.margin_lender == "specialist",
         )
 
-    def contributions(self, margin: Array) -> Array:
-        """Return what each member pays into the default fund, in proportion to its margin, as [member, ...]."""
+    def contributions(self, margin: Float[Array, " member *sample"]) -> Float[Array, " member *sample"]:
+        """Return what each member pays into the default fund, in proportion to its margin."""
         fund, left = jnp.zeros_like(margin[0]), margin
         for _ in range(self.cover):
             largest = jnp.moveaxis(jnp.argmax(left, axis=0)[..., None] == np.arange(len(left)), -1, 0)
             fund, left = fund + jnp.sum(left * largest, axis=0), left * ~largest
         return self.stress * fund * safe_divide(margin, margin.sum(axis=0))
 
-    def charged(self, margin: Array, owed: Array) -> Array:
-        """Return the part of the bank's margin that it pays its spread on, as [date, path].
+    def charged(self, margin: Float[Array, "grid path"], owed: Float[Array, "grid path"]) -> Float[Array, "grid path"]:
+        """Return the part of the bank's margin that it pays its spread on.
 
         A specialist gets back what the bank's default would not use. It charges for the share expected to be used: a
         charge on each path's own gap would be a risk that the bank does not run, and would draw capital.

@@ -4,6 +4,7 @@ The basis takes no derivatives, and the last fit is in closed form. So a fit's d
 derivatives, plus that of each residual times its score, where the chances of the samples move too.
 """
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -44,12 +45,12 @@ def standard(variables: Array) -> Array:
     return centred * safe_divide(1.0, jnp.where(spread > 1e-9 * jnp.abs(variables[..., :1]), spread, 0.0))
 
 
-def with_constant(*rows: Array) -> Array:
-    """Return the functions [function, sample] stacked after a row of ones."""
+def with_constant(*rows: Array) -> Float[Array, "function sample"]:
+    """Return the functions stacked after a row of ones."""
     return jnp.concatenate([jnp.ones_like(rows[0][:1]), *rows])
 
 
-def _inverse(matrix: Array) -> Array:
+def _inverse(matrix: Float[Array, "row row"]) -> Float[Array, "row row"]:
     """Return the inverse of a positive definite matrix, by Gauss-Jordan elimination.
 
     With LAPACK's batched inverse, replications could not run side by side.
@@ -63,7 +64,7 @@ def _inverse(matrix: Array) -> Array:
     return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, np.eye(size)]))[:, size:]
 
 
-def projection(basis: Array, weights: Array) -> Any:
+def projection(basis: Float[Array, "function sample"], weights: Float[Array, " sample"]) -> Callable[[Array], Array]:
     """Return a function that gives the weighted least-squares fit of labels [..., sample] on the basis."""
     weighted = basis * weights
     gram = weighted @ basis.T
@@ -95,7 +96,7 @@ def _quantile_regression(basis: Array, weights: Array, values: Array, chance: fl
     first = _quantile(values, weights, chance, width, 14)
     excess = weights @ jnp.maximum(values - first, 0) / chance
 
-    def descend(fit: Array, rounding: Array) -> tuple[Array, None]:
+    def descend(fit: jax.Array, rounding: Array) -> tuple[jax.Array, None]:
         gap = (values - fit) / rounding
         root = jnp.sqrt(1 + gap**2)
         slope, curvature = (1 + gap / root) / 2 - chance, 1 / (2 * rounding * root**3)
@@ -112,12 +113,14 @@ def _quantile_regression(basis: Array, weights: Array, values: Array, chance: fl
 class Sample:
     """One date's samples. Labels and fits are discounted amounts."""
 
-    variables: Array  # [variable, sample], not discounted
-    discount: Array
-    fitting: Array  # 1 for the samples that are learned from, and 0 for those held out
+    variables: Float[Array, "variable sample"]  # not discounted
+    discount: Float[Array, " sample"]
+    fitting: Float[Array, " sample"]  # 1 for the samples that are learned from, and 0 for those held out
 
-    def mean(self, learner: Learner, state: Any, labels: Array, ratio: Array = 1.0) -> tuple[Any, Array]:
-        """Return the learner's new state, and the conditional means of labels [target, sample].
+    def mean(
+        self, learner: Learner, state: Any, labels: Float[Array, "target sample"], ratio: Array | float = 1.0
+    ) -> tuple[Any, Array]:
+        """Return the learner's new state, and the conditional means of the labels.
 
         The basis suits the first target. `ratio` is each sample's likelihood ratio.
         """
@@ -129,7 +132,13 @@ class Sample:
         return state, fixed.discount * derivatives_from(fitted, project(ratio * (labels - fitted)))
 
     def tail(
-        self, learner: Learner, state: Any, losses: Array, level: float, ratio: Array = 1.0, leading: int | None = None
+        self,
+        learner: Learner,
+        state: Any,
+        losses: Array,
+        level: float,
+        ratio: Array | float = 1.0,
+        leading: int | None = None,
     ) -> tuple[Any, Array, Array]:
         """Return the learner's new state, and the conditional value at risk and expected shortfall [sample].
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.execution import Run
 from xvajax.numerics import Array, Program, pad
@@ -24,8 +25,8 @@ def replication_of(sampler: Sampler, number: int) -> Draws:
 
 def model_states(
     steps: Steps, reversion: Array, times: Array, links: Links | None, normals: Array
-) -> tuple[Array, Array]:
-    """Return the model's states [date, factor, path], and the discount factors over their means [date, path]."""
+) -> tuple[Float[Array, "date factor path"], Float[Array, "date path"]]:
+    """Return the model's states, and the discount factors over their means."""
     moves = Move.of(jax.tree.map(lambda leaf: leaf[None], steps), jnp.ones_like(steps.covariance)[None])
 
     def step(state: State, today: tuple[Move, tuple[Array, Array], Array]) -> tuple[State, tuple[Array, Array]]:
@@ -57,8 +58,8 @@ class Cubes:
     def _blocks(self, draws: Draws) -> Draws:
         return in_blocks(self._run.resolved.sampler, draws)
 
-    def market(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        """Return the model's states [grid date, factor, path], and the discount factors [grid date, path]."""
+    def market(self, draws: Draws) -> tuple[Float[np.ndarray, "grid factor path"], Float[np.ndarray, "grid path"]]:
+        """Return the model's states, and the discount factors."""
         run, setup = self._run, self._run.resolved.setup
         states = _states(run.market.value.steps, run.reversion, setup.times, setup.model.drivers.links, draws.step)
         factors, growth = (np.asarray(array)[setup.timeline.on_grid] for array in states)
@@ -73,13 +74,13 @@ class Cubes:
                 if name not in cube:
                     cube[name] = np.zeros((len(profile), resolved.aggregator.reported.members, draws.paths))
                 cube[name][:, resolved.members[number]] = profile
-        return cube
+        return dict(cube)
 
-    def pulled(self, draws: Draws, to_cube: Profiles, to_terms: CreditAndFunding) -> np.ndarray:
-        """Return gradients to the quotes, as [row, quote], from rows of gradients to the cube and to the terms."""
+    def pulled(self, draws: Draws, to_cube: Profiles, to_terms: CreditAndFunding) -> Float[np.ndarray, "row quote"]:
+        """Return gradients to the quotes, from rows of gradients to the cube and to the terms."""
         resolved, rows = self._run.resolved, Rows.starting(self._run, to_terms, {}, apart=False)
         for number, task in enumerate(self._tasks):
-            adjoints = {
+            adjoints: Profiles = {
                 name: pad(to_cube[name][:, :, resolved.members[number]], task.plan.sets, axis=2)
                 for name in self._names[number]
             }

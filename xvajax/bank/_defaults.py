@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy.special import log_ndtr
 
 from xvajax._errors import InputError, choices
@@ -19,8 +20,8 @@ from xvajax.numerics import Array, pytree, safe_divide, stratified_normals
 class Shocks:
     """Each name has a shock of its own, which takes the part of its hazard rate that the common ones leave."""
 
-    members: Array  # [common shock, name]
-    share: Array
+    members: Float[Array, "shock party"]  # 1 for the names that each common shock strikes
+    share: Float[Array, " shock"]  # of the least hazard rate among those names
 
     @classmethod
     def of(cls, shocks: Sequence[CommonShock], names: Sequence[str], key: str) -> Self:
@@ -33,8 +34,10 @@ class Shocks:
             raise InputError(f"the shares of {names[number]!r} add up to 100% or more; lower them", key=key)
         return cls(1.0 * members, share)
 
-    def thresholds(self, names: Sequence[str], shape: tuple[int, int], seed: list[int]) -> np.ndarray:
-        """Draw unit exponentials [shock, draw, path]. A shock comes when its integrated intensity reaches its draw.
+    def thresholds(
+        self, names: Sequence[str], shape: tuple[int, int], seed: list[int]
+    ) -> Float[np.ndarray, "shock draw path"]:
+        """Draw unit exponentials. A shock comes when its integrated intensity reaches its draw.
 
         A name's own draws do not depend on which other names there are.
         """
@@ -42,8 +45,8 @@ class Shocks:
         normals = [stratified_normals((shape[0] * shape[1],), [*seed, *key]) for key in keys]
         return -log_ndtr(np.reshape(normals, (-1, *shape)))
 
-    def steps(self, hazard: Array) -> Array:
-        """Return each shock's intensity, as [date, shock, path or 1]. Like `hazard`, it is integrated over the step."""
+    def steps(self, hazard: Float[Array, "grid party #path"]) -> Float[Array, "grid shock #path"]:
+        """Return each shock's intensity. Like `hazard`, it is integrated over the step."""
         common = self.share[:, None] * jnp.min(jnp.where(self.members[..., None] > 0, hazard[:, None], 1e3), axis=2)
         return jnp.concatenate([hazard - jnp.einsum("gn,tgp->tnp", self.members, common), common], axis=1)
 

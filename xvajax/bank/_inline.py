@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from xvajax.bank._cubes import model_states
 from xvajax.bank._setting import Replication
@@ -19,8 +20,8 @@ class Replications:
     """The draws of every replication, and what reads the model's states off them."""
 
     blocks: Draws  # [replication, block, ...]
-    thresholds: Array  # [replication, ...], as in `Shocks`
-    grid: Array  # [grid date]: its position among the simulated dates
+    thresholds: Float[Array, "replication shock draw path"]  # as in `Shocks`
+    grid: Int[Array, " grid"]  # each grid date's position among the simulated dates
     links: Links | None
 
 

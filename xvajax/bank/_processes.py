@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from xvajax.bank._conditional import Learner, Sample, frozen, held_out
 from xvajax.numerics import Array, positive_part, pytree
@@ -30,7 +31,7 @@ def following(values: Array) -> Array:
 
 def to_come(payments: Array) -> Array:
     """Return, on each date, the sum of its own payment and all later ones."""
-    return jax.lax.cumsum(payments, reverse=True)
+    return jax.lax.cumsum(jnp.asarray(payments), reverse=True)
 
 
 def by_step(values: Array, rule: str) -> Array:
@@ -46,18 +47,18 @@ def by_date(accrued: Array, rule: str) -> Array:
 
 @pytree
 class Scene:
-    """What is known on each date, as [date, ..., sample]."""
+    """What is known on each date."""
 
-    variables: Array  # a few amounts
-    discount: Array
-    ratio: Array  # the likelihood ratio of the defaults so far
-    fitting: Array  # as in `Sample`, for all dates
+    variables: Float[Array, "grid variable sample"]  # a few amounts, on which the others are regressed
+    discount: Float[Array, "grid sample"]
+    ratio: Float[Array, "grid sample"]  # the likelihood ratio of the defaults so far
+    fitting: Float[Array, " sample"]  # as in `Sample`, for all dates
 
     def _sample(self, variables: Array, discount: Array) -> Sample:
         return Sample(variables / discount, discount, self.fitting)
 
-    def reserves(self, learner: Learner, flows: Array) -> tuple[Array, Array]:
-        """Return the value of flows [date, kind, sample] paid in each step, and the fit's error [date, kind]."""
+    def reserves(self, learner: Learner, flows: Float[Array, "grid kind sample"]) -> tuple[Array, Array]:
+        """Return the value of flows that are paid in each step, and the fit's error [date, kind]."""
 
         def step(later: tuple[Any, Array], today: tuple[Array, ...]) -> tuple[Any, Any]:
             sample, labels = self._sample(*today[:2]), later[1] + today[3]
@@ -109,6 +110,6 @@ class Scene:
         return profiles | {"kva_error": error, "exceeded": exceeded}, labels
 
 
-def means(profiles: dict[str, Array]) -> dict[str, Array]:
-    """Return each profile's mean over any samples, as [date], without derivatives."""
+def means(profiles: dict[str, Array]) -> dict[str, Float[Array, " grid"]]:
+    """Return each profile's mean over any samples, without derivatives."""
     return {name: frozen(profile.reshape(len(profile), -1).mean(axis=1)) for name, profile in profiles.items()}

@@ -4,6 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax._errors import InputError
 from xvajax.adjustments import Rates
@@ -25,13 +26,13 @@ LEAST_PATHS, _TRAINING_STEPS = 256, 30
 class Replication:
     """The draws of one replication. Each is learned from alone, so their spread holds the error of learning too."""
 
-    factors: Array  # [date, factor, path]: the model's states
-    discount: Array  # [date, path]
-    thresholds: Array  # as in `Shocks`
-    fitting: Array  # [path]: as in `Sample`
+    factors: Float[Array, "grid factor path"]  # the model's states
+    discount: Float[Array, "grid path"]
+    thresholds: Float[Array, "shock draw path"]  # as in `Shocks`
+    fitting: Float[Array, " path"]  # as in `Sample`
 
-    def scene(self, variables: Array, ratio: Array) -> Scene:
-        """Return the `Scene` of variables [date, variable, draw, path], with draws and paths joined as samples."""
+    def scene(self, variables: Float[Array, "grid variable draw path"], ratio: Float[Array, "grid sample"]) -> Scene:
+        """Return the `Scene` of some variables, with draws and paths joined as samples."""
         draws = self.thresholds.shape[1]
         by_sample = frozen(variables).reshape(*variables.shape[:2], -1)
         return Scene(by_sample, jnp.tile(self.discount, draws), ratio, jnp.tile(self.fitting, draws))
@@ -42,8 +43,8 @@ class Method:
     """How economic capital is computed: the default shocks, horizon, hurdle, confidence level and learner."""
 
     shocks: Shocks
-    ahead: Array  # [date]: the date nearest to a year later
-    hurdle: Array  # [date]: the shareholders' return over the step
+    ahead: Int[Array, " grid"]  # the date nearest to a year later
+    hurdle: Float[Array, " grid"]  # the shareholders' return over the step
     level: float = static()
     learner: Learner = static()
 
@@ -58,8 +59,8 @@ class Setting:
     """What one job's capital is computed from. A *name* is a counterparty, with all of its netting sets."""
 
     aggregator: XvaAggregator
-    members: Array  # [name, netting set in law]
-    first: Array  # [name]: one of its netting sets
+    members: Float[Array, "party set"]  # 1 for a name's netting sets in law
+    first: Int[Array, " party"]  # one of its netting sets
     method: Method
 
     @classmethod
@@ -80,16 +81,16 @@ class Setting:
         )
         return cls(resolved.aggregator, members, members.argmax(axis=1), method)
 
-    def hazard(self, rates: Rates, cube: Profiles) -> Array:
-        """Return each name's hazard rate, integrated over the step after each date, as [date, name, path or 1]."""
+    def hazard(self, rates: Rates, cube: Profiles) -> Float[Array, "grid party #path"]:
+        """Return each name's hazard rate, integrated over the step after each date."""
         total = rates.counterparty.hazard[:, self.first, None]
         total = total - jnp.log(cube["alive"][:, self.first]) if "alive" in cube else total
         steps = following(total) - total
         return jnp.where(steps < 0, 0.0, steps)
 
 
-def coming_year(hazard: Array, ahead: Array) -> Array:
-    """Return each name's chance of default in the coming year, from the mean hazard on paths, as [date, name, 1]."""
+def coming_year(hazard: Float[Array, "grid party #path"], ahead: Int[Array, " grid"]) -> Float[Array, "grid party 1"]:
+    """Return each name's chance of default in the coming year, from the mean hazard on paths."""
     total = jnp.cumsum(steps := frozen(hazard).mean(axis=-1, keepdims=True), axis=0) - steps
     return -jnp.expm1(total - total[ahead])
 

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax.capital._asset_add_ons import AssetAddOns
 from xvajax.capital._digitals import HALF_WIDTH, FxDigitals, spread_width, within
@@ -29,7 +30,7 @@ from xvajax.simulation import Paths
 
 
 class TradeNotional(NamedTuple):
-    """A trade's part [date, ...] of one entry of `Notionals`: a field or a pricer of rate options, and an index.
+    """A trade's part of one entry of `Notionals`: a field or a pricer of rate options, and an index.
 
     A part of `rates` is [date, bucket], and its place is a hedging set: the netting set, the currency, and its name.
     """
@@ -37,24 +38,24 @@ class TradeNotional(NamedTuple):
     trade: int
     name: str
     place: tuple
-    amounts: np.ndarray
+    amounts: Float[np.ndarray, "date ..."]
 
 
 @pytree
 class FxRows:
     """FX trades, each as the larger of two amounts of currency. Those with one foreign leg are netted beforehand."""
 
-    hedging_set: Array
-    netting_set: Array
-    currency: Array  # [leg, row]
+    hedging_set: Int[Array, " row"]
+    netting_set: Int[Array, " row"]
+    currency: Int[Array, "leg row"]
 
-    def size(self, amounts: Array, unit: Array) -> Array:
-        """Return the signed value [row, path] of each row's larger leg, from amounts [leg, row]."""
+    def size(self, amounts: Float[Array, "leg row"], unit: Array) -> Float[Array, "row path"]:
+        """Return the signed value of each row's larger leg."""
         first, second = self.worth(amounts, self.currency, unit)
         return jnp.where(jnp.abs(first) >= jnp.abs(second), first, second)
 
-    def worth(self, amounts: Array, currency: Array, unit: Array) -> Array:
-        """Return the value [..., row, path] of amounts [..., row] of some currencies."""
+    def worth(self, amounts: Float[Array, "*leg row"], currency: Array, unit: Array) -> Float[Array, "*leg row path"]:
+        """Return the value of amounts of some currencies."""
         return amounts[..., None] * unit[jnp.minimum(self.netting_set, len(unit) - 1), currency]
 
 
@@ -62,16 +63,17 @@ class FxRows:
 class Notionals:
     """Amounts with their supervisory and maturity factors, on one date or stacked over the dates."""
 
-    rates: Array  # [netting set, currency]: the add-on in that currency, of the hedging sets without options
-    buckets: Array  # [netting set, currency, bucket]: the linear trades of those with options; `None` with no options
-    rate_options: dict[str, Array]  # by pricer, [option, bucket]
-    fx: Array  # [leg, row]
-    options: Array
-    option_deviation: Array
-    assets: Array  # [row]; `None` if there are no equities or commodities
-    asset_deviation: Array
-    payoffs: Array  # [FX option]: of those that are digital; `None` if none is
-    largest_deltas: dict[str, Array]  # by pricer with digitals, [option]: the delta at which one adds its payoff
+    rates: Float[Array, "*date set currency"]  # the add-on in that currency, of the hedging sets without options
+    buckets: Float[Array, "*date set currency bucket"] | None  # the linear trades of those with options
+    rate_options: dict[str, Float[Array, "*date _option bucket"]]  # by pricer
+    fx: Float[Array, "*date leg row"]
+    options: Float[Array, "*date leg option"]  # on FX
+    option_deviation: Float[Array, "*date option"]
+    assets: Float[Array, "*date asset_row"] | None  # if there are equities, commodities or credit derivatives
+    asset_deviation: Float[Array, "*date asset_row"] | None
+    payoffs: Float[Array, "*date option"] | None  # of the FX options that are digital, if any is
+    # By pricer with digitals: the delta at which one adds its payoff.
+    largest_deltas: dict[str, Float[Array, "*date _option"]]
 
 
 @pytree
@@ -80,15 +82,15 @@ class AddOns:
 
     fx: FxRows
     options: FxRows
-    option_direction: Array
-    option_order: Array
-    owner: Array  # [hedging set]: its netting set
-    rate_options: dict[str, Array]  # by pricer, [(netting set, currency), option]
-    bucket_correlation: Array
-    rate_volatility: Array
+    option_direction: Float[Array, " option"]
+    option_order: Float[Array, " option"]
+    owner: Int[Array, " hedging_set"]  # its netting set
+    rate_options: dict[str, Int[Array, "2 _option"]]  # by pricer: each option's netting set, and its currency
+    bucket_correlation: Float[Array, "bucket bucket"]
+    rate_volatility: Float[Array, ""]
     assets: AssetAddOns | None
     fx_digitals: FxDigitals | None
-    rate_widths: dict[str, Array]  # by pricer with digitals, [option]: between the strikes of its spread, or 0
+    rate_widths: dict[str, Float[Array, " _option"]]  # by pricer with digitals: between the strikes of its spread, or 0
 
     @classmethod
     def of(
@@ -108,20 +110,20 @@ class AddOns:
         factor, _, volatility = rules["sa_ccr"]["classes"]["fx"]
         hedging_sets: dict[tuple[int, str], int] = {}
 
-        def row(position: FxPosition, times_over: float = 1.0) -> tuple[tuple, Array]:
+        def row(position: FxPosition, times_over: float = 1.0) -> tuple[tuple, np.ndarray]:
             (first, amount), (second, second_amount) = [*position.legs, (position.legs[0][0], 0 * times)][:2]
             hedging_set = position.netting_set, position.pair
             scale = times_over * factor * maturity_factor(position.maturity - times, margin_days[position.netting_set])
             return (hedging_set, position.netting_set, first, second), scale * np.stack([amount, second_amount])
 
-        def laid_out(name: str, rows: Sequence[tuple[tuple, Array]]) -> tuple[FxRows, np.ndarray]:
+        def laid_out(name: str, rows: Sequence[tuple[tuple, np.ndarray]]) -> tuple[FxRows, np.ndarray]:
             size = padding(name, len(rows), LEAST_OPTIONS) if rows else 0
             keys = [(hedging_sets.setdefault(key[0], len(hedging_sets)), *key[1:4]) for key, _ in rows]
             columns = pad(np.array(keys, int).reshape(-1, 4), size).T
             amounts = pad(np.array([amounts for _, amounts in rows]).reshape(-1, 2, len(times)), size)
             return FxRows(columns[0], columns[1], columns[2:]), amounts.transpose(2, 1, 0)
 
-        netted: dict[tuple, Array] = defaultdict(float)
+        netted: dict[tuple, np.ndarray] = defaultdict(lambda: np.zeros((2, len(times))))
         rows = []
         for number, position in enumerate(positions.fx):
             key, amounts = row(position)
@@ -153,7 +155,7 @@ class AddOns:
         owner = np.array([owner for owner, _ in hedging_sets], int)
         owner = pad(owner, padding("hedging sets", len(owner), 2) if hedging_sets else 0)
         sizes = {name: padding(name, len(priced), LEAST_OPTIONS) for name, priced in positions.rate_options.items()}
-        places = {
+        places: dict[str, Array] = {
             name: pad([rate_option[:2] for rate_option in positions.rate_options[name]], size).T
             for name, size in sizes.items()
         }
@@ -180,8 +182,8 @@ class AddOns:
 
     def add_on(
         self, notionals: Notionals, now: Paths, option_moneyness: Array | None, views: dict[str, OptionView]
-    ) -> Array:
-        """Return the add-on [netting set, path] on one date.
+    ) -> Float[Array, "set path"]:
+        """Return the add-on on one date.
 
         `option_moneyness` is each FX option's ln(forward / strike), and `views` has the rate options by pricer.
         """
@@ -189,16 +191,17 @@ class AddOns:
         if notionals.buckets is not None:
             rates += jnp.sum(self._with_options(notionals, views, now.first_order) * unit, axis=1)
         if self.assets:
+            assert notionals.assets is not None and notionals.asset_deviation is not None
             rates += self.assets.add_on(notionals.assets, notionals.asset_deviation, now, len(notionals.rates))
         if not len(self.owner):
             return rates
         effective = jax.ops.segment_sum(self.fx.size(notionals.fx, unit), self.fx.hedging_set, len(self.owner))
         if option_moneyness is not None:
             effective = effective.at[self.options.hedging_set].add(self._fx_options(notionals, option_moneyness, unit))
-        return rates.at[self.owner].add(magnitude(effective))
+        return jnp.asarray(rates).at[self.owner].add(magnitude(effective))
 
-    def _fx_options(self, notionals: Notionals, moneyness: Array, unit: Array) -> Array:
-        """Return each FX option's effective notional times the supervisory factor, as [option, path]."""
+    def _fx_options(self, notionals: Notionals, moneyness: Array, unit: Array) -> Float[Array, "option path"]:
+        """Return each FX option's effective notional times the supervisory factor."""
         rows, order = self.options, self.option_order[:, None]
         terms = self.option_direction[:, None], notionals.option_deviation[:, None]
         plain = option_delta(moneyness * order, *terms) * rows.size(notionals.options, unit)
@@ -206,11 +209,12 @@ class AddOns:
             return plain
         legs = [rows.size(amounts, unit) for amounts in digitals.at_strikes(notionals.options, rows.currency)]
         spreads = digitals.spreads(moneyness, order, *terms, jnp.stack(legs))
+        assert notionals.payoffs is not None
         payoffs = rows.worth(notionals.payoffs, digitals.pays_in, unit)
         return jnp.where(digitals.is_digital[:, None], within(spreads, payoffs), plain)
 
-    def _rate_deltas(self, name: str, notionals: Notionals, view: OptionView) -> Array:
-        """Return the supervisory delta [option, path] of each rate option, or of a digital's spread."""
+    def _rate_deltas(self, name: str, notionals: Notionals, view: OptionView) -> Float[Array, "option path"]:
+        """Return the supervisory delta of each rate option, or of a digital's spread."""
         width = self.rate_widths[name][:, None] if name in self.rate_widths else 0.0
         low = view.strike - width / 2
         # The least shift that takes the forward and the strike to 0.1%.
@@ -228,6 +232,7 @@ class AddOns:
 
     def _with_options(self, notionals: Notionals, views: dict[str, OptionView], first_order: bool) -> Array:
         """Return the add-on [netting set, currency, path] of rates trades together with the options on them."""
+        assert notionals.buckets is not None
         buckets = notionals.buckets[..., None]
         for name, (netting_set, currency) in self.rate_options.items():
             view = jax.tree.map(lambda field: field.reshape(len(field), -1), views[name])
@@ -261,12 +266,12 @@ def _rate_digitals(positions: Positions, amounts: dict[str, Array]) -> tuple[dic
 
 def _rate_notionals(
     positions: Positions, margin_days: MarginDays, rules: Rules, parts: list[TradeNotional] | None
-) -> tuple[Array, Array, dict[str, Array]]:
+) -> tuple[np.ndarray, np.ndarray | None, dict[str, Array]]:
     times, parameters = positions.times, rules["sa_ccr"]
     periods = np.array([np.nan * times if days is None else days for days in margin_days])
 
-    def bucketed(rates: Sequence[RatePosition]) -> np.ndarray:
-        """Return effective notionals times the supervisory factor, as [position, date, bucket]."""
+    def bucketed(rates: Sequence[RatePosition]) -> Float[np.ndarray, "position date bucket"]:
+        """Return effective notionals times the supervisory factor."""
         start, end, maturity = np.array([(rate.start, rate.end, rate.maturity) for rate in rates]).T[..., None] - times
         days = periods[[rate.netting_set for rate in rates]]
         factor = np.where(np.isnan(days), maturity_factor(maturity), maturity_factor(maturity, days))
@@ -282,12 +287,12 @@ def _rate_notionals(
     for (netting_set, currency, basis), rates in hedging_sets.items():
         by_trade = bucketed(rates) * (parameters["basis_scale"] if basis[1:] else 1)
         amounts, place = by_trade.sum(axis=0), (netting_set, currency)
-        if beside_options := buckets is not None and not basis:
+        if buckets is not None and not basis:
             buckets[:, *place] = amounts
         else:
             add_ons[:, *place] += np.sqrt(np.maximum(np.sum(amounts @ bucket_correlation(rules) * amounts, axis=1), 0))
         if parts is not None:
-            name, where = ("buckets", place) if beside_options else ("rates", (*place, basis))
+            name, where = ("buckets", place) if buckets is not None and not basis else ("rates", (*place, basis))
             parts += [TradeNotional(rate.trade, name, where, part) for rate, part in zip(rates, by_trade, strict=True)]
     options = {name: bucketed(priced) for name, priced in positions.rate_options.items()}
     if parts is not None:

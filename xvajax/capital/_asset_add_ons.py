@@ -5,6 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax.capital._rules import Rules
 from xvajax.capital._sa_ccr import MarginDays, maturity_factor, option_delta
@@ -21,24 +22,21 @@ class AssetAddOns:
     Rows add up into *references*, each an asset or a spread in one netting set, and those into hedging sets.
     """
 
-    netting_set: Array  # [row]
-    currency: Array  # [(of the notional, the asset, the asset's own), row]
-    log_strike: Array
-    direction: Array  # 0 unless it is an option
-    reference: Array
-    correlation: Array  # [reference]
-    hedging_set: Array
-    owner: Array  # [hedging set]
+    netting_set: Int[Array, " row"]
+    currency: Int[Array, "3 row"]  # of the notional; the asset itself; and the one that the asset is priced in
+    log_strike: Float[Array, " row"]
+    direction: Float[Array, " row"]  # 0 unless it is an option
+    reference: Int[Array, " row"]
+    correlation: Float[Array, " reference"]
+    hedging_set: Int[Array, " reference"]
+    owner: Int[Array, " hedging_set"]  # its netting set
     has_options: bool = static()
 
     @classmethod
     def of(
         cls, positions: Positions, margin_days: MarginDays, rules: Rules, padding: PaddingSizes
-    ) -> tuple[Self, np.ndarray, np.ndarray]:
-        """Return the rows, their notionals with their factors, and each option's supervisory deviation σ·√T.
-
-        The last two are [date, row].
-        """
+    ) -> tuple[Self, Float[np.ndarray, "date row"], Float[np.ndarray, "date row"]]:
+        """Return the rows, their notionals with their factors, and each option's supervisory deviation σ·√T."""
         parameters, times, size = rules["sa_ccr"], positions.times, padding("asset rows", len(positions.assets), 2)
         sets, references, rows, by_date = dict[tuple, int](), dict[tuple, int](), [], []
         for position in positions.assets:
@@ -63,8 +61,10 @@ class AssetAddOns:
         add_ons = cls(*of_rows, correlations, in_set.astype(int), owner, bool(direction.any()))
         return add_ons, pad(amounts, size, axis=1), pad(deviation, size, 1.0, axis=1)
 
-    def add_on(self, amounts: Array, deviation: Array, now: Paths, sets: int) -> Array:
-        """Return the add-on [netting set, path] on one date. An option's delta is from the spot price."""
+    def add_on(
+        self, amounts: Float[Array, " row"], deviation: Array, now: Paths, sets: int
+    ) -> Float[Array, "set path"]:
+        """Return the add-on on one date. An option's delta is from the spot price."""
         unit, asset, money = now.unit[jnp.minimum(self.netting_set, len(now.unit) - 1), self.currency]
         effective, count, direction = amounts[:, None] * unit, len(self.owner), self.direction[:, None]
         if self.has_options:

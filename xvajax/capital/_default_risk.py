@@ -6,12 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Float, Int
 
 from xvajax.numerics import Array, pytree, safe_divide, size_class
 
 
 def irb_weight(
-    probability: Array, loss: Array, maturity: Array, correlation_scale: Array = 1.0, size_relief: Array = 0.0
+    probability: Array | float,
+    loss: Array | float,
+    maturity: Array | float,
+    correlation_scale: Array | float = 1.0,
+    size_relief: float = 0.0,
 ) -> Array:
     """Return the risk weight, 12.5·K, for a one-year default probability above 0 and an effective maturity in years."""
     share = jnp.expm1(-50 * probability) / np.expm1(-50)
@@ -25,9 +30,9 @@ def irb_weight(
 class ComingYear:
     """From each date, the dates that cover the next year, or a netting set's remaining life if that is shorter."""
 
-    date: Array  # [date, ahead]
-    weight: Array  # [date, ahead, netting set]: the years that each stands for
-    later: Array  # [date, date]: the years that each date stands for beyond that
+    date: Int[Array, "date ahead"]
+    weight: Float[Array, "date ahead set"]  # the years that each stands for
+    later: Float[Array, "date date"]  # the years that each date stands for beyond that
 
     @classmethod
     def of(cls, times: np.ndarray, ends: np.ndarray) -> Self:
@@ -40,12 +45,9 @@ class ComingYear:
         later = np.maximum(times - np.maximum(before, times[:, None] + 1), 0)
         return cls(date, np.diff(reached, axis=1, prepend=reached[:, :1]), later)
 
-    def effective(self, epe: Array, discount: Array) -> tuple[Array, Array]:
-        """Return discounted effective EPE and the effective maturity in years, both [date, netting set].
-
-        `epe` is the discounted expected exposure, of the same shape.
-        """
-        rising = jax.lax.cummax((epe / discount)[self.date], axis=1) * self.weight
+    def effective(self, epe: Float[Array, "date set"], discount: Float[Array, "date set"]) -> tuple[Array, Array]:
+        """Return discounted effective EPE and the effective maturity in years, from discounted expected exposure."""
+        rising = jax.lax.cummax(jnp.asarray((epe / discount)[self.date]), axis=1) * self.weight
         first_year = jnp.sum(rising * discount[self.date], axis=1)
         average = safe_divide(rising.sum(axis=1), self.weight.sum(axis=1))
         return average * discount, 1 + safe_divide(self.later @ epe, first_year)

@@ -9,6 +9,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Int
 
 from xvajax.capital._sa_ccr import option_delta
 from xvajax.numerics import Array, pad, positive_part, pytree
@@ -33,8 +34,8 @@ def within(amount: Array, limit: Array) -> Array:
 class FxDigitals:
     """Which of a book's FX options are digitals."""
 
-    is_digital: Array  # [option]
-    pays_in: Array  # the currency of the strike and of the payoff
+    is_digital: Bool[Array, " option"]
+    pays_in: Int[Array, " option"]  # the currency of the strike and of the payoff
 
     @classmethod
     def of(cls, options: Sequence[FxOptionPosition], size: int) -> Self:

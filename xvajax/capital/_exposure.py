@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from xvajax.capital._add_ons import AddOns, Notionals
 from xvajax.capital._older import gross_notionals
@@ -35,7 +36,7 @@ def regulatory_margin_days(agreements: Sequence[Agreement], positions: Positions
 class ExposureNotionals:
     """The notionals behind regulatory exposure, which change with the date. Either `gross` or `unmargined` is given."""
 
-    gross: Array
+    gross: Float[Array, "*date set currency"] | None
     unmargined: Notionals | None
     margined: Notionals | None
     sold: SaleLimits | None
@@ -47,11 +48,11 @@ class RegulatoryExposure:
 
     notionals: ExposureNotionals
     add_ons: AddOns | None
-    is_margined: Array
-    sold_swaptions: dict[str, Array]
-    alpha: Array
-    floor: Array
-    leverage_alpha: Array
+    is_margined: Bool[Array, " set"]
+    sold_swaptions: dict[str, Int[Array, " set"]]
+    alpha: Float[Array, ""]
+    floor: Float[Array, ""]
+    leverage_alpha: Float[Array, ""]
     leverage: bool = static()
 
     @classmethod
@@ -81,13 +82,15 @@ class RegulatoryExposure:
         collateral: CollateralPosition | None,
         now: Paths,
         *options: Any,
-    ) -> dict[str, Array]:
-        """Return `ead`, and `leverage` if it is wanted, as [netting set, path] on one date.
+    ) -> dict[str, Float[Array, "set _path"]]:
+        """Return `ead`, and `leverage` if it is wanted, on one date.
 
         `options` are the FX options' moneyness and the rate options' views, as `AddOns.add_on` takes them.
         """
         uncovered = position.value - collateral.regulatory if collateral else position.value
+        scale: Array | float
         if self.add_ons is None:
+            assert today.gross is not None
             add_on = now.worth(today.gross) * netting_benefit(position.value, position.gains)
             ead, scale = positive_part(uncovered) + add_on, 1.0
         else:

@@ -4,13 +4,13 @@ from collections import defaultdict
 from itertools import starmap
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.capital._rules import Rules
-from xvajax.numerics import Array
 from xvajax.products import Gross, Positions
 
 
-def gross_factor(table: str, asset_class: str, maturity: Array, rules: Rules) -> Array:
+def gross_factor(table: str, asset_class: str, maturity: np.ndarray | float, rules: Rules) -> np.ndarray:
     """Return the share of a notional that the `cem` or `schedule` table charges, for a maturity in years."""
     band = (maturity > 1) * 1 + (maturity > 5) if table == "cem" else (maturity >= 2) * 1 + (maturity >= 5)
     return np.array(rules[table][asset_class])[band]
@@ -24,22 +24,24 @@ def gross_amount(table: str, position: Gross, times: np.ndarray, rules: Rules) -
     return position.notional * gross_factor(table, asset_class, position.maturity - times, rules)
 
 
-def gross_notionals(table: str, positions: Positions, rules: Rules) -> np.ndarray:
-    """Return the sum [date, netting set, currency] of each position's notional times its factor in the table."""
+def gross_notionals(table: str, positions: Positions, rules: Rules) -> Float[np.ndarray, "date set currency"]:
+    """Return the sum of each position's notional times its factor in the table."""
     amounts = positions.zeros()
     for position in positions.gross():
         amounts[:, position.netting_set, position.currency] += gross_amount(table, position, positions.times, rules)
     return amounts
 
 
-def ladder_band(maturity: Array, coupon: float, rules: Rules) -> Array:
+def ladder_band(maturity: np.ndarray | float, coupon: float, rules: Rules) -> np.ndarray | np.intp:
     """Return the ladder's band for a maturity in years. Coupons under 3% have bands of their own."""
     bands = rules["ladder"]["high_coupon_bands" if coupon >= 0.03 else "low_coupon_bands"]
     return np.searchsorted(np.array(bands) / 12 + 1e-12, maturity)
 
 
-def ladder_charge(long: np.ndarray, short: np.ndarray, rules: Rules) -> np.ndarray:
-    """Return the maturity ladder's charge on the long and the short notionals [..., band] of one currency."""
+def ladder_charge(
+    long: Float[np.ndarray, "*date band"], short: Float[np.ndarray, "*date band"], rules: Rules
+) -> np.ndarray:
+    """Return the maturity ladder's charge on the long and the short notionals of one currency."""
     parameters = rules["ladder"]
     long, short = long * parameters["weights"], short * parameters["weights"]
     charge, zones = parameters["within_band"] * np.minimum(long, short).sum(axis=-1), []
@@ -54,8 +56,8 @@ def ladder_charge(long: np.ndarray, short: np.ndarray, rules: Rules) -> np.ndarr
     return charge + np.abs(zones).sum(axis=0)
 
 
-def ladder_profile(positions: Positions, rules: Rules) -> np.ndarray:
-    """Return the ladder's charge [date, netting set, currency] on each netting set alone, in each currency."""
+def ladder_profile(positions: Positions, rules: Rules) -> Float[np.ndarray, "date set currency"]:
+    """Return the ladder's charge on each netting set alone, in each currency."""
     times, bands = positions.times, len(rules["ladder"]["weights"])
     ladders: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((2, len(times), bands)))
     for leg in starmap(positions.bond, positions.legs):

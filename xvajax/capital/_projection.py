@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from xvajax.capital._cva_charge import CvaCharge, discounted_maturity
 from xvajax.capital._default_risk import ComingYear, irb_weight
@@ -18,46 +19,51 @@ from xvajax.numerics import Array, pytree, safe_divide, static
 class Irb:
     """The inputs of the IRB weight, for each netting set."""
 
-    probability: Array
-    loss: Array
-    correlation_scale: Array
-    longest: Array  # the cap on the maturity, which is 1 if CVA capital is held too
-    scalar: Array
+    probability: Float[Array, " set"]
+    loss: Float[Array, " set"]
+    correlation_scale: Float[Array, " set"]
+    longest: Float[Array, ""]  # the cap on the maturity, which is 1 if CVA capital is held too
+    scalar: Float[Array, ""]
 
 
 @pytree
 class Projection:
     """The weights and terms that turn expected regulatory exposure into capital on each date.
 
-    Arrays are [netting set] or [date, netting set] unless marked. A part that the job does not use is `None`.
+    A part that the job does not use is `None`.
     """
 
-    ratio: Array
-    risk_weight: Array
+    ratio: Float[Array, ""]
+    risk_weight: Float[Array, " set"]
     irb: Irb | None
     coming_year: ComingYear | None
-    imm_alpha: Array
-    output_floor: Array | None
-    outstanding: Array  # [(notional, notional × maturity), date, netting set, currency]
+    imm_alpha: Float[Array, ""]
+    output_floor: Float[Array, ""] | None
+    outstanding: Float[Array, "2 grid set currency"]  # the notional, and notional × maturity
     cva: CvaCharge | None
-    cva_weight: Array
-    counterparty: Array
-    hedges: Array | None  # [(offset, mismatch, index), counterparty, date]
-    hedged_share: Array
-    ladder: Array | None  # [date, netting set, currency]
-    leverage_ratio: Array | None
-    leverage_group: Array
-    written: Array | None  # [date, netting set, currency]: the notional of sold protection that is not offset
+    cva_weight: Float[Array, " set"]
+    counterparty: Int[Array, " set"]
+    hedges: Float[Array, "3 party grid"] | None  # the offset, the mismatch and the index offset
+    hedged_share: Float[Array, ""]
+    ladder: Float[Array, "grid set currency"] | None
+    leverage_ratio: Float[Array, ""] | None
+    leverage_group: Int[Array, " set"]
+    written: Float[Array, "grid set currency"] | None  # the notional of sold protection that is not offset
     whole_book: bool = static()
 
-    def capital(self, profiles: Mapping[str, Array], unit_value: Array, survival: Array) -> dict[str, Array]:
-        """Return `ead` and each kind of capital by name, as [date, netting set].
+    def capital(
+        self,
+        profiles: Mapping[str, Array],
+        unit_value: Float[Array, " grid #set currency"],
+        survival: Float[Array, "grid set"],
+    ) -> dict[str, Float[Array, "grid set"]]:
+        """Return `ead` and each kind of capital by name.
 
-        `unit_value` [date, copy, currency] is today's value of one unit that is paid on each date.
+        `unit_value` is today's value of one unit that is paid on each date.
         """
         ead, discount = profiles["ead"], unit_value[..., 0] * jnp.ones_like(survival)
         notional, weighted = jnp.sum(self.outstanding * unit_value[0], axis=-1)
-        maturity = jnp.maximum(safe_divide(weighted, notional), 1.0)
+        maturity: Array = jnp.maximum(safe_divide(weighted, notional), 1.0)
         lifetime = discounted_maturity(maturity)
         if self.coming_year:
             effective, maturity = self.coming_year.effective(profiles.get("unsecured", profiles["epe"]), discount)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf
+from jaxtyping import Float
 
 from xvajax.capital._rules import Rules
 from xvajax.numerics import Array, positive_part
@@ -15,38 +16,38 @@ SUPERVISORY_RATE = 0.05
 MarginDays = Sequence[np.ndarray | None]
 
 
-def supervisory_duration(start: Array, end: Array) -> Array:
+def supervisory_duration(start: np.ndarray | float, end: np.ndarray | float) -> np.ndarray:
     """Return (e^(−0.05 S) − e^(−0.05 E)) / 0.05 for a start S and an end E in years, at least ten business days."""
     rate = SUPERVISORY_RATE
     return np.maximum((np.exp(-rate * np.maximum(start, 0)) - np.exp(-rate * end)) / rate, TEN_DAYS)
 
 
-def least_margin_days(trades: Array, rules: Rules) -> np.ndarray:
+def least_margin_days(trades: np.ndarray | int, rules: Rules) -> np.ndarray:
     """Return the floor on the margin period, in business days, of a netting set of so many trades."""
     limits = rules["sa_ccr"]
     is_large = trades > limits["large_set_trades"]
     return np.maximum(limits["least_margin_days"], limits["large_set_margin_days"] * is_large)
 
 
-def maturity_factor(maturity: Array, margin_days: Array = None) -> Array:
+def maturity_factor(maturity: np.ndarray | float, margin_days: np.ndarray | float | None = None) -> np.ndarray:
     """Return √M, with M held between ten business days and a year; or 1.5·√(margin_days / 250) if margined."""
     if margin_days is None:
         return np.sqrt(np.clip(maturity, TEN_DAYS, 1))
     return np.full(np.shape(maturity), 1.5 * np.sqrt(margin_days / 250))
 
 
-def maturity_bucket(end: Array) -> Array:
+def maturity_bucket(end: np.ndarray | float) -> np.ndarray | int:
     """Return 0, 1 or 2 for a rates trade that ends in under a year, in up to five, or later."""
     return (end >= 1) * 1 + (end > 5)
 
 
-def bucket_correlation(rules: Rules) -> np.ndarray:
-    """Return the correlations [bucket, bucket] of the three maturity buckets of rates trades."""
+def bucket_correlation(rules: Rules) -> Float[np.ndarray, "bucket bucket"]:
+    """Return the correlations of the three maturity buckets of rates trades."""
     near, far = rules["sa_ccr"]["bucket_correlations"]
     return np.array([[1, near, far], [near, 1, near], [far, near, 1]])
 
 
-def option_delta(log_moneyness: Array, direction: Array, deviation: Array) -> Array:
+def option_delta(log_moneyness: Array, direction: Array | float, deviation: Array | float) -> Array:
     """Return the supervisory delta of a bought call (`direction` 1) or put (−1), for `deviation` = σ·√T."""
     return (direction + erf((log_moneyness / deviation + deviation / 2) * 0.5**0.5)) / 2
 

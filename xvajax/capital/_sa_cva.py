@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from xvajax._errors import InputError, choices
 from xvajax.capital._rules import Rules
@@ -60,8 +60,8 @@ def _weight(factor: Factor, currency: str, parameters: Rules) -> float:
     return weights[_position(factor.bucket, [str(n + 1) for n in range(len(weights))], "bucket")]
 
 
-def _within(factors: Sequence[Factor], parameters: Rules) -> np.ndarray:
-    """Return the correlations [factor, factor] of one bucket's factors."""
+def _within(factors: Sequence[Factor], parameters: Rules) -> Real[np.ndarray, "factor factor"]:
+    """Return the correlations of one bucket's factors."""
 
     def same(field: str) -> np.ndarray:
         values = np.array([getattr(factor, field) for factor in factors])
@@ -106,13 +106,13 @@ def _membership(groups: Sequence[tuple], keys: Sequence[tuple]) -> Float[np.ndar
 class SaCva:
     """The weights and correlations of a list of distinct factors."""
 
-    weight: Array  # [factor]
-    within: Array  # [factor, factor], 0 across buckets
-    in_bucket: Array  # [bucket, factor]
-    between: Array  # [bucket, bucket], 0 on the diagonal and across classes
-    in_class: Array  # [class, bucket]
-    disallowance: Array
-    multiplier: Array
+    weight: Float[Array, " factor"]
+    within: Float[Array, "factor factor"]  # 0 across buckets
+    in_bucket: Float[Array, "bucket factor"]
+    between: Float[Array, "bucket bucket"]  # 0 on the diagonal and across classes
+    in_class: Float[Array, "risk_class bucket"]
+    disallowance: Float[Array, ""]
+    multiplier: Float[Array, ""]
     buckets: tuple[tuple[str, str, str], ...] = static()
     classes: tuple[tuple[str, str], ...] = static()
 
@@ -138,8 +138,8 @@ class SaCva:
         numbers = np.array(parameters["hedge_disallowance"]), np.array(parameters["multiplier"])
         return cls(weight, within, in_bucket, between, in_class, *numbers, buckets, classes)
 
-    def capital(self, cva: Array, hedges: Array) -> tuple[Array, Array]:
-        """Return the capital of each class and bucket, from sensitivities [factor] of CVA and of the hedges' value.
+    def capital(self, cva: Float[Array, " factor"], hedges: Float[Array, " factor"]) -> tuple[Array, Array]:
+        """Return the capital of each class and bucket, from sensitivities of CVA and of the hedges' value.
 
         The correlations of reference spreads can make a class's variance negative; its capital is then 0.
         """

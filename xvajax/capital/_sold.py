@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from xvajax.conventions import days, years_between
 from xvajax.numerics import Array, positive_part, pytree
@@ -32,8 +33,8 @@ class Sale(NamedTuple):
 
     trade: int
     netting_set: int
-    applies: np.ndarray  # [date]
-    limit: np.ndarray  # [date, currency]
+    applies: Float[np.ndarray, " date"]
+    limit: Float[np.ndarray, "date currency"]
 
 
 def _is_sold(piece: Piece, trade: Unnetted) -> bool:
@@ -72,8 +73,8 @@ def sales(positions: Positions) -> Iterator[Sale]:
 class SaleLimits:
     """The limits on the EAD of sold trades, on one date or stacked over the dates."""
 
-    applies: Array  # [netting set]
-    limit: Array  # [netting set, currency]
+    applies: Float[Array, "*date set"]
+    limit: Float[Array, "*date set currency"]
 
     @classmethod
     def of(cls, sold: Sequence[Sale], positions: Positions) -> Self:
@@ -93,11 +94,11 @@ class SaleLimits:
         return ead - applies * positive_part(ead - now.worth(self.limit))
 
 
-def sold_swaptions(sold: Sequence[Sale], positions: Positions) -> dict[str, np.ndarray]:
-    """Return, by pricer, the position [netting set] of each set's sold swaption among that pricer's options, or −1."""
+def sold_swaptions(sold: Sequence[Sale], positions: Positions) -> dict[str, Int[Array, " set"]]:
+    """Return, by pricer, the position of each set's sold swaption among that pricer's options, or −1."""
     trades, rows = {sale.trade for sale in sold}, dict[str, np.ndarray]()
     for name in sorted(positions.rate_options.keys() - {"caplets"}):
         for number, option in enumerate(positions.rate_options[name]):
             if option.trade in trades:
                 rows.setdefault(name, np.full(positions.sets, -1))[option.netting_set] = number
-    return rows
+    return dict(rows)

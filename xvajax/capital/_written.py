@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.conventions import days, years_between
 from xvajax.products import Positions
@@ -31,8 +32,8 @@ def covers_by_set(positions: Positions, sets: int) -> np.ndarray:
     return lists
 
 
-def uncovered(covers: Sequence[CreditProtection]) -> np.ndarray:
-    """Return the sold notional [cover] that is left after protection bought on the same terms for at least as long.
+def uncovered(covers: Sequence[CreditProtection]) -> Float[np.ndarray, " cover"]:
+    """Return the sold notional that is left after protection bought on the same terms for at least as long.
 
     The longest is offset first, and those that end together share the offset by their size.
 
@@ -54,8 +55,8 @@ def uncovered(covers: Sequence[CreditProtection]) -> np.ndarray:
 
 def written_notionals(
     by_set: Iterable[Sequence[CreditProtection]], group: np.ndarray, times: np.ndarray, currencies: Sequence[str]
-) -> np.ndarray:
-    """Return the notional [date, netting set, currency] of sold protection that is not offset.
+) -> Float[np.ndarray, "date set currency"]:
+    """Return the notional of sold protection that is not offset.
 
     Netting sets of one `group` offset each other.
     """

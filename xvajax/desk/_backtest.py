@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 from pydantic import Field
 
 from xvajax._errors import InputError
@@ -41,8 +42,8 @@ def _sound(starts: tuple[int, ...], ends: tuple[int, ...], length: int, count: i
     return sound_distances(np.array(starts), np.array(ends), length, count)
 
 
-def _ends(dates: np.ndarray, spacing: int, lengths: np.ndarray) -> np.ndarray:
-    """Return the number of the date on which each window ends, as [start date, horizon], or −1 if there is none."""
+def _ends(dates: np.ndarray, spacing: int, lengths: np.ndarray) -> Int[np.ndarray, "date horizon"]:
+    """Return the number of the date on which the window from each date ends, or −1 if there is none."""
     starts = [0]
     for number, date in enumerate(dates):
         starts += [number] * int(date >= dates[starts[-1]] + spacing)
@@ -53,8 +54,8 @@ def _ends(dates: np.ndarray, spacing: int, lengths: np.ndarray) -> np.ndarray:
     return ends
 
 
-def _markets(engine: Engine, history: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return the history, and all quotes on its dates as [date, quote]. Those that it lacks stay at the job's."""
+def _markets(engine: Engine, history: Any) -> tuple[pd.DataFrame, Float[np.ndarray, "date quote"]]:
+    """Return the history, and all quotes on its dates. Those that it lacks stay at the job's."""
     if history is None:
         rows = (row for row in engine.job.history if row.quote in engine.quote_ids)
         history = [{"date": row.date, "quote": row.quote, "value": row.value} for row in rows]

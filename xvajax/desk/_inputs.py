@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._records import Date, Name, Number, Record
@@ -46,8 +46,8 @@ def matching(engine: Engine, patterns: str | Iterable[str]) -> np.ndarray:
     return np.array(sorted(positions), int)
 
 
-def shifts(engine: Engine, quotes: np.ndarray) -> np.ndarray:
-    """Return the move that each quote's sensitivity is given for, as [quote]."""
+def shifts(engine: Engine, quotes: np.ndarray) -> Real[np.ndarray, " quote"]:
+    """Return the move that each quote's sensitivity is given for."""
     return np.array([row.shift(value)[0] for row, value in zip(engine.job.quotes, quotes, strict=True)])
 
 
@@ -104,8 +104,10 @@ def all_quotes(engine: Engine, past: pd.DataFrame) -> Float[np.ndarray, "date qu
     return quotes
 
 
-def past_moves(engine: Engine, past: pd.DataFrame, quotes: np.ndarray, days: int = 1) -> np.ndarray:
-    """Return the quotes' changes over `days` of a history's dates, as [move, quote].
+def past_moves(
+    engine: Engine, past: pd.DataFrame, quotes: np.ndarray, days: int = 1
+) -> Float[np.ndarray, "move quote"]:
+    """Return the quotes' changes over `days` of a history's dates.
 
     A price's change is relative, and is applied to today's level.
     """
@@ -117,8 +119,8 @@ def past_moves(engine: Engine, past: pd.DataFrame, quotes: np.ndarray, days: int
     return moves
 
 
-def factors(engine: Engine, quotes: np.ndarray, covariance: Any, past: Any) -> np.ndarray:
-    """Return independent moves [factor, quote] whose squares add up to the covariance, the largest in shifts first."""
+def factors(engine: Engine, quotes: np.ndarray, covariance: Any, past: Any) -> Float[np.ndarray, "factor quote"]:
+    """Return independent moves whose squares add up to the covariance, the largest in shifts first."""
     if (covariance is None) == (past is None):
         raise InputError("needs either a covariance or a history; give exactly one")
     if past is None:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from pydantic import Field, model_validator
 
 from xvajax._errors import InputError, choices, located
@@ -118,30 +119,31 @@ class Menu:
             problem = f"{row.bid_offer:g} is over {_WIDEST} times {unit}"
             raise InputError(f"{problem}; add its unit, as in 0.2bp", key="bid_offer")
 
-    def column(self, name: str, otherwise: float) -> np.ndarray:
-        """Return a column of the instruments' table, as [chosen instrument], with `otherwise` where it is empty."""
+    def column(self, name: str, otherwise: float) -> Float[np.ndarray, " instrument"]:
+        """Return a column of the instruments' table, with `otherwise` where it is empty."""
         return np.array([otherwise if (value := getattr(row, name)) is None else value for row in self.terms.values()])
 
-    def values(self, quotes: Array, dealt: Array) -> Array:
-        """Return what a notional of 1 has gained since the quotes it was `dealt` at, as [position]. This is pure."""
+    def values(self, quotes: Array, dealt: Array) -> Float[Array, " position"]:
+        """Return what a notional of 1 has gained since the quotes it was `dealt` at. This is pure."""
         instruments = self._calculator.instruments
         gains = unit_values(instruments.market, instruments.names, quotes, dealt)
         if not self.trades:
             return gains
         return jnp.append(gains, (self.trades.values(quotes) - self.trades.values(dealt)) / self._notionals)
 
-    def risk(self, run: Run, positions: np.ndarray) -> np.ndarray:
-        """Return the gradient of a notional of 1 at each of the `positions`, as [position, quote]."""
+    def risk(self, run: Run, positions: Int[np.ndarray, " position"]) -> Float[np.ndarray, "position quote"]:
+        """Return the gradient of a notional of 1 at each of the `positions`."""
         unit = run.once(self._calculator.unit_risk)
         dealable = self._calculator.instruments.market.quote.tolist()
         rows = dict(zip(dealable, unit.market, strict=True))
         if self.trades:
             slopes = finite(_slopes(self.trades.values, run.quotes)) / self._notionals[:, None]
             rows |= dict(enumerate(slopes, self.count))
-        return np.array([rows[n] if n in rows else unit.own * (np.arange(self.count) == n) for n in positions.tolist()])
+        quotes = np.arange(self.count)
+        return np.array([rows[n] if n in rows else unit.to_own_quote * (quotes == n) for n in positions.tolist()])
 
-    def curvature(self, quotes: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """Return the second derivatives of a notional of 1 along some moves, as [move, move, position]."""
+    def curvature(self, quotes: np.ndarray, moves: np.ndarray) -> Float[Array, "move move position"]:
+        """Return the second derivatives of a notional of 1 along some moves."""
         second = jax.jit(jax.jacfwd(jax.jacfwd(lambda sizes: self.values(quotes + sizes @ moves, quotes))))
         return finite(second(np.zeros(len(moves)))).T
 

@@ -16,7 +16,7 @@ from xvajax.conventions import Tenor, days
 from xvajax.engine import Engine, NewQuotes, calculator_of
 from xvajax.execution import Run
 from xvajax.job import BOOK
-from xvajax.numerics import pad
+from xvajax.numerics import Array, pad
 from xvajax.report import Result
 from xvajax.resolve import Resolved
 from xvajax.simulation import Draws
@@ -43,7 +43,7 @@ def _branched(resolved: Resolved, outer: Draws, path: int, time: float, count: i
     )
 
 
-def _tail(moves: np.ndarray, level: float, measure: str) -> tuple[float, float]:
+def _tail(moves: Array, level: float, measure: str) -> tuple[float, float]:
     """Return the value at risk (`var`) or else the expected shortfall of `moves`, and its standard error."""
     spread = np.sqrt(level * (1 - level) / len(moves))
     low, quantile, high = np.quantile(moves, np.clip(level + spread * np.arange(-1, 2), 0, 1), method="weibull")
@@ -53,7 +53,7 @@ def _tail(moves: np.ndarray, level: float, measure: str) -> tuple[float, float]:
 
 def inner_runs(
     analysis: BankAnalysis, run: Run, date: int, paths: int, inner: int
-) -> Iterator[tuple[Any, Any, np.ndarray]]:
+) -> Iterator[tuple[dict[str, np.ndarray], dict[str, np.ndarray], Array]]:
     """Branch each outer path, with its first default draw, into `inner` paths at the grid date numbered `date`.
 
     For each it yields what was learned there, by measure, as [name]; the labels on the inner paths, by measure, as

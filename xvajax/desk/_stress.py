@@ -96,7 +96,8 @@ def stress(
             instruments = calculator.instruments
             cost = -float(_unit_values(instruments.market, instruments.names, market, base.quotes) @ calculator.held)
             problem = "" if np.isfinite(cost) else "a hedge's curve cannot be fitted"
-            figures.loc[len(figures)] = [BOOK, HEDGES, cost, cost, problem]
+            row: list[str | float] = [BOOK, HEDGES, cost, cost, problem]
+            figures.loc[len(figures)] = row
         return figures
 
     def named() -> Iterator[pd.DataFrame]:

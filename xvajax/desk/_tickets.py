@@ -4,6 +4,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from pydantic import Field
 
 from xvajax._errors import InputError
@@ -83,12 +84,12 @@ class Hedger:
         position = self.position(dealt)[self.used]
         return {name: target - effect @ position for name, (_, target, effect) in self.measures.items()}
 
-    def position(self, dealt: np.ndarray) -> np.ndarray:
-        """Return the held hedges plus these notionals of the chosen instruments, as [position]."""
+    def position(self, dealt: np.ndarray) -> Float[np.ndarray, " position"]:
+        """Return the held hedges plus these notionals of the chosen instruments."""
         return self.held + np.bincount(self.menu.chosen, dealt, len(self.held))
 
-    def solve(self) -> np.ndarray:
-        """Return the signed notional to deal, as [chosen instrument]."""
+    def solve(self) -> Float[np.ndarray, " instrument"]:
+        """Return the signed notional to deal in each chosen instrument."""
         menu, held, count = self.menu, self.held[self.menu.chosen], len(self.menu.chosen)
         weights, targets, effects = zip(*self.measures.values(), strict=True)
         # By default, being rid of all the unhedged risk is worth one standard deviation of it.

@@ -5,6 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from xvajax.conventions import adjust, currency_of, days
@@ -42,8 +43,8 @@ def _payment(asset: str, date: np.datetime64, portfolio: Portfolio) -> np.dateti
 class AssetForwards:
     """A forward or a swap for each curve quote of an asset that is simulated."""
 
-    quote: Array
-    units: Array
+    quote: Int[Array, " forward"]
+    units: Float[Array, " forward"]  # of the asset in a notional of 1, with the sign of the first side
     log_value: Lookup  # of a unit of each asset on delivery, then of its currency
 
     @classmethod

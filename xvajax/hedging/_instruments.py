@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from xvajax._errors import InputError
 from xvajax.calibration import Caps, PriceOptions, Swaptions, sides_of
@@ -38,13 +38,13 @@ class Ticket(NamedTuple):
 class MarketHedges:
     """The hedge instruments other than those on credit."""
 
-    quote: Array
+    quote: Int[Array, " instrument"]
     curves: CurveSystem
     rate_options: list[Swaptions | Caps]
     price_options: PriceOptions | None
     forwards: AssetForwards | None
     log_spot: Lookup  # [currency]
-    units: Array  # [option on a price]: of its underlying in a notional of 1
+    units: Float[Array, " option"] | None  # of each price option's underlying in a notional of 1
 
     def values(self, quotes: Array, levels: Array, dealt: Array, dealt_levels: Array) -> Array:
         """Return the value in the job's currency of a notional of 1 of each instrument, dealt at the quotes `dealt`.
@@ -59,6 +59,7 @@ class MarketHedges:
             value = family.straddles(levels, quotes[family.quote], strike)
             values.append((value - family.straddles(dealt_levels, dealt[family.quote], strike)) * spot[family.currency])
         if options:
+            assert self.units is not None
             struck = dealt_levels, dealt[options.quote]
             premium = options.straddles(*struck, *struck) * (spot / dealt_spot)[options.currency]
             values.append(self.units * (options.straddles(levels, quotes[options.quote], *struck) - premium))
@@ -115,8 +116,8 @@ class HedgeInstruments:
         names = every_name(resolved.credit)
         return cls(tickets, market, names, {quote.quote: position for position, quote in enumerate(rows)})
 
-    def signed(self, hedges: Iterable[tuple[str, str, float, str]]) -> np.ndarray:
-        """Return the net notional [quote] on the first side, from each hedge's quote, side, notional and place."""
+    def signed(self, hedges: Iterable[tuple[str, str, float, str]]) -> Float[np.ndarray, " quote"]:
+        """Return the net notional on the first side, from each hedge's quote, side, notional and place."""
         notionals = np.zeros(len(self.positions))
         for quote, side, notional, where in hedges:
             ticket = self.tickets.get(self.positions.get(quote := usual_id(quote), -1))
@@ -132,11 +133,11 @@ class HedgeInstruments:
 
 
 @jax.jit
-def unit_values(hedges: MarketHedges, names: CreditPlan, quotes: Array, dealt: Array) -> Array:
-    """Return the value [quote] of a notional of 1 of each quote's instrument, on its first side, dealt at `dealt`."""
+def unit_values(hedges: MarketHedges, names: CreditPlan, quotes: Array, dealt: Array) -> Float[jax.Array, " quote"]:
+    """Return the value of a notional of 1 of each quote's instrument, on its first side, dealt at `dealt`."""
     active = jnp.ones_like(hedges.curves.is_par_rate)
     levels, met = jax.vmap(lambda market: hedges.curves.solve(market, active))(jnp.stack([quotes, dealt]))
     _, fit = credit.function((levels[:1], names.own_quotes(quotes)), names)
     values = by_quote(names, jnp.zeros_like(quotes), fit.value_per_quote) * (quotes - dealt)
-    values = values.at[hedges.quote].set(hedges.values(quotes, levels[0], dealt, levels[1]))
+    values = jnp.asarray(values).at[hedges.quote].set(hedges.values(quotes, levels[0], dealt, levels[1]))
     return nan_unless(jnp.all(met) & jnp.all(fit.met), values)

@@ -5,6 +5,7 @@ from typing import Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.execution import Run, finite
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges
@@ -14,7 +15,7 @@ from xvajax.risk import only, placing, through_calibration
 
 
 @Program
-def _own_risk(hedges: MarketHedges, quotes: Array, levels: Array) -> tuple[Array, Array]:
+def _unit_slopes(hedges: MarketHedges, quotes: Array, levels: Array) -> tuple[Array, Array]:
     return jax.jacrev(hedges.values, (0, 1))(quotes, levels, quotes, levels)
 
 
@@ -22,12 +23,12 @@ def _own_risk(hedges: MarketHedges, quotes: Array, levels: Array) -> tuple[Array
 class UnitRisk:
     """The risk of a notional of 1 of each quote's instrument, on its first side."""
 
-    market: np.ndarray  # [rate or FX instrument, quote]
-    own: np.ndarray  # [quote]: a CDS that is dealt at its quote has risk to that quote alone
+    market: Float[np.ndarray, "instrument quote"]  # of those that are not on credit
+    to_own_quote: Float[np.ndarray, " quote"]  # a CDS that is dealt at its quote has risk to that quote alone
 
     @classmethod
     def of(cls, run: Run, instruments: HedgeInstruments) -> Self:
-        to_quotes, to_levels = jax.device_get(_own_risk(instruments.market, run.quotes, run.market.notes.levels))
+        to_quotes, to_levels = jax.device_get(_unit_slopes(instruments.market, run.quotes, run.market.notes.levels))
         market = to_quotes + through_calibration(run, only(run, levels=to_levels)) @ placing(run)
         plan, fit = run.resolved.credit_plan, run.credit.notes
         if not np.isin(list(run.resolved.credit.pillars), run.credit_quotes).all():
@@ -43,6 +44,6 @@ def solve_hedges(instruments: HedgeInstruments, unit: UnitRisk, risk: np.ndarray
     All are [quote]. The notionals n solve Σ_i n_i · ∂value_i/∂q = ∂adjustment/∂q for every hedgeable quote q.
     """
     hedgeable, dealable = np.isin(np.arange(len(risk)), list(instruments.tickets)), instruments.market.quote
-    notionals = hedgeable * risk / unit.own
+    notionals = hedgeable * risk / unit.to_own_quote
     notionals[dealable] = np.linalg.solve(unit.market[:, dealable].T, risk[dealable])
     return finite((notionals, np.where(hedgeable, 0.0, risk - notionals[dealable] @ unit.market)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
+from jaxtyping import Float
 
 # A further cost of the notionals, with its gradient.
 Term = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -15,13 +16,13 @@ _MOST_PAIRS, _STARTS = 2000, 20
 class Problem:
     """Minimise |target − effect @ x|² + ridge · Σ |effect_i · x_i|² + cost · |x| + extra(x)."""
 
-    target: np.ndarray  # [aim]
-    effect: np.ndarray  # [aim, instrument]
+    target: Float[np.ndarray, " aim"]
+    effect: Float[np.ndarray, "aim instrument"]
     ridge: float
-    cost: np.ndarray  # [instrument], as are the rest
-    lower: np.ndarray
-    upper: np.ndarray
-    lot: np.ndarray  # 0 if any amount can be dealt
+    cost: Float[np.ndarray, " instrument"]
+    lower: Float[np.ndarray, " instrument"]
+    upper: Float[np.ndarray, " instrument"]
+    lot: Float[np.ndarray, " instrument"]  # 0 if any amount can be dealt
     extra: Term | None = None
 
     def _smooth(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -32,8 +33,8 @@ class Problem:
     def objective(self, x: np.ndarray) -> float:
         return self._smooth(x)[0] + self.cost @ np.abs(x)
 
-    def solve(self) -> np.ndarray:
-        """Return the best notionals [instrument].
+    def solve(self) -> Float[np.ndarray, " instrument"]:
+        """Return the best notionals.
 
         Without lots this is the minimum. With them, no move of one or two instruments by a lot improves on it.
         """

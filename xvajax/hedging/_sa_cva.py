@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import sparse
 
 from xvajax._errors import InputError
@@ -33,10 +34,10 @@ class SaCvaPlan:
 
     charge: SaCva
     moves: Lookup  # [factor]
-    relative: Array  # [quote]: whether a move is a share of the quote
+    relative: Bool[Array, " quote"]  # whether a move is a share of the quote
     hedges: MarketHedges
     names: CreditPlan
-    notionals: Array | None  # [quote]
+    notionals: Float[Array, " quote"] | None  # of the held hedges
     has_upfronts: bool = static()
 
     @classmethod
@@ -160,7 +161,7 @@ def sa_cva(settings: SaCvaPlan, plan: Plan, quotes: Array) -> tuple[Array, Array
     def hedges(moved: Array) -> Array:
         return unit_values(settings.hedges, settings.names, moved, quotes) @ settings.notionals
 
-    size = jnp.where(settings.relative, quotes, 1.0)
+    size: Array = jnp.where(settings.relative, quotes, 1.0)
     if settings.has_upfronts:
         levels = calibrate(quotes, plan.market, parameters).levels
         fit = credit.function((levels[None], settings.names.own_quotes(quotes)), settings.names)[1]

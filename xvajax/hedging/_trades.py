@@ -6,6 +6,7 @@ from typing import Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.calibration import Parameters
 from xvajax.execution import Run, Workers
@@ -19,7 +20,7 @@ from xvajax.resolve import Resolved, SimulationSetup
 
 @pytree
 class TradeValues:
-    """Calling it with quotes gives each trade's value [trade], in the job's currency."""
+    """Calling it with quotes gives each trade's value, in the job's currency."""
 
     market: MarketPlan
     parameters: Parameters
@@ -28,7 +29,7 @@ class TradeValues:
     trades: int = static()
 
     @jax.jit
-    def __call__(self, quotes: Array) -> Array:
+    def __call__(self, quotes: Float[Array, " quote"]) -> Float[Array, " trade"]:
         market = calibrate(quotes, self.market, self.parameters)
         today = values_today(copies(market, 1), self.book, reversion_of(market, self.parameters))
         return today.of_trades(self.holdings, self.trades)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError, shown
 from xvajax.job import Job
@@ -22,8 +23,10 @@ def _xarray() -> Any:
     return xarray
 
 
-def labelled(job: Job, dates: Sequence[dt.date], value: Array, discount: Array) -> Any:
-    """Return a dataset of `value` [netting set, date, path] and `discount` [date, path]."""
+def labelled(
+    job: Job, dates: Sequence[dt.date], value: Float[Array, "set date path"], discount: Float[Array, "date path"]
+) -> Any:
+    """Return a dataset of the netting sets' values and the discount factors."""
     arrays = {"value": (_AXES["value"], np.array(value)), "discount": (_AXES["discount"], np.array(discount))}
     labels = {"netting_set": [terms.netting_set for terms in job.netting_sets], "date": np.array(dates, "M8[ns]")}
     return _xarray().Dataset(arrays, labels, {"version": FORMAT_VERSION, "currency": job.currency})
