@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 # NumPy while a job is being resolved, JAX inside the compiled function.
 Array: TypeAlias = jax.Array | np.ndarray
@@ -48,7 +49,7 @@ class PaddingSizes:
         return min(size for size in sizes if size >= count)
 
 
-def pad(values: Array, size: int, fill: Any = 0, axis: int = 0) -> np.ndarray:
+def pad(values: ArrayLike, size: int, fill: Any = 0, axis: int = 0) -> np.ndarray:
     """Lengthen one axis to `size` with `fill`."""
     values = np.asarray(values)
     shape = list(values.shape)
@@ -94,7 +95,7 @@ def with_floats(tree: T, dtype: Any) -> T:
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if np.issubdtype(leaf.dtype, np.floating) else leaf, tree)
 
 
-def by_owner(rows: T, owner: np.ndarray, owners: int) -> T:
+def by_owner(rows: T, owner: Array, owners: int) -> T:
     """Regroup every array in a pytree from [row, ...] to [owner, place, ...], padded with zeros."""
     order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=owners)
 

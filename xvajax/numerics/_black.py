@@ -1,5 +1,6 @@
 """Black's formula. Everything that needs a lognormal option's price takes it from here."""
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
@@ -7,8 +8,12 @@ from xvajax.numerics._arrays import Array
 
 
 def black_with_chance(
-    forward: Array, strike: Array, direction: Array, deviation: Array, log_ratio: Array = None
-) -> tuple[Array, Array]:
+    forward: Array | float,
+    strike: Array | float,
+    direction: Array | float,
+    deviation: Array | float,
+    log_ratio: Array | None = None,
+) -> tuple[jax.Array, jax.Array]:
     """Return the undiscounted price of a call (`direction` 1) or a put (−1), and the chance that it is exercised.
 
     The price is ω·(F·Φ(ω·d₊) − K·Φ(ω·d₋)), where ω is the direction and d± = ln(F / K) / deviation ± deviation / 2.

@@ -29,7 +29,7 @@ def put_price(exponent: Exponent, low: Array, high: Array, log_strike: Array, te
     return density @ (jnp.exp(log_strike) * (level - (cosine + u * sine) / (1 + u**2)) + jnp.exp(low) / (1 + u**2))
 
 
-def survival(exponent: Exponent, low: Array, high: Array, barriers: Array, terms: int) -> Array:
+def survival(exponent: Exponent, low: Array, high: Array, barriers: Array, terms: int) -> jax.Array:
     """Return the probability [step] that X has ended each step so far above its barrier.
 
     `exponent` is that of one step. The survivors' density goes forwards, so a barrier may change. Cutting the density

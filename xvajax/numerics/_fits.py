@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from xvajax.numerics._arrays import Array
+from xvajax.numerics._roots import solve_linear
 
 _FIRST_STEPS, _MOST_STEPS, _LAST_STEP = 12, 250, 1e-10
 
 
-def best_fit(errors: Callable[[Array], Array], guess: Array) -> tuple[Array, Array, Array, Array]:
+def best_fit(errors: Callable[[Array], Array], guess: Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """Return the x that minimises Σ errors(x)², whether it settled, and the errors' slopes and the errors there.
 
     The elements of x should be near 1 in scale. The slopes and the errors have no derivatives.
@@ -23,7 +24,7 @@ def best_fit(errors: Callable[[Array], Array], guess: Array) -> tuple[Array, Arr
     errors, constants = jax.closure_convert(errors, guess)
     fixed, optimiser = jax.lax.stop_gradient(constants), optax.adam(0.1, b1=0.5)
 
-    def iterate(state: dict[str, Array]) -> dict[str, Array]:
+    def iterate(state: dict[str, jax.Array]) -> dict[str, jax.Array]:
         slopes, miss = jax.jacfwd(lambda x: (errors(x, *fixed),) * 2, has_aux=True)(state["trial"])
         # Near the floor, the loss changes by less than its rounding.
         better = miss @ miss <= state["miss"] @ state["miss"] * (1 + 1e-12)
@@ -39,7 +40,7 @@ def best_fit(errors: Callable[[Array], Array], guess: Array) -> tuple[Array, Arr
         updated = {"x": x, "trial": x + step, "slopes": slopes, "miss": miss, "damping": damping, "moments": moments}
         return updated | {"count": state["count"] + 1}
 
-    def moving(state: dict[str, Array]) -> Array:
+    def moving(state: dict[str, jax.Array]) -> jax.Array:
         return (state["count"] <= _FIRST_STEPS) | (jnp.abs(state["trial"] - state["x"]).max() > _LAST_STEP)
 
     guess = jax.lax.stop_gradient(guess)
@@ -47,9 +48,6 @@ def best_fit(errors: Callable[[Array], Array], guess: Array) -> tuple[Array, Arr
     start = {"x": guess, "trial": guess, "slopes": jnp.zeros((len(miss), len(guess))), "miss": miss}
     start |= {"damping": jnp.ones(()), "moments": optimiser.init(guess), "count": jnp.zeros((), int)}
     end = jax.lax.while_loop(lambda state: moving(state) & (state["count"] < _MOST_STEPS), iterate, start)
-
-    def solve_linear(function: Callable[[Array], Array], target: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(function)(jnp.zeros_like(target)), target)
 
     gradient = jax.grad(lambda x: jnp.sum(errors(x, *constants) ** 2))
     best = jax.lax.custom_root(gradient, end["x"], lambda _, x: x, solve_linear)

@@ -44,7 +44,7 @@ def _kernel_sums_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) ->
 
 
 @jax.custom_jvp
-def exponential_sums(weights: Array, rates: Array) -> Array:
+def exponential_sums(weights: Array, rates: Array) -> jax.Array:
     """Return Σ weight · exp(−rate · ξ) over the terms of each row, as [row, fine node]."""
     return jnp.einsum("rt,rtn->rn", weights, jnp.exp(-rates[..., None] * FINE))
 
@@ -57,7 +57,7 @@ def _exponential_sums_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...
     return jnp.einsum("rt,rtn->rn", weights, terms), changes[:, 0] - FINE * changes[:, 1]
 
 
-def cell_positive_part(values: Array) -> Array:
+def cell_positive_part(values: Array) -> jax.Array:
     """Return max(f, 0), adjusted so that a sum over the nodes is its integral, wherever between them the kink falls.
 
     Averaging over each node's cell does that but for 1/24 of the change of slope, which the two nearest nodes give
@@ -68,13 +68,13 @@ def cell_positive_part(values: Array) -> Array:
     return mean - jnp.maximum(2 * half - jnp.abs(values), 0) / 24
 
 
-def positive_length(values: Array) -> Array:
+def positive_length(values: Array) -> jax.Array:
     """Return the length of the fine nodes' range over which f, linear between them, is above 0."""
     low, high = jnp.minimum(values[..., :-1], values[..., 1:]), jnp.maximum(values[..., :-1], values[..., 1:])
     return _GAP * jnp.sum(jnp.where(low > 0, 1.0, jnp.where(high > 0, safe_divide(high, high - low), 0.0)), axis=-1)
 
 
-def read_table(table: Array, place: Array) -> Array:
+def read_table(table: Array, place: Array) -> jax.Array:
     """Return a table's value at each `place`, linear between its rows and flat outside them."""
     place = jnp.clip(place, 0, len(table) - 1 - 1e-6)
     left = place.astype(int)
@@ -84,7 +84,7 @@ def read_table(table: Array, place: Array) -> Array:
     return low + (place - left).reshape(*place.shape, *[1] * (table.ndim - 1)) * rise
 
 
-def cubic_weights(at: Array) -> tuple[Array, Array, Array]:
+def cubic_weights(at: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return the weights that interpolate a table at `at` [..., path], and their first and second derivatives.
 
     Each is [..., coarse node, path].

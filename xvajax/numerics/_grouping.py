@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from xvajax.numerics._arrays import Array, pytree, static
 
@@ -10,7 +11,7 @@ from xvajax.numerics._arrays import Array, pytree, static
 class Grouping:
     """Members that add up into groups. With no `group`, each member is a group of its own."""
 
-    group: Array | None
+    group: Int[Array, " member"] | None
     members: int = static()
     groups: int = static()
 
@@ -24,11 +25,9 @@ class Grouping:
 
     def host_total(self, values: np.ndarray, axis: int) -> np.ndarray:
         """Add up members into groups along any axis, in NumPy. The members must be in the order of their groups."""
-        return (
-            values
-            if self.group is None
-            else np.add.reduceat(values, np.flatnonzero(np.diff(self.group, prepend=-1)), axis)
-        )
+        if self.group is None:
+            return values
+        return np.add.reduceat(values, np.flatnonzero(np.diff(self.group, prepend=-1)), axis)
 
     def spread(self, values: Array) -> Array:
         """Give each member its group's entry on the first axis. An axis of length 1 is left to broadcast."""

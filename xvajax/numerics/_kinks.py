@@ -24,7 +24,7 @@ def step(x: Array) -> Array:
     return (x > 0).astype(x.dtype)
 
 
-def _width(x: Array) -> Array:
+def _width(x: Array) -> jax.Array:
     """Return the kernel's width, or 0 where paths differ by rounding alone."""
     sample = jax.lax.stop_gradient(x)
     spread = jnp.std(sample, axis=-1, keepdims=True)
@@ -40,13 +40,13 @@ def _step_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return step(x), (1.5 - square / 2) * jnp.exp(-square / 2) * inverse * (2 * jnp.pi) ** -0.5 * dx
 
 
-def ramp(place: Array) -> Array:
+def ramp(place: Array | float) -> jax.Array:
     """Return a cubic that rises from 0 at a `place` of −1 to 1 at +1, and is flat at both ends and beyond them."""
     place = jnp.clip(place, -1, 1)
     return 0.5 + place * (0.75 - 0.25 * place**2)
 
 
-def jump(x: Array, smooth: bool, width: Array | None = None) -> Array:
+def jump(x: Array, smooth: bool, width: Array | float | None = None) -> Array:
     """Return 1 where x > 0, else 0; or, if `smooth`, a ramp that is by default a tenth of a standard deviation wide.
 
     `step` linearises what follows it, which loses up to half the jump term when the jump ends on a kink, as an exposure
@@ -118,7 +118,7 @@ def _derivatives_from_jvp(primals: tuple[Array, Array], tangents: tuple[Array, A
 
 
 @jax.custom_jvp
-def positive_part(x: Array) -> Array:
+def positive_part(x: Array) -> jax.Array:
     """Return max(x, 0) on paths. The first derivative is exact; the second holds the density at 0."""
     return jnp.maximum(x, 0)
 
@@ -128,25 +128,25 @@ def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return positive_part(primals[0]), step(primals[0]) * tangents[0]
 
 
-def magnitude(x: Array) -> Array:
+def magnitude(x: Array) -> jax.Array:
     """Return |x| on paths, differentiated as `positive_part` is."""
     return 2 * positive_part(x) - x
 
 
-def share_of_layer(x: Array, low: Array, high: Array) -> Array:
+def share_of_layer(x: Array | float, low: Array | float, high: Array | float) -> jax.Array:
     """Return (x − low) / (high − low), held between 0 and 1, for amounts that are not on paths.
 
     Round inputs can put x on an edge, where rounding would pick one side's slope. There it has the mean of the two.
     """
 
-    def above(edge: Array) -> Array:
+    def above(edge: Array | float) -> jax.Array:
         excess = x - edge
         return jnp.maximum(excess - jax.lax.stop_gradient(jnp.where(jnp.abs(excess) < 1e-12, excess, 0.0)), 0)
 
     return (above(low) - above(high)) / (high - low)
 
 
-def _least(x: Array) -> float:
+def _least(x: Array | float) -> float:
     """Return the size at which a divisor counts as 0.
 
     A worthless option can be worth 1e-200, and derivatives divide by its powers.
@@ -154,19 +154,19 @@ def _least(x: Array) -> float:
     return float(jnp.finfo(jnp.result_type(x, float)).tiny) ** 0.25
 
 
-def safe_sqrt(x: Array) -> Array:
+def safe_sqrt(x: Array | float) -> jax.Array:
     """Return √x where x > 0, and elsewhere 0 with zero derivatives. NaN stays NaN."""
     nothing = x <= _least(x) ** 2
     return jnp.where(nothing, 0.0, jnp.sqrt(jnp.where(nothing, 1.0, x)))
 
 
-def safe_divide(top: Array, bottom: Array) -> Array:
+def safe_divide(top: Array | float, bottom: Array | float) -> jax.Array:
     """Return top / bottom, or 0 with zero derivatives where bottom is 0."""
     nothing = jnp.abs(bottom) <= _least(bottom)
     return jnp.where(nothing, 0.0, top / jnp.where(nothing, 1.0, bottom))
 
 
-def decay_integral(rate: Array, time: Array) -> Array:
+def decay_integral(rate: Array | float, time: Array | float) -> jax.Array:
     """Return B = (1 − e^(−rate·time)) / rate, which is smooth through a rate of 0."""
     x = rate * time
     small = jnp.abs(x) < 1e-3

@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
@@ -34,9 +35,9 @@ class Lookup:
             (np.array(self.weight).ravel(), np.array(self.column).ravel(), np.arange(rows + 1) * width), (rows, columns)
         )
 
-    def __call__(self, vector: Array) -> Array:
+    def __call__(self, vector: Array) -> jax.Array:
         return jnp.sum(self.weight * vector[self.column], axis=-1)
 
-    def from_own(self, vectors: Array, copy: Array) -> Array:
+    def from_own(self, vectors: Array, copy: Array) -> jax.Array:
         """Apply the map with a choice of vectors, so that row r reads `vectors[copy[r]]`."""
         return jnp.sum(self.weight * vectors[copy[..., None], self.column], axis=-1)

@@ -41,4 +41,4 @@ class Parametrised:
     @property
     def record(self) -> Any:
         """The record, with arrays in place of its decimals."""
-        return self.kind.model_construct(**(dict(self.settings) | self.numbers))
+        return self.kind.model_construct(**dict(self.settings, **self.numbers))

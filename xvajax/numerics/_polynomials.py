@@ -31,7 +31,7 @@ def _polynomial_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
     return _horner(coefficients, x), jnp.einsum("...n,...np->...p", d_coefficients, basis) + slope * dx
 
 
-def powers(x: Array, count: int) -> Array:
+def powers(x: Array, count: int) -> jax.Array:
     """Return the first `count` powers 1, x, x², … on a new last axis."""
     return jnp.stack([x**power for power in range(count)], axis=-1)
 

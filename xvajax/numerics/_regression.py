@@ -6,6 +6,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.numerics._arrays import Array, pytree
 from xvajax.numerics._kinks import safe_divide, safe_sqrt
@@ -19,11 +20,11 @@ RIDGE = 1e-7
 class Regression:
     """A fit that is differentiable in the sample it was made from."""
 
-    mean: Array  # [variable, 1]
-    scale: Array
-    state_scale: Array  # [state, 1]
-    coefficients: Array  # [target, basis function]
-    lead: Array = None  # [1, variable]: the mix of the variables that gets the spline, if that is not the first
+    mean: Float[Array, "variable 1"]
+    scale: Float[Array, "variable 1"]
+    state_scale: Float[Array, "state 1"]
+    coefficients: Float[Array, "target term"]
+    lead: Float[Array, "1 given"] | None = None  # the mix of the given variables that gets the spline, if not the first
 
     @classmethod
     def fit(
@@ -46,18 +47,20 @@ class Regression:
         variance = jnp.mean((variables - mean) ** 2, axis=1, keepdims=True)
         scale = safe_divide(1.0, safe_sqrt(jnp.where(variance > 1e-20, variance, 0.0)))
         state_scale = safe_divide(1.0, safe_sqrt(jnp.mean(states**2, axis=1, keepdims=True)))
-        basis = cls(mean, scale, state_scale, None)._basis(variables, states)
+        basis = _basis((variables - mean) * scale, states * state_scale)
         moments = jnp.concatenate([basis, targets]) @ basis.T / basis.shape[1]
         gram = moments[: len(basis)] + ridge * np.eye(len(basis))
         return cls(mean, scale, state_scale, jnp.linalg.solve(gram, moments[len(basis) :].T).T)
 
-    def __call__(self, variables: Array, states: Array) -> Array:
-        """Return the fitted values [target, path]."""
+    def __call__(self, variables: Array, states: Array) -> Float[Array, "target path"]:
+        """Return the fitted values."""
         variables = variables if self.lead is None else jnp.concatenate([self.lead @ variables, variables])
-        return self.coefficients @ self._basis(variables, states)
+        return self.coefficients @ _basis((variables - self.mean) * self.scale, states * self.state_scale)
 
-    def _basis(self, variables: Array, states: Array) -> Array:
-        standard, constant = (variables - self.mean) * self.scale, jnp.ones_like(variables[:1])
-        hinges = jnp.sqrt((standard[0] - _KNOTS[:, None]) ** 2 + _ROUNDING**2)
-        market = jnp.concatenate([constant, standard, hinges, standard[1:] * standard[0]])
-        return (jnp.concatenate([constant, states * self.state_scale])[:, None] * market).reshape(-1, market.shape[1])
+
+def _basis(standard: Array, states: Array) -> Float[jax.Array, "term path"]:
+    """Return the functions that are fitted, from the standardised variables and the scaled states."""
+    constant = jnp.ones_like(standard[:1])
+    hinges = jnp.sqrt((standard[0] - _KNOTS[:, None]) ** 2 + _ROUNDING**2)
+    market = jnp.concatenate([constant, standard, hinges, standard[1:] * standard[0]])
+    return (jnp.concatenate([constant, states])[:, None] * market).reshape(-1, market.shape[1])
