@@ -29,32 +29,24 @@ def allocation(engine: Engine, *, by: str = "trade", quotes: NewQuotes = None) -
     one_of(by, ("trade", "desk"), "by")
     run = calculator_of(engine).run(quotes)
     figures, trades, sets = run.once(estimates).xva, run.resolved.portfolio.trades, engine.netting_sets
-    names = [(trade.trade, trade.netting_set, trade.desk or NO_TRADE) for trade in trades] + [
-        (NO_TRADE, name, NO_TRADE) for name in sets
-    ]
-    labels, tables = Result(names, columns=["trade", "netting_set", "desk"]), []
+    names = [(trade.trade, trade.netting_set, trade.desk or NO_TRADE) for trade in trades]
+    names += [(NO_TRADE, name, NO_TRADE) for name in sets]
+    labels = Result(names, columns=["trade", "netting_set", "desk"])
     owner = pd.Index(sets).get_indexer(pd.Index(labels["netting_set"]))
-    for metric, shares in (marginals_by_metric := run.once(marginals)).items():
-        shares = np.append(shares, np.zeros(len(sets)))
-        weights = np.abs(shares)
+    shares = {metric: np.append(by_trade, np.zeros(len(sets))) for metric, by_trade in run.once(marginals).items()}
+
+    def allocated(metric: str) -> np.ndarray:
+        weights = np.abs(shares[metric])
         weights[len(trades) :] = np.bincount(owner, weights) == 0
-        left = figures[metric].value[:-1] - np.bincount(owner, shares)
-        tables.append((metric, shares + (left / np.bincount(owner, weights))[owner] * weights))
+        left = figures[metric].value[:-1] - np.bincount(owner, shares[metric])
+        return shares[metric] + (left / np.bincount(owner, weights))[owner] * weights
+
     # Sums are taken again, so that each trade's total is that of its own figures.
-    values = run.aggregator.settings.with_sums(
-        {name: allocated for name, allocated in tables if name in run.aggregator.metrics}
-    )
+    values = {metric: allocated(metric) for metric in shares if metric in run.aggregator.metrics}
+    values = run.aggregator.settings.with_sums(values)
     used = (labels.index < len(trades)) | np.any(list(values.values()), axis=0)
-    table = pd.concat(
-        [
-            labels.assign(
-                metric=name,
-                value=allocated + 0.0,
-                marginal=np.append(marginals_by_metric[name], np.zeros(len(sets))) + 0.0,
-            )[used]
-            for name, allocated in values.items()
-        ]
-    ).sort_index(kind="stable")
+    tables = [labels.assign(metric=name, value=values[name] + 0.0, marginal=shares[name] + 0.0) for name in values]
+    table = pd.concat([of_metric[used] for of_metric in tables]).sort_index(kind="stable")
     if by == "desk":
         table = table.groupby(["desk", "metric"], sort=False, as_index=False)[["value", "marginal"]].sum()
     return Result(table.reset_index(drop=True))

@@ -64,12 +64,9 @@ def pool_totals(run: Run, *, smooth: bool) -> dict[int, np.ndarray]:
     """Return the totals of the funding pools that are in several batches, by chunk of paths."""
     sampler, totals = run.resolved.sampler, dict[int, np.ndarray]()
     if parts := in_pools(run):
-        nothing = np.zeros(
-            (sampler.chunk_paths // sampler.block, sampler.dates, 2, 2, run.resolved.pools, sampler.block)
-        )
-        for (chunk, _), part in run.each(
-            "Pooling", Task.pooled, lambda part: (part[0], nothing, smooth), parts, smooth
-        ):
+        blocks = sampler.chunk_paths // sampler.block
+        zeros = np.zeros((blocks, sampler.dates, 2, 2, run.resolved.pools, sampler.block))
+        for (chunk, _), part in run.each("Pooling", Task.pooled, lambda part: (part[0], zeros, smooth), parts, smooth):
             totals[chunk] = totals.get(chunk, 0.0) + part
     return totals
 
@@ -102,40 +99,30 @@ def simulate(run: Run, shift: np.ndarray | None = None) -> SimulatedProfiles:
 
 def real_world_pfe(run: Run) -> Estimate:
     """Return the quantile of exposure where the market drifts as the job says, and trades keep their market values."""
-    resolved, market = run.resolved, run.market
+    resolved, market, drivers = run.resolved, run.market, run.resolved.model.drivers
     assert resolved.drift is not None
     with located(resolved.job.where):
-        means = draw_means(
-            resolved.model.drivers, resolved.drift, market.notes.dynamics, market.value.steps, run.market_plan
-        )
+        means = draw_means(drivers, resolved.drift, market.notes.dynamics, market.value.steps, run.market_plan)
     return Estimate(finite(simulate(run, means).pfe))
 
 
 def independent(run: Run) -> dict[str, np.ndarray]:
     """Return the adjustments [netting set and then the book] with the same survival curves, and no dependence."""
-    # These move the values themselves, and so take another walk.
-    setup, rows = run.resolved.setup, run.resolved.quotes.rows
-    loadings = [
-        n for n in setup.wrong_way.positions("credit_loading") if rows[n].parts[0] not in setup.needs.references
-    ]
-    moving, independent_run = setup.wrong_way.positions("default_jump") + loadings, run
-    if run.quotes[moving].any():
-        independent_run = Run(
-            run.resolved, np.where(np.isin(np.arange(len(run.quotes)), moving), 0.0, run.quotes), run.workers
-        )
+    wrong_way, needs, rows = run.resolved.setup.wrong_way, run.resolved.setup.needs, run.resolved.quotes.rows
+    loadings = [n for n in wrong_way.positions("credit_loading") if rows[n].parts[0] not in needs.references]
+    # Loadings and jumps at default move the trades' values themselves, so the paths are walked again without them.
+    quotes = np.array(run.quotes)
+    quotes[wrong_way.positions("default_jump") + loadings] = 0.0
+    independent_run = run if np.array_equal(quotes, run.quotes) else Run(run.resolved, quotes, run.workers)
     profiles = independent_run.once(simulate).profiles
     plain = {name: profiles[name.removeprefix(WEIGHTED)] for name in profiles}
     parties = [replace(party, dependence=jax.tree.map(np.zeros_like, party.dependence)) for party in run.terms.parties]
-    return {
-        name: samples[..., 0]
-        for name, samples in adjusted(run.aggregator, replace(run.terms, parties=parties), plain)[0].items()
-    }
+    xva, _ = adjusted(run.aggregator, replace(run.terms, parties=parties), plain)
+    return {name: samples[..., 0] for name, samples in xva.items()}
 
 
 @Program
-def _adjust_samples(
-    aggregator: XvaAggregator, terms: CreditAndFunding, profiles: Profiles
-) -> tuple[dict[str, Array], Profiles]:
+def _adjust_samples(aggregator: XvaAggregator, terms: CreditAndFunding, profiles: Profiles) -> tuple[Profiles, ...]:
     return jax.vmap(partial(aggregator.adjust, terms), -1, -1)(profiles)
 
 
@@ -163,11 +150,8 @@ def estimates(run: Run) -> Estimates:
     """Return a run's adjustments, exposure profiles and capital profiles, after checking them."""
     aggregator, terms, simulation = run.aggregator, run.terms, run.once(simulate)
     xva, capital = adjusted(aggregator, terms, simulation.profiles)
-    shown = {
-        name: with_book(aggregator.reported, simulation.profiles[name])
-        for name in REPORTED_PROFILES
-        if name in simulation.profiles
-    }
+    names = [name for name in REPORTED_PROFILES if name in simulation.profiles]
+    shown = {name: with_book(aggregator.reported, simulation.profiles[name]) for name in names}
     profiles = {name: Estimate(samples) for name, samples in (shown | {"pfe": finite(simulation.pfe)}).items()}
     figures = Estimates(jax.tree.map(Estimate, xva), profiles, jax.tree.map(Estimate, capital))
     check_signs(run.resolved, {name: adjustment.value for name, adjustment in figures.xva.items()})

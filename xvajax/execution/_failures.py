@@ -1,7 +1,6 @@
 """Traces a failed calibration to the quote at fault."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -58,9 +57,8 @@ def _check_met(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None:
     if not met["correlation"]:
         raise _invalid_correlation(resolved, quotes)
     # In the order of the calibration, since a failure spoils what follows it.
-    stages = {key: model_fit.stage for key, model_fit in system.fits.items()} | {
-        name: 1.5 if name == "prices" else -1 for name in system.options
-    }
+    stages = {name: model_fit.stage for name, model_fit in system.fits.items()}
+    stages |= {name: 1.5 if name == "prices" else -1 for name in system.options}
     for name in sorted(stages, key=lambda name: stages[name]):
         if name in system.fits and not np.all(met[name]):
             raise system.fits[name].failure(fit.reports[name], quotes, resolved.quotes.rows)
@@ -75,11 +73,8 @@ def _check_met(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None:
             raise _unfit(resolved, quotes, position, problem)
     for currency in np.flatnonzero(~met.get("reversion", np.True_)):
         key = f"models.rates.{resolved.model.drivers.currencies[currency]}.mean_reversion"
-        raise InputError(
-            f"has no best fit from {LEAST:g} to {MOST:g}; check the options' quotes, or give a number",
-            resolved.job.where,
-            key,
-        )
+        problem = f"has no best fit from {LEAST:g} to {MOST:g}; check the options' quotes, or give a number"
+        raise InputError(problem, resolved.job.where, key)
 
 
 def check_credit(resolved: Resolved, plan: CreditPlan, quotes: np.ndarray, levels: Array, met: Array) -> None:
@@ -92,12 +87,9 @@ def check_credit(resolved: Resolved, plan: CreditPlan, quotes: np.ndarray, level
         position = unmet_credit_quote(curve, plan.own_quotes(quotes)[netting_set, party], plan.contracts, levels)
         if position >= len(quotes):
             name = resolved.credit.names[np.flatnonzero(resolved.credit.curves.quote[:, 0] == curve.quote[0])[0]]
-            where = next(
-                counterparty.where for counterparty in resolved.job.counterparties if counterparty.counterparty == name
-            )
-            raise InputError(
-                "gives spreads that no hazard rates of 0 or more reprice; check it, and beta", where, "proxy"
-            )
+            where = next(row.where for row in resolved.job.counterparties if row.counterparty == name)
+            problem = "gives spreads that no hazard rates of 0 or more reprice; check it, and beta"
+            raise InputError(problem, where, "proxy")
         raise _likely_cause(resolved, quotes, _unfit(resolved, quotes, position, NO_HAZARD_RATE))
 
 
@@ -105,32 +97,23 @@ def check_dependence(resolved: Resolved, quotes: np.ndarray, barriers_met: Seque
     """Refuse a barrier that was not found, and correlations of an intensity that the market's own leave no room for."""
     plan, wrong_way, sets = resolved.credit_plan.dependence, resolved.setup.wrong_way, resolved.layout.agreements
     assert plan
-    names = [
-        resolved.job.bank if party else sets[int(n)].counterparty
-        for party, firms in enumerate(plan.firms)
-        for _, n in firms
-    ]
+    firms = [(is_bank, int(n)) for is_bank, of_party in enumerate(plan.firms) for _, n in of_party]
+    names = [resolved.job.bank if is_bank else sets[n].counterparty for is_bank, n in firms]
     for name in (name for name, met in zip(names, barriers_met, strict=True) if not met):
         problem = f"no barrier gives the name's survival curve, or the loading {NO_MEAN}"
         raise InputError(problem, resolved.job.where, f"models.credit.{name}")
-    matrix: Any = (
-        np.asarray(resolved.model.system.correlations.matrix(quotes)[0])
-        if wrong_way.positions("credit_correlation")
-        else None
-    )
-    for name in wrong_way.parties if matrix is not None else ():
+    if not wrong_way.positions("credit_correlation"):
+        return
+    matrix = np.asarray(resolved.model.system.correlations.matrix(quotes)[0])
+    for name in wrong_way.parties:
         positions = wrong_way.table("credit_correlation", [name])[:, 0]
         driver, sign = wrong_way.factors("credit_correlation", [name])
-        correlations = np.bincount(driver[0], sign[0] * quotes[positions], len(matrix))
-        if (
-            square := correlations @ np.linalg.solve(matrix + 1e-10 * np.eye(len(correlations)), correlations)
-        ) > 1 + 1e-6:
-            problem = (
-                f"with the market's correlations, those of {name!r} explain {square:.0%} of its variance; lower them"
-            )
-            raise InputError(
-                problem, resolved.quotes.rows[positions[np.argmax(np.abs(sign[0] * quotes[positions]))]].where
-            )
+        quoted = sign[0] * quotes[positions]
+        correlations = np.bincount(driver[0], quoted, len(matrix))
+        share = correlations @ np.linalg.solve(matrix + 1e-10 * np.eye(len(correlations)), correlations)
+        if share > 1 + 1e-6:
+            problem = f"with the market's correlations, those of {name!r} explain {share:.0%} of its variance"
+            raise InputError(f"{problem}; lower them", resolved.quotes.rows[positions[np.argmax(np.abs(quoted))]].where)
 
 
 def check_notes(resolved: Resolved, batch: Batch, notes: BookValues) -> None:
@@ -161,9 +144,8 @@ def check_margin(resolved: Resolved, today: Mapping[str, np.ndarray]) -> None:
     for number, terms in enumerate(resolved.job.netting_sets):
         for key in ("margin_received", "margin_posted"):
             if (getattr(terms, key) or 0) > (terms.initial_margin_threshold or 0) and not today[key][number]:
-                raise InputError(
-                    "cannot be scaled to, since the trades need no margin today; remove it", terms.where, key
-                )
+                problem = "cannot be scaled to, since the trades need no margin today; remove it"
+                raise InputError(problem, terms.where, key)
 
 
 def _invalid_correlation(resolved: Resolved, quotes: np.ndarray) -> InputError:
@@ -173,13 +155,9 @@ def _invalid_correlation(resolved: Resolved, quotes: np.ndarray) -> InputError:
     blame = np.outer(vectors[:, 0], vectors[:, 0]) * matrix * np.abs(correlations.sign)
     worst = [correlations.quote.flat[entry] for entry in np.argsort(blame, axis=None) if blame.flat[entry] < 0]
     if not worst:
-        raise InputError(
-            "the history gives no valid matrix; give more dates", resolved.job.where, "models.correlations"
-        )
+        problem = "the history gives no valid matrix; give more dates"
+        raise InputError(problem, resolved.job.where, "models.correlations")
     first, *others = (resolved.quotes.rows[position] for position in list(dict.fromkeys(worst))[:3])
     names = " and ".join(quote.quote for quote in others) or "the history"
-    return InputError(
-        f"{quotes[worst[0]]:g} is impossible together with {names}: the matrix "
-        f"has the eigenvalue {values[0]:.3g}; change them, or set repair_correlation = true under [models]",
-        first.where,
-    )
+    problem = f"{quotes[worst[0]]:g} is impossible together with {names}: the matrix has the eigenvalue {values[0]:.3g}"
+    return InputError(f"{problem}; change them, or set repair_correlation = true under [models]", first.where)

@@ -79,12 +79,8 @@ def _linked_options(options: Options, market: _Market) -> np.ndarray:
     sides = [option.asset for option in items], [currency_of(option.asset) for option in items]
     due = days([option.due or option.pay for option in items])
     terms = [(option.amount, option.strike, option.direction, 0) for option in items]
-    values = _black(options, market, sides, due, due, terms)
-    return np.where(
-        [bool(option.base or option.delivery) or option.currency != currency_of(option.asset) for option in items],
-        np.nan,
-        values,
-    )
+    exotic = [bool(option.base or option.delivery) or option.currency != currency_of(option.asset) for option in items]
+    return np.where(exotic, np.nan, _black(options, market, sides, due, due, terms))
 
 
 def _caplets(options: Options, market: _Market) -> np.ndarray:
@@ -97,10 +93,8 @@ def _caplets(options: Options, market: _Market) -> np.ndarray:
     for name in set(flows["index"]):
         (quotes, times, levels), on_index = market.quoted("caps", name), (flows["index"] == name) & ~flows["convex"]
         if quotes:
-            volatility[on_index], shift[on_index] = (
-                np.interp(last[options.owner[on_index]], times, levels),
-                quotes[0].lognormal_shift,
-            )
+            volatility[on_index] = np.interp(last[options.owner[on_index]], times, levels)
+            shift[on_index] = quotes[0].lognormal_shift
     forward = table.strike + (floating + fixed) / (unit * table.size)
     deviation = volatility * np.sqrt(caplet_time(market.time(flows["fix_from"]), fix_to))
     vanilla, exercised = _price(forward, table.strike, table.direction, deviation, shift)
@@ -118,12 +112,10 @@ def _swaption_volatility(option: Bermudan, market: _Market) -> tuple[float, floa
         return np.nan, np.nan
     tenors = np.array([quote.parts[1][1].years for quote in quotes])
     tenor = round(12 * float(years_between(days(max(stream.start, option.exercise[0])), stream.end))) / 12
-    order = np.argsort(tenors)
-    by_expiry = [
-        np.interp(tenor, *(column[order][times[order] == time] for column in (tenors, levels)))
-        for time in np.unique(times)
-    ]
-    return float(np.interp(market.time(option.exercise[0]), np.unique(times), by_expiry)), quotes[0].lognormal_shift
+    order, expiries = np.argsort(tenors), np.unique(times)
+    by_tenor = [order[times[order] == expiry] for expiry in expiries]
+    by_expiry = [np.interp(tenor, tenors[rows], levels[rows]) for rows in by_tenor]
+    return float(np.interp(market.time(option.exercise[0]), expiries, by_expiry)), quotes[0].lognormal_shift
 
 
 def _swaptions(options: Options, market: _Market) -> np.ndarray:

@@ -114,16 +114,8 @@ class Run(Stages[Taped[Any, Any]]):
         weights = self.for_batch(number, self.weights.value) if self.weights else {}
         settings = resolved.job.compute.precision, resolved.devices
         simulator = Simulator.of(batch.plan, np.asarray(self.reversion), *settings, first_order=True)
-        task = Task(
-            batch.plan,
-            batch.reported,
-            jax.device_get(self.market.value),
-            weights,
-            simulator,
-            resolved.sampler,
-            resolved.block_threads,
-            resolved.splits[number],
-        )
+        market, threads, split = jax.device_get(self.market.value), resolved.block_threads, resolved.splits[number]
+        task = Task(batch.plan, batch.reported, market, weights, simulator, resolved.sampler, threads, split)
         self._only_task = task if len(resolved.batches) == 1 else None
         return task
 
@@ -141,9 +133,8 @@ class Run(Stages[Taped[Any, Any]]):
         """
         # The stages before the paths run here, and not on several threads at once.
         _ = self.weights, self.market, method is Task.notes or self.workers.client or self.resolved.kept_draws
-        name = hashlib.sha256(
-            repr((doing, method.__name__, key, parts, self.market_plan.held)).encode() + self.quotes.tobytes()
-        ).hexdigest()
+        request = repr((doing, method.__name__, key, parts, self.market_plan.held))
+        name = hashlib.sha256(request.encode() + self.quotes.tobytes()).hexdigest()
 
         def call(part: TaskKey) -> tuple[Any, ...]:
             return method, self.task(part[1]), *arguments(part)
@@ -176,7 +167,6 @@ def finite(results: Any) -> Any:
     """Return results as NumPy arrays, or raise `FloatingPointError` if any number is not finite."""
     results = jax.device_get(results)
     if not all(np.isfinite(values).all() for values in jax.tree.leaves(results)):
-        raise FloatingPointError(
-            "the simulation overflowed; look for an extreme volatility, mean reversion or notional"
-        )
+        remedy = "look for an extreme volatility, mean reversion or notional"
+        raise FloatingPointError(f"the simulation overflowed; {remedy}")
     return results

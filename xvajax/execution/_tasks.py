@@ -29,7 +29,6 @@ class Simulated:
     means: Profiles  # [grid date, netting set in law, replication]
     pfe: np.ndarray  # [grid date, netting set, all paths and then each replication]
     at_risk: np.ndarray  # [grid date, path]: the sum of their exposures
-    pooled: Array | None  # [block, ...]: as in `PathSums`
 
 
 @pytree
@@ -104,13 +103,10 @@ def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks
 
 
 @partial(Program, effort=_effort)
-def _reverse_by_path(
-    simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple[Draws, Profiles]
-) -> Any:
+def _reverse_by_path(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple) -> Any:
     def pull(block: tuple[Draws, Profiles]) -> tuple[Any, None]:
-        return jax.vmap(
-            jax.vjp(lambda market, credit: simulator.walk(market, credit, block[0]).sums, prepared, weights)[1]
-        )(block[1]), None
+        _, pullback = jax.vjp(lambda market, credit: simulator.walk(market, credit, block[0]).sums, prepared, weights)
+        return jax.vmap(pullback)(block[1]), None
 
     return over_blocks(pull, blocks, 1)[0]
 
@@ -133,9 +129,7 @@ class Task:
     def _prepared(self) -> Taped[Prepared, BookValues]:
         if self._taped is None:
             configure_jax()
-            copies = jax.tree.map(
-                lambda values: np.broadcast_to(values, (self.plan.copies, *values.shape)), self.market
-            )
+            copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (self.plan.copies, *leaf.shape)), self.market)
             self._taped = prepare.run(copies, self.plan, self.simulator.reversion)
         return self._taped
 
@@ -143,12 +137,17 @@ class Task:
         """Return today's values, which need no paths."""
         return jax.device_get(self._prepared.notes)
 
-    def pooled(self, chunk: int, nothing: Array, smooth: bool) -> np.ndarray:
-        """Return this batch's part of the totals of the pools that are in several batches."""
-        simulator = replace(self.simulator, smooth=smooth, cells=self._cells)
-        return np.asarray(
-            _forward(simulator, self._prepared.value, self.weights, (self.sampler.blocks(chunk), nothing)).pooled
-        )
+    def _walk(self, draws: Draws, pooled: Array | None, **settings: Any) -> PathSums:
+        """Walk blocks of paths, with other `settings` of the simulator. The results have a first axis of blocks."""
+        return _forward(replace(self.simulator, **settings), self._prepared.value, self.weights, (draws, pooled))
+
+    def _end_to_end(self, by_block: Array) -> np.ndarray:
+        """Join [block, grid date, netting set, path] along the paths, and leave out the netting sets that pad."""
+        return np.concatenate(list(by_block[:, :, : self.reported.members]), axis=-1)
+
+    def pooled(self, chunk: int, zeros: Array, smooth: bool) -> np.ndarray:
+        """Return this batch's part of the totals of the pools that are in several batches, given `zeros` for those."""
+        return np.asarray(self._walk(self.sampler.blocks(chunk), zeros, smooth=smooth, cells=self._cells).pooled)
 
     @property
     def _cells(self) -> int:
@@ -156,37 +155,26 @@ class Task:
 
     def simulate(self, chunk: int, level: float, pooled: Array | None, shift: Array | None = None) -> Simulated:
         """Walk one chunk of paths. PFE is the quantile `level`, and any `shift` [date, draw] is added to the draws."""
-        sampler, real, draws = self.sampler, self.reported.members, self.sampler.blocks(chunk)
-        blocks = draws if shift is None else sampler.shifted(draws, shift), pooled
-        walk = jax.device_get(
-            _forward(replace(self.simulator, cells=self._cells), self._prepared.value, self.weights, blocks)
-        )
-
-        def joined(blocks: np.ndarray) -> np.ndarray:
-            return np.concatenate(list(blocks[:, :, :real]), axis=-1)
-
-        shape = len(walk.at_risk[0]), real, sampler.replications, -1
+        sampler, draws, joined = self.sampler, self.sampler.blocks(chunk), self._end_to_end
+        draws = draws if shift is None else sampler.shifted(draws, shift)
+        walk = jax.device_get(self._walk(draws, pooled, cells=self._cells))
+        shape = len(walk.at_risk[0]), self.reported.members, sampler.replications, -1
         means = {name: joined(sums).reshape(shape).sum(axis=-1) / sampler.part for name, sums in walk.sums.items()}
         at_risk = self.reported.host_total(joined(walk.at_risk), axis=1)
         together = at_risk.sum(axis=1, dtype=float)
-        return Simulated(self.notes(), means, pfe_of(at_risk, level, sampler.replications), together, walk.pooled)
+        return Simulated(self.notes(), means, pfe_of(at_risk, level, sampler.replications), together)
 
     def by_path(self, blocks: Draws) -> Profiles:
         """Return the discounted profiles on some blocks of paths, as [grid date, netting set in law, path]."""
-        simulator = replace(self.simulator, by_path=True, devices=1)
-        by_block = jax.device_get(_forward(simulator, self._prepared.value, self.weights, (blocks, None)).sums)
-        return {
-            name: np.concatenate(list(profile[:, :, : self.reported.members]), axis=-1)
-            for name, profile in by_block.items()
-        }
+        by_block = jax.device_get(self._walk(blocks, None, by_path=True, devices=1).sums)
+        return {name: self._end_to_end(profile) for name, profile in by_block.items()}
 
     def pull_by_path(self, blocks: Draws, rows: Profiles) -> MarketAdjoints:
         """Pull rows of gradients to the profiles of `by_path` back to the market. The rows have the batch's padding."""
         simulator = replace(self.simulator, by_path=True, devices=1, smooth=self.plan.jumps)
         adjoints = jax.tree.map(lambda gradients: np.stack(np.split(gradients, len(blocks.step), axis=-1)), rows)
-        to_prepared, to_weights = jax.device_get(
-            _reverse_by_path(simulator, self._shared, self.weights, (blocks, adjoints))
-        )
+        pulled = _reverse_by_path(simulator, self._shared, self.weights, (blocks, adjoints))
+        to_prepared, to_weights = jax.device_get(pulled)
         return MarketAdjoints(self._to_market(to_prepared, apart=False), to_weights, None)
 
     @property
@@ -201,11 +189,8 @@ class Task:
         Each netting set's `own` rows come back through its own copy of the market. The `shared` rows are for sums over
         netting sets.
         """
-        pull = self._pull_in_parts if self.split else self._pull
-        return [
-            pull(chunk, adjoints, pooled, apart) if adjoints else None
-            for adjoints, apart in ((own, True), (shared, False))
-        ]
+        pull = self._pull_split if self.split else self._pull
+        return [pull(chunk, rows, pooled, apart) if rows else None for rows, apart in ((own, True), (shared, False))]
 
     def _pull(self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool) -> MarketAdjoints:
         simulator = replace(self.simulator, smooth=self.plan.jumps)
@@ -213,22 +198,17 @@ class Task:
         blocks, threads = (self.sampler.blocks(chunk), pooled, adjoints.pooled), self.threads
 
         def on_thread(number: int) -> tuple[Any, Array]:
-            thread_blocks = (
-                blocks
-                if threads == 1
-                else jax.tree.map(lambda by_block: np.split(np.asarray(by_block), threads)[number], blocks)
-            )
-            return jax.device_get(_reverse(simulator, prepared, self.weights, thread_blocks, adjoints.sums))
+            share = blocks
+            if threads > 1:
+                share = jax.tree.map(lambda by_block: np.split(np.asarray(by_block), threads)[number], blocks)
+            return jax.device_get(_reverse(simulator, prepared, self.weights, share, adjoints.sums))
 
         sums, stacked = zip(*in_order(on_thread, threads, threads), strict=True)
         to_prepared, to_weights = _added(sums)
-        return MarketAdjoints(
-            self._to_market(to_prepared, apart), to_weights, None if pooled is None else np.concatenate(stacked)
-        )
+        to_totals = None if pooled is None else np.concatenate(stacked)
+        return MarketAdjoints(self._to_market(to_prepared, apart), to_weights, to_totals)
 
-    def _pull_in_parts(
-        self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool
-    ) -> MarketAdjoints:
+    def _pull_split(self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool) -> MarketAdjoints:
         """Pull gradients back to the market for a few rows on one block at a time, to need less memory than `_pull`.
 
         The gradients to the market are small, so those are what is added up.
@@ -242,9 +222,8 @@ class Task:
             rows, real = slice(first, first + size), min(size, count - first)
             to_pools = None if adjoints.pooled is None else pad(adjoints.pooled[:, rows], size, axis=1)
             blocks, sums = _rows((draws, pooled, to_pools), block), pad_rows(_rows(adjoints.sums, rows), size)
-            (to_prepared, to_weights), to_totals = jax.device_get(
-                _reverse(simulator, prepared, self.weights, blocks, sums)
-            )
+            pulled = _reverse(simulator, prepared, self.weights, blocks, sums)
+            (to_prepared, to_weights), to_totals = jax.device_get(pulled)
             to_market = _joined([self._to_market(_rows(to_prepared, slice(n, n + 1)), apart) for n in range(real)])
             return to_market, *_rows((to_weights, jax.tree.map(_swapped, to_totals)), slice(real))
 
@@ -252,9 +231,8 @@ class Task:
             block = slice(number * devices, (number + 1) * devices)
             return _joined([rows_on_block(first, block) for first in range(0, count, size)])
 
-        to_market, to_weights, to_totals = zip(
-            *in_order(on_block, len(draws.step) // devices, self.threads), strict=True
-        )
+        by_block = in_order(on_block, len(draws.step) // devices, self.threads)
+        to_market, to_weights, to_totals = zip(*by_block, strict=True)
         return MarketAdjoints(_added(to_market), _added(to_weights), _joined(jax.tree.map(_swapped, to_totals)))
 
     def _to_market(self, to_prepared: Prepared, apart: bool) -> CalibratedMarket:

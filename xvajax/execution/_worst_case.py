@@ -21,18 +21,13 @@ def worst_cases(run: Run) -> np.ndarray:
     """
     resolved, party = run.resolved, run.terms.parties[0]
     for position in resolved.setup.wrong_way.positions("credit_loading") if resolved.setup.references else ():
-        raise InputError(
-            "is not supported in the worst case, since it changes the exposure", resolved.quotes.rows[position].where
-        )
+        problem = "is not supported in the worst case, since it changes the exposure"
+        raise InputError(problem, resolved.quotes.rows[position].where)
     first = np.searchsorted(resolved.layout.owner, np.arange(len(resolved.job.netting_sets)))
     chances, worst = -np.diff(np.exp(-np.asarray(party.hazard)), axis=0)[:, first], np.zeros(len(first))
 
     def arguments(part: TaskKey) -> tuple:
-        return (
-            part[0],
-            chances[:, resolved.batches[part[1]].sets],
-            resolved.job.xva.integration,
-        )
+        return part[0], chances[:, resolved.batches[part[1]].sets], resolved.job.xva.integration
 
     for (_, number), bounds in run.each("Bounding CVA", _bounds, arguments, run.parts):
         worst[resolved.batches[number].sets] += bounds / resolved.sampler.chunks

@@ -25,11 +25,9 @@ def sound_distances(starts: np.ndarray, ends: np.ndarray, length: float, count: 
     """
     times, place = np.unique(np.stack([starts, ends]), return_inverse=True)
     place, random, distances = place.reshape(2, -1), np.random.default_rng(0), list[np.ndarray]()
+    deviations = np.sqrt(np.diff(times, prepend=times[0]) / length)
     for first in range(0, count, 2000):
-        moves = random.standard_normal((min(2000, count - first), len(times))) * np.sqrt(
-            np.diff(times, prepend=times[0]) / length
-        )
-        walks = np.cumsum(moves, axis=1)
+        walks = np.cumsum(random.standard_normal((min(2000, count - first), len(times))) * deviations, axis=1)
         distances.append(distance(ndtr(walks[:, place[1]] - walks[:, place[0]])))
     return np.sort(np.concatenate(distances))
 

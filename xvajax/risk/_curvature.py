@@ -1,6 +1,7 @@
 """Products of the Hessian with a move of the quotes: by a forward pass over the reverse one, or from two gradients."""
 
 from functools import partial
+from itertools import compress
 
 import jax
 import numpy as np
@@ -30,12 +31,9 @@ def _along(plan: Plan, quotes: Array, weights: Array, move: Array) -> tuple[Arra
 def along(run: Run, metric: str, sets: np.ndarray, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient [quote] of a metric summed over the `sets` that are marked 1, and its change for a move."""
     run.check()
-    if any(
-        chosen and _has_narrow_kinks(terms) for chosen, terms in zip(sets, run.resolved.job.netting_sets, strict=True)
-    ):
+    if any(map(_has_narrow_kinks, compress(run.resolved.job.netting_sets, sets))):
         return _gradient(run, metric, sets), _wide_difference(run, metric, sets, move)
-    resolved, weights = run.resolved, np.outer(mixes(run.aggregator)[metric], sets)
-    return finite(_along(resolved.plan, run.quotes, weights, move))
+    return finite(_along(run.resolved.plan, run.quotes, np.outer(mixes(run.aggregator)[metric], sets), move))
 
 
 def _has_narrow_kinks(terms: NettingSet) -> bool:

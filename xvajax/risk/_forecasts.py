@@ -20,6 +20,8 @@ from xvajax.pricers import CalibratedMarket, Holdings, PricingContext
 from xvajax.resolve import Resolved, draw_means
 
 SAMPLES, MARKETS = 256, 16
+# The parts of a job that a forecast of values does not use, each as it is when empty.
+_LEFT_OUT: dict = {"capital": None, "xva": {}, "adjustments": {}, "risk": {}, "shocks": (), "held_hedges": ()}
 
 
 @pytree
@@ -47,14 +49,8 @@ class _Probes:
         for name, pillars in curves.assets.pillars.items():
             for date, *_ in pillars if name in drivers.currencies and not name.startswith("inflation/") else ():
                 forward = curves.log_forward(name, horizons + (date - as_of))
-                rows.append(
-                    (
-                        curves.log_forward(name, np.array([date])),
-                        forward,
-                        (name, currency_of(name)),
-                        (date, date),
-                    )
-                )
+                price = curves.log_forward(name, np.array([date]))
+                rows.append((price, forward, (name, currency_of(name)), (date, date)))
         now, forward, units, dates = zip(*rows, strict=True)
         now = sparse.vstack(now).toarray()
         return cls(
@@ -110,9 +106,8 @@ def _outcomes(plan: _Plan, markets: Array) -> Array:
         model = copies(market, 1), reversion_of(market, plan.parameters), book.bounds, book.times
         moves = plan.probes.moves(PricingContext(*model, book.rows, None, None, book.links, None, False), plan.normals)
         moves = jnp.concatenate([0 * moves[:, :1], moves], axis=1)
-        return jax.lax.map(partial(plan.outcome, market, quotes), moves.reshape(-1, moves.shape[-1])).reshape(
-            *moves.shape[:2], -1
-        )
+        outcomes = jax.lax.map(partial(plan.outcome, market, quotes), moves.reshape(-1, moves.shape[-1]))
+        return outcomes.reshape(*moves.shape[:2], -1)
 
     return jax.lax.map(in_market, markets)
 
@@ -127,49 +122,23 @@ class Forecaster:
     @classmethod
     def of(cls, job: Job, horizons: np.ndarray) -> Self:
         """Build a forecaster for the `horizons`, which are rising dates. Values are before any collateral."""
-        bare = [
-            {"netting_set": netting_set.netting_set, "counterparty": netting_set.counterparty}
-            for netting_set in job.netting_sets
-        ]
+        bare = [{"netting_set": terms.netting_set, "counterparty": terms.counterparty} for terms in job.netting_sets]
         simulation = job.simulation.replace(grid=horizons.tolist(), horizon=horizons[-1].item())
-        resolved = Resolved(
-            job.replace(
-                netting_sets=bare,
-                simulation=simulation,
-                capital=None,
-                xva={},
-                adjustments={},
-                risk={},
-                shocks=(),
-                held_hedges=(),
-            )
-        )
+        resolved = Resolved(job.replace(netting_sets=bare, simulation=simulation, **_LEFT_OUT))
         drivers, batch = resolved.model.drivers, resolved.whole()
-        for name in [
-            *(f"the smile of {smile.name}" for smile in drivers.smiles),
-            *(f"the basis of {name}" for name in drivers.bases),
-        ]:
+        smiles = [f"the smile of {smile.name}" for smile in drivers.smiles]
+        for name in smiles + [f"the basis of {name}" for name in drivers.bases]:
             raise InputError(f"a backtest is not supported with {name}; give it a Gaussian model", job.where)
         (run := Run(resolved, np.array([quote.value for quote in job.quotes]), Workers(1))).check()
-        normals = sobol_normals(
-            years_between(resolved.as_of, horizons), len(drivers.names), range(SAMPLES), [job.simulation.seed]
-        )
+        times, dynamics = years_between(resolved.as_of, horizons), run.market.notes.dynamics
+        normals = sobol_normals(times, len(drivers.names), range(SAMPLES), [job.simulation.seed])
         if resolved.drift is not None:
-            means = draw_means(
-                drivers, resolved.drift, run.market.notes.dynamics, run.market.value.steps, run.market_plan
-            )
+            means = draw_means(drivers, resolved.drift, dynamics, run.market.value.steps, run.market_plan)
             normals += means[1 : len(horizons) + 1, :, None]
         owner = np.repeat(np.arange(len(bare)), list(map(len, resolved.portfolio.members)))
-        plan = _Plan(
-            resolved.market_plan,
-            resolved.model.parameters,
-            batch.plan,
-            batch.holdings,
-            owner,
-            _Probes.of(resolved, horizons),
-            normals,
-        )
-        curves, volatility = resolved.curves, np.asarray(run.market.notes.dynamics.volatility)
+        probes = _Probes.of(resolved, horizons)
+        plan = _Plan(run.market_plan, run.parameters, batch.plan, batch.holdings, owner, probes, normals)
+        curves, volatility = resolved.curves, np.asarray(dynamics.volatility)
         moving = [name for name in drivers.money if volatility[drivers.positions(drivers.factors(name))].any()]
         modelled = [
             n

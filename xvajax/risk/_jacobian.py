@@ -28,19 +28,14 @@ def mixes(aggregator: XvaAggregator) -> dict[str, np.ndarray]:
 def check_by_set(resolved: Resolved, names: Sequence[str]) -> None:
     """Refuse a jacobian by netting set that the job does not have, or that would take too many passes."""
     aggregator, known = resolved.aggregator, mixes(resolved.aggregator)
+    sets, coupled = aggregator.reported.groups, np.isin(aggregator.metrics, aggregator.coupled)
     for name in names:
-        problem = "is not a metric of this job; remove it" if name not in known else ""
-        if (
-            not problem
-            and aggregator.reported.groups > MOST_COUPLED_SETS
-            and known[name] @ np.isin(aggregator.metrics, aggregator.coupled)
-        ):
-            problem = (
-                f"couples {aggregator.reported.groups:,} netting sets, and so takes a pass for each, past the limit of "
-                f'{MOST_COUPLED_SETS}; name only others, as in by_set = ["cva"]'
-            )
-        if problem:
-            raise InputError(f"{name} {problem}", resolved.job.where, "risk.by_set")
+        if name not in known:
+            raise InputError(f"{name} is not a metric of this job; remove it", resolved.job.where, "risk.by_set")
+        if sets > MOST_COUPLED_SETS and known[name] @ coupled:
+            problem = f"{name} couples {sets:,} netting sets, and so takes a pass for each, past the limit of "
+            problem += f'{MOST_COUPLED_SETS}; name only others, as in by_set = ["cva"]'
+            raise InputError(problem, resolved.job.where, "risk.by_set")
 
 
 class Jacobian:
@@ -62,28 +57,22 @@ class Jacobian:
         shared = [] if per_set == list(aggregator.metrics) else self._rows(set(of_book) - set(per_set), self.of_book)
         if not (per_set or shared):
             return
-        per_set_mix, shared_mix = (
-            np.reshape([self._mixes[n] for n in names], (-1, len(aggregator.metrics))) for names in (per_set, shared)
-        )
+        per_set_mix, shared_mix = self._weights(per_set), self._weights(shared)
         coupled, every = np.isin(aggregator.metrics, aggregator.coupled), np.ones(aggregator.reported.members)
         sets, books = gradients(run, (per_set_mix * ~coupled)[..., None] * every, shared_mix[..., None] * every)
-        sets = [
-            rows + coupled_rows for rows, coupled_rows in zip(sets, self._coupled(per_set_mix * coupled), strict=True)
-        ]
+        sets = [rows + more for rows, more in zip(sets, self._coupled(per_set_mix * coupled), strict=True)]
         if run.market.value.reversion is not None:
             slopes, to_quotes = run.once(_through_reversion)
-            sets = [
-                rows + sparse.csr_array(np.tensordot(mix, slopes, 1)) @ to_quotes
-                for rows, mix in zip(sets, per_set_mix, strict=True)
-            ]
-            books = [
-                row + sparse.csr_array([mix @ slopes.sum(axis=1)]) @ to_quotes
-                for row, mix in zip(books, shared_mix, strict=True)
-            ]
+            for n, mix in enumerate(per_set_mix):
+                sets[n] += sparse.csr_array(np.tensordot(mix, slopes, 1)) @ to_quotes
+            for n, mix in enumerate(shared_mix):
+                books[n] += sparse.csr_array([mix @ slopes.sum(axis=1)]) @ to_quotes
         self.by_set |= self._named(per_set, sets)
-        self.of_book = {
-            name: rows.sum(axis=0) for name, rows in (self.by_set | self._named(shared, books)).items()
-        } | self.of_book
+        totals = {name: rows.sum(axis=0) for name, rows in (self.by_set | self._named(shared, books)).items()}
+        self.of_book = totals | self.of_book
+
+    def _weights(self, names: list[str]) -> np.ndarray:
+        return np.reshape([self._mixes[name] for name in names], (-1, len(self._run.aggregator.metrics)))
 
     def _rows(self, wanted: Sequence[str] | set[str], known: dict, *, by_set: bool = False) -> list[str]:
         """Return the wanted metrics that are missing; or all that the job computes, if they take no more passes."""
@@ -100,7 +89,7 @@ class Jacobian:
     def _coupled(self, mixes: np.ndarray) -> list[sparse.csr_array]:
         """Return the derivatives [netting set, quote] of each mix of the metrics that couple netting sets."""
         run, reported, size = self._run, self._run.aggregator.reported, len(self._run.aggregator.metrics)
-        owner, used = np.asarray(reported.of(np.arange(reported.members))), np.flatnonzero(mixes.any(axis=1))
+        owner, used = run.resolved.layout.owner, np.flatnonzero(mixes.any(axis=1))
         wanted, rows = [(mixes[n], number) for n in used for number in range(reported.groups)], []
         for first in range(0, len(wanted), size):
             weights = np.array([np.outer(mix, owner == number) for mix, number in wanted[first : first + size]])

@@ -5,6 +5,8 @@ own. So one pass gives a row for every netting set.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -36,10 +38,8 @@ def through_calibration(run: Run, gradients: CalibratedMarket) -> np.ndarray:
     """Take gradients to the calibrated market, stacked on a first axis, back to [row, market quote]."""
     count, columns = len(gradients.levels), run.market_columns
     size = _ROWS if run.aggregator.reported.groups <= _MANY_ROWS else _MANY_ROWS
-    chunks = (
-        pad_rows(jax.tree.map(lambda rows, n=n: rows[n : n + size], gradients), size) for n in range(0, count, size)
-    )
-    return np.concatenate([np.asarray(run.market.pull(chunk))[:, columns] for chunk in chunks])[:count]
+    chunks = (jax.tree.map(itemgetter(slice(n, n + size)), gradients) for n in range(0, count, size))
+    return np.concatenate([np.asarray(run.market.pull(pad_rows(chunk, size)))[:, columns] for chunk in chunks])[:count]
 
 
 def only(run: Run, **gradients: np.ndarray) -> CalibratedMarket:
@@ -93,9 +93,8 @@ class Rows:
         sums = {name: rows / run.resolved.job.simulation.paths for name, rows in sums.items()}
         if pooled is None:
             return ProfileAdjoints(sums)
-        return ProfileAdjoints(
-            sums, self.to_pooled.get(chunk, np.zeros((len(pooled), len(self.to_market), *pooled.shape[1:])))
-        )
+        zeros = np.zeros((len(pooled), len(self.to_market), *pooled.shape[1:]))
+        return ProfileAdjoints(sums, self.to_pooled.get(chunk, zeros))
 
     def add(self, number: int, pulled: MarketAdjoints) -> None:
         """Add one batch's gradients.
@@ -107,8 +106,8 @@ class Rows:
         for name, values in pulled.weights.items():
             self.to_weights[name][..., resolved.members[number]] += values[..., : len(resolved.members[number])]
         self.waiting.append((pulled.market, resolved.batches[number].sets if self.apart else slice(1)))
-        held = sum(leaf.nbytes for to_market, _ in self.waiting for leaf in jax.tree.leaves(to_market))
-        if held > batch_budget(self.run.resolved.job) / 8:
+        size = sum(leaf.nbytes for to_market, _ in self.waiting for leaf in jax.tree.leaves(to_market))
+        if size > batch_budget(resolved.job) / 8:
             self._to_quotes()
 
     def _to_quotes(self) -> None:
@@ -123,9 +122,8 @@ class Rows:
         run, reported, to_terms = self.run, self.run.aggregator.reported, self.to_terms
         if run.weights:
             to_terms = jax.tree.map(np.add, to_terms, jax.device_get(run.weights.pull(self.to_weights)))
-        to_parties, to_wrong_way = (
-            jax.device_get(run.dependent.pull(to_terms.parties)) if run.dependent else (to_terms.parties, [])
-        )
+        pulled = jax.device_get(run.dependent.pull(to_terms.parties)) if run.dependent else (to_terms.parties, [])
+        to_parties, to_wrong_way = pulled
         to_levels, to_credit = jax.device_get(run.credit.pull(to_parties))
         levels, spreads = (
             reported.host_total(rows, axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
@@ -135,12 +133,11 @@ class Rows:
         for row, first in np.ndindex(len(levels), -(-levels.shape[1] // step)) if self.apart else [(slice(None), 0)]:
             block = np.s_[row, first * step : (first + 1) * step] if self.apart else np.s_[:, 0]
             self.to_market[block] += through_calibration(run, only(run, levels=levels[block], spreads=spreads[block]))
-        owner = np.asarray(reported.of(np.arange(reported.members))) * self.apart
+        owner = run.resolved.layout.owner * self.apart
         sets, columns = [np.broadcast_to(owner[:, None, None], run.credit_quotes.shape)], [run.credit_quotes]
         to_credit, wrong_way = [to_credit], run.resolved.credit_plan.dependence
-        for positions, rows in zip(
-            jax.tree.leaves(wrong_way.positions if wrong_way else []), jax.tree.leaves(to_wrong_way), strict=True
-        ):
+        quoted = jax.tree.leaves(wrong_way.positions if wrong_way else [])
+        for positions, rows in zip(quoted, jax.tree.leaves(to_wrong_way), strict=True):
             sets, columns = [*sets, np.broadcast_to(owner, positions.shape)], [*columns, np.maximum(positions, 0)]
             to_credit.append(np.where(positions >= 0, rows, 0.0))
         where = tuple(np.concatenate([part.ravel() for part in parts]) for parts in (sets, columns))
@@ -170,9 +167,7 @@ def gradients(run: Run, own: np.ndarray, shared: np.ndarray) -> tuple[list[spars
     """
     run.resolved.partition.refuse_too_large(jacobian=True)
     run.resolved.warn_beyond_budget()
-    kinds = [
-        Rows.of(run, weights, apart) if len(weights) else None for weights, apart in ((own, True), (shared, False))
-    ]
+    kinds = [Rows.of(run, rows, apart) if len(rows) else None for rows, apart in ((own, True), (shared, False))]
     totals, sharing, key = run.once(_smooth_totals), in_pools(run), (own.tobytes(), shared.tobytes())
 
     def arguments(part: TaskKey, kinds: list[Rows | None] = kinds) -> tuple:
@@ -182,9 +177,7 @@ def gradients(run: Run, own: np.ndarray, shared: np.ndarray) -> tuple[list[spars
     if (rows := kinds[1]) and sharing:
         # A first pass finds the gradients to the pools' totals, which the second takes back through every batch.
         to_pooled: dict[int, np.ndarray] = {}
-        for (chunk, _), pulled in run.each(
-            "Pooling", Task.pull, lambda part: arguments(part, [None, rows]), sharing, key
-        ):
+        for (chunk, _), pulled in run.each("Pooling", Task.pull, partial(arguments, kinds=[None, rows]), sharing, key):
             to_pooled[chunk] = to_pooled.get(chunk, 0.0) + pulled[1].pooled
         rows.to_pooled = to_pooled
     for (_, number), pulled in run.each("Differentiating", Task.pull, arguments, run.parts, key):
