@@ -5,11 +5,12 @@ from functools import partial
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import located
 from xvajax.execution._failures import check_margin, check_signs
 from xvajax.execution._run import Run, TaskKey, finite
-from xvajax.execution._tasks import Task, pfe_of
+from xvajax.execution._tasks import PoolTotals, Task, pfe_of
 from xvajax.numerics import Array, Grouping, Program, standard_error
 from xvajax.pipeline import WEIGHTED, CreditAndFunding, Profiles, XvaAggregator, of_book
 from xvajax.resolve import draw_means
@@ -19,25 +20,27 @@ REPORTED_PROFILES = ("epe", "ene", "collateral", "margin_received", "margin_post
 
 @dataclass(frozen=True)
 class Estimate:
-    """A Monte Carlo figure, with the replications that give its standard error.
+    """A Monte Carlo figure. Its first sample is from all paths, and the rest are the replications that give its error.
 
-    `samples` is [..., netting set and then the book, all paths and then each replication].
+    >>> cva = Estimate(np.array([10.0, 9.0, 11.0]))
+    >>> float(cva.value), float(cva.error)
+    (10.0, 1.0)
     """
 
-    samples: np.ndarray
+    samples: Float[np.ndarray, "... sample"]
 
     @property
     def value(self) -> np.ndarray:
         return self.samples[..., 0]
 
     @property
-    def error(self) -> np.ndarray:
+    def error(self) -> Array:
         return standard_error(self.samples[..., 1:])
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """All the figures of a run. Profiles and capital are by grid date."""
+    """All the figures of a run, for each netting set and then the book. Profiles and capital are by grid date."""
 
     xva: dict[str, Estimate]
     profiles: dict[str, Estimate]
@@ -48,10 +51,10 @@ class Estimates:
 class SimulatedProfiles:
     """The profiles and PFE that the paths give. The last axis is all paths, and then each replication."""
 
-    profiles: Profiles  # [grid date, netting set in law, sample]
-    pfe: np.ndarray  # [grid date, netting set and then the book, sample]
+    profiles: dict[str, Float[Array, "grid set sample"]]  # for each netting set in law
+    pfe: Float[np.ndarray, "grid set_or_book sample"]  # for each of the job's netting sets, and then the book
     names: dict[int, list[str]]  # the profiles that each batch has
-    pooled: dict[int, np.ndarray]  # by chunk, the totals of the pools that are in several batches
+    pooled: dict[int, PoolTotals]  # by chunk
 
 
 def in_pools(run: Run) -> list[TaskKey]:
@@ -60,7 +63,7 @@ def in_pools(run: Run) -> list[TaskKey]:
     return [part for part in run.parts if (batch_pools := pools[part[1]]) and batch_pools.spread is not None]
 
 
-def pool_totals(run: Run, *, smooth: bool) -> dict[int, np.ndarray]:
+def pool_totals(run: Run, *, smooth: bool) -> dict[int, PoolTotals]:
     """Return the totals of the funding pools that are in several batches, by chunk of paths."""
     sampler, totals = run.resolved.sampler, dict[int, np.ndarray]()
     if parts := in_pools(run):
@@ -71,8 +74,8 @@ def pool_totals(run: Run, *, smooth: bool) -> dict[int, np.ndarray]:
     return totals
 
 
-def simulate(run: Run, shift: np.ndarray | None = None) -> SimulatedProfiles:
-    """Walk every batch along every path, with any `shift` [date, draw] added to the draws."""
+def simulate(run: Run, shift: Float[np.ndarray, "date draw"] | None = None) -> SimulatedProfiles:
+    """Walk every batch along every path, with any `shift` added to the draws."""
     resolved, level, pooled = run.resolved, run.resolved.job.simulation.pfe_quantile, pool_totals(run, smooth=False)
     chunks, replications, sharing = resolved.sampler.chunks, resolved.sampler.replications, set(in_pools(run))
     dates, means, at_risk = len(run.aggregator.times), list[Profiles]({} for _ in resolved.batches), 0.0
@@ -90,7 +93,7 @@ def simulate(run: Run, shift: np.ndarray | None = None) -> SimulatedProfiles:
             alone = pfe.shape[1] == 2
             pfe[:, -1] += (simulated.pfe[:, 0] if alone else pfe_of(at_risk, level, replications)) / chunks
             at_risk = 0.0
-    profiles = {
+    profiles: Profiles = {
         name: np.concatenate([samples.mean(axis=-1, keepdims=True), samples], axis=-1)
         for name, samples in of_book(means, resolved.members).items()
     }
@@ -106,8 +109,8 @@ def real_world_pfe(run: Run) -> Estimate:
     return Estimate(finite(simulate(run, means).pfe))
 
 
-def independent(run: Run) -> dict[str, np.ndarray]:
-    """Return the adjustments [netting set and then the book] with the same survival curves, and no dependence."""
+def independent(run: Run) -> dict[str, Float[np.ndarray, " set_or_book"]]:
+    """Return the adjustments of each netting set and then the book, as if default did not depend on the market."""
     wrong_way, needs, rows = run.resolved.setup.wrong_way, run.resolved.setup.needs, run.resolved.quotes.rows
     loadings = [n for n in wrong_way.positions("credit_loading") if rows[n].parts[0] not in needs.references]
     # Loadings and jumps at default move the trades' values themselves, so the paths are walked again without them.
@@ -126,19 +129,16 @@ def _adjust_samples(aggregator: XvaAggregator, terms: CreditAndFunding, profiles
     return jax.vmap(partial(aggregator.adjust, terms), -1, -1)(profiles)
 
 
-def with_book(reported: Grouping, samples: Array) -> np.ndarray:
-    """Add up [..., netting set in law, sample] into [..., netting set and then the book, sample]."""
-    by_set = reported.host_total(samples, axis=-2)
+def with_book(reported: Grouping, samples: Float[Array, "... set sample"]) -> np.ndarray:
+    """Add up the netting sets in law into the job's netting sets, and follow those with the whole book."""
+    by_set = reported.host_total(np.asarray(samples), axis=-2)
     return np.concatenate([by_set, by_set.sum(axis=-2, keepdims=True)], axis=-2)
 
 
 def adjusted(
     aggregator: XvaAggregator, terms: CreditAndFunding, profiles: Profiles
-) -> tuple[dict[str, np.ndarray], ...]:
-    """Return the adjustments with their sums, and the capital profiles.
-
-    Each is [..., netting set and then the book, sample].
-    """
+) -> tuple[dict[str, Float[np.ndarray, "... set_or_book sample"]], ...]:
+    """Return the adjustments with their sums, and the capital profiles, for each netting set and then the book."""
     xva, capital = finite(_adjust_samples(aggregator, terms, profiles))
     return tuple(
         {name: with_book(aggregator.reported, samples) for name, samples in figures.items()}

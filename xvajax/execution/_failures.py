@@ -17,12 +17,12 @@ from xvajax.resolve import Batch, Resolved
 from xvajax.simulation import MOST_TERMS
 
 
-def _unfit(resolved: Resolved, quotes: np.ndarray, position: Array, problem: str) -> InputError:
+def _unfit(resolved: Resolved, quotes: np.ndarray, position: int | Array, problem: str) -> InputError:
     return InputError(f"{quotes[position]:g} cannot be fitted: {problem}", resolved.quotes.rows[position].where)
 
 
 def check_market(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None:
-    """Refuse the first curve, correlation or volatility quote that was not met, or a slip that explains that."""
+    """Refuse the first curve, correlation or volatility quote that was not met, or a mistyped quote that caused it."""
     try:
         _check_met(resolved, quotes, fit)
     except InputError as error:
@@ -130,7 +130,7 @@ def check_notes(resolved: Resolved, batch: Batch, notes: BookValues) -> None:
 
 
 def check_signs(resolved: Resolved, xva: Mapping[str, np.ndarray]) -> None:
-    """Refuse an intensity that is so often below 0 that a default's loss [netting set] comes out as a gain."""
+    """Refuse an intensity that is so often below 0 that a netting set's loss on default comes out as a gain."""
     job = resolved.job
     for metric, sign in (("cva", 1), ("dva", -1)):
         for number in np.flatnonzero(sign * xva[metric][:-1] < -0.01) if metric in xva else ():
@@ -140,7 +140,7 @@ def check_signs(resolved: Resolved, xva: Mapping[str, np.ndarray]) -> None:
 
 
 def check_margin(resolved: Resolved, today: Mapping[str, np.ndarray]) -> None:
-    """Refuse a reported initial margin where `today`'s profiles [netting set] have none to scale to it."""
+    """Refuse a netting set's reported initial margin if the model has no margin `today` that could be scaled to it."""
     for number, terms in enumerate(resolved.job.netting_sets):
         for key in ("margin_received", "margin_posted"):
             if (getattr(terms, key) or 0) > (terms.initial_margin_threshold or 0) and not today[key][number]:
@@ -153,7 +153,7 @@ def _invalid_correlation(resolved: Resolved, quotes: np.ndarray) -> InputError:
     matrix = np.asarray(correlations.quoted(quotes))
     values, vectors = np.linalg.eigh(matrix)
     blame = np.outer(vectors[:, 0], vectors[:, 0]) * matrix * np.abs(correlations.sign)
-    worst = [correlations.quote.flat[entry] for entry in np.argsort(blame, axis=None) if blame.flat[entry] < 0]
+    worst = [np.ravel(correlations.quote)[entry] for entry in np.argsort(blame, axis=None) if blame.flat[entry] < 0]
     if not worst:
         problem = "the history gives no valid matrix; give more dates"
         raise InputError(problem, resolved.job.where, "models.correlations")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.calibration import sides_of
 from xvajax.conventions import currency_of, days, years_between
@@ -47,7 +48,7 @@ class _Market:
 
 def _black(
     options: Options, market: _Market, sides: Sequence[Sequence[str]], expiry: Any, delivery: Any, terms: list[tuple]
-) -> np.ndarray:
+) -> Float[np.ndarray, " option"]:
     """Return each option's value by Black's formula with no smile, on the forward for `delivery`.
 
     `terms` are each option's notional, strike and direction, and whether it is digital. Total variance is linear in
@@ -139,8 +140,8 @@ _FORMULAS: dict[type, Callable[[Options, _Market], np.ndarray]] = {
 }
 
 
-def market_values(run: Run) -> np.ndarray:
-    """Return the value of each trade's options by the market's formulas, as [trade].
+def market_values(run: Run) -> Float[np.ndarray, " trade"]:
+    """Return the value of each trade's options by the market's formulas.
 
     It is NaN for a trade with no options, or with one that lacks a formula or a quote.
     """

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from xvajax.adjustments import Party
@@ -40,6 +41,9 @@ class Run(Stages[Taped[Any, Any]]):
 
     Every netting set has its own copy of the market here, so that the stages' reverse passes keep the sets apart.
     """
+
+    quotes: np.ndarray
+    job_quotes: np.ndarray
 
     def __init__(
         self, resolved: Resolved, quotes: np.ndarray, workers: Workers, plan: MarketPlan | None = None
@@ -86,12 +90,12 @@ class Run(Stages[Taped[Any, Any]]):
     def _copies(self, values: Array) -> np.ndarray:
         return np.broadcast_to(values, (self.aggregator.reported.members, *values.shape))
 
-    def solved(self, plan: CreditPlan, levels: Array) -> Taped[list[Party], CreditFit]:
+    def solved(self, plan: CreditPlan, levels: Float[Array, "copy level"]) -> Taped[list[Party], CreditFit]:
         """Bootstrap any credit curves, on copies of the levels."""
         return self._run(credit, (levels, plan.own_quotes(self.job_quotes)), plan)
 
     def credit_slopes(self) -> sparse.csr_array:
-        """Return the derivatives [position, quote] of the value at each position that `credit_quotes` can hold."""
+        """Return the derivatives [position, quote] of the job's quotes, and then of any spreads derived by proxy."""
         count, proxies = len(self.job_quotes), self.resolved.credit.proxies
         eye = sparse.eye_array(count, len(self.quotes), format="csr")
         return sparse.vstack([eye, proxies.slopes(self.job_quotes) @ eye], format="csr") if proxies else eye
@@ -157,7 +161,7 @@ class Run(Stages[Taped[Any, Any]]):
         """Run, and so check, every stage before the paths."""
         _ = self.terms, self.notes()
 
-    def implied(self) -> np.ndarray:
+    def implied(self) -> Float[np.ndarray, " quote"]:
         """Return each quote as the calibration gives it back."""
         implied = market_implied_program(self.resolved.market_plan, self.quotes, self.market.notes)
         return by_quote_on_host(self.resolved.credit_plan, implied, self.credit.notes.implied)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._host import configure_jax
 from xvajax.execution._workers import in_order
@@ -19,6 +20,8 @@ from xvajax.simulation import Draws, Sampler
 
 # Rows × draws, below which a full optimisation takes longer than many runs.
 _BRIEF_WORK = 4_000_000
+# The totals, over one chunk of paths, of the funding pools that are in several batches. See `PathSums.pooled`.
+PoolTotals = Float[np.ndarray, "block date 2 2 pool path"]
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,9 @@ class Simulated:
     """A chunk's results for the batch's netting sets."""
 
     notes: BookValues
-    means: Profiles  # [grid date, netting set in law, replication]
-    pfe: np.ndarray  # [grid date, netting set, all paths and then each replication]
-    at_risk: np.ndarray  # [grid date, path]: the sum of their exposures
+    means: dict[str, Float[Array, "grid set replication"]]  # for each netting set in law
+    pfe: Float[np.ndarray, "grid reported sample"]  # for each of the job's sets: on all paths, then each replication
+    at_risk: Float[np.ndarray, "grid path"]  # the sum of the netting sets' exposures
 
 
 @pytree
@@ -36,7 +39,7 @@ class ProfileAdjoints:
     """Rows of gradients to a chunk's sums of profiles [row, grid date, netting set], and to its part of any pools."""
 
     sums: Profiles
-    pooled: Array | None = None  # [block, row, ...]
+    pooled: Float[Array, "... date 2 2 pool path"] | None = None  # the leading axes are the block and the row
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,12 @@ class MarketAdjoints:
     """Rows of gradients to each copy of the market, to the paths' weights, and to the totals of any pools."""
 
     market: CalibratedMarket
-    weights: dict[str, np.ndarray]
-    pooled: Array | None
+    weights: dict[str, Float[np.ndarray, "row ... set"]]
+    pooled: Float[Array, "block row date 2 2 pool path"] | None
 
 
-def pfe_of(at_risk: np.ndarray, level: float, replications: int) -> np.ndarray:
-    """Return the quantile `level` of the exposure `at_risk` [..., path], as [..., all paths and then each replication].
+def pfe_of(at_risk: Float[np.ndarray, "... path"], level: float, replications: int) -> Float[np.ndarray, "... sample"]:
+    """Return the quantile `level` of the exposure `at_risk`, on all paths and then on those of each replication.
 
     This reorders `at_risk` in place.
     """
@@ -118,11 +121,11 @@ class Task:
     plan: BookPlan
     reported: Grouping
     market: CalibratedMarket
-    weights: dict[str, np.ndarray]
+    weights: dict[str, Float[np.ndarray, "... set"]]  # from `path_weights`
     simulator: Simulator
     sampler: Sampler
     threads: int  # threads that share the blocks of a reverse pass
-    split: int  # as in `Footprint.reverse`
+    split: int  # the most rows of gradients in one reverse pass, or 0 for no limit; see `Footprint.reverse`
     _taped: Taped[Prepared, BookValues] | None = None
 
     @property
@@ -141,11 +144,11 @@ class Task:
         """Walk blocks of paths, with other `settings` of the simulator. The results have a first axis of blocks."""
         return _forward(replace(self.simulator, **settings), self._prepared.value, self.weights, (draws, pooled))
 
-    def _end_to_end(self, by_block: Array) -> np.ndarray:
-        """Join [block, grid date, netting set, path] along the paths, and leave out the netting sets that pad."""
+    def _end_to_end(self, by_block: Float[Array, "block grid set path"]) -> np.ndarray:
+        """Lay the blocks' paths end to end, and leave out the netting sets that are only padding."""
         return np.concatenate(list(by_block[:, :, : self.reported.members]), axis=-1)
 
-    def pooled(self, chunk: int, zeros: Array, smooth: bool) -> np.ndarray:
+    def pooled(self, chunk: int, zeros: PoolTotals, smooth: bool) -> PoolTotals:
         """Return this batch's part of the totals of the pools that are in several batches, given `zeros` for those."""
         return np.asarray(self._walk(self.sampler.blocks(chunk), zeros, smooth=smooth, cells=self._cells).pooled)
 
@@ -153,7 +156,9 @@ class Task:
     def _cells(self) -> int:
         return self.sampler.block // math.gcd(self.sampler.block, self.sampler.part)
 
-    def simulate(self, chunk: int, level: float, pooled: Array | None, shift: Array | None = None) -> Simulated:
+    def simulate(
+        self, chunk: int, level: float, pooled: PoolTotals | None, shift: np.ndarray | None = None
+    ) -> Simulated:
         """Walk one chunk of paths. PFE is the quantile `level`, and any `shift` [date, draw] is added to the draws."""
         sampler, draws, joined = self.sampler, self.sampler.blocks(chunk), self._end_to_end
         draws = draws if shift is None else sampler.shifted(draws, shift)
@@ -164,8 +169,8 @@ class Task:
         together = at_risk.sum(axis=1, dtype=float)
         return Simulated(self.notes(), means, pfe_of(at_risk, level, sampler.replications), together)
 
-    def by_path(self, blocks: Draws) -> Profiles:
-        """Return the discounted profiles on some blocks of paths, as [grid date, netting set in law, path]."""
+    def by_path(self, blocks: Draws) -> dict[str, Float[np.ndarray, "grid set path"]]:
+        """Return the discounted profiles of each netting set in law on some blocks of paths."""
         by_block = jax.device_get(self._walk(blocks, None, by_path=True, devices=1).sums)
         return {name: self._end_to_end(profile) for name, profile in by_block.items()}
 
@@ -182,7 +187,7 @@ class Task:
         return replace(self._prepared.value, move=jax.device_get(self._prepared.value.move)).shared()
 
     def pull(
-        self, chunk: int, own: ProfileAdjoints | None, shared: ProfileAdjoints | None, pooled: Array | None
+        self, chunk: int, own: ProfileAdjoints | None, shared: ProfileAdjoints | None, pooled: PoolTotals | None
     ) -> list[MarketAdjoints | None]:
         """Pull rows of gradients to a chunk's profiles back to the market, first the `own` and then the `shared`.
 

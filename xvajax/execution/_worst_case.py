@@ -1,6 +1,7 @@
 """The largest CVA that any dependence between default and the market could give, as a diagnostic."""
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError
 from xvajax.adjustments import worst_case
@@ -8,14 +9,15 @@ from xvajax.execution._run import Run, TaskKey
 from xvajax.execution._tasks import Task
 
 
-def _bounds(task: Task, chunk: int, chances: np.ndarray, rule: str) -> np.ndarray:
+def _bounds(task: Task, chunk: int, chances: Float[np.ndarray, "step set"], rule: str) -> Float[np.ndarray, " set"]:
+    """Return the largest expected exposure at default, given the `chances` of default between the grid dates."""
     exposure = task.reported.host_total(task.by_path(task.sampler.blocks(chunk))["epe"], axis=1)
     losses = exposure[1:] if rule == "end" else (exposure[:-1] + exposure[1:]) / 2
     return np.array([worst_case(losses[:, n], chances[:, n]) for n in range(losses.shape[1])])
 
 
-def worst_cases(run: Run) -> np.ndarray:
-    """Return the largest unilateral CVA that any dependence could give, as [netting set]. Positive is a cost.
+def worst_cases(run: Run) -> Float[np.ndarray, " set"]:
+    """Return the largest unilateral CVA that any dependence could give. Positive is a cost.
 
     It is the mean of the bounds on the chunks of paths.
     """

@@ -5,6 +5,7 @@ from itertools import compress
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError
 from xvajax.execution import Run, finite
@@ -17,19 +18,20 @@ from xvajax.risk._jacobian import Jacobian, mixes
 # How far a quote is moved either way for a difference of gradients: a rate, and any other as a share of itself.
 _WIDE_SHIFTS, _WIDE_SHARE = 20, 0.04
 _HALVINGS = 4
+ByQuote = Float[np.ndarray, " quote"]
 
 
 @partial(Program, effort=lambda *_: "full")
-def _along(plan: Plan, quotes: Array, weights: Array, move: Array) -> tuple[Array, Array]:
-    def weighted(quotes: Array) -> Array:
+def _along(plan: Plan, quotes: Array, weights: Float[Array, "metric set"], move: Array) -> tuple[Array, Array]:
+    def weighted(quotes: Array) -> Array | float:
         figures = evaluate(plan, quotes)
         return sum(by_set @ figures[name] for name, by_set in zip(plan.aggregator.metrics, weights, strict=True))
 
     return jax.jvp(jax.grad(weighted), (quotes,), (move,))
 
 
-def along(run: Run, metric: str, sets: np.ndarray, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gradient [quote] of a metric summed over the `sets` that are marked 1, and its change for a move."""
+def along(run: Run, metric: str, sets: Float[np.ndarray, " set"], move: ByQuote) -> tuple[ByQuote, ByQuote]:
+    """Return the gradient of a metric summed over the `sets` that are marked 1, and its change for a move."""
     run.check()
     if any(map(_has_narrow_kinks, compress(run.resolved.job.netting_sets, sets))):
         return _gradient(run, metric, sets), _wide_difference(run, metric, sets, move)
@@ -52,7 +54,7 @@ def _wide_move(quote: Quote, value: float) -> float:
     return _WIDE_SHIFTS * shift if is_rate or quote.kind in FUTURES else max(_WIDE_SHARE * abs(value), shift)
 
 
-def _wide_difference(run: Run, metric: str, sets: np.ndarray, move: np.ndarray) -> np.ndarray:
+def _wide_difference(run: Run, metric: str, sets: np.ndarray, move: ByQuote) -> ByQuote:
     """Return the gradient's change for a move, from its values at either end of a wide move in that direction."""
     widths = np.array(list(map(_wide_move, run.resolved.job.quotes, run.quotes)))
     if not (share := np.max(np.abs(move) / widths)):
@@ -71,11 +73,12 @@ def _wide_difference(run: Run, metric: str, sets: np.ndarray, move: np.ndarray) 
     return difference(1 / share, _HALVINGS)
 
 
-def across(run: Run, metric: str, sets: np.ndarray, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def across(run: Run, metric: str, sets: Float[np.ndarray, " set"], move: ByQuote) -> tuple[ByQuote, ByQuote]:
     """Return the gradient and its change, as `along` does, from gradients at the start and two thirds into the move.
 
-    Their middle is where a Taylor remainder centres its weight. It runs in batches, with the jacobian's own programs.
-    Its density term is that of the paths which the move takes across a kink, so it is good for that move alone.
+    Their difference is centred a third of the way in, which is the centre of the weight in Taylor's remainder. It runs
+    in batches, with the jacobian's own programs. A kink adds curvature only on the paths that this move takes across
+    it, so the result is good for this move alone.
     """
     first, later = (_gradient(point, metric, sets) for point in (run, _moved(run, move * 2 / 3)))
     return first, 1.5 * (later - first)
@@ -85,6 +88,6 @@ def _moved(run: Run, move: np.ndarray) -> Run:
     return Run(run.resolved, run.quotes + move, run.workers)
 
 
-def _gradient(run: Run, metric: str, sets: np.ndarray) -> np.ndarray:
+def _gradient(run: Run, metric: str, sets: np.ndarray) -> ByQuote:
     (jacobian := run.once(Jacobian)).compute(*(([], [metric]) if sets.all() else ([metric], [])))
     return jacobian.of_book[metric] if sets.all() else sets @ jacobian.by_set[metric]

@@ -7,6 +7,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from xvajax._errors import InputError
@@ -28,10 +29,10 @@ _LEFT_OUT: dict = {"capital": None, "xva": {}, "adjustments": {}, "risk": {}, "s
 class _Probes:
     """Log prices that fix the curves. On a horizon each is its forward, times the ratio of two deflated bonds."""
 
-    forward: Array  # [horizon, probe, level]: the forward less the price today
-    unit: Array  # [(above, below), probe]
-    maturity: Array  # [horizon, (above, below), probe]
-    to_inputs: Array  # [input of the levels, probe]
+    forward: Float[Array, "horizon probe level"]  # the forward less the price today
+    unit: Int[Array, "2 probe"]  # the currency or asset of the bond above the line, and of the bond below it
+    maturity: Float[Array, "horizon 2 probe"]  # of those two bonds, in years
+    to_inputs: Float[Array, "input probe"]  # takes moves of the probes to moves in the inputs of the curves' levels
 
     @classmethod
     def of(cls, resolved: Resolved, horizons: np.ndarray) -> Self:
@@ -60,8 +61,8 @@ class _Probes:
             np.linalg.pinv(now @ np.asarray(plan.system.level_matrix), 1e-10),
         )
 
-    def moves(self, context: PricingContext, normals: Array) -> Array:
-        """Return the moves [horizon, sample, input], from each step's normals [horizon, draw, sample]."""
+    def moves(self, context: PricingContext, normals: Array) -> Float[Array, "horizon sample input"]:
+        """Return the moves in the inputs of the curves' levels, from the `normals` of the step to each horizon."""
 
         def at_horizon(number: Array, forward: Array, maturity: Array) -> Array:
             shock = context.bond_shock(0 * self.unit.ravel(), self.unit.ravel(), maturity.ravel())[1 : len(normals) + 1]
@@ -79,16 +80,16 @@ class _Plan:
     parameters: Parameters
     book: BookPlan
     holdings: dict[str, Holdings]
-    owner: Array  # [trade]: its netting set
+    owner: Int[Array, " trade"]  # each trade's netting set
     probes: _Probes
-    normals: Array
+    normals: Float[Array, "horizon draw sample"]
 
-    def values(self, market: CalibratedMarket) -> Array:
-        """Return each netting set's value today in a market, as [netting set]."""
+    def values(self, market: CalibratedMarket) -> Float[Array, " set"]:
+        """Return each netting set's value today in a market."""
         today = values_today(copies(market, 1), self.book, reversion_of(market, self.parameters))
         return totals(today.of_trades(self.holdings, len(self.owner)), self.owner, self.book.sets)
 
-    def outcome(self, market: CalibratedMarket, quotes: Array, move: Array) -> Array:
+    def outcome(self, market: CalibratedMarket, quotes: jax.Array, move: Float[Array, " input"]) -> jax.Array:
         """Return the quotes and then the netting sets' values, after a move in the inputs of the curves' levels."""
         system, count = self.market.curves, len(self.market.curves.is_par_rate)
         levels = market.levels + system.level_matrix @ move
@@ -100,8 +101,8 @@ class _Plan:
 
 
 @partial(Program, effort=lambda *_: "some")
-def _outcomes(plan: _Plan, markets: Array) -> Array:
-    def in_market(quotes: Array) -> Array:
+def _outcomes(plan: _Plan, markets: Float[Array, "market quote"]) -> Float[Array, "market horizon sample item"]:
+    def in_market(quotes: jax.Array) -> Array:
         market, book = calibrate(quotes, plan.market, plan.parameters), plan.book
         model = copies(market, 1), reversion_of(market, plan.parameters), book.bounds, book.times
         moves = plan.probes.moves(PricingContext(*model, book.rows, None, None, book.links, None, False), plan.normals)
@@ -117,7 +118,7 @@ class Forecaster:
     """Forecasts quotes and netting-set values. `modelled` has the positions of the quotes that the model moves."""
 
     plan: _Plan
-    modelled: np.ndarray
+    modelled: Int[np.ndarray, " modelled"]
 
     @classmethod
     def of(cls, job: Job, horizons: np.ndarray) -> Self:
@@ -154,8 +155,8 @@ class Forecaster:
         ]
         return cls(plan, np.array(modelled, int))
 
-    def __call__(self, markets: np.ndarray) -> np.ndarray:
-        """Return forecasts from up to `MARKETS` sets of quotes, as [market, horizon, sample, item].
+    def __call__(self, markets: Float[np.ndarray, "market quote"]) -> Float[np.ndarray, "market horizon sample item"]:
+        """Return forecasts from up to `MARKETS` sets of quotes.
 
         The first sample is the market as it is. The items are the quotes, and then the netting sets' values.
         """

@@ -7,6 +7,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from xvajax._errors import InputError
@@ -20,7 +21,7 @@ from xvajax.risk._passes import gradients, only, placing, through_calibration
 MOST_COUPLED_SETS = 200
 
 
-def mixes(aggregator: XvaAggregator) -> dict[str, np.ndarray]:
+def mixes(aggregator: XvaAggregator) -> dict[str, Float[np.ndarray, " metric"]]:
     """Return each of the job's metrics, sums included, as weights on those that the aggregator computes."""
     return aggregator.settings.with_sums(dict(zip(aggregator.metrics, np.eye(len(aggregator.metrics)), strict=True)))
 
@@ -71,7 +72,7 @@ class Jacobian:
         totals = {name: rows.sum(axis=0) for name, rows in (self.by_set | self._named(shared, books)).items()}
         self.of_book = totals | self.of_book
 
-    def _weights(self, names: list[str]) -> np.ndarray:
+    def _weights(self, names: list[str]) -> Float[np.ndarray, "row metric"]:
         return np.reshape([self._mixes[name] for name in names], (-1, len(self._run.aggregator.metrics)))
 
     def _rows(self, wanted: Sequence[str] | set[str], known: dict, *, by_set: bool = False) -> list[str]:
@@ -86,7 +87,7 @@ class Jacobian:
         named, aggregator = dict(zip(names, rows, strict=True)), self._run.aggregator
         return aggregator.settings.with_sums(named) if names == list(aggregator.metrics) else named
 
-    def _coupled(self, mixes: np.ndarray) -> list[sparse.csr_array]:
+    def _coupled(self, mixes: Float[np.ndarray, "row metric"]) -> list[sparse.csr_array]:
         """Return the derivatives [netting set, quote] of each mix of the metrics that couple netting sets."""
         run, reported, size = self._run, self._run.aggregator.reported, len(self._run.aggregator.metrics)
         owner, used = run.resolved.layout.owner, np.flatnonzero(mixes.any(axis=1))
@@ -101,7 +102,9 @@ class Jacobian:
 
 
 @jax.jit
-def _to_reversion(plan: Plan, model: CalibratedModel, direction: Array) -> Array:
+def _to_reversion(
+    plan: Plan, model: CalibratedModel, direction: Float[Array, " currency"]
+) -> Float[Array, "metric set"]:
     def stacked(reversion: Array) -> Array:
         moved = replace(model, reversion=reversion)
         figures = integrate(plan, moved, expected_profiles(plan, moved))
@@ -110,10 +113,10 @@ def _to_reversion(plan: Plan, model: CalibratedModel, direction: Array) -> Array
     return jax.jvp(stacked, (model.reversion,), (direction,))[1]
 
 
-def _through_reversion(run: Run) -> tuple[np.ndarray, sparse.csr_array]:
+def _through_reversion(run: Run) -> tuple[Float[np.ndarray, "metric set fitted"], sparse.csr_array]:
     """Return the derivatives of the metrics to each fitted mean reversion, and of those reversions to the quotes.
 
-    The first is the effect on the paths, as [metric, netting set, fitted]. The second is [fitted, quote].
+    The first is the effect on the paths alone. The second is [fitted, quote].
     """
     fitted = np.asarray(run.market_plan.moved_reversion)
     directions = np.eye(len(fitted))[fitted]

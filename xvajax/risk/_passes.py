@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from xvajax.execution import (
@@ -34,15 +35,15 @@ from xvajax.resolve import batch_budget
 _ROWS, _MANY_ROWS = 8, 32
 
 
-def through_calibration(run: Run, gradients: CalibratedMarket) -> np.ndarray:
-    """Take gradients to the calibrated market, stacked on a first axis, back to [row, market quote]."""
+def through_calibration(run: Run, gradients: CalibratedMarket) -> Float[np.ndarray, "row market_quote"]:
+    """Take gradients to the calibrated market, stacked on a first axis, back to the quotes that it is fitted to."""
     count, columns = len(gradients.levels), run.market_columns
     size = _ROWS if run.aggregator.reported.groups <= _MANY_ROWS else _MANY_ROWS
     chunks = (jax.tree.map(itemgetter(slice(n, n + size)), gradients) for n in range(0, count, size))
     return np.concatenate([np.asarray(run.market.pull(pad_rows(chunk, size)))[:, columns] for chunk in chunks])[:count]
 
 
-def only(run: Run, **gradients: np.ndarray) -> CalibratedMarket:
+def only(run: Run, **gradients: Float[Array, "row ..."]) -> CalibratedMarket:
     """Return rows of gradients to the market that are zero but for the named parts."""
     count = len(next(iter(gradients.values())))
     return replace(jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape)), run.market.value), **gradients)
@@ -50,7 +51,7 @@ def only(run: Run, **gradients: np.ndarray) -> CalibratedMarket:
 
 @Program
 def _through_aggregator(
-    aggregator: XvaAggregator, terms: CreditAndFunding, profiles: Profiles, weights: Array
+    aggregator: XvaAggregator, terms: CreditAndFunding, profiles: Profiles, weights: Float[Array, "row metric set"]
 ) -> tuple[CreditAndFunding, Profiles]:
     def stacked(terms: CreditAndFunding, profiles: Profiles) -> Array:
         by_name = aggregator.adjust(terms, profiles)[0]
@@ -66,14 +67,14 @@ class Rows:
     run: Run
     apart: bool
     to_terms: CreditAndFunding
-    to_profiles: Profiles
-    to_market: np.ndarray  # [row, netting set or 1, market quote]
-    to_weights: dict[str, np.ndarray]
-    to_pooled: dict[int, np.ndarray]  # by chunk
+    to_profiles: dict[str, Float[Array, "row grid set"]]
+    to_market: Float[np.ndarray, "row reported market_quote"]  # for each of the job's sets if `apart`, or else one sum
+    to_weights: dict[str, Float[np.ndarray, "row ... set"]]
+    to_pooled: dict[int, Float[np.ndarray, "block row date 2 2 pool path"]]  # by chunk
     waiting: list[tuple[CalibratedMarket, Any]] = field(default_factory=list)  # each with its netting sets
 
     @staticmethod
-    def of(run: Run, weights: np.ndarray, apart: bool) -> "Rows":
+    def of(run: Run, weights: Float[np.ndarray, "row metric set"], apart: bool) -> "Rows":
         profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
         to_terms, to_profiles = jax.device_get(_through_aggregator(run.aggregator, run.terms, profiles, weights))
         return Rows.starting(run, to_terms, to_profiles, apart)
@@ -99,8 +100,8 @@ class Rows:
     def add(self, number: int, pulled: MarketAdjoints) -> None:
         """Add one batch's gradients.
 
-        They wait while there is room: on a CPU the calibration's reverse pass cannot end while a batch is running, and
-        the other cores would run dry behind it.
+        They are taken back to the quotes only when memory runs short. On a CPU the calibration's reverse pass cannot
+        end while a batch is running, and the other cores would stand idle behind it.
         """
         resolved = self.run.resolved
         for name, values in pulled.weights.items():
@@ -126,7 +127,7 @@ class Rows:
         to_parties, to_wrong_way = pulled
         to_levels, to_credit = jax.device_get(run.credit.pull(to_parties))
         levels, spreads = (
-            reported.host_total(rows, axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
+            reported.host_total(np.asarray(rows), axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
             for rows in (to_terms.levels + to_levels, to_terms.spreads)
         )
         step = _MANY_ROWS
