@@ -145,10 +145,9 @@ class Notation:
         marks: dict[str, set[str]] = {".": set(), ",": set()}
         for cell in {cell for cell in self._cells() if "," in cell or "." in cell}:
             numbers = re.findall(r":(\S+)", cell) or [cell]
-            for parts in filter(
-                None, (_split(text) or _split((without_currency(text) or [""])[0]) for text in numbers)
-            ):
-                if len(readings := _readings(parts[1], may_group=not parts[2] and parts[3] != "%")) == 1:
+            for text in numbers:
+                parts = _split(text) or _split((without_currency(text) or [""])[0])
+                if parts and len(readings := _readings(parts[1], may_group=not parts[2] and parts[3] != "%")) == 1:
                     for character in marks.keys() & set(parts[1]):
                         marks[character].update(readings)
         return marks
@@ -182,10 +181,9 @@ class Notation:
                 raise InputError(f"{shown(text)} is not a {self._dates} date, as [input] says; correct one of them")
             return days[self._dates]
         candidates = set(days.values())
-        if (
-            len(candidates) > 1
-            and len(candidates := {days[order] for order in self._orders & days.keys()} or candidates) > 1
-        ):
+        if len(candidates) > 1:
+            candidates = {days[order] for order in self._orders & days.keys()} or candidates
+        if len(candidates) > 1:
             remedy = 'write it as YYYY-MM-DD, or set dates = "day-first" or "month-first" under [input] in job.toml'
             raise InputError(f"{shown(text)} is ambiguous, as {' or '.join(map(str, sorted(candidates)))}; {remedy}")
         return candidates.pop()
@@ -211,9 +209,9 @@ def notation() -> Notation:
 
 
 @contextmanager
-def written_in(own: Notation) -> Iterator[None]:
+def written_in(style: Notation) -> Iterator[None]:
     """Use one notation to read the values of all records that are made inside this context."""
-    token = _CURRENT.set(own)
+    token = _CURRENT.set(style)
     try:
         yield
     finally:

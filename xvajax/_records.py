@@ -239,12 +239,9 @@ class Record(BaseModel):
         for detail in sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden"):
             path = [str(part) for part in detail["loc"] if part != "[key]"]
             if isinstance(cause := detail.get("ctx", {}).get("error"), InputError):
-                problems += [
-                    inner
-                    if inner.where
-                    else InputError(inner.problem, where, ".".join(filter(None, [*path, inner.key])))
-                    for inner in apart(cause)
-                ]
+                for inner in apart(cause):
+                    key = ".".join(filter(None, [*path, inner.key]))
+                    problems.append(inner if inner.where else InputError(inner.problem, where, key))
                 continue
             if detail["type"] == "extra_forbidden":
                 problem = f"is not known here (given {shown(detail['input'])}); {choices(path[-1], cls.field_names())}"

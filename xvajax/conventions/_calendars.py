@@ -76,7 +76,7 @@ class Calendars:
     """The calendars that one job can name."""
 
     def __init__(self, sections: Mapping[str, Holidays]) -> None:
-        self._own: dict[str, str] = {}
+        self._declared: dict[str, str] = {}
         first_spelling: dict[str, str] = {}
         for written, section in sections.items():
             key = f"calendars.{written}"
@@ -94,18 +94,18 @@ class Calendars:
                 remedy = "declare a calendar of another name, or list holidays and working_days"
                 raise InputError(f"cannot be changed in the built-in calendar {name}; {remedy}", key=f"{key}.weekend")
             listed = (" ".join(map(str, sorted(set(dates)))) for dates in (section.holidays, section.working_days))
-            self._own[name] = "|".join([name, weekmask, *listed])
+            self._declared[name] = "|".join([name, weekmask, *listed])
 
     def __contains__(self, spelling: str) -> bool:
-        return (name := _usual_name(spelling)) in self._own or name in BUILT_IN_CALENDARS
+        return (name := _usual_name(spelling)) in self._declared or name in BUILT_IN_CALENDARS
 
     def resolve(self, calendar: str) -> str:
         """Return a calendar's text with the job's own days written into it. One that has them already is unchanged."""
         names = calendar.split("+")
         for name in names:
-            if name not in self._own and name not in BUILT_IN_CALENDARS and "|" not in name:
-                raise _unknown(name, self._own)
-        return joined(*(self._own.get(name, name) for name in names))
+            if name not in self._declared and name not in BUILT_IN_CALENDARS and "|" not in name:
+                raise _unknown(name, self._declared)
+        return joined(*(self._declared.get(name, name) for name in names))
 
 
 def check_sections_apply(sections: Iterable[str], in_use: Iterable[str]) -> None:

@@ -112,7 +112,7 @@ class Conventions:
             name: replace(index, calendar=self.calendar(index.calendar)) if calendars else index
             for name, index in (_MAJORS | _OTHERS).items()
         }
-        # The indices that come first in standing for their currency.
+        # `home_index` prefers these: the major indices, and those that the job declares.
         self._leading = list(_MAJORS)
         self._pair_changes: dict[frozenset[str], dict[str, Any]] = {}
         self._pairs: dict[str, FxPair] = {}
@@ -179,9 +179,8 @@ class Conventions:
         candidates = [self.indices[name] for name in self._leading if name[:3] == currency]
         candidates = candidates or [index for index in self.indices.values() if index.currency == currency]
         if not candidates:
-            raise InputError(
-                f"the currency {currency} is not known; correct it, or declare an index for it under [conventions]"
-            )
+            remedy = "correct it, or declare an index for it under [conventions]"
+            raise InputError(f"the currency {currency} is not known; {remedy}")
         return min(candidates, key=lambda index: index.tenor)
 
     def has_overnight_index(self, currency: str) -> bool:
@@ -221,9 +220,8 @@ def _checked(index: RateIndex) -> RateIndex:
     """Refuse terms of an index's floating leg that mean nothing together."""
     key = f"conventions.{index.name}"
     if index.day_count == "ACT/ACT-ICMA":
-        raise InputError(
-            "ACT/ACT-ICMA is for coupons, and not for an index's rates; choose another", key=f"{key}.day_count"
-        )
+        problem = "ACT/ACT-ICMA is for coupons, and not for an index's rates; choose another"
+        raise InputError(problem, key=f"{key}.day_count")
     if index.compounding and (index.compounding == "average") != index.overnight:
         kind, right = ("an overnight", "average") if index.overnight else ("a term", "flat or straight")
         problem = f"{index.compounding!r} does not apply to {kind} index; use {right}, or remove it"

@@ -35,7 +35,11 @@ class Tenor(Spelt):
         return self.months / 12 + self.days / 365
 
     def after(self, start: Any, times: Any = 1) -> Any:
-        """Return `start` plus `times` this tenor, unadjusted. A day that the month lacks becomes its last."""
+        """Return `start` plus `times` this tenor, unadjusted. A day that the month lacks becomes its last.
+
+        >>> str(Tenor(months=1).after("2026-01-31"))
+        '2026-02-28'
+        """
         start = days(start)
         month = start.astype("M8[M]")
         target = month + np.asarray(times * self.months).astype("m8[M]")
@@ -50,10 +54,9 @@ def parse_tenor(value: object) -> Tenor:
 
 @lru_cache(maxsize=1024)
 def _tenor(value: str) -> Tenor:
-    text = re.sub(r"(?<=[YMWD])\s+|\s+(?=[YMWD])", "", str(value).strip().upper()[:80])
-    text = _FREQUENCIES.get(bare(text)) or re.sub(
-        "(?<=Y)(EAR|R)S?|(?<=M)(ONTH|TH|O)S?|(?<=W)(EEK|K)S?|(?<=D)AYS?", "", text
-    )
+    text = re.sub(r"(?<=[YMWD])\s+|\s+(?=[YMWD])", "", value.strip().upper()[:80])
+    rest_of_unit = "(?<=Y)(EAR|R)S?|(?<=M)(ONTH|TH|O)S?|(?<=W)(EEK|K)S?|(?<=D)AYS?"
+    text = _FREQUENCIES.get(bare(text)) or re.sub(rest_of_unit, "", text)
     match = re.fullmatch(r"(?:(\d{1,5})Y)? ?(?:(\d{1,5})M)?|(\d{1,5})W|(\d{1,5})D", text, re.ASCII)
     if not match or not match[0]:
         raise InputError(f"{shown(value)} is not a tenor; write it like 10D, 2W, 6M or 5Y")

@@ -11,6 +11,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
 
 from xvajax._errors import InputError, located
 from xvajax.conventions import Conventions, advance, days, years_between
@@ -25,37 +26,32 @@ _COMPOUNDING_STEPS = 5
 
 @pytree
 class _InstrumentFlows:
-    instrument: Array
-    amount: Array
-    per_quote: Array  # what one unit of the quote adds to the amount
+    instrument: Int[Array, " flow"]
+    amount: Float[Array, " flow"]
+    per_quote: Float[Array, " flow"]  # what one unit of the quote adds to the amount
     log_value: Lookup  # in the job's currency
     log_strike: Lookup  # FX rates that are fixed when the instrument is dealt
     # Only if some rate compounds, as with BUS/252: a quote q then adds `per_quote` × ((1 + q)^years − 1) / years.
-    years: Array | None
+    years: Float[Array, " flow"] | None
 
 
 @pytree
 class _AssetQuotes:
-    quote: Array
-    is_yield: Array
-    shift: Array  # 1 for an inflation rate
+    quote: Int[Array, " pillar"]
+    is_yield: Bool[Array, " pillar"]
+    shift: Float[Array, " pillar"]  # 1 for an inflation rate
 
     @classmethod
     def of(cls, assets: AssetCurves) -> Self | None:
         pillars = [pillar for asset_pillars in assets.pillars.values() for pillar in asset_pillars]
         kinds = np.array([pillar.kind for pillar in pillars])
-        return (
-            cls(np.array([pillar.position for pillar in pillars]), kinds == "dividend", 1.0 * (kinds == "inflation"))
-            if pillars
-            else None
-        )
+        positions = np.array([pillar.position for pillar in pillars])
+        return cls(positions, kinds == "dividend", 1.0 * (kinds == "inflation")) if pillars else None
 
     def inputs(self, quotes: Array) -> Array:
         asset_quotes = quotes[self.quote]
-        return jnp.append(
-            1.0,
-            jnp.where(self.is_yield, asset_quotes, jnp.log(jnp.where(self.is_yield, 1.0, asset_quotes + self.shift))),
-        )
+        logs = jnp.log(jnp.where(self.is_yield, 1.0, asset_quotes + self.shift))
+        return jnp.append(1.0, jnp.where(self.is_yield, asset_quotes, logs))
 
 
 @pytree
@@ -63,14 +59,14 @@ class CurveSystem:
     """The instruments' flows. The first instruments each fix one zero rate, in order; FX spot trades follow."""
 
     flows: _InstrumentFlows
-    quote: Array  # [instrument]: position among the quotes
-    is_par_rate: Array  # [zero rate]
-    spot_quote: Array
-    future_quote: Array
+    quote: Int[Array, " instrument"]  # position among the quotes
+    is_par_rate: Bool[Array, " pillar"]
+    spot_quote: Int[Array, " pair"]
+    future_quote: Int[Array, " index"]  # the position of each `future_vol`
     assets: _AssetQuotes | None
-    level_matrix: Array
+    level_matrix: Float[Array, "level input"]
 
-    def levels(self, zero_rates: Array, quotes: Array) -> Array:
+    def levels(self, zero_rates: Float[Array, " pillar"], quotes: Array) -> Float[Array, " level"]:
         """Return the levels, which are the vector that log discount factors and log FX rates are linear in."""
         known = [jnp.log(quotes[self.spot_quote]), quotes[self.future_quote] ** 2]
         known += [self.assets.inputs(quotes)] if self.assets else []
@@ -82,7 +78,7 @@ class CurveSystem:
     def _sums(self, *by_flow: Array) -> Array:
         return jax.ops.segment_sum(jnp.stack(by_flow, axis=1), self.flows.instrument, len(self.quote)).T
 
-    def implied(self, levels: Array) -> Array:
+    def implied(self, levels: Float[Array, " level"]) -> Float[jax.Array, " pillar"]:
         """Return the quote at which each curve instrument is worth nothing."""
         flows, unit, count = self.flows, self._unit_values(levels, levels), len(self.is_par_rate)
         fixed, per_quote = self._sums(flows.amount * unit, flows.per_quote * unit)[:, :count]
@@ -101,7 +97,7 @@ class CurveSystem:
 
         return jnp.where(compounding > 0, jnp.expm1(jax.lax.fori_loop(0, _COMPOUNDING_STEPS, step, 0 * simple)), simple)
 
-    def values(self, levels: Array, dealt_levels: Array, dealt_quotes: Array) -> Array:
+    def values(self, levels: Array, dealt_levels: Array, dealt_quotes: Array) -> Float[Array, " instrument"]:
         """Return the value, in the job's currency, of each instrument as it was dealt in another market."""
         flows = self.flows
         quote = jnp.asarray(dealt_quotes)[self.quote][flows.instrument]
@@ -110,7 +106,7 @@ class CurveSystem:
             quote = jnp.where(flows.years == 1, quote, jnp.expm1(flows.years * jnp.log1p(rate)) / flows.years)
         return self._sums((flows.amount + flows.per_quote * quote) * self._unit_values(levels, dealt_levels))[0]
 
-    def solve(self, quotes: Array, active: Array) -> tuple[Array, Array]:
+    def solve(self, quotes: Array, active: Array) -> tuple[Float[Array, " level"], Bool[jax.Array, " pillar"]]:
         """Return the levels, and whether each instrument reprices. Zero rates not `active` stay at their guess."""
         target = quotes[self.quote[: len(self.is_par_rate)]]
         guess = jax.lax.stop_gradient(jnp.log1p(jnp.where(self.is_par_rate, target, 0.0)))
@@ -129,7 +125,7 @@ class CurvePlan:
     curves: Curves
     system: CurveSystem
     instruments: list[Instrument]
-    pillars: np.ndarray
+    pillars: Shaped[np.ndarray, " instrument"]
 
     @classmethod
     def of(
@@ -152,9 +148,7 @@ class CurvePlan:
         flows, per_quote, years = _quoted_flows(instruments, fixings, places)
         pillars = np.full(len(instruments), fixings.as_of)
         np.maximum.at(pillars, flows["owner"], np.maximum(flows["pay"], flows["end"]))
-        pillars = days(
-            [instrument.pillar or last for instrument, last in zip(instruments, pillars.tolist(), strict=True)]
-        )
+        pillars = days([dealt.pillar or last for dealt, last in zip(instruments, pillars.tolist(), strict=True)])
         names = np.array([instrument.curve for instrument in instruments], dtype=object)
         order = np.lexsort((pillars, names.astype(str), names == ""))
         solved = order[names[order] != ""]
@@ -170,13 +164,8 @@ class CurvePlan:
         with_basis = np.array([instrument.cross_currency for instrument in instruments], bool)[flows["owner"]]
         check_market(flows[with_basis], curves, places)
         is_future = np.array([instrument.future for instrument in instruments], bool)[flows["owner"]]
-        rows = _InstrumentFlows(
-            np.argsort(order)[flows["owner"]],
-            flows["amount"],
-            per_quote,
-            *_lookups(flows, with_basis, is_future, curves, reversion),
-            years,
-        )
+        lookups = _lookups(flows, with_basis, is_future, curves, reversion)
+        rows = _InstrumentFlows(np.argsort(order)[flows["owner"]], flows["amount"], per_quote, *lookups, years)
         rows = pad_rows(rows, size_class(len(flows)))
         system = CurveSystem(
             rows if years is None else replace(rows, years=pad(years, len(rows.amount), 1.0)),

@@ -7,11 +7,12 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from xvajax._errors import located
 from xvajax.conventions import years_between
-from xvajax.market import Curves, Spreads
+from xvajax.market import Curves, Spreads, Weights
 from xvajax.numerics import Array, Lookup, pad, pytree, size_class, static
 from xvajax.products import Agreement
 
@@ -23,13 +24,13 @@ class CollateralRates:
     Cash earns its own currency's overnight rate, plus any spread. The poster picks the currency that earns most.
     """
 
-    nodes: Array  # times: every simulated date, and monthly to the last payment
+    nodes: Float[Array, " node"]  # times: every simulated date, and monthly to the last payment
     basis: Lookup  # [eligible currency × node]: its cross-currency basis × time
-    eligible: Array  # [netting set, eligible currency]
-    spread: Array  # [netting set]
-    curves: Array  # [curve, node, spread quote]; the first curve is zero
-    curve: Array  # [netting set]
-    discounts: Array  # [netting set]: whether its trades are discounted at this rate
+    eligible: Bool[Array, "set currency"]
+    spread: Float[Array, " set"]
+    curves: Float[Array, "curve node quote"]  # weights on the spread quotes; the first curve is zero
+    curve: Int[Array, " set"]
+    discounts: Bool[Array, " set"]  # whether its trades are discounted at this rate
     any_discounts: bool = static()
 
     @classmethod
@@ -46,24 +47,21 @@ class CollateralRates:
         base = curves.fx.base
         choices = [agreement.collateral_currency or (base,) for agreement in agreements]
         currencies = sorted({name for names in choices for name in names})
-        if currencies == [base] and not any(
-            agreement.collateral_spread or agreement.collateral_curve for agreement in agreements
-        ):
+        has_spread = any(agreement.collateral_spread or agreement.collateral_curve for agreement in agreements)
+        if currencies == [base] and not has_spread:
             return None
         month = np.timedelta64(30, "D")
         dates = np.union1d(dates, np.arange(curves.as_of, last_payment + 2 * month, month))
         dates = pad(dates, size_class(len(dates)), dates[-1])
         times = years_between(curves.as_of, dates)
-        basis: dict[str, Array] = {}
-        named: dict[str | None, Array] = {None: np.zeros((len(times), len(spreads.quote)))}
+        basis: dict[str, Weights] = {}
+        named: dict[str | None, np.ndarray] = {None: np.zeros((len(times), len(spreads.quote)))}
         for agreement, names, place in zip(agreements, choices, places, strict=True):
             with located(place):
                 for name in set(names) - basis.keys():
                     basis[name] = curves.log_funded(name, dates) - curves.log_local(name, dates)
-                if agreement.collateral_curve not in named:
-                    named |= {
-                        agreement.collateral_curve: spreads.accrual(f"collateral/{agreement.collateral_curve}", times)
-                    }
+                if (curve := agreement.collateral_curve) not in named:
+                    named[curve] = spreads.accrual(f"collateral/{curve}", times)
         discounts = np.array([agreement.discounting == "csa" for agreement in agreements])
         return cls(
             times,
@@ -78,15 +76,13 @@ class CollateralRates:
 
     def only(self, sets: np.ndarray) -> Self:
         """Return the rates of the netting sets at the positions `sets`."""
-        return replace(
-            self, **{name: getattr(self, name)[sets] for name in ("eligible", "spread", "curve", "discounts")}
-        )
+        by_set = {name: getattr(self, name)[sets] for name in ("eligible", "spread", "curve", "discounts")}
+        return replace(self, **by_set)
 
-    def accrued(self, levels: Array, spreads: Array) -> Array:
-        """Return the spread integrated from today, as [netting set, node].
-
-        `levels` and `spreads` are copies of the curves' levels and of the spread quotes, on a first axis.
-        """
+    def accrued(
+        self, levels: Float[Array, "#set level"], spreads: Float[Array, "#set quote"]
+    ) -> Float[Array, "set node"]:
+        """Return the spread integrated from today, given copies of the curves' levels and of the spread quotes."""
         basis = jax.vmap(self.basis)(levels).reshape(len(levels), -1, len(self.nodes))
         best = jnp.max(jnp.where(self.eligible[..., None], jnp.diff(basis, prepend=0.0), -jnp.inf), axis=1)
         quoted = jnp.sum(self.curves[self.curve] * spreads[:, None], axis=-1)

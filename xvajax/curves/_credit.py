@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from pydantic import Field, model_validator
 
 from xvajax._errors import InputError, choices, located
@@ -44,23 +45,28 @@ class CreditSettings(Record):
         return self.pool_sizes.get(name, 125) if name in self.indices else 1
 
 
+def integrated_hazard(hazards: Float[Array, " pillar"], since: Array, width: Array, times: Array) -> jax.Array:
+    """Return the integral to each time of hazard rates that each hold from `since`, for `width` years."""
+    return jnp.clip(times[..., None] - since, 0, width) @ hazards
+
+
 @pytree
 class CreditCurve:
     """One name's quotes, by rising maturity and padded. Several names stack on a leading axis."""
 
-    quote: Array  # [pillar + 1]: positions among the quotes, the recovery rate last
-    contract: Array  # [pillar]
-    used: Array
-    is_upfront: Array
-    coupon: Array
-    rebated: Array  # whether the quote counts the rebate of the accrued premium
-    since: Array  # each hazard rate holds from this time
-    width: Array  # for this long
-    bonds: Array | None  # [(a bond's price, its asset-swap spread), pillar]: whether it is one; `None` if none is
+    quote: Int[Array, "*name entry"]  # the position among the quotes of each pillar, and then of the recovery rate
+    contract: Int[Array, "*name pillar"]
+    used: Bool[Array, "*name pillar"]
+    is_upfront: Bool[Array, "*name pillar"]
+    coupon: Float[Array, "*name pillar"]
+    rebated: Bool[Array, "*name pillar"]  # whether the quote counts the rebate of the accrued premium
+    since: Float[Array, "*name pillar"]  # each hazard rate holds from this time
+    width: Float[Array, "*name pillar"]  # for this long
+    bonds: Bool[Array, "*name 2 pillar"] | None  # whether it is a bond's price, and whether an asset-swap spread
 
     def accrued(self, hazards: Array, times: Array) -> Array:
         """Return the hazard rate integrated to each time."""
-        return jnp.clip(times[..., None] - self.since, 0, self.width) @ hazards
+        return integrated_hazard(hazards, self.since, self.width, times)
 
     def survival(self, hazards: Array, times: Array) -> Array:
         """Return the probability of surviving to each time."""
@@ -79,21 +85,16 @@ class CreditCurve:
         protection = (1 - recovery) * default.sum(-1)
         annuity = premium - self.rebated * contracts.rebate[row] * settlement
         upfront = (protection - self.coupon * annuity) / settlement, settlement, annuity / settlement
-        cds_terms = [
-            jnp.where(self.is_upfront, *pair)
-            for pair in zip(upfront, (protection / annuity, annuity, 1.0), strict=True)
-        ]
+        par = protection / annuity, annuity, 1.0
+        cds_terms = [jnp.where(self.is_upfront, *pair) for pair in zip(upfront, par, strict=True)]
         if self.bonds is None:
             return tuple(cds_terms)
         flows = (self.coupon[:, None] * contracts.accrual[row] + contracts.principal[row]) * paid
         dirty = jnp.sum(flows * pay + recovery * default, axis=-1)
         floating = (contracts.end - contracts.start)[row] * paid * 365 / 360
-        price: tuple[Any, ...] = (
-            100 * (dirty - self.coupon * contracts.rebate[row]),
-            0.01,
-            -100 * jnp.sum(floating * pay, axis=-1),
-        )
-        spread: tuple[Any, ...] = (flows.sum(-1) - dirty) / floating.sum(-1), floating.sum(-1), 1.0
+        clean = dirty - self.coupon * contracts.rebate[row]
+        price: tuple[Array | float, ...] = 100 * clean, 0.01, -100 * jnp.sum(floating * pay, axis=-1)
+        spread: tuple[Array | float, ...] = (flows.sum(-1) - dirty) / floating.sum(-1), floating.sum(-1), 1.0
         return tuple(
             jnp.select(list(self.bonds), bond_terms, usual)
             for *bond_terms, usual in zip(price, spread, cds_terms, strict=True)
@@ -111,7 +112,7 @@ class CreditCurve:
         """Return how far each quote moves when the par spread rises by 1, at a fixed annuity."""
         return self._legs(hazards, own_quotes[-1], contracts, levels)[2]
 
-    def solve(self, own_quotes: Array, contracts: CreditContracts, levels: Array) -> tuple[Array, Array]:
+    def solve(self, own_quotes: Array, contracts: CreditContracts, levels: Array) -> tuple[jax.Array, jax.Array]:
         """Return the hazard rates, and whether each pillar reprices with a rate that is not negative."""
         target, recovery = own_quotes[:-1], own_quotes[-1]
 
@@ -154,22 +155,16 @@ class CreditNames:
         """
         by_name, proxies = _quoted(names, quotes, curves.as_of), None
         for name in (name for name in unquoted if name in by_name):
-            raise InputError(
-                f"{name!r} has quotes, which its barrier is fitted to; remove them, or the balance sheet",
-                names.get(name, ""),
-            )
+            problem = f"{name!r} has quotes, which its barrier is fitted to; remove them, or the balance sheet"
+            raise InputError(problem, names.get(name, ""))
         by_name |= {name: {} for name in unquoted}
         mapped = {profile.name: profile for profile in profiles if profile.proxy and profile.name in names}
         for profile in (profile for profile in mapped.values() if profile.name in by_name):
-            raise InputError(
-                f"{profile.name!r} has CDS quotes of its own; remove them, or the proxy", profile.where, "proxy"
-            )
+            problem = f"{profile.name!r} has CDS quotes of its own; remove them, or the proxy"
+            raise InputError(problem, profile.where, "proxy")
         if mapped:
-            par = {
-                name: name_pillars
-                for name, name_pillars in by_name.items()
-                if all(quotes.rows[n].kind == "cds" for n in name_pillars.values())
-            }
+            spreads = {position for position, _ in quotes.of("cds")}
+            par = {name: by_end for name, by_end in by_name.items() if spreads.issuperset(by_end.values())}
             known = [profile for profile in profiles if profile.name not in settings.indices]
             proxies, derived, used = Proxies.of(list(mapped.values()), known, par, len(quotes.rows))
             by_name |= derived
@@ -179,12 +174,11 @@ class CreditNames:
             if name not in by_name:
                 hint = f" (of the names with quotes, {choices(name, by_name)})" if by_name else ""
                 raise InputError(f"{name!r} has no credit curve; add quotes such as cds/{name}/5Y{hint}", place)
-            positions = (
-                quotes.find("recovery", credit) for credit in (name, mapped[name].proxy if name in mapped else name)
-            )
-            recoveries[name] = next((position for position in positions if position is not None), -1)
-            if recoveries[name] < 0:
+            if (recovery := quotes.find("recovery", name)) is None and name in mapped:
+                recovery = quotes.find("recovery", mapped[name].proxy)
+            if recovery is None:
                 raise InputError(f"{name!r} has no recovery rate; add the quote recovery/{name}", place)
+            recoveries[name] = recovery
         bonds, size = dict(quotes.of(*BONDS)), max(1, *(len(by_name[name]) for name in names))
         schedules = sorted({(end, n in bonds) for name in names for end, n in by_name[name].items()})
         schedules = schedules or [(cds_maturity(curves.as_of, Tenor(12)), False)]
@@ -227,12 +221,11 @@ def _curve(
     terms = [with_coupons.get(pillars[end]) for end in ends]
     kinds = np.array([quote.kind if quote else "cds" for quote in terms], str)
     since = np.append(0.0, years_between(as_of, adjust(days(ends), CALENDAR))[:-1])
+    contracts = [schedules.index((end, kind in BONDS)) for end, kind in zip(ends, kinds, strict=True)]
     has_bonds = any(is_bond for _, is_bond in schedules)
     return CreditCurve(
         quote=pad(np.array([pillars[end] for end in ends], int), size + 1, recovery),
-        contract=pad(
-            np.array([schedules.index((end, kind in BONDS)) for end, kind in zip(ends, kinds, strict=True)], int), size
-        ),
+        contract=pad(np.array(contracts, int), size),
         used=np.arange(size) < len(ends),
         is_upfront=pad(kinds == "cds_upfront", size),
         coupon=pad([quote.parts[2] if quote else 0.0 for quote in terms], size),

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError
 from xvajax.conventions import Tenor, adjust, advance, days, years_between
@@ -39,9 +40,8 @@ def _cds(as_of: np.datetime64, last: np.datetime64) -> dict[str, Any]:
     first = _last_twentieth(as_of + DAY)
     if adjust(first, CALENDAR) > as_of + DAY:
         first = Tenor(3).after(first, -1)
-    dates = adjust(
-        Tenor(3).after(first, np.arange((last.astype("M8[M]") - first.astype("M8[M]")).astype(int) // 3 + 1)), CALENDAR
-    )
+    quarters = (last.astype("M8[M]") - first.astype("M8[M]")).astype(int) // 3
+    dates = adjust(Tenor(3).after(first, np.arange(quarters + 1)), CALENDAR)
     start, pay, end = dates[:-1], dates[1:], np.append(dates[1:-1], last)
     begin, is_last = np.append(as_of, start[1:]), end == last
     # The last period also accrues its final day.
@@ -77,16 +77,16 @@ def _bond(as_of: np.datetime64, last: np.datetime64) -> dict[str, Any]:
 
 @pytree
 class CreditContracts:
-    """The periods [contract, period] of each distinct schedule. Times are in years; padding has no accrual."""
+    """The periods of each distinct schedule. Times are in years; padding has no accrual."""
 
-    start: Array
-    end: Array
-    pay: Array
-    accrual: Array
-    accrual_at_default: Array
-    principal: Array
+    start: Float[Array, "contract period"]
+    end: Float[Array, "contract period"]
+    pay: Float[Array, "contract period"]
+    accrual: Float[Array, "contract period"]
+    accrual_at_default: Float[Array, "contract period"]
+    principal: Float[Array, "contract period"]
     log_discount: Lookup  # [contract, (payment, default), period]
-    rebate: Array  # [contract]: what has accrued, per unit of coupon
+    rebate: Float[Array, " contract"]  # what has accrued, per unit of coupon
     log_settlement: Lookup
 
     @classmethod
@@ -100,9 +100,8 @@ class CreditContracts:
             return np.stack([pad(row[name], size, fill) for row in rows])
 
         start, end, pay = (table(name, as_of) for name in ("start", "end", "pay"))
-        discount = Lookup.of(
-            curves.log_local(curves.fx.base, np.stack([pay, start + (end - start) // 2], axis=1).ravel())
-        )
+        default = start + (end - start) // 2
+        discount = Lookup.of(curves.log_local(curves.fx.base, np.stack([pay, default], axis=1).ravel()))
         return cls(
             years_between(as_of, start),
             years_between(as_of, end),

@@ -101,8 +101,7 @@ class Instruments:
     def deposit(self, name: str, term: str | Tenor) -> Instrument:
         index = self._conventions.index(name)
         if isinstance(term, Tenor):
-            start = index.spot(self._as_of)
-            return self._period(index, start, term, "deposit")
+            return self._period(index, index.spot(self._as_of), term, "deposit")
         start = advance(adjust(self._as_of, index.calendar), int(term == "TN"), index.calendar)
         return self._period(index, start, Tenor(days=1), "deposit")
 
@@ -179,13 +178,8 @@ class Instruments:
             market = floating_style(index, frequency)
             if index.overnight or market.schedule.frequency == frequency or not index.basis_compounds:
                 return market
-            return replace(
-                market,
-                schedule=Schedule(frequency, index.calendar),
-                compounded=True,
-                compounding=None,
-                forecast_today=True,
-            )
+            schedule = Schedule(frequency, index.calendar)
+            return replace(market, schedule=schedule, compounded=True, compounding=None, forecast_today=True)
 
         def pieces(spread: float) -> list[Piece]:
             return [*_with_spread(term.stream(style(first), -1.0, 0.0), spread), term.stream(style(second), 1.0, 0.0)]
@@ -212,13 +206,12 @@ class Instruments:
             return term.stream(style, notional, 0.0)._replace(reset_notional=1.0)
 
         foreign = stream(second, 0.0, reset=pair, struck="first" if pair.basis_resets else "all")
-        return Instrument(
-            basis_curve(self._fx.basis.outer(pair.name)),
-            first.currency,
-            lambda spread: [*_with_spread(stream(first, -1.0), spread), foreign],
-            "cross-currency basis swap",
-            cross_currency=True,
-        )
+
+        def pieces(spread: float) -> list[Piece]:
+            return [*_with_spread(stream(first, -1.0), spread), foreign]
+
+        curve = basis_curve(self._fx.basis.outer(pair.name))
+        return Instrument(curve, first.currency, pieces, "cross-currency basis swap", cross_currency=True)
 
     def fx_points(self, name: str, term: str | Tenor) -> Instrument:
         pair, curve = self._conventions.pair(name), basis_curve(self._fx.basis.outer(name))

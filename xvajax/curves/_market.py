@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from xvajax._errors import InputError, choices, shown
 from xvajax._records import parse_currency, parse_pair
 from xvajax.conventions import Conventions, year_fraction
 from xvajax.curves._bootstrap import CurvePlan, CurveSystem
-from xvajax.curves._credit import CreditCurve, CreditNames
+from xvajax.curves._credit import CreditCurve, CreditNames, integrated_hazard
 from xvajax.curves._credit_contracts import CreditContracts
 from xvajax.curves._proxies import Proxies
 from xvajax.market import Curves
@@ -38,10 +39,9 @@ class Market:
     the valuation date, ACT/365F, as a number or an array of any shape. Each result has the shape of its times.
     """
 
-    _levels: Array
-    _hazards: Array  # [name, pillar]
-    _hazard_starts: Array
-    _hazard_widths: Array
+    _levels: Float[Array, " level"]
+    # The hazard rates, the times from which they hold, and for how long. It is empty if there are no credit names.
+    _hazards: tuple[Float[Array, "name pillar"], ...]
     _names: _Names = static()
 
     def __repr__(self) -> str:
@@ -55,9 +55,8 @@ class Market:
             times: years to the payments.
         """
         curves = self._names.curves
-        return jnp.exp(
-            curves.log_discount_at(curves.discount_index(parse_currency(currency)), self._levels, _years(times))
-        )
+        index = curves.discount_index(parse_currency(currency))
+        return jnp.exp(curves.log_discount_at(index, self._levels, _years(times)))
 
     def forward(self, index: str, start: ArrayLike, end: ArrayLike) -> jax.Array:
         """Return simple forward rates as decimals: (P(start) / P(end) − 1) / accrual, on the index's own curve.
@@ -93,10 +92,8 @@ class Market:
 
         def log_value(currency: str) -> Array:
             (spot,) = curves.log_spot(currency, np.atleast_1d(curves.as_of)).indices
-            discounts = (
-                curves.log_discount_at(curve, self._levels, years) for curve in curves.funding_curves(currency)
-            )
-            return self._levels[spot] + sum(discounts)
+            funding = curves.funding_curves(currency)
+            return self._levels[spot] + sum(curves.log_discount_at(curve, self._levels, years) for curve in funding)
 
         return jnp.exp(log_value(pair[:3]) - log_value(pair[3:]))
 
@@ -109,9 +106,8 @@ class Market:
         """
         if name not in (credits := self._names.credits):
             raise InputError(f"{shown(name)} has no survival curve from quotes; {choices(name, credits)}")
-        row = credits[name]
-        spent = jnp.clip(_years(times)[..., None] - self._hazard_starts[row], 0, self._hazard_widths[row])
-        return jnp.exp(-spent @ self._hazards[row])
+        hazards, since, width = (by_name[credits[name]] for by_name in self._hazards)
+        return jnp.exp(-integrated_hazard(hazards, since, width, _years(times)))
 
 
 def _years(times: Any) -> Array:
@@ -128,7 +124,7 @@ class MarketSystem:
 
     curves: CurveSystem
     contracts: CreditContracts | None
-    credits: CreditCurve | None  # [name]
+    credits: CreditCurve | None  # stacked by name
     proxies: Proxies | None
     names: _Names = static()
 
@@ -144,7 +140,7 @@ class MarketSystem:
         return cls(plan.system, credit.contracts, credit.curves, credit.proxies, _Names(plan.curves, conventions, rows))
 
     @jax.jit
-    def solve(self, quotes: Array) -> tuple[Market, Array, Array]:
+    def solve(self, quotes: Array) -> tuple[Market, Bool[jax.Array, ""], Bool[jax.Array, " name"]]:
         """Return the market, whether its rate curves meet their quotes, and whether each credit name's curve does.
 
         A curve that does not is NaN.
@@ -152,9 +148,9 @@ class MarketSystem:
         levels, met = self.curves.solve(quotes, jnp.ones_like(self.curves.is_par_rate))
         levels = nan_unless(met.all(), levels)
         if not ((credits := self.credits) and self.contracts):
-            return Market(levels, None, None, None, self.names), met.all(), jnp.ones(0, bool)
+            return Market(levels, (), self.names), met.all(), jnp.ones(0, bool)
         spreads = jnp.append(quotes, self.proxies.spreads(quotes)) if self.proxies else quotes
         solve_each = jax.vmap(CreditCurve.solve, (0, 0, None, None))
         hazards, sound = solve_each(credits, spreads[credits.quote], self.contracts, levels)
         hazards = nan_unless(sound.all(axis=1, keepdims=True), hazards)
-        return Market(levels, hazards, credits.since, credits.width, self.names), met.all(), sound.all(axis=1)
+        return Market(levels, (hazards, credits.since, credits.width), self.names), met.all(), sound.all(axis=1)

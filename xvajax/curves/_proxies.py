@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.linalg import block_diag
 
@@ -30,11 +31,11 @@ class Profile(NamedTuple):
 class Proxies:
     """A derived spread is beta times a quoted one, or times exp(traits · coefficients) of a cross-sectional fit."""
 
-    beta: Array  # [derived]
-    direct: Array  # the position of the quoted spread, or −1
-    traits: Lookup  # [derived]: its coefficients
-    fit: Array  # [coefficient, peer's quote]: least squares, applied to log spreads
-    peers: Array  # positions
+    beta: Float[Array, " derived"]
+    direct: Int[Array, " derived"]  # the position of the quoted spread, or −1
+    traits: Lookup  # adds up the terms of the fit that apply to each derived spread
+    fit: Float[Array, "term quote"]  # least squares, applied to the peers' log spreads
+    peers: Int[Array, " quote"]  # the positions of those spreads
 
     @classmethod
     def of(
@@ -44,11 +45,8 @@ class Proxies:
 
         `quoted` has the pillars of the names with par spreads. The derived spreads' positions count from `first`.
         """
-        peers = [
-            peer
-            for peer in known
-            if quoted.get(peer.name) and any(unquoted.proxy == CROSS_SECTION for unquoted in wanted)
-        ]
+        proxies = [profile.proxy for profile in wanted if profile.proxy]
+        peers = [peer for peer in known if quoted.get(peer.name)] if CROSS_SECTION in proxies else []
         levels = sorted({trait for profile in (*peers, *wanted) for trait in profile.traits.items()})
 
         def dummies(profile: Profile) -> np.ndarray:
@@ -62,12 +60,10 @@ class Proxies:
         nothing = np.zeros(len(ends) * (len(levels) + 1) or 1)
         for profile in wanted:
             if profile.proxy == CROSS_SECTION:
-                trait_dummies = dummies(profile)
+                mix = dummies(profile)
                 # A maturity counts only if the peers that quote it settle this mix of traits.
-                usable = [
-                    n for n, span in enumerate(spans) if np.allclose(trait_dummies @ span, trait_dummies, atol=1e-6)
-                ]
-                sources = {ends[n]: (-1, np.kron(np.eye(len(ends))[n], trait_dummies)) for n in usable}
+                usable = [n for n, span in enumerate(spans) if np.allclose(mix @ span, mix, atol=1e-6)]
+                sources = {ends[n]: (-1, np.kron(np.eye(len(ends))[n], mix)) for n in usable}
             else:
                 sources = {end: (position, nothing) for end, position in quoted.get(profile.proxy or "", {}).items()}
             if not sources:
@@ -75,25 +71,19 @@ class Proxies:
             pillars[profile.name] = {end: first + len(rows) + n for n, end in enumerate(sources)}
             rows += [(profile.beta, *source) for source in sources.values()]
         beta, direct, traits = map(np.array, zip(*rows, strict=True))
-        positions = np.array(
-            [quoted[peer.name][end] for end, sample in zip(ends, samples, strict=True) for peer in sample], int
-        )
+        positions = [quoted[peer.name][end] for end, sample in zip(ends, samples, strict=True) for peer in sample]
         fit = block_diag(*fits) if fits else np.zeros((1, 0))
-        used = [profile.name for profile in peers] + [
-            profile.proxy for profile in wanted if profile.proxy and profile.proxy != CROSS_SECTION
-        ]
-        return cls(beta, direct, Lookup.of(sparse.csr_array(traits)), fit, positions), pillars, used
+        used = [peer.name for peer in peers] + [proxy for proxy in proxies if proxy != CROSS_SECTION]
+        return cls(beta, direct, Lookup.of(sparse.csr_array(traits)), fit, np.array(positions, int)), pillars, used
 
-    def spreads(self, quotes: Array) -> Array:
-        """Return the derived par spreads [derived], as decimals."""
-        return self.beta * jnp.where(
-            self.direct < 0, jnp.exp(self.traits(self.fit @ jnp.log(quotes[self.peers]))), quotes[self.direct]
-        )
+    def spreads(self, quotes: Float[Array, " quote"]) -> Float[Array, " derived"]:
+        """Return the derived par spreads, as decimals."""
+        fitted = jnp.exp(self.traits(self.fit @ jnp.log(quotes[self.peers])))
+        return self.beta * jnp.where(self.direct < 0, fitted, quotes[self.direct])
 
     def slopes(self, quotes: np.ndarray) -> sparse.csr_array:
         """Return the derivatives [derived, quote] of the derived spreads to the quotes."""
-        direct = np.asarray(self.direct)
-        peers = np.asarray(self.peers)
+        direct, peers = np.asarray(self.direct), np.asarray(self.peers)
         eye = sparse.eye_array(len(quotes), format="csr")
         fitted = self.traits.matrix(len(self.fit)) @ sparse.csr_array(np.asarray(self.fit) / quotes[peers]) @ eye[peers]
         scaled = fitted * np.asarray(self.spreads(quotes))[:, None]

@@ -1,4 +1,4 @@
-"""Assets' forward prices. Their logs are linear in the assets' own levels, and those in transforms of the quotes."""
+"""Assets' forward prices. Their logs are linear in the assets' levels, which are linear in transformed quotes."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from xvajax._errors import InputError, choices, located
@@ -29,8 +30,8 @@ class Pillar(NamedTuple):
 
 
 class _Curve(NamedTuple):
-    matrix: np.ndarray  # [level, 1 and then each pillar's transformed quote]; the first level is 1
-    weights: Callable[[np.ndarray], np.ndarray]  # [date, level]
+    matrix: Float[np.ndarray, "level input"]  # the inputs are 1 and each transformed quote; the first level is 1
+    weights: Callable[[np.ndarray], Float[np.ndarray, "date level"]]
 
 
 def missing_quotes(asset: str) -> str:
@@ -57,12 +58,11 @@ class AssetCurves:
     def matrix(self) -> np.ndarray:
         """Return the matrix to the levels from 1 followed by the transformed quotes, in the order of `pillars`."""
         blocks = [curve.matrix for curve in self._curves.values()]
-        return np.column_stack(
-            [np.concatenate([block[:, 0] for block in blocks]), block_diag(*(block[:, 1:] for block in blocks))]
-        )
+        constants = np.concatenate([block[:, 0] for block in blocks])
+        return np.column_stack([constants, block_diag(*(block[:, 1:] for block in blocks))])
 
-    def weights(self, asset: str, dates: np.ndarray) -> np.ndarray:
-        """Return the weights [date, the asset's level] of its log forward price, discounted to today for an equity."""
+    def weights(self, asset: str, dates: np.ndarray) -> Float[np.ndarray, "date level"]:
+        """Return the weights, on an asset's own levels, of its log forward price (discounted, for an equity)."""
         if asset not in self._curves:
             hint = f" (of the assets with quotes, {choices(asset, self._curves)})" if self._curves else ""
             raise InputError(f"needs the price of {asset}; add quotes such as {missing_quotes(asset)}{hint}")

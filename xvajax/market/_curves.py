@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import sparse
 from scipy.linalg import block_diag
 
@@ -91,17 +92,14 @@ class Curves:
         self.require(curve)
         times = years_between(self.as_of, dates)
         weights = log_discount_weights(self._pillars[curve], times, self._settings.interpolation)
-        return Weights(
-            (weights.data, weights.indices + self._offset[curve], weights.indptr), shape=(len(dates), self.size)
-        )
+        return self._among_levels(weights, self._offset[curve])
 
     def log_discount_at(self, curve: str, levels: Array, times: Array) -> Array:
         """Return ln P(time) itself on one curve, for levels and times that may be traced."""
         self.require(curve)
         columns, weights = log_discount_terms(self._pillars[curve], times, self._settings.interpolation)
-        return sum(
-            weight * levels[column + self._offset[curve]] for column, weight in zip(columns, weights, strict=True)
-        )
+        terms = (weight * levels[column + self._offset[curve]] for column, weight in zip(columns, weights, strict=True))
+        return reduce(add, terms)
 
     def log_spot(self, currency: str, dates: np.ndarray) -> Weights:
         """Return the weights of the log spot value of a currency in the job's currency, repeated for each date."""
@@ -144,8 +142,7 @@ class Curves:
     def log_prepaid(self, asset: str, dates: np.ndarray) -> Weights:
         """Return the weights of the log of an equity's spot price less its dividends up to each date."""
         weights = Weights(self.assets.weights(asset, dates))
-        first = self._first_asset + self.assets.offset[asset]
-        return Weights((weights.data, weights.indices + first, weights.indptr), shape=(len(dates), self.size))
+        return self._among_levels(weights, self._first_asset + self.assets.offset[asset])
 
     def each(self, method: Callable[[str, np.ndarray], Weights], names: Any, dates: np.ndarray) -> Weights:
         """Apply one of the methods above with a name for each date. An empty name gives a row of zeros."""
@@ -158,7 +155,7 @@ class Curves:
                 total += Weights((part.data, (rows[part.row], part.col)), shape=total.shape)
         return total
 
-    def level_matrix(self) -> np.ndarray:
+    def level_matrix(self) -> Float[np.ndarray, "level input"]:
         """Return the matrix that takes the curves' inputs to the levels.
 
         The inputs are the zero rates, the log spots in the order of `fx.position`, the futures' variances, and the
@@ -166,15 +163,18 @@ class Curves:
         """
         pairs = list(self.fx.position)
         signs = self.fx.spots.signs(self.fx.currencies, pairs)
-        matrix = block_diag(
-            *self._knots, signs, np.eye(len(self.futures)), *([self.assets.matrix()] if self.assets.size else [])
-        )
+        assets = [self.assets.matrix()] if self.assets.size else []
+        matrix = block_diag(*self._knots, signs, np.eye(len(self.futures)), *assets)
         # A spot quote is for delivery on the spot date, so today's rate is that forward discounted back.
         for column, pair in enumerate(pairs):
             delivery = np.atleast_1d(self._conventions.pair(pair).spot(self.as_of))
             carry = (self.log_funded(pair[3:], delivery) - self.log_funded(pair[:3], delivery)) @ matrix
             matrix[self._first_spot : self._first_spot + len(signs)] += signs[:, [column]] * carry
         return matrix
+
+    def _among_levels(self, weights: Weights, first: int) -> Weights:
+        """Widen the weights on one curve's levels, which begin at the position `first`, to all the levels."""
+        return Weights((weights.data, weights.indices + first, weights.indptr), shape=(weights.shape[0], self.size))
 
     def _level(self, column: int, count: int) -> Weights:
         return Weights((np.ones(count), np.full(count, column), np.arange(count + 1)), shape=(count, self.size))

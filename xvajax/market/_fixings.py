@@ -33,9 +33,8 @@ class Fixing(Record):
     @classmethod
     def _is_rate(cls, column: str, cells: Mapping[str, Any], unit: str) -> bool:
         name = usual_index(str(cells.get("index")))
-        return column == "value" and not (
-            re.fullmatch("[A-Z]{3}/?[A-Z]{3}|DIVIDEND/.*", name) or is_asset(name.lower())
-        )
+        is_price = re.fullmatch("[A-Z]{3}/?[A-Z]{3}|DIVIDEND/.*", name) or is_asset(name.lower())
+        return column == "value" and not is_price
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,5 +1,6 @@
 """The formulas by which markets turn a quoted volatility into a price."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
@@ -8,8 +9,8 @@ from xvajax.numerics import Array, black_with_chance
 
 
 def option_price(
-    forward: Array, strike: Array, direction: Array | float, deviation: Array, shift: Array
-) -> tuple[Array, Array]:
+    forward: Array, strike: Array | float, direction: Array | float, deviation: Array, shift: Array | float
+) -> tuple[jax.Array, jax.Array]:
     """Return the undiscounted price of a call (`direction` 1) or put (−1), and that of its digital.
 
     `deviation` is volatility × √time. Bachelier's formula applies where `shift` is NaN, and elsewhere Black's to the
@@ -23,7 +24,7 @@ def option_price(
     return jnp.where(normal, bachelier, black), jnp.where(normal, ndtr(d), exercised)
 
 
-def caplet_time(fix_from: Array, fix_to: Array) -> Array:
+def caplet_time(fix_from: np.ndarray, fix_to: np.ndarray) -> np.ndarray:
     """Return the time, in years, by which a caplet's squared volatility is multiplied.
 
     The volatility decays linearly while a rate compounds, from `fix_from` to `fix_to`.

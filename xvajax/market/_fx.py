@@ -7,6 +7,7 @@ with `fx/EURUSD` and `fx/EURGBP` may take its volatilities and its basis from EU
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError
 from xvajax.market._quotes import Quotes
@@ -55,8 +56,8 @@ class Routes:
         """Return the pair's currency that is further from the base; or if neither is, one that is not the dollar."""
         return max(sorted((pair[:3], pair[3:])), key=lambda currency: (len(self.route(currency)), currency != "USD"))
 
-    def signs(self, currencies: Sequence[str], pairs: Sequence[str]) -> np.ndarray:
-        """Return the signs [currency, pair] that sum the pairs' log rates to each currency's log value in the base."""
+    def signs(self, currencies: Sequence[str], pairs: Sequence[str]) -> Float[np.ndarray, "currency pair"]:
+        """Return the signs that sum the pairs' log rates to each currency's log value in the base."""
         signs = np.zeros((len(currencies), len(pairs)))
         for row, currency in enumerate(currencies):
             for passed in self.route(currency)[:-1]:

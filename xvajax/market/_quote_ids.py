@@ -99,18 +99,16 @@ class Kind:
 
 
 _VOLATILITY = "it is probably lognormal or lacks its unit: give a normal volatility, as in 65bp"
-_LOGNORMAL, _CORRELATION = "give it as in 22%", "give it as in 0.55 or 55%"
+_AS_PERCENT, _CORRELATION = "give it as in 22%", "give it as in 0.55 or 55%"
+# The last fields of the kinds that are a lognormal volatility, and of those that are a price out of 100.
+_LOGNORMAL, _PRICE = (1e-6, 2, "1 point", _AS_PERCENT), ("0.01", "give a price, as in 97.85")
 KINDS = {
     "ois": Kind("ois/EUR-ESTR/5Y", (usual_index, _tenor_or_dates)),
     "swap": Kind("swap/EUR-EURIBOR-6M/10Y", (usual_index, parse_period)),
     "deposit": Kind("deposit/EUR-EURIBOR-6M/6M", (usual_index, _tenor_or_day)),
     "fra": Kind("fra/EUR-EURIBOR-6M/3Mx9M", (usual_index, _two_tenors)),
-    "future": Kind(
-        "future/EUR-EURIBOR-3M/2026-03", (usual_index, _month), 20, 120, "0.01", "give a price, as in 97.85"
-    ),
-    "future_1m": Kind(
-        "future_1m/USD-SOFR/2025-11", (usual_index, _month), 20, 120, "0.01", "give a price, as in 97.85"
-    ),
+    "future": Kind("future/EUR-EURIBOR-3M/2026-03", (usual_index, _month), 20, 120, *_PRICE),
+    "future_1m": Kind("future_1m/USD-SOFR/2025-11", (usual_index, _month), 20, 120, *_PRICE),
     "future_vol": Kind("future_vol/EUR-EURIBOR-3M", (usual_index,), 0, 0.05, remedy=_VOLATILITY),
     "basis": Kind("basis/EUR-EURIBOR-3M/EUR-EURIBOR-6M/5Y", (usual_index, usual_index, parse_period), -0.2, 0.2),
     "xccy": Kind("xccy/EUR-ESTR/USD-SOFR/5Y", (usual_index, usual_index, parse_period), -0.2, 0.2),
@@ -118,7 +116,7 @@ KINDS = {
     "fx_points": Kind("fx_points/EURUSD/6M", (parse_pair, _tenor_or_day), -1e8, 1e8, remedy="give forward less spot"),
     "cds": Kind("cds/ACME/5Y", (str, parse_period), 0, 1),
     "cds_upfront": Kind("cds_upfront/ACME/5Y/100bp", (str, parse_period, parse_rate), -1, 1),
-    "bond": Kind("bond/ACME/2030-06-15/4%", (str, parse_date, parse_rate), 1, 300, "0.01", "give a price, as in 97.85"),
+    "bond": Kind("bond/ACME/2030-06-15/4%", (str, parse_date, parse_rate), 1, 300, *_PRICE),
     "asset_swap": Kind("asset_swap/ACME/2030-06-15/4%", (str, parse_date, parse_rate)),
     "credit_correlation": Kind("credit_correlation/ACME/EURUSD", (str, parse_factor), -1, 1, "1 point", _CORRELATION),
     "hazard_slope": Kind("hazard_slope/ACME", (str,), -100, 100, "0.01", "give it for each million, as in 0.5"),
@@ -129,38 +127,27 @@ KINDS = {
     "credit_loading": Kind("credit_loading/ACME", (str,), -0.9, 0.9, "1 point", _CORRELATION),
     "firm_loading": Kind("firm_loading/ACME", (str,), -3, 3, "0.01", "give it as in 0.8"),
     "commodity_loading": Kind("commodity_loading/USD-BRENT", (parse_asset,), -3, 3, "0.01", "give it as in 0.8"),
-    "commodity_smile": Kind(
-        "commodity_smile/USD-BRENT/1Y/90%", (parse_asset, parse_period, _strike), 1e-6, 2, "1 point", _LOGNORMAL
-    ),
+    "commodity_smile": Kind("commodity_smile/USD-BRENT/1Y/90%", (parse_asset, parse_period, _strike), *_LOGNORMAL),
     "recovery": Kind("recovery/ACME", (str,), 0, 0.99, "1 point", "give it as in 40%"),
     "funding": Kind("funding/borrow/1Y", (_funding_side, parse_period), -0.2, 0.2),
     "collateral": Kind("collateral/BONDS/1Y", (str, parse_period), -0.2, 0.2),
     "swaption": Kind("swaption/EUR-EURIBOR-6M/5Yx15Y", (usual_index, _two_tenors), 1e-6, 0.05, remedy=_VOLATILITY),
     "swaption_lognormal": Kind(
-        "swaption_lognormal/EUR-EURIBOR-6M/5Yx15Y/2%",
-        (usual_index, _two_tenors, _shift),
-        1e-6,
-        2,
-        "1 point",
-        _LOGNORMAL,
+        "swaption_lognormal/EUR-EURIBOR-6M/5Yx15Y/2%", (usual_index, _two_tenors, _shift), *_LOGNORMAL
     ),
     "cap": Kind("cap/EUR-EURIBOR-6M/5Y", (usual_index, parse_period), 1e-6, 0.05, remedy=_VOLATILITY),
-    "cap_lognormal": Kind(
-        "cap_lognormal/EUR-EURIBOR-6M/5Y/2%", (usual_index, parse_period, _shift), 1e-6, 2, "1 point", _LOGNORMAL
-    ),
+    "cap_lognormal": Kind("cap_lognormal/EUR-EURIBOR-6M/5Y/2%", (usual_index, parse_period, _shift), *_LOGNORMAL),
     "fx_vol": Kind("fx_vol/EURUSD/1Y", (parse_pair, parse_period), 1e-6, 1, "1 point", "give it as in 7.5%"),
-    "fx_smile": Kind("fx_smile/EURUSD/1Y/25P", (parse_pair, parse_period, _strike), 1e-6, 1, "1 point", _LOGNORMAL),
+    "fx_smile": Kind("fx_smile/EURUSD/1Y/25P", (parse_pair, parse_period, _strike), 1e-6, 1, "1 point", _AS_PERCENT),
     "basis_vol": Kind("basis_vol/EUR-EURIBOR-6M", (usual_index,), 0, 0.02, remedy=_VOLATILITY),
     "equity": Kind("equity/USD-SPX", (parse_asset,), 1e-8, 1e9, "1%", "give the price, as in 6650"),
     "dividend": Kind("dividend/USD-SPX/2Y", (parse_asset, parse_period), -0.2, 0.5),
-    "equity_vol": Kind("equity_vol/USD-SPX/1Y", (parse_asset, parse_period), 1e-6, 2, "1 point", _LOGNORMAL),
-    "equity_smile": Kind(
-        "equity_smile/USD-SPX/1Y/90%", (parse_asset, parse_period, _strike), 1e-6, 2, "1 point", _LOGNORMAL
-    ),
+    "equity_vol": Kind("equity_vol/USD-SPX/1Y", (parse_asset, parse_period), *_LOGNORMAL),
+    "equity_smile": Kind("equity_smile/USD-SPX/1Y/90%", (parse_asset, parse_period, _strike), *_LOGNORMAL),
     "commodity": Kind(
         "commodity/USD-BRENT/2026-06-30", (parse_asset, _delivery), 1e-8, 1e9, "1%", "give a price above 0"
     ),
-    "commodity_vol": Kind("commodity_vol/USD-BRENT/1Y", (parse_asset, parse_period), 1e-6, 2, "1 point", _LOGNORMAL),
+    "commodity_vol": Kind("commodity_vol/USD-BRENT/1Y", (parse_asset, parse_period), *_LOGNORMAL),
     "inflation": Kind("inflation/EUR-HICPXT/10Y", (parse_asset, parse_period), -0.2, 0.5),
     "inflation_vol": Kind(
         "inflation_vol/EUR-HICPXT/10Y", (parse_asset, parse_period), 1e-6, 0.25, remedy="give it as in 1.5%"
@@ -176,20 +163,12 @@ DEPENDENCE = (
     "credit_loading", "firm_loading",
 )  # fmt: skip
 CREDIT = (*HAZARDS, "recovery", *DEPENDENCE)
-_NOT_IN_PERCENT: tuple[str, ...] = (
-    *FUTURES,
-    "fx",
-    "fx_points",
-    "correlation",
-    "equity",
-    "commodity",
-    "bond",
-    "commodity_loading",
-)
-_NOT_IN_PERCENT += tuple(kind for kind in DEPENDENCE if kind not in ("default_jump", "common_shock"))
+_NOT_IN_PERCENT = {*FUTURES, "fx", "fx_points", "correlation", "equity", "commodity", "bond", "commodity_loading"}
+_NOT_IN_PERCENT |= set(DEPENDENCE) - {"default_jump", "common_shock"}
 
 
-_WHOLE_FACTOR = "[A-Z]{6}|[A-Z]{3}([:-].*)?"
+def _is_whole_factor(text: str) -> bool:
+    return text[:3] != text[3:] and bool(re.fullmatch("[A-Z]{6}|[A-Z]{3}([:-].*)?", text))
 
 
 def _texts(kind: str, rest: str) -> list[str]:
@@ -198,11 +177,7 @@ def _texts(kind: str, rest: str) -> list[str]:
         return rest.rsplit("/", len(KINDS[kind].parts) - 1)
     if kind == "correlation" and len(codes := rest.upper().split("/")) > 2:
         splits = [["".join(codes[:n]), "".join(codes[n:])] for n in range(1, len(codes))]
-        valid = [
-            pair
-            for pair in splits
-            if all(factor[:3] != factor[3:] and re.fullmatch(_WHOLE_FACTOR, factor) for factor in pair)
-        ]
+        valid = [pair for pair in splits if all(map(_is_whole_factor, pair))]
         return valid[0] if len(valid) == 1 else codes
     if KINDS[kind].parts[0] is parse_pair:
         rest = re.sub("^([A-Za-z]{3})/", r"\1", rest.strip())

@@ -13,12 +13,8 @@ from xvajax._records import Number, Record
 from xvajax.market._quote_ids import CREDIT, FUTURES, KINDS, QuoteId, is_written_in, parse_id
 
 # Each kind of volatility quote, and the options that it is of.
-OPTIONS = {
-    "swaption": "swaptions",
-    "swaption_lognormal": "swaptions",
-    "cap": "caps",
-    "cap_lognormal": "caps",
-} | dict.fromkeys(
+OPTIONS = {"swaption": "swaptions", "swaption_lognormal": "swaptions", "cap": "caps", "cap_lognormal": "caps"}
+OPTIONS |= dict.fromkeys(
     ("fx_vol", "fx_smile", "equity_vol", "equity_smile", "commodity_vol", "commodity_smile", "inflation_vol"), "prices"
 )
 _SHIFTS = {"1bp": 1e-4, "1 point": 0.01, "0.01": 0.01, "1%": 0.01}

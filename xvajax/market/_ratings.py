@@ -46,10 +46,10 @@ class Migration:
         self._matrix = np.zeros((len(RATED), len(RATED) + 1))
         places: dict[tuple[str, str], str] = {}
         for row in rows:
+            place = row.origin.place or "transitions"
             if (row.rating, row.to) in places:
-                problem = f"repeats the move from {row.rating} to {row.to}; keep one"
-                raise InputError(problem, row.origin.place or "transitions")
-            places[row.rating, row.to] = row.origin.place or "transitions"
+                raise InputError(f"repeats the move from {row.rating} to {row.to}; keep one", place)
+            places[row.rating, row.to] = place
             self._matrix[RATED.index(row.rating), (*RATED, "D").index(row.to)] = row.probability
         self._given = {rating for rating, _ in places}
         for (rating, to), place in places.items():

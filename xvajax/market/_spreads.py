@@ -4,6 +4,7 @@ from collections import defaultdict
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Float
 
 from xvajax._errors import InputError
 from xvajax.conventions import years_between
@@ -19,9 +20,8 @@ class Spreads:
         self.quote = np.array([position for position, _ in rows], int)
         curves = defaultdict(list)
         for number, (_, quote) in enumerate(rows):
-            curves[f"{quote.kind}/{quote.parts[0]}"].append(
-                (float(years_between(as_of, quote.parts[1].after(as_of))), number)
-            )
+            name, tenor = quote.parts
+            curves[f"{quote.kind}/{name}"].append((float(years_between(as_of, tenor.after(as_of))), number))
         self._curves = {name: sorted(pillars) for name, pillars in curves.items()}
         for pillars in self._curves.values():
             for (pillar, first), (following, second) in pairwise(pillars):
@@ -31,8 +31,8 @@ class Spreads:
     def __contains__(self, name: str) -> bool:
         return name in self._curves
 
-    def accrual(self, name: str, times: np.ndarray) -> np.ndarray:
-        """Return the weights [time, spread quote] that give a curve's zero spread × time.
+    def accrual(self, name: str, times: np.ndarray) -> Float[np.ndarray, "time quote"]:
+        """Return the weights on the spread quotes that give a curve's zero spread × time.
 
         The increments of that product are the forward spread × Δt.
         """

@@ -28,7 +28,11 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def size_class(count: int, least: int = 1) -> int:
-    """Round `count` up to one of four sizes in each doubling, so that a slightly larger input reuses a program."""
+    """Round `count` up to one of four sizes in each doubling, so that a slightly larger input reuses a program.
+
+    >>> [size_class(count) for count in (16, 17, 21, 25, 29, 33)]
+    [16, 20, 24, 28, 32, 40]
+    """
     count = max(count, least)
     unit = 1 << max(int(count - 1).bit_length() - 3, 0)
     return -(-count // unit) * unit

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.numerics._arrays import Array
 
@@ -29,8 +30,8 @@ def put_price(exponent: Exponent, low: Array, high: Array, log_strike: Array, te
     return density @ (jnp.exp(log_strike) * (level - (cosine + u * sine) / (1 + u**2)) + jnp.exp(low) / (1 + u**2))
 
 
-def survival(exponent: Exponent, low: Array, high: Array, barriers: Array, terms: int) -> jax.Array:
-    """Return the probability [step] that X has ended each step so far above its barrier.
+def survival(exponent: Exponent, low: Array, high: Array, barriers: Array, terms: int) -> Float[jax.Array, " step"]:
+    """Return the probability that X has ended each step so far above its barrier.
 
     `exponent` is that of one step. The survivors' density goes forwards, so a barrier may change. Cutting the density
     off is one convolution of its coefficients.
@@ -45,9 +46,8 @@ def survival(exponent: Exponent, low: Array, high: Array, barriers: Array, terms
             n == 0, 1 - share, ((-1.0) ** n - jnp.exp(1j * np.pi * n * share)) / (1j * np.pi * np.where(n == 0, 1, n))
         )
         two_sided = jnp.concatenate([density[:0:-1] / 2, density[:1], density[1:] / 2])
-        moments = jnp.fft.ifft(jnp.fft.fft(two_sided, len(n)) * jnp.fft.fft(above))[2 * terms - 2 : 3 * terms - 2] * (
-            high - low
-        )
+        convolved = jnp.fft.ifft(jnp.fft.fft(two_sided, len(n)) * jnp.fft.fft(above))
+        moments = convolved[2 * terms - 2 : 3 * terms - 2] * (high - low)
         return (scale * moments).real, moments[0].real
 
     return jax.lax.scan(jax.checkpoint(step), first, barriers)[1]

@@ -38,6 +38,5 @@ def over_blocks(work: Callable[[Any], tuple[Any, Any]], blocks: Any, devices: in
     if devices == 1:
         return in_turn(blocks)
     mesh, split = Mesh(np.array(jax.local_devices()[:devices]), (_AXIS,)), PartitionSpec(_AXIS)
-    return jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=(PartitionSpec(), split), check_vma=False)(
-        blocks
-    )
+    shared = jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=(PartitionSpec(), split), check_vma=False)
+    return shared(blocks)

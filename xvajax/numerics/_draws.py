@@ -3,7 +3,10 @@
 from collections import deque
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri
+
+_Normals = Float[np.ndarray, "step factor path"]
 
 
 def pseudo_normals(shape: tuple[int, ...], seed: list[int]) -> np.ndarray:
@@ -11,8 +14,8 @@ def pseudo_normals(shape: tuple[int, ...], seed: list[int]) -> np.ndarray:
     return np.random.default_rng(seed).standard_normal(shape)
 
 
-def sobol_normals(times: np.ndarray, factors: int, paths: range, seed: list[int]) -> np.ndarray:
-    """Return standardised Brownian increments over the steps that end at `times`, as [step, factor, path].
+def sobol_normals(times: np.ndarray, factors: int, paths: range, seed: list[int]) -> _Normals:
+    """Return standardised Brownian increments over the steps that end at `times`.
 
     Each seed is an independent scramble, of which `paths` picks the points. The first Sobol dimensions drive the
     longest moves.
@@ -33,7 +36,7 @@ def sobol_normals(times: np.ndarray, factors: int, paths: range, seed: list[int]
     return _bridge(times, normals.reshape(len(times), factors, len(paths)))
 
 
-def _bridge(times: np.ndarray, normals: np.ndarray) -> np.ndarray:
+def _bridge(times: Float[np.ndarray, " step"], normals: _Normals) -> _Normals:
     """Build Brownian paths end first and then by halves; return their increments over √Δt."""
     t = np.concatenate([[0.0], times])
     walk = np.zeros((len(t), *normals.shape[1:]))

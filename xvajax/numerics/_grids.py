@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from xvajax.numerics._arrays import Array
 from xvajax.numerics._kinks import safe_divide
@@ -36,16 +37,15 @@ def _kernel_sums(columns: Array, mean: Array, precision: Array) -> Array:
 def _kernel_sums_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (columns, mean, precision), (d_columns, d_mean, d_precision) = primals, tangents
     kernel, at = _kernel(mean, precision), mean[..., None]
-    sums, first, second = jnp.split(
-        kernel @ jnp.concatenate([columns * FINE[:, None] ** n for n in range(3)], axis=-1), 3, axis=-1
-    )
+    moments = kernel @ jnp.concatenate([columns * FINE[:, None] ** n for n in range(3)], axis=-1)
+    sums, first, second = jnp.split(moments, 3, axis=-1)
     to_mean, to_precision = 2 * precision[..., None, None] * (first - at * sums), 2 * at * first - second - at**2 * sums
     return sums, kernel @ d_columns + to_mean * d_mean[..., None] + to_precision * d_precision[..., None, None]
 
 
 @jax.custom_jvp
-def exponential_sums(weights: Array, rates: Array) -> jax.Array:
-    """Return Σ weight · exp(−rate · ξ) over the terms of each row, as [row, fine node]."""
+def exponential_sums(weights: Array, rates: Array) -> Float[jax.Array, "row node"]:
+    """Return Σ weight · exp(−rate · ξ) over the terms of each row, at each fine node ξ."""
     return jnp.einsum("rt,rtn->rn", weights, jnp.exp(-rates[..., None] * FINE))
 
 
@@ -78,9 +78,8 @@ def read_table(table: Array, place: Array) -> jax.Array:
     """Return a table's value at each `place`, linear between its rows and flat outside them."""
     place = jnp.clip(place, 0, len(table) - 1 - 1e-6)
     left = place.astype(int)
-    low, rise = jnp.moveaxis(
-        jnp.stack([table[:-1], jnp.diff(table, axis=0)], axis=-1).at[left].get(mode="promise_in_bounds"), -1, 0
-    )
+    lines = jnp.stack([table[:-1], jnp.diff(table, axis=0)], axis=-1)
+    low, rise = jnp.moveaxis(lines.at[left].get(mode="promise_in_bounds"), -1, 0)
     return low + (place - left).reshape(*place.shape, *[1] * (table.ndim - 1)) * rise
 
 

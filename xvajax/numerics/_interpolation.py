@@ -3,6 +3,7 @@
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from xvajax.numerics._arrays import Array, library_of
@@ -10,12 +11,16 @@ from xvajax.numerics._arrays import Array, library_of
 Interpolation = Literal["log-linear", "linear-zero", "log-cubic"]
 
 
-def hats(at: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """Return the weights [point, knot] of interpolation that is linear between knots, and flat outside them."""
+def hats(at: np.ndarray, knots: np.ndarray) -> Float[np.ndarray, "point knot"]:
+    """Return the weights of interpolation that is linear between knots, and flat outside them.
+
+    >>> hats(np.array([0.5, 2.0]), np.array([1.0, 5.0])).tolist()
+    [[1.0, 0.0], [0.75, 0.25]]
+    """
     return np.reshape([np.interp(at, knots, unit) for unit in np.eye(len(knots))], (len(knots), len(at))).T
 
 
-def knot_values(pillars: np.ndarray, method: Interpolation) -> np.ndarray:
+def knot_values(pillars: np.ndarray, method: Interpolation) -> Float[np.ndarray, "value pillar"]:
     """Return the matrix from zero rates at the pillars to the values that `log_discount_weights` combines.
 
     These are the zero rates themselves, followed for `log-cubic` by the natural spline's second derivatives of ln P.

@@ -5,6 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from xvajax.numerics._arrays import Array, pytree, ragged
@@ -14,8 +15,8 @@ from xvajax.numerics._arrays import Array, pytree, ragged
 class Lookup:
     """A linear map of a vector, whose row r is Σ_k weight[r, k] · vector[column[r, k]]."""
 
-    column: Array
-    weight: Array
+    column: Int[Array, "*row term"]
+    weight: Float[Array, "*row term"]
 
     @classmethod
     def of(cls, matrix: sparse.sparray) -> Self:

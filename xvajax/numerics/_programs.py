@@ -36,7 +36,7 @@ _FEW_ELEMENTS, _SMALL_BYTES, _ALIGNMENT = 100_000, 2**16, 64
 _SOURCE = source_digest()
 # The host's settings that change what a trace computes.
 _SETTINGS = "jax_enable_x64", "jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable"
-# The rest is room for what is compiled before the next look.
+# The share of the process's memory maps that may be in use. The rest is room for the next program to be compiled.
 _MOST_MAPS = 0.75
 _PROGRAMS: "WeakSet[Program[Any]]" = WeakSet()
 _left_over = 0.0
@@ -154,13 +154,8 @@ class Program(Generic[Result]):
 
     def _path(self, layout: Any, types: Any) -> Path | None:
         folder, described = jax.config.values["jax_compilation_cache_dir"], str(layout)
-        if (
-            not folder
-            or not jax.config.values["jax_enable_compilation_cache"]
-            or "://" in folder
-            or _holds_code(layout)
-            or jax.local_device_count() > 1
-        ):
+        caches_locally = folder and jax.config.values["jax_enable_compilation_cache"] and "://" not in folder
+        if not caches_locally or _holds_code(layout) or jax.local_device_count() > 1:
             return None
         context = _SOURCE, jax.__version__, jax.default_backend(), *map(jax.config.values.get, _SETTINGS)
         name = f"{self._function.__module__}.{self._function.__qualname__}"

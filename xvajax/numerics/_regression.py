@@ -40,9 +40,8 @@ class Regression:
             gram += np.eye(len(gram)) * (RIDGE * gram + 1e-30)
             lead = jnp.linalg.solve(gram, centred @ jax.lax.stop_gradient(targets[0] - targets[0].mean()))[None]
             lead *= safe_divide(1.0, jnp.abs(lead).max())
-            return replace(
-                cls.fit(jnp.concatenate([lead @ variables, variables]), states, targets, ridge=ridge), lead=lead
-            )
+            fitted = cls.fit(jnp.concatenate([lead @ variables, variables]), states, targets, ridge=ridge)
+            return replace(fitted, lead=lead)
         mean = variables.mean(axis=1, keepdims=True)
         variance = jnp.mean((variables - mean) ** 2, axis=1, keepdims=True)
         scale = safe_divide(1.0, safe_sqrt(jnp.where(variance > 1e-20, variance, 0.0)))
