@@ -27,9 +27,7 @@ class RiskyDiscount:
     """The credit and funding spreads that each path has accrued."""
 
     accrued: Float[Array, "set path"]  # the integral of the spreads that have applied
-    exposed: Float[
-        Array, "2 set path"
-    ]  # whether the bank, and the other side, was exposed at the last close-out
+    exposed: Float[Array, "2 set path"]  # whether the bank, and the other side, was exposed at the last close-out
 
     @classmethod
     def start(cls, sets: int, paths: int) -> Self:

@@ -31,7 +31,7 @@ def _branched(resolved: Resolved, outer: Draws, path: int, time: float, count: i
         past = pad(np.asarray(times) <= time + 1e-9, len(new), False).reshape(-1, *[1] * (new.ndim - 1))
         return np.where(past, old[..., path : path + 1], new)
 
-    substeps = setup.smiles.span[:, 1] if setup.smiles else ()
+    substeps = setup.smiles.substeps.span[:, 1] if setup.smiles else ()
     times = {"noise": substeps, "common moves": substeps, "common levels": sampler.own.watched}
     times |= {"intensities": setup.times}
     return replace(

@@ -17,7 +17,7 @@ from xvajax.conventions import Equity, Inflation, currency_of, is_asset, years_b
 from xvajax.curves import Proxies
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges, unit_values
 from xvajax.market import GRADES, OPTIONS
-from xvajax.models import VolatilityModel
+from xvajax.models import RatesModel, VolatilityModel
 from xvajax.numerics import Array, Lookup, pytree, static
 from xvajax.pipeline import CreditPlan, Plan, by_quote, calibrate, credit, evaluate
 from xvajax.resolve import Resolved, held_protection, related_names
@@ -120,9 +120,9 @@ def _moves(resolved: Resolved) -> list[tuple[Factor, int, float]]:
     for name in (name for name in resolved.model.parameters.others if name.endswith("volatility")):
         problem = f"is not supported with a given {name}, whose vega no quote has; fit it"
         raise InputError(problem, job.where, "capital.sa_cva")
-    for name, model in (job.models.fx | job.models.equity).items():
-        if isinstance(model, VolatilityModel):
-            problem = f"is not supported with the volatility model of {name}; give it a lognormal one"
+    for name, model in (job.models.rates | job.models.fx | job.models.equity).items():
+        if isinstance(model, RatesModel | VolatilityModel):
+            problem = f"is not supported with the volatility model of {name}; give it a built-in one"
             raise InputError(problem, job.where, "capital.sa_cva")
     parties, hedges = {party.counterparty: party for party in job.counterparties}, list(held_protection(job))
     indices = {*job.credit.indices, *(cds.reference.counterparty for cds in hedges if cds.hedge.relation == "index")}

@@ -2,6 +2,7 @@
 
 from xvajax._records import Number, Rate
 from xvajax.models._plan import ModelPlan
+from xvajax.models._rates_model import RatesModel
 from xvajax.models._registry import Models, model_types, register
 from xvajax.models._volatility_curve import VolatilityModel, fitted
 from xvajax.models.credit._by_value import Copula
@@ -10,4 +11,4 @@ from xvajax.models.credit._intensities import Cir, IntensityModel
 from xvajax.models.credit._structural import NO_MEAN, Firm, Structural
 from xvajax.models.credit._weights import DefaultInputs, DefaultState, Dependence, PartyWeights
 
-__all__ = ["IntensityModel", "Number", "Rate", "VolatilityModel", "fitted", "register"]
+__all__ = ["IntensityModel", "Number", "Rate", "RatesModel", "VolatilityModel", "fitted", "register"]

@@ -76,6 +76,7 @@ class ModelPlan:
             ends = [tenor.after(as_of) for tenor in tenors] if tenors else ends
             steps.append(years_between(as_of, days(ends[:-1])))
         drivers = Drivers.of(units, steps, [part.smile for part in specifications if part.smile])
+        _check_rate_smiles(drivers)
         rates = [reversion.get(unit.rate, 0.0) for unit in units]
         is_fitted, is_searched = (np.array([a == kind for a in rates]) for kind in (FIT, None))
         usual = correlations(moves) if settings.correlations == HISTORY else None
@@ -96,10 +97,12 @@ class ModelPlan:
         )
         given = {f"{name}/mean_reversion": a for name, a in reversion.items() if isinstance(a, float)}
         given |= {f"{name}/volatility": level for name, level in volatility.items()}  # type: ignore[misc]
+        given = {name: value for name, value in given.items() if name.split("/")[0] not in drivers.rate_smiles.values()}
         expiries = {option.position: option.expiry for site, _ in parts.values() for option in site.options}
         expiries |= {option.position: option.expiry for cross in crosses for option in market.options[cross]}
         of_smiles = [option.expiry for site, part in parts.values() if part.smile for option in site.options]
-        return cls(drivers, given | others, parameters, system, expiries, max(of_smiles, default=None))
+        last_smile_quote = as_of if drivers.rate_smiles else max(of_smiles, default=None)
+        return cls(drivers, given | others, parameters, system, expiries, last_smile_quote)
 
     def named_parameters(self) -> dict[str, np.ndarray]:
         """Return the parameters that the job gives, by name. A volatility is a scalar, or has a value per tenor."""
@@ -118,6 +121,8 @@ class ModelPlan:
                 volatility = jnp.asarray(volatility).at[driver, : jnp.size(value)].set(value)
             else:
                 reversion = jnp.asarray(reversion).at[driver].set(value)
+                if further := self.drivers.rate_smiles.get(self.drivers.names[driver]):
+                    reversion = reversion.at[self.drivers.names.index(further)].set(2 * value)
         return Parameters(reversion, volatility, others)
 
 
@@ -143,6 +148,17 @@ def _check_names(settings: Models, market: MarketData) -> None:
             with problems.noting(f"job.toml: models.{section}.{name}"):
                 curves.assets.weights(f"{section}/{name}", np.atleast_1d(curves.as_of))
     problems.refuse()
+
+
+def _check_rate_smiles(drivers: Drivers) -> None:
+    """Refuse the models whose drifts would have to know of a smile of rates."""
+    for currency in drivers.rate_smiles:
+        others = [f"the smile of {smile.name}" for smile in drivers.smiles if not smile.is_of_rates]
+        others += [f"the basis of {index}" for index in drivers.bases if index[:3] == currency]
+        others += [unit.name for unit in drivers.units.values() if unit.fades and unit.parent == currency]
+        for other in others:
+            problem = f"is not supported with {other}; use hull-white, or run them as two jobs"
+            raise InputError(problem, "job.toml", f"models.rates.{currency}")
 
 
 def _sites(needed: Mapping[str, str], market: MarketData, settings: Models) -> Iterator[tuple[ModelContext, str]]:

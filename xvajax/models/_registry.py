@@ -14,6 +14,7 @@ from xvajax.models._jarrow_yildirim import JarrowYildirim
 from xvajax.models._local_volatility import LocalVolatility
 from xvajax.models._lognormal import Lognormal
 from xvajax.models._nig import NigPrice
+from xvajax.models._rates_model import RatesModel
 from xvajax.models._schwartz_smith import SchwartzSmith
 from xvajax.models._stochastic_basis import StochasticBasis
 from xvajax.models._volatility_curve import VolatilityModel
@@ -35,15 +36,15 @@ SECTIONS: dict[str, tuple[Any, ...]] = {
 
 
 _ADDED: dict[str, Any] = {}
-Kind = TypeVar("Kind", bound="type[VolatilityModel | IntensityModel]")
+Kind = TypeVar("Kind", bound="type[RatesModel | VolatilityModel | IntensityModel]")
 
 
 def register(model: Kind) -> Kind:
-    """Let jobs name a subclass of `VolatilityModel` or `IntensityModel` by the default of its `type` field.
+    """Let jobs name a subclass of `RatesModel`, `VolatilityModel` or `IntensityModel` by the default of its `type`.
 
     It serves as a decorator.
     """
-    name = type_name(model, VolatilityModel, IntensityModel)
+    name = type_name(model, RatesModel, VolatilityModel, IntensityModel)
     if any(name == kind.model_fields["type"].default for kinds in SECTIONS.values() for kind in kinds):
         raise InputError(f"cannot register {name!r}, which is built in; choose another type")
     _ADDED[name] = model

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from xvajax.numerics import Array, Stage, elements, pytree
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pricers import BookValues, CalibratedMarket, PricingContext
-from xvajax.simulation import Move, Reshaping
+from xvajax.simulation import Move
 
 _FEW_ELEMENTS = 2_000_000
 
@@ -24,7 +24,7 @@ class Prepared:
     pricers: dict[str, Any]
     margin: dict[str, Any] | None
     csa_growth: Float[Array, "date set"] | None  # undoes CSA discounting up to the date
-    reshaping: Reshaping | None  # what the smiles do to the draws
+    reshaping: Any  # what any smiles need of the market
     intensities: list[Float[Array, "date set correlation draw"] | None]  # by party, as `PartyWeights.loadings`
 
     def shared(self) -> Self:

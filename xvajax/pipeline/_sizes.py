@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from xvajax.numerics import Array, pytree, safe_sqrt
+from xvajax.pipeline._plan import BookPlan
 from xvajax.pricers import Holdings
 
 Tree = TypeVar("Tree")
@@ -64,11 +65,16 @@ class Sizes:
     books: list[TradeParts]
     aggregator: TradeParts
 
-    def scaled(self, plan: Sized, scale: Float[Array, " trade"]) -> Sized:
-        """Return the plan with the size of each of the job's trades multiplied by its `scale`."""
-        books = []
-        for book, trades, parts in zip(plan.books, self.trades, self.books, strict=True):
+    def scaled_books(self, books: list[BookPlan], scale: Float[Array, " trade"]) -> list[BookPlan]:
+        """Return the batches' plans with the size of each of the job's trades multiplied by its `scale`."""
+        scaled = []
+        for book, trades, parts in zip(books, self.trades, self.books, strict=True):
             book = parts.scaled(book, scale)
             options = {name: pricer.scaled(scale[trades]) for name, pricer in book.option_pricers.items()}
-            books.append(replace(book, pricers=book.pricers | options))
-        return replace(plan, books=books, aggregator=self.aggregator.scaled(plan.aggregator, scale))
+            scaled.append(replace(book, pricers=book.pricers | options))
+        return scaled
+
+    def scaled(self, plan: Sized, scale: Float[Array, " trade"]) -> Sized:
+        """Return a plan with its batches and its capital both scaled."""
+        aggregator = self.aggregator.scaled(plan.aggregator, scale)
+        return replace(plan, books=self.scaled_books(plan.books, scale), aggregator=aggregator)

@@ -1,6 +1,7 @@
 """Contracts of one shape as padded arrays [trade, ...]."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -48,6 +49,7 @@ class Shape(NamedTuple):
         units, signs = [drivers.units[name] for name in currencies], drivers.fx_signs[drivers.positions(currencies)]
         smiles = {frozenset((smile.first, smile.second)): n for n, smile in enumerate(drivers.smiles)}
         variances = {name: frozenset(seen.sides) for name, seen in contract.observe.items() if seen.kind == "variance"}
+        moving = [*currencies, *compress(drivers.pairs, np.ptp(signs, axis=0))]
         running = (name for name in contract.state if name != contract.relative)
         return cls(
             contract.function,
@@ -65,11 +67,7 @@ class Shape(NamedTuple):
             "asset" if is_asset(contract.first.name) else "fx" if contract.first.sides[1:] else "rates",
             tuple(n for n, unit in enumerate(units) if unit.rate),
             tuple(n for n, unit in enumerate(units) if n and not unit.is_factor),
-            tuple(
-                n
-                for n, smile in enumerate(drivers.smiles)
-                if smile.has_state and np.ptp(signs[:, drivers.pairs.index(smile.name)])
-            ),
+            tuple(n for n, smile in enumerate(drivers.smiles) if smile.has_state and smile.name in moving),
             tuple((name, smiles[sides]) for name, sides in variances.items() if sides in smiles),
         )
 

@@ -9,7 +9,7 @@ from xvajax.market import FxTree
 from xvajax.numerics import Array, positive_part
 from xvajax.products._contracts import Contract, Flows, Observable, Seen
 from xvajax.products._payoff import checked, gain_at
-from xvajax.products._pieces import Bermudan, FxVanilla, Linked, Piece, Regressed, Scripted
+from xvajax.products._pieces import Bermudan, FxVanilla, Linked, Optionlets, Piece, Protection, Regressed, Scripted
 
 
 def _forward(seen: Seen, state: dict[str, Array]) -> Flows:
@@ -39,11 +39,12 @@ class Modelled:
     """The parts of a job's models that decide which pieces have a formula.
 
     `smiles` has the assets and currencies whose own price has a smile. `factored` has the currencies whose rates have
-    several factors.
+    several factors, and `rate_smiles` those whose rates have a smile.
     """
 
     smiles: frozenset[str]
     factored: frozenset[str]
+    rate_smiles: frozenset[str]
     fx: FxTree
 
     def smiles_of(self, name: str) -> frozenset[str]:
@@ -61,6 +62,10 @@ class Modelled:
         return self.smiles_of(first) != self.smiles_of(second)
 
     def _restated(self, piece: Piece) -> list[Piece]:
+        is_gaussian_only = isinstance(piece, Optionlets) or (isinstance(piece, Protection) and piece.swap)
+        if is_gaussian_only and (currency := piece.currencies[0]) in self.rate_smiles:
+            what = "a cap, a floor or a digital" if isinstance(piece, Optionlets) else "a contingent CDS"
+            raise InputError(f"{what} is not supported with the smile of {currency} rates; write it as a payoff")
         if isinstance(piece, Bermudan) and piece.currencies[0] in self.factored:
             return [Regressed(*piece)]
         if isinstance(piece, FxVanilla) and self._has_smile_between(*piece.currencies):

@@ -160,7 +160,8 @@ class Tables:
         fit = run.market.notes
         drivers, (dynamics, reports) = self._resolved.model.drivers, jax.device_get((fit.dynamics, fit.reports))
         reversions = zip(drivers.names, dynamics.reversion, strict=False)
-        rows = [(f"{name}/mean_reversion", 0.0, reversion) for name, reversion in reversions if name]
+        unseen = {"", *drivers.rate_smiles.values()}
+        rows = [(f"{name}/mean_reversion", 0.0, reversion) for name, reversion in reversions if name not in unseen]
         for name, steps, levels in zip(drivers.names, drivers.steps, dynamics.volatility, strict=True):
             if name and name not in dynamics.smiles:
                 rows += [(f"{name}/volatility", *step) for step in zip([0.0, *steps], levels, strict=False)]

@@ -70,7 +70,7 @@ class Batch:
         stateless = set(pricers) <= {"collapsed", "two factors", "breaks"}
         idles = stateless and not busy[: len(np.unique(timeline.dates))].all()
         units = curves.each(curves.log_value, drivers.priced * len(setup.times), timeline.dates.repeat(len(currencies)))
-        book_currencies = setup.model.drivers.positions(list(book.currencies(job))) if setup.smiles else None
+        has_smile = setup.smiles and setup.smiles.moves(setup.model.drivers.positions(list(book.currencies(job))))
         plan = BookPlan(
             times=setup.times,
             bounds=drivers.bounds,
@@ -85,7 +85,7 @@ class Batch:
             links=drivers.links,
             dependence=dependence,
             added={name: Parametrised.of(adjustment) for name, adjustment in job.adjustments.items()},
-            smiles=setup.smiles if setup.smiles and setup.smiles.signs[book_currencies].any() else None,
+            smiles=setup.smiles if has_smile else None,
             training=setup.training if any(options.events is not None for options in book.options.values()) else None,
         )
         kept = None if size else positions

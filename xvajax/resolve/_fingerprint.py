@@ -9,7 +9,7 @@ import numpy as np
 
 from xvajax._runtime import source_digest
 from xvajax.job import Job
-from xvajax.models import IntensityModel, VolatilityModel
+from xvajax.models import IntensityModel, RatesModel, VolatilityModel
 from xvajax.pricers import formulas
 from xvajax.products import Scripted, traced
 from xvajax.resolve._resolved import Resolved
@@ -18,8 +18,9 @@ from xvajax.resolve._resolved import Resolved
 def users_code(job: Job) -> Iterator[str]:
     """Yield a description of each model, pricer and adjustment of a user's own that a job runs. Payoffs are apart."""
     yield from (f"the adjustment {name}" for name in job.adjustments)
-    for name, model in (*job.models.fx.items(), *job.models.equity.items(), *job.models.credit.items()):
-        if isinstance(model, VolatilityModel | IntensityModel):
+    sections = job.models.rates, job.models.fx, job.models.equity, job.models.credit
+    for name, model in (entry for section in sections for entry in section.items()):
+        if isinstance(model, RatesModel | VolatilityModel | IntensityModel):
             yield f"the model of {name}"
     if by_payoff := formulas():
         kinds = map(type, (*job.trades, *job.cleared_trades))

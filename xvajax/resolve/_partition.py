@@ -93,15 +93,16 @@ class Partition:
         flows, state = sum(load.flows for load in loads), sum(load.rows for load in loads)
         currencies = {job.currency, *(terms.collateral_currency or ())[:1]}
         currencies.update(*(piece.currencies for piece in pieces))
+        has_rate_smile = not portfolio.modelled.rate_smiles.isdisjoint(currencies)
         kind = Kind(
-            smile=any(map(portfolio.modelled.smiles_of, currencies)),
+            smile=has_rate_smile or any(map(portfolio.modelled.smiles_of, currencies)),
             apart=stands_apart(job, terms),
             initial_margin=bool(terms.initial_margin),
             collateral=terms.is_margined or bool(terms.independent_amount),
             state=bool(state),
         )
         sets, rows = 1 if terms.netting else trades, trades if kind.apart else 1
-        carried = state + flows * (job.simulation.valuer == "plain")
+        carried = state + flows * (job.simulation.valuer == "plain" or has_rate_smile)
         return Share([number], frozenset(currencies), kind, np.array(Load(sets, rows, flows, carried)))
 
     def footprint(self, share: Share) -> Footprint:

@@ -93,7 +93,8 @@ def _modelled(models: Models, fx: FxTree) -> Modelled:
     smiles = {name for name, pair in fx.link.items() if pair in models.fx and models.fx[pair].has_smile}
     smiles |= {f"{kind}/{name}" for kind in CLASSES for name, model in getattr(models, kind).items() if model.has_smile}
     factored = {name[:3] for name, model in (models.rates | models.basis).items() if model.has_factors}
-    return Modelled(frozenset(smiles), frozenset(factored), fx)
+    rate_smiles = {name for name, model in models.rates.items() if model.has_smile}
+    return Modelled(frozenset(smiles), frozenset(factored), frozenset(rate_smiles), fx)
 
 
 def check_breaks(trade: Trade, first: Trade, job: Job) -> None:

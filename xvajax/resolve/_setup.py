@@ -20,7 +20,17 @@ from xvajax.resolve._dependence import WrongWayRisk
 from xvajax.resolve._memory import refuse_beyond_memory
 from xvajax.resolve._needs import Needs
 from xvajax.resolve._portfolio import Portfolio
-from xvajax.simulation import Draws, OwnDraws, Sampler, Smiles, Timeline, substep_dates
+from xvajax.simulation import (
+    Draws,
+    OwnDraws,
+    PriceSmiles,
+    RateSmiles,
+    Sampler,
+    Smiles,
+    Substeps,
+    Timeline,
+    substep_dates,
+)
 
 # The mean reversion that the series is sized for, where a second factor's is still to be fitted.
 _SLOW_SECOND_FACTOR = 0.15
@@ -125,11 +135,14 @@ class SimulationSetup:
 
     @cached_property
     def smiles(self) -> Smiles | None:
-        drivers = self.model.drivers
-        return Smiles.of(drivers, self.timeline.dates, *self._inner) if drivers.smiles else None
+        if not (drivers := self.model.drivers).smiles:
+            return None
+        kind = RateSmiles if drivers.rate_smiles else PriceSmiles
+        return kind.of(drivers, Substeps.of(drivers, self.timeline.dates, *self._inner))
 
     def _own_draws(self) -> OwnDraws:
-        models, smiles, common = self.job.models, self.smiles, self.job.models.common_factor
+        models, common = self.job.models, self.job.models.common_factor
+        smiles = self.smiles.substeps if self.smiles else None
         draws = OwnDraws(
             (len(smiles.step), len(smiles.noisy)) if smiles else (0, 0),
             2 * any(model.needs_noise for model in models.credit.values()),

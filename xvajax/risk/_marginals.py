@@ -54,7 +54,7 @@ def marginals(run: Run) -> dict[str, Float[np.ndarray, " trade"]]:
         # The sets keep their padding, so that batches of one shape share a program.
         weights, adjoints = jax.tree.map(lambda *by_batch: np.concatenate(by_batch, axis=-1), *parts)
         ends = np.cumsum([book.sets for book in books])
-        inputs = replace(plan, books=books, members=np.split(np.arange(ends[-1]), ends[:-1]))
+        inputs = replace(plan, books=books, members=[*np.split(np.arange(ends[-1]), ends[:-1])])
         held = replace(sizes, trades=picked(sizes.trades), books=picked(sizes.books))
         sized, rows = _sized(held, books, scale), min(split or count for split in picked(splits))
         to_scale = []

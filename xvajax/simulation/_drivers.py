@@ -26,13 +26,20 @@ class Unit(NamedTuple):
 
 
 class Smile(NamedTuple):
-    """A pair or an asset whose volatility depends on the path. That takes so many `noises` of its own."""
+    """A pair, an asset or a short rate whose volatility depends on the path. That takes so many `noises` of its own.
+
+    A price is of `first`, in `second`. For a short rate both are its currency, and `name` is its further factor.
+    """
 
     name: str
     first: str
     second: str
     noises: int
     has_state: bool  # a variance that regressions must know
+
+    @property
+    def is_of_rates(self) -> bool:
+        return self.first == self.second
 
 
 @dataclass(frozen=True)
@@ -89,6 +96,11 @@ class Drivers:
         size = 2 + max(map(len, self.steps))
         bounds = np.stack([pad(np.concatenate([[0.0], times]), size, 1e3) for times in self.steps])
         return bounds if self.own is None else bounds[self.own]
+
+    @property
+    def rate_smiles(self) -> dict[str, str]:
+        """Return the further factor of each currency whose rates have a smile."""
+        return {smile.first: smile.name for smile in self.smiles if smile.is_of_rates}
 
     def factors(self, name: str) -> list[str]:
         """Return the names of the units whose short rates move a currency's or an asset's bonds."""

@@ -1,0 +1,122 @@
+"""A short rate whose volatility is a user's own function of the path, so that it is not Gaussian."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Int
+
+from xvajax._errors import InputError
+from xvajax._plug_ins import cause_of
+from xvajax.calibration import Fit, ModelContext, ModelSpecification, Report, Values, within
+from xvajax.market import Quote
+from xvajax.models._hull_white import HullWhite
+from xvajax.numerics import Array, Parametrised, pytree, safe_sqrt, static
+from xvajax.simulation import Drivers, Dynamics, Smile, Unit
+
+# The further factor only drifts. It is moved through its draws, so it needs a volatility, which is too small to see.
+_NO_VOLATILITY = 1e-8
+
+
+class RatesModel(HullWhite):
+    """A currency's rates under Cheyette's model, in which the short rate is today's forward rate plus x, and
+
+        dx = (y − a·x) dt + σ dW,    dy = (σ² − 2a·y) dt,    σ = volatility(t) · multiplier(t, x) · √v.
+
+    A subclass has a `type`, its own settings as fields, and the method `multiplier`, which is written in JAX. The
+    variance v is 1, unless it also has the method `next_variance`. Fields that hold decimals are parameters, such as
+    `EUR/skew`.
+
+    The mean reversion a, and volatility(t), have the keys of `hull-white`. A volatility that is not given is
+    bootstrapped as if the multiplier were 1, so let it be 1 where x is 0.
+    """
+
+    sections: ClassVar[tuple[str, ...]] = ("rates",)
+    has_factors: ClassVar[bool] = True
+    has_smile: ClassVar[bool] = True
+
+    type: Any
+    mean_reversion: Annotated[Any, within(0.001, 1, "0.03")]
+
+    @abstractmethod
+    def multiplier(self, time: jax.Array, move: jax.Array) -> ArrayLike:
+        """Return what the volatility is multiplied by on each path.
+
+        Args:
+            time: years from today.
+            move: x, the short rate less today's forward rate for that time, as a decimal on each path.
+        """
+
+    def next_variance(self, variance: jax.Array, years: jax.Array, normal: jax.Array) -> ArrayLike:
+        """Return the variance v after a short step. It is 1 today, and by default it stays so.
+
+        Args:
+            variance: v on each path at the step's start.
+            years: the step's length, which may be 0.
+            normal: a standard normal on each path, which is independent of all else.
+        """
+        return variance
+
+    def part(self, site: ModelContext) -> ModelSpecification:
+        name, further, gaussian = site.name, f"{site.name} rates", super().part(site)
+        model = Parametrised.of(self.model_copy(update={"volatility": None}))
+        is_stochastic = type(self).next_variance is not RatesModel.next_variance
+        try:
+            jax.eval_shape(_Law(model).advance, 0.0, 0.0, np.zeros(3), np.ones(3), np.zeros((1, 3)))
+        except Exception as error:
+            problem = f"its multiplier or next_variance fails on arrays ({cause_of(error)}); correct it"
+            raise InputError(problem, "job.toml", site.key) from error
+        settings = {f"{name}/{key}": float(number) for key, number in model.numbers.items() if key != "mean_reversion"}
+
+        def fit(drivers: Drivers) -> _Fit:
+            return _Fit(model, drivers.positions([name])[0], name, further)
+
+        return replace(
+            gaussian,
+            units=[*gaussian.units, Unit(further, further, parent=name, is_factor=True)],
+            reversion={name: self.mean_reversion, further: 2 * self.mean_reversion},
+            volatility={name: self.volatility, further: _NO_VOLATILITY},
+            parameters=settings,
+            fit=fit,
+            smile=Smile(further, name, name, noises=int(is_stochastic), has_state=is_stochastic),
+        )
+
+
+@pytree
+class _Law:
+    model: Parametrised
+
+    def advance(
+        self, time: Array, length: Array, move: Array, variance: Array, noise: Array | None
+    ) -> tuple[Array, Array]:
+        model = self.model.record
+        scale = jnp.broadcast_to(model.multiplier(time, move), move.shape) * safe_sqrt(variance)
+        later = variance if noise is None else model.next_variance(variance, length, noise[0])
+        return scale, jnp.broadcast_to(later, move.shape)
+
+
+@pytree
+class _Fit(Fit):
+    """Nothing is fitted: this hands the job's parameters to the simulation."""
+
+    stage: ClassVar[int] = 0
+    model: Parametrised
+    position: Int[Array, ""]  # of its currency
+    currency: str = static()
+    further: str = static()
+
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
+        named = {name: value for name, value in given.items() if name.startswith(f"{self.currency}/")}
+        numbers = {name.partition("/")[2]: value for name, value in named.items()}
+        model = self.model.with_numbers(numbers | {"mean_reversion": jnp.asarray(dynamics.reversion)[self.position]})
+        report = {"met": jnp.isfinite(_Law(model).advance(*np.zeros(2), np.zeros(1), np.ones(1), None)[0][0])}
+        return replace(dynamics, smiles=dynamics.smiles | {self.further: _Law(model)}), report | {"parameters": named}
+
+    def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
+        problem = "gives a multiplier that is not finite today; check its settings"
+        return InputError(problem, "job.toml", f"models.rates.{self.currency}")
