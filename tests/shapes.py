@@ -58,7 +58,10 @@ def _check_when_built(record):
     @wraps(build)
     def build_and_check(self, *args, **kwargs):
         build(self, *args, **kwargs)
-        if sys._getframe(1).f_globals["__name__"].startswith(("xvajax", "tests")):
+        # JAX rebuilds records from its C code too, on behalf of a caller that does not name them.
+        caller = sys._getframe(1)
+        is_named = type(self).__name__ in caller.f_code.co_names or "cls" in caller.f_code.co_varnames
+        if is_named and caller.f_globals["__name__"].startswith(("xvajax", "tests")):
             _check(record, shapes, vars(self))
 
     if shapes:

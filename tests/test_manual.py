@@ -106,7 +106,7 @@ def test_the_readme_shows_the_demos_output():
     assert printed[: len(expected)] == expected
 
 
-@pytest.mark.sweep
+@pytest.mark.validation
 @pytest.mark.filterwarnings("default::ResourceWarning", "default::DeprecationWarning:jupyter")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_run_and_draw(path, tmp_path):

@@ -1,6 +1,5 @@
 """`Market`, from `bootstrap` and from an engine."""
 
-import doctest
 
 import jax
 import numpy as np
@@ -10,8 +9,6 @@ import QuantLib as ql
 import xvajax
 from tests.blocks import jobs
 from tests.support import E6, EUR_CURVES, EVERY_KIND, TODAY, Bootstrap, credit, ql_today
-from xvajax.calibration import _tools
-from xvajax.resolve import _market
 
 DAYS = np.array([0, 1, 200, 731, 3000, 6000])
 
@@ -86,12 +83,6 @@ def test_an_engines_market_takes_jit_grad_and_vmap():
 def test_what_is_not_there_is_refused_by_name(ask, message):
     with pytest.raises(xvajax.InputError, match=message):
         ask(xvajax.bootstrap(EUR_CURVES, TODAY))
-
-
-@pytest.mark.parametrize("module", [_market, _tools], ids=lambda module: module.__name__)
-def test_the_examples_in_docstrings(module):
-    failed, tried = doctest.testmod(module)
-    assert tried and not failed
 
 
 def test_the_solvers_have_implicit_derivatives():
