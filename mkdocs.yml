@@ -11,8 +11,7 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 extra_css: [formulas.css]
-hooks: [docs/_hooks/formulas.py, docs/_hooks/reference.py]
-exclude_docs: _hooks/
+hooks: [mkdocs_hooks/formulas.py, mkdocs_hooks/reference.py]
 markdown_extensions:
   - admonition
   - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import re
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -35,16 +34,6 @@ def pytest_configure(config):
     from tests import shapes
 
     shapes.check_shapes_of("xvajax")
-    if log := os.environ.get("SHAPES_LOG"):  # TEMPORARY
-        seen = set()
-
-        def report(problem, given):
-            if (key := (problem, re.sub(r"\d+", "", str(given)))) not in seen:
-                seen.add(key)
-                with Path(log).open("a") as file:
-                    file.write(f"{problem}, in {given}\n")
-
-        shapes.report = report
 
     from xvajax._host import configure_jax, dispatch_inline
 

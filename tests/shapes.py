@@ -73,11 +73,7 @@ def _check(owner, shapes, values):
         wrong = [name for name, shape in shapes.items() if name in values and not _fits(values[name], shape)]
     if wrong:
         given = {name: jax.tree.map(_described, values[name]) for name in shapes if name in values}
-        report(f"{owner.__module__}.{owner.__qualname__}: {wrong} do not have their shapes", given)
-
-
-def report(problem, given):
-    raise TypeError(f"{problem}, in {given}")
+        raise TypeError(f"{owner.__module__}.{owner.__qualname__}: {wrong} do not have their shapes, in {given}")
 
 
 def _described(value):

@@ -42,7 +42,8 @@ def blocks(page):
 )
 def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xvajax.products._registry._ADDED", {})
+    for package in ("products", "models"):
+        monkeypatch.setattr(f"xvajax.{package}._registry._ADDED", {})
     setups.write(tmp_path)
     if "xvajax init my-job" not in page.read_text("utf-8"):
         shutil.copytree(STARTER, "my-job")

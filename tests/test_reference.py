@@ -8,7 +8,7 @@ import pytest
 from mkdocs.exceptions import PluginError
 
 import xvajax
-from docs._hooks import formulas, reference
+from mkdocs_hooks import formulas, reference
 from xvajax.models._registry import model_types
 from xvajax.products._registry import trade_types
 

@@ -1,6 +1,5 @@
 """`Market`, from `bootstrap` and from an engine."""
 
-
 import jax
 import numpy as np
 import pytest

@@ -119,7 +119,7 @@ def kind_of(annotation: Any, marks: Iterable[Any] = ()) -> str:
 def kind_of_parameter(parser: Any) -> str:
     """Describe a model's parameter from the arguments of `within`, which made its parser."""
     given = inspect.getclosurevars(parser).nonlocals
-    limits = inspect.getclosurevars(given["one"]).nonlocals
+    limits = next(inspect.getclosurevars(inner).nonlocals for inner in given.values() if callable(inner))
     by_tenor = ["a table of them by tenor"] if given["by_tenor"] else []
     words = [f"`{word}`" for word in given["words"]]
     return either([f"a number from {limits['low']:g} to {limits['high']:g}", *by_tenor, *words])
