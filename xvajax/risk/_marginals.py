@@ -57,11 +57,14 @@ def marginals(run: Run) -> dict[str, Float[np.ndarray, " trade"]]:
         inputs = replace(plan, books=books, members=[*np.split(np.arange(ends[-1]), ends[:-1])])
         held = replace(sizes, trades=picked(sizes.trades), books=picked(sizes.books))
         sized, rows = _sized(held, books, scale), min(split or count for split in picked(splits))
+        if not jax.tree.leaves(sized):  # nothing in these batches is left to pay
+            return np.zeros_like(shares)
         to_scale = []
         for first in range(0, count, rows):
             some = pad_rows({name: values[first : first + rows] for name, values in adjoints.items()}, rows)
             to_sized = _along_paths(inputs, replace(model, weights=weights), sized, some)
-            to_scale.append(_to_scale(held, books, scale, to_sized))
+            # A result that is spread over several devices cannot go into a program for one.
+            to_scale.append(_to_scale(held, books, scale, jax.device_get(to_sized)))
         return np.concatenate(to_scale)[:count]
 
     shares = finite(shares + sum(in_order(of_group, len(groups), run.workers.threads)))
