@@ -12,7 +12,7 @@ from xvajax.models import Number, RatesModel, register
 
 @register
 class SkewedRates(RatesModel):
-    """Volatility rises by the share `skew` for each 1% that the short rate is above its forward, up to a limit.
+    """Volatility is higher by about the share `skew` when the short rate is 1% above its forward.
 
     The variance is lognormal with the mean 1, and its yearly volatility is `vol_of_variance`.
     """

@@ -140,6 +140,11 @@ CAP = xvajax.Cap(
     trade="CAP", netting_set="A", side="buy", notional=1e6, index=E6, start="2026-01-15", end="2028-01-15", strike=0.03
 )
 
+HISTORICAL = {
+    "netting_sets": [terms | {"threshold": 0, "initial_margin": "historical"} for terms in parties("A", "B")],
+    "shocks": [{"scenario": "up", "factor": "EUR/5Y", "shock": "10bp"}],
+}
+
 
 @pytest.mark.parametrize(
     ("eur", "others", "changes", "message"),
@@ -148,8 +153,18 @@ CAP = xvajax.Cap(
         ({"type": "branching", "mean_reversion": 0.03}, {}, {}, "models.rates.EUR: its multiplier or next_variance"),
         (MODEL, {}, {"trades": [CAP]}, "a cap, a floor or a digital is not supported with the smile of EUR rates"),
         (MODEL, {"basis": {E6: {"mean_reversion": 0.3, "volatility": "10bp"}}}, {}, f"with the basis of {E6}"),
+        (MODEL, {}, {"balance_sheet": {}}, "balance_sheet: is not supported with the smile of EUR rates"),
+        (MODEL, {}, HISTORICAL, "historical margin is not supported with the smile of EUR rates"),
     ],
 )
 def test_what_it_cannot_do_is_refused(eur, others, changes, message):
     with pytest.raises(xvajax.InputError, match=message):
         xvajax.Engine(small_job(models={"rates": {"EUR": eur}} | others, **changes))
+
+
+def test_its_parameters_and_its_level_are_checked():
+    engine = xvajax.Engine(small_job(models={"rates": {"EUR": Doubled(mean_reversion=0.03, skew=0.1)}}))
+    with pytest.raises(xvajax.InputError, match=r"EUR: mean_reversion: 0\.0 is outside the range"):
+        engine.model(parameters={"EUR/mean_reversion": 0})
+    with pytest.raises(xvajax.InputError, match="its multiplier must be 1 at a move of 0"):
+        engine.model()

@@ -169,6 +169,13 @@ def test_shares_add_up_thresholds_included():
     assert desks["FLOW"] == pytest.approx(table.query("metric == 'total' and trade in ('NEW', 'OIS')")["value"].sum())
 
 
+@pytest.mark.sweep
+def test_a_batch_with_nothing_left_to_pay_has_no_shares():
+    table = desk.allocation(xvajax.Engine(small_job(trades=[IRS], compute={"batch": 1}))).query("metric == 'cva'")
+    assert table["trade"].tolist() == ["IRS"]
+    np.testing.assert_allclose(table["marginal"], table["value"], rtol=1e-9)
+
+
 def test_what_no_trade_causes_is_still_shared_out():
     job = small_job()
     engine = xvajax.Engine(

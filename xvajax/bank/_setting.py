@@ -106,6 +106,7 @@ def check_supported(resolved: Resolved, key: str) -> None:
     refused += ["xva.hedged_share"] * (job.xva.hedged_share is not None)
     refused += ["a risky close-out"] * (job.xva.close_out == "risky")
     refused += ["a mean reversion that is fitted to options"] * (resolved.model.system.moved is not None)
+    refused += [f"the smile of {name}" for name in resolved.model.drivers.rate_smiles.values()]
     for name in refused:
         raise InputError(f"is not supported with {name}; remove one of them", key=key)
     if np.diff(resolved.aggregator.times).max() > 1.02:

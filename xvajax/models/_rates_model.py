@@ -21,6 +21,8 @@ from xvajax.simulation import Drivers, Dynamics, Smile, Unit
 
 # The further factor only drifts. It is moved through its draws, so it needs a volatility, which is too small to see.
 _NO_VOLATILITY = 1e-8
+# The multiplier is tried at these times, in years.
+_TIMES = np.array([0.0, 1.0, 5.0, 10.0, 30.0])
 
 
 class RatesModel(HullWhite):
@@ -33,7 +35,7 @@ class RatesModel(HullWhite):
     `EUR/skew`.
 
     The mean reversion a, and volatility(t), have the keys of `hull-white`. A volatility that is not given is
-    bootstrapped as if the multiplier were 1, so let it be 1 where x is 0.
+    bootstrapped as if the multiplier were 1, so it must then be 1 where x is 0.
     """
 
     sections: ClassVar[tuple[str, ...]] = ("rates",)
@@ -67,14 +69,14 @@ class RatesModel(HullWhite):
         model = Parametrised.of(self.model_copy(update={"volatility": None}))
         is_stochastic = type(self).next_variance is not RatesModel.next_variance
         try:
-            jax.eval_shape(_Law(model).advance, 0.0, 0.0, np.zeros(3), np.ones(3), np.zeros((1, 3)))
+            jax.eval_shape(_Multiplier(model).advance, 0.0, 0.0, np.zeros(3), np.ones(3), np.zeros((1, 3)))
         except Exception as error:
             problem = f"its multiplier or next_variance fails on arrays ({cause_of(error)}); correct it"
             raise InputError(problem, "job.toml", site.key) from error
         settings = {f"{name}/{key}": float(number) for key, number in model.numbers.items() if key != "mean_reversion"}
 
         def fit(drivers: Drivers) -> _Fit:
-            return _Fit(model, drivers.positions([name])[0], name, further)
+            return _Fit(model, drivers.positions([name])[0], name, further, self.volatility is None)
 
         return replace(
             gaussian,
@@ -88,7 +90,7 @@ class RatesModel(HullWhite):
 
 
 @pytree
-class _Law:
+class _Multiplier:
     model: Parametrised
 
     def advance(
@@ -102,21 +104,27 @@ class _Law:
 
 @pytree
 class _Fit(Fit):
-    """Nothing is fitted: this hands the job's parameters to the simulation."""
+    """Nothing is fitted: this checks the multiplier, and hands the job's parameters to the simulation."""
 
     stage: ClassVar[int] = 0
     model: Parametrised
     position: Int[Array, ""]  # of its currency
     currency: str = static()
     further: str = static()
+    is_bootstrapped: bool = static()
 
     def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         named = {name: value for name, value in given.items() if name.startswith(f"{self.currency}/")}
         numbers = {name.partition("/")[2]: value for name, value in named.items()}
         model = self.model.with_numbers(numbers | {"mean_reversion": jnp.asarray(dynamics.reversion)[self.position]})
-        report = {"met": jnp.isfinite(_Law(model).advance(*np.zeros(2), np.zeros(1), np.ones(1), None)[0][0])}
-        return replace(dynamics, smiles=dynamics.smiles | {self.further: _Law(model)}), report | {"parameters": named}
+        law, moves = _Multiplier(model), jnp.array([0.0, -0.05, 0.05])
+        tried = jax.vmap(lambda time: law.advance(time, 0 * time, moves, jnp.ones(3), None)[0])(_TIMES)
+        is_finite, is_level = jnp.isfinite(tried).all(), jnp.all(jnp.abs(tried[:, 0] - 1) < 1e-6)
+        report = {"met": is_finite & (is_level | (not self.is_bootstrapped)), "finite": is_finite, "parameters": named}
+        return replace(dynamics, smiles=dynamics.smiles | {self.further: law}), report
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
-        problem = "gives a multiplier that is not finite today; check its settings"
+        problem = "its multiplier is not finite for every move from -5% to 5%; correct it"
+        if report["finite"]:
+            problem = "its multiplier must be 1 at a move of 0 for the bootstrap; correct it, or give a volatility"
         return InputError(problem, "job.toml", f"models.rates.{self.currency}")

@@ -81,6 +81,9 @@ def _margin(
     if "schedule" in methods:
         schedule = gross_notionals("schedule", positions(), job.capital.parameters() if job.capital else rules())
     if members := [number for number, method in enumerate(methods) if method == "historical"]:
+        for name in drivers.rate_smiles.values():
+            problem = f"historical margin is not supported with the smile of {name}; use model or schedule"
+            raise InputError(problem, agreements[members[0]].where, "initial_margin")
         with located(agreements[members[0]].where):
             market, measure = (drivers, setup.curves), (job.margin.confidence, job.margin.measure)
             historical = HistoricalMargin.of(job.shocks, members, collapsed, setup.times, *market, *measure)

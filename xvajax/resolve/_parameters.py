@@ -67,6 +67,7 @@ class JobParameters:
         job, parties = self._resolved.job, self._resolved.setup.wrong_way.parties
         records: dict[str, Record] = {f"netting_set/{terms.netting_set}": terms for terms in job.netting_sets}
         records |= {f"credit/{name}": model for name, model in job.models.credit.items() if name in parties}
+        records |= {currency: job.models.rates[currency] for currency in self._resolved.model.drivers.rate_smiles}
         return records | {f"adjustments/{name}": adjustment for name, adjustment in job.adjustments.items()}
 
     @cached_property
@@ -108,7 +109,7 @@ class JobParameters:
             if np.min(value) < 0 and name.endswith(("/scale", "volatility", "/cost", "/tax_rate", "/funding_share")):
                 raise InputError(f"{name} is {value}, which is negative; give 0 or more")
         for prefix, numbers in self._by_record(known).items():
-            fields: dict[str, Any] = {key: float(number) for key, number in numbers.items()}
+            fields: dict[str, Any] = {key: float(number) for key, number in numbers.items() if not number.ndim}
             self._records[prefix].replace(**fields, origin=Origin(prefix))
         return changes
 

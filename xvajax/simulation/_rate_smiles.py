@@ -41,8 +41,8 @@ class RateVolatility(Protocol):
 
 
 @pytree
-class _Market:
-    """What the smiles need of the market."""
+class _Shocks:
+    """What the smiles need of the market: their laws, and the moments of each currency's Gaussian shocks."""
 
     laws: list[RateVolatility]
     reversion: Float[Array, "smile 1"]
@@ -67,11 +67,11 @@ class RateSmiles(Smiles):
     def moves(self, currencies: np.ndarray) -> bool:
         return bool(np.isin(self.factors[0], currencies).any())
 
-    def prepare(self, steps: Steps, volatility: Array, reversion: Array, laws: dict[str, RateVolatility]) -> _Market:
+    def prepare(self, steps: Steps, volatility: Array, reversion: Array, laws: dict[str, RateVolatility]) -> _Shocks:
         rate, (dates, _, draws) = self.factors[0], steps.rate_shock.shape
         shock, units = steps.rate_shock[:, rate], jax.nn.one_hot(self.factors.ravel(), draws, axis=0)
         inverse = as_draws(steps, self.substeps.links, jnp.broadcast_to(units, (dates, *units.shape)))
-        return _Market(
+        return _Shocks(
             [laws[name] for name in self.substeps.names],
             reversion[rate, None],
             shock,
@@ -81,7 +81,7 @@ class RateSmiles(Smiles):
             inverse.reshape(dates, draws, 2, -1),
         )
 
-    def _reshaped(self, market: _Market, draws: Draws) -> Draws:
+    def _reshaped(self, market: _Shocks, draws: Draws) -> Draws:
         extra, states = map(self.substeps.at_stops, *self._walk(market, draws))
 
         def added(start: Array, end: Array, step: Array) -> Array:
@@ -95,7 +95,7 @@ class RateSmiles(Smiles):
         extra_noise = (scale - 1) * (market.shock @ draws.bridge)
         return replace(draws, bridge=draws.bridge + market.inverse[:, :, 0] @ extra_noise)
 
-    def _walk(self, market: _Market, draws: Draws) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    def _walk(self, market: _Shocks, draws: Draws) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """Step the smiles through the substeps, and return their totals today and after each substep.
 
         The totals are [2, smile, path]. First come the extra shocks to u and to v. Then come the stochastic variance,
