@@ -63,6 +63,15 @@ class Engine:
         quote_ids: the quotes' names.
         quotes: their values as decimals, a 1-D array.
         netting_sets: the netting sets' names, in the order of the results.
+
+    Examples:
+        This is the book's CVA in the starter job, which `xvajax init my-job` writes.
+
+        >>> import xvajax
+        >>> engine = xvajax.Engine(xvajax.load("my-job"))
+        >>> cva = engine.xva().set_index(["netting_set", "metric"]).loc[("(all)", "cva"), "value"]
+        >>> print(f"{cva:.3g} {engine.job.currency}")
+        2.19e+05 EUR
     """
 
     def __init__(
@@ -99,7 +108,7 @@ class Engine:
 
     @property
     def dates(self) -> list[dt.date]:
-        """The grid, from today on."""
+        """The grid's dates, from today on."""
         return self._calculator.resolved.dates.tolist()
 
     @property
@@ -113,36 +122,81 @@ class Engine:
         return np.unique(self._calculator.resolved.setup.timeline.dates).tolist()
 
     def plan(self, parameters: NewParameters = None) -> stages.Plan:
-        """Return the job as a pytree of arrays, which the functions of `xvajax.stages` take."""
+        """Return the job as a pytree of arrays.
+
+        Args:
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The plan that the functions of `xvajax.stages` take.
+        """
         return self._calculator.plan(parameters)
 
     def market(self, quotes: NewQuotes = None, parameters: NewParameters = None) -> Market:
-        """Return today's discount, forward, FX and survival curves. No parameter changes them."""
+        """Return today's discount, forward, FX and survival curves.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values by name. They are checked, but none changes the curves.
+
+        Returns:
+            A `Market`, whose methods give the curves at any times.
+        """
         self._calculator.parameters.checked(parameters, traceable=True)
         return self._calculator.market_system.solve(self._calculator.quote_array(quotes))[0]
 
     def present_values(self, quotes: NewQuotes = None, parameters: NewParameters = None) -> Float[Array, " trade"]:
-        """Return each trade's risk-free value today, in the order of `trade_ids`. Positive is an asset."""
+        """Return each trade's risk-free value today.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            An array [trade] in the order of `trade_ids`, in the job's currency. A positive value is an asset.
+        """
         return stages.present_values(*self._calibrated(quotes, parameters))
 
     def paths(self, quotes: NewQuotes = None, parameters: NewParameters = None) -> dict[str, Float[Array, "date path"]]:
-        """Return the market on `dates`: `discount`, short rates such as `rate/EUR`, and prices such as `fx/EURUSD`.
+        """Return the simulated market on `dates`.
 
-        `stages.simulate` defines each of them.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            Arrays [date, path] by name. `discount` is the discount factor to today, short rates such as `rate/EUR` are
+            decimals, and prices such as `fx/EURUSD` are for delivery on the day. `stages.simulate` defines each of
+            them.
         """
         paths = stages.simulate(*self._calibrated(quotes, parameters))
         return {name: by_date[self._on_grid] for name, by_date in paths.items()}
 
     def cube(self, quotes: NewQuotes = None, parameters: NewParameters = None) -> Float[Array, "netting_set date path"]:
-        """Return each netting set's value on `dates` along the `paths`, before collateral and not discounted."""
+        """Return each netting set's value on `dates` along the `paths`, before collateral and not discounted.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            An array [netting_set, date, path], in the job's currency. A positive value is an asset.
+        """
         return self._by_set(stages.value(*self._calibrated(quotes, parameters))[:, self._on_grid])
 
     def profiles(
         self, quotes: NewQuotes = None, parameters: NewParameters = None
     ) -> dict[str, Float[Array, "netting_set date"]]:
-        """Return `epe` and `ene` as in `exposure`: means of the exposure after collateral, discounted and not negative.
+        """Return the means of the exposure after collateral, discounted to today, as in `exposure`.
 
-        A job that has them also gives `collateral`, `margin_received` and `margin_posted`.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            Arrays [netting_set, date] by name, in the job's currency. `epe` is what the bank is owed and `ene` is what
+            it owes, and neither is negative. A job that has them also gives `collateral`, `margin_received` and
+            `margin_posted`.
         """
         profiles = stages.expected_profiles(*self._calibrated(quotes, parameters))
         return {name: self._by_set(profiles[name]) for name in REPORTED_PROFILES if name in profiles}
@@ -152,8 +206,16 @@ class Engine:
     ) -> dict[str, jax.Array]:
         """Return each adjustment as an array by netting set, such as `cva`, `fva` and `total`.
 
-        Figures that only the whole book has are scalars: `sa_cva`, and those of the balance sheet and of clearing,
-        such as `bank_total`. They take far longer, so name the `metrics` that you want if the job has any of them.
+        Figures that only the whole book has are scalars: `sa_cva`, and those of the balance sheet and of clearing, such
+        as `bank_total`. They take far longer, so name the `metrics` that you want if the job has any of them.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+            metrics: the names of the figures to compute; by default all that the job has.
+
+        Returns:
+            Arrays [netting_set] or scalars by name, in the job's currency. A positive adjustment is a cost.
         """
         return self._calculator.evaluate(quotes, parameters, [metrics] if isinstance(metrics, str) else metrics)
 
@@ -161,13 +223,30 @@ class Engine:
         """Return the quotes as the calibrated curves and model price them.
 
         They differ from `quotes` only where a volatility is given or is a best fit, or a correlation was repaired.
+        Under a user's `RatesModel`, options are priced by Hull-White's formulas, as they are in its bootstrap.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            An array [quote] in the order of `quote_ids`, in the same units as `Engine.quotes`.
         """
         calculator, resolved = self._calculator, self._calculator.resolved
         model = calculator.parameters.of_model(calculator.parameters.checked(parameters, traceable=True))
         return implied_quotes(resolved.market_plan, resolved.credit_plan, calculator.quote_array(quotes), model)
 
     def hedge_value(self, hedges: pd.DataFrame, quotes: NewQuotes, *, dealt_at: NewQuotes = None) -> jax.Array:
-        """Return what rows of `hedges` gain from the quotes `dealt_at`, by default the job's, to `quotes`."""
+        """Return what some hedges gain as the market moves from the quotes `dealt_at` to `quotes`.
+
+        Args:
+            hedges: rows of `Engine.hedges`, or any DataFrame with the columns `quote, side, notional`.
+            quotes: the quotes to value them at, as a whole array or by id.
+            dealt_at: the quotes at which they were dealt; by default the job's.
+
+        Returns:
+            A scalar in the job's currency, which is positive for a gain.
+        """
         if not {"quote", "side", "notional"} <= set(getattr(hedges, "columns", ())):
             raise InputError("needs the columns quote, side and notional; pass rows of Engine.hedges()", "hedges")
         instruments, markets = self._calculator.instruments, map(self._calculator.quote_array, (quotes, dealt_at))
@@ -176,9 +255,15 @@ class Engine:
         return unit_values(instruments.market, instruments.names, *markets) @ notionals
 
     def labelled_cube(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> Any:
-        """Return an `xarray.Dataset` of `value` [netting_set, date, path] and `discount` [date, path].
+        """Return the values of `cube` and the discount factors of `paths`, with labels, on all of `simulated_dates`.
 
-        They are as in `cube` and `paths`, but on all of `simulated_dates`. Its `to_netcdf` saves it.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            An `xarray.Dataset` of `value` [netting_set, date, path] and `discount` [date, path]. Values are in the
+            job's currency, and positive is an asset. The dataset's `to_netcdf` saves it.
         """
         self._run(quotes, parameters)[1].check()
         calibrated = self._calibrated(quotes, parameters)
@@ -186,10 +271,18 @@ class Engine:
         return labelled(self.job, self.simulated_dates, *finite(arrays))
 
     def xva_from_cube(self, cube: Any, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return `netting_set, metric, value` for a dataset like that of `labelled_cube`, which may come from anywhere.
+        """Return the adjustments for a cube of values, which may come from anywhere.
 
         The job gives the agreements and the credit and funding curves. Capital needs more than values, so a job with
         `[capital]` gets no `kva`, `tva` or `total`.
+
+        Args:
+            cube: an `xarray.Dataset` like that of `labelled_cube`.
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `netting_set, metric, value`. Values are in the job's currency, and positive is a cost.
         """
         arrays = unlabelled(self.job, self.simulated_dates, cube)
         self._run(quotes, parameters)[1].check()
@@ -198,9 +291,16 @@ class Engine:
         return self._calculator.tables.adjustments(finite(figures))
 
     def npv(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return each trade's risk-free value: `trade, netting_set, value, market_value, std_error`.
+        """Return each trade's risk-free value today.
 
-        `value` is the model's. `market_value` is that of the market's own formula, for options that have one.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `trade, netting_set, value, market_value, std_error`. Amounts are in the job's currency, and a
+            positive value is an asset. `value` is the model's, and `std_error` is its sampling error. `market_value` is
+            that of the market's own formula, for options that have one.
         """
         calculator, run = self._run(quotes, parameters)
         values, linear, errors = trade_values(run)
@@ -208,18 +308,27 @@ class Engine:
         return calculator.tables.npv(values, linear + calculator.scale * market_values(run), errors)
 
     def warnings(self) -> pd.DataFrame:
-        """Return what is probably a slip in the job: `warning, subject, place, value, message, accepted`.
+        """Return what is probably a slip in the job.
 
         Some of that shows only in the trades' values, so this calibrates.
+
+        Returns:
+            The columns `warning, subject, place, value, message, accepted`, with a row for each warning.
         """
         if not self._calculator.review.has_values:
             self._calculator.review_values(self._calculator.run())
         return self._calculator.review.table()
 
     def breaks(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return the trades that have a booked value: `trade, netting_set, booked_value, value, break, std_error`.
+        """Compare each trade's booked value with the model's, for the trades that have one.
 
-        `value` is the model's, as in `npv`, and `break` is `booked_value` less that.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `trade, netting_set, booked_value, value, break, std_error`, in the job's currency. `value` is
+            the model's, as in `npv`, and `break` is `booked_value` less that.
         """
         if not (booked := self._calculator.resolved.portfolio.booked_values()):
             raise InputError("has no trade with a booked_value; add that column to the trades", self.job.where)
@@ -228,9 +337,16 @@ class Engine:
         return calculator.tables.breaks({name: scales[name] * value for name, value in booked.items()}, values, errors)
 
     def xva(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return the adjustments: `netting_set, metric, value, std_error`. The netting set `(all)` is the book.
+        """Return the adjustments of each netting set and of the book, with their sampling errors.
 
-        Where any default depends on something, `independent` is each figure without that.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `netting_set, metric, value, std_error`. Amounts are in the job's currency, and a positive value
+            is a cost. The netting set `(all)` is the book. Where any default depends on something, the further column
+            `independent` is each figure without that.
         """
         calculator, run = self._run(quotes, parameters)
         figures = run.once(estimates).xva
@@ -238,58 +354,134 @@ class Engine:
         return calculator.tables.xva(figures, run.once(independent) if run.resolved.setup.wrong_way.any else {})
 
     def worst_case(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return `netting_set, cva, worst_case`: the most that any dependence of default could make of CVA."""
+        """Return the most that any dependence of default could make of CVA.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `netting_set, cva, worst_case`. Both figures are in the job's currency, and positive is a cost.
+        """
         calculator, run = self._run(quotes, parameters)
         return calculator.tables.worst_case(run.once(estimates).xva["cva"].value, run.once(worst_cases))
 
     def exposure(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return `netting_set, date, epe, ene, pfe`, and the standard error of each. Only `pfe` is not discounted.
+        """Return the exposure after collateral of each netting set and of the book, on `dates`.
 
-        A job with real-world drifts also has `pfe_real_world`.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `netting_set, date, epe, ene, pfe`, the standard error of each figure, and `collateral,
+            margin_received, margin_posted`. Amounts are in the job's currency, and `epe`, `ene` and `pfe` are not
+            negative. `pfe` is not discounted, and the other figures are discounted means. A job with real-world drifts
+            also has `pfe_real_world`, which is like `pfe`, and its standard error.
         """
         calculator, run = self._run(quotes, parameters)
         more = {"pfe_real_world": run.once(real_world_pfe)} if self.job.real_world else {}
         return calculator.tables.exposure(run.once(estimates).profiles | more)
 
     def capital(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return `netting_set, date, ead`, and the `default, cva, market, leverage` capital, as discounted means."""
+        """Return the exposure at default and the regulatory capital on `dates`, for a job with `[capital]`.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `netting_set, date, ead, default, cva, market, leverage`, of which the last four are the kinds
+            of capital. All are discounted means in the job's currency, and positive capital is a requirement.
+        """
         if not self.job.capital:
             raise InputError("has no [capital] section; add one", self.job.where)
         calculator, run = self._run(quotes, parameters)
         return calculator.tables.capital(run.once(estimates).capital)
 
     def sa_cva(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return today's SA-CVA capital with the held hedges: `risk_class, measure, capital`."""
+        """Return today's SA-CVA capital with the held hedges.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `risk_class, measure, capital`. Capital is in the job's currency, and is not negative. The last
+            row, `(all)`, is the whole charge.
+        """
         calculator, run = self._run(quotes, parameters)
         capital, by_class = run.once(calculator.sa_cva)[0]
         return calculator.tables.sa_cva(calculator.sa_cva_plan.charge.classes, by_class, capital)
 
     def balance_sheet(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return `metric, value, std_error`: the whole bank's CVA, FVA, MVA and KVA."""
+        """Return the whole bank's CVA, FVA, MVA and KVA.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `metric, value, std_error`. Amounts are in the job's currency, and a positive adjustment is a
+            cost.
+        """
         return self._findings("balance_sheet", quotes, parameters)
 
     def balance_sheet_profiles(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return by `date` the discounted means of those, of economic capital and of the trading loss.
+        """Return the adjustments of `balance_sheet`, economic capital and the trading loss through time.
 
-        Further columns give the errors of learning them.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            A row for each `date`, with the discounted mean of each figure in the job's currency. A positive adjustment
+            or loss is a cost. Columns that end in `_std_error` give the sampling errors, and those that begin with
+            `held_out_` give the errors of learning the figures.
         """
         return self._through_time("balance_sheet", quotes, parameters)
 
     def clearing(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return `metric, value, std_error`: the costs of clearing, the bank's deposits, and the loss waterfall."""
+        """Return the costs of clearing, the bank's deposits, and the loss waterfall.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `metric, value, std_error`. Amounts are in the job's currency, and a positive adjustment is a
+            cost.
+        """
         return self._findings("clearing", quotes, parameters)
 
     def clearing_profiles(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return the table of `balance_sheet_profiles` for clearing."""
+        """Return the figures of clearing through time.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            A table like that of `balance_sheet_profiles`, with discounted means by `date` in the job's currency. A
+            positive adjustment is a cost.
+        """
         return self._through_time("clearing", quotes, parameters)
 
     def jacobian(
         self, quotes: NewQuotes = None, *, metric: str | None = None, parameters: NewParameters = None
     ) -> pd.DataFrame:
-        """Return `netting_set, metric, quote, sensitivity, shift, unit`: a metric's change if a quote rises by `shift`.
+        """Return each adjustment's sensitivity to each quote.
 
-        A row that is left out is zero, but netting sets have rows only for the job's `risk.by_set`. With a `metric`,
-        the table is of that alone, for every netting set.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            metric: one adjustment, to get a table of that alone for every netting set; by default all of them.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `netting_set, metric, quote, sensitivity, shift, unit`. `sensitivity` is the metric's change, in
+            the job's currency, if the quote rises by `shift`, so positive is a rise in cost. `unit` is the shift in
+            words. A row that is left out is zero, but netting sets have rows only for the job's `risk.by_set`. Figures
+            of the balance sheet or of clearing add the column `std_error`.
         """
         calculator, run = self._run(quotes, parameters)
         of_book = [calculator.metric(metric)] if metric else calculator.book_metrics
@@ -309,9 +501,18 @@ class Engine:
         netting_set: str = BOOK,
         parameters: NewParameters = None,
     ) -> pd.DataFrame:
-        """Return the trades whose value moves as `metric` does, for the book or for one `netting_set`.
+        """Return the trades whose value moves as a metric does, for the book or for one netting set.
 
-        The columns are `quote, side, notional, currency, instrument, level, maturity`.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            metric: the adjustment to hedge, such as `cva` or `total`.
+            netting_set: the netting set whose metric is taken; by default the whole book.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `quote, side, notional, currency, instrument, level, maturity`. Each `notional` is positive and
+            is in its row's `currency`, which for an equity or a commodity is the asset itself. `side` gives the
+            direction, and `level` is the quote at which the trade is dealt.
         """
         calculator, run = self._run(quotes, parameters)
         notionals = calculator.hedge(run, metric, netting_set)[0]
@@ -325,25 +526,62 @@ class Engine:
         netting_set: str = BOOK,
         parameters: NewParameters = None,
     ) -> pd.DataFrame:
-        """Return the risk of `metric` that `hedges` leaves: `quote, sensitivity, shift, unit`."""
+        """Return the risk of a metric that `hedges` leaves.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            metric: the adjustment to hedge, such as `cva` or `total`.
+            netting_set: the netting set whose metric is taken; by default the whole book.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `quote, sensitivity, shift, unit`. `sensitivity` is the change in the hedged metric, in the
+            job's currency, if the quote rises by `shift`, so positive is a rise in cost. `unit` is the shift in words.
+        """
         calculator, run = self._run(quotes, parameters)
         return calculator.tables.unhedged(calculator.hedge(run, metric, netting_set)[1], run.quotes)
 
     def calibration(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return each quote beside the model's: `quote, value, implied, pillar`."""
+        """Return each quote beside the value that the calibrated curves and model give it.
+
+        Under a user's `RatesModel`, options are priced by Hull-White's formulas, as they are in its bootstrap.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `quote, value, implied, pillar`. `value` and `implied` are in the units of `Engine.quotes`, and
+            `pillar` is the date that the quote fixes on its curve, or an option's expiry. `implied` is NaN for a credit
+            or option quote that the book does not need.
+        """
         calculator, run = self._run(quotes, parameters)
         return calculator.tables.calibration(run.implied(), run.quotes)
 
     def model(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
-        """Return the model's parameters, given or calibrated: `parameter, start, value`.
+        """Return the model's parameters, whether they are given or calibrated.
 
-        A value holds until the next start.
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `parameter, start, value`. Volatilities, mean reversions and correlations are decimals. A value
+            holds from the date `start` until the parameter's next start.
         """
         calculator, run = self._run(quotes, parameters)
         return calculator.tables.model(run)
 
     def tables(self, metric: str = "total") -> dict[str, pd.DataFrame]:
-        """Return every table that the job asks for, by the name of its file, with the hedges of `metric`."""
+        """Return every table that the job asks for, at the job's own quotes.
+
+        Args:
+            metric: the adjustment to hedge, such as `cva` or `total`.
+
+        Returns:
+            The tables by the names of their files, such as `xva`. Each has the columns, units and signs of the method
+            with its name, except that `risk` is the table of `jacobian`.
+        """
         calculator, capital = self._calculator, self.job.capital
         calculator.check_for_hedges(metric)
         report = calculator.workers.progress or (lambda *_: None)
@@ -370,7 +608,10 @@ class Engine:
     ) -> None:
         """Write every table at the job's quotes, and `report.html`, as `xvajax run` does.
 
-        `metric` is the one to hedge, and `format` one or more of `csv`, `xlsx` and `parquet`.
+        Args:
+            folder: where to write them. They replace any earlier results there.
+            metric: the adjustment to hedge, such as `cva` or `total`.
+            format: one or more of `csv`, `xlsx` and `parquet`.
         """
         formats = check_formats(format)
         check_folder(Path(folder))
@@ -404,5 +645,9 @@ class Engine:
 
 
 def calculator_of(engine: Engine) -> Calculator:
-    """Return what does an engine's work, for the parts of xvajax that need its arrays and not its tables."""
+    """Return what does an engine's work, for the parts of xvajax that need its arrays and not its tables.
+
+    Args:
+        engine: the engine whose calculator is wanted.
+    """
     return engine._calculator

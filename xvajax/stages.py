@@ -13,6 +13,17 @@ Amounts are the bank's, in the job's currency. Three axes need a word:
 - `simulated` is `Engine.simulated_dates`: the grid, and the margin calls and close-outs around it.
 - `law` is the netting sets in law. They are those of `Engine.netting_sets`, except that one without netting has a row
   for each of its trades.
+
+Examples:
+    These are today's values of the trades in the starter job, which `xvajax init my-job` writes.
+
+    >>> import xvajax
+    >>> from xvajax import stages
+    >>> engine = xvajax.Engine(xvajax.load("my-job"))
+    >>> plan = engine.plan()
+    >>> values = stages.present_values(plan, stages.calibrate(plan, engine.quotes))
+    >>> {trade: float(f"{value:.3g}") for trade, value in zip(engine.trade_ids, values.tolist())}
+    {'IRS1': 213000.0, 'IRS2': 7160.0, 'IRS3': 15500.0}
 """
 
 from dataclasses import replace
@@ -59,7 +70,7 @@ def calibrate(plan: Plan, quotes: Float[ArrayLike, " quote"]) -> CalibratedModel
         quotes: decimals, in the order of `Engine.quote_ids`.
 
     Returns:
-        What the later stages take. If any quote cannot be met, their results are NaN.
+        The calibrated model, a pytree that the later stages take. If any quote cannot be met, their results are NaN.
     """
     if jnp.shape(quotes) != (count := _layout(plan).quotes,):
         raise InputError(f"quotes has the shape {jnp.shape(quotes)}; give one value for each of {count} ids")
@@ -68,11 +79,14 @@ def calibrate(plan: Plan, quotes: Float[ArrayLike, " quote"]) -> CalibratedModel
 
 @jax.jit
 def present_values(plan: Plan, model: CalibratedModel) -> Float[Array, " trade"]:
-    """Return each trade's risk-free value today, in the order of `Engine.trade_ids`. Positive is an asset.
+    """Return each trade's risk-free value today.
 
     Args:
         plan: from `Engine.plan`.
         model: from `calibrate`.
+
+    Returns:
+        An array [trade] in the order of `Engine.trade_ids`, in the job's currency. A positive value is an asset.
     """
     layout = _layout(plan := plan.opaque())
     values = jnp.zeros(sum(map(len, layout.trades)))
@@ -91,9 +105,9 @@ def simulate(plan: Plan, model: CalibratedModel) -> dict[str, Float[Array, "simu
         model: from `calibrate`.
 
     Returns:
-        Arrays by name. `discount` is exp(−∫ r dt), so its mean is today's discount factor. `rate/EUR` is a currency's
-        short rate, as a continuously compounded decimal. `fx/EURUSD`, `equity/USD-SPX` and the like are prices for
-        delivery on the day.
+        Arrays [simulated, path] by name. `discount` is exp(−∫ r dt), so its mean is today's discount factor. `rate/EUR`
+        is a currency's short rate, as a continuously compounded decimal. `fx/EURUSD`, `equity/USD-SPX` and the like are
+        prices for delivery on the day.
     """
     layout = _layout(plan := plan.opaque())
     by_block = jax.lax.map(partial(layout.paths, model.market, model.reversion, plan.market.times), plan.blocks)
@@ -107,6 +121,9 @@ def value(plan: Plan, model: CalibratedModel) -> Float[Array, "law simulated pat
     Args:
         plan: from `Engine.plan`.
         model: from `calibrate`.
+
+    Returns:
+        An array [law, simulated, path], in the job's currency. A positive value is an asset.
     """
     return jnp.swapaxes(value_cube(plan.opaque(), model)[: _layout(plan).dates], 0, 1)
 
@@ -126,11 +143,12 @@ def collateralise(
     Args:
         plan: from `Engine.plan`. It gives the agreements.
         model: from `calibrate`.
-        cube: values before collateral, not discounted.
-        discount: each path's discount factors.
+        cube: values [law, simulated, path] in the job's currency, before collateral and not discounted.
+        discount: each path's discount factors [simulated, path].
 
     Returns:
-        The profiles of `expected_profiles`, without those of capital.
+        Arrays [law, date] by name, in the job's currency. They are the profiles of `expected_profiles`, with the same
+        signs, but without those of capital.
     """
     layout, values, factors = _layout(plan), jnp.asarray(cube, float), jnp.asarray(discount, float)
     if layout.needs_the_model:
@@ -154,9 +172,10 @@ def expected_profiles(plan: Plan, model: CalibratedModel) -> dict[str, Float[Arr
         model: from `calibrate`.
 
     Returns:
-        Means over the paths, discounted to today. `epe` is E[D·(V − C)⁺] and `ene` is E[D·(C − V)⁺], for the discount
-        factor D, the value V at close-out and the collateral C. A job that needs them also has `collateral`,
-        `funding_need`, `funding_surplus`, `margin_posted`, `margin_received`, `ead` and others; pass them all on.
+        Arrays [law, date] by name, which are means over the paths, discounted to today and in the job's currency. `epe`
+        is E[D·(V − C)⁺] and `ene` is E[D·(C − V)⁺], for the discount factor D, the value V at close-out and the
+        collateral C, so neither is negative. A job that needs them also has `collateral`, `funding_need`,
+        `funding_surplus`, `margin_posted`, `margin_received`, `ead` and others; pass them all on.
     """
     return _by_set(_layout(plan), simulated_profiles(plan.opaque(), model))
 
@@ -165,13 +184,16 @@ def expected_profiles(plan: Plan, model: CalibratedModel) -> dict[str, Float[Arr
 def integrate(
     plan: Plan, model: CalibratedModel, profiles: dict[str, Float[ArrayLike, "law date"]]
 ) -> dict[str, Float[Array, " netting_set"]]:
-    """Return each adjustment, ∫ rate(t) · survival(t) · profile(t) dt, by netting set. Positive is a cost.
+    """Return each adjustment, ∫ rate(t) · survival(t) · profile(t) dt, by netting set.
 
     Args:
         plan: from `Engine.plan`.
         model: from `calibrate`. It gives the credit and funding curves.
         profiles: from `expected_profiles` or `collateralise`, or changed from those. If the job has `[capital]` and
             they have no `ead`, then `kva`, `tva` and `total` are left out.
+
+    Returns:
+        Arrays [netting_set] by name, such as `cva` and `total`, in the job's currency. A positive value is a cost.
     """
     aggregator = plan.aggregator
     shape = aggregator.reported.members, len(_layout(plan).grid)

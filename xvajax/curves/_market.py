@@ -53,6 +53,9 @@ class Market:
         Args:
             currency: a code such as `EUR`. The curve is that of its own overnight index, with no cross-currency basis.
             times: years to the payments.
+
+        Returns:
+            The discount factors, which are positive and have the shape of `times`.
         """
         curves = self._names.curves
         index = curves.discount_index(parse_currency(currency))
@@ -66,6 +69,9 @@ class Market:
             start: years to the start of each period.
             end: years to its end, which must be later. Unless the day count is ACT/360 or ACT/365F, both are rounded
                 to whole days for the accrual, and so cannot be traced.
+
+        Returns:
+            The rates for a year, as decimals of either sign, in the shape that `start` and `end` broadcast to.
         """
         curves, terms, start, end = self._names.curves, self._names.conventions.index(index), _years(start), _years(end)
         is_known = not is_traced((start, end))
@@ -87,6 +93,9 @@ class Market:
         Args:
             pair: such as `EURUSD`, of any two currencies that the spot quotes link.
             times: years to delivery. The spot quote is the forward for the spot date, and not for time 0.
+
+        Returns:
+            The exchange rates, which are positive and have the shape of `times`.
         """
         curves, years, pair = self._names.curves, _years(times), parse_pair(pair)
 
@@ -103,6 +112,9 @@ class Market:
         Args:
             name: a name that has CDS or bond quotes, or a proxy.
             times: years from today. The hazard rate is constant between two quotes' maturities, and after the last.
+
+        Returns:
+            The probabilities, which are between 0 and 1 and have the shape of `times`.
         """
         if name not in (credits := self._names.credits):
             raise InputError(f"{shown(name)} has no survival curve from quotes; {choices(name, credits)}")
@@ -133,6 +145,11 @@ class MarketSystem:
         """Gather the instruments of the rate curves and of the credit names.
 
         A name without any quotes, such as a firm that is known by its balance sheet, gets no survival curve.
+
+        Args:
+            plan: the rate curves and their instruments.
+            credit: the credit names and their instruments, or `None` if there are none.
+            conventions: the terms of the indices.
         """
         if not credit:
             return cls(plan.system, None, None, None, _Names(plan.curves, conventions, {}))
@@ -141,9 +158,14 @@ class MarketSystem:
 
     @jax.jit
     def solve(self, quotes: Array) -> tuple[Market, Bool[jax.Array, ""], Bool[jax.Array, " name"]]:
-        """Return the market, whether its rate curves meet their quotes, and whether each credit name's curve does.
+        """Bootstrap the curves.
 
-        A curve that does not is NaN.
+        Args:
+            quotes: the values of all quotes, as a 1-D array.
+
+        Returns:
+            The market, a boolean for whether its rate curves meet their quotes, and booleans [name] for whether each
+            credit name's curve does. A curve that does not is NaN.
         """
         levels, met = self.curves.solve(quotes, jnp.ones_like(self.curves.is_par_rate))
         levels = nan_unless(met.all(), levels)

@@ -2,6 +2,7 @@
 
 Each function takes an `Engine` and returns labelled tables. A table that a function takes may be the path of a file, a
 DataFrame, or a list of dicts. Amounts are in the job's currency, and a positive adjustment is a cost to the bank.
+New `quotes` are a whole array like `Engine.quotes`, or a mapping from some ids to values.
 """
 
 from xvajax.desk._allocation import allocation

@@ -18,7 +18,7 @@ def allocation(engine: Engine, *, by: str = "trade", quotes: NewQuotes = None) -
     Args:
         engine: the job to run.
         by: `trade` or `desk`.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `trade, netting_set, desk, metric, value, marginal`, without the first two if it is by desk. Amounts

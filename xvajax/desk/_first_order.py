@@ -28,7 +28,7 @@ def sensitivities(
         to: `quotes`; `zero-rates`, continuously compounded, at each curve's pillars; or the model's `parameters`.
         model: whether volatilities and mean reversions are `recalibrated` as a factor moves, or are `held`.
         metric: the adjustment, such as `cva` or `total`.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `netting_set, metric, factor, date, sensitivity, shift`. `sensitivity` is the metric's change, in
@@ -105,12 +105,22 @@ def jump_to_default(engine: Engine, *, metric: str = "total", quotes: NewQuotes 
     Args:
         engine: the job to run.
         metric: the adjustment that the default releases. It cannot be `dva` or `fba`.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `counterparty, exposure, recovery, loss, released, hedged, jump`, with amounts in the job's
         currency. `loss` is (1 − recovery) × today's `exposure`, after any jump at the default. `jump` is the loss, less
         the metric that is `released`, less what the job's held CDS pay (`hedged`), so positive is a cost.
+
+    Examples:
+        In the job of `xvajax init my-job`, a default of `UTILITY` today would release more CVA than it loses.
+
+        >>> import xvajax
+        >>> from xvajax import desk
+        >>> engine = xvajax.Engine(xvajax.load("my-job"))
+        >>> row = desk.jump_to_default(engine, metric="cva").set_index("counterparty").loc["UTILITY"]
+        >>> print(f"loss {row.loss:.2e}, released {row.released:.2e}, jump {row.jump:.2e}")
+        loss 9.27e+03, released 1.59e+05, jump -1.50e+05
     """
     run = calculator_of(engine).run(quotes)
     if (metric := calculator_of(engine).metric(metric, of_book=False)) in ("dva", "fba"):

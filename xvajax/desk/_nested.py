@@ -90,12 +90,12 @@ def nested_check(
         date: the check is on the grid date nearest to this; by default a year from today.
         paths: the number of outer paths to check.
         inner_paths: the number of paths that branch from each outer path.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
-        The columns `measure, name, path, learned, nested, std_error`, discounted and in the job's currency. The
-        measures are each counterparty's `cva`, each learned `margin_posted`, and the book's `fva`, `kva` and
-        `economic_capital`. `std_error` is that of the nested figure.
+        The columns `measure, name, path, learned, nested, std_error`. Amounts are discounted and in the job's currency,
+        and a positive adjustment is a cost. The measures are each counterparty's `cva`, each learned `margin_posted`,
+        and the book's `fva`, `kva` and `economic_capital`. `std_error` is that of the nested figure.
     """
     calculator = calculator_of(engine)
     analysis, run, resolved = calculator.analysis("balance_sheet"), calculator.run(quotes), calculator.resolved

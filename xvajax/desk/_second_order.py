@@ -55,7 +55,7 @@ def gamma(
         against: ids of the other quotes; by default those of `of`.
         metric: the adjustment, such as `cva` or `total`.
         netting_set: the netting set whose metric is taken; by default the whole book.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `quote, other_quote, kind, gamma, shift, other_shift`. `gamma` is ∂²metric/∂quote∂other_quote ×
@@ -93,7 +93,7 @@ def gamma_along(
         move: the amount that each quote rises by, such as `{"ois/*": "10bp"}`. In an id, `*` stands for any text.
         metric: the adjustment, such as `cva` or `total`.
         netting_set: the netting set whose metric is taken; by default the whole book.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `quote, sensitivity, change, shift`. `sensitivity` is the metric's change, in the job's currency, if

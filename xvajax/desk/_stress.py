@@ -72,7 +72,7 @@ def stress(
         scenarios: a table of `scenario, quote` and one of `shift`, `relative` and `value`. Its rows apply in turn.
         history: past quotes, in place of `scenarios`. Each of its moves is a scenario, named by its last date.
         days: the number of the history's dates that each move spans.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `scenario, netting_set, metric, value, change, problem`. `value` and its `change` from today are in

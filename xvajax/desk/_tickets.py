@@ -141,7 +141,7 @@ def tickets(
         gamma: the weight of the second order's variance, over the six largest factors; 1 is its true size.
         default_probability: the weight of each counterparty's squared jump to default.
         capital: whether the KVA that the deals save or use counts as a cost.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         Three tables. `tickets` has `quote, trade, side, notional, currency, instrument, cost`, with each notional

@@ -34,7 +34,7 @@ def incremental_xva(engine: Engine, change: Change, *, quotes: NewQuotes = None)
     Args:
         engine: the job to run.
         change: the trades and agreements that the deal adds, amends, unwinds or novates.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `netting_set, metric, before, after, change, std_error`, in the job's currency, for the netting sets
@@ -58,7 +58,7 @@ def incremental_risk(engine: Engine, change: Change, *, quotes: NewQuotes = None
     Args:
         engine: the job to run.
         change: the trades and agreements that the deal adds, amends, unwinds or novates.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `netting_set, metric, quote, sensitivity, shift, unit`, for the netting sets that are touched and
@@ -111,7 +111,7 @@ def running_spread(engine: Engine, change: Change, *, metric: str = "total", quo
         engine: the job to run.
         change: the deal, which must add at least one trade.
         metric: the adjustment to pay for.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         One row of `metric, upfront, spread, charge`. `spread` is a decimal. It is worth `charge`, which is the book's

@@ -37,7 +37,7 @@ def transfer_price(engine: Engine, change: Change, *, quotes: NewQuotes = None) 
     Args:
         engine: a job with a `[balance_sheet]` section.
         change: the trades and agreements that the deal adds, amends, unwinds or novates.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `metric, before, after, change, std_error`, in the job's currency, for each `bank_` metric and for
@@ -66,7 +66,7 @@ def cleared_or_bilateral(engine: Engine, trades: Any, *, quotes: NewQuotes = Non
     Args:
         engine: a job with both a `[balance_sheet]` and a `[clearing]` section.
         trades: a table of new trades, each with its bilateral `netting_set`.
-        quotes: new quotes, as a whole array like `Engine.quotes` or a mapping from some ids to values.
+        quotes: new quotes, as a whole array or by id.
 
     Returns:
         The columns `route, metric, before, after, change, std_error`, in the job's currency. A positive `change` in an

@@ -17,7 +17,7 @@ from xvajax.products import Bermudan, FxVanilla, LinkedOption, Optionlets, Optio
 _price = Program(option_price)
 
 
-class _Market:
+class _CurvesAndVolatilities:
     def __init__(self, run: Run) -> None:
         self.curves, self._levels = run.resolved.curves.curves, np.asarray(run.market.notes.levels)
         self._quoted: dict[tuple[str, str], dict[str, list[tuple[Quote, float, float]]]] = defaultdict(dict)
@@ -47,7 +47,12 @@ class _Market:
 
 
 def _black(
-    options: Options, market: _Market, sides: Sequence[Sequence[str]], expiry: Any, delivery: Any, terms: list[tuple]
+    options: Options,
+    market: _CurvesAndVolatilities,
+    sides: Sequence[Sequence[str]],
+    expiry: Any,
+    delivery: Any,
+    terms: list[tuple],
 ) -> Float[np.ndarray, " option"]:
     """Return each option's value by Black's formula with no smile, on the forward for `delivery`.
 
@@ -69,13 +74,13 @@ def _black(
     return notional * paid * np.where(digital != 0, digital * exercised, vanilla)
 
 
-def _fx_options(options: Options, market: _Market) -> np.ndarray:
+def _fx_options(options: Options, market: _CurvesAndVolatilities) -> np.ndarray:
     terms = [(option.notional, option.strike, option.direction, option.digital) for option in options.items]
     sides = list(zip(*(option.currencies for option in options.items), strict=True))
     return _black(options, market, sides, options.last_event, options.last_payment, terms)
 
 
-def _linked_options(options: Options, market: _Market) -> np.ndarray:
+def _linked_options(options: Options, market: _CurvesAndVolatilities) -> np.ndarray:
     items = options.items
     sides = [option.asset for option in items], [currency_of(option.asset) for option in items]
     due = days([option.due or option.pay for option in items])
@@ -84,7 +89,7 @@ def _linked_options(options: Options, market: _Market) -> np.ndarray:
     return np.where(exotic, np.nan, _black(options, market, sides, due, due, terms))
 
 
-def _caplets(options: Options, market: _Market) -> np.ndarray:
+def _caplets(options: Options, market: _CurvesAndVolatilities) -> np.ndarray:
     table, flows = options.items, options.items.floating
     floating, fixed = (leg["amount"] * market.exp(log_unit_value(leg, market.curves)) for leg in (flows, table.fixed))
     unit, fix_to = fixed / table.fixed["amount"], market.time(flows["fix_to"])
@@ -102,7 +107,7 @@ def _caplets(options: Options, market: _Market) -> np.ndarray:
     return table.held * unit * np.where(np.isnan(table.payout), table.size * vanilla, table.payout * exercised)
 
 
-def _swaption_volatility(option: Bermudan, market: _Market) -> tuple[float, float]:
+def _swaption_volatility(option: Bermudan, market: _CurvesAndVolatilities) -> tuple[float, float]:
     """Return a swaption's volatility, interpolated linearly in tenor and then in expiry, and its lognormal shift.
 
     Both are NaN if it has several exercise dates, or if its index has no quotes.
@@ -119,7 +124,7 @@ def _swaption_volatility(option: Bermudan, market: _Market) -> tuple[float, floa
     return float(np.interp(market.time(option.exercise[0]), expiries, by_expiry)), quotes[0].lognormal_shift
 
 
-def _swaptions(options: Options, market: _Market) -> np.ndarray:
+def _swaptions(options: Options, market: _CurvesAndVolatilities) -> np.ndarray:
     table, flows = options.items, options.items.flows
     unit = market.exp(log_unit_value(flows, market.curves))
     value, annuity = (np.bincount(flows["owner"], amount * unit) for amount in (flows["amount"], table.per_rate))
@@ -131,7 +136,7 @@ def _swaptions(options: Options, market: _Market) -> np.ndarray:
     return np.array([option.held for option in table.options]) * is_unpaid * np.abs(annuity) * price
 
 
-_FORMULAS: dict[type, Callable[[Options, _Market], np.ndarray]] = {
+_FORMULAS: dict[type, Callable[[Options, _CurvesAndVolatilities], np.ndarray]] = {
     FxVanilla: _fx_options,
     Optionlets: _caplets,
     Bermudan: _swaptions,
@@ -145,7 +150,7 @@ def market_values(run: Run) -> Float[np.ndarray, " trade"]:
 
     It is NaN for a trade with no options, or with one that lacks a formula or a quote.
     """
-    count, market = len(run.resolved.portfolio.trades), _Market(run)
+    count, market = len(run.resolved.portfolio.trades), _CurvesAndVolatilities(run)
     values, has_options = np.zeros(count), np.zeros(count, bool)
     for batch in run.resolved.batches:
         for kind, options in batch.options.items():

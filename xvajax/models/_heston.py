@@ -77,7 +77,7 @@ class Heston(Spot):
 
 
 @pytree
-class _Law:
+class _HestonVariance:
     initial_volatility: Float[Array, ""]
     long_volatility: Float[Array, ""]
     mean_reversion: Float[Array, ""]
@@ -128,7 +128,7 @@ class _Law:
         return level + (state - level) * safe_divide(span, length), later, 0.0
 
 
-def _pricer(surface: Surface, quotes: Array, dynamics: Dynamics) -> Callable[[_Law], Array]:
+def _pricer(surface: Surface, quotes: Array, dynamics: Dynamics) -> Callable[[_HestonVariance], Array]:
     """Return the function from a law to the prices of the quoted options."""
     (k, deviation), (_, rates, between) = surface.quoted(quotes), surface.variances(dynamics)
     central = jax.lax.stop_gradient(deviation[surface.at_the_money])
@@ -149,7 +149,9 @@ class _Fit(Fit):
         if (surface := self.surface) and self.search.free:
             prices, central = _pricer(surface, quotes, dynamics), quotes[surface.options.quote][surface.at_the_money]
             guesses = dict(zip(_RANGES, (central[0], central[-1], 1.5, 2 * central[0], -0.3), strict=True))
-            values, report = self.search.run(lambda x: surface.errors(quotes, prices(_Law(**x))), values, guesses)
+            values, report = self.search.run(
+                lambda x: surface.errors(quotes, prices(_HestonVariance(**x))), values, guesses
+            )
         else:
             usual = jnp.sqrt((values["initial_volatility"] ** 2 + values["long_volatility"] ** 2) / 2)
             dynamics, report = dynamics.with_volatility((self.driver, 0), usual), {"met": jnp.array(True)}
@@ -159,7 +161,7 @@ class _Fit(Fit):
         is_possible = jnp.abs(values["correlation"]) <= most
         report |= {"fitted": report["met"], "most": most, "met": report["met"] & is_possible}
         report["parameters"] = {f"{self.name}/{key}": value for key, value in values.items()}
-        return replace(dynamics, smiles=dynamics.smiles | {self.name: _Law(**values)}), report
+        return replace(dynamics, smiles=dynamics.smiles | {self.name: _HestonVariance(**values)}), report
 
     def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
         if not self.surface:

@@ -89,7 +89,7 @@ def _density(k: Array, w: Array, slope: Array, bend: Array) -> Array:
 
 
 @pytree
-class _Law:
+class _DupireVolatility:
     """Total variance is linear in time between expiries. After the last, local volatility keeps its shape."""
 
     slices: _Slice
@@ -148,7 +148,7 @@ class _Fit(Fit):
         deviation = jnp.sqrt(variance[self.surface.at_the_money])
         slices = jax.vmap(_Slice.of)(k[self.option], variance[self.option], self.real, deviation)
         rates = jnp.diff(jnp.stack(self.surface.variances(dynamics)), prepend=0.0) / jnp.diff(expiry, prepend=0.0)
-        law = _Law(slices, expiry, rates)
+        law = _DupireVolatility(slices, expiry, rates)
         report = self._arbitrage(jax.lax.stop_gradient(slices))
         return replace(dynamics, smiles=dynamics.smiles | {self.name: law}), report | {"moneyness": k}
 

@@ -66,7 +66,7 @@ class NigPrice(Model):
 
 
 @pytree
-class _Law:
+class _NigReturns:
     process: Loaded
 
     def prices(self, surface: Surface, k: Array, gaussian: Float[Array, " expiry"]) -> Float[Array, " option"]:
@@ -109,8 +109,8 @@ class _Fit(Fit):
         values = {key: given.get(f"{self.name}/{key}", np.zeros(())) for key in _RANGES}
         loading = jnp.zeros(()) if self.loading is None else quotes[self.loading]
 
-        def law(values: Values) -> _Law:
-            return _Law(Loaded(Nig(**values), self.common, loading))
+        def law(values: Values) -> _NigReturns:
+            return _NigReturns(Loaded(Nig(**values), self.common, loading))
 
         if (surface := self.surface) and self.search.free:
             terms = surface, surface.quoted(quotes)[0], surface.variances(dynamics)[1]
