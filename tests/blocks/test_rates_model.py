@@ -164,6 +164,8 @@ def test_what_it_cannot_do_is_refused(eur, others, changes, message):
 
 def test_its_parameters_and_its_level_are_checked():
     engine = xvajax.Engine(small_job(models={"rates": {"EUR": Doubled(mean_reversion=0.03, skew=0.1)}}))
+    with pytest.raises(xvajax.InputError, match=r"bootstrapped by Hull-White's formulas.*rough-fit"):
+        xvajax.Engine(engine.job, strict=True)
     with pytest.raises(xvajax.InputError, match=r"EUR: mean_reversion: 0\.0 is outside the range"):
         engine.model(parameters={"EUR/mean_reversion": 0})
     with pytest.raises(xvajax.InputError, match="its multiplier must be 1 at a move of 0"):

@@ -20,6 +20,7 @@ NAMES = (
     "short-curve",
     "no-live-trade",
     "unused-input",
+    "rough-fit",
 )
 
 

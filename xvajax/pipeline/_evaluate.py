@@ -15,7 +15,7 @@ from xvajax.pipeline._stages import CalibratedModel, Stages
 @jax.jit
 def evaluate(plan: Plan, quotes: Float[Array, " quote"]) -> dict[str, Float[Array, " set"]]:
     """Return each adjustment, and each sum of them, by netting set and in the job's currency. Positive is a cost."""
-    plan = plan.opaque()
+    plan = plan.opaque()  # changes no figure, and saves compiling time
     model = calibrate_model(plan, quotes)
     profiles = expected_profiles(plan, model)
     return integrate(plan, model, profiles)

@@ -52,6 +52,11 @@ def setting_warnings(levels: Levels) -> Iterator[InputWarning]:
                 if key == "volatility" and model.type in ("hull-white", "lognormal"):
                     warnings += _far_from_quotes(levels, subject, given, section, name)
                 yield from warnings[:1]
+    for name, model in job.models.rates.items():
+        if model.has_smile and model.volatility is None:
+            problem = "is bootstrapped by Hull-White's formulas, so its own prices of the quoted options may be some"
+            problem += " percent off; compare a swaption's value with its market_value, or give a volatility"
+            yield _warning(job, "rough-fit", f"models.rates.{name}", problem)
     for factor, drift in job.real_world.drifts.items() if job.real_world else ():
         is_rate = len(factor) == 3 or factor.endswith((":2", ":basis", ":real"))
         yield from _unusual(job, f"real_world.drifts.{factor}", drift, _RATE_DRIFT if is_rate else _PRICE_DRIFT)
