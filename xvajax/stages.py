@@ -200,7 +200,8 @@ def integrate(
     for name in ("epe", "ene", *profiles):
         if jnp.shape(profiles.get(name, 0.0)) != shape:
             raise InputError(f"the profile {name!r} is missing, or has the wrong shape; give it {shape}")
-    by_date = {name: _to_dates(jnp.asarray(profile).T, len(aggregator.times)) for name, profile in profiles.items()}
+    dates = len(aggregator.times)
+    by_date: Profiles = {name: _to_dates(jnp.asarray(profile).T, dates) for name, profile in profiles.items()}
     if lacks_capital := bool(aggregator.capital and "ead" not in profiles):
         plan = replace(plan, aggregator=replace(aggregator, capital=None, prices={}))
     try:

@@ -277,7 +277,7 @@ def _rate_notionals(
         factor = np.where(np.isnan(days), maturity_factor(maturity), maturity_factor(maturity, days))
         sizes = [rate.notional * (rate.digital.payout / _width(rate) if rate.digital else 1) for rate in rates]
         effective = np.array(sizes) * supervisory_duration(start, end) * factor
-        in_bucket = maturity_bucket(end)[..., None] == np.arange(3)
+        in_bucket = np.expand_dims(maturity_bucket(end), -1) == np.arange(3)
         return parameters["classes"]["rates"][0] * effective[..., None] * in_bucket
 
     hedging_sets: dict[tuple, list[RatePosition]] = defaultdict(list)

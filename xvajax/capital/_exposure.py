@@ -88,6 +88,7 @@ class RegulatoryExposure:
         `options` are the FX options' moneyness and the rate options' views, as `AddOns.add_on` takes them.
         """
         uncovered = position.value - collateral.regulatory if collateral else position.value
+        ead: Array
         scale: Array | float
         if self.add_ons is None:
             assert today.gross is not None

@@ -57,7 +57,7 @@ def _check_met(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None:
     if not met["correlation"]:
         raise _invalid_correlation(resolved, quotes)
     # In the order of the calibration, since a failure spoils what follows it.
-    stages = {name: model_fit.stage for name, model_fit in system.fits.items()}
+    stages: dict[str, float] = {name: model_fit.stage for name, model_fit in system.fits.items()}
     stages |= {name: 1.5 if name == "prices" else -1 for name in system.options}
     for name in sorted(stages, key=lambda name: stages[name]):
         if name in system.fits and not np.all(met[name]):

@@ -22,4 +22,4 @@ def black_with_chance(
     log_ratio = jnp.log(forward / strike) if log_ratio is None else log_ratio
     centre, half = direction * log_ratio / deviation, direction * deviation / 2
     exercised = ndtr(centre - half)
-    return direction * (forward * ndtr(centre + half) - strike * exercised), exercised
+    return (ndtr(centre + half) * forward - exercised * strike) * direction, exercised

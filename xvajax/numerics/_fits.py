@@ -43,10 +43,10 @@ def best_fit(errors: Callable[[Array], Array], guess: Array) -> tuple[jax.Array,
     def moving(state: dict[str, jax.Array]) -> jax.Array:
         return (state["count"] <= _FIRST_STEPS) | (jnp.abs(state["trial"] - state["x"]).max() > _LAST_STEP)
 
-    guess = jax.lax.stop_gradient(guess)
-    miss = jnp.full(jax.eval_shape(errors, guess, *fixed).shape, jnp.inf)
-    start = {"x": guess, "trial": guess, "slopes": jnp.zeros((len(miss), len(guess))), "miss": miss}
-    start |= {"damping": jnp.ones(()), "moments": optimiser.init(guess), "count": jnp.zeros((), int)}
+    first = jax.lax.stop_gradient(jnp.asarray(guess))
+    miss = jnp.full(jax.eval_shape(errors, first, *fixed).shape, jnp.inf)
+    start = {"x": first, "trial": first, "slopes": jnp.zeros((len(miss), len(guess))), "miss": miss}
+    start |= {"damping": jnp.ones(()), "moments": optimiser.init(first), "count": jnp.zeros((), int)}
     end = jax.lax.while_loop(lambda state: moving(state) & (state["count"] < _MOST_STEPS), iterate, start)
 
     gradient = jax.grad(lambda x: jnp.sum(errors(x, *constants) ** 2))

@@ -50,11 +50,11 @@ def exponential_sums(weights: Array, rates: Array) -> Float[jax.Array, "row node
 
 
 @exponential_sums.defjvp
-def _exponential_sums_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _exponential_sums_jvp(primals: tuple[Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     (weights, rates), (d_weights, d_rates) = primals, tangents
     terms = jnp.exp(-rates[..., None] * FINE)
     changes = jnp.stack([d_weights, weights * d_rates], axis=1) @ terms
-    return jnp.einsum("rt,rtn->rn", weights, terms), changes[:, 0] - FINE * changes[:, 1]
+    return jnp.einsum("rt,rtn->rn", weights, terms), changes[:, 0] - changes[:, 1] * FINE
 
 
 def cell_positive_part(values: Array) -> jax.Array:

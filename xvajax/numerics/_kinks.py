@@ -124,7 +124,7 @@ def positive_part(x: Array) -> jax.Array:
 
 
 @positive_part.defjvp
-def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _positive_part_jvp(primals: tuple[Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     return positive_part(primals[0]), step(primals[0]) * tangents[0]
 
 
@@ -171,4 +171,4 @@ def decay_integral(rate: Array | float, time: Array | float) -> jax.Array:
     x = rate * time
     small = jnp.abs(x) < 1e-3
     safe = jnp.where(small, 1.0, x)
-    return time * jnp.where(small, 1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x / 120))), -jnp.expm1(-safe) / safe)
+    return jnp.where(small, 1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x / 120))), -jnp.expm1(-safe) / safe) * time

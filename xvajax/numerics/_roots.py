@@ -42,7 +42,8 @@ def find_root(residual: Residual, guess: Array, *, max_step: Array | float) -> t
             return ((step > _LAST_STEP) | (jnp.max(jnp.abs(miss)) > TOLERANCE)) & (count < _ITERATIONS)
 
         unknown = jnp.full_like(start, jnp.inf)
-        x, miss, _, _ = jax.lax.while_loop(unfinished, iterate, (start, unknown, unknown[0], 0))
+        first: _State = start, unknown, unknown[0], 0
+        x, miss, _, _ = jax.lax.while_loop(unfinished, iterate, first)
         return x, jnp.where(jnp.isfinite(x), miss, jnp.nan)
 
     root, miss = jax.lax.custom_root(residual, jax.lax.stop_gradient(guess), solve, solve_linear, has_aux=True)
@@ -51,4 +52,4 @@ def find_root(residual: Residual, guess: Array, *, max_step: Array | float) -> t
 
 def nan_unless(sound: Array | np.bool | bool, values: Array) -> jax.Array:
     """Return `values` where `sound`, and elsewhere NaN, in the derivatives too."""
-    return values * jnp.where(sound, 1.0, jnp.nan)
+    return jnp.where(sound, 1.0, jnp.nan) * values

@@ -74,7 +74,8 @@ class Measures:
             profiles |= {WEIGHTED + name: both_alive * amount for name, amount in profiles.items() if is_running(name)}
         if by_path:
             need = collateral.expected(value - collateral.cash) if collateral else value
-            profiles |= {"value": value, "need": need} | ({"alive": self.alive[0]} if plan.dependence else {})
+            profiles |= {"value": value, "need": need}
+            profiles |= {"alive": jnp.asarray(self.alive[0])} if plan.dependence else {}
         return profiles, pooled
 
     def _added(self) -> Profiles:
@@ -95,10 +96,9 @@ class Measures:
     def _exposures(self, value: Array, collateral: CollateralPosition | None) -> tuple[Profiles, Array]:
         """Return what either party's default puts at risk, and one draw of the bank's exposure on each path."""
         security, (held, posted) = self.plan.mitigants.security, collateral.at_close_out if collateral else (0.0, 0.0)
-        exposure = unsecured = positive_part(value - held)
-        if security:
-            exposure = security.loss(unsecured, self._discount)
-        profiles = {"epe": exposure, "ene": positive_part(posted - value)}
+        unsecured = positive_part(value - held)
+        exposure = security.loss(unsecured, self._discount) if security else unsecured
+        profiles: Profiles = {"epe": exposure, "ene": positive_part(posted - value)}
         profiles |= {"unsecured": unsecured} if security else {}
         if not collateral:
             return profiles, exposure
@@ -117,7 +117,8 @@ class Measures:
         need = self.position.value - collateral.cash if collateral else self.position.value
         expected, profiles, parts = collateral.expected if collateral else lambda amounts: amounts, {}, list[Array]()
         for side, (name, sign) in enumerate((("funding_need", 1), ("funding_surplus", -1))):
-            funded, part = positive_part(sign * need), None
+            funded: Array = positive_part(sign * need)
+            part = None
             if mitigants.pools:
                 assert today.survival is not None
                 totals = None if today.pooled is None else today.pooled[side]

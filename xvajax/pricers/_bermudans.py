@@ -95,7 +95,7 @@ class BermudanPricer(Bermudans, OptionPricer):
         blocks = rows.reshape(-1, len(self.row), rows.shape[-1])[::-1] * self.notional[:, None]
         return jnp.diff(blocks, axis=0, prepend=jnp.zeros_like(blocks[:1]))
 
-    def _orders(self, state: State, prepared: ByName, now: Paths, block: Block) -> list[Array]:
+    def _orders(self, state: State, prepared: ByName, now: Paths, block: Block) -> list[jax.Array]:
         """Return the value over growth [option, path], and its first three derivatives to the short rate.
 
         Every copy of the market has the same paths. So all options share one matrix of terms, at the first copy's rate.

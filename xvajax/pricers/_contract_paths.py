@@ -154,7 +154,10 @@ def walk(
 
     `contract` and `market` are one trade's rows of the arrays. `moved` [state, 1] is added to today's states.
     """
+    assert draws.events is not None
     paths, dates = draws.paths, len(market.shock)
+    # Each smile's variance, and its integral.
+    smiles = jnp.zeros((0, 2, 0, paths)) if draws.smiles is None else draws.smiles
 
     def advance(state: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         return (_mixed(step[0], state) + combine(step[1], step[2]),) * 2
@@ -163,7 +166,7 @@ def walk(
     _, states = jax.lax.scan(advance, start, (market.transition, market.shock, draws.step[:dates]))
     events = states[contract.step] - market.shock[contract.step] @ draws.events[contract.rest]
     row = jnp.where(contract.rest > 0, len(draws.step) + contract.rest, contract.step)
-    realised = {name: jnp.diff(draws.smiles[row, 1, n], axis=0, prepend=0.0) for name, n in shape.smiles}
+    realised = {name: jnp.diff(smiles[row, 1, n], axis=0, prepend=0.0) for name, n in shape.smiles}
 
     def kept(state: dict[str, jax.Array]) -> tuple[Array, Array | None]:
         running = jnp.stack([state[name] for name in shape.regress]) if shape.regress else jnp.zeros((0, paths))
@@ -204,7 +207,7 @@ def walk(
     )
 
     def point(model: Array, rows: Array, running: Array, anchor: Array | None) -> Point:
-        volatility = [safe_sqrt(draws.smiles[rows, 0, n])[:, None] for n in shape.noisy]
+        volatility = [safe_sqrt(smiles[rows, 0, n])[:, None] for n in shape.noisy]
         return Point(model, jnp.concatenate([running, *volatility], axis=1), anchor)
 
     return ContractPaths(point(states, np.arange(dates), *on_dates), point(events, row, *after), flow_amounts, values)

@@ -162,7 +162,7 @@ class FormulaPricer(FxOptionPricer):
         return jnp.broadcast_to(self.formula().price(forward, deviation, terms), forward.shape)
 
     def _unexercised(self, state: Array, prepared: ByName, smooth: bool) -> Array:
-        def expected(forward: jax.Array, deviation: jax.Array, terms: dict[str, jax.Array]) -> Array:
+        def expected(forward: jax.Array, deviation: jax.Array, terms: dict[str, Any]) -> Array:
             flows = self.function(Seen({self.observed: forward} | terms, smooth), {})
             price = self._price(forward, jnp.where(deviation > 0, deviation, 0.1), terms)
             return jnp.where(deviation > 0, price, amounts(flows, 1, len(forward))[0, 0]).astype(forward.dtype)

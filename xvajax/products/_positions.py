@@ -161,7 +161,7 @@ class Positions:
 
     @cached_property
     def _today(self) -> dt.date:
-        return self.as_of.item()
+        return self.as_of.astype(dt.date)
 
     def zeros(self) -> Float[np.ndarray, "date set currency"]:
         """Return an array of zeros, for amounts to be added to."""

@@ -97,7 +97,7 @@ class Tables:
 
     def exposure(self, profiles: Mapping[str, Estimate]) -> pd.DataFrame:
         names, nothing = ("epe", "ene", "pfe"), Estimate(0 * profiles["epe"].samples)
-        columns = {name: profiles[name].value for name in names}
+        columns: dict[str, Any] = {name: profiles[name].value for name in names}
         columns |= {f"{name}_std_error": profiles[name].error for name in names}
         collateral = "collateral", "margin_received", "margin_posted"
         columns |= {name: profiles.get(name, nothing).value for name in collateral}

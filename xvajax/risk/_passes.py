@@ -123,8 +123,9 @@ class Rows:
         run, reported, to_terms = self.run, self.run.aggregator.reported, self.to_terms
         if run.weights:
             to_terms = jax.tree.map(np.add, to_terms, jax.device_get(run.weights.pull(self.to_weights)))
-        pulled = jax.device_get(run.dependent.pull(to_terms.parties)) if run.dependent else (to_terms.parties, [])
-        to_parties, to_wrong_way = pulled
+        to_parties, to_wrong_way = to_terms.parties, list[Array]()
+        if run.dependent:
+            to_parties, to_wrong_way = jax.device_get(run.dependent.pull(to_parties))
         to_levels, to_credit = jax.device_get(run.credit.pull(to_parties))
         levels, spreads = (
             reported.host_total(np.asarray(rows), axis=1) if self.apart else rows.sum(axis=1, keepdims=True)

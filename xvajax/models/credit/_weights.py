@@ -29,10 +29,11 @@ class PartyWeights:
     # The driver that each correlation quote is with, and its sign.
     drivers: tuple[Int[Array, "set quote"], Float[Array, "set quote"]] | None
 
-    def loadings(self, moves: Array) -> Float[Array, "date set quote draw"] | None:
+    def loadings(self, moves: Array | None) -> Float[Array, "date set quote draw"] | None:
         """Return the loadings of each correlation quote on the draws, from each market copy's `driver_moves`."""
         if self.drivers is None:
             return None
+        assert moves is not None
         driver, sign = self.drivers
         copy = jnp.minimum(jnp.arange(len(driver)), len(moves) - 1)[:, None]
         return jnp.moveaxis(moves[copy, :, driver] * sign[..., None, None], 2, 0)
