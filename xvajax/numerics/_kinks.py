@@ -125,7 +125,7 @@ def positive_part(x: Array) -> jax.Array:
 
 @positive_part.defjvp
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    return positive_part(primals[0]), step(primals[0]) * tangents[0]
+    return positive_part(primals[0]), tangents[0] * step(primals[0])
 
 
 def magnitude(x: Array) -> jax.Array:
