@@ -51,6 +51,12 @@ def for_batch(tree: Any, members: Int[Array, " member"], size: int) -> Any:
     return jax.tree.map(part, tree)
 
 
+def profile_of(profiles: Profiles, name: str) -> Array:
+    """Return one of a batch's profiles. If the batch leaves it out, return the one that it equals, or else zeros."""
+    profile = profiles.get(name, profiles.get(STANDS_FOR.get(name, "")))
+    return 0 * profiles["epe"] if profile is None else profile
+
+
 def of_book(batches: Sequence[Profiles], members: Sequence[Array]) -> Profiles:
     """Join profiles [grid date, netting set, ...] of batches, whose netting sets have the positions `members`."""
     if len(batches) == 1:
@@ -58,13 +64,10 @@ def of_book(batches: Sequence[Profiles], members: Sequence[Array]) -> Profiles:
     library = library_of(batches, members)
     order = library.argsort(library.concatenate(members))
 
-    def part(profiles: Profiles, name: str, count: int) -> Array:
-        profile = profiles.get(name, profiles.get(STANDS_FOR.get(name, "")))
-        return (0 * profiles["epe"] if profile is None else profile)[:, :count]
-
     return {
         name: library.concatenate(
-            [part(profiles, name, len(sets)) for profiles, sets in zip(batches, members, strict=True)], axis=1
+            [profile_of(profiles, name)[:, : len(sets)] for profiles, sets in zip(batches, members, strict=True)],
+            axis=1,
         )[:, order]
         for name in dict.fromkeys(name for profiles in batches for name in profiles)
     }

@@ -15,7 +15,6 @@ from jaxtyping import Float
 from xvajax.execution import Run, finite, in_order, simulate
 from xvajax.numerics import Array, Program, pad_rows
 from xvajax.pipeline import (
-    STANDS_FOR,
     BookPlan,
     CalibratedModel,
     CreditAndFunding,
@@ -26,6 +25,7 @@ from xvajax.pipeline import (
     XvaAggregator,
     expected_profiles,
     for_batch,
+    profile_of,
 )
 from xvajax.resolve import sizes_of
 
@@ -36,8 +36,10 @@ def marginals(run: Run) -> dict[str, Float[np.ndarray, " trade"]]:
     sizes, scale = sizes_of(resolved, resolved.inline_batches), np.ones(len(resolved.portfolio.trades))
     profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
     shares, to_profiles = jax.device_get(_through_integrals(aggregator, sizes.aggregator, run.terms, profiles, scale))
+    model = run.model
+    by_set = jax.device_get(model.weights), to_profiles
     # Batches that share a funding pool go back together.
-    pools, model = [book.mitigants.pools for book in plan.books], run.model
+    pools = [book.mitigants.pools for book in plan.books]
     pooled = [number for number, pool in enumerate(pools) if pool and pool.spread is not None]
     groups = [[number] for number in range(len(pools)) if number not in pooled] + [pooled] * bool(pooled)
     splits = resolved.splits if resolved.inline_batches is resolved.batches else [0]
@@ -48,7 +50,7 @@ def marginals(run: Run) -> dict[str, Float[np.ndarray, " trade"]]:
 
         books, count = picked(plan.books), len(aggregator.metrics)
         parts = [
-            for_batch(jax.device_get((model.weights, to_profiles)), np.asarray(members), book.sets)
+            for_batch(by_set, np.asarray(members), book.sets)
             for members, book in zip(picked(plan.members), books, strict=True)
         ]
         # The sets keep their padding, so that batches of one shape share a program.
@@ -107,6 +109,6 @@ def _along_paths(plan: Plan, model: CalibratedModel, sized: list[BookPlan], adjo
             lambda new, old: old if new is None else new, sized, plan.books, is_leaf=lambda array: array is None
         )
         means = expected_profiles(replace(plan, books=books), model, allocating=True)
-        return {name: means.get(name, means.get(STANDS_FOR.get(name, ""), 0 * means["epe"])) for name in adjoints}
+        return {name: profile_of(means, name) for name in adjoints}
 
     return jax.vmap(jax.vjp(profiles_at, sized)[1])(adjoints)[0]
