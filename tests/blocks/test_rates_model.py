@@ -118,12 +118,15 @@ def test_it_is_in_the_jacobian_and_the_hedges_of_a_mixed_book():
 
 @pytest.mark.sweep
 def test_its_parameters_have_gradients_and_its_trades_have_shares():
-    engine = xvajax.Engine(jobs.job(models={"rates": {"EUR": MODEL, "USD": {"mean_reversion": 0.05}}}))
+    # The skew's effect is small, so it takes many paths to stand out from the noise of a wide bump.
+    rates, simulation = {"EUR": MODEL, "USD": {"mean_reversion": 0.05}}, {"paths": 65536, "grid": "1Y", "seed": 1}
+    engine = xvajax.Engine(jobs.job(models={"rates": rates}, simulation=simulation))
     given = {"EUR/skew": SKEW, "EUR/mean_reversion": REVERSION}
-    slopes = jax.grad(lambda parameters: engine.evaluate(parameters=parameters)["cva"].sum())(given)
+    # By netting set, since the skew moves a payer and a receiver in opposite directions.
+    slopes = jax.jacrev(lambda parameters: engine.evaluate(parameters=parameters)["cva"])(given)
     for name, value in given.items():
-        down, up = (figure(engine.xva(parameters={name: value * size}), "(all)", "cva") for size in (0.9, 1.1))
-        assert slopes[name] == pytest.approx((up - down) / (0.2 * value), rel=0.02)
+        down, up = (jobs.by_set(engine.xva(parameters={name: value * size}))["cva"] for size in (0.9, 1.1))
+        np.testing.assert_allclose(slopes[name], (up - down) / (0.2 * value), rtol=0.02, err_msg=name)
     shares = desk.allocation(engine).query("metric == 'cva'")["marginal"]
     assert shares.sum() == pytest.approx(figure(engine.xva(), "(all)", "cva"), rel=1e-6)
 
