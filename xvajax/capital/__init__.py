@@ -13,6 +13,7 @@ from xvajax.capital._older import (
     ladder_profile,
 )
 from xvajax.capital._projection import Irb, Projection
+from xvajax.capital._rate_options import Buckets, RateOptions
 from xvajax.capital._rules import Capital, Rules, Sector, cva_weight, exposure_class, risk_weight, rules
 from xvajax.capital._sa_ccr import bucket_correlation, least_margin_days, multiplier
 from xvajax.capital._sa_ccr_trades import SaCcrTrade, add_on

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from xvajax.capital._asset_add_ons import AssetAddOns
 from xvajax.capital._digitals import HALF_WIDTH, FxDigitals, spread_width, within
+from xvajax.capital._rate_options import over_buckets
 from xvajax.capital._rules import Rules
 from xvajax.capital._sa_ccr import (
     MarginDays,
@@ -23,8 +24,8 @@ from xvajax.capital._sa_ccr import (
     option_delta,
     supervisory_duration,
 )
-from xvajax.numerics import Array, PaddingSizes, magnitude, pad, pytree, safe_sqrt, weighted_totals
-from xvajax.pricers import LEAST_OPTIONS, OptionView
+from xvajax.numerics import Array, PaddingSizes, magnitude, pad, pytree
+from xvajax.pricers import LEAST_OPTIONS
 from xvajax.products import FxPosition, Positions, RatePosition
 from xvajax.simulation import Paths
 
@@ -85,7 +86,9 @@ class AddOns:
     option_direction: Float[Array, " option"]
     option_order: Float[Array, " option"]
     owner: Int[Array, " hedging_set"]  # its netting set
-    rate_options: dict[str, Int[Array, "2 _option"]]  # by pricer: each option's netting set, and its currency
+    # The netting set and the currency of each hedging set of rates that has options. Padding is past the last set.
+    with_options: Int[Array, "2 rate_hedging_set"]
+    rate_options: dict[str, Int[Array, " _option"]]  # by pricer: each option's hedging set among those
     bucket_correlation: Float[Array, "bucket bucket"]
     rate_volatility: Float[Array, ""]
     assets: AssetAddOns | None
@@ -155,10 +158,7 @@ class AddOns:
         owner = np.array([owner for owner, _ in hedging_sets], int)
         owner = pad(owner, padding("hedging sets", len(owner), 2) if hedging_sets else 0)
         sizes = {name: padding(name, len(priced), LEAST_OPTIONS) for name, priced in positions.rate_options.items()}
-        places: dict[str, Array] = {
-            name: pad([rate_option[:2] for rate_option in positions.rate_options[name]], size).T
-            for name, size in sizes.items()
-        }
+        rate_sets, places = _sets_with_options(positions, sizes, padding)
         rate_options = {name: pad(rate_options[name], size, axis=1) for name, size in sizes.items()}
         assets = asset_amounts = asset_deviation = None
         if positions.assets:
@@ -177,19 +177,18 @@ class AddOns:
             trades = (asset.trade for asset in positions.assets)
             parts += [TradeNotional(trade, "assets", (n,), asset_amounts[:, n]) for n, trade in enumerate(trades)]
         of_options = option_rows, terms[:, 1], terms[:, 2]
-        of_rates = places, bucket_correlation(rules), np.array(rules["sa_ccr"]["classes"]["rates"][2])
+        of_rates = rate_sets, places, bucket_correlation(rules), np.array(rules["sa_ccr"]["classes"]["rates"][2])
         return cls(fx, *of_options, owner, *of_rates, assets, fx_digitals, widths), notionals
 
     def add_on(
-        self, notionals: Notionals, now: Paths, option_moneyness: Array | None, views: dict[str, OptionView]
+        self, notionals: Notionals, now: Paths, option_moneyness: Array | None, rate_options: Array | None
     ) -> Float[Array, "set path"]:
         """Return the add-on on one date.
 
-        `option_moneyness` is each FX option's ln(forward / strike), and `views` has the rate options by pricer.
+        `option_moneyness` is each FX option's ln(forward / strike), and `rate_options` are the rate options'
+        effective notionals [hedging set, bucket, path].
         """
-        rates, unit = now.worth(notionals.rates), now.unit
-        if notionals.buckets is not None:
-            rates += jnp.sum(self._with_options(notionals, views, now.first_order) * unit, axis=1)
+        rates, unit = self._of_rates(notionals, now, rate_options), now.unit
         if self.assets:
             assert notionals.assets is not None and notionals.asset_deviation is not None
             rates += self.assets.add_on(notionals.assets, notionals.asset_deviation, now, len(notionals.rates))
@@ -213,35 +212,29 @@ class AddOns:
         payoffs = rows.worth(notionals.payoffs, digitals.pays_in, unit)
         return jnp.where(digitals.is_digital[:, None], within(spreads, payoffs), plain)
 
-    def _rate_deltas(self, name: str, notionals: Notionals, view: OptionView) -> Float[Array, "option path"]:
-        """Return the supervisory delta of each rate option, or of a digital's spread."""
-        width = self.rate_widths[name][:, None] if name in self.rate_widths else 0.0
-        low = view.strike - width / 2
-        # The least shift that takes the forward and the strike to 0.1%.
-        shift = jnp.maximum(0.001 - jnp.minimum(view.forward, low), 0)
-        deviation = self.rate_volatility * jnp.sqrt(jnp.maximum(view.expiry, 1 / 250))
+    def _of_rates(self, notionals: Notionals, now: Paths, options: Array | None) -> Float[Array, "set path"]:
+        """Return the add-on of rates trades, given the `options`' part of the hedging sets that have any."""
+        if notionals.buckets is None:
+            return now.worth(notionals.rates)
+        (netting_set, currency), linear = self.with_options, jnp.asarray(notionals.buckets)[..., None]
+        alone = over_buckets(linear, self.bucket_correlation)[..., 0].at[netting_set, currency].set(0.0, mode="drop")
+        together = linear.at[netting_set, currency].get(mode="clip") + (0.0 if options is None else options)
+        unit = now.unit[jnp.minimum(netting_set, len(now.unit) - 1), currency]
+        add_ons = over_buckets(together, self.bucket_correlation) * unit
+        return jnp.asarray(now.worth(notionals.rates + alone)).at[netting_set].add(add_ons, mode="drop")
 
-        def struck_at(strike: Array) -> Array:
-            return option_delta(jnp.log((view.forward + shift) / (strike + shift)), view.direction, deviation)
 
-        delta = struck_at(low)
-        if name in self.rate_widths:
-            spread = view.direction * (delta - struck_at(low + width))
-            delta = jnp.where(width > 0, within(spread, notionals.largest_deltas[name][:, None]), delta)
-        return view.unexercised * delta + view.exercised * view.direction
-
-    def _with_options(self, notionals: Notionals, views: dict[str, OptionView], first_order: bool) -> Array:
-        """Return the add-on [netting set, currency, path] of rates trades together with the options on them."""
-        assert notionals.buckets is not None
-        buckets = notionals.buckets[..., None]
-        for name, (netting_set, currency) in self.rate_options.items():
-            view = jax.tree.map(lambda field: field.reshape(len(field), -1), views[name])
-            delta, (sets, currencies) = self._rate_deltas(name, notionals, view), buckets.shape[:2]
-            totals = weighted_totals(
-                notionals.rate_options[name], delta, netting_set * currencies + currency, sets * currencies, first_order
-            )
-            buckets = buckets + totals.reshape(sets, currencies, *totals.shape[1:])
-        return safe_sqrt(jnp.sum(jnp.einsum("ab,scbp->scap", self.bucket_correlation, buckets) * buckets, axis=2))
+def _sets_with_options(
+    positions: Positions, sizes: dict[str, int], padding: PaddingSizes
+) -> tuple[np.ndarray, dict[str, Array]]:
+    """Return `AddOns.with_options` and `AddOns.rate_options`, for pricers that are padded to these `sizes`."""
+    numbers: dict[tuple, int] = {}
+    places: dict[str, Array] = {
+        name: pad([numbers.setdefault(option[:2], len(numbers)) for option in positions.rate_options[name]], size)
+        for name, size in sizes.items()
+    }
+    spare = padding("hedging sets with options", len(numbers)) - len(numbers) if numbers else 0
+    return np.array([*numbers, *[(positions.sets, 0)] * spare], int).reshape(-1, 2).T, places
 
 
 def _width(option: RatePosition) -> float:

@@ -1,20 +1,22 @@
 """Regulatory exposure on paths: EAD by SA-CCR or by the current exposure method, and leverage exposure."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from xvajax.capital._add_ons import AddOns, Notionals
 from xvajax.capital._older import gross_notionals
+from xvajax.capital._rate_options import Buckets, RateOptions
 from xvajax.capital._rules import Capital, Rules
 from xvajax.capital._sa_ccr import MarginDays, exposure, least_margin_days
 from xvajax.capital._sold import SaleLimits, sales, sold_swaptions
 from xvajax.exposure import CollateralPosition, netting_benefit
 from xvajax.numerics import Array, PaddingSizes, positive_part, pytree, static
-from xvajax.pricers import Position
+from xvajax.pricers import OptionView, Position
 from xvajax.products import Agreement, Positions
 from xvajax.simulation import Paths
 
@@ -75,17 +77,36 @@ class RegulatoryExposure:
         swaptions, leverage = sold_swaptions(sold, positions), bool(settings.leverage_ratio)
         return cls(notionals, add_ons, is_margined, swaptions, alpha, floor, leverage_alpha, leverage)
 
+    def rate_options(self, today: ExposureNotionals) -> dict[str, RateOptions]:
+        """Return, by pricer, the rate options that SA-CCR weighs on one date."""
+        if not (add_ons := self.add_ons):
+            return {}
+        bases = [basis for basis in (today.unmargined, today.margined) if basis]
+        return {
+            name: RateOptions(
+                hedging_set,
+                jnp.stack([basis.rate_options[name] for basis in bases], axis=1),
+                jnp.broadcast_to(add_ons.rate_volatility, hedging_set.shape),
+                width := add_ons.rate_widths.get(name),
+                None if width is None else jnp.stack([basis.largest_deltas[name] for basis in bases], axis=1),
+            )
+            for name, hedging_set in add_ons.rate_options.items()
+        }
+
     def on_paths(
         self,
         today: ExposureNotionals,
         position: Position,
         collateral: CollateralPosition | None,
         now: Paths,
-        *options: Any,
+        moneyness: Array | None,
+        views: dict[str, OptionView],
+        buckets: Buckets | None,
     ) -> dict[str, Float[Array, "set _path"]]:
         """Return `ead`, and `leverage` if it is wanted, on one date.
 
-        `options` are the FX options' moneyness and the rate options' views, as `AddOns.add_on` takes them.
+        `moneyness` is each FX option's ln(forward / strike). `views` has rate options by pricer, and `buckets` the
+        sums of any others.
         """
         uncovered = position.value - collateral.regulatory if collateral else position.value
         ead: Array
@@ -96,14 +117,19 @@ class RegulatoryExposure:
             ead, scale = positive_part(uncovered) + add_on, 1.0
         else:
             assert today.unmargined
-            add_on, scale = self.add_ons.add_on(today.unmargined, now, *options), self.leverage_alpha
+            for name, options in self.rate_options(today).items():
+                if name in views:
+                    part = options.buckets(views[name], self.add_ons.with_options.shape[1], now.first_order)
+                    buckets = part if buckets is None else buckets + part
+            by_basis = (None, None) if buckets is None else (buckets[:, 0], buckets[:, -1])
+            add_on, scale = self.add_ons.add_on(today.unmargined, now, moneyness, by_basis[0]), self.leverage_alpha
             ead = self.alpha * exposure(uncovered, add_on, self.floor)
             if today.margined and collateral:
                 applies = self.is_margined[:, None] * collateral.calls
-                smaller = self.add_ons.add_on(today.margined, now, *options)
+                smaller = self.add_ons.add_on(today.margined, now, moneyness, by_basis[1])
                 margined = self.alpha * exposure(uncovered, smaller, self.floor, collateral.uncalled)
                 ead, add_on = ead - applies * positive_part(ead - margined), add_on + applies * (smaller - add_on)
-        exposures = {"ead": today.sold.limited(ead, now, self.sold_swaptions, options[1]) if today.sold else ead}
+        exposures = {"ead": today.sold.limited(ead, now, self.sold_swaptions, views) if today.sold else ead}
         if self.leverage:
             variation = collateral.variation if collateral else 0.0
             exposures["leverage"] = scale * (positive_part(position.value - variation) + add_on)

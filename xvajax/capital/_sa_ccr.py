@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erf
 from jaxtyping import Float
 
 from xvajax.capital._rules import Rules
-from xvajax.numerics import Array, positive_part
+from xvajax.numerics import Array, normal_cdf, positive_part
 
 TEN_DAYS = 10 / 250
 SUPERVISORY_RATE = 0.05
@@ -49,7 +48,7 @@ def bucket_correlation(rules: Rules) -> Float[np.ndarray, "bucket bucket"]:
 
 def option_delta(log_moneyness: Array, direction: Array | float, deviation: Array | float) -> Array:
     """Return the supervisory delta of a bought call (`direction` 1) or put (−1), for `deviation` = σ·√T."""
-    return (direction + erf((log_moneyness / deviation + deviation / 2) * 0.5**0.5)) / 2
+    return normal_cdf(jnp.asarray(log_moneyness / deviation + deviation / 2)) + (direction - 1) / 2
 
 
 def multiplier(uncovered: Array, add_on: Array, floor: Array) -> Array:

@@ -117,7 +117,7 @@ class Run(Stages[Taped[Any, Any]]):
         resolved, batch = self.resolved, self.resolved.batches[number]
         weights = self.for_batch(number, self.weights.value) if self.weights else {}
         settings = resolved.job.compute.precision, resolved.devices
-        simulator = Simulator.of(batch.plan, np.asarray(self.reversion), *settings, first_order=True)
+        simulator = Simulator.of(batch.plan, np.asarray(self.reversion), *settings).for_tables()
         market, threads, split = jax.device_get(self.market.value), resolved.block_threads, resolved.splits[number]
         task = Task(batch.plan, batch.reported, market, weights, simulator, resolved.sampler, threads, split)
         self._only_task = task if len(resolved.batches) == 1 else None

@@ -12,8 +12,19 @@ from jaxtyping import Float
 
 from xvajax._host import configure_jax
 from xvajax.execution._workers import in_order
-from xvajax.numerics import Array, Grouping, Program, Taped, over_blocks, pad, pad_rows, pytree, quantile
-from xvajax.pipeline import BookPlan, PathSums, Prepared, Profiles, Simulator, prepare
+from xvajax.numerics import (
+    Array,
+    Grouping,
+    Program,
+    Taped,
+    added_over_blocks,
+    over_blocks,
+    pad,
+    pad_rows,
+    quantile,
+    zero_rows,
+)
+from xvajax.pipeline import BookPlan, PathSums, Prepared, ProfileAdjoints, Profiles, Simulator, prepare, pull
 from xvajax.pricers import BookValues, CalibratedMarket
 from xvajax.resolve import SPAN
 from xvajax.simulation import Draws, Sampler
@@ -32,14 +43,6 @@ class Simulated:
     means: dict[str, Float[Array, "grid set replication"]]  # for each netting set in law
     pfe: Float[np.ndarray, "grid reported sample"]  # for each of the job's sets: on all paths, then each replication
     at_risk: Float[np.ndarray, "grid path"]  # the sum of the netting sets' exposures
-
-
-@pytree
-class ProfileAdjoints:
-    """Rows of gradients to a chunk's sums of profiles [row, grid date, netting set], and to its part of any pools."""
-
-    sums: Profiles
-    pooled: Float[Array, "... date 2 2 pool path"] | None = None  # the leading axes are the block and the row
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,9 @@ def _effort(
     simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, *_: Any
 ) -> Literal["some", "full"]:
     plan = simulator.plan
-    brief = set(simulator.pricers) <= {"collapsed"} and plan.rows.members * blocks[0].step.size < _BRIEF_WORK
+    brief = {*simulator.pricers, *simulator.tiled} <= {"collapsed"} and plan.rows.members * blocks[
+        0
+    ].step.size < _BRIEF_WORK
     return "some" if brief else "full"
 
 
@@ -94,24 +99,19 @@ def _forward(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks
 
 @partial(Program, effort=_effort)
 def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, sums: Profiles) -> tuple:
-    def pull(block: tuple[Draws, Array, Array]) -> tuple[Any, Array]:
-        def walk(prepared: Prepared, weights: Profiles, pooled: Array) -> ProfileAdjoints:
-            walked = simulator.walk(prepared, weights, block[0], pooled)
-            return ProfileAdjoints({name: values[..., 0] for name, values in walked.sums.items()}, walked.pooled)
+    """Return the gradients to the inputs, and by block those to any pools' totals.
 
-        *summed, pooled = jax.vmap(jax.vjp(walk, prepared, weights, block[1])[1])(ProfileAdjoints(sums, block[2]))
-        return summed, pooled
+    `blocks` has the draws, the pools' totals, and further rows of gradients that differ from block to block.
+    """
 
-    return over_blocks(pull, blocks, simulator.devices)
+    def add(so_far: Any, block: tuple[Draws, Array | None, ProfileAdjoints]) -> tuple[Any, Array | None]:
+        draws, pooled, rows = block
+        rows = replace(rows, sums=rows.sums | {name: values[..., None] for name, values in sums.items()})
+        with jax.default_matmul_precision("highest"):
+            return pull(simulator, (prepared, weights), draws, pooled, rows, so_far)
 
-
-@partial(Program, effort=_effort)
-def _reverse_by_path(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple) -> Any:
-    def pull(block: tuple[Draws, Profiles]) -> tuple[Any, None]:
-        _, pullback = jax.vjp(lambda market, credit: simulator.walk(market, credit, block[0]).sums, prepared, weights)
-        return jax.vmap(pullback)(block[1]), None
-
-    return over_blocks(pull, blocks, 1)[0]
+    count = len(sums["epe"]) if sums else blocks[2].sums["epe"].shape[1]
+    return added_over_blocks(add, zero_rows((prepared, weights), count), blocks, simulator.devices)
 
 
 @dataclass
@@ -178,7 +178,7 @@ class Task:
         """Pull rows of gradients to the profiles of `by_path` back to the market. The rows have the batch's padding."""
         simulator = replace(self.simulator, by_path=True, devices=1, smooth=self.plan.jumps)
         adjoints = jax.tree.map(lambda gradients: np.stack(np.split(gradients, len(blocks.step), axis=-1)), rows)
-        pulled = _reverse_by_path(simulator, self._shared, self.weights, (blocks, adjoints))
+        pulled = _reverse(simulator, self._shared, self.weights, (blocks, None, ProfileAdjoints(adjoints)), {})[0]
         to_prepared, to_weights = jax.device_get(pulled)
         return MarketAdjoints(self._to_market(to_prepared, apart=False), to_weights, None)
 
@@ -194,13 +194,13 @@ class Task:
         Each netting set's `own` rows come back through its own copy of the market. The `shared` rows are for sums over
         netting sets.
         """
-        pull = self._pull_split if self.split else self._pull
-        return [pull(chunk, rows, pooled, apart) if rows else None for rows, apart in ((own, True), (shared, False))]
+        back = self._pull_split if self.split else self._pull
+        return [back(chunk, rows, pooled, apart) if rows else None for rows, apart in ((own, True), (shared, False))]
 
     def _pull(self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool) -> MarketAdjoints:
         simulator = replace(self.simulator, smooth=self.plan.jumps)
         prepared = self._prepared.value if apart else self._shared
-        blocks, threads = (self.sampler.blocks(chunk), pooled, adjoints.pooled), self.threads
+        blocks, threads = (self.sampler.blocks(chunk), pooled, ProfileAdjoints({}, adjoints.pooled)), self.threads
 
         def on_thread(number: int) -> tuple[Any, Array]:
             share = blocks
@@ -226,7 +226,10 @@ class Task:
         def rows_on_block(first: int, block: slice) -> tuple[CalibratedMarket, dict[str, np.ndarray], Array]:
             rows, real = slice(first, first + size), min(size, count - first)
             to_pools = None if adjoints.pooled is None else pad(adjoints.pooled[:, rows], size, axis=1)
-            blocks, sums = _rows((draws, pooled, to_pools), block), pad_rows(_rows(adjoints.sums, rows), size)
+            blocks, sums = (
+                _rows((draws, pooled, ProfileAdjoints({}, to_pools)), block),
+                pad_rows(_rows(adjoints.sums, rows), size),
+            )
             pulled = _reverse(simulator, prepared, self.weights, blocks, sums)
             (to_prepared, to_weights), to_totals = jax.device_get(pulled)
             to_market = _joined([self._to_market(_rows(to_prepared, slice(n, n + 1)), apart) for n in range(real)])

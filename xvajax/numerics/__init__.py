@@ -16,9 +16,9 @@ from xvajax.numerics._arrays import (
     totals,
     with_floats,
 )
-from xvajax.numerics._black import black_with_chance
+from xvajax.numerics._black import black_with_chance, normal_cdf
 from xvajax.numerics._cosines import put_price, survival
-from xvajax.numerics._devices import over_blocks
+from xvajax.numerics._devices import added_over_blocks, over_blocks
 from xvajax.numerics._draws import nearest_paths, pseudo_normals, refine, sobol_normals, stratified_normals
 from xvajax.numerics._fits import best_fit
 from xvajax.numerics._grids import (
@@ -55,6 +55,7 @@ from xvajax.numerics._partials import linearised, path_by_path
 from xvajax.numerics._polynomials import derivative, hermite_to_monomials, polynomial, powers
 from xvajax.numerics._products import product, weighted_totals
 from xvajax.numerics._programs import Program, elements
+from xvajax.numerics._pullbacks import Window, each_row, filled, floats_of, zero_rows
 from xvajax.numerics._regression import RIDGE, Regression
 from xvajax.numerics._roots import find_root, nan_unless
 from xvajax.numerics._stages import Stage, Staged, Taped

@@ -31,6 +31,17 @@ def over_blocks(work: Callable[[Any], tuple[Any, Any]], blocks: Any, devices: in
 
         return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, first)[0]), blocks)
 
+    return _on_devices(in_turn, blocks, devices)
+
+
+def added_over_blocks(
+    work: Callable[[Any, Any], tuple[Any, Any]], zeros: Any, blocks: Any, devices: int
+) -> tuple[Any, Any]:
+    """Do as `over_blocks` does, for `work` that takes the sum so far and a block, and adds to that sum itself."""
+    return _on_devices(lambda blocks: jax.lax.scan(work, zeros, blocks), blocks, devices)
+
+
+def _on_devices(in_turn: Callable[[Any], tuple[Any, Any]], blocks: Any, devices: int) -> tuple[Any, Any]:
     def on_device(blocks: Any) -> tuple[Any, Any]:
         total, kept = in_turn(blocks)
         return jax.lax.psum(total, _AXIS), kept

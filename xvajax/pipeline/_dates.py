@@ -1,15 +1,26 @@
 """What the step along the paths reads on each date, and what it carries to the next."""
 
-from typing import Any
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any, Self
 
 from jaxtyping import Bool, Float, Int
 
 from xvajax.adjustments import RiskyDiscount
-from xvajax.capital import ExposureNotionals
+from xvajax.capital import Buckets, ExposureNotionals
 from xvajax.exposure import State as CollateralState
 from xvajax.models import DefaultInputs, DefaultState
-from xvajax.numerics import Array, pytree
+from xvajax.numerics import Array, floats_of, pytree
 from xvajax.simulation import Calls, Move
+
+
+@pytree
+class TileTotals:
+    """The sums over the pricers that are valued a tile at a time, on one date."""
+
+    values: Float[Array, "row path"]
+    deltas: Float[Array, "row 2 currency path"] | None
+    buckets: Buckets | None
 
 
 @pytree
@@ -32,6 +43,17 @@ class DateInputs:
     # The spreads of a risky close-out, and the netting sets that close out.
     risky: tuple[Float[Array, "*date 4 set"], Bool[Array, "*date set"]] | None
     defaults: DefaultInputs | None
+    tiles: TileTotals | None = None  # worked out on the date itself
+
+    def moving(self) -> Self:
+        """Return the inputs that depend on quotes, with `None` for the others."""
+        fixed: Any = dict.fromkeys(("time", "decay", "rating_weights", "notionals", "tiles"))
+        drawn: Any = dict.fromkeys(("length", "normals"))
+        return floats_of(replace(self, **fixed, defaults=self.defaults and replace(self.defaults, **drawn)))
+
+    def without(self, pricers: Collection[str]) -> Self:
+        """Return the inputs with `None` for those of the named pricers."""
+        return replace(self, pricers=self.pricers | dict.fromkeys(pricers))
 
 
 @pytree

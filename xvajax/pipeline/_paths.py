@@ -1,7 +1,7 @@
 """Walks one batch through the dates on a block of paths. Each step advances, values, calls collateral and measures."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from xvajax.pipeline._measures import Measures
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._prepare import Prepared, for_currencies
 from xvajax.pipeline._profiles import BY_PATH, Profiles, is_at_close_out
+from xvajax.pipeline._tiles import ByPricer, Tiles, tile_count
 from xvajax.pipeline._valuation import Valuation
 from xvajax.pricers import PathPricer, Position
 from xvajax.simulation import Block, Draws, State, decays
@@ -44,6 +45,7 @@ class Simulator:
     reversion: Float[Array, " currency"]
     precision: str = static()  # of arrays on paths
     devices: int = static()
+    tiled: dict[str, PathPricer] = field(default_factory=dict)  # further pricers, that are valued a tile at a time
     cells: int = static(default=1)  # equal parts of a block that are summed apart
     by_path: bool = static(default=False)  # whether each path is a cell, with the profiles of `BY_PATH`
     smooth: bool = static(default=False)  # whether jumps are ramps
@@ -68,10 +70,23 @@ class Simulator:
 
         `weights` are the `path_weights` of these netting sets, and `pooled` the totals of pools in several batches.
         """
-        (profiles, at_risk), (running, pooled) = self._scan(Simulator._measure, prepared, weights, draws, pooled)
-        grid, close_out = self.plan.positions.grid, (self.plan.positions.close_out, jnp.arange(self.plan.sets))
-        sums = {name: sums[close_out if is_at_close_out(name) else grid] for name, sums in (profiles | running).items()}
-        return PathSums(with_floats(sums, float), at_risk[close_out], with_floats(pooled, float))
+        (profiles, at_risk), (running, pooled) = self._scan(Simulator.measure, prepared, weights, draws, pooled)
+        sums = {name: sums[self.positions(name)] for name, sums in (profiles | running).items()}
+        return PathSums(with_floats(sums, float), at_risk[self.positions("epe")], with_floats(pooled, float))
+
+    def positions(self, profile: str) -> Any:
+        """Return the index that takes a profile from [date, netting set] to [grid date, netting set]."""
+        positions = self.plan.positions
+        return (positions.close_out, jnp.arange(self.plan.sets)) if is_at_close_out(profile) else positions.grid
+
+    def for_tables(self) -> Self:
+        """Return a simulator that is quicker, but that only `pull` can differentiate."""
+        # A smile's gradients to the draws would be added up again for each tile.
+        tiled = {
+            name: pricer for name, pricer in self.pricers.items() if tile_count(pricer) > 1 and not self.plan.smiles
+        }
+        whole = {name: pricer for name, pricer in self.pricers.items() if name not in tiled}
+        return replace(self, pricers=whole, tiled=tiled, first_order=True)
 
     def values(self, prepared: Prepared, draws: Draws) -> Float[Array, "date set path"]:
         """Return each netting set's value before collateral, not discounted."""
@@ -84,7 +99,7 @@ class Simulator:
         valuation, position = valuation.advanced()
         return replace(state, pricers=valuation.states), position.value / valuation.now.unit[:, 0]
 
-    def _measure(self, state: BookState, valuation: Valuation) -> tuple[BookState, Any]:
+    def measure(self, state: BookState, valuation: Valuation) -> tuple[BookState, Any]:
         """Value the trades, call collateral and measure the profiles, on a date that the model has advanced to."""
         today, discount = valuation.today, valuation.now.unit[:, 0]
         valuation, position = valuation.advanced()
@@ -121,54 +136,75 @@ class Simulator:
         self, on_date: OnDate, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None
     ) -> Any:
         """Advance the model from date to date, and stack what `on_date` gives on each."""
-        dates, draws = self._dates(prepared, weights, draws, pooled)
-        lags = max((pricer.lags for pricer in self.pricers.values()), default=0)
-        start = prepared.move.start(draws.paths, lags), self._start(draws.paths, "risky" in weights)
-        self, start, dates, draws = with_floats((self, start, dates, draws), self.precision)
+        dates, draws = self.inputs(prepared, weights, draws, pooled)
         with jax.default_matmul_precision("highest"):
+            self = self.for_paths(dates, draws)
             # The reverse pass recomputes a step from its states, which is faster than reading its intermediates back.
-            step = jax.checkpoint(partial(self._with_daily_move(start, dates, draws)._step, on_date, draws))
+            step, start = jax.checkpoint(partial(self._with_tiles, on_date, draws)), self.start(dates, draws)
             if self.span == 1:
                 return jax.lax.scan(step, start, dates)[1]
             spans = jax.tree.map(lambda rows: rows.reshape(len(rows) // self.span, self.span, *rows.shape[1:]), dates)
             results = jax.lax.scan(jax.checkpoint(partial(jax.lax.scan, step), prevent_cse=False), start, spans)[1]
         return jax.tree.map(lambda rows: rows.reshape(len(rows) * self.span, *rows.shape[2:]), results)
 
-    def _step(self, on_date: OnDate, draws: Draws, states: States, today: DateInputs) -> tuple[States, Any]:
+    def tiles_on(self, today: DateInputs, draws: Draws) -> Tiles:
+        return Tiles(self.tiled, self.plan, today, draws, self.smooth)
+
+    def _with_tiles(
+        self, on_date: OnDate, draws: Draws, carry: tuple[States, ByPricer], today: DateInputs
+    ) -> tuple[tuple[States, ByPricer], Any]:
+        states, tiled = carry
+        if tiled:
+            tiled, totals = (tiles := self.tiles_on(today, draws)).advanced(tiled)
+            today = replace(today, tiles=tiles.with_buckets(totals, tiled))
+        states, results = self.step(on_date, draws, states, today)
+        return (states, tiled), results
+
+    def step(self, on_date: OnDate, draws: Draws, states: States, today: DateInputs) -> tuple[States, Any]:
+        """Advance the model by one date, and return the new states with what `on_date` gives."""
         model, book = today.move.advance(states[0], today.decay, draws.step[today.number]), states[1]
 
-        def work() -> tuple[BookState, Any]:
-            now = today.move.paths(model, self.first_order)
-            block = Block(draws, today.number, model.shocks, self.smooth)
-            return on_date(self, book, Valuation(self.pricers, book.pricers, self.plan.rows, today, now, block))
+        def valuation(pricers: dict[str, PathPricer]) -> Valuation:
+            now, block = (
+                today.move.paths(model, self.first_order),
+                Block(draws, today.number, model.shocks, self.smooth),
+            )
+            return Valuation(pricers, book.pricers, self.plan.rows, today, now, block)
 
-        later, results = _only_if(today.busy, work, book)
+        def idle() -> BookState:
+            with_state = {name: pricer for name, pricer in self.pricers.items() if jax.tree.leaves(book.pricers[name])}
+            return replace(book, pricers=book.pricers | valuation(with_state).advanced()[0].states)
+
+        later, results = _only_if(today.busy, lambda: on_date(self, book, valuation(self.pricers)), idle)
         return (model, later), results
 
-    def _with_daily_move(self, start: States, dates: DateInputs, draws: Draws) -> Self:
-        """Measure `Collateral.daily_move` on the first step, if derivatives are taken under a minimum transfer."""
+    def for_paths(self, dates: DateInputs, draws: Draws) -> Self:
+        """Return the simulator in the paths' precision, and with `Collateral.daily_move` if derivatives need it."""
+        self = with_floats(self, self.precision)
         mitigants = self.plan.mitigants
         if not (self.smooth and mitigants.collateral and mitigants.collateral.minimum is not None):
             return self
         first_step = jax.tree.map(lambda by_date: by_date[:2], replace(dates, busy=None))
-        still, start, first_step, draws = jax.lax.stop_gradient((self, start, first_step, draws))
-        values = jax.lax.scan(partial(still._step, Simulator._value, draws), start, first_step)[1]
+        still, first_step, draws = jax.lax.stop_gradient((self, replace(first_step, notionals=None), draws))
+        step = partial(still._with_tiles, Simulator._value, draws)
+        values = jax.lax.scan(step, still.start(first_step, draws), first_step)[1]
         daily_move = values[1].std(axis=-1, keepdims=True) / jnp.sqrt(365 * first_step.time[1])
         mitigants = replace(mitigants, collateral=replace(mitigants.collateral, daily_move=daily_move))
         return replace(self, plan=replace(self.plan, mitigants=mitigants))
 
-    def _dates(
+    def inputs(
         self, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None
     ) -> tuple[DateInputs, Draws]:
-        """Return the inputs of every date, and the draws with any smiles in them."""
+        """Return the inputs of every date, and the draws with any smiles in them, in the paths' precision."""
         plan, calls, dependence = self.plan, self.plan.mitigants.calls, self.plan.dependence
         defaults = dependence.inputs(weights, prepared.intensities, draws, calls.on_grid) if dependence else None
         if plan.smiles and prepared.reshaping:
             draws = plan.smiles.reshaped(prepared.reshaping, draws)
         pricers = {
-            name: pricer.on_block(prepared.pricers[name], draws, self.smooth) for name, pricer in self.pricers.items()
+            name: pricer.on_block(prepared.pricers[name], draws, self.smooth)
+            for name, pricer in (self.pricers | self.tiled).items()
         }
-        return DateInputs(
+        dates = DateInputs(
             number=jnp.arange(len(plan.times)),
             time=plan.times,
             busy=plan.busy,
@@ -184,7 +220,8 @@ class Simulator:
             pooled=pooled,
             risky=self._risky_dates(weights["risky"]) if "risky" in weights else None,
             defaults=defaults,
-        ), draws
+        )
+        return with_floats((dates, draws), self.precision)
 
     def _risky_dates(self, spreads: Float[Array, "date 4 set"]) -> tuple[Array, Bool[Array, "date set"]]:
         """Return by date the spreads of a risky close-out, which accrue on the grid, and the sets that close out."""
@@ -193,15 +230,19 @@ class Simulator:
         today = jnp.zeros((len(plan.times), plan.sets), bool).at[0].set(True)
         return on_grid[:, None, None] * spreads, today.at[plan.positions.close_out, jnp.arange(plan.sets)].set(True)
 
-    def _start(self, paths: int, is_risky: bool) -> BookState:
+    def start(self, dates: DateInputs, draws: Draws) -> tuple[States, ByPricer]:
+        """Return today's states: those of the model and the book, and those of the tiled pricers."""
         plan, csa, margin = self.plan, self.plan.mitigants.collateral, self.plan.mitigants.margin
-        return BookState(
+        paths, lags = draws.paths, max((pricer.lags for pricer in self.pricers.values()), default=0)
+        book = BookState(
             pricers={name: pricer.start(paths) for name, pricer in self.pricers.items()},
             margin_scale=margin.start() if margin else None,
             collateral=csa.start(paths, bool(margin), plan.mitigants.calls, self.smooth) if csa else None,
-            risky=RiskyDiscount.start(plan.sets, paths) if is_risky else None,
+            risky=RiskyDiscount.start(plan.sets, paths) if dates.risky else None,
             defaults=plan.dependence.start((plan.sets, paths)) if plan.dependence else None,
         )
+        tiled = {name: pricer.start(paths) for name, pricer in self.tiled.items()}
+        return with_floats(((dates.move.start(paths, lags), book), tiled), self.precision)
 
 
 def _around_default(
@@ -243,10 +284,10 @@ def _call_collateral(
     return replace(state, margin_scale=scale, collateral=called), [covers[0], covers[-1]]
 
 
-def _only_if(wanted: Array | None, compute: Callable[[], Any], *kept: Any) -> Any:
+def _only_if(wanted: Array | None, compute: Callable[[], Any], *kept: Callable[[], Any]) -> Any:
     """Compute results on the dates that want them, or on all if `wanted` is `None`.
 
-    On other dates the first results are those that are `kept`, and the rest are zeros.
+    On other dates the first results are those that `kept` give, and the rest are zeros.
     """
     if wanted is None:
         return compute()
@@ -254,6 +295,6 @@ def _only_if(wanted: Array | None, compute: Callable[[], Any], *kept: Any) -> An
 
     def otherwise() -> Any:
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-        return (*kept, *zeros[len(kept) :])
+        return (*(part() for part in kept), *zeros[len(kept) :])
 
     return jax.lax.cond(wanted, compute, otherwise)

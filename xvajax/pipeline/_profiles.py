@@ -36,6 +36,11 @@ def is_running(name: str) -> bool:
     return name in _RUNNING or name.startswith(ADDED)
 
 
+def is_of_capital(name: str) -> bool:
+    """Say whether a profile is a regulatory exposure."""
+    return name.removeprefix(WEIGHTED) in ("ead", "leverage")
+
+
 def for_batch(tree: Any, members: Int[Array, " member"], size: int) -> Any:
     """Go from a last axis of all netting sets in law to one of a batch's `members`, padded with zeros to `size`.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -24,6 +25,7 @@ from xvajax.pricers._cash_settlements import RAMP_WIDTH
 from xvajax.pricers._collapsed import OneCurrencyRows
 from xvajax.pricers._context import PricingContext, PricingSetup, in_currency
 from xvajax.pricers._pricer import ByName, Deltas, OptionPricer, OptionView, Values
+from xvajax.pricers._series import Series
 from xvajax.products import Options
 from xvajax.simulation import Block, Paths, combine
 
@@ -106,21 +108,23 @@ class BermudanPricer(Bermudans, OptionPricer):
         orders.append(jnp.zeros_like(state[0]))
         if not self.underlying:
             return orders
-        terms, lags, count = self.underlying.terms, self.underlying.lags, len(self.row)
+        terms, by_share = self.underlying.terms, self._by_share(prepared["underlying"][0])
         powers = jnp.stack([rate**power for power in range(terms)], axis=1)
-        shocks = block.shocks[jnp.minimum(self.row, len(block.shocks) - 1), -lags:, self.currency]
-        draws = block.recent(lags).reshape(-1, block.paths)
-        # The coefficients are laid out as `Series` reads them.
-        for share, coefficients in zip(state, self._by_share(prepared["underlying"][0]), strict=True):
-            plain, weighted = (
-                combine((loadings.reshape(count, 2, lags, 1) * shocks[:, None]).reshape(count, -1), draws)
-                for loadings in jnp.split(coefficients[:, terms:], 2, axis=1)
-            )
+        coupons = self.underlying.series.over_lags(partial(self._coupons, block), by_share, prepared["underlying"][2])
+        for share, coefficients, (plain, weighted) in zip(state, by_share, coupons, strict=True):
             series = coefficients[:, :terms]
             for order, running in enumerate((plain - rate[self.currency] * weighted, -weighted, 0.0, 0.0)[:terms]):
                 orders[order] += share * (self._combine(series, powers[:, : terms - order]) + running)
                 series = derivative(series)
         return orders
+
+    def _coupons(self, block: Block, series: Series, coefficients: Array) -> Float[Array, "share 2 option path"]:
+        """Return Σ w·δ and Σ w·β·δ of the running coupons, from coefficients that are laid out as `series` reads."""
+        (shares, count, _), lags = coefficients.shape, series.lags
+        shocks = block.shocks[jnp.minimum(self.row, len(block.shocks) - 1), -lags:, self.currency]
+        loadings = coefficients[..., series.terms :].reshape(shares, count, 2, 2, lags, 1).swapaxes(1, 2)
+        on_draws = (loadings * shocks[:, None]).reshape(shares, 2, count, -1)
+        return combine(on_draws, block.recent(lags).reshape(-1, block.paths))
 
     def _expanded(self, orders: Sequence[Array], now: Paths, rows: int) -> Array:
         """Return the totals [row, currency, path] of the first of three `orders`.

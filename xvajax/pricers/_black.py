@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from xvajax.numerics import Array, black_with_chance, jump, positive_part
+from xvajax.numerics import Array, black_with_chance, jump, normal_cdf, positive_part
 
 
 def exchange_option(
@@ -14,7 +14,8 @@ def exchange_option(
     """
     asset, strike, random = jnp.exp(log_asset), jnp.exp(log_strike), deviation != 0
     log_ratio = log_asset - log_strike
-    price, exercised = black_with_chance(asset, strike, direction, jnp.where(random, deviation, 1.0), log_ratio)
+    deviation = jnp.where(random, deviation, 1.0)
+    price, exercised = black_with_chance(asset, strike, direction, deviation, log_ratio, normal_cdf)
     vanilla = jnp.where(random, price, positive_part(direction * (asset - strike)))
     if digital is None:
         return vanilla

@@ -33,7 +33,6 @@ from xvajax.numerics import (
     powers,
     pytree,
     ragged,
-    static,
 )
 from xvajax.pricers._context import PricingContext, take
 from xvajax.pricers._flows import Flows
@@ -43,6 +42,8 @@ from xvajax.simulation import MOST_TERMS, Drivers
 
 # The series is sized so that the longest flow errs by `_AIM` of its value at this volatility, and fails past `_LIMIT`.
 _USUAL_VOLATILITY, _AIM, _LIMIT = 0.015, 1e-6, 1e-4
+# With no more lags than this, a second form of the series for the usual dates would not repay its compilation.
+_FEW_LAGS = 8
 # From a coupon's first fixing to its payment; beyond this δ is no longer small.
 _LONGEST_FIXING = np.timedelta64(400, "D")
 
@@ -122,8 +123,15 @@ class FastFlows(FlowPricer):
 class CollapsedPricer(FastFlows):
     """The fast path for flows that depend on one short rate."""
 
-    terms: int = static()
-    lags: int = static()
+    series: Series
+
+    @property
+    def terms(self) -> int:
+        return self.series.terms
+
+    @property
+    def lags(self) -> int:
+        return self.series.lags
 
     @classmethod
     def of(
@@ -141,7 +149,12 @@ class CollapsedPricer(FastFlows):
         fixings = padding(f"fixings of {size} flows", len(flow), 64)
         lags = padding("lags", int(lag.max(initial=0)) + 1, spare=False)
         fixing = pad(flow, fixings, size - 1), pad(last_date[flow] - lag, fixings)
-        return cls(pad_rows(flows, size), pad(last_date, size), last_pay, *fixing, terms, lags)
+        usual = padding("usual lags", _usual_lags(last_date[flow] - lag, last_date[flow], len(times)), spare=False)
+        count = max(len(drivers.money), int(flows.currency.max()) + 1)
+        # The steps' shocks are a Cholesky factor, so the job's nth currency is moved by its first n draws.
+        draws = tuple(n + 1 if drivers.own is None or n == 0 else 0 for n in range(count))
+        series = Series(terms, lags, usual if 3 * usual <= 2 * lags and lags > _FEW_LAGS else lags, draws)
+        return cls(pad_rows(flows, size), pad(last_date, size), last_pay, *fixing, series)
 
     def plus(self, other: Self) -> Self:
         """Return a pricer with the flows of `other` after its own.
@@ -154,8 +167,10 @@ class CollapsedPricer(FastFlows):
             return np.concatenate([pad(column, width, axis=1) if column.ndim > 1 else column for column in columns])
 
         lags = max(self.lags, other.lags)
-        other = replace(other, fixing_flow=other.fixing_flow + len(self.last_date), lags=lags)
-        both = jax.tree.map(joined, replace(self, lags=lags), other)
+        usual = lags if self.series.usual_lags == self.lags else self.series.usual_lags
+        series = Series(self.terms, lags, usual, max(self.series.draws, other.series.draws, key=len))
+        other = replace(other, fixing_flow=other.fixing_flow + len(self.last_date), series=series)
+        both = jax.tree.map(joined, replace(self, series=series), other)
         return replace(both, last_pay=np.maximum(self.last_pay, other.last_pay))
 
     def accurate(self, context: PricingContext) -> Bool[Array, " currency"]:
@@ -165,9 +180,18 @@ class CollapsedPricer(FastFlows):
 
     def prepare(self, context: PricingContext) -> Prepared:
         """Return the coefficients [date, row, currency, term] that `Series` reads, and what its deltas need."""
-        return self._coefficients(self._values(context), context)
+        coefficients, fixed = take(
+            self._coefficients(self._values(context), context), np.s_[:, :, : len(self.series.draws)]
+        )
+        return coefficients, fixed, self._is_long(len(context.times))
 
-    def _coefficients(self, values: Array, context: PricingContext) -> Prepared:
+    def _is_long(self, dates: int) -> Float[Array, " date"]:
+        """Return 1 on each date when a live coupon began to fix more than the usual lags before."""
+        latest = jnp.zeros(dates, int).at[self.fixing_step].max(self.last_date[self.fixing_flow])
+        earlier = jnp.pad(jax.lax.cummax(latest), (self.series.usual_lags, 0), constant_values=-1)[:dates]
+        return 1.0 * (earlier >= np.arange(dates))
+
+    def _coefficients(self, values: Array, context: PricingContext) -> tuple[Array, Array | None]:
         variance = context.by_row(context.market.steps.rate_variance)
         coefficients = jnp.asarray(hermite_to_monomials(self._moments(values, context), variance))
         loadings, centring, fixed = self._fixings(values, context)
@@ -227,7 +251,7 @@ class CollapsedPricer(FastFlows):
 
     @property
     def on_paths(self) -> Series:
-        return Series(self.terms, self.lags)
+        return self.series
 
 
 @pytree
@@ -244,7 +268,17 @@ class OneCurrencyRows(CollapsedPricer):
         market, reversion = replace(context.market, steps=steps), context.reversion[self.row_currency]
         by_row = replace(context, market=market, reversion=reversion, rows=Grouping(None, 1, 1))
         turned = replace(self, flows=replace(self.flows, row=0 * self.flows.row, currency=self.flows.row))
-        return take(turned._coefficients(self._values(context), by_row), np.s_[:, 0])
+        coefficients, fixed = take(turned._coefficients(self._values(context), by_row), np.s_[:, 0])
+        return coefficients, fixed, self._is_long(len(context.times))
+
+
+def _usual_lags(step: np.ndarray, last_date: np.ndarray, dates: int) -> int:
+    """Return the lags that are enough on three dates in four, for fixings in each `step` that last to `last_date`."""
+    latest = np.zeros(dates, int)
+    np.maximum.at(latest, step, last_date)
+    reach = np.maximum.accumulate(latest)
+    needed = np.arange(dates) - np.searchsorted(reach, np.arange(dates)) + 1
+    return int(np.quantile(np.maximum(needed[: reach[-1] + 1], 1), 0.75, method="higher"))
 
 
 def collapsed_of(pricers: Mapping[str, Pricer]) -> CollapsedPricer | None:

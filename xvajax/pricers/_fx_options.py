@@ -79,7 +79,7 @@ class FxOptionPricer(SizedOptions, OptionPricer):
         variance = jax.vmap(Forward.variance, (0, None, 0, 0))(forwards, context.reversion, *model)
         left = (variance - jnp.cumsum(step_variance, axis=0)) * (self.expiry > times)
         notional = self.notional * context.csa_discount(self.row, forwards.delivery) * live
-        columns = {"drift": drift, "deviation": safe_sqrt(left), "notional": notional}
+        columns = {"drift": drift, "deviation": safe_sqrt(left), "notional": notional, "live": 1.0 * live}
         if self.lingers is not None:
             share, noise = bridge(before, times, self.expiry, self.expiry)
             is_lingering, is_decided = (self.expiry <= times) & self.lingers, (self.expiry <= before) & (times > 0)
@@ -88,6 +88,9 @@ class FxOptionPricer(SizedOptions, OptionPricer):
         if context.with_deltas:
             prepared["deltas"] = jnp.stack([context.bond_delta(c, forwards.delivery) for c in self.currencies], axis=1)
         return prepared
+
+    def live(self, prepared: ByName) -> Bool[Array, " item"]:
+        return prepared["live"][:, 0] > 0
 
     def start(self, paths: int) -> Array:
         return jnp.zeros((2 + (self.lingers is not None), len(self.expiry), paths))

@@ -8,7 +8,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from xvajax.conventions import years_between
 from xvajax.market import Curves
@@ -59,7 +59,15 @@ class PlainPricer(FlowPricer, PathPricer):
         live = flows.until > after
         loadings = jnp.concatenate([on_step, on_bridge], axis=-1) * live[..., None]
         drift = jnp.sum(loadings**2, axis=-1, keepdims=True) / 2
-        return {"loadings": loadings, "drift": drift, "values": flows.values(context) * live, "deltas": deltas}
+        values = flows.values(context) * live
+        return {"loadings": loadings, "drift": drift, "values": values, "deltas": deltas, "live": 1.0 * live}
+
+    @property
+    def separate_items(self) -> int:
+        return len(self.reset_fixing)
+
+    def live(self, prepared: ByName) -> Bool[Array, " item"]:
+        return prepared["live"] > 0
 
     def start(self, paths: int) -> Float[Array, "flow path"]:
         return jnp.zeros((len(self.reset_fixing), paths))

@@ -54,6 +54,20 @@ class PathPricer(ABC):
     jumps: bool = False  # whether a path's value can jump when a quote moves
     lags: int = 0  # how many steps back it reads the model's shocks
     needs_whole_paths: ClassVar[bool] = False  # whether `on_block` values every date at once
+    legs_each: ClassVar[int] = 1  # rows of state for each of its `separate_items`
+
+    @property
+    def separate_items(self) -> int:
+        """Return the number of its flows or options if any run of them can be valued apart, and otherwise 0.
+
+        For that, they are the first axis of all its arrays and inputs; it reads nothing of the model's states; and
+        its own state is a sum of steps.
+        """
+        return 0
+
+    def live(self, prepared: Any) -> Bool[Array, " item"] | None:
+        """Say which of its flows or options are alive, if it has no value and keeps its state once none is."""
+        return None
 
     def on_block(self, prepared: Any, draws: Draws, smooth: bool) -> Any:
         """Return its inputs by date for one block of paths. If `smooth`, jumps are to be ramps."""

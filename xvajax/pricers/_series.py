@@ -4,21 +4,26 @@ A currency's terms are its growth times: the powers of its short rate x; its rec
 and −x times those.
 """
 
-from functools import reduce
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, reduce
 from operator import add
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from xvajax.numerics import Array, derivative, derivatives_from, polynomial, product, pytree, static
+from xvajax.numerics import Array, derivative, derivatives_from, polynomial, product, pytree, ragged, static
 from xvajax.pricers._pricer import Deltas, PathPricer, Values
 from xvajax.simulation import Block, Paths, combine
 
 # Up to this many rows, or half as many as there are lags, the terms cost more to make than they save.
 _FEW_ROWS = 4
-Prepared = tuple[Array, Array | None]
+T = TypeVar("T")
+# The coefficients; what deltas need of the coupons that have fixed; and 1 if any coupon reads past the usual lags.
+Prepared = tuple[Array, Array | None, Array]
 
 
 @pytree
@@ -27,15 +32,40 @@ class Series(PathPricer):
 
     terms: int = static()
     lags: int = static()
+    usual_lags: int = static()  # enough on most dates, since only the first year has monthly steps
+    # For each of the first currencies, which alone have flows: how many draws move its short rate, or 0 for all.
+    draws: tuple[int, ...] = static()
 
     def start(self, paths: int) -> None:
         return None
 
+    def over_lags(self, work: Callable[["Series", Array], T], coefficients: Array, is_long: Array) -> T:
+        """Return `work(series, coefficients)`, with no more lags than the date needs. Terms are the last axis."""
+        if self.usual_lags == self.lags:
+            return work(self, coefficients)
+
+        def usual() -> T:
+            powers, by_lag = jnp.split(coefficients, [self.terms], axis=-1)
+            recent = by_lag.reshape(*powers.shape[:-1], 4, self.lags)[..., -self.usual_lags :]
+            fewer = jnp.concatenate([powers, recent.reshape(*powers.shape[:-1], -1)], axis=-1)
+            return work(replace(self, lags=self.usual_lags), fewer)
+
+        return jax.lax.cond(is_long > 0, lambda: work(self, coefficients), usual)
+
+    def _with_flows(self, now: Paths, shocks: Array) -> tuple[Paths, Array]:
+        """Return the states and the shocks of the currencies that have flows."""
+        return jax.tree.map(lambda states: states[:, : len(self.draws)], now), shocks[:, :, : len(self.draws)]
+
     def value(self, state: None, prepared: Prepared, now: Paths, block: Block, rows: int) -> tuple[None, Values]:
-        coefficients, copies = prepared[0], len(now.rate)
+        now, shocks = self._with_flows(now, block.shocks)
+        work = partial(Series._values, now=now, block=replace(block, shocks=shocks))
+        return None, self.over_lags(work, prepared[0], prepared[2])
+
+    def _values(self, coefficients: Array, now: Paths, block: Block) -> Values:
+        rows, copies = len(coefficients), len(now.rate)
         if rows <= max(_FEW_ROWS, self.lags // 2):
             by_currency = now.growth * self._row_by_row(coefficients, now, block.shocks, block)[0]
-            return None, reduce(add, (by_currency[:, n] for n in range(by_currency.shape[1])))
+            return reduce(add, (by_currency[:, n] for n in range(by_currency.shape[1])))
         rate, growth, shocks = now.rate[0], now.growth[0], block.shocks[0, -self.lags :]
         if copies > 1:
             rate, growth, shocks = jax.lax.stop_gradient((rate, growth, shocks))
@@ -45,14 +75,22 @@ class Series(PathPricer):
         basis = (growth[:, None] * terms).reshape(-1, block.paths)
         values = product(coefficients.reshape(rows, -1), basis, now.first_order and copies == 1)
         if copies == 1:
-            return None, values
+            return values
         # Each row's derivatives go to its own copy of the states and the shocks.
         fixed = jax.lax.stop_gradient(coefficients)
         by_currency, slope = (jnp.einsum("rcn,cnp->crp", fixed, part) for part in (terms, growth[:, None] * slopes))
         twin = values + sum(now.growth[:, n] * by_currency[n] + now.rate[:, n] * slope[n] for n in range(len(rate)))
-        wide = growth[:, None] * self._terms(rate, draws[None])[0][:, self.terms :]
-        twin += self.on_draws(fixed, block.shocks).reshape(rows, -1) @ wide.reshape(-1, block.paths)
-        return None, derivatives_from(values, twin)
+        return derivatives_from(values, twin + self._by_own_shocks(fixed, rate, growth, block))
+
+    def _by_own_shocks(self, coefficients: Array, rate: Array, growth: Array, block: Block) -> Values:
+        """Return the running coupons' part of the values, from each row's own copy of the shocks."""
+        counts = [count or block.shocks.shape[-1] for count in self.draws]
+        (currency, draw), recent = ragged(np.array(counts)), block.recent(self.lags)
+        loadings = self.on_draws(coefficients, block.shocks).reshape(*coefficients.shape[:2], 4 * self.lags, -1)
+        loadings = loadings.swapaxes(2, 3)[:, currency, draw].reshape(len(coefficients), -1)
+        scale = jnp.stack([growth, -rate * growth], axis=1)[currency]
+        terms = scale[:, :, None] * jnp.moveaxis(recent, 2, 0).reshape(-1, 1, 2 * self.lags, block.paths)[draw]
+        return loadings @ terms.reshape(-1, block.paths)
 
     def on_draws(self, coefficients: Float[Array, "row currency term"], shocks: Array) -> Array:
         """Turn the shocks' `coefficients` into those of the draws that make the shocks."""
@@ -68,16 +106,20 @@ class Series(PathPricer):
     ) -> Deltas:
         """Return the `deltas` of the rows that are `wanted`, and 0 for the others."""
         inputs = prepared, now, block.shocks
-        selected = jax.tree.map(lambda array: array[wanted] if len(array) == rows else array, inputs)
+        selected = jax.tree.map(lambda array: array[wanted] if array.shape[:1] == (rows,) else array, inputs)
         deltas = self._deltas(selected[0], selected[1], selected[2], block)
         return jnp.zeros((rows, *deltas.shape[1:]), deltas.dtype).at[wanted].set(deltas, unique_indices=True)
 
     def _deltas(self, prepared: Prepared, now: Paths, shocks: Array, block: Block) -> Deltas:
         """Return the deltas of rows that have states and shocks of their own."""
-        (coefficients, fixed), (values, weighted) = prepared, self._row_by_row(prepared[0], now, shocks, block)
+        (coefficients, fixed, is_long), spare = prepared, now.rate.shape[1] - len(self.draws)
+        now, shocks = self._with_flows(now, shocks)
+        work = partial(Series._row_by_row, now=now, shocks=shocks, block=block)
+        values, weighted = self.over_lags(work, coefficients, is_long)
         assert fixed is not None
         slope = polynomial(derivative(coefficients[..., : self.terms]), now.rate) - weighted
-        return now.growth[:, None] * jnp.stack([slope - fixed[..., :1] + now.rate * fixed[..., 1:], values], axis=1)
+        deltas = now.growth[:, None] * jnp.stack([slope - fixed[..., :1] + now.rate * fixed[..., 1:], values], axis=1)
+        return jnp.pad(deltas, [(0, 0), (0, 0), (0, spare), (0, 0)])
 
     def _row_by_row(self, coefficients: Array, now: Paths, shocks: Array, block: Block) -> tuple[Array, Array]:
         """Return the value over growth, and the part of it that −x multiplies. Both are [row, currency, path]."""

@@ -105,7 +105,9 @@ def _caplets(pieces: Owned, fixings: Fixings, conventions: Conventions, places: 
     sure["amount"] = held * np.where(np.isnan(payout), np.maximum(gain, 0), np.nan_to_num(payout) * (gain > 0))
     still_open = (floating["power"] != 0) & (size > 0)
     columns = fixed, floating, held, direction, strike, notional, size, payout
-    table = Caplets(*(column[still_open] for column in columns))
+    # The longest come first, so that on any date those that are alive stand together.
+    order = np.argsort(fixed["pay"][still_open], kind="stable")[::-1]
+    table = Caplets(*(column[still_open][order] for column in columns))
     dates = table.fixed["pay"], table.floating["fix_to"]
     return Options(table, table.fixed["owner"], *dates, table.floating, sure[~still_open])
 

@@ -67,8 +67,7 @@ class Batch:
             exposure = RegulatoryExposure.of(positions(), book.layout.agreements, job.capital, padding)
             outstanding = Outstanding.of(setup, job.capital, book, positions())
         busy = calls.on_grid | calls.closes_out | calls.calls.any(axis=1)
-        stateless = set(pricers) <= {"collapsed", "two factors", "breaks"}
-        idles = stateless and not busy[: len(np.unique(timeline.dates))].all()
+        idles = not busy[: len(np.unique(timeline.dates))].all()
         units = curves.each(curves.log_value, drivers.priced * len(setup.times), timeline.dates.repeat(len(currencies)))
         has_smile = setup.smiles and setup.smiles.moves(setup.model.drivers.positions(list(book.currencies(job))))
         plan = BookPlan(

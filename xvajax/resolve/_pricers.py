@@ -115,8 +115,12 @@ def pricers_for(
     }
     for name, chosen in kinds.items():
         if chosen.any():
-            pricers[name], booked = build[name](flows if chosen.all() else flows[chosen]), chosen[netted]
-            position = np.cumsum(chosen)[netted[booked]] - 1
+            order, place, booked = np.flatnonzero(chosen), np.zeros(len(flows), int), chosen[netted]
+            if name == "plain":
+                # The longest come first, so that on any date those that are alive stand together.
+                order = order[np.argsort(flows["until"][order], kind="stable")[::-1]]
+            pricers[name], place[order] = build[name](flows[order]), np.arange(len(order))
+            position = place[netted[booked]]
             holdings[name] = Holdings.of(book.flows["owner"][booked], position, book.flows["amount"][booked])
     for kind, options in book.options.items():
         pricers |= _OPTION_PRICERS[kind].of(options, pricing)

@@ -15,19 +15,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from xvajax.execution import (
-    MarketAdjoints,
-    ProfileAdjoints,
-    Run,
-    Task,
-    TaskKey,
-    finite,
-    in_pools,
-    pool_totals,
-    simulate,
-)
+from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, simulate
 from xvajax.numerics import Array, Program, pad_rows
-from xvajax.pipeline import STANDS_FOR, CreditAndFunding, Profiles, XvaAggregator
+from xvajax.pipeline import STANDS_FOR, CreditAndFunding, ProfileAdjoints, Profiles, XvaAggregator
 from xvajax.pricers import CalibratedMarket
 from xvajax.resolve import batch_budget
 
