@@ -10,6 +10,7 @@ import pytest
 import xvajax
 from tests.support import small_job, swap
 from xvajax.exposure._collateral import Collateral
+from xvajax.numerics import PaddingSizes
 from xvajax.numerics._arrays import with_floats
 from xvajax.numerics._kinks import positive_part
 from xvajax.products._agreements import Agreement
@@ -88,7 +89,7 @@ def test_defaults_that_close_out_on_one_day_read_one_balance():
     """Ten business days from a Friday end where ten from the Saturday do."""
     grid = np.array(["2025-10-15", "2026-10-29", "2026-10-30", "2026-10-31", "2026-11-02"], "M8[D]")
     terms = [Agreement(threshold=0, margin_period="10BD")]
-    timeline = Timeline.of(grid, terms, grid[0], "TARGET")
+    timeline = Timeline.of(grid, terms, grid[0], "TARGET", PaddingSizes())
     calls, close_outs = timeline.calls(terms, grid[-1:]), timeline.positions(terms).close_out[:, 0]
     assert close_outs[2] == close_outs[3]
     np.testing.assert_array_equal(calls.read[close_outs].sum(axis=1), 1)

@@ -5,14 +5,17 @@ exposure (hedges, the book's diversification, floors, leverage) it is applied to
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from xvajax.capital._cva_charge import CvaCharge, discounted_maturity
 from xvajax.capital._default_risk import ComingYear, irb_weight
-from xvajax.numerics import Array, pytree, safe_divide, static
+from xvajax.numerics import Array, pad, pytree, repeat_last, safe_divide, static
 
 
 @pytree
@@ -50,6 +53,33 @@ class Projection:
     leverage_group: Int[Array, " set"]
     written: Float[Array, "grid set currency"] | None  # the notional of sold protection that is not offset
     whole_book: bool = static()
+
+    def padded(self, size: int) -> Self:
+        """Return this with so many netting sets. The new ones are empty, and have a counterparty of their own."""
+
+        def zeros(amounts: Array | None, axis: int) -> Any:
+            return None if amounts is None else pad(amounts, size, axis=axis)
+
+        def apart(group: Array) -> np.ndarray:
+            return pad(group, size, size - 1)
+
+        irb, year = self.irb, self.coming_year
+        if irb:
+            irb = Irb(*repeat_last((irb.probability, irb.loss, irb.correlation_scale), size), irb.longest, irb.scalar)
+        return replace(
+            self,
+            risk_weight=zeros(self.risk_weight, 0),
+            irb=irb,
+            coming_year=year and replace(year, weight=zeros(year.weight, 2)),
+            outstanding=zeros(self.outstanding, 2),
+            cva=self.cva and replace(self.cva, group=apart(self.cva.group)),
+            cva_weight=zeros(self.cva_weight, 0),
+            counterparty=apart(self.counterparty),
+            hedges=zeros(self.hedges, 1),
+            ladder=zeros(self.ladder, 1),
+            leverage_group=apart(self.leverage_group),
+            written=zeros(self.written, 1),
+        )
 
     def capital(
         self,

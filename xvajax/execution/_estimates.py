@@ -139,7 +139,8 @@ def adjusted(
     aggregator: XvaAggregator, terms: CreditAndFunding, profiles: Profiles
 ) -> tuple[dict[str, Float[np.ndarray, "... set_or_book sample"]], ...]:
     """Return the adjustments with their sums, and the capital profiles, for each netting set and then the book."""
-    xva, capital = finite(_adjust_samples(aggregator, terms, profiles))
+    by_set = finite(_adjust_samples(*aggregator.padded(terms, profiles)))
+    xva, capital = jax.tree.map(lambda samples: samples[..., : aggregator.reported.members, :], by_set)
     return tuple(
         {name: with_book(aggregator.reported, samples) for name, samples in figures.items()}
         for figures in (aggregator.settings.with_sums(xva), capital)

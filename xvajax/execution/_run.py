@@ -12,9 +12,10 @@ from scipy import sparse
 
 from xvajax.adjustments import Party
 from xvajax.execution._failures import check_credit, check_dependence, check_market, check_notes
+from xvajax.execution._padded import run_credit
 from xvajax.execution._tasks import Task
 from xvajax.execution._workers import Workers
-from xvajax.numerics import Array, Stage, Taped
+from xvajax.numerics import Array, Stage, Taped, pad
 from xvajax.pipeline import (
     CreditFit,
     CreditPlan,
@@ -69,23 +70,37 @@ class Run(Stages[Taped[Any, Any]]):
             self._known[compute] = compute(self)
         return self._known[compute]
 
+    def knows(self, compute: Callable[["Run"], Any]) -> bool:
+        """Say whether the result of `compute` has been worked out."""
+        return compute in self._known
+
     def share(self, other: "Run", compute: Callable[["Run"], Any]) -> None:
         """Take the result of `compute` from another run, for which it is the same."""
         self._known[compute] = other.once(compute)
 
     def _run(self, stage: Stage, *inputs: Any) -> Taped[Any, Any]:
         """Run a stage as a program of its own. If it cannot meet a quote, raise an error that names the quote."""
-        taped = stage.run(*inputs)
+        taped: Taped[Any, Any]
         if stage is calibrate:
+            taped = stage.run(self.padded_quotes, *inputs[1:])
             check_market(self.resolved, self.quotes, taped.notes)
             if not np.all(taped.notes.reports.get("references", {"met": True})["met"]):
                 self.solved(every_name(self.resolved.credit), np.asarray(taped.notes.levels)[None])
         elif stage is credit:
             (levels, _), plan = inputs
+            size = self.aggregator.room if plan is self.credit_plan else self.resolved.name_room
+            taped = run_credit(inputs[0], plan, size)
             check_credit(self.resolved, plan, self.job_quotes, levels[0], taped.notes.met)
-        elif stage is dependent:
-            check_dependence(self.resolved, self.job_quotes, jax.device_get(taped.notes))
+        else:
+            taped = stage.run(*inputs)
+            if stage is dependent:
+                check_dependence(self.resolved, self.job_quotes, jax.device_get(taped.notes))
         return taped
+
+    @property
+    def padded_quotes(self) -> np.ndarray:
+        """Return the quotes as the market's programs take them: followed by any shifts, or else by spare zeros."""
+        return self.quotes if len(self.quotes) > len(self.job_quotes) else pad(self.quotes, self.resolved.quote_room)
 
     def _copies(self, values: Array) -> np.ndarray:
         return np.broadcast_to(values, (self.aggregator.reported.members, *values.shape))
@@ -163,7 +178,8 @@ class Run(Stages[Taped[Any, Any]]):
 
     def implied(self) -> Float[np.ndarray, " quote"]:
         """Return each quote as the calibration gives it back."""
-        implied = market_implied_program(self.resolved.market_plan, self.quotes, self.market.notes)
+        implied = market_implied_program(self.resolved.market_plan, self.padded_quotes, self.market.notes)
+        implied = np.asarray(implied)[: len(self.quotes)]
         return by_quote_on_host(self.resolved.credit_plan, implied, self.credit.notes.implied)
 
 

@@ -11,7 +11,7 @@ from xvajax.execution import Run, finite
 from xvajax.hedging._instruments import HedgeInstruments, MarketHedges
 from xvajax.numerics import Array, Program
 from xvajax.pipeline import by_quote_on_host
-from xvajax.risk import only, placing, through_calibration
+from xvajax.risk import placing, through_levels
 
 
 @Program
@@ -28,8 +28,10 @@ class UnitRisk:
 
     @classmethod
     def of(cls, run: Run, instruments: HedgeInstruments) -> Self:
-        to_quotes, to_levels = jax.device_get(_unit_slopes(instruments.market, run.quotes, run.market.notes.levels))
-        market = to_quotes + through_calibration(run, only(run, levels=to_levels)) @ placing(run)
+        to_quotes, to_levels = jax.device_get(
+            _unit_slopes(instruments.market, run.padded_quotes, run.market.notes.levels)
+        )
+        market = to_quotes[:, : len(run.quotes)] + through_levels(run, to_levels) @ placing(run)
         plan, fit = run.resolved.credit_plan, run.credit.notes
         if not np.isin(list(run.resolved.credit.pillars), run.credit_quotes).all():
             # Proxies and held hedges may be on names that are party to no netting set.

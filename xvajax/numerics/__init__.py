@@ -11,6 +11,7 @@ from xvajax.numerics._arrays import (
     pad_rows,
     pytree,
     ragged,
+    repeat_last,
     size_class,
     static,
     totals,

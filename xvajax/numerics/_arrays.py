@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 # NumPy while a job is being resolved, JAX inside the compiled function.
 Array: TypeAlias = jax.Array | np.ndarray
 T = TypeVar("T")
+# Fewer netting sets or dates than this are not given any to spare.
+_LEAST_WITH_ROOM = 8
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -43,13 +45,40 @@ class PaddingSizes:
 
     def __init__(self, spare: float = 0.0, **least: int) -> None:
         """Set the share that a new size has to `spare`, and the `least` size by the first word of a name."""
-        self._spare, self._least, self._sizes = spare, least, defaultdict[str, list[int]](list)
+        self._spare, self._least, self.sizes = spare, least, dict[str, list[int]]()
+        self._earlier: Mapping[str, list[int]] | None = None
+
+    def remember(self, earlier: Mapping[str, list[int]]) -> None:
+        """Keep to the `sizes` of an earlier day wherever they still fit, and leave room for the days to come."""
+        self._earlier = earlier
+
+    @property
+    def lasts(self) -> bool:
+        """Say whether these sizes are meant to serve on later days too."""
+        return self._earlier is not None
 
     def __call__(self, name: str, count: int, least: int = 1, *, spare: bool = True) -> int:
         """Return a size in use that holds `count` and is at most four times too large, or else a new one."""
-        sizes, count = self._sizes[name], max(count, least, self._least.get(name.partition(" ")[0], 0))
-        if not any(count <= size <= 4 * count for size in sizes):
-            sizes.append(size_class(math.ceil(count * (1 + spare * self._spare))))
+        count = max(count, least, self._least.get(name.partition(" ")[0], 0))
+        # A small count changes by more than its share from day to day.
+        room = max(count * self._spare, self.lasts * math.sqrt(count) / 2) * spare
+        return self._size(name, count, size_class(math.ceil(count + room)), 4 * count, 2 * count + 2)
+
+    def tight(self, name: str, count: int, *, spare: bool = True) -> int:
+        """Return a size for something whose padding costs as much as the rest: `count` itself, unless sizes last."""
+        if not self.lasts:
+            return count
+        room = math.ceil(count * self._spare / 3) * (spare and count >= _LEAST_WITH_ROOM)
+        most = count + 2 * room + count // _LEAST_WITH_ROOM
+        return self._size(name, count, count + room, most, most)
+
+    def _size(self, name: str, count: int, new: int, most: int, most_if_earlier: int) -> int:
+        sizes = self.sizes.setdefault(name, [])
+        if not any(count <= size <= most for size in sizes):
+            earlier = [
+                size for size in (self._earlier or {}).get(name, ()) if count <= size <= max(most_if_earlier, new)
+            ]
+            sizes.append(min(earlier, default=new))
         return min(size for size in sizes if size >= count)
 
 
@@ -64,6 +93,11 @@ def pad(values: ArrayLike, size: int, fill: Any = 0, axis: int = 0) -> np.ndarra
 def pad_rows(rows: T, size: int) -> T:
     """Lengthen the first axis of every array in a pytree with zeros."""
     return jax.tree.map(lambda values: pad(values, size), rows)
+
+
+def repeat_last(tree: T, size: int, axis: int = 0) -> T:
+    """Lengthen one axis of every array in a pytree by repeating its last entry."""
+    return jax.tree.map(lambda values: np.take(np.asarray(values), np.arange(size), axis, mode="clip"), tree)
 
 
 def library_of(*trees: Any) -> Any:

@@ -7,10 +7,12 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from xvajax.numerics._programs import Effort, Program, by_size
+from xvajax.numerics._programs import Effort, Program, by_size, elements
 
 Value = TypeVar("Value")
 Notes = TypeVar("Notes")
+# Rows of gradients with more numbers than this between them go back one at a time, which takes less memory.
+_MOST_AT_ONCE = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,10 @@ class Stage(Generic[Value, Notes]):
         def reverse(inputs: tuple[Any, ...], residuals: list[Any], cotangents: Any) -> Any:
             if shapes(inputs) not in layouts:
                 jax.eval_shape(forward, *inputs)
-            return jax.vmap(jax.tree.unflatten(layouts[shapes(inputs)], residuals))(cotangents)[0]
+            pullback = jax.tree.unflatten(layouts[shapes(inputs)], residuals)
+            if elements(cotangents) > _MOST_AT_ONCE:
+                return jax.lax.map(pullback, cotangents)[0]
+            return jax.vmap(pullback)(cotangents)[0]
 
         self._forward = Program(wraps(function)(forward), effort)
         reverse.__name__ = reverse.__qualname__ = f"{function.__name__}_reverse"

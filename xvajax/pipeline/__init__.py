@@ -24,3 +24,4 @@ from xvajax.pipeline._profiles import STANDS_FOR, WEIGHTED, Profiles, for_batch,
 from xvajax.pipeline._reverse import ProfileAdjoints, pull
 from xvajax.pipeline._sizes import HedgingSets, Sizes, TradeParts
 from xvajax.pipeline._stages import CalibratedModel, Stages
+from xvajax.pipeline._tiles import tile_count

@@ -1,15 +1,18 @@
 """Takes the expected profiles of all netting sets to their adjustments. Book-level capital is settled here."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from xvajax.adjustments import Party, Rates, XvaSettings, adjustments
 from xvajax.capital import Projection
 from xvajax.curves import CollateralRates
-from xvajax.numerics import Array, Grouping, Lookup, Parametrised, Stage, pytree, safe_divide, static
+from xvajax.numerics import Array, Grouping, Lookup, Parametrised, Stage, pad, pytree, repeat_last, safe_divide, static
 from xvajax.pipeline._profiles import ADDED, WEIGHTED, Profiles
 
 
@@ -44,6 +47,20 @@ class XvaAggregator:
     metrics: tuple[str, ...] = static()  # without their sums
     coupled: tuple[str, ...] = static()  # those in which one reported netting set depends on others
     pooled: bool = static()  # whether any netting sets in law share their funding
+    room: int = static(default=0)  # the number of netting sets that the tables' programs take, if that is more
+
+    def padded(self, terms: CreditAndFunding, profiles: Profiles) -> tuple[Self, CreditAndFunding, Profiles]:
+        """Return this and the arguments of `adjust` with empty netting sets added to fill its `room`, on the host."""
+        if (size := self.room) <= self.reported.members:
+            return self, terms, profiles
+        repeated = np.minimum(np.arange(size), self.reported.members - 1)
+        rates, capital = jax.device_get((self.collateral, self.capital))
+        collateral, capital = rates and rates.only(repeated), capital and capital.padded(size)
+        wider = replace(self, reported=Grouping(None, size, size), collateral=collateral, capital=capital)
+        terms = CreditAndFunding(
+            *repeat_last((terms.levels, terms.spreads), size), repeat_last(terms.parties, size, -1)
+        )
+        return wider, terms, {name: pad(profile, size, axis=1) for name, profile in profiles.items()}
 
     def log_units(self, terms: CreditAndFunding) -> Float[Array, "grid currency copy"]:
         """Return ln of today's value of a unit that is paid on each grid date."""

@@ -31,7 +31,6 @@ from xvajax.numerics import (
     pytree,
     safe_divide,
     safe_sqrt,
-    size_class,
     static,
 )
 from xvajax.pricers._cash_settlements import CashSettlements
@@ -92,7 +91,11 @@ class Bermudans(SizedOptions):
     @classmethod
     def of(cls, options: Options, setup: PricingSetup) -> dict[str, Any]:
         pricers: dict[str, Any] = {"bermudans": cls._of("bermudans", options.items, options.owner, setup)}
-        if len(members := CashSettlements.needed(options.items, options.owner, setup)):
+        members = CashSettlements.needed(options.items, options.owner, setup)
+        if setup.padding.lasts:
+            # Whether a simulated date falls between an exercise and its payment changes from day to day.
+            members = np.flatnonzero([not option.physical for option in options.items.options])
+        if len(members):
             table, owner = options.items.only(members), options.owner[members]
             grids = Bermudans._of("cash settlements", table, owner, setup)
             pricers["cash settlements"] = CashSettlements.of(grids, table, owner, setup)
@@ -103,7 +106,7 @@ class Bermudans(SizedOptions):
         times, as_of, swaptions = setup.times, setup.curves.as_of, table.options
         size = setup.padding(name, len(swaptions), LEAST_OPTIONS)
         count = np.array([len(swaption.exercise) for swaption in swaptions])
-        most = size_class(count.max())
+        most = setup.padding(f"{name} exercises", int(count.max()), spare=False)
         dates = np.array([pad(days(swaption.exercise), most, swaption.exercise[-1]) for swaption in swaptions])
         exercise, flows = setup.years(dates), table.flows.copy()
         option, flows["owner"] = table.flows["owner"], owner[table.flows["owner"]]
@@ -137,6 +140,9 @@ class Bermudans(SizedOptions):
         def column(values: Any) -> np.ndarray:
             return pad(np.array(values), size)
 
+        columns = by_owner((Flows.of(flows, setup.curves, setup.drivers), table.entry, table.per_rate), option, size)
+        width = setup.padding(f"{name} width", columns[1].shape[1], spare=False)
+        by_option, entry, per_rate = jax.tree.map(lambda values: pad(values, width, axis=1), columns)
         fixed = [next(stream for stream in swaption.streams if stream.style.index is None) for swaption in swaptions]
         return cls(
             trade=column(owner),
@@ -150,12 +156,12 @@ class Bermudans(SizedOptions):
             until=column(setup.years(setup.until(owner, dates[:, -1]))),
             exercise=column(exercise),
             count=column(count),
-            flows=by_owner(Flows.of(flows, setup.curves, setup.drivers), option, size),
-            entry=by_owner(table.entry, option, size),
-            per_rate=by_owner(table.per_rate, option, size),
+            flows=by_option,
+            entry=entry,
+            per_rate=per_rate,
             deciding=deciding - 1,
             decided=decided,
-            underlying=setup.collapse(net(underlying)[0]) if len(underlying) else None,
+            underlying=setup.collapse(f"{name} underlying", net(underlying)[0]) if len(underlying) else None,
             underlying_rows=len(parts) * size,
         )
 

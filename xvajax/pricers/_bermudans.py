@@ -3,23 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from xvajax.numerics import (
-    Array,
-    PaddingSizes,
-    cubic_weights,
-    derivative,
-    derivatives_from,
-    jump,
-    pytree,
-    weighted_totals,
-)
+from xvajax.numerics import Array, cubic_weights, derivative, derivatives_from, jump, pad, pytree, weighted_totals
 from xvajax.pricers._bermudan_grids import Bermudans
 from xvajax.pricers._cash_settlements import RAMP_WIDTH
 from xvajax.pricers._collapsed import OneCurrencyRows
@@ -39,30 +30,16 @@ class BermudanPricer(Bermudans, OptionPricer):
     @classmethod
     def of(cls, options: Options, setup: PricingSetup) -> dict[str, Any]:
         pricers = super().of(options, setup)
-        return pricers | {"bermudans": pricers["bermudans"]._padded(setup.padding)}
-
-    def _padded(self, padding: PaddingSizes) -> Self:
-        """Return a copy with sizes that other batches can share, and each underlying row in its option's currency."""
-
-        def widened(name: str, values: Array, axis: int, **how: Any) -> np.ndarray:
-            widths = [(0, 0)] * values.ndim
-            widths[axis] = 0, padding(f"bermudan {name}", values.shape[axis], spare=False) - values.shape[axis]
-            return np.pad(values, widths, **how)
+        grids = pricers["bermudans"]
 
         def by_turn(values: Array, fill: int) -> np.ndarray:
-            return widened("slots", widened("turns", values, 1, constant_values=fill), 2, constant_values=fill)
+            values = pad(values, setup.padding("bermudan turns", values.shape[1], spare=False), fill, axis=1)
+            return pad(values, setup.padding("bermudan slots", values.shape[2]), fill, axis=2)
 
-        by_flow: ByName = {"flows": self.flows, "entry": self.entry, "per_rate": self.per_rate}
-        by_flow = jax.tree.map(lambda column: widened("flows", column, 1), by_flow)
-        row_currency = np.resize(self.currency, self.underlying_rows)
-        return replace(
-            self,
-            exercise=widened("exercises", self.exercise, 1, mode="edge"),
-            **by_flow,
-            deciding=by_turn(self.deciding, -1),
-            decided=by_turn(self.decided, 0),
-            underlying=self.underlying and OneCurrencyRows(**vars(self.underlying), row_currency=row_currency),
-        )
+        row_currency = np.resize(grids.currency, grids.underlying_rows)
+        underlying = grids.underlying and OneCurrencyRows(**vars(grids.underlying), row_currency=row_currency)
+        deciding, decided = by_turn(grids.deciding, -1), by_turn(grids.decided, 0)
+        return pricers | {"bermudans": replace(grids, deciding=deciding, decided=decided, underlying=underlying)}
 
     @property
     def lags(self) -> int:  # type: ignore[override]

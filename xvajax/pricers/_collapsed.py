@@ -135,7 +135,14 @@ class CollapsedPricer(FastFlows):
 
     @classmethod
     def of(
-        cls, table: np.ndarray, curves: Curves, drivers: Drivers, times: np.ndarray, terms: int, padding: PaddingSizes
+        cls,
+        name: str,
+        table: np.ndarray,
+        curves: Curves,
+        drivers: Drivers,
+        times: np.ndarray,
+        terms: int,
+        padding: PaddingSizes,
     ) -> Self:
         flows = Flows.of(table, curves, drivers)
         last_date: Array = np.searchsorted(times, flows.until) - 1
@@ -145,11 +152,14 @@ class CollapsedPricer(FastFlows):
         last_pay = np.zeros(len(drivers.currencies))
         np.maximum.at(last_pay, flows.currency, years_between(curves.as_of, table["pay"]))
         # The last flow is always padding, for the padded fixings to point at.
-        size = padding("flows", len(table) + 1, 64)
-        fixings = padding(f"fixings of {size} flows", len(flow), 64)
-        lags = padding("lags", int(lag.max(initial=0)) + 1, spare=False)
+        size = padding(f"flows of {name}", len(table) + 1, 64)
+        fixings = padding(f"fixings of {name}", len(flow), 64)
+        # Grid dates and call dates coincide on some days and not on others.
+        lags = padding(f"lags of {name}", int(lag.max(initial=0)) + 1, spare=padding.lasts)
         fixing = pad(flow, fixings, size - 1), pad(last_date[flow] - lag, fixings)
-        usual = padding("usual lags", _usual_lags(last_date[flow] - lag, last_date[flow], len(times)), spare=False)
+        usual = padding(
+            f"usual lags of {name}", _usual_lags(last_date[flow] - lag, last_date[flow], len(times)), spare=False
+        )
         count = max(len(drivers.money), int(flows.currency.max()) + 1)
         # The steps' shocks are a Cholesky factor, so the job's nth currency is moved by its first n draws.
         draws = tuple(n + 1 if drivers.own is None or n == 0 else 0 for n in range(count))

@@ -152,7 +152,7 @@ class PricingSetup:
     rows: int
     unpaid: Bool[np.ndarray, " trade"]  # whether flows inside a margin period go unpaid
     until: Callable[[np.ndarray, np.ndarray], np.ndarray]  # when these trades' payments on these dates leave the value
-    collapse: Callable[[np.ndarray], Any]  # the fast path for a table of flows
+    collapse: Callable[[str, np.ndarray], Any]  # the fast path for a named table of flows
     replications: int
     with_deltas: bool
     padding: PaddingSizes

@@ -1,5 +1,6 @@
 """European FX options on paths, by Black's formula on the model's own variance."""
 
+from functools import partial
 from typing import Self
 
 import jax
@@ -55,7 +56,7 @@ class FxOptionPricer(SizedOptions, OptionPricer):
             expiry=expiry,
             until=until,
             currencies=(drivers.positions(sides[0]), drivers.positions(sides[1])),
-            forwards=drivers.forwards(sides, expiry, setup.years(delivery)),
+            forwards=drivers.forwards(sides, expiry, setup.years(delivery), partial(setup.padding, "FX pieces")),
             log_values=(asset, strike),
             digital=digital[:, None] if digital.any() else None,
             lingers=setup.unpaid[owner] if setup.unpaid[owner].any() else None,

@@ -19,7 +19,7 @@ from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._flows import bridge, revealed
 from xvajax.pricers._pricer import ByName, Deltas, OptionPricer, PresentValues, SizedOptions, Values
 from xvajax.products import Linked, Options
-from xvajax.simulation import Block, Drivers, Forward, Paths, Quadrature, combine
+from xvajax.simulation import Block, Forward, Paths, Quadrature, combine
 
 # Of the bonds in `_Covariances`: the payment's; the asset's and its currency's at the fixing; and those at the base.
 _PAY, _ASSET, _MONEY, _BASE_ASSET, _BASE_MONEY = np.eye(5)
@@ -37,10 +37,11 @@ class _Covariances:
     nodes: Quadrature
 
     @classmethod
-    def of(cls, items: Sequence[Linked], maturities: Sequence[Array], ends: np.ndarray, drivers: Drivers) -> Self:
+    def of(cls, items: Sequence[Linked], maturities: Sequence[Array], ends: np.ndarray, setup: PricingSetup) -> Self:
+        drivers = setup.drivers
         names = [name for item in items for name in (item.currency, *(item.asset, currency_of(item.asset)) * 2)]
         bonds = drivers.bonds(names, np.stack(maturities, axis=1)[:, [0, 1, 1, 2, 2]].ravel())
-        parts = bonds, drivers.nodes(np.zeros(ends.size), ends.T.ravel())
+        parts = bonds, drivers.nodes(np.zeros(ends.size), ends.T.ravel(), partial(setup.padding, "linked pieces"))
         return cls(*jax.tree.map(lambda rows: rows.reshape(len(items), -1, *rows.shape[1:]), parts))
 
     def moments(self, context: PricingContext, copy: Array) -> tuple[Array, Array]:
@@ -111,7 +112,7 @@ class LinkedPricer(SizedOptions, OptionPricer):
         readings, covariances = (reading, 1 / counts[reading], log_value), None
         if is_option or not is_plain:
             ends = np.stack([base, window[1] + middle])
-            covariances = _Covariances.of(items, (due, delivery + middle, base), ends, setup.drivers)
+            covariances = _Covariances.of(items, (due, delivery + middle, base), ends, setup)
         pricer = cls(
             owner,
             setup.row[owner],

@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from xvajax.capital import RegulatoryExposure
 from xvajax.numerics import COARSE, Grouping, Lookup, PaddingSizes, Parametrised
-from xvajax.pipeline import BookPlan
+from xvajax.pipeline import BookPlan, tile_count
 from xvajax.pricers import BermudanPricer, Holdings, collapsed_of
 from xvajax.products import Options, Positions
 from xvajax.resolve._book import Book, Layout
@@ -21,10 +21,9 @@ from xvajax.resolve._memory import Footprint, Load
 from xvajax.resolve._mitigants import mitigants_for
 from xvajax.resolve._partition import LEAST_ALIKE, Share, currency_class
 from xvajax.resolve._pricers import pricers_for
+from xvajax.resolve._remembered import RememberedSizes
 from xvajax.resolve._setup import SimulationSetup
 from xvajax.simulation import Drivers, Sampler, rate_draws
-
-_SPARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -104,13 +103,17 @@ class Batch:
             return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(start)))
 
         state = numbers(lambda: [pricer.start(1) for pricer in pricers])
+        tiled = numbers(lambda: [pricer.start(1) for pricer in pricers if tile_count(pricer) > 1 and not plan.smiles])
+        # Padded sizes, where there are any, keep the split of the reverse pass the same from day to day.
+        flows = sum(len(pricer.flows.amount) for pricer in plan.flow_pricers.values())
+        payoffs = sum(pricer.needs_whole_paths for pricer in pricers)
         csa, has_margin = mitigants.collateral, bool(mitigants.margin)
         collateral = numbers(lambda: csa and csa.start(1, has_margin, mitigants.calls, plan.jumps))
         coefficients, tables = (fast.terms if fast else 0) + 4 * plan.lags, 0
         if isinstance(bermudans, BermudanPricer):
             tables = len(bermudans.row) * len(COARSE) + bermudans.underlying_rows * coefficients
         return Footprint(
-            Load(plan.sets, plan.rows.members, rough.load.flows, max(state, rough.load.state)),
+            Load(plan.sets, plan.rows.members, flows, max(state, rough.load.state) if payoffs else state),
             dates=sampler.dates,
             currencies=rate_draws(sampler.factors if plan.drivers is None else len(plan.drivers)),
             draws=sampler.factors,
@@ -121,7 +124,8 @@ class Batch:
             collateral=collateral / plan.sets,
             deltas=plan.needs_deltas,
             tables=tables,
-            payoffs=sum(pricer.needs_whole_paths for pricer in pricers),
+            payoffs=payoffs,
+            tiled=tiled,
         )
 
 
@@ -131,14 +135,18 @@ def spread_pools(setup: SimulationSetup, shares: Sequence[Share]) -> list[str]:
     return sorted(name for name, count in counts.items() if name and count > 1)
 
 
-def batches_for(setup: SimulationSetup, shares: Sequence[Share], books: list[Book]) -> list[Batch]:
+def batches_for(
+    setup: SimulationSetup, shares: Sequence[Share], books: list[Book], sizes: RememberedSizes
+) -> list[Batch]:
     """Return a batch for each share, from the share's book. This empties `books`.
 
     The batches of each shape are dealt out in turn, so that different shapes compile side by side.
     """
     drivers, currencies = setup.model.drivers, setup.model.drivers.currencies
     if len(books) == 1:
-        return [Batch.of(setup, books.pop(), drivers, PaddingSizes())]
+        padding, count = sizes.of("batch"), books[0].layout.rows.groups
+        size = padding.tight("sets", count)
+        return [Batch.of(setup, books.pop(), drivers, padding, size if size > count else 0)]
     groups, work = defaultdict(list), list(zip(shares, books, strict=True))
     books.clear()
     for share, book in work:
@@ -151,8 +159,11 @@ def batches_for(setup: SimulationSetup, shares: Sequence[Share], books: list[Boo
         for key in [key for key, members in groups.items() if key[1] == count and len(members) < LEAST_ALIKE]:
             groups[key[0], currency_class(count + 1, len(currencies))] += groups.pop(key)
     turns, pools = [], spread_pools(setup, shares)
-    for (_, count), members in groups.items():
-        padding, size = PaddingSizes(_SPARE * (len(members) > 1)), max(book.layout.rows.groups for book, _ in members)
+    for (kind, count), members in groups.items():
+        padding = sizes.of(f"{kind} in {count} currencies", shared=len(members) > 1)
+        # Many batches have room between them.
+        size = max(book.layout.rows.groups for book, _ in members)
+        size = size if kind.smile else padding.tight("sets", size, spare=len(members) < LEAST_ALIKE)
         # The largest comes first, and sets the sizes.
         members.sort(key=lambda member: len(member[0].flows))
         for turn in range(len(members)):

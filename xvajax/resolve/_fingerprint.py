@@ -30,7 +30,7 @@ def users_code(job: Job) -> Iterator[str]:
 def fingerprint(resolved: Resolved) -> str:
     """Return a hash of the job's records, its batches and blocks, the libraries, and what any user's trades compute."""
     job, digest = resolved.job, hashlib.sha256()
-    cut = [batch.sets.tolist() for batch in resolved.batches], resolved.sampler.block
+    cut = [batch.sets.tolist() for batch in resolved.batches], resolved.sampler.block, resolved.sizes.sizes
     digest.update(repr((source_digest(), *map(version, ("jax", "numpy", "scipy", "QuantLib")), cut)).encode())
     for name in job.field_names():
         for row in table if isinstance(table := getattr(job, name), tuple) else [table]:

@@ -58,6 +58,7 @@ class Footprint:
     deltas: bool  # whether model margin or a jump at default needs them
     tables: float = 0  # any further numbers that are prepared for each date
     payoffs: int = 0  # pricers that give their values on every date at once
+    tiled: float = 0  # the part of the state that is valued a tile at a time, and is not kept for each date
 
     @property
     def prepared(self) -> float:
@@ -73,10 +74,16 @@ class Footprint:
         A `split` of 0 takes every metric and every block at once. Any other takes so many metrics on one block.
         """
         sets, rows, _, state = self.load
-        carried = state + sets * (2.5 * self.currencies + self.collateral) + 2 * self.currencies
+        state -= self.tiled
+        carried = (
+            state
+            + sets * self.collateral
+            + 2 * self.currencies
+            + bool(self.tiled) * rows * (1 + 2 * self.currencies * self.deltas)
+        )
         kept, metrics = self.dates / SPAN + SPAN if split else self.dates, split or self.metrics
         on_one_date = 3 * state + 14 * sets * self.collateral + self.currencies * (12 * rows + 2 * self.coefficients)
-        gradients = metrics * self.prepared * (1 if split or self.paths == self.block else 2)
+        gradients = metrics * (self.prepared + 8 * self.block * self.tiled)
         payoffs = self.payoffs * self.dates * rows * (1 + 2 * self.currencies * self.deltas)
         return 8 * self.block * (kept * carried + (metrics + 2) * on_one_date + (metrics + 1) * payoffs) + gradients
 
@@ -90,8 +97,7 @@ class Footprint:
         forward = max(on_paths, draws)
         if not jacobian:
             return throughout + forward
-        to_market = (split or self.metrics) * self.prepared
-        to_market += (1 if split else self.metrics) * (2 * self.prepared + 240 * flows)
+        to_market = ((split or self.metrics) + 2) * self.prepared + 240 * flows
         return throughout + max(forward, self.reverse(split), to_market)
 
     def split_for(self, budget: float, threads: int) -> int:

@@ -83,7 +83,9 @@ def pricers_for(
         rows=layout.rows.members,
         unpaid=unpaid,
         until=until,
-        collapse=lambda flows: CollapsedPricer.of(flows, curves, drivers, setup.times, setup.terms, padding),
+        collapse=lambda name, flows: CollapsedPricer.of(
+            name, flows, curves, drivers, setup.times, setup.terms, padding
+        ),
         replications=simulation.replications,
         with_deltas=jumps or any(terms.initial_margin in ("model", "historical") for terms in layout.agreements),
         padding=padding,
@@ -109,8 +111,10 @@ def pricers_for(
     factors = factor_counts(flows, drivers) * is_fast
     kinds = {"collapsed": factors == 1, "two factors": factors == 2, "plain": (factors == 0) | (factors > 2)}
     build: dict[str, Callable[[np.ndarray], Any]] = {
-        "collapsed": pricing.collapse,
-        "two factors": lambda subset: TwoFactorPricer.of(subset, pricing.collapse(subset), drivers, setup.second_terms),
+        "collapsed": lambda subset: pricing.collapse("fast path", subset),
+        "two factors": lambda subset: TwoFactorPricer.of(
+            subset, pricing.collapse("two factors", subset), drivers, setup.second_terms
+        ),
         "plain": lambda subset: PlainPricer.of(subset, curves, drivers, padding("plain flows", len(subset), 4)),
     }
     for name, chosen in kinds.items():

@@ -25,6 +25,7 @@ from xvajax.resolve._needs import Needs
 from xvajax.resolve._partition import Partition
 from xvajax.resolve._portfolio import Portfolio
 from xvajax.resolve._real_world import real_world_drift
+from xvajax.resolve._remembered import RememberedSizes
 from xvajax.resolve._setup import SimulationSetup
 from xvajax.simulation import Draws, nearest_divisor
 
@@ -46,24 +47,26 @@ class Resolved:
         Jobs that meet the same further `needs` have the same paths. If they also have the same number of paths in a
         `block`, they have the same ramps, which stand in for jumps in derivatives.
         """
-        self.job = job
+        self.job, self.sizes = job, RememberedSizes(job)
         with located(job.where):
             check_settings(job)
             self._resolve_market()
             self.partition = Partition(self.portfolio)
             shares = self.partition.shares()
             books = [self.portfolio.book(share.sets) for share in shares]
-            needs = reduce(or_, [*(Needs.of(job, book) for book in books), *filter(None, [needs])])
-            self.setup = setup = SimulationSetup.of(self.portfolio, self.quotes, needs, earlier)
+            is_whole, needs = not needs, reduce(or_, [*(Needs.of(job, book) for book in books), *filter(None, [needs])])
+            self.setup = setup = SimulationSetup.of(self.portfolio, self.quotes, needs, self.sizes.of("book"), earlier)
             self.model, self.dates, self.pools = setup.model, setup.dates, len(spread_pools(setup, shares))
             self.drift = real_world_drift(setup, self.portfolio, self.quotes)
             self.credit = setup.credit
-            self.batches = batches_for(setup, shares, books)
+            self.batches = batches_for(setup, shares, books, self.sizes)
             self._resolve_plans()
             self._resolve_paths(block)
             self._resolve_memory()
             pooled = 32 * self.pools * len(setup.times) * job.simulation.paths
             refuse_beyond_memory(job, pooled, "funding pooled across batches", "lower simulation.paths")
+        if is_whole:
+            self.sizes.save()
 
     def _resolve_market(self) -> None:
         job, conventions = self.job, conventions_of(self.job)
@@ -87,6 +90,11 @@ class Resolved:
         self.outstanding = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *outstanding)
         pooled = any(batch.plan.mitigants.pools for batch in self.batches)
         aggregator = aggregator_for(setup, layout, self.outstanding, pooled)
+        padding = self.sizes.of("book")
+        aggregator = replace(aggregator, room=padding.tight("sets", layout.reported.members))
+        # The numbers of quotes and of credit names that the programs before the paths take.
+        self.quote_room = padding("quotes", len(job.quotes)) if padding.lasts else len(job.quotes)
+        self.name_room = padding.tight("credit names", len(credit.names))
         number = {name: position for position, name in enumerate(credit.names)}
         names = ((terms.counterparty, job.bank) for terms in layout.agreements)
         parties = np.array([[number[name] for name in pair if name] for pair in names])

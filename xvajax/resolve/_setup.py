@@ -14,6 +14,7 @@ from xvajax.curves import CollateralRates, CreditNames
 from xvajax.job import Job
 from xvajax.market import Curves, Quotes, Spreads
 from xvajax.models import ModelPlan
+from xvajax.numerics import PaddingSizes
 from xvajax.pricers import usual_terms
 from xvajax.resolve._credit_names import credit_names
 from xvajax.resolve._dependence import WrongWayRisk
@@ -67,7 +68,14 @@ class SimulationSetup:
     earlier: "SimulationSetup | None"  # an earlier day's, whose grid dates and draws this keeps
 
     @classmethod
-    def of(cls, portfolio: Portfolio, quotes: Quotes, needs: Needs, earlier: "SimulationSetup | None" = None) -> Self:
+    def of(
+        cls,
+        portfolio: Portfolio,
+        quotes: Quotes,
+        needs: Needs,
+        padding: PaddingSizes,
+        earlier: "SimulationSetup | None",
+    ) -> Self:
         job, curves, conventions, as_of = portfolio.job, portfolio.curves, portfolio.conventions, portfolio.curves.as_of
         market = MarketData(quotes, curves, portfolio.fixings, conventions)
         model = ModelPlan.of(needs.currencies, market, job.models, job.history)
@@ -81,7 +89,7 @@ class SimulationSetup:
             dates = job.simulation.dates(as_of, needs.horizon, calendar)
         elif len(dates := np.append(as_of, earlier.dates[earlier.dates > as_of])) == 1:
             raise InputError(f"{as_of} is past the earlier job's last grid date; compare nearer dates", key="as_of")
-        timeline = Timeline.of(dates, needs.agreements, needs.last_event, calendar)
+        timeline = Timeline.of(dates, needs.agreements, needs.last_event, calendar, padding)
         events = None if needs.events is None else np.setdiff1d(needs.events[needs.events > as_of], timeline.dates)
         terms, second_terms = _usual_terms(model, needs, timeline.dates)
         return cls(

@@ -5,18 +5,18 @@ own. So one pass gives a row for every netting set.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, simulate
-from xvajax.numerics import Array, Program, pad_rows
+from xvajax.numerics import Array, Program, pad, pad_rows
 from xvajax.pipeline import STANDS_FOR, CreditAndFunding, ProfileAdjoints, Profiles, XvaAggregator
 from xvajax.pricers import CalibratedMarket
 from xvajax.resolve import batch_budget
@@ -31,6 +31,17 @@ def through_calibration(run: Run, gradients: CalibratedMarket) -> Float[np.ndarr
     size = _ROWS if run.aggregator.reported.groups <= _MANY_ROWS else _MANY_ROWS
     chunks = (jax.tree.map(itemgetter(slice(n, n + size)), gradients) for n in range(0, count, size))
     return np.concatenate([np.asarray(run.market.pull(pad_rows(chunk, size)))[:, columns] for chunk in chunks])[:count]
+
+
+def through_levels(run: Run, gradients: Float[Array, "row level"]) -> Float[np.ndarray, "row market_quote"]:
+    """Do as `through_calibration` does, for gradients to the curves' levels alone."""
+    if len(gradients) > gradients.shape[1] or run.knows(_level_slopes):
+        return gradients @ run.once(_level_slopes)
+    return through_calibration(run, only(run, levels=gradients))
+
+
+def _level_slopes(run: Run) -> Float[np.ndarray, "level market_quote"]:
+    return through_calibration(run, only(run, levels=np.eye(len(run.market.value.levels))))
 
 
 def only(run: Run, **gradients: Float[Array, "row ..."]) -> CalibratedMarket:
@@ -61,12 +72,16 @@ class Rows:
     to_market: Float[np.ndarray, "row reported market_quote"]  # for each of the job's sets if `apart`, or else one sum
     to_weights: dict[str, Float[np.ndarray, "row ... set"]]
     to_pooled: dict[int, Float[np.ndarray, "block row date 2 2 pool path"]]  # by chunk
-    waiting: list[tuple[CalibratedMarket, Any]] = field(default_factory=list)  # each with its netting sets
+    waiting: list[tuple[CalibratedMarket, Any]] = field(default_factory=list)  # each with its place in `to_market`
 
     @staticmethod
     def of(run: Run, weights: Float[np.ndarray, "row metric set"], apart: bool) -> "Rows":
         profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
-        to_terms, to_profiles = jax.device_get(_through_aggregator(run.aggregator, run.terms, profiles, weights))
+        aggregator, terms, profiles = run.aggregator.padded(run.terms, profiles)
+        weights, count = pad(weights, aggregator.reported.members, axis=2), weights.shape[2]
+        to_terms, to_profiles = jax.device_get(_through_aggregator(aggregator, terms, profiles, weights))
+        to_parties, to_profiles = jax.tree.map(lambda rows: rows[..., :count], (to_terms.parties, to_profiles))
+        to_terms = CreditAndFunding(to_terms.levels[:, :count], to_terms.spreads[:, :count], to_parties)
         return Rows.starting(run, to_terms, to_profiles, apart)
 
     @staticmethod
@@ -76,12 +91,26 @@ class Rows:
         to_weights = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape)), run.weights.value if run.weights else {})
         return Rows(run, apart, to_terms, to_profiles, np.zeros(shape), to_weights, {})
 
+    def rows_of(self, number: int) -> Int[np.ndarray, " row"]:
+        """Return the rows that a batch has a part in. One without initial margin has none in a row of MVA alone."""
+        run, rows = self.run, np.arange(len(self.to_market))
+        if "margin_posted" in run.once(simulate).names[number] or run.aggregator.pooled:
+            return rows
+        kept = rows[~self._of_margin_alone]
+        return kept if len(kept) else rows
+
+    @cached_property
+    def _of_margin_alone(self) -> Bool[np.ndarray, " row"]:
+        weighed = {name: np.any(rows, axis=(1, 2)) for name, rows in self.to_profiles.items()}
+        others = [flags for name, flags in weighed.items() if not name.endswith("margin_posted")]
+        return np.any(list(weighed.values()), axis=0) & ~np.any(others, axis=0)
+
     def adjoints(self, part: TaskKey, pooled: Array | None) -> ProfileAdjoints:
         run, (chunk, number), names = self.run, part, self.run.once(simulate).names[part[1]]
         sums = {name: run.for_batch(number, self.to_profiles[name]) for name in names}
         for name in sorted(self.to_profiles.keys() & STANDS_FOR.keys() - set(names)):
             sums[STANDS_FOR[name]] += run.for_batch(number, self.to_profiles[name])
-        sums = {name: rows / run.resolved.job.simulation.paths for name, rows in sums.items()}
+        sums = {name: rows[self.rows_of(number)] / run.resolved.job.simulation.paths for name, rows in sums.items()}
         if pooled is None:
             return ProfileAdjoints(sums)
         zeros = np.zeros((len(pooled), len(self.to_market), *pooled.shape[1:]))
@@ -93,18 +122,19 @@ class Rows:
         They are taken back to the quotes only when memory runs short. On a CPU the calibration's reverse pass cannot
         end while a batch is running, and the other cores would stand idle behind it.
         """
-        resolved = self.run.resolved
+        resolved, rows = self.run.resolved, self.rows_of(number)
         for name, values in pulled.weights.items():
-            self.to_weights[name][..., resolved.members[number]] += values[..., : len(resolved.members[number])]
-        self.waiting.append((pulled.market, resolved.batches[number].sets if self.apart else slice(1)))
+            for row, to_weights in zip(rows, values[..., : len(resolved.members[number])], strict=True):
+                self.to_weights[name][row][..., resolved.members[number]] += to_weights
+        self.waiting.append((pulled.market, np.ix_(rows, resolved.batches[number].sets if self.apart else [0])))
         size = sum(leaf.nbytes for to_market, _ in self.waiting for leaf in jax.tree.leaves(to_market))
         if size > batch_budget(resolved.job) / 8:
             self._to_quotes()
 
     def _to_quotes(self) -> None:
-        for to_market, sets in self.waiting:
+        for to_market, place in self.waiting:
             flat = jax.tree.map(lambda rows: rows.reshape(len(rows) * rows.shape[1], *rows.shape[2:]), to_market)
-            self.to_market[:, sets] += through_calibration(self.run, flat).reshape(self.to_market[:, sets].shape)
+            self.to_market[place] += through_calibration(self.run, flat).reshape(self.to_market[place].shape)
         self.waiting.clear()
 
     def finish(self) -> list[sparse.csr_array]:
@@ -121,10 +151,8 @@ class Rows:
             reported.host_total(np.asarray(rows), axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
             for rows in (to_terms.levels + to_levels, to_terms.spreads)
         )
-        step = _MANY_ROWS
-        for row, first in np.ndindex(len(levels), -(-levels.shape[1] // step)) if self.apart else [(slice(None), 0)]:
-            block = np.s_[row, first * step : (first + 1) * step] if self.apart else np.s_[:, 0]
-            self.to_market[block] += through_calibration(run, only(run, levels=levels[block], spreads=spreads[block]))
+        self.to_market += through_levels(run, levels.reshape(-1, levels.shape[-1])).reshape(self.to_market.shape)
+        self.to_market += spreads @ (np.asarray(run.market_plan.spread_quote)[:, None] == run.market_columns)
         owner = run.resolved.layout.owner * self.apart
         sets, columns = [np.broadcast_to(owner[:, None, None], run.credit_quotes.shape)], [run.credit_quotes]
         to_credit, wrong_way = [to_credit], run.resolved.credit_plan.dependence

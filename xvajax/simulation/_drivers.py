@@ -1,6 +1,6 @@
 """What is simulated, the names of its Brownian motions, and the dates on which their volatilities change."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -149,16 +149,22 @@ class Drivers:
         positions, fades = self.positions(currencies), self.links and np.tile(self.links.fades, (len(delivery), 1))
         return Forward(long[positions], self.fx_signs[positions], delivery, None, fades)  # type: ignore[arg-type]
 
-    def nodes(self, starts: np.ndarray, ends: np.ndarray) -> Quadrature:
-        """Return nodes over intervals, with room for every cut so that the shape seldom changes with dates."""
+    def nodes(self, starts: np.ndarray, ends: np.ndarray, padded: Callable[[int], int] = int) -> Quadrature:
+        """Return nodes over intervals, with room for every cut, `padded`, so that the shape seldom changes."""
         pieces = len(np.unique(np.concatenate(self.steps))) + int(ends.max(initial=0) / LONGEST_PIECE) + 2
-        nodes = Quadrature.over(starts, ends, self.steps, pieces)
+        nodes = Quadrature.over(starts, ends, self.steps, padded(pieces))
         return nodes if self.own is None else replace(nodes, segment=nodes.segment[..., self.own])
 
-    def forwards(self, sides: Sequence[Sequence[str]], expiry: np.ndarray, delivery: np.ndarray) -> Forward:
+    def forwards(
+        self,
+        sides: Sequence[Sequence[str]],
+        expiry: np.ndarray,
+        delivery: np.ndarray,
+        padded: Callable[[int], int] = int,
+    ) -> Forward:
         """Return the forward price of each of `sides[0]`, in units of the matching one of `sides[1]`."""
         first, second = (self.bonds(side, delivery) for side in sides)
-        nodes = self.nodes(0 * expiry, expiry)
+        nodes = self.nodes(0 * expiry, expiry, padded)
         return replace(first, long=first.long - second.long, spot=first.spot - second.spot, nodes=nodes)
 
     def step_nodes(self, times: np.ndarray) -> Quadrature:

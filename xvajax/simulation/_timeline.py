@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
 from xvajax._errors import InputError
-from xvajax.numerics import Array, pad, pytree
+from xvajax.numerics import Array, PaddingSizes, pad, pytree
 from xvajax.products import Agreement, close_out_dates
 
 _DATE_CLASS = 8
@@ -38,8 +38,8 @@ class DatePositions:
     close_out: Int[Array, "grid set"]
 
 
-def _padded(dates: np.ndarray) -> np.ndarray:
-    return pad(dates, -(-len(dates) // _DATE_CLASS) * _DATE_CLASS, dates[-1])
+def _padded(name: str, dates: np.ndarray, padding: PaddingSizes) -> np.ndarray:
+    return pad(dates, padding.tight(name, -(-len(dates) // _DATE_CLASS), spare=False) * _DATE_CLASS, dates[-1])
 
 
 def _around(grid: np.ndarray, agreements: Sequence[Agreement], calendar: str) -> tuple[np.ndarray, np.ndarray]:
@@ -59,12 +59,20 @@ class Timeline:
     calendar: str  # for margin periods in business days
 
     @classmethod
-    def of(cls, grid: np.ndarray, agreements: Sequence[Agreement], last_event: np.datetime64, calendar: str) -> Self:
+    def of(
+        cls,
+        grid: np.ndarray,
+        agreements: Sequence[Agreement],
+        last_event: np.datetime64,
+        calendar: str,
+        padding: PaddingSizes,
+    ) -> Self:
         """Add the agreements' calls and close-outs to the grid, and quarterly dates up to an option's `last_event`."""
         quarter = np.timedelta64(91, "D")
         beyond = np.arange(grid[-1], last_event + quarter, quarter) if last_event > grid[-1] else grid
         around = (dates.ravel() for dates in _around(grid, agreements, calendar))
-        return cls(_padded(grid), _padded(np.unique(np.concatenate([grid, *around, beyond]))), calendar)
+        dates = np.unique(np.concatenate([grid, *around, beyond]))
+        return cls(_padded("grid", grid, padding), _padded("dates", dates, padding), calendar)
 
     @property
     def on_grid(self) -> Int[np.ndarray, " grid"]:
