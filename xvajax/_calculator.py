@@ -32,6 +32,7 @@ from xvajax.execution import (
     finite,
     trade_values,
     with_breaks,
+    within_tolerance,
 )
 from xvajax.hedging import HedgeInstruments, SaCvaPlan, UnitRisk, sa_cva, sa_cva_with_gradient, solve_hedges
 from xvajax.job import BOOK, Job, check_calendars
@@ -50,6 +51,7 @@ from xvajax.resolve import (
     users_code,
 )
 from xvajax.risk import Jacobian, check_by_set, mixes
+from xvajax.simulation import Tolerance
 
 
 class Calculator:
@@ -89,10 +91,37 @@ class Calculator:
         resolved = with_breaks(resolved, Workers(resolved.threads, client, progress=progress))
         check_by_set(resolved, job.risk.by_set or ())
         # A user's code may have changed since batches were saved, and nothing would show that.
-        saved = Saved(Path(resume), fingerprint(resolved)) if resume and resolved.tasks > 1 and not own_code else None
+        has_tasks = resolved.tasks > 1 or job.simulation.tolerance
+        saved = Saved(Path(resume), fingerprint(resolved)) if resume and has_tasks and not own_code else None
+        return cls._checked(resolved, Workers(resolved.threads, client, saved, progress), review)
+
+    @classmethod
+    def _checked(cls, resolved: Resolved, workers: Workers, review: Review) -> Self:
+        job = resolved.job
         clearing = BankAnalysis.of_clearing(job) if job.clearing or job.cleared_trades else None
-        calculator = cls(resolved, Workers(resolved.threads, client, saved, progress), review, clearing, {})
+        calculator = cls(resolved, workers, review, clearing, {})
         _ = job.held_hedges and calculator.held, SA_CVA in calculator.book_metrics and calculator.sa_cva_plan
+        return calculator
+
+    def check_tolerance(self, tolerance: Tolerance) -> None:
+        """Refuse a tolerance on a figure that the job lacks, or that does not come from the netting sets' paths."""
+        with located(f"{self.job.where}: simulation.tolerance.metric"):
+            self.metric(tolerance.metric, of_book=False)
+        with located(f"{self.job.where}: simulation.tolerance.netting_set"):
+            self.chosen(tolerance.netting_set or BOOK)
+
+    def on_enough_paths(self) -> Self:
+        """Return the calculator of the job on as many paths as any tolerance needs at the job's own quotes."""
+        if not (tolerance := self.job.simulation.tolerance):
+            return self
+        self.check_tolerance(tolerance)
+        if self.workers.progress:
+            self.workers.progress("Calibrating", 0, 1)
+        run, warning = within_tolerance(self.run(), tolerance)
+        if warning:
+            self.review.add(warning)
+        calculator = self if run.resolved is self.resolved else self._checked(run.resolved, run.workers, self.review)
+        calculator._last_run = run
         return calculator
 
     def with_parameters(self, parameters: Any) -> "Calculator":

@@ -51,6 +51,9 @@ class Engine:
     to new values. `parameters` is a mapping from some of the names in `Engine.parameters` to new values. Amounts are
     the bank's, in the job's currency, and an adjustment is positive if it is a cost.
 
+    A job with `simulation.tolerance` is simulated as the engine is made, to settle the number of paths. Every method
+    then uses those paths, at any quotes and parameters.
+
     Args:
         job: from `xvajax.load`, or built in Python.
         client: a `dask.distributed.Client`, over whose workers the tables' batches are spread.
@@ -59,7 +62,7 @@ class Engine:
         strict: whether input that is probably a slip raises an `InputError`, in place of giving an `InputWarning`.
 
     Attributes:
-        job: the job.
+        job: the job. With a tolerance, its `simulation.paths` is the number of paths that are used.
         quote_ids: the quotes' names.
         quotes: their values as decimals, a 1-D array.
         netting_sets: the netting sets' names, in the order of the results.
@@ -85,8 +88,9 @@ class Engine:
     ) -> None:
         if not isinstance(job, Job):
             raise InputError(f"Engine takes a Job and was given {shown(job)}; read a file with xvajax.load")
-        self._calculator = Calculator.of(job, client, resume, progress, strict)
-        self.job, self.quotes, self.netting_sets = job, self._calculator.quotes, self._calculator.netting_sets
+        self._given, self._calculator = job, Calculator.of(job, client, resume, progress, strict).on_enough_paths()
+        self.job, self.quotes = self._calculator.job, self._calculator.quotes
+        self.netting_sets = self._calculator.netting_sets
         self.quote_ids = tuple(self._calculator.positions)
 
     def __repr__(self) -> str:
@@ -615,7 +619,7 @@ class Engine:
         """
         formats = check_formats(format)
         check_folder(Path(folder))
-        write_results(Path(folder), self.job, self.tables(metric), metric, formats)
+        write_results(Path(folder), self._given, self.tables(metric), metric, formats, self.job.simulation.paths)
 
     def _calibrated(self, quotes: NewQuotes, parameters: NewParameters) -> tuple[stages.Plan, stages.CalibratedModel]:
         plan = self.plan(parameters)

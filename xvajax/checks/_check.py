@@ -58,7 +58,12 @@ def check(job: Job | str | os.PathLike[str], *, strict: bool = False, calibrate:
 
 def _try(job: Job, findings: Findings, calibrate: bool, strict: bool = False) -> None:
     """Do all that a run does before it simulates."""
+    if tolerance := job.simulation.tolerance:
+        # An engine would simulate to meet it.
+        job = job.model_copy(update={"simulation": job.simulation.replace(tolerance=None)})
     engine = Engine(job, strict=strict)
+    if tolerance:
+        calculator_of(engine).check_tolerance(tolerance)
     calculator_of(engine).check_for_hedges("total")
     calculator_of(engine).resolved.quotes.check_values(np.asarray(engine.quotes))
     if calibrate:

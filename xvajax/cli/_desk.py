@@ -56,11 +56,13 @@ def report(options: dict[str, Any], compute: Callable[..., dict[str, Any]]) -> N
         if out:
             check_folder(out)
         with shown_progress() as progress:
-            first, *later = loaded = list(map(xvajax.load, jobs))
-            tables = compute(*(xvajax.Engine(job, progress=progress, strict=options["strict"]) for job in loaded))
+            loaded = list(map(xvajax.load, jobs))
+            engines = [xvajax.Engine(job, progress=progress, strict=options["strict"]) for job in loaded]
+            tables = compute(*engines)
         pages = {name: tables.pop(name) for name in list(tables) if "." in name}
         if out:
-            record = provenance(first) | ({"later": provenance(later[0])} if later else {})
+            first, *later = map(provenance, loaded, (engine.job.simulation.paths for engine in engines))
+            record = first | ({"later": later[0]} if later else {})
             record["tables"] = {name: hashlib.sha256(read_bytes(path)).hexdigest() for name, path in files.items()}
             pages[f"{next(iter(tables))}.json"] = json.dumps(record, indent=2) + "\n"
             write_files(out, pages | {f"{name}.csv": csv_text(table) for name, table in tables.items()})

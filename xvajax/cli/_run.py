@@ -56,10 +56,10 @@ def run_job(path: Path, out: Path | None, metric: str, formats: list[str], sched
             tables = engine.tables(metric)
         if out:
             report("Writing", 0, 1)
-            write_results(out, job, tables, metric, formats)
+            write_results(out, job, tables, metric, formats, engine.job.simulation.paths)
     forget(saved)
     console = Console(highlight=False)
-    console.print(summary(job, tables, metric))
+    console.print(summary(engine.job, tables, metric))
     if count := int((~tables["warnings"]["accepted"]).sum()):
         console.print(f"\nThese figures come with {count:,} warning{'s' * (count > 1)} on the input, given above.")
     written = f"Tables and report.html are in {out}." if out else "Add --out DIR for the full tables and a report."

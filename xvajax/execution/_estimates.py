@@ -55,6 +55,7 @@ class SimulatedProfiles:
     pfe: Float[np.ndarray, "grid set_or_book sample"]  # for each of the job's netting sets, and then the book
     names: dict[int, list[str]]  # the profiles that each batch has
     pooled: dict[int, PoolTotals]  # by chunk
+    chunks: int
 
 
 def in_pools(run: Run) -> list[TaskKey]:
@@ -63,10 +64,10 @@ def in_pools(run: Run) -> list[TaskKey]:
     return [part for part in run.parts if (batch_pools := pools[part[1]]) and batch_pools.spread is not None]
 
 
-def pool_totals(run: Run, *, smooth: bool) -> dict[int, PoolTotals]:
-    """Return the totals of the funding pools that are in several batches, by chunk of paths."""
+def pool_totals(run: Run, *, smooth: bool, first: int = 0) -> dict[int, PoolTotals]:
+    """Return the totals of the funding pools that are in several batches, by chunk of paths from the `first` on."""
     sampler, totals = run.resolved.sampler, dict[int, np.ndarray]()
-    if parts := in_pools(run):
+    if parts := [part for part in in_pools(run) if part[0] >= first]:
         blocks = sampler.chunk_paths // sampler.block
         zeros = np.zeros((blocks, sampler.dates, 2, 2, run.resolved.pools, sampler.block))
         for (chunk, _), part in run.each("Pooling", Task.pooled, lambda part: (part[0], zeros, smooth), parts, smooth):
@@ -74,17 +75,28 @@ def pool_totals(run: Run, *, smooth: bool) -> dict[int, PoolTotals]:
     return totals
 
 
-def simulate(run: Run, shift: Float[np.ndarray, "date draw"] | None = None) -> SimulatedProfiles:
-    """Walk every batch along every path, with any `shift` added to the draws."""
-    resolved, level, pooled = run.resolved, run.resolved.job.simulation.pfe_quantile, pool_totals(run, smooth=False)
+def simulate(
+    run: Run, shift: Float[np.ndarray, "date draw"] | None = None, begun: SimulatedProfiles | None = None
+) -> SimulatedProfiles:
+    """Walk every batch along every path, with any `shift` added to the draws.
+
+    The first chunks are not walked again if their results are given, as `begun`.
+    """
+    resolved, level, first = run.resolved, run.resolved.job.simulation.pfe_quantile, begun.chunks if begun else 0
+    pooled, parts = pool_totals(run, smooth=False, first=first), [part for part in run.parts if part[0] >= first]
     chunks, replications, sharing = resolved.sampler.chunks, resolved.sampler.replications, set(in_pools(run))
     dates, means, at_risk = len(run.aggregator.times), list[Profiles]({} for _ in resolved.batches), 0.0
     pfe = np.zeros((dates, run.aggregator.reported.groups + 1, 1 + replications))
+    if begun:
+        share, pooled = first / chunks, begun.pooled | pooled
+        pfe += share * begun.pfe
+        for number, members in enumerate(resolved.members):
+            means[number] = {name: share * begun.profiles[name][:, members, 1:] for name in begun.names[number]}
 
     def arguments(part: TaskKey) -> tuple:
         return part[0], level, pooled[part[0]] if part in sharing else None, shift
 
-    for (_, number), simulated in run.each("Simulating", Task.simulate, arguments, run.parts, shift is None):
+    for (_, number), simulated in run.each("Simulating", Task.simulate, arguments, parts, shift is None):
         run.note(number, simulated.notes)
         at_risk = at_risk + simulated.at_risk
         means[number] = {name: means[number].get(name, 0.0) + part / chunks for name, part in simulated.means.items()}
@@ -97,7 +109,7 @@ def simulate(run: Run, shift: Float[np.ndarray, "date draw"] | None = None) -> S
         name: np.concatenate([samples.mean(axis=-1, keepdims=True), samples], axis=-1)
         for name, samples in of_book(means, resolved.members).items()
     }
-    return SimulatedProfiles(profiles, pfe, dict(enumerate(map(list, means))), pooled)
+    return SimulatedProfiles(profiles, pfe, dict(enumerate(map(list, means))), pooled, chunks)
 
 
 def real_world_pfe(run: Run) -> Estimate:

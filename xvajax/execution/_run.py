@@ -1,8 +1,11 @@
 """A job at one set of quotes, run stage by stage. Each stage runs once, when first needed, and is checked."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import jax
@@ -59,10 +62,14 @@ class Run(Stages[Taped[Any, Any]]):
         if references := resolved.setup.references:
             self.market_columns = np.union1d(self.market_columns, references.positions)
         self.credit_quotes = np.asarray(resolved.credit_plan.curves.quote)
-        self.parts = [(chunk, n) for chunk in range(resolved.sampler.chunks) for n in range(len(resolved.batches))]
         self._notes: dict[int, BookValues] = {}
         self._only_task: Task | None = None
         self._known: dict[Callable[[Run], Any], Any] = {}
+
+    @property
+    def parts(self) -> list[TaskKey]:
+        """Return every task of the paths, which is each batch on each chunk."""
+        return list(product(range(self.resolved.sampler.chunks), range(len(self.resolved.batches))))
 
     def once(self, compute: Callable[["Run"], Any]) -> Any:
         """Return `compute(self)`, which is worked out once and then kept as long as the run is."""
@@ -74,9 +81,13 @@ class Run(Stages[Taped[Any, Any]]):
         """Say whether the result of `compute` has been worked out."""
         return compute in self._known
 
+    def keep(self, compute: Callable[["Run"], Any], result: Any) -> None:
+        """Take a result as that of `compute`."""
+        self._known[compute] = result
+
     def share(self, other: "Run", compute: Callable[["Run"], Any]) -> None:
         """Take the result of `compute` from another run, for which it is the same."""
-        self._known[compute] = other.once(compute)
+        self.keep(compute, other.once(compute))
 
     def _run(self, stage: Stage, *inputs: Any) -> Taped[Any, Any]:
         """Run a stage as a program of its own. If it cannot meet a quote, raise an error that names the quote."""
@@ -119,6 +130,13 @@ class Run(Stages[Taped[Any, Any]]):
         """Return a run of other trades in the same netting sets, which shares this run's calibration."""
         run = Run(resolved, self.quotes, self.workers)
         run.market, run.credit, run.terms = self.market, self.credit, self.terms
+        return run
+
+    def with_chunks(self, resolved: Resolved) -> "Run":
+        """Return a run of the same job on more chunks of paths, which shares all that comes before the paths."""
+        run, task = copy.copy(self), self._only_task
+        run.resolved, run._known = resolved, {}
+        run._only_task = replace(task, sampler=resolved.sampler, threads=resolved.block_threads) if task else None
         return run
 
     def for_batch(self, number: int, tree: Any) -> Any:

@@ -1,5 +1,6 @@
 """Runs tasks, on threads here or on a Dask cluster, and keeps their results for a run that is resumed."""
 
+import copy
 import pickle
 import re
 import threading
@@ -37,6 +38,12 @@ class Saved:
     def __init__(self, folder: Path, inputs: str) -> None:
         self._folder, self._prefix = folder, inputs[:32]
         forget(folder, but=self._prefix)
+
+    def apart(self, inputs: str) -> "Saved":
+        """Return the finished tasks of further inputs that the job leads to. They are kept and removed with its own."""
+        other = copy.copy(self)
+        other._prefix = f"{self._prefix[:32]}-{inputs[:32]}"
+        return other
 
     def kept(self, name: str, compute: Callable[[], Any]) -> Any:
         """Return the result of that name. It is computed and saved only if it has not been saved whole already."""

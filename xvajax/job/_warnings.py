@@ -21,6 +21,7 @@ NAMES = (
     "no-live-trade",
     "unused-input",
     "rough-fit",
+    "tolerance-not-met",
 )
 
 

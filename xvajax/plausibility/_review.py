@@ -85,6 +85,11 @@ class Review:
         self._give(new)
         self._warnings, self.has_values = self._warnings + new, True
 
+    def add(self, warning: InputWarning) -> None:
+        """Give a warning that only the paths could show."""
+        self._give([warning])
+        self._warnings.append(warning)
+
     def table(self) -> pd.DataFrame:
         """Return the warnings as a table of `warning, subject, place, value, message, accepted`."""
         rows = [

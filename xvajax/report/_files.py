@@ -20,20 +20,26 @@ _TABLES += ["balance_sheet", "balance_sheet_profiles", "clearing", "clearing_pro
 _TABLES += ["risk", "hedges", "unhedged", "warnings"]
 
 
-def provenance(job: Job) -> dict[str, Any]:
-    """Return what results record of the code and the input that gave them."""
+def provenance(job: Job, paths: int | None = None) -> dict[str, Any]:
+    """Return what results record of the code and the input that gave them, and of the `paths` that a tolerance took."""
     libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pandas", "QuantLib")}
     run: dict[str, Any] = {"version": RESULTS_VERSION, "xvajax": VERSION, "source": source_digest()}
     run |= {"as_of": str(job.as_of), "currency": job.currency}
     run |= {"job": job.digest(), "inputs": dict(job.origin.hashes or {})}
+    run |= {"paths": paths} if job.simulation.tolerance else {}
     return run | {"libraries": {"python": platform.python_version()} | libraries}
 
 
 def write_results(
-    folder: Path, job: Job, tables: Mapping[str, pd.DataFrame], metric: str, formats: Iterable[str]
+    folder: Path,
+    job: Job,
+    tables: Mapping[str, pd.DataFrame],
+    metric: str,
+    formats: Iterable[str],
+    paths: int | None = None,
 ) -> None:
     """Write the tables, `report.html` and `run.json` to a folder, in place of those of any earlier run."""
-    run = provenance(job) | {"hedged": metric}
+    run = provenance(job, paths) | {"hedged": metric}
     files = table_files(tables, formats, "results")
     files |= {"report.html": page(job, tables, run), "run.json": json.dumps(run, indent=2) + "\n"}
     ours = ["results.xlsx", *(f"{name}.{suffix}" for name in _TABLES for suffix in ("csv", "parquet"))]

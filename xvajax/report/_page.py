@@ -95,7 +95,8 @@ def _data(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) 
     return {
         "run": run,
         "trades": len(tables["npv"]),
-        "simulation": {name: getattr(job.simulation, name) for name in ("paths", "sequence", "seed", "pfe_quantile")},
+        "simulation": {"paths": run.get("paths", job.simulation.paths)}
+        | {name: getattr(job.simulation, name) for name in ("sequence", "seed", "pfe_quantile")},
         "sets": sets.tolist(),
         "counterparties": [*(terms.counterparty for terms in job.netting_sets), ""],
         "metrics": metrics.tolist(),

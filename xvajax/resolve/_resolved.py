@@ -63,8 +63,6 @@ class Resolved:
             self._resolve_plans()
             self._resolve_paths(block)
             self._resolve_memory()
-            pooled = 32 * self.pools * len(setup.times) * job.simulation.paths
-            refuse_beyond_memory(job, pooled, "funding pooled across batches", "lower simulation.paths")
         if is_whole:
             self.sizes.save()
 
@@ -138,6 +136,12 @@ class Resolved:
         # XLA shares small operations poorly between cores, so a job of one task shares out its blocks.
         alone = self.tasks == jax.local_device_count() == 1 and jax.default_backend() == "cpu"
         self.block_threads = math.gcd(sampler.chunk_paths // sampler.block, self.threads) if alone else 1
+        pooled = 32 * self.pools * len(self.setup.times) * self.job.simulation.paths
+        refuse_beyond_memory(self.job, pooled, "funding pooled across batches", self._fewer_paths)
+
+    @property
+    def _fewer_paths(self) -> str:
+        return f"lower simulation.{'tolerance.most_paths' if self.job.simulation.tolerance else 'paths'}"
 
     def warn_beyond_budget(self) -> None:
         """Warn if the jacobian will take more memory than the job allows, even at the finest split."""
@@ -166,7 +170,7 @@ class Resolved:
     def refuse_all_draws(self, what: str) -> None:
         """Refuse work that holds the draws of every path at once, if they are past the memory budget."""
         draws = 2 * self.sampler.chunks * self.sampler.chunk_bytes
-        refuse_beyond_memory(self.job, draws, f"{what} holds the draws of every path, which", "lower simulation.paths")
+        refuse_beyond_memory(self.job, draws, f"{what} holds the draws of every path, which", self._fewer_paths)
 
     @cached_property
     def inline_batches(self) -> list[Batch]:
@@ -211,3 +215,13 @@ class Resolved:
         for name in ("inline_batches", "plan"):
             changed.__dict__.pop(name, None)
         return changed
+
+    def with_chunks(self, job: Job) -> "Resolved":
+        """Return a copy for a job that differs only in having more chunks of paths, of the same size."""
+        longer = self.with_batches(self.batches)
+        longer.__dict__.pop("kept_draws", None)
+        longer.job, longer.setup, longer.portfolio = job, replace(self.setup, job=job), replace(self.portfolio, job=job)
+        longer.sampler = replace(self.sampler, chunks=job.simulation.paths // self.sampler.chunk_paths)
+        with located(job.where):
+            longer._resolve_memory()
+        return longer

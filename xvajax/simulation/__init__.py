@@ -9,7 +9,7 @@ from xvajax.simulation._credit_pools import (
     given_factor,
     log_survival,
 )
-from xvajax.simulation._draws import Sampler, chunks_of, nearest_divisor
+from xvajax.simulation._draws import CHUNK_PATHS, Sampler, chunks_of, nearest_divisor
 from xvajax.simulation._drivers import Drivers, Smile, Unit
 from xvajax.simulation._gaussian import (
     Dynamics,
@@ -30,4 +30,5 @@ from xvajax.simulation._settings import MOST_TERMS, Simulation
 from xvajax.simulation._smiles import Smiles, Substeps, substep_dates
 from xvajax.simulation._states import Block, Draws, Move, Paths, State, combine, decays, rate_draws
 from xvajax.simulation._timeline import Calls, DatePositions, Timeline
+from xvajax.simulation._tolerance import Tolerance
 from xvajax.simulation._variances import Factors, growth_variance, rate_variance

@@ -17,7 +17,7 @@ from xvajax.simulation._settings import Simulation
 from xvajax.simulation._states import Draws
 from xvajax.simulation._timeline import Timeline
 
-_CHUNK_PATHS, _LEAST_TAIL = 4096, 100
+CHUNK_PATHS, _LEAST_TAIL = 4096, 100
 _MADE: WeakValueDictionary[tuple["Sampler", int], Draws] = WeakValueDictionary()
 _LATEST: deque[Draws] = deque(maxlen=1)
 _MAKING = threading.Lock()
@@ -35,7 +35,7 @@ def nearest_divisor(count: int, aim: float) -> int:
 
 def chunks_of(simulation: Simulation) -> int:
     """Return the number of chunks of paths. Each has an equal part of every replication, and enough paths for PFE."""
-    least = max(_CHUNK_PATHS, _LEAST_TAIL / min(simulation.pfe_quantile, 1 - simulation.pfe_quantile))
+    least = max(CHUNK_PATHS, _LEAST_TAIL / min(simulation.pfe_quantile, 1 - simulation.pfe_quantile))
     count = simulation.paths // simulation.replications
     return max((n for n in range(1, int(simulation.paths / least) + 1) if count % n == 0), default=1)
 
@@ -99,9 +99,11 @@ class Sampler:
 
     def blocks(self, chunk: int) -> Draws:
         """Return one chunk's draws, in blocks of paths. They are made once for as long as anything holds them."""
+        # A chunk's draws are the same however many chunks follow it.
+        key = replace(self, chunks=0), chunk
         with _MAKING:
-            if (draws := _MADE.get((self, chunk))) is None:
-                draws = _MADE[self, chunk] = jax.device_put(self.draws(chunk).blocks(self.block))
+            if (draws := _MADE.get(key)) is None:
+                draws = _MADE[key] = jax.device_put(self.draws(chunk).blocks(self.block))
             _LATEST.append(draws)
         return draws
 

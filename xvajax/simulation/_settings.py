@@ -4,13 +4,16 @@ import datetime as dt
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from xvajax._errors import InputError
 from xvajax._records import Parsed, Rate, Record, parse_date
 from xvajax.conventions import Tenor, adjust, days, parse_period
+from xvajax.simulation._tolerance import MOST_PATHS, Tolerance, as_section
 
 MOST_DATES, MOST_TERMS = 2000, 48
+# Fewer give so rough a standard error that a tolerance would often be met by luck.
+_LEAST_REPLICATIONS = 8
 
 
 def _grid(value: Any) -> Tenor | tuple[dt.date, ...]:
@@ -24,10 +27,11 @@ def _horizon(value: Any) -> Tenor | dt.date:
 class Simulation(Record):
     """The settings of the Monte Carlo simulation.
 
-    Paths are split into `replications` independent scrambles, whose spread gives the standard errors.
+    Paths are split into `replications` independent scrambles, whose spread gives the standard errors. With a
+    `tolerance`, `paths` is the number to begin with.
     """
 
-    paths: Annotated[int, Field(ge=2, le=2**20)] = 4096
+    paths: Annotated[int, Field(ge=2, le=MOST_PATHS)] = 4096
     training_paths: Annotated[int, Field(ge=64, le=2**20)] = 8192
     replications: Annotated[int, Field(ge=2, le=1024)] = 8
     sequence: Literal["sobol", "pseudo"] = "sobol"
@@ -37,12 +41,24 @@ class Simulation(Record):
     pfe_quantile: Annotated[Rate, Field(gt=0, lt=1)] = 0.95
     valuer: Literal["fast", "plain"] = "fast"
     terms: Annotated[int, Field(ge=2, le=MOST_TERMS)] | None = None
+    tolerance: Tolerance | None = None
+
+    @field_validator("tolerance", mode="before")
+    @classmethod
+    def _read_tolerance(cls, given: Any) -> Any:
+        return as_section(given)
 
     @model_validator(mode="after")
     def _check_paths(self) -> Self:
         if short := -self.paths % self.replications:
             problem = f"{self.paths} does not split into {self.replications} replications; use {self.paths + short}"
             raise InputError(problem, key="paths")
+        if self.tolerance and self.replications < _LEAST_REPLICATIONS:
+            problem = f"{self.replications} give too rough a standard error for a tolerance"
+            raise InputError(f"{problem}; use {_LEAST_REPLICATIONS} or more", key="replications")
+        if self.tolerance and self.tolerance.most_paths < self.paths:
+            problem = f"{self.tolerance.most_paths:,} is fewer than the {self.paths:,} paths to begin with; raise it"
+            raise InputError(problem, key="tolerance.most_paths")
         return self
 
     def dates(self, as_of: np.datetime64, last_payment: np.datetime64, calendar: str) -> np.ndarray:
