@@ -24,7 +24,17 @@ from xvajax.numerics import (
     quantile,
     zero_rows,
 )
-from xvajax.pipeline import BookPlan, PathSums, Prepared, ProfileAdjoints, Profiles, Simulator, prepare, pull
+from xvajax.pipeline import (
+    BookPlan,
+    PathSums,
+    Prepared,
+    ProfileAdjoints,
+    Profiles,
+    Simulator,
+    prepare,
+    pull_with_twins,
+    walk_with_twins,
+)
 from xvajax.pricers import BookValues, CalibratedMarket
 from xvajax.resolve import SPAN
 from xvajax.simulation import Draws, Sampler
@@ -92,7 +102,7 @@ def _effort(
 @partial(Program, effort=_effort)
 def _forward(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple[Draws, Array]) -> PathSums:
     def walk(block: tuple[Draws, Array]) -> tuple[None, PathSums]:
-        return None, simulator.walk(prepared.shared(), weights, *block)
+        return None, walk_with_twins(simulator, prepared.shared(), weights, *block)
 
     return over_blocks(walk, blocks, simulator.devices)[1]
 
@@ -108,7 +118,7 @@ def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks
         draws, pooled, rows = block
         rows = replace(rows, sums=rows.sums | {name: values[..., None] for name, values in sums.items()})
         with jax.default_matmul_precision("highest"):
-            return pull(simulator, (prepared, weights), draws, pooled, rows, so_far)
+            return pull_with_twins(simulator, (prepared, weights), draws, pooled, rows, so_far)
 
     count = len(sums["epe"]) if sums else blocks[2].sums["epe"].shape[1]
     return added_over_blocks(add, zero_rows((prepared, weights), count), blocks, simulator.devices)

@@ -21,7 +21,8 @@ from xvajax.pipeline._paths import PathSums, Simulator
 from xvajax.pipeline._plan import BookPlan, CreditPlan, MarketPlan, Mitigants, Plan, every_name
 from xvajax.pipeline._prepare import Prepared, prepare, values_today
 from xvajax.pipeline._profiles import STANDS_FOR, WEIGHTED, Profiles, for_batch, of_book, profile_of
-from xvajax.pipeline._reverse import ProfileAdjoints, pull
+from xvajax.pipeline._reverse import ProfileAdjoints
 from xvajax.pipeline._sizes import HedgingSets, Sizes, TradeParts
 from xvajax.pipeline._stages import CalibratedModel, Stages
 from xvajax.pipeline._tiles import tile_count
+from xvajax.pipeline._twins import pull_with_twins, walk_with_twins

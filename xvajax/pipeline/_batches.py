@@ -18,6 +18,7 @@ from xvajax.pipeline._plan import Plan
 from xvajax.pipeline._prepare import Prepared, prepare
 from xvajax.pipeline._profiles import Profiles, for_batch, of_book
 from xvajax.pipeline._stages import CalibratedModel
+from xvajax.pipeline._twins import walk_with_twins
 from xvajax.simulation import Draws
 
 
@@ -107,7 +108,7 @@ def _means(batches: list[PreparedBatch], blocks: Draws) -> list[Profiles]:
 @jax.jit
 def _sums(batch: PreparedBatch, blocks: Draws, pooled: Array | None) -> tuple[Profiles, Array | None]:
     def on_block(block: tuple[Draws, Array | None]) -> tuple[Profiles, Array | None]:
-        walked = batch.simulator.walk(batch.prepared, batch.weights, *block)
+        walked = walk_with_twins(batch.simulator, batch.prepared, batch.weights, *block)
         return walked.sums, walked.pooled
 
     work = jax.checkpoint(on_block) if len(blocks.step) > 1 or batch.simulator.span > 1 else on_block

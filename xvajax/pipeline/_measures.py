@@ -49,7 +49,9 @@ class Measures:
             profiles |= {"epe": lost} if by_path else {}
             spared = profiles["ene"] * (self.credit_weights[1] if dependence.first_to_default else 1.0)
             for party, (name, amount) in enumerate((("epe", self.credit_weights[0] * lost), ("ene", spared))):
-                profiles[WEIGHTED + name] = dependence.given_default(self.state.defaults, defaults, party, amount)
+                profiles[WEIGHTED + name] = dependence.given_default(
+                    self.state.defaults, defaults, party, amount, self.valuation.block.draws
+                )
         if by_path:
             profiles["gap"] = collateral.expected_at_close_out(value - collateral.closing) if collateral else value
         return profiles, at_risk / self._discount

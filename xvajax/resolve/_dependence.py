@@ -110,6 +110,24 @@ class WrongWayRisk:
             problem = "is not supported together with another default model or dependence; keep one"
             raise InputError(problem, quotes["credit_loading"].where)
 
+    def check_importance_sampling(self) -> None:
+        """Refuse importance sampling where it would have no effect, or would be biased."""
+        job, key = self._job, "simulation.importance_sampling"
+        if not job.simulation.importance_sampling:
+            return
+        if not self.positions("firm_loading"):
+            problem = "has no effect without a structural party that has a firm_loading; remove it"
+            raise InputError(problem, job.where, key)
+        # An intensity's survival is scaled by its mean over the paths, and the twins would give the wrong mean.
+        for name in (name for name in self.parties if name in self.models and self.models[name].law()):
+            if self._first_to_default:
+                problem = f"is not supported with first to default and the {self.models[name].type} model of {name}"
+                raise InputError(f"{problem}; remove one of them", job.where, key)
+
+    @property
+    def _first_to_default(self) -> bool:
+        return bool(self._job.xva.first_to_default) or self._job.xva.funding != "spreads"
+
     def _simulated(self, kind: str, name: str) -> list[int]:
         positions = [position for position, _ in self._quotes.get((kind, name), ())]
         return [n for n in positions if n not in self._factors or self._factors[n][0] in self._drivers.names]
@@ -204,9 +222,10 @@ class WrongWayRisk:
             driver, sign = self.factors("default_jump", names[0])
             signs = drivers.fx_signs.T[np.maximum(driver - len(self._drivers.currencies), 0)] * sign[..., None]
         parties = [self._party(party_names, agreements[:real], times, times[on_grid]) for party_names in names]
-        first = bool(self._job.xva.first_to_default) or self._job.xva.funding != "spreads"
         slot, default_date = timeline.latest_grid % slots, on_grid[np.maximum(closed, 0)]
-        return Dependence(parties, np.diff(times, prepend=0.0), slot, default_date, signs, slots, first)
+        return Dependence(
+            parties, np.diff(times, prepend=0.0), slot, default_date, signs, slots, self._first_to_default
+        )
 
     def _party(
         self, names: Sequence[str], sets: Sequence[NettingSet], times: np.ndarray, grid: np.ndarray

@@ -161,7 +161,8 @@ class SimulationSetup:
         watched = self.wrong_way.common_times(self.times[self.timeline.on_grid[-1]])
         substeps = tuple(smiles.span[:, 1].tolist()) if smiles else ()
         law = common.volatility, common.skew, common.variance_rate
-        return replace(draws, common=law, watched=tuple(watched.tolist()), substeps=substeps)
+        twins = self.job.simulation.importance_sampling and len(watched) > 1
+        return replace(draws, common=law, watched=tuple(watched.tolist()), substeps=substeps, twins=twins)
 
     @cached_property
     def sampler(self) -> Sampler:

@@ -79,7 +79,10 @@ class Sampler:
     def for_training(self, paths: int) -> Self:
         """Return a sampler of one chunk of at least so many `paths`, which are independent of the job's."""
         earlier = self.earlier and self.earlier.for_training(paths)
-        without_credit, part = replace(self.own, intensities=0, references=0), -(-paths // self.replications)
+        without_credit, part = (
+            replace(self.own, intensities=0, references=0, twins=False),
+            -(-paths // self.replications),
+        )
         return replace(self, part=part, chunks=1, training=True, own=without_credit, earlier=earlier)
 
     def after(self, earlier: "Sampler", before: Timeline, now: Timeline) -> Self:

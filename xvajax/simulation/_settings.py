@@ -42,6 +42,7 @@ class Simulation(Record):
     valuer: Literal["fast", "plain"] = "fast"
     terms: Annotated[int, Field(ge=2, le=MOST_TERMS)] | None = None
     tolerance: Tolerance | None = None
+    importance_sampling: bool = False
 
     @field_validator("tolerance", mode="before")
     @classmethod

@@ -107,6 +107,10 @@ class Dependence:
     slots: int = static()
     first_to_default: bool = static()
 
+    @property
+    def has_firms(self) -> bool:
+        return any(party and party.firms for party in self.parties)
+
     def inputs(self, given: Named, loadings: list[Array | None], draws: Draws, on_grid: Array) -> DefaultInputs:
         """Return the inputs by date. `given` is from `path_weights`, and `on_grid` marks the grid's dates."""
         by_party = [
@@ -148,12 +152,24 @@ class Dependence:
         waiting = jnp.where(written[:, None, None, None], default, state.waiting)
         return DefaultState([states for states, _ in stepped], waiting), alive
 
-    def given_default(self, state: DefaultState, today: DefaultInputs, party: int, exposure: Array) -> Array:
-        """Return amounts whose mean is that of an exposure, given the party's default that closes out today."""
+    def given_default(
+        self, state: DefaultState, today: DefaultInputs, party: int, exposure: Array, draws: Draws
+    ) -> Array:
+        """Return amounts whose mean is that of an exposure, given the party's default that closes out today.
+
+        If the paths have twins, the amounts on the two are to be added.
+        """
+        is_path = draws.own.get("is path", 1.0)
         if party >= len(self.parties):
-            return exposure
+            return is_path * exposure
         if (models := self.parties[party]) and (inputs := today.parties[party]) and models.has_copula is not None:
             tilted = given_default(exposure, inputs["strength"] * models.has_copula, today.at_default[party])
             exposure = jnp.where(models.has_copula, tilted, exposure)
         slot = jax.nn.one_hot(today.read, self.slots, dtype=exposure.dtype, axis=0)[..., None]
-        return exposure * jnp.sum(slot * state.waiting[:, party], axis=0)
+        weight = jnp.sum(slot * state.waiting[:, party], axis=0)
+        if "share" not in draws.own:
+            return exposure * weight
+        firms = jnp.array([number for _, number in models.firms] if models else [], int)
+        is_firm = jnp.isin(jnp.arange(len(weight)), firms)[:, None]
+        # Only what the default adds to the exposure is shared with the twin, so no loading is still independence.
+        return exposure * jnp.where(is_firm, is_path + draws.own["share"] * (weight - 1), is_path * weight)
