@@ -63,7 +63,7 @@ def test_the_common_factors_table_is_its_distribution(time):
 
 
 @cache
-def engine():
+def engine(twins=False):
     """A sold oil forward, with a firm that fails often enough to be counted. Rates are 0."""
     job = sample("structural")
     quotes = {
@@ -90,21 +90,25 @@ def engine():
             simulation={
                 "grid": (np.datetime64(job.as_of) + np.rint(np.arange(1, 49) / 48 * 365).astype("m8[D]")).tolist(),
                 "horizon": "1Y",
-                "paths": 32768,
+                "paths": 8192 if twins else 32768,
                 "replications": 16,
+                "importance_sampling": twins,
             },
         )
     )
 
 
 @pytest.mark.many_paths
-@pytest.mark.validation
-def test_cva_and_survival_are_those_of_firms_that_simply_fail():
+@pytest.mark.parametrize(
+    "twins", [pytest.param(False, marks=pytest.mark.validation), pytest.param(True, marks=pytest.mark.sweep)]
+)
+def test_cva_and_survival_are_those_of_firms_that_simply_fail(twins):
     """Within a level of the barrier, the chance of a default on each date is the market's, and the firms say what is
     lost.
     """
     random, paths, step = np.random.default_rng(0), 1_200_000, 1 / 48
-    barrier = np.log(engine().model().set_index("parameter")["value"]["BETA/barrier"])
+    own = engine(twins=True) if twins else engine()
+    barrier = np.log(own.model().set_index("parameter")["value"]["BETA/barrier"])
 
     def move(volatility, skew, rate):
         clock = random.wald(step, step**2 / rate, paths)
@@ -115,7 +119,7 @@ def test_cva_and_survival_are_those_of_firms_that_simply_fail():
 
     common, own, oil = (0.1, -0.08, 0.5), (0.15, -0.15, 0.25), (0.19, -0.1, 0.85)
     (firm, price), alive, found = np.zeros((2, paths)), np.ones(paths, bool), []
-    hazard = np.asarray(calculator_of(engine()).run().credit.value[0].hazard[:49, 0])
+    hazard = np.asarray(calculator_of(own).run().credit.value[0].hazard[:49, 0])
     for chance in -np.diff(np.exp(-hazard)):
         shared = move(*common)
         firm += move(*own) + shared - growth(*own) - growth(*common)
@@ -134,7 +138,7 @@ def test_cva_and_survival_are_those_of_firms_that_simply_fail():
         found.append([lost.mean(axis=1), lost.var(axis=1) / fails.sum()])
     assert alive.mean() == pytest.approx(np.exp(-hazard[-1]), abs=2e-3)
     for name, drawn, variance in zip(("BETA", "ACME"), *np.sum(found, axis=0), strict=True):
-        value, error = (figure(engine().xva(), name, "cva", column) for column in ("value", "std_error"))
+        value, error = (figure(own.xva(), name, "cva", column) for column in ("value", "std_error"))
         error = np.sqrt(error**2 + variance)
         print(f"{name}: {value / drawn - 1:+.2%} ± {error / value:.2%}")
         assert error < 0.02 * value

@@ -60,5 +60,6 @@ def as_section(given: Any) -> Any:
             size = parse(given)
         except InputError:
             continue
-        return {"amount" if parse is parse_amount and size >= 1 else "relative": given}
+        if size > 0:
+            return {"amount" if parse is parse_amount and size >= 1 else "relative": given}
     raise InputError(f'{shown(given)} is not a standard error; write a share like "0.5%", or an amount like 500')
