@@ -111,5 +111,5 @@ def test_a_new_deal_is_priced_on_the_twins_too():
     deal = job().trades[0].replace(trade="NEW", notional=20_000)
     before, after = engine().xva(), xvajax.Engine(job(trades=[*job().trades, deal])).xva()
     change = figure(after, "(all)", "cva") - figure(before, "(all)", "cva")
-    found = desk.what_if(engine(), desk.Change(add=[deal]))
+    found = desk.incremental_xva(engine(), desk.Change(add=[deal]))
     assert figure(found, "(all)", "cva", "change") == pytest.approx(change, rel=1e-6)

@@ -107,8 +107,8 @@ def test_cva_and_survival_are_those_of_firms_that_simply_fail(twins):
     lost.
     """
     random, paths, step = np.random.default_rng(0), 1_200_000, 1 / 48
-    own = engine(twins=True) if twins else engine()
-    barrier = np.log(own.model().set_index("parameter")["value"]["BETA/barrier"])
+    tested = engine(twins=True) if twins else engine()
+    barrier = np.log(tested.model().set_index("parameter")["value"]["BETA/barrier"])
 
     def move(volatility, skew, rate):
         clock = random.wald(step, step**2 / rate, paths)
@@ -119,7 +119,7 @@ def test_cva_and_survival_are_those_of_firms_that_simply_fail(twins):
 
     common, own, oil = (0.1, -0.08, 0.5), (0.15, -0.15, 0.25), (0.19, -0.1, 0.85)
     (firm, price), alive, found = np.zeros((2, paths)), np.ones(paths, bool), []
-    hazard = np.asarray(calculator_of(own).run().credit.value[0].hazard[:49, 0])
+    hazard = np.asarray(calculator_of(tested).run().credit.value[0].hazard[:49, 0])
     for chance in -np.diff(np.exp(-hazard)):
         shared = move(*common)
         firm += move(*own) + shared - growth(*own) - growth(*common)
@@ -138,7 +138,7 @@ def test_cva_and_survival_are_those_of_firms_that_simply_fail(twins):
         found.append([lost.mean(axis=1), lost.var(axis=1) / fails.sum()])
     assert alive.mean() == pytest.approx(np.exp(-hazard[-1]), abs=2e-3)
     for name, drawn, variance in zip(("BETA", "ACME"), *np.sum(found, axis=0), strict=True):
-        value, error = (figure(own.xva(), name, "cva", column) for column in ("value", "std_error"))
+        value, error = (figure(tested.xva(), name, "cva", column) for column in ("value", "std_error"))
         error = np.sqrt(error**2 + variance)
         print(f"{name}: {value / drawn - 1:+.2%} ± {error / value:.2%}")
         assert error < 0.02 * value

@@ -166,7 +166,7 @@ def test_the_pure_function_and_the_desk_use_the_same_paths():
     ]
     np.testing.assert_array_equal(*(engine.evaluate()["cva"] for engine in engines))
     change = desk.Change(add=[swap("NEW", end="2028-10-17")])
-    pd.testing.assert_frame_equal(*(desk.what_if(engine, change) for engine in engines))
+    pd.testing.assert_frame_equal(*(desk.incremental_xva(engine, change) for engine in engines))
     pd.testing.assert_frame_equal(*map(desk.theta, engines))
 
 
