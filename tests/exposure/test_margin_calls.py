@@ -36,13 +36,13 @@ def collateral(*terms):
 
 def funding(csa, drift, walk, smooth):
     """[(need, surplus), netting set], on average over the dates and paths."""
-    sets, unit = len(csa.opening), jnp.ones((1, 1, PATHS))
+    sets, prices = len(csa.opening), (jnp.ones((1, PATHS)),) * 2
     calls = Calls(True, True, jnp.ones(sets, bool), jnp.zeros(sets, bool), None, None, None)
 
     def step(state, number):
         value = jnp.tile(3e4 + MOVE * (walk[number] + drift * jnp.sqrt(1.0 * number)), (sets, 1))
-        state = csa.call(state, calls, number == 0, value, None, unit)
-        cover = csa.cover(state, calls, None, unit)
+        state = csa.call(state, calls, number == 0, value, None, prices)
+        cover = csa.cover(state, calls, None, prices)
         return state, jnp.stack([cover.expected(positive_part(sign * (value - cover.cash))) for sign in (1, -1)])
 
     return jax.lax.scan(step, csa.start(PATHS, False, calls, smooth), jnp.arange(DATES))[1].mean(axis=(0, -1))

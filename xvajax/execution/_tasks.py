@@ -63,30 +63,15 @@ def pfe_of(at_risk: Float[np.ndarray, "... path"], level: float, replications: i
     return np.concatenate([quantile(at_risk, level)[..., None], by_replication], axis=-1)
 
 
-def _rows(tree: Any, rows: slice) -> Any:
-    return jax.tree.map(lambda values: values[rows], tree)
-
-
-def _joined(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
-
-
 def _added(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *trees)
-
-
-def _swapped(values: np.ndarray) -> np.ndarray:
-    return values.swapaxes(0, 1)
 
 
 def _effort(
     simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, *_: Any
 ) -> Literal["some", "full"]:
-    plan = simulator.plan
-    brief = {*simulator.pricers, *simulator.tiled} <= {"collapsed"} and plan.rows.members * blocks[
-        0
-    ].step.size < _BRIEF_WORK
-    return "some" if brief else "full"
+    is_linear = {*simulator.pricers, *simulator.tiled} <= {"collapsed"}
+    return "some" if is_linear and simulator.plan.rows.members * blocks[0].step.size < _BRIEF_WORK else "full"
 
 
 @partial(Program, effort=_effort)
@@ -194,11 +179,30 @@ class Task:
         Each netting set's `own` rows come back through its own copy of the market. The `shared` rows are for sums over
         netting sets.
         """
-        back = self._pull_split if self.split else self._pull
-        return [back(chunk, rows, pooled, apart) if rows else None for rows, apart in ((own, True), (shared, False))]
+        kinds = (own, True), (shared, False)
+        return [self._in_groups(chunk, rows, pooled, apart) if rows else None for rows, apart in kinds]
+
+    def _in_groups(self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool) -> MarketAdjoints:
+        """Pull back no more rows at a time than `split` allows, in equal groups so that one program serves them all."""
+        count = len(adjoints.sums["epe"])
+        groups = math.ceil(count / (self.split or count))
+        size = math.ceil(count / groups)
+
+        def group(first: int) -> MarketAdjoints:
+            rows = slice(first, first + size)
+            to_pools = None if adjoints.pooled is None else pad(adjoints.pooled[:, rows], size, axis=1)
+            sums = pad_rows(jax.tree.map(lambda values: values[rows], adjoints.sums), size)
+            return self._pull(chunk, ProfileAdjoints(sums, to_pools), pooled, apart)
+
+        pulled = list(map(group, range(0, count, size)))
+        by_row = [(part.market, part.weights) for part in pulled]
+        to_market, to_weights = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *by_row)
+        to_totals = jax.tree.map(lambda *parts: np.concatenate(parts, 1)[:, :count], *(part.pooled for part in pulled))
+        return MarketAdjoints(to_market, to_weights, to_totals)
 
     def _pull(self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool) -> MarketAdjoints:
-        simulator = replace(self.simulator, smooth=self.plan.jumps)
+        span = math.gcd(SPAN, self.sampler.dates) if self.split else 1
+        simulator = replace(self.simulator, smooth=self.plan.jumps, span=span)
         prepared = self._prepared.value if apart else self._shared
         blocks, threads = (self.sampler.blocks(chunk), pooled, ProfileAdjoints({}, adjoints.pooled)), self.threads
 
@@ -212,36 +216,6 @@ class Task:
         to_prepared, to_weights = _added(sums)
         to_totals = None if pooled is None else np.concatenate(stacked)
         return MarketAdjoints(self._to_market(to_prepared, apart), to_weights, to_totals)
-
-    def _pull_split(self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool) -> MarketAdjoints:
-        """Pull gradients back to the market for a few rows on one block at a time, to need less memory than `_pull`.
-
-        The gradients to the market are small, so those are what is added up.
-        """
-        simulator = replace(self.simulator, smooth=self.plan.jumps, span=math.gcd(SPAN, self.sampler.dates))
-        prepared, devices = self._prepared.value if apart else self._shared, simulator.devices
-        draws, count = jax.device_get(self.sampler.blocks(chunk)), len(adjoints.sums["epe"])
-        size = math.ceil(count / math.ceil(count / self.split))
-
-        def rows_on_block(first: int, block: slice) -> tuple[CalibratedMarket, dict[str, np.ndarray], Array]:
-            rows, real = slice(first, first + size), min(size, count - first)
-            to_pools = None if adjoints.pooled is None else pad(adjoints.pooled[:, rows], size, axis=1)
-            blocks, sums = (
-                _rows((draws, pooled, ProfileAdjoints({}, to_pools)), block),
-                pad_rows(_rows(adjoints.sums, rows), size),
-            )
-            pulled = _reverse(simulator, prepared, self.weights, blocks, sums)
-            (to_prepared, to_weights), to_totals = jax.device_get(pulled)
-            to_market = _joined([self._to_market(_rows(to_prepared, slice(n, n + 1)), apart) for n in range(real)])
-            return to_market, *_rows((to_weights, jax.tree.map(_swapped, to_totals)), slice(real))
-
-        def on_block(number: int) -> tuple[CalibratedMarket, dict[str, np.ndarray], Array]:
-            block = slice(number * devices, (number + 1) * devices)
-            return _joined([rows_on_block(first, block) for first in range(0, count, size)])
-
-        by_block = in_order(on_block, len(draws.step) // devices, self.threads)
-        to_market, to_weights, to_totals = zip(*by_block, strict=True)
-        return MarketAdjoints(_added(to_market), _added(to_weights), _joined(jax.tree.map(_swapped, to_totals)))
 
     def _to_market(self, to_prepared: Prepared, apart: bool) -> CalibratedMarket:
         if not apart:

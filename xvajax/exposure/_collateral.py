@@ -26,13 +26,15 @@ from xvajax.exposure._minimum_transfer import (
     tie,
 )
 from xvajax.exposure._rounding import rounded_balances, rounded_minimums
-from xvajax.numerics import Array, derivatives_from, pad, positive_part, pytree, safe_divide
+from xvajax.numerics import Array, derivatives_from, once, pad, positive_part, pytree, safe_divide
 from xvajax.products import SIDES, Agreement
-from xvajax.simulation import Calls
+from xvajax.simulation import Calls, Paths
 
 T = TypeVar("T")
 # [date, grade]: for a name that is alive; and for one that was alive, or that defaulted, a margin period earlier.
 Odds = tuple[np.ndarray, np.ndarray, np.ndarray]
+# Of a unit of the job's currency, and of each netting set's collateral, both divided by the numeraire.
+Prices = tuple[Float[Array, "#set path"], Float[Array, "#set path"]]
 
 
 @pytree
@@ -205,22 +207,24 @@ class Collateral:
         queue = jax.tree.map(lambda amounts: jnp.zeros((slots, *amounts.shape)), held) if slots else None
         return held, queue, chances
 
-    def _price(self, unit: Array) -> Array:
-        """Return the price of a unit of each netting set's collateral, divided by the numeraire."""
+    def prices(self, now: Paths) -> Prices:
+        """Return the prices of a unit of the job's currency, and of each netting set's collateral."""
         if self.currency is None:
-            return unit[:, 0]
-        return unit[jnp.minimum(jnp.arange(len(self.currency)), len(unit) - 1), self.currency]
+            return now.discount, now.discount
+        return now.discount, now.worth(jax.nn.one_hot(self.currency, now.unit.shape[1], dtype=now.unit.dtype))
 
-    def call(self, state: State, calls: Calls, first: Array, value: Array, initial: Array | None, unit: Array) -> State:
+    def call(
+        self, state: State, calls: Calls, first: Array, value: Array, initial: Array | None, prices: Prices
+    ) -> State:
         """Make the day's calls. On the `first` date a given balance stands in their place.
 
         Once a netting set has made its last payment, all of its collateral goes back, however little that is.
         """
-        (held, queue, chances), discount = state, unit[:, 0]
-        worth = 1.0 if self.currency is None else self._price(unit) / discount
+        (held, queue, chances), (discount, price) = state, prices
+        worth = 1.0 if self.currency is None else price / discount
         counted, opens = worth * self.after_haircut, first & self.has_opening
         if chances:
-            called, later = self._smoothly(value / discount, held.balance * counted, chances)
+            called, later = self._smoothly(*once((value / discount, held.balance * counted)), chances)
             if self.daily_move is not None:
                 called = jax.lax.cond(first, self._over_a_day, lambda _, called: called, value / discount, called)
             called, chances = called / counted, _where(calls.calls[:, None] & ~opens, later, chances)
@@ -237,9 +241,9 @@ class Collateral:
             queue = jax.tree.map(lambda new, old: jnp.where(_by_slot(write, old), new, old), held, queue)
         return held, queue, chances
 
-    def cover(self, state: State, calls: Calls, weights: Array | None, unit: Array) -> CollateralPosition:
+    def cover(self, state: State, calls: Calls, weights: Array | None, prices: Prices) -> CollateralPosition:
         """Return what is held after the day's calls, and what was held at any default that closes out today."""
-        (held, queue, _), discount, price = state, unit[:, 0], self._price(unit)
+        (held, queue, _), (discount, price) = state, prices
         closing = held
         if queue:
             assert calls.read_on_grid is not None and calls.read is not None

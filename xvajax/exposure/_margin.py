@@ -117,4 +117,4 @@ class InitialMargin:
         if self.historical:
             amount += self.historical.margin(prepared["historical"], position, now)
         scale = jnp.where((date == 0) & (self.reported > 0), safe_divide(self.reported, amount[..., :1]), scale)
-        return scale, self.posts * positive_part(scale * amount - self.threshold * now.unit[:, 0])
+        return scale, self.posts * positive_part(scale * amount - self.threshold * now.discount)

@@ -18,7 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from xvajax.numerics import Array, path_by_path, positive_part, pytree, ramp, safe_divide, safe_sqrt
+from xvajax.numerics import (
+    Array,
+    gradient_once,
+    once,
+    path_by_path,
+    positive_part,
+    pytree,
+    ramp,
+    safe_divide,
+    safe_sqrt,
+)
 
 # With two balances the derivatives are twice as noisy, and a fourth gains nothing.
 BALANCES = 3
@@ -138,7 +148,7 @@ def call_by_chance(
     peak = _peak(minimums.size, due, chances.returned, chances.peak, minimums.needed, minimums.half, reach)
     kept = _outlasting(chances.held, chances.peak, peak)
     called = chances.held - kept
-    fresh = called.sum(axis=0)
+    fresh = once(called.sum(axis=0))
 
     delivered = (call * due > 0) & (held * due >= 0) & (of_side(least, due) >= of_side(least, -due))
     place = jnp.clip(_place(jnp.abs(due), minimums.last_lot, half_width(minimums.last_lot, spread)), -1, 1)
@@ -146,7 +156,9 @@ def call_by_chance(
     balances: tuple[Array, Chances] = held, Chances(kept, peak, chances.returned)
     for target, share in targets:
         chance = jnp.where(fresh * share > _NEGLIGIBLE**2, fresh * share, 0.0)
-        balances = _merged(balances, (target, Chances(chance, -_FAR * jnp.ones_like(fresh), returned)), spread)
+        target, chance, returned = once((target, chance, returned))
+        new = target, Chances(chance, -_FAR * jnp.ones_like(fresh), returned)
+        balances = once(_merged(balances, new, spread))
     return balances
 
 
@@ -186,9 +198,9 @@ def _merged(old: tuple[Array, Chances], new: tuple[Array, Chances], spread: Arra
     def leaving(old: Array, new: Array) -> Array:
         return new_leaves * new + jnp.sum(left * old, axis=0)
 
-    joining = joined * leaving(old[1].held, new[1].held)
+    joining = joined * gradient_once(leaving(old[1].held, new[1].held))
     chance = (1 - left) * old[1].held + joining + left * new[1].held
-    share = joining * safe_divide(1.0, chance)
+    share = once(joining * safe_divide(1.0, chance))
 
     def mixed(old: Array, new: Array) -> Array:
         return (1 - left - share) * old + share * leaving(old, new) + left * new

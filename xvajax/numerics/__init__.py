@@ -17,6 +17,7 @@ from xvajax.numerics._arrays import (
     totals,
     with_floats,
 )
+from xvajax.numerics._barriers import gradient_once, once, once_on_paths
 from xvajax.numerics._black import black_with_chance, normal_cdf
 from xvajax.numerics._cosines import put_price, survival
 from xvajax.numerics._devices import added_over_blocks, over_blocks

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from xvajax.numerics._arrays import Array
+from xvajax.numerics._barriers import once
 from xvajax.numerics._kinks import derivatives_from
 
 
@@ -26,8 +27,9 @@ def path_by_path(formula: Callable[..., Array]) -> Callable[..., Array]:
         total = jnp.zeros_like(value)
         for position, (argument, change) in enumerate(zip(arguments, changes, strict=True)):
             if not isinstance(change, SymbolicZero):
-                total += jax.jvp(partial(varied, position), (argument,), (jnp.ones_like(argument),))[1] * change
-        return value, total
+                slope = jax.jvp(partial(varied, position), (argument,), (jnp.ones_like(argument),))[1]
+                total += once(slope) * change
+        return once((value, total))
 
     wrapped = jax.custom_jvp(formula)
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -44,6 +46,5 @@ def linearised(formula: Callable[[Array, Array], Array], states: Array, paramete
     directions = [jnp.zeros_like(states).at[n].set(1) for n in range(len(states))]
     to_states = jnp.stack([change(direction, jnp.zeros_like(parameter)) for direction in directions], axis=-3)
     to_parameter = change(jnp.zeros_like(states), jnp.ones_like(parameter))
-    # Without the barrier, XLA works the formula out again for each adjustment's gradient.
-    value, to_states, to_parameter = jax.lax.optimization_barrier((value, to_states, to_parameter))
+    value, to_states, to_parameter = once((value, to_states, to_parameter))
     return derivatives_from(value, jnp.sum(to_states * states, axis=-3) + to_parameter * parameter)

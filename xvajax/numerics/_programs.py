@@ -22,8 +22,13 @@ from xvajax.numerics._traces import Trace, read_trace, write_trace
 Result = TypeVar("Result")
 
 
-# XLA's library runs elementwise work on a CPU more slowly than its own loops do.
-_FULL: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_FULL: dict[str, Any] = {
+    # XLA's library runs elementwise work on a CPU more slowly than its own loops do.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # That pass would drop the marks of `once` before any loops are fused.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+}
 _OPTIONS = {
     "full": _FULL,
     "some": _FULL | {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
@@ -62,7 +67,7 @@ def by_size(*arguments: Any) -> Literal["none", "full"]:
 def _known(name: str) -> bool:
     """Return whether the backend is a CPU, and this version of XLA has the option."""
     try:
-        jax.jit(lambda: ()).lower().compile({name: _OPTIONS["none"][name]})
+        jax.jit(jax.lax.optimization_barrier).lower(0).compile({name: _OPTIONS["none"][name]})
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"

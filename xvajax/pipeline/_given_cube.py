@@ -32,7 +32,7 @@ class _GivenDiscount:
 
     def paths(self, state: State, first_order: bool) -> Paths:
         unit = self.discount[None, None]
-        return Paths(0 * unit, unit, unit, first_order)
+        return Paths.of(0 * unit, unit, unit, first_order)
 
 
 @pytree

@@ -36,7 +36,7 @@ class Measures:
 
     @property
     def _discount(self) -> Float[Array, "#set path"]:
-        return self.valuation.now.unit[:, 0]
+        return self.valuation.now.discount
 
     def at_close_out(self, by_path: bool) -> tuple[Profiles, Array]:
         """Return the profiles of a default that closes out today, and the bank's undiscounted exposure for PFE."""

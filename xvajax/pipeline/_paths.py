@@ -20,7 +20,7 @@ from xvajax.pipeline._profiles import BY_PATH, Profiles, is_at_close_out
 from xvajax.pipeline._tiles import ByPricer, Tiles, tile_count
 from xvajax.pipeline._valuation import Valuation
 from xvajax.pricers import PathPricer, Position
-from xvajax.simulation import Block, Draws, State, decays
+from xvajax.simulation import Block, Draws, Paths, State, decays
 
 # Takes the book's state and its valuation on the date before; gives the next state, and the date's results.
 OnDate = Callable[["Simulator", BookState, Valuation], tuple[BookState, Any]]
@@ -97,23 +97,23 @@ class Simulator:
     def _value(self, state: BookState, valuation: Valuation) -> tuple[BookState, Float[Array, "set path"]]:
         """Return the state and the undiscounted values, on a date that the model has reached."""
         valuation, position = valuation.advanced()
-        return replace(state, pricers=valuation.states), position.value / valuation.now.unit[:, 0]
+        return replace(state, pricers=valuation.states), position.value / valuation.now.discount
 
     def measure(self, state: BookState, valuation: Valuation) -> tuple[BookState, Any]:
         """Value the trades, call collateral and measure the profiles, on a date that the model has advanced to."""
-        today, discount = valuation.today, valuation.now.unit[:, 0]
+        today, discount = valuation.today, valuation.now.discount
         valuation, position = valuation.advanced()
         state, plan = replace(state, pricers=valuation.states), self.plan
         if self.allocating:
             plan = replace(plan, mitigants=plan.mitigants.in_proportion(position.value))
 
-        position, value_at_default, units, credit_weights = _around_default(valuation, position)
+        position, value_at_default, markets, credit_weights = _around_default(valuation, position)
         alive: Array | Sequence[float] = [1.0]
         if plan.dependence and state.defaults and today.defaults:
             defaults, alive = plan.dependence.advance(state.defaults, today.defaults, position.value, discount)
             state = replace(state, defaults=defaults)
 
-        state, (collateral, at_default) = _call_collateral(plan, state, valuation, position, units)
+        state, (collateral, at_default) = _call_collateral(plan, state, valuation, position, markets)
         if state.risky and today.risky:
             state = replace(state, risky=state.risky.advance(*today.risky, position.value, collateral))
 
@@ -247,40 +247,45 @@ class Simulator:
 
 def _around_default(
     valuation: Valuation, position: Position
-) -> tuple[Position, Array, list[Array], Array | Sequence[float]]:
+) -> tuple[Position, Array, list[Paths], Array | Sequence[float]]:
     """Allow for what the counterparty's default would itself do to the market.
 
-    Return the position while it is alive; the value just after its default; the value of a unit of each currency,
-    before that and after it; and the weights of default and survival that credit derivatives imply.
+    Return the position while it is alive; the value just after its default; the currencies' values before that
+    and after it; and the weights of default and survival that credit derivatives imply.
     """
-    defaults, unit = valuation.today.defaults, valuation.now.unit
-    value_at_default, units = position.value, [unit, unit]
+    defaults, now = valuation.today.defaults, valuation.now
+    value_at_default, markets = position.value, [now, now]
     if defaults and defaults.shifts is not None:
         before, value_at_default = (position.value + valuation.shifted(shifts) for shifts in defaults.shifts)
-        position, units = replace(position, value=before), [unit * jnp.exp(logs[..., None]) for logs in defaults.shifts]
+        position, units = (
+            replace(position, value=before),
+            (now.unit * jnp.exp(logs[..., None]) for logs in defaults.shifts),
+        )
+        markets = [Paths.of(now.rate, now.growth, unit, now.first_order) for unit in units]
     if effect := valuation.at_default():
-        return position, value_at_default + effect.change, units, effect.weights
-    return position, value_at_default, units, (1.0, 1.0)
+        return position, value_at_default + effect.change, markets, effect.weights
+    return position, value_at_default, markets, (1.0, 1.0)
 
 
 def _call_collateral(
-    plan: BookPlan, state: BookState, valuation: Valuation, position: Position, units: list[Array]
+    plan: BookPlan, state: BookState, valuation: Valuation, position: Position, markets: list[Paths]
 ) -> tuple[BookState, list[CollateralPosition | None]]:
-    """Call initial and variation margin. Return the state, and the collateral at each of the two `units`."""
+    """Call initial and variation margin. Return the state, and the collateral in each of the two `markets`."""
     csa, margin, today = plan.mitigants.collateral, plan.mitigants.margin, valuation.today
     calls, held = today.calls, state.collateral
     if not (csa and calls and held):
-        return state, [None] * len(units)
+        return state, [None] * len(markets)
+    prices = [csa.prices(now) for now in markets[: 1 + bool(plan.dependence)]]
 
     def call() -> tuple[Array | None, Any]:
         scale, initial = state.margin_scale, None
         if margin and scale is not None and today.margin is not None:
             with_deltas = replace(position, deltas=valuation.deltas(margin.rows) if margin.needs_deltas else {})
             scale, initial = margin.advance(scale, today.margin, today.number, with_deltas, valuation.now)
-        return scale, csa.call(held, calls, today.number == 0, position.value, initial, units[0])
+        return scale, csa.call(held, calls, today.number == 0, position.value, initial, prices[0])
 
     scale, called = jax.lax.cond(jnp.any(calls.calls), call, lambda: (state.margin_scale, held))
-    covers = [csa.cover(called, calls, today.rating_weights, unit) for unit in units[: 1 + bool(plan.dependence)]]
+    covers = [csa.cover(called, calls, today.rating_weights, pair) for pair in prices]
     return replace(state, margin_scale=scale, collateral=called), [covers[0], covers[-1]]
 
 

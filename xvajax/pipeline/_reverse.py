@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from xvajax.numerics import Array, Window, filled, pytree, with_floats, zero_rows
+from xvajax.numerics import Array, Window, filled, once_on_paths, pytree, with_floats, zero_rows
 from xvajax.pipeline._dates import DateInputs, TileTotals
 from xvajax.pipeline._paths import Simulator, States
 from xvajax.pipeline._prepare import Prepared
@@ -175,6 +175,7 @@ class _Walk:
 
         moving = today.moving().without(self._simulator.tiled)
         pullback = jax.vjp(step, self._with_copies(states), today.tiles, moving, gradients.draws and self.draws)[1]
+        pullback = once_on_paths(pullback, self.draws.paths)
         to_states, to_totals, to_today, to_draws = jax.vmap(pullback)((gradients.states, to_results))
         to_dates = Window((None, today.number)).add(gradients.dates, to_today)
         return _Gradients(to_states, to_dates, jax.tree.map(jnp.add, gradients.draws, to_draws)), to_totals

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool
 
 from xvajax.capital import RateOptions
-from xvajax.numerics import Array, Window, each_row, filled, floats_of
+from xvajax.numerics import Array, Window, each_row, filled, floats_of, once, once_on_paths
 from xvajax.pipeline._dates import DateInputs, TileTotals
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pricers import PathPricer
@@ -94,20 +94,22 @@ class Tiles:
         tiles, (states, *gradients) = tile_count(self.pricers[name]), carry
         window = Window((), tile, tiles)
         pricer, options, state, inputs = window.read((*self._terms(name), states, self.today.pricers[name]))
+        state = once(state)
         if reading == self._value:
             # A state is a sum of steps, so the one before is found again, and none is kept for each date.
-            state = state - reading(pricer, options, jnp.zeros_like(state), inputs)[0]
+            state = once(state - reading(pricer, options, jnp.zeros_like(state), inputs)[0])
             states = window.write(states, state)
 
         def read(state: Array, moving: Any) -> tuple[Array, Array]:
             return reading(pricer, options, state, filled(moving, inputs))
 
-        pullback = jax.vjp(read, state, floats_of(inputs))[1]
+        pullback = once_on_paths(jax.vjp(read, state, floats_of(inputs))[1], self.draws.paths)
 
         def pull_row(row: Array | None, gradients: list[Any]) -> list[Any]:
             of_state, of_inputs = (Window(index, tile, tiles) for index in ((row,), (row, self.today.number)))
             back = jax.vmap(pullback) if row is None else pullback
-            to_state, to_inputs = back((of_state.read(gradients[0]), Window((row,)).read(to_total)))
+            # If a later loop read the window, the whole array would be copied before the window was written.
+            to_state, to_inputs = back((once(of_state.read(gradients[0])), Window((row,)).read(to_total)))
             return [of_state.write(gradients[0], to_state), of_inputs.add(gradients[1], to_inputs)]
 
         return states, *(pull_row(None, gradients) if rows is None else each_row(rows, pull_row, gradients))
@@ -117,7 +119,8 @@ class Tiles:
 
         def add(name: str, tile: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             window = Window((), tile, tile_count(self.pricers[name]))
-            state, part = reading(*window.read((*self._terms(name), carry[0], self.today.pricers[name])))
+            pricer, options, state, inputs = window.read((*self._terms(name), carry[0], self.today.pricers[name]))
+            state, part = reading(pricer, options, once(state), inputs)
             return window.write(carry[0], state) if reading == self._value else carry[0], carry[1] + part
 
         later = {}
@@ -177,7 +180,7 @@ class Tiles:
     def _now(self) -> Paths:
         """Return the model's states in shape alone, since a tiled pricer carries its own."""
         nothing = jnp.zeros((1, len(self.today.decay[0]), self.draws.paths), self.draws.step.dtype)
-        return Paths(nothing, nothing, nothing, True)
+        return Paths.of(nothing, nothing, nothing, True)
 
     @property
     def _block(self) -> Block:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from xvajax.capital import Buckets
-from xvajax.numerics import Array, Grouping, positive_part
+from xvajax.numerics import Array, Grouping, once, positive_part
 from xvajax.pipeline._dates import DateInputs
 from xvajax.pricers import AtDefault, OptionView, PathPricer, Position
 from xvajax.simulation import Block, Paths
@@ -39,6 +39,7 @@ class Valuation:
         for name, pricer in self.pricers.items():
             states[name], part = self._if_alive(name, pricer.value, (self.states[name], nothing))
             values += part
+        values = once(values)
         value, gains, losses = map(self._by_set, (values, positive_part(values), positive_part(-values)))
         return replace(self, states=states), Position(value, gains, losses, {})
 

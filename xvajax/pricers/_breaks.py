@@ -54,4 +54,4 @@ class BreakPricer(OptionPricer):
         return ()
 
     def value(self, state: tuple[()], prepared: Array, now: Paths, block: Block, rows: int) -> tuple[tuple[()], Values]:
-        return state, prepared[:, None] * now.unit[:, 0]
+        return state, prepared[:, None] * now.discount

@@ -19,7 +19,7 @@ from xvajax.numerics import Array, derivative, derivatives_from, polynomial, pro
 from xvajax.pricers._pricer import Deltas, PathPricer, Values
 from xvajax.simulation import Block, Paths, combine
 
-# Up to this many rows, or half as many as there are lags, the terms cost more to make than they save.
+# Up to this many rows, or a third as many as there are lags, the terms cost more to make than they save.
 _FEW_ROWS = 4
 T = TypeVar("T")
 # The coefficients; what deltas need of the coupons that have fixed; and 1 if any coupon reads past the usual lags.
@@ -63,7 +63,7 @@ class Series(PathPricer):
 
     def _values(self, coefficients: Array, now: Paths, block: Block) -> Values:
         rows, copies = len(coefficients), len(now.rate)
-        if rows <= max(_FEW_ROWS, self.lags // 2):
+        if rows <= max(_FEW_ROWS, self.lags // 3):
             by_currency = now.growth * self._row_by_row(coefficients, now, block.shocks, block)[0]
             return reduce(add, (by_currency[:, n] for n in range(by_currency.shape[1])))
         rate, growth, shocks = now.rate[0], now.growth[0], block.shocks[0, -self.lags :]

@@ -71,7 +71,8 @@ class Footprint:
     def reverse(self, split: int) -> float:
         """Return the bytes that the reverse pass along the paths takes, with its results.
 
-        A `split` of 0 takes every metric and every block at once. Any other takes so many metrics on one block.
+        A `split` of 0 takes every metric at once, and keeps the states of every date. Any other takes so many metrics,
+        and keeps the states of one date in `SPAN`.
         """
         sets, rows, _, state = self.load
         state -= self.tiled

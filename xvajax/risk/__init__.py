@@ -5,4 +5,4 @@ from xvajax.risk._curvature import across, along
 from xvajax.risk._forecasts import MARKETS, SAMPLES, Forecaster
 from xvajax.risk._jacobian import Jacobian, check_by_set, mixes
 from xvajax.risk._marginals import marginals
-from xvajax.risk._passes import Rows, only, placing, through_calibration, through_levels
+from xvajax.risk._passes import Rows, placing, through_levels

@@ -81,7 +81,8 @@ class Rows:
         weights, count = pad(weights, aggregator.reported.members, axis=2), weights.shape[2]
         to_terms, to_profiles = jax.device_get(_through_aggregator(aggregator, terms, profiles, weights))
         to_parties, to_profiles = jax.tree.map(lambda rows: rows[..., :count], (to_terms.parties, to_profiles))
-        to_terms = CreditAndFunding(to_terms.levels[:, :count], to_terms.spreads[:, :count], to_parties)
+        to_levels, to_spreads = to_terms.levels[:, :count], to_terms.spreads[:, :count]
+        to_terms = replace(to_terms, levels=to_levels, spreads=to_spreads, parties=to_parties)
         return Rows.starting(run, to_terms, to_profiles, apart)
 
     @staticmethod

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from xvajax.numerics import Array, decay_integral, derivatives_from, product, pytree, static
+from xvajax.numerics import Array, decay_integral, derivatives_from, gradient_once, product, pytree, static
 from xvajax.simulation._gaussian import Links, Steps
 
 
@@ -80,13 +80,22 @@ class Paths:
     rate: Float[Array, "#copy currency path"]  # u − Cov(u, z), which has mean 0 when paths are weighted by `growth`
     growth: Float[Array, "#copy currency path"]  # exp(z − Var z / 2)
     unit: Float[Array, "#copy currency path"]  # one unit's value in the job's currency, divided by the numeraire
+    discount: Float[Array, "#copy path"]  # the `unit` of the job's currency
     first_order: bool = static()  # whether only first derivatives, in reverse mode, are wanted
+
+    @classmethod
+    def of(cls, rate: Array, growth: Array, unit: Array, first_order: bool) -> Self:
+        # A branch that read `unit` for the discount alone would give back a gradient to every currency.
+        twin = jnp.sum(unit * np.eye(unit.shape[1], 1, dtype=unit.dtype), axis=1)
+        return cls(rate, growth, unit, gradient_once(derivatives_from(unit[:, 0], twin)), first_order)
 
     def worth(self, amounts: Float[Array, "#set currency"]) -> Float[Array, "set path"]:
         """Return the value of `amounts` of each currency, in the same terms as `unit`."""
         if len(self.unit) == 1 and amounts.shape[1] > 1:
             return product(amounts, self.unit[0], self.first_order)
-        return reduce(add, (amounts[:, n, None] * self.unit[:, n] for n in range(amounts.shape[1])))
+        total = reduce(add, (amounts[:, n, None] * self.unit[:, n] for n in range(amounts.shape[1])))
+        # Slices are quicker forwards, and a sum is quicker in reverse.
+        return derivatives_from(total, jnp.sum(amounts[..., None] * self.unit[:, : amounts.shape[1]], axis=1))
 
 
 @pytree
@@ -143,7 +152,7 @@ class Move:
             (u, z), (rate, growth) = state.own, jax.lax.stop_gradient((rate, growth))
             twins = u - self.covariance[..., None], growth * (z - self.variance[..., None] / 2)
             rate, growth = map(derivatives_from, jnp.broadcast_arrays(rate, growth, u)[:2], twins)
-        return Paths(rate, growth, self.unit_value[..., None] * growth, first_order)
+        return Paths.of(rate, growth, self.unit_value[..., None] * growth, first_order)
 
 
 def decays(reversion: Array, times: Array, links: Links | None = None) -> tuple[Array, Array]:
