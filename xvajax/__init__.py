@@ -59,6 +59,7 @@ if TYPE_CHECKING:
         YoySwap,
     )
     from xvajax.resolve import bootstrap
+    from xvajax.timing import Profiler
 
 __version__ = VERSION
 __all__ = [
@@ -101,6 +102,7 @@ __all__ = [
     "Market",
     "Ndf",
     "NettingSet",
+    "Profiler",
     "Quote",
     "RangeAccrual",
     "Swap",
@@ -126,7 +128,7 @@ __all__ = [
 _MODULES = "adjustments", "calibration", "desk", "models", "payoffs", "pricers", "regulation", "stages"
 _HOMES = {"check": "checks", "import_ore": "ore", "Engine": "engine", "Market": "curves", "bootstrap": "resolve"}
 _HOMES |= {"demo_job": "io", "load": "io", "Fixing": "market", "Quote": "market"}
-_HOMES |= {"Job": "job", "Counterparty": "job", "NettingSet": "job"}
+_HOMES |= {"Job": "job", "Counterparty": "job", "NettingSet": "job", "Profiler": "timing"}
 
 prefer_float64()
 

@@ -19,6 +19,7 @@ from jaxtyping import Float, Real
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._host import configure_jax, require_float64
 from xvajax._records import parse_number
+from xvajax._stopwatch import timed
 from xvajax.adjustments import SA_CVA
 from xvajax.bank import BankAnalysis
 from xvajax.curves import MarketSystem
@@ -72,6 +73,7 @@ class Calculator:
         self._last_changed: Calculator | None = None
 
     @classmethod
+    @timed("resolving")
     def of(
         cls, job: Job, client: Any, resume: str | os.PathLike[str] | None, progress: Progress | None, strict: bool
     ) -> Self:
@@ -253,12 +255,14 @@ class Calculator:
             self.resolved.refuse_all_draws("the risk of a fitted mean reversion")
         check_by_set(self.resolved, self.set_metrics if self.job.risk.by_set is None else ())
 
+    @timed("SA-CVA")
     def sa_cva(self, run: Run) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         """Return today's SA-CVA capital with that of each risk class, and then the capital's gradient [quote]."""
         plan = self.sa_cva_plan
         run.check()
         return finite(sa_cva_with_gradient(plan, self.resolved.plan, run.quotes))
 
+    @timed("reverse pass")
     def jacobian(self, run: Run, by_set: Sequence[str], of_book: Sequence[str]) -> Jacobian:
         """Return the run's jacobian, with at least these metrics for each netting set, and these for the book."""
         jacobian = run.once(Jacobian)
@@ -284,6 +288,7 @@ class Calculator:
         """Return the risk of a notional of 1 in each hedge instrument."""
         return UnitRisk.of(run, self.instruments)
 
+    @timed("hedges")
     def hedge(self, run: Run, metric: str, netting_set: str) -> tuple[np.ndarray, np.ndarray]:
         """Return [quote]: the notionals whose value moves as the metric does, and the risk that they leave."""
         risk = self.gradient(run, metric, netting_set)

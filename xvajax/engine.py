@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from xvajax import stages
 from xvajax._calculator import Calculator
 from xvajax._errors import InputError, shown
+from xvajax._stopwatch import timed
 from xvajax.curves import Market
 from xvajax.execution import (
     REPORTED_PROFILES,
@@ -572,6 +573,7 @@ class Engine:
         calculator, run = self._run(quotes, parameters)
         return calculator.tables.model(run)
 
+    @timed("tables")
     def tables(self, metric: str = "total") -> dict[str, pd.DataFrame]:
         """Return every table that the job asks for, at the job's own quotes.
 

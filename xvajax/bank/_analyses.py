@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from xvajax._errors import located
+from xvajax._stopwatch import timed
 from xvajax.adjustments import BALANCE_SHEET, CLEARING
 from xvajax.bank._accounts import BalanceSheetPlan, balance_sheet_of
 from xvajax.bank._clearing import ClearingPlan, clearing_of, members_job
@@ -132,6 +133,7 @@ class BankAnalysis:
     def _with_total(self, parts: Array) -> dict[str, Array]:
         return dict(zip(self.metrics, [*parts, parts.sum(axis=0)], strict=True))
 
+    @timed("whole bank")
     def findings(self, run: Run) -> Findings:
         """Return the figures and the profiles, each as a mean over the replications."""
 
@@ -155,12 +157,14 @@ class BankAnalysis:
         """Return the metrics of `findings` as a pure function of the quotes. `plan` is that of its own book."""
         return self._with_total(mean_figures(self.stage, self.plan, plan, self._replications, quotes))
 
+    @timed("whole bank")
     def held_out(self, run: Run) -> dict[str, np.ndarray]:
         """Return, by date, how fits to half of the first replication's paths do on the other half."""
         run, draws = self.own_run(run), replication_of(self.resolved.sampler, 0)
         notes = self.learned(run, Cubes(run), draws, self.thresholds(draws.paths, 0), halved=True)[0].notes
         return finite({name: notes["profiles"][name] for name in _HELD_OUT if name in notes["profiles"]})
 
+    @timed("whole bank")
     def gradients(self, run: Run) -> dict[str, Estimate]:
         """Return each metric's derivative per unit of each quote, as [quote]."""
 

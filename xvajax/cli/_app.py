@@ -1,5 +1,7 @@
 """The commands. JAX is imported only once there is work to do."""
 
+import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -20,6 +22,7 @@ _FORMAT_HELP = "csv (the default), xlsx or parquet; repeatable."
 Out = Annotated[Path | None, typer.Option(help=_OUT_HELP)]
 Formats = Annotated[list[str] | None, typer.Option("--format", metavar="FORMAT", help=_FORMAT_HELP)]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")]
+Profile = Annotated[bool, typer.Option("--profile", help="Say where the time went, by stage and kind of product.")]
 Skip = Annotated[bool, typer.Option("--skip-unsupported", help="Leave out the trades that cannot be represented.")]
 Hedge = Annotated[str, typer.Option(metavar="METRIC", help="The metric to hedge: total, cva, fva, kva...")]
 
@@ -45,12 +48,15 @@ def run(
     formats: Formats = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
+    profile: Profile = False,
 ) -> None:
     """Compute a job's adjustments, jacobian and hedges."""
+    started = time.perf_counter()
     with exit_status():
-        from xvajax.cli._run import run_job
+        from xvajax.cli._run import profiled, run_job
 
-        run_job(job, out, hedge, formats or ["csv"], scheduler, strict)
+        with profiled(started, scheduler) if profile else nullcontext():
+            run_job(job, out, hedge, formats or ["csv"], scheduler, strict)
 
 
 @app.command()

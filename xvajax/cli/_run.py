@@ -16,7 +16,7 @@ from xvajax.cli._progress import shown_progress
 from xvajax.engine import Engine
 from xvajax.execution import forget
 from xvajax.io import check_folder, check_formats, load
-from xvajax.report import summary, write_results
+from xvajax.report import summary, time_summary, write_results
 
 _CONNECT_SECONDS = 20
 
@@ -36,6 +36,18 @@ def cluster(address: str | None) -> Iterator[Any]:
         raise InputError(f"{address!r} is not an address; write it like tcp://HOST:8786", "--scheduler") from None
     with client:
         yield client
+
+
+@contextmanager
+def profiled(started: float, scheduler: str | None) -> Iterator[None]:
+    """Print where the time has gone since `started`, a reading of `time.perf_counter`, once the block has run."""
+    from xvajax.timing import Profiler
+
+    if scheduler is not None:
+        raise InputError("is not supported with --scheduler; profile the job on one machine", "--profile")
+    with Profiler(started=started) as profiler:
+        yield
+    Console(highlight=False).print(time_summary(profiler.stages(), profiler.products()))
 
 
 def run_job(path: Path, out: Path | None, metric: str, formats: list[str], scheduler: str | None, strict: bool) -> None:

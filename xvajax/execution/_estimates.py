@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from xvajax._errors import located
+from xvajax._stopwatch import timed
 from xvajax.execution._failures import check_margin, check_signs
 from xvajax.execution._run import Run, TaskKey, finite
 from xvajax.execution._tasks import PoolTotals, Task, pfe_of
@@ -74,6 +75,7 @@ def pool_totals(run: Run, *, smooth: bool) -> dict[int, PoolTotals]:
     return totals
 
 
+@timed("paths")
 def simulate(run: Run, shift: Float[np.ndarray, "date draw"] | None = None) -> SimulatedProfiles:
     """Walk every batch along every path, with any `shift` added to the draws."""
     resolved, level, pooled = run.resolved, run.resolved.job.simulation.pfe_quantile, pool_totals(run, smooth=False)
@@ -135,6 +137,7 @@ def with_book(reported: Grouping, samples: Float[Array, "... set sample"]) -> np
     return np.concatenate([by_set, by_set.sum(axis=-2, keepdims=True)], axis=-2)
 
 
+@timed("adjustments")
 def adjusted(
     aggregator: XvaAggregator, terms: CreditAndFunding, profiles: Profiles
 ) -> tuple[dict[str, Float[np.ndarray, "... set_or_book sample"]], ...]:

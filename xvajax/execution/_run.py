@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from xvajax._stopwatch import timed, timed_book
 from xvajax.adjustments import Party
 from xvajax.execution._failures import check_credit, check_dependence, check_market, check_notes
 from xvajax.execution._padded import run_credit
@@ -78,6 +79,7 @@ class Run(Stages[Taped[Any, Any]]):
         """Take the result of `compute` from another run, for which it is the same."""
         self._known[compute] = other.once(compute)
 
+    @timed("calibration")
     def _run(self, stage: Stage, *inputs: Any) -> Taped[Any, Any]:
         """Run a stage as a program of its own. If it cannot meet a quote, raise an error that names the quote."""
         taped: Taped[Any, Any]
@@ -150,6 +152,7 @@ class Run(Stages[Taped[Any, Any]]):
 
         Saved results are named by the quotes, `doing` and `key`, so together those must settle what is asked for.
         """
+        timed_book(self.resolved, on_cluster=bool(self.workers.client))
         # The stages before the paths run here, and not on several threads at once.
         _ = self.weights, self.market, method is Task.notes or self.workers.client or self.resolved.kept_draws
         request = repr((doing, method.__name__, key, parts, self.market_plan.held))
@@ -176,6 +179,7 @@ class Run(Stages[Taped[Any, Any]]):
         """Run, and so check, every stage before the paths."""
         _ = self.terms, self.notes()
 
+    @timed("calibration")
     def implied(self) -> Float[np.ndarray, " quote"]:
         """Return each quote as the calibration gives it back."""
         implied = market_implied_program(self.resolved.market_plan, self.padded_quotes, self.market.notes)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from xvajax._cache import store, stored
+from xvajax._stopwatch import WAITING, in_this_stage, timed
 
 Progress = Callable[[str, int, int], None]
 # A function, with its arguments. They are made only when the call is about to start.
@@ -99,6 +100,11 @@ class Workers:
             remote.discard(future)
 
 
+@timed(WAITING)
+def _awaited(future: Future[Any]) -> Any:
+    return future.result()
+
+
 def in_order(run: Callable[[int], Any], count: int, threads: int, *, wait: bool = True) -> Iterator[Any]:
     """Yield `run(number)` for each number below `count`, in order, working on so many `threads`.
 
@@ -110,10 +116,10 @@ def in_order(run: Callable[[int], Any], count: int, threads: int, *, wait: bool 
     pool, waiting = ThreadPoolExecutor(threads), deque[Future[Any]]()
     try:
         for number in range(count):
-            waiting.append(pool.submit(run, number))
+            waiting.append(pool.submit(in_this_stage(run), number))
             if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
+                yield _awaited(waiting.popleft())
         while waiting:
-            yield waiting.popleft().result()
+            yield _awaited(waiting.popleft())
     finally:
         pool.shutdown(wait=wait, cancel_futures=True)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from xvajax._errors import InputError
+from xvajax._stopwatch import timed
 from xvajax.adjustments import worst_case
 from xvajax.execution._run import Run, TaskKey
 from xvajax.execution._tasks import Task
@@ -16,6 +17,7 @@ def _bounds(task: Task, chunk: int, chances: Float[np.ndarray, "step set"], rule
     return np.array([worst_case(losses[:, n], chances[:, n]) for n in range(losses.shape[1])])
 
 
+@timed("paths")
 def worst_cases(run: Run) -> Float[np.ndarray, " set"]:
     """Return the largest unilateral CVA that any dependence could give. Positive is a cost.
 

@@ -12,6 +12,7 @@ from typing import Any
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._keywords import bare
 from xvajax._records import Origin, Record
+from xvajax._stopwatch import timed
 from xvajax.io._text import decoded, delimited, read_bytes
 from xvajax.io._unread import first_row, meant_for
 from xvajax.io._workbooks import Workbook, parquet
@@ -152,6 +153,7 @@ class _Reading(Record):
     input: Input
 
 
+@timed("reading")
 def load(path: str | os.PathLike[str]) -> Job:
     """Read a job from its files.
 

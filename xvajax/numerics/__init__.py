@@ -53,6 +53,7 @@ from xvajax.numerics._kinks import (
 from xvajax.numerics._lookup import Lookup
 from xvajax.numerics._parametrised import Parametrised
 from xvajax.numerics._partials import linearised, path_by_path
+from xvajax.numerics._parts import PART, part
 from xvajax.numerics._polynomials import derivative, hermite_to_monomials, polynomial, powers
 from xvajax.numerics._products import product, weighted_totals
 from xvajax.numerics._programs import Program, elements

@@ -17,6 +17,7 @@ import numpy as np
 
 from xvajax._cache import tidy_if_due
 from xvajax._runtime import return_free_memory, share_of_memory_maps, source_digest
+from xvajax._stopwatch import WAITING, timed, timed_program
 from xvajax.numerics._traces import Trace, read_trace, write_trace
 
 Result = TypeVar("Result")
@@ -112,16 +113,17 @@ class Program(Generic[Result]):
         leaves, layout = jax.tree.flatten(arguments)
         key = layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if not (built := self._built.get(key)):
-            with self._locks.setdefault(key, threading.Lock()):
+            with timed(WAITING), self._locks.setdefault(key, threading.Lock()), timed("loading programs"):
                 if not (built := self._built.get(key)):
                     release_programs(past=_MOST_MAPS)
                     built = self._built[key] = self._build(*key)
                     return_free_memory()
                     tidy_if_due()
         compiled, results, turn = built
-        with turn:
+        with turn, timed_program(self._function.__name__, compiled) as is_timed:
             values = compiled(*map(_aligned, leaves))
-            return jax.tree.unflatten(results, jax.block_until_ready(values) if turn is LAPACK_TURN else values)
+            waits = is_timed or turn is LAPACK_TURN
+            return jax.tree.unflatten(results, jax.block_until_ready(values) if waits else values)
 
     def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any, Any]:
         shapes = [jax.ShapeDtypeStruct(*array_type) for array_type in types]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from xvajax.adjustments import NettingSetPaths
 from xvajax.exposure import CollateralPosition
-from xvajax.numerics import Array, positive_part
+from xvajax.numerics import Array, part, positive_part
 from xvajax.pipeline._dates import BookState
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._profiles import ADDED, WEIGHTED, Profiles, is_running
@@ -67,7 +67,8 @@ class Measures:
                 profiles["margin_received"], profiles["margin_posted"] = collateral.initial
         if plan.exposure and (notionals := valuation.today.notionals):
             options = valuation.options()
-            profiles |= plan.exposure.on_paths(notionals, self.position, collateral, valuation.now, *options)
+            with part("capital"):
+                profiles |= plan.exposure.on_paths(notionals, self.position, collateral, valuation.now, *options)
         profiles |= self._added()
         if plan.dependence:
             both_alive = math.prod(self.alive) * self.credit_weights[1]
@@ -115,14 +116,14 @@ class Measures:
         if not (collateral or mitigants.security or mitigants.pools or self.plan.dependence or risky):
             return {}, None
         need = self.position.value - collateral.cash if collateral else self.position.value
-        expected, profiles, parts = collateral.expected if collateral else lambda amounts: amounts, {}, list[Array]()
+        expected, profiles, shares = collateral.expected if collateral else lambda amounts: amounts, {}, list[Array]()
         for side, (name, sign) in enumerate((("funding_need", 1), ("funding_surplus", -1))):
             funded: Array = positive_part(sign * need)
-            part = None
+            share = None
             if mitigants.pools:
                 assert today.survival is not None
                 totals = None if today.pooled is None else today.pooled[side]
-                funded, part = mitigants.pools.funded(sign * need, today.survival, expected, totals)
+                funded, share = mitigants.pools.funded(sign * need, today.survival, expected, totals)
             profiles[name] = risky.factor * expected(funded) if risky else expected(funded)
-            parts += [] if part is None else [part]
-        return profiles, jnp.stack(parts) if parts else None
+            shares += [] if share is None else [share]
+        return profiles, jnp.stack(shares) if shares else None

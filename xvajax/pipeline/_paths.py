@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from xvajax.adjustments import RiskyDiscount
 from xvajax.exposure import CollateralPosition
-from xvajax.numerics import Array, pytree, static, with_floats
+from xvajax.numerics import Array, part, pytree, static, with_floats
 from xvajax.pipeline._dates import BookState, DateInputs
 from xvajax.pipeline._measures import Measures
 from xvajax.pipeline._plan import BookPlan
@@ -110,7 +110,9 @@ class Simulator:
         position, value_at_default, units, credit_weights = _around_default(valuation, position)
         alive: Array | Sequence[float] = [1.0]
         if plan.dependence and state.defaults and today.defaults:
-            defaults, alive = plan.dependence.advance(state.defaults, today.defaults, position.value, discount)
+            defaults, alive = part("wrong-way risk")(plan.dependence.advance)(
+                state.defaults, today.defaults, position.value, discount
+            )
             state = replace(state, defaults=defaults)
 
         state, (collateral, at_default) = _call_collateral(plan, state, valuation, position, units)
@@ -125,6 +127,7 @@ class Simulator:
             _only_if(today.calls.on_grid if today.calls else None, partial(self._summed, measures.on_grid)),
         )
 
+    @part("exposure")
     def _summed(self, measure: Callable[[bool], tuple[Profiles, Any]]) -> tuple[Profiles, Any]:
         profiles, rest = measure(self.by_path)
         if self.by_path:
@@ -162,13 +165,12 @@ class Simulator:
 
     def step(self, on_date: OnDate, draws: Draws, states: States, today: DateInputs) -> tuple[States, Any]:
         """Advance the model by one date, and return the new states with what `on_date` gives."""
-        model, book = today.move.advance(states[0], today.decay, draws.step[today.number]), states[1]
+        with part("model"):
+            model, book = today.move.advance(states[0], today.decay, draws.step[today.number]), states[1]
 
         def valuation(pricers: dict[str, PathPricer]) -> Valuation:
-            now, block = (
-                today.move.paths(model, self.first_order),
-                Block(draws, today.number, model.shocks, self.smooth),
-            )
+            now = part("model")(today.move.paths)(model, self.first_order)
+            block = Block(draws, today.number, model.shocks, self.smooth)
             return Valuation(pricers, book.pricers, self.plan.rows, today, now, block)
 
         def idle() -> BookState:
@@ -199,9 +201,9 @@ class Simulator:
         plan, calls, dependence = self.plan, self.plan.mitigants.calls, self.plan.dependence
         defaults = dependence.inputs(weights, prepared.intensities, draws, calls.on_grid) if dependence else None
         if plan.smiles and prepared.reshaping:
-            draws = plan.smiles.reshaped(prepared.reshaping, draws)
+            draws = part("model")(plan.smiles.reshaped)(prepared.reshaping, draws)
         pricers = {
-            name: pricer.on_block(prepared.pricers[name], draws, self.smooth)
+            name: part(name)(pricer.on_block)(prepared.pricers[name], draws, self.smooth)
             for name, pricer in (self.pricers | self.tiled).items()
         }
         dates = DateInputs(
@@ -245,6 +247,7 @@ class Simulator:
         return with_floats(((dates.move.start(paths, lags), book), tiled), self.precision)
 
 
+@part("wrong-way risk")
 def _around_default(
     valuation: Valuation, position: Position
 ) -> tuple[Position, Array, list[Array], Array | Sequence[float]]:
@@ -263,6 +266,7 @@ def _around_default(
     return position, value_at_default, units, (1.0, 1.0)
 
 
+@part("collateral")
 def _call_collateral(
     plan: BookPlan, state: BookState, valuation: Valuation, position: Position, units: list[Array]
 ) -> tuple[BookState, list[CollateralPosition | None]]:
@@ -275,8 +279,9 @@ def _call_collateral(
     def call() -> tuple[Array | None, Any]:
         scale, initial = state.margin_scale, None
         if margin and scale is not None and today.margin is not None:
-            with_deltas = replace(position, deltas=valuation.deltas(margin.rows) if margin.needs_deltas else {})
-            scale, initial = margin.advance(scale, today.margin, today.number, with_deltas, valuation.now)
+            with part("initial margin"):
+                with_deltas = replace(position, deltas=valuation.deltas(margin.rows) if margin.needs_deltas else {})
+                scale, initial = margin.advance(scale, today.margin, today.number, with_deltas, valuation.now)
         return scale, csa.call(held, calls, today.number == 0, position.value, initial, units[0])
 
     scale, called = jax.lax.cond(jnp.any(calls.calls), call, lambda: (state.margin_scale, held))
@@ -295,6 +300,6 @@ def _only_if(wanted: Array | None, compute: Callable[[], Any], *kept: Callable[[
 
     def otherwise() -> Any:
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
-        return (*(part() for part in kept), *zeros[len(kept) :])
+        return (*(keep() for keep in kept), *zeros[len(kept) :])
 
     return jax.lax.cond(wanted, compute, otherwise)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from xvajax.numerics import Array, Stage, elements, pytree
+from xvajax.numerics import Array, Stage, elements, part, pytree
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pricers import BookValues, CalibratedMarket, PricingContext
 from xvajax.simulation import Move
@@ -66,20 +66,20 @@ def prepare(market: CalibratedMarket, plan: BookPlan, reversion: Array) -> tuple
         csa_growth = 1 / rates.discount(collateral, jnp.arange(plan.sets), plan.times[:, None])
     parties = plan.dependence.parties if plan.dependence else []
     prepared = Prepared(
-        Move.of(market.steps, jnp.exp(log_units)),
-        {name: pricer.prepare(context) for name, pricer in plan.pricers.items()},
-        margin.prepare(context) if margin else None,
+        part("model")(Move.of)(market.steps, jnp.exp(log_units)),
+        {name: part(name)(pricer.prepare)(context) for name, pricer in plan.pricers.items()},
+        part("initial margin")(margin.prepare)(context) if margin else None,
         csa_growth,
         reshaping,
         [party.loadings(market.drivers) if party else None for party in parties],
     )
     accurate = jnp.ones(len(currencies), bool)
-    for pricer in plan.pricers.values():
-        accurate &= pricer.accurate(context)
+    for name, pricer in plan.pricers.items():
+        accurate &= part(name)(pricer.accurate)(context)
     return prepared, BookValues(
         jnp.ones(len(reversion), bool).at[currencies].set(accurate),
-        {name: pricer.flows.unit_values(context) for name, pricer in plan.flow_pricers.items()},
-        [pricer.today(prepared.pricers[name]) for name, pricer in plan.option_pricers.items()],
+        {name: part(name)(pricer.flows.unit_values)(context) for name, pricer in plan.flow_pricers.items()},
+        [part(name)(pricer.today)(prepared.pricers[name]) for name, pricer in plan.option_pricers.items()],
     )
 
 

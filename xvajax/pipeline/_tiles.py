@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool
 
 from xvajax.capital import RateOptions
-from xvajax.numerics import Array, Window, each_row, filled, floats_of
+from xvajax.numerics import Array, Window, each_row, filled, floats_of, part
 from xvajax.pipeline._dates import DateInputs, TileTotals
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pricers import PathPricer
@@ -84,7 +84,8 @@ class Tiles:
         for reading, is_read, to_total, rows, names in readings:
             for name in names if to_total is not None else ():
                 work, carry = partial(self._pull_tile, name, reading, to_total, rows), (states, to_states, to_inputs)
-                pulled = jax.lax.fori_loop(0, self._live(name) * is_read, work, tuple(part[name] for part in carry))
+                with part(name):
+                    pulled = jax.lax.fori_loop(0, self._live(name) * is_read, work, tuple(one[name] for one in carry))
                 states[name], to_states[name], to_inputs[name] = pulled
         return states, (to_states, to_inputs)
 
@@ -117,12 +118,15 @@ class Tiles:
 
         def add(name: str, tile: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             window = Window((), tile, tile_count(self.pricers[name]))
-            state, part = reading(*window.read((*self._terms(name), carry[0], self.today.pricers[name])))
-            return window.write(carry[0], state) if reading == self._value else carry[0], carry[1] + part
+            state, own = reading(*window.read((*self._terms(name), carry[0], self.today.pricers[name])))
+            return window.write(carry[0], state) if reading == self._value else carry[0], carry[1] + own
 
         later = {}
         for name, state in states.items():
-            later[name], total = jax.lax.fori_loop(0, self._live(name) * is_read, partial(add, name), (state, total))
+            with part(name):
+                later[name], total = jax.lax.fori_loop(
+                    0, self._live(name) * is_read, partial(add, name), (state, total)
+                )
         return later, total
 
     def _terms(self, name: str) -> tuple[PathPricer, RateOptions | None]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from xvajax.capital import Buckets
-from xvajax.numerics import Array, Grouping, positive_part
+from xvajax.numerics import Array, Grouping, part, positive_part
 from xvajax.pipeline._dates import DateInputs
 from xvajax.pricers import AtDefault, OptionView, PathPricer, Position
 from xvajax.simulation import Block, Paths
@@ -37,8 +37,8 @@ class Valuation:
         states, values = {}, jnp.zeros((self.rows.members, self.block.paths), self.now.unit.dtype)
         nothing, values = values, self.today.tiles.values if self.today.tiles else values
         for name, pricer in self.pricers.items():
-            states[name], part = self._if_alive(name, pricer.value, (self.states[name], nothing))
-            values += part
+            states[name], own = self._if_alive(name, pricer.value, (self.states[name], nothing))
+            values += own
         value, gains, losses = map(self._by_set, (values, positive_part(values), positive_part(-values)))
         return replace(self, states=states), Position(value, gains, losses, {})
 
@@ -57,7 +57,7 @@ class Valuation:
     def shifted(self, shifts: Float[Array, "set currency"]) -> Float[Array, "set path"]:
         """Return the change in value if the currencies' log values move by `shifts`."""
         by_row = shifts[self.rows.of(jnp.arange(self.rows.members))]
-        changes = [pricer.shifted(by_row, *self._arguments(name)) for name, pricer in self.pricers.items()]
+        changes = [part(name)(pricer.shifted)(by_row, *self._arguments(name)) for name, pricer in self.pricers.items()]
         if (tiles := self.today.tiles) and tiles.deltas is not None:
             changes.append(jnp.sum(tiles.deltas[:, 1] * jnp.expm1(by_row)[..., None], axis=1))
         return self._by_set(sum(changes, jnp.zeros((self.rows.members, self.block.paths), shifts.dtype)))
@@ -72,17 +72,18 @@ class Valuation:
     def options(self) -> tuple[Array | None, dict[str, OptionView], Buckets | None]:
         """Return what SA-CCR needs: the moneyness of FX options, a view of rate options, and the tiled ones' sums."""
         moneyness = (pricer.moneyness(self.states[name]) for name, pricer in self.pricers.items())
-        views = {name: pricer.view(*self._arguments(name)[:3]) for name, pricer in self.pricers.items()}
+        views = {name: part(name)(pricer.view)(*self._arguments(name)[:3]) for name, pricer in self.pricers.items()}
         of_fx = next((logs for logs in moneyness if logs is not None), None)
         buckets = self.today.tiles.buckets if self.today.tiles else None
         return of_fx, {name: view for name, view in views.items() if view}, buckets
 
     def _if_alive(self, name: str, method: Callable[..., T], otherwise: T) -> T:
         """Call a method of a pricer, unless all that it values has ended."""
-        live, arguments = self.pricers[name].live(self.today.pricers[name]), self._arguments(name)
-        if live is None:
-            return method(*arguments)
-        return jax.lax.cond(live.any(), lambda: method(*arguments), lambda: otherwise)
+        with part(name):
+            live, arguments = self.pricers[name].live(self.today.pricers[name]), self._arguments(name)
+            if live is None:
+                return method(*arguments)
+            return jax.lax.cond(live.any(), lambda: method(*arguments), lambda: otherwise)
 
     def _arguments(self, name: str) -> tuple[Any, Any, Paths, Block, int]:
         block = replace(self.block, shocks=self.rows.spread(self.block.shocks))

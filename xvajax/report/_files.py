@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from xvajax._runtime import VERSION, source_digest
+from xvajax._stopwatch import timed
 from xvajax.io import table_files, write_files
 from xvajax.job import Job
 from xvajax.report._page import page
@@ -29,6 +30,7 @@ def provenance(job: Job) -> dict[str, Any]:
     return run | {"libraries": {"python": platform.python_version()} | libraries}
 
 
+@timed("writing")
 def write_results(
     folder: Path, job: Job, tables: Mapping[str, pd.DataFrame], metric: str, formats: Iterable[str]
 ) -> None:

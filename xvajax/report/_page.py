@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xvajax._stopwatch import timed
 from xvajax.job import BOOK, Job
 from xvajax.market import BONDS, CREDIT, DEPENDENCE
 
@@ -20,6 +21,7 @@ _PARTS = Path(__file__).with_name("page")
 _MOST_RISK_ROWS = 300_000
 
 
+@timed("report")
 def page(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> str:
     """Return the text of `report.html`."""
     plotly = find_spec("plotly")  # not imported, which would take longer than all the rest
