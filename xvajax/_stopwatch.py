@@ -4,7 +4,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import wraps
 from typing import Any, Protocol, TypeVar
 
@@ -18,7 +18,7 @@ WAITING, OTHER = "waiting", "other"
 class Observer(Protocol):
     """What is told of the programs and the books that run."""
 
-    def program(self, name: str, compiled: Any) -> AbstractContextManager[bool]: ...
+    def call(self, name: str, compiled: Any, arguments: tuple[Any, ...]) -> Any: ...
 
     def book(self, resolved: Any) -> None: ...
 
@@ -115,9 +115,9 @@ def in_this_stage(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
-def timed_program(name: str, compiled: Any) -> AbstractContextManager[bool]:
-    """Return a context for one call of a compiled program. It gives whether the call must end inside it."""
-    return on[1].program(name, compiled) if (on := _on) else nullcontext(False)
+def timed_call(name: str, compiled: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a compiled program of the function that has this name. A `Profiler` may call it more than once."""
+    return on[1].call(name, compiled, arguments) if (on := _on) else compiled(*arguments)
 
 
 def timed_book(resolved: Any, *, on_cluster: bool) -> None:

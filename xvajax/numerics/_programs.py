@@ -17,7 +17,7 @@ import numpy as np
 
 from xvajax._cache import tidy_if_due
 from xvajax._runtime import return_free_memory, share_of_memory_maps, source_digest
-from xvajax._stopwatch import WAITING, timed, timed_program
+from xvajax._stopwatch import WAITING, timed, timed_call
 from xvajax.numerics._traces import Trace, read_trace, write_trace
 
 Result = TypeVar("Result")
@@ -120,10 +120,9 @@ class Program(Generic[Result]):
                     return_free_memory()
                     tidy_if_due()
         compiled, results, turn = built
-        with turn, timed_program(self._function.__name__, compiled) as is_timed:
-            values = compiled(*map(_aligned, leaves))
-            waits = is_timed or turn is LAPACK_TURN
-            return jax.tree.unflatten(results, jax.block_until_ready(values) if waits else values)
+        with turn:
+            values = timed_call(self._function.__name__, compiled, *map(_aligned, leaves))
+            return jax.tree.unflatten(results, jax.block_until_ready(values) if turn is LAPACK_TURN else values)
 
     def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any, Any]:
         shapes = [jax.ShapeDtypeStruct(*array_type) for array_type in types]

@@ -110,9 +110,8 @@ class Simulator:
         position, value_at_default, units, credit_weights = _around_default(valuation, position)
         alive: Array | Sequence[float] = [1.0]
         if plan.dependence and state.defaults and today.defaults:
-            defaults, alive = part("wrong-way risk")(plan.dependence.advance)(
-                state.defaults, today.defaults, position.value, discount
-            )
+            with part("wrong-way risk"):
+                defaults, alive = plan.dependence.advance(state.defaults, today.defaults, position.value, discount)
             state = replace(state, defaults=defaults)
 
         state, (collateral, at_default) = _call_collateral(plan, state, valuation, position, units)

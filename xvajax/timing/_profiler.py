@@ -2,8 +2,8 @@
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Hashable
+from contextlib import ExitStack
 from typing import Any, Self
 from weakref import WeakKeyDictionary, WeakSet
 
@@ -15,7 +15,7 @@ from xvajax._stopwatch import OTHER, Stopwatch, switched_on
 from xvajax.resolve import Resolved, kinds_of_product
 from xvajax.timing._compiling import timed_compiling
 from xvajax.timing._operations import parts_of
-from xvajax.timing._recorder import Recorded, Recorder
+from xvajax.timing._recorder import Again, Recorded, Recorder
 
 _STAGES = ["importing", "reading", "resolving", "tracing", "compiling", "loading programs", "calibration", "preparing"]
 _STAGES += ["paths", "adjustments", "reverse pass", "SA-CVA", "whole bank", "hedges", "tables", "report", "writing"]
@@ -27,6 +27,13 @@ _COLUMNS = {"preparing": "preparing", "paths": "paths", "reverse pass": "reverse
 _UNNAMED = "not known: clear the cache"
 
 
+def _stage(key: Hashable) -> str:
+    """Return the stage of one of a stopwatch's keys. A number is that of a thread that was still compiling."""
+    if isinstance(key, Recorded):
+        return key.stage
+    return "profiling" if isinstance(key, Again) else key if isinstance(key, str) else "compiling"
+
+
 class _Observer:
     """Gathers the programs and the trades that run."""
 
@@ -36,16 +43,16 @@ class _Observer:
         self.trades: defaultdict[str, dict[str, str]] = defaultdict(dict)  # by kind: the type of each trade, by its id
         self._programs, self._books = WeakKeyDictionary[Any, Recorded](), WeakSet[Resolved]()
 
-    @contextmanager
-    def program(self, name: str, compiled: Any) -> Iterator[bool]:
+    def call(self, name: str, compiled: Any, arguments: tuple[Any, ...]) -> Any:
+        def to_the_end() -> Any:
+            return jax.block_until_ready(compiled(*arguments))
+
         if name not in _PROGRAMS:
-            yield True
-            return
+            return to_the_end()
         if compiled not in self._programs:
             with self.stopwatch.timed("profiling"):
                 self._programs.setdefault(compiled, Recorded(name, _PROGRAMS[name], parts_of(compiled.as_text())))
-        with self.recorder.running(self._programs[compiled]):
-            yield True
+        return self.recorder.run(self._programs[compiled], to_the_end)
 
     def book(self, resolved: Resolved) -> None:
         if resolved in self._books:
@@ -61,8 +68,8 @@ class _Observer:
 class Profiler:
     """Measures where the time goes inside a `with` block, as `xvajax run --profile` does. It changes no result.
 
-    It times all that xvajax does in this process, on any thread. It is refused with a cluster or an accelerator, and
-    it uses `jax.profiler`, which must not be on already.
+    Ask for `stages` and `products` after the block. It times all that xvajax does in this process, on any thread. It is
+    refused with a cluster or an accelerator, and it uses `jax.profiler`, which must not be on already.
 
     Args:
         started: a reading of `time.perf_counter` from before your imports. The time since then counts as `importing`.
@@ -106,9 +113,9 @@ class Profiler:
         """
         totals: dict[str, float] = defaultdict(float)
         for key, seconds in self._measured().items():
-            totals[key.stage if isinstance(key, Recorded) else key if isinstance(key, str) else "compiling"] += seconds
-        table = pd.DataFrame([(name, totals[name]) for name in sorted(totals, key=_STAGES.index)])
-        table = table.set_axis(["stage", "seconds"], axis=1)
+            totals[_stage(key)] += seconds
+        names = [name for name in dict.fromkeys([*_STAGES, *totals]) if name in totals]
+        table = pd.DataFrame({"stage": names, "seconds": [totals[name] for name in names]})
         return table.assign(share=table["seconds"] / table["seconds"].sum())
 
     def products(self) -> pd.DataFrame:

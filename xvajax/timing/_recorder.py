@@ -7,74 +7,99 @@ time that its programs have taken since the one before.
 import tempfile
 import threading
 import time
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
+from statistics import median_low
+from typing import NamedTuple, TypeVar
 
 import jax
 
 from xvajax._stopwatch import Stopwatch
 
+Result = TypeVar("Result")
+# By an operation's name, the nanoseconds that it took each time.
+Times = dict[str, list[float]]
+
 # A window's length is set to catch about so many operations, within these seconds.
-_OPERATIONS, _SHORTEST, _FIRST, _LONGEST = 1000, 0.002, 0.03, 0.25
-# The pause after a window, over the time that the programs have taken so far. A long run is slowed little.
+_OPERATIONS, _SHORTEST, _LONGEST = 500, 0.001, 0.1
+# A program whose first call ends before so many windows is run again until it has had them.
+_LEAST_WINDOWS = 30
+# The pause after a window, over the time that the programs have taken so far, so that a long run is slowed little.
 _PAUSE = 0.01
-_END = "end: "
+_END, _REMEMBERED = "end: ", 9
 
 
-@dataclass(eq=False)
 class Recorded:
-    """A compiled program, with the seconds of each of its parts as far as the windows have settled them."""
+    """A compiled program, with what the windows have seen of it. `parts` is as `parts_of` gives it."""
 
-    name: str
-    stage: str
-    parts: dict[str, str | None]  # as `parts_of` gives them
-    seconds: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    def __init__(self, name: str, stage: str, parts: Mapping[str, str | None]) -> None:
+        self.name, self.stage, self.parts, self.windows = name, stage, parts, 0
+        self._seconds = defaultdict[str, float](float)
+        self._latest = defaultdict[str, deque[float]](lambda: deque(maxlen=_REMEMBERED))
 
-    def add(self, operations: dict[str, float], so_far: float) -> None:
-        """Divide what is new in the program's seconds `so_far` in proportion to the times of some operations."""
-        timed = [(part, length) for name, length in operations.items() if (part := self.parts[name]) is not None]
-        new, total = so_far - sum(self.seconds.values()), sum(length for _, length in timed)
-        for part, length in timed if total and new > 0 else ():
-            self.seconds[part] += new * length / total
+    def add(self, times: Times, so_far: float) -> None:
+        """Divide what is new in the program's seconds `so_far` between the parts of one window's operations."""
+        by_part = defaultdict[str, float](float)
+        for name, lengths in times.items():
+            if (part := self.parts[name]) is not None:
+                # An operation does the same work each time, and a median leaves out the times that it was interrupted.
+                self._latest[name].extend(lengths)
+                by_part[part] += len(lengths) * median_low(self._latest[name])
+        new, total = so_far - sum(self._seconds.values()), sum(by_part.values())
+        for part, length in by_part.items() if total else ():
+            self._seconds[part] += new * length / total
+        self.windows += 1
 
     def divided(self, seconds: float) -> dict[str, float]:
         """Return the program's whole `seconds` by part."""
-        total = sum(self.seconds.values())
-        return {part: seconds * own / total for part, own in self.seconds.items()} if total else {"": seconds}
+        total = sum(self._seconds.values())
+        return {part: seconds * own / total for part, own in self._seconds.items()} if total else {"": seconds}
 
 
-def _calls(path: Path) -> tuple[dict[tuple[str, int], dict[str, float]], int]:
-    """Return the nanoseconds of each operation in a record, by module and call; and how many operations it has."""
+class Again(NamedTuple):
+    """The stage of a program's calls that are made only to be recorded."""
+
+    program: Recorded
+
+
+def _calls(path: Path) -> dict[tuple[str, int], Times]:
+    """Return the times of the operations in a record, by the name of a program's module and the number of its call."""
     planes = jax.profiler.ProfileData.from_file(str(path)).planes
-    events = sorted((event for plane in planes for line in plane.lines for event in line.events), key=_start)
-    calls: dict[tuple[str, int], dict[str, float]] = defaultdict(lambda: defaultdict(float))
-    started, count = {}, 0
-    for event in events:
+    events = (event for plane in planes for line in plane.lines for event in line.events)
+    calls = defaultdict[tuple[str, int], Times](dict)
+    started: dict[str, tuple[list[float], float]] = {}
+    for event in sorted(events, key=attrgetter("start_ns")):
         if (name := event.name).startswith(_END):
             # An operation that is shared out over threads may end after the event that starts it.
             if begun := started.pop(name.removeprefix(_END), None):
-                begun[0][name.removeprefix(_END)] += max(event.start_ns - begun[1], 0)
+                begun[0][-1] += max(event.start_ns - begun[1], 0)
         elif "hlo_op" in (stats := dict(event.stats)):
-            operations, count = calls[stats["hlo_module"], stats["run_id"]], count + 1
-            operations[name] += event.duration_ns
-            started[name] = operations, event.end_ns
-    return calls, count
+            lengths = calls[stats["hlo_module"], stats["run_id"]].setdefault(name, [])
+            lengths.append(event.duration_ns)
+            started[name] = lengths, event.end_ns
+    return calls
 
 
-def _start(event: "jax.profiler.ProfileEvent") -> float:
-    return event.start_ns
+def _of_program(program: Recorded, calls: dict[tuple[str, int], Times]) -> Times:
+    """Return the times in a program's calls. Programs of one function share a name, but not their operations."""
+    times = defaultdict[str, list[float]](list)
+    for (module, _), call in calls.items():
+        if module == f"jit_{program.name}" and call.keys() <= program.parts.keys():
+            for name, lengths in call.items():
+                times[name] += lengths
+    return times
 
 
 class Recorder:
-    """A thread that opens a window now and then while any program runs, and at once for one that it has not seen."""
+    """A thread that opens a window now and then, while any program runs."""
 
     def __init__(self, stopwatch: Stopwatch) -> None:
         self._stopwatch, self._changed = stopwatch, threading.Condition()
         self._running, self._in_window = list[Recorded](), set[Recorded]()
-        self._windows, self._is_urgent, self._is_over = 0, False, False
+        self._is_over = False
         self._failure: Exception | None = None
         self._options = jax.profiler.ProfileOptions()
         self._options.python_tracer_level, self._options.host_tracer_level = 0, 1
@@ -82,6 +107,7 @@ class Recorder:
 
     @contextmanager
     def switched_on(self) -> Iterator[None]:
+        """Run the thread, and at the end raise any error that stopped it."""
         thread = threading.Thread(target=self._record, name="xvajax profiler", daemon=True)
         thread.start()
         try:
@@ -95,62 +121,54 @@ class Recorder:
         if self._failure:
             raise self._failure
 
-    @contextmanager
-    def running(self, program: Recorded) -> Iterator[None]:
-        """Time one call of a program."""
+    def run(self, program: Recorded, call: Callable[[], Result]) -> Result:
+        """Return the result of a call of a program, which must have no other effect."""
+        with self._changed:
+            self._running.append(program)
+            self._in_window.add(program)
+            self._changed.notify_all()
         try:
-            with self._stopwatch.timed("profiling"), self._changed:
-                self._running.append(program)
-                self._in_window.add(program)
-                self._changed.notify_all()
-                if not program.seconds:
-                    self._is_urgent, windows = True, self._windows
-                    self._changed.wait_for(lambda: self._windows > windows or self._is_over)
             with self._stopwatch.timed(program):
-                yield
+                result = call()
+            with self._stopwatch.timed(Again(program)):
+                while program.windows < _LEAST_WINDOWS and not self._is_over:
+                    call()
+            return result
         finally:
             with self._changed:
                 self._running.remove(program)
-                self._changed.notify_all()
 
     def _record(self) -> None:
+        length, pause = _SHORTEST, 0.0
         try:
-            self._open_windows()
+            while self._wait(pause):
+                count, lasted, so_far = self._window(length)
+                length = min(max(lasted * _OPERATIONS / max(count, 1), _SHORTEST), 2 * length, _LONGEST)
+                pause = _PAUSE * so_far
         except Exception as error:
-            with self._changed:
-                self._failure, self._is_over = error, True
-                self._changed.notify_all()
+            self._failure, self._is_over = error, True
 
-    def _open_windows(self) -> None:
-        length, pause = _FIRST, 0.0
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._is_urgent or self._is_over, pause)
-                self._changed.wait_for(lambda: self._running or self._is_over)
-                if self._is_over:
-                    return
-                length = _FIRST if self._is_urgent else length
-            with tempfile.TemporaryDirectory(prefix="xvajax-") as folder:
-                with jax.profiler.trace(folder, profiler_options=self._options):
-                    programs, lasted = self._window(length)
-                    so_far = self._stopwatch.read()
-                calls, count = _calls(next(Path(folder).rglob("*.xplane.pb")))
-            for program in programs:
-                # Programs of one function have one module's name, and are told apart by their operations.
-                operations: dict[str, float] = defaultdict(float)
-                for (module, _), call in calls.items():
-                    if module.endswith(program.name) and call.keys() <= program.parts.keys():
-                        for name, nanoseconds in call.items():
-                            operations[name] += nanoseconds
-                program.add(operations, so_far.get(program, 0.0))
-            length = min(max(lasted * _OPERATIONS / max(count, 1), _SHORTEST), 2 * length, _LONGEST)
-            pause = _PAUSE * sum(seconds for stage, seconds in so_far.items() if isinstance(stage, Recorded))
-
-    def _window(self, length: float) -> tuple[set[Recorded], float]:
-        """Let the programs run for a window's length. Return those that ran, and the seconds that it lasted."""
-        began = time.perf_counter()
+    def _wait(self, pause: float) -> bool:
+        """Wait until the next window is due, and return whether there is to be one."""
         with self._changed:
-            self._windows, self._is_urgent, self._in_window = self._windows + 1, False, set(self._running)
-            self._changed.notify_all()
-            self._changed.wait_for(lambda: self._is_urgent or self._is_over or not self._running, length)
-            return set(self._in_window), time.perf_counter() - began
+            self._changed.wait_for(
+                lambda: self._is_over or any(program.windows < _LEAST_WINDOWS for program in self._running), pause
+            )
+            self._changed.wait_for(lambda: self._is_over or self._running)
+            self._in_window = set(self._running)
+        return not self._is_over
+
+    def _window(self, length: float) -> tuple[int, float, float]:
+        """Record for `length` seconds. Return the operations seen, the true length, and all programs' time so far."""
+        with tempfile.TemporaryDirectory(prefix="xvajax-") as folder:
+            with jax.profiler.trace(folder, profiler_options=self._options):
+                began = time.perf_counter()
+                time.sleep(length)
+                seconds, lasted = self._stopwatch.read(), time.perf_counter() - began
+            calls = _calls(next(Path(folder).rglob("*.xplane.pb")))
+        with self._changed:
+            programs = list(self._in_window)
+        for program in programs:
+            program.add(_of_program(program, calls), seconds.get(program, 0.0) + seconds.get(Again(program), 0.0))
+        count = sum(len(lengths) for call in calls.values() for lengths in call.values())
+        return count, lasted, sum(own for stage, own in seconds.items() if isinstance(stage, Recorded))
