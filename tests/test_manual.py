@@ -23,6 +23,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These set up an environment, or need a cluster, which has tests of its own.
 ELSEWHERE = re.compile("^(make|pip) |--scheduler")
+SLOW_PAGES = "desk", "python", "building-blocks", "extending", "profile"
 
 
 def blocks(page):
@@ -31,13 +32,7 @@ def blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(
-            page, marks=[pytest.mark.validation] * (page.stem in ("desk", "python", "building-blocks", "extending"))
-        )
-        for page in PAGES
-        if blocks(page)
-    ],
+    [pytest.param(page, marks=[pytest.mark.validation] * (page.stem in SLOW_PAGES)) for page in PAGES if blocks(page)],
     ids=lambda page: page.name,
 )
 def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):

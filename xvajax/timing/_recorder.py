@@ -25,8 +25,8 @@ Times = dict[str, list[float]]
 
 # A window's length is set to catch about so many operations, within these seconds.
 _OPERATIONS, _SHORTEST, _LONGEST = 500, 0.001, 0.1
-# A program whose first call ends before so many windows is run again until it has had them.
-_LEAST_WINDOWS = 30
+# A program is run again until it has had enough windows; or, if it is too brief to matter, a few after so many calls.
+_ENOUGH_WINDOWS, _FEW_WINDOWS, _CALLS = 30, 5, 10
 # The pause after a window, over the time that the programs have taken so far, so that a long run is slowed little.
 _PAUSE = 0.01
 _END, _REMEMBERED = "end: ", 9
@@ -36,9 +36,15 @@ class Recorded:
     """A compiled program, with what the windows have seen of it. `parts` is as `parts_of` gives it."""
 
     def __init__(self, name: str, stage: str, parts: Mapping[str, str | None]) -> None:
-        self.name, self.stage, self.parts, self.windows = name, stage, parts, 0
+        self.name, self.stage, self.parts = name, stage, parts
+        self.windows, self.calls = 0, 0  # the calls are those that were made only to be recorded
         self._seconds = defaultdict[str, float](float)
         self._latest = defaultdict[str, deque[float]](lambda: deque(maxlen=_REMEMBERED))
+
+    @property
+    def wanted(self) -> int:
+        """Return how many windows it should have had, before a call of it is over."""
+        return _ENOUGH_WINDOWS if self.calls < _CALLS else _FEW_WINDOWS
 
     def add(self, times: Times, so_far: float) -> None:
         """Divide what is new in the program's seconds `so_far` between the parts of one window's operations."""
@@ -131,8 +137,9 @@ class Recorder:
             with self._stopwatch.timed(program):
                 result = call()
             with self._stopwatch.timed(Again(program)):
-                while program.windows < _LEAST_WINDOWS and not self._is_over:
+                while program.windows < program.wanted and not self._is_over:
                     call()
+                    program.calls += 1
             return result
         finally:
             with self._changed:
@@ -152,7 +159,7 @@ class Recorder:
         """Wait until the next window is due, and return whether there is to be one."""
         with self._changed:
             self._changed.wait_for(
-                lambda: self._is_over or any(program.windows < _LEAST_WINDOWS for program in self._running), pause
+                lambda: self._is_over or any(program.windows < program.wanted for program in self._running), pause
             )
             self._changed.wait_for(lambda: self._is_over or self._running)
             self._in_window = set(self._running)
