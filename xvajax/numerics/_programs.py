@@ -17,6 +17,7 @@ import numpy as np
 
 from xvajax._cache import tidy_if_due
 from xvajax._runtime import return_free_memory, share_of_memory_maps, source_digest
+from xvajax._stopwatch import WAITING, timed, timed_call
 from xvajax.numerics._traces import Trace, read_trace, write_trace
 
 Result = TypeVar("Result")
@@ -117,7 +118,7 @@ class Program(Generic[Result]):
         leaves, layout = jax.tree.flatten(arguments)
         key = layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if not (built := self._built.get(key)):
-            with self._locks.setdefault(key, threading.Lock()):
+            with timed(WAITING), self._locks.setdefault(key, threading.Lock()), timed("loading programs"):
                 if not (built := self._built.get(key)):
                     release_programs(past=_MOST_MAPS)
                     built = self._built[key] = self._build(*key)
@@ -125,7 +126,7 @@ class Program(Generic[Result]):
                     tidy_if_due()
         compiled, results, turn = built
         with turn:
-            values = compiled(*map(_aligned, leaves))
+            values = timed_call(self._function.__name__, compiled, *map(_aligned, leaves))
             return jax.tree.unflatten(results, jax.block_until_ready(values) if turn is LAPACK_TURN else values)
 
     def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any, Any]:
