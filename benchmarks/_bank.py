@@ -82,6 +82,7 @@ def write(
     trades: int,
     counterparties: int,
     *,
+    paths: int = 4096,
     currencies: int = 5,
     csa: bool = True,
     forwards: bool = True,
@@ -111,7 +112,7 @@ def write(
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)
     lines = [f"as_of = {TODAY}", 'currency = "EUR"', 'bank = "BANK"', 'capital = { cost = "10%" }']
-    lines += ['simulation = { paths = 4096, grid = "3M", horizon = "30Y" }', settings]
+    lines += [f'simulation = {{ paths = {paths}, grid = "3M", horizon = "30Y" }}', settings]
     lines += [f"models.rates.{name}.mean_reversion = 0.03" for name in used]
     (folder / "job.toml").write_text("\n".join(lines) + "\n")
     return folder

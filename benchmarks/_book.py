@@ -1,19 +1,31 @@
 """xvajax on the `book` case: 1,000 EUR swaps, 4,096 paths, 120 dates."""
 
+import math
+import shutil
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-from benchmarks._measure import Timing, timed, warm
+from benchmarks._measure import Timing, compilations, median, timed, warm
 
 BOOK = Path(__file__).with_name("book")
 
 
-def bermudans(count: int, netting_set: str) -> list[Any]:
+def write(folder: Path, swaps: int, paths: int) -> Path:
+    """Copy the job with its first so many swaps and a number of paths, and return its folder."""
+    shutil.copytree(BOOK, folder, dirs_exist_ok=True)
+    rows = (BOOK / "trades.csv").read_text().splitlines(keepends=True)
+    (folder / "trades.csv").write_text("".join(rows[: 1 + swaps]))
+    (folder / "job.toml").write_text((BOOK / "job.toml").read_text().replace("paths = 4096", f"paths = {paths}"))
+    return folder
+
+
+def bermudans(number: int, netting_set: str) -> list[Any]:
     """Synthetic swaptions that settle physically, each with its own strike, term and yearly exercise dates."""
     import xvajax
 
     trades = []
-    for n in range(count):
+    for n in range(number):
         first, end, month = 2026 + n % 5, 2034 + 7 * n % 17, 1 + 5 * n % 12
         terms = {
             "start": f"{first}-{month:02}-20",
@@ -36,38 +48,51 @@ def bermudans(count: int, netting_set: str) -> list[Any]:
     return trades
 
 
-def figures_and_jacobian(engine: Any, repeats: int = 5) -> Timing:
+def figures_and_jacobian(engine: Any) -> Timing:
     """Warm, with standard errors and PFE."""
-    return warm(lambda quotes: (engine.xva(quotes), engine.jacobian(quotes)), engine.quotes, repeats)
+    return warm(lambda quotes: (engine.xva(quotes), engine.jacobian(quotes)), engine.quotes)
 
 
-def run(_: Path) -> dict[str, Timing]:
-    """Warm times, by the name of the work."""
-    import jax
-
+def alone(folder: Path) -> Timing:
+    """Return the warm seconds of a job's figures and their jacobian."""
     import xvajax
 
-    job = xvajax.load(BOOK)
-    sets = [one.replace(threshold=1e6, minimum_transfer=1e5, margin_period="2W") for one in job.netting_sets]
-    engine, csa = xvajax.Engine(job), xvajax.Engine(job.replace(netting_sets=sets))
-    gradient = jax.jit(jax.value_and_grad(lambda quotes: engine.evaluate(quotes)["cva"].sum()))
-    return {
-        "Warm: five figures": warm(engine.evaluate, engine.quotes),
-        "Warm: CVA and its gradient": warm(gradient, engine.quotes),
-        "Warm: five figures and their jacobian": figures_and_jacobian(engine),
-        "Warm: five figures, with a CSA": warm(csa.evaluate, csa.quotes),
-        "Warm: five figures and their jacobian, with a CSA": figures_and_jacobian(csa),
-    }
+    return figures_and_jacobian(xvajax.Engine(xvajax.load(folder)))
 
 
-def with_bermudans(_: Path, count: str) -> tuple[Timing, Timing]:
-    """The first run, and a warm one."""
+def with_bermudans(folder: Path, number: int) -> Timing:
+    """Return the warm seconds of the values, the figures and their jacobian, once Bermudans are added."""
     import xvajax
 
-    job = xvajax.load(BOOK)
-    engine = xvajax.Engine(job.replace(trades=[*job.trades, *bermudans(int(count), job.trades[0].netting_set)]))
+    job = xvajax.load(folder)
+    engine = xvajax.Engine(job.replace(trades=[*job.trades, *bermudans(number, job.trades[0].netting_set)]))
+    return warm(lambda quotes: (engine.xva(quotes), engine.npv(quotes), engine.jacobian(quotes)), engine.quotes)
 
-    def work(quotes: object) -> object:
-        return engine.xva(quotes), engine.npv(quotes), engine.jacobian(quotes)
 
-    return timed(work, engine.quotes), warm(work, engine.quotes, 3, compiled=True)
+def new_deal(kind: str, number: int, netting_set: str) -> Any:
+    """Return a `swap` or a European `swaption`. Its dates, rate, size and side all change with its number."""
+    import xvajax
+
+    year, month, rate = 2026 + number % 4, 1 + 5 * number % 12, 0.02 + number / 1e4
+    terms = {"trade": "NEW", "netting_set": netting_set, "index": "EUR-EURIBOR-6M", "notional": 1e6 * (5 + number)}
+    terms |= {"start": f"{year}-{month:02}-20", "end": f"{year + 2 + 7 * number % 19}-{month:02}-20"}
+    if kind == "swap":
+        return xvajax.Swap(side=("pay", "receive")[number % 2], rate=rate, **terms)
+    sides = {"side": ("buy", "buy", "sell")[number % 3], "option": ("payer", "receiver")[number % 2]}
+    return xvajax.Swaption(exercise=[f"{year}-{month:02}-12"], strike=rate, **sides, **terms)
+
+
+def pre_deal(folder: Path, kind: str) -> tuple[Timing, int]:
+    """Return the median seconds of 15 new deals' prices, and the programs that they compile. One is priced first."""
+    import xvajax
+    from xvajax import desk
+
+    engine, numbers = xvajax.Engine(job := xvajax.load(folder)), count()
+
+    def price() -> Timing:
+        deal = new_deal(kind, next(numbers), job.trades[0].netting_set)
+        return timed(lambda: desk.incremental_xva(engine, desk.Change(add=[deal])))
+
+    price()
+    compiled = compilations()
+    return median(price, enough=math.inf), len(compiled)

@@ -1,7 +1,5 @@
 """What dependent default costs, on the `book` case and on one oil swap."""
 
-from pathlib import Path
-
 from benchmarks._book import BOOK, figures_and_jacobian
 from benchmarks._measure import Timing, warm
 from benchmarks._models import FOLDER, cva_and_gradient
@@ -13,7 +11,7 @@ _MODELS = {
 }
 
 
-def wrong_way(_: Path) -> dict[str, Timing]:
+def wrong_way() -> dict[str, Timing]:
     """CVA with its gradient: independent, and then by each model."""
     import xvajax
 
@@ -26,7 +24,7 @@ def wrong_way(_: Path) -> dict[str, Timing]:
     return timings
 
 
-def structural(_: Path) -> dict[str, Timing]:
+def structural() -> dict[str, Timing]:
     """A name's barrier to five years, which has three levels; and the sample's swap alone, on 4,096 paths."""
     import jax
     import numpy as np
@@ -43,5 +41,5 @@ def structural(_: Path) -> dict[str, Timing]:
     )
     return {
         "Structural: a name's barrier, to 5 years": warm(fit, 0.02 * times),
-        "Structural: an oil swap's figures and their jacobian": figures_and_jacobian(swap, 3),
+        "Structural: an oil swap's figures and their jacobian": figures_and_jacobian(swap),
     }

@@ -1,38 +1,59 @@
 """Timing, here and in a process of its own."""
 
-import json
 import os
+import pickle
 import statistics
 import subprocess
 import sys
+import tempfile
+import threading
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+from unittest.mock import patch
 
+from xvajax._cache import LIMIT_SETTING, PROGRAMS, entries
+from xvajax._host import dispatch_inline
+
+# Seconds by the `wall` and the `cpu` clock; and for a process, its `peak` memory in megabytes.
 Timing = dict[str, float]
+Result = TypeVar("Result")
+_MOST_REPEATS = 15
 _MOVES = count(1)
 
 
-def timed(work: Callable[[Any], Any], quotes: Any) -> Timing:
-    """The seconds of one call with new quotes, so that nothing is remembered."""
-    import jax
-
-    moved = jax.block_until_ready(quotes * (1 + 1e-7 * next(_MOVES)))
+def timed(work: Callable[[], Any]) -> Timing:
+    """Return the seconds of one call."""
     wall, cpu = time.perf_counter(), time.process_time()
-    jax.block_until_ready(work(moved))
+    work()
     return {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
 
 
-def warm(work: Callable[[Any], Any], quotes: Any, repeats: int = 5, *, compiled: bool = False) -> Timing:
-    """Median seconds, after one call to compile unless that has been made."""
-    runs = [timed(work, quotes) for _ in range(repeats + (not compiled))][-repeats:]
-    return {clock: statistics.median(run[clock] for run in runs) for clock in ("wall", "cpu")}
+def median(measure: Callable[[], Timing], enough: float = 5.0) -> Timing:
+    """Return the median seconds and the highest peak of 15 measurements, or of fewer that take `enough` seconds."""
+    runs: list[Timing] = []
+    while len(runs) < _MOST_REPEATS and sum(run["wall"] for run in runs) < enough:
+        runs.append(measure())
+    return {key: (max if key == "peak" else statistics.median)(run[key] for run in runs) for key in runs[0]}
+
+
+def warm(work: Callable[[Any], Any], quotes: Any) -> Timing:
+    """Return the median seconds after one call to compile. Each call has new quotes, so that nothing is remembered."""
+    import jax
+
+    def once() -> Timing:
+        moved = jax.block_until_ready(quotes * (1 + 1e-7 * next(_MOVES)))
+        return timed(lambda: jax.block_until_ready(work(moved)))
+
+    once()
+    return median(once)
 
 
 def compilations() -> list[str]:
-    """A list that grows by one for each program that is compiled, or read from the cache, from now on."""
+    """Return a list that grows by one for each program that is compiled, or read from the cache, from now on."""
     import jax
 
     events: list[str] = []
@@ -42,23 +63,65 @@ def compilations() -> list[str]:
     return events
 
 
-def process(arguments: list[str], cache: Path) -> tuple[Timing, str]:
-    """Run Python with a compilation cache: its seconds and peak megabytes, and what it printed."""
-    environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
-    for name in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
-        environment.pop(name, None)
-    began = time.perf_counter()
-    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True, env=environment) as child:
-        assert child.stdout
-        printed = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"{' '.join(arguments)} failed")
-    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return {"wall": time.perf_counter() - began, "cpu": usage.ru_utime + usage.ru_stime, "peak": megabytes}, printed
+@dataclass(frozen=True)
+class Scratch:
+    """A folder with a cache of its own, which starts empty. Each process that it runs has `limit` seconds at most."""
+
+    folder: Path
+    limit: float | None = None
+
+    def __truediv__(self, name: str) -> "Scratch":
+        (self.folder / name).mkdir(exist_ok=True)
+        return Scratch(self.folder / name, self.limit)
+
+    @property
+    def _cache(self) -> dict[str, str]:
+        return {"XDG_CACHE_HOME": str(self.folder / "cache")}
+
+    def programs(self) -> set[Path]:
+        """Return the files of the compiled programs in the cache."""
+        with patch.dict(os.environ, self._cache):
+            return {entry.path for entry in entries() if entry.kind == PROGRAMS}
+
+    def python(self, *arguments: str | Path) -> Timing:
+        """Run Python in a new process. If it fails, raise an error with the last line that it wrote."""
+        unwanted = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE", LIMIT_SETTING
+        environment = {name: value for name, value in os.environ.items() if name not in unwanted} | self._cache
+        with tempfile.TemporaryFile("w+", errors="replace") as log:
+            command, began = [sys.executable, *arguments], time.perf_counter()
+            with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=log, env=environment) as child:
+                (alarm := threading.Timer(self.limit or threading.TIMEOUT_MAX, child.kill)).start()
+                try:
+                    _, status, usage = os.wait4(child.pid, 0)
+                finally:
+                    alarm.cancel()
+            wall = time.perf_counter() - began
+            if status and self.limit and wall >= self.limit:
+                raise TimeoutError(f"stopped after {self.limit:g} s")
+            if code := os.waitstatus_to_exitcode(status):
+                log.seek(0)
+                print(written := log.read().strip(), file=sys.stderr)
+                last = written.rpartition("\n")[2] or f"exit status {code}"
+                raise RuntimeError(f"ended by signal {-code}" if code < 0 else last)
+        megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        return {"wall": wall, "cpu": usage.ru_utime + usage.ru_stime, "peak": megabytes}
+
+    def run(self, job: Path) -> Timing:
+        """Time the whole of `xvajax run`, from files to files."""
+        return self.python("-m", "xvajax", "run", job, "--out", self.folder / "results")
+
+    def call(self, function: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
+        """Return what a function gives in a new process, and that process's peak megabytes."""
+        (file := self.folder / "call.pickle").write_bytes(pickle.dumps((function, arguments)))
+        peak = self.python("-m", __name__, file)["peak"]
+        return pickle.loads(file.read_bytes()), peak
 
 
-def part(name: str, folder: Path, *arguments: str) -> tuple[Any, float]:
-    """What one part of the benchmark returns from a process of its own, and that process's peak megabytes."""
-    timing, printed = process(["-m", "benchmarks", "--part", name, str(folder), *arguments], folder / "cache")
-    return json.loads(printed.splitlines()[-1]), timing["peak"]
+def _answer(file: Path) -> None:
+    dispatch_inline()
+    function, arguments = pickle.loads(file.read_bytes())
+    file.write_bytes(pickle.dumps(function(*arguments)))
+
+
+if __name__ == "__main__":
+    _answer(Path(sys.argv[1]))

@@ -17,7 +17,7 @@ def write(folder: Path) -> Path:
     return job
 
 
-def run(_: Path, job: str) -> dict[str, Timing]:
+def run(job: Path) -> dict[str, Timing]:
     """Each step's own seconds, with compilation."""
     timings, before = {}, (time.perf_counter(), time.process_time())
 

@@ -1,0 +1,131 @@
+"""The second book beside ORE: swaps in three currencies, FX forwards and Bermudans, under one CSA. It is synthetic."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import _mixed_market, _ore
+from benchmarks._book import figures_and_jacobian
+from benchmarks._measure import Timing, warm
+from benchmarks._mixed_market import SPOTS, TODAY, Bump, par_rate
+from benchmarks._ore import Elements, swap_legs, terms, xml
+
+Figures = dict[str, float]
+# ORE's two fast routes to a cube of values, which its usual post-processor then collateralises. The graph regresses
+# the netting set's linear trades together, which it can because the book is one netting set.
+ROUTES = {
+    "AMC": "amcCg=Disabled",
+    "AMC on the computation graph": "amcCg=CubeGeneration xvaCgTradeLevelBreakDown=false xvaCgRegressionOrder=4",
+}
+BUMPS = (
+    Bump("swap/EUR-EURIBOR-6M/10Y", "IR_SWAP/RATE/EUR/2D/6M/10Y", 5e-4),
+    Bump("swaption/EUR-EURIBOR-6M/5Yx15Y", "SWAPTION/RATE_NVOL/EUR/5Y/15Y/ATM", 2e-4),
+)
+_CSA = terms(
+    "Bilateral=Bilateral CSACurrency=EUR Index=EUR-ESTER ThresholdPay=5e6 ThresholdReceive=5e6 MarginPeriodOfRisk=2W "
+    "MinimumTransferAmountPay=2.5e5 MinimumTransferAmountReceive=2.5e5 "
+    "CollateralCompoundingSpreadPay=0 CollateralCompoundingSpreadReceive=0",
+    IndependentAmount=terms("IndependentAmountHeld=0 IndependentAmountType=FIXED"),
+    MarginingFrequency=terms("CallFrequency=1D PostFrequency=1D"),
+    EligibleCollaterals={"Currencies": {"Currency": "EUR"}},
+)
+
+
+def _trade(number: int, random: np.random.Generator) -> tuple[str, Elements]:
+    """Return a trade's type and terms. Of each ten, one is a Bermudan, one an FX forward, and the rest are swaps."""
+    kind, pays, notional = number % 10, bool(random.random() < 0.5), 1e6 * int(random.integers(1, 30))
+    years, month, day = int(random.integers(3, 20)), int(random.integers(1, 10)), int(random.integers(11, 29))
+    start, end = (f"{2026 + n}-{month:02}-{day}" for n in (0, years))
+    if kind == 1:
+        currency = list(SPOTS)[number // 10 % 2]
+        amounts = {"EUR": notional, currency: round(notional * SPOTS[currency] * random.uniform(1, 1.08))}
+        bought, sold = list(amounts)[:: 1 if pays else -1]
+        forward = {"ValueDate": np.busday_offset(f"{2026 + years // 4}-{month:02}-{day}", 0, roll="forward")}
+        forward |= {"BoughtCurrency": bought, "BoughtAmount": amounts[bought]}
+        return "FxForward", forward | {"SoldCurrency": sold, "SoldAmount": amounts[sold]}
+    index = {2: "USD-SOFR", 3: "USD-SOFR", 4: "GBP-SONIA"}.get(kind, "EUR-EURIBOR-6M")
+    rate = round(par_rate(index, years) + random.uniform(-0.004, 0.004), 5)
+    legs = {"LegData": swap_legs(index, notional, start, end, rate, pays=pays)}
+    if kind:
+        return "Swap", legs
+    dates = [np.busday_offset(f"{2026 + n}-{month:02}-{day - 1}", -5, roll="backward") for n in range(1, years)]
+    side = "Short" if number % 30 == 20 else "Long"
+    option = terms(f"LongShort={side} Style=Bermudan Settlement=Physical", ExerciseDates={"ExerciseDate": dates})
+    return "Swaption", {"OptionData": option} | legs
+
+
+def _parameters(text: str) -> Elements:
+    return {f'Parameter name="{name}"': value for name, value in terms(text).items()}
+
+
+def _engines(engine: str, settings: str) -> str:
+    models = {"Swap": "CrossAssetModel", "FxForward": "CrossAssetModel", "BermudanSwaption": "LGM"}
+    products = {
+        f'Product type="{product}"': terms(f"Model={model} ModelParameters= Engine={engine}")
+        | {"EngineParameters": _parameters(settings)}
+        for product, model in models.items()
+    }
+    return xml("PricingEngines", products)
+
+
+def write(folder: Path, route: str, trades: int, paths: int, bump: Bump | None = None, seed: int = 42) -> Path:
+    """Write ORE's set-up for one of its routes, and return the master file."""
+    random, inputs = np.random.default_rng(0), folder / "Input"
+    training = f"Training.Sequence=Burley2020SobolBrownianBridge Training.Seed={seed + 1000} Training.Samples={paths}"
+    training += " Training.BasisFunction=Monomial Training.BasisFunctionOrder=4 Pricing.Sequence=SobolBrownianBridge"
+    training += " Pricing.Seed=17 Pricing.Samples=0 BrownianBridgeOrdering=Steps SobolDirectionIntegers=JoeKuoD7"
+    training += " MinObsDate=true RegressionOnExerciseOnly=false RegressorModel=Simple"
+    setup = _parameters(
+        f"asofDate={TODAY} logFile=log.txt logMask=15 marketDataFile=market.txt fixingDataFile=fixings.txt "
+        "implyTodaysFixings=Y curveConfigFile=curves.xml conventionsFile=conventions.xml marketConfigFile=today.xml "
+        "pricingEnginesFile=engines.xml portfolioFile=portfolio.xml observationModel=Disable nThreads=1"
+    ) | {'Parameter name="inputPath"': inputs, 'Parameter name="outputPath"': folder / "Output"}
+    analytics = {
+        'Analytic type="simulation"': _parameters(
+            "active=Y baseCurrency=EUR simulationConfigFile=simulation.xml pricingEnginesFile=engines.xml amc=Y "
+            "amcTradeTypes=Swap,Swaption,FxForward amcPricingEnginesFile=amc.xml amcCgPricingEnginesFile=graph.xml "
+            + ROUTES[route]
+        ),
+        'Analytic type="xva"': _parameters(
+            "active=Y baseCurrency=EUR csaFile=netting.xml cva=Y dva=Y dvaName=BANK calculationType=NoLag "
+            "mporCashFlowMode=BothPay fullInitialCollateralisation=false exposureProfiles=Y exposureProfilesByTrade=N"
+        ),
+    }
+    netting_set = terms("NettingSetId=CSA ActiveCSAFlag=true", CSADetails=_CSA)
+    files = _mixed_market.files(paths, seed, bump) | {
+        "ore.xml": xml("ORE", {"Setup": setup, "Analytics": analytics}),
+        "portfolio.xml": _ore.portfolio({f"T{n:04}": _trade(n, random) for n in range(trades)}, "CSA"),
+        "netting.xml": xml("NettingSetDefinitions", {"NettingSet": netting_set}),
+        "engines.xml": (_ore.HERE / "ore" / "engines.xml").read_text(),
+        "amc.xml": _engines("AMC", training),
+        "graph.xml": _engines("AMCCG", ""),
+    }
+    inputs.mkdir(parents=True)
+    for name, text in files.items():
+        (inputs / name).write_text(text)
+    return inputs / "ore.xml"
+
+
+def through_ore(folder: Path, route: str, trades: int, paths: int, bump: Bump | None = None) -> tuple[Timing, Figures]:
+    """Return ORE's seconds by one route, and its CVA and DVA in our signs."""
+    timing = _ore.run(write(folder, route, trades, paths, bump), folder / "Output")
+    with (folder / "Output" / "xva.csv").open(newline="") as file:
+        row = next(row for row in csv.DictReader(file) if not row["#TradeId"])
+    return timing, {"cva": float(row["CVA"]), "dva": -float(row["DVA"])}
+
+
+def as_job(folder: Path, trades: int, paths: int) -> Path:
+    """Write the job that `import_ore` makes of ORE's set-up, and return its folder."""
+    import xvajax
+
+    xvajax.import_ore(write(folder / "set-up", "AMC", trades, paths), folder / "job")
+    return folder / "job"
+
+
+def warm_times(job: Path) -> dict[str, Timing]:
+    """Return our warm seconds, by the name of the work."""
+    import xvajax
+
+    engine = xvajax.Engine(xvajax.load(job))
+    return {"CVA and DVA": warm(engine.xva, engine.quotes), "with their jacobian": figures_and_jacobian(engine)}
