@@ -22,8 +22,9 @@ BUMPS = (
     Bump("swap/EUR-EURIBOR-6M/10Y", "IR_SWAP/RATE/EUR/2D/6M/10Y", 5e-4),
     Bump("swaption/EUR-EURIBOR-6M/5Yx15Y", "SWAPTION/RATE_NVOL/EUR/5Y/15Y/ATM", 2e-4),
 )
+# There is no threshold, since ORE would set it against discounted values and we against the values themselves.
 _CSA = terms(
-    "Bilateral=Bilateral CSACurrency=EUR Index=EUR-ESTER ThresholdPay=5e6 ThresholdReceive=5e6 MarginPeriodOfRisk=2W "
+    "Bilateral=Bilateral CSACurrency=EUR Index=EUR-ESTER ThresholdPay=0 ThresholdReceive=0 MarginPeriodOfRisk=2W "
     "MinimumTransferAmountPay=2.5e5 MinimumTransferAmountReceive=2.5e5 "
     "CollateralCompoundingSpreadPay=0 CollateralCompoundingSpreadReceive=0",
     IndependentAmount=terms("IndependentAmountHeld=0 IndependentAmountType=FIXED"),
@@ -69,10 +70,10 @@ def _engines(engine: str, settings: str) -> str:
     return xml("PricingEngines", products)
 
 
-def write(folder: Path, route: str, trades: int, paths: int, bump: Bump | None = None, seed: int = 42) -> Path:
+def write(folder: Path, route: str, trades: int, paths: int, bump: Bump | None = None) -> Path:
     """Write ORE's set-up for one of its routes, and return the master file."""
     random, inputs = np.random.default_rng(0), folder / "Input"
-    training = f"Training.Sequence=Burley2020SobolBrownianBridge Training.Seed={seed + 1000} Training.Samples={paths}"
+    training = f"Training.Sequence=Burley2020SobolBrownianBridge Training.Seed=1042 Training.Samples={paths}"
     training += " Training.BasisFunction=Monomial Training.BasisFunctionOrder=4 Pricing.Sequence=SobolBrownianBridge"
     training += " Pricing.Seed=17 Pricing.Samples=0 BrownianBridgeOrdering=Steps SobolDirectionIntegers=JoeKuoD7"
     training += " MinObsDate=true RegressionOnExerciseOnly=false RegressorModel=Simple"
@@ -89,11 +90,11 @@ def write(folder: Path, route: str, trades: int, paths: int, bump: Bump | None =
         ),
         'Analytic type="xva"': _parameters(
             "active=Y baseCurrency=EUR csaFile=netting.xml cva=Y dva=Y dvaName=BANK calculationType=NoLag "
-            "mporCashFlowMode=BothPay fullInitialCollateralisation=false exposureProfiles=Y exposureProfilesByTrade=N"
+            "mporCashFlowMode=NonePay fullInitialCollateralisation=false exposureProfiles=Y exposureProfilesByTrade=N"
         ),
     }
     netting_set = terms("NettingSetId=CSA ActiveCSAFlag=true", CSADetails=_CSA)
-    files = _mixed_market.files(paths, seed, bump) | {
+    files = _mixed_market.files(paths, bump) | {
         "ore.xml": xml("ORE", {"Setup": setup, "Analytics": analytics}),
         "portfolio.xml": _ore.portfolio({f"T{n:04}": _trade(n, random) for n in range(trades)}, "CSA"),
         "netting.xml": xml("NettingSetDefinitions", {"NettingSet": netting_set}),
@@ -116,10 +117,12 @@ def through_ore(folder: Path, route: str, trades: int, paths: int, bump: Bump | 
 
 
 def as_job(folder: Path, trades: int, paths: int) -> Path:
-    """Write the job that `import_ore` makes of ORE's set-up, and return its folder."""
+    """Write the job that `import_ore` makes of ORE's set-up, with no flows in the margin period. Return its folder."""
     import xvajax
 
-    xvajax.import_ore(write(folder / "set-up", "AMC", trades, paths), folder / "job")
+    xvajax.import_ore(write(folder / "set-up", "AMC", trades, paths), folder / "imported")
+    job = xvajax.load(folder / "imported")
+    job.replace(netting_sets=[csa.replace(margin_flows="unpaid") for csa in job.netting_sets]).save(folder / "job")
     return folder / "job"
 
 

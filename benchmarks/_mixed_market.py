@@ -163,9 +163,10 @@ def _model() -> Elements:
     )
 
 
-def _simulation(paths: int, seed: int) -> Elements:
+def _simulation(paths: int) -> Elements:
     currencies, calendars = {"Currency": list(OVERNIGHT)}, {'Calendar name=""': "TARGET"}
-    grid = "Grid=80,3M Calendar=TARGET DayCounter=A365F CloseOutLag=2W MporMode=ActualDate"
+    # With `ActualDate`, ORE's computation graph loses most of the move over the margin period.
+    grid = "Grid=80,3M Calendar=TARGET DayCounter=A365F CloseOutLag=2W MporMode=StickyDate"
     draws = "Sequence=Burley2020SobolBrownianBridge Scenario=Simple Ordering=Steps DirectionIntegers=JoeKuoD7"
     volatilities = terms(f"Simulate=false ReactionToTimeDecay=ForwardVariance Expiries={_tenors(_EXPIRIES)}")
     swap_indices = [
@@ -183,11 +184,11 @@ def _simulation(paths: int, seed: int) -> Elements:
         "AggregationScenarioDataCurrencies": currencies,
         "AggregationScenarioDataIndices": {"Index": "EUR-ESTER"},
     }
-    parameters = terms(f"{grid} {draws}", Samples=paths, Seed=seed)
+    parameters = terms(f"{grid} {draws}", Samples=paths, Seed=42)
     return {"Parameters": parameters, "CrossAssetModel": _model(), "Market": market}
 
 
-def files(paths: int, seed: int, bump: Bump | None) -> dict[str, str]:
+def files(paths: int, bump: Bump | None) -> dict[str, str]:
     """Return the text of each file by its name. The grid is quarterly for 20 years, with close-outs 2 weeks later."""
     return {
         "market.txt": _quotes(bump),
@@ -195,5 +196,5 @@ def files(paths: int, seed: int, bump: Bump | None) -> dict[str, str]:
         "conventions.xml": xml("Conventions", _conventions()),
         "curves.xml": xml("CurveConfiguration", _curves()),
         "today.xml": xml("TodaysMarket", _todays_market()),
-        "simulation.xml": xml("Simulation", _simulation(paths, seed)),
+        "simulation.xml": xml("Simulation", _simulation(paths)),
     }

@@ -137,7 +137,7 @@ def test_the_desks_next_day_keeps_its_trades_and_adds_a_netting_set(tmp_path):
 def test_the_second_book_is_imported_whole_and_a_bump_moves_the_same_quote(tmp_path):
     job = xvajax.load(_mixed_book.as_job(tmp_path, 10, 256))
     assert sorted(trade.type for trade in job.trades) == ["fx_forward", *["swap"] * 8, "swaption"]
-    assert (set(job.models.rates), set(job.netting_sets[0].bank_threshold)) == ({"EUR", "GBP", "USD"}, {5e6})
+    assert (set(job.models.rates), job.netting_sets[0].margin_flows) == ({"EUR", "GBP", "USD"}, "unpaid")
     for number, bump in enumerate(_mixed_book.BUMPS):
         folder = tmp_path / str(number)
         xvajax.import_ore(_mixed_book.write(folder, "AMC", 10, 256, bump), folder / "job")
