@@ -17,6 +17,7 @@ from xvajax.numerics._arrays import (
     totals,
     with_floats,
 )
+from xvajax.numerics._barriers import gradient_once, once, once_on_paths
 from xvajax.numerics._black import black_with_chance, normal_cdf
 from xvajax.numerics._cosines import put_price, survival
 from xvajax.numerics._devices import added_over_blocks, over_blocks
@@ -53,6 +54,7 @@ from xvajax.numerics._kinks import (
 from xvajax.numerics._lookup import Lookup
 from xvajax.numerics._parametrised import Parametrised
 from xvajax.numerics._partials import linearised, path_by_path
+from xvajax.numerics._parts import PART, part
 from xvajax.numerics._polynomials import derivative, hermite_to_monomials, polynomial, powers
 from xvajax.numerics._products import product, weighted_totals
 from xvajax.numerics._programs import Program, elements

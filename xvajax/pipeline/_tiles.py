@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool
 
 from xvajax.capital import RateOptions
-from xvajax.numerics import Array, Window, each_row, filled, floats_of
+from xvajax.numerics import Array, Window, each_row, filled, floats_of, once, once_on_paths, part
 from xvajax.pipeline._dates import DateInputs, TileTotals
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pricers import PathPricer
@@ -84,7 +84,8 @@ class Tiles:
         for reading, is_read, to_total, rows, names in readings:
             for name in names if to_total is not None else ():
                 work, carry = partial(self._pull_tile, name, reading, to_total, rows), (states, to_states, to_inputs)
-                pulled = jax.lax.fori_loop(0, self._live(name) * is_read, work, tuple(part[name] for part in carry))
+                with part(name):
+                    pulled = jax.lax.fori_loop(0, self._live(name) * is_read, work, tuple(one[name] for one in carry))
                 states[name], to_states[name], to_inputs[name] = pulled
         return states, (to_states, to_inputs)
 
@@ -94,20 +95,22 @@ class Tiles:
         tiles, (states, *gradients) = tile_count(self.pricers[name]), carry
         window = Window((), tile, tiles)
         pricer, options, state, inputs = window.read((*self._terms(name), states, self.today.pricers[name]))
+        state = once(state)
         if reading == self._value:
             # A state is a sum of steps, so the one before is found again, and none is kept for each date.
-            state = state - reading(pricer, options, jnp.zeros_like(state), inputs)[0]
+            state = once(state - reading(pricer, options, jnp.zeros_like(state), inputs)[0])
             states = window.write(states, state)
 
         def read(state: Array, moving: Any) -> tuple[Array, Array]:
             return reading(pricer, options, state, filled(moving, inputs))
 
-        pullback = jax.vjp(read, state, floats_of(inputs))[1]
+        pullback = once_on_paths(jax.vjp(read, state, floats_of(inputs))[1], self.draws.paths)
 
         def pull_row(row: Array | None, gradients: list[Any]) -> list[Any]:
             of_state, of_inputs = (Window(index, tile, tiles) for index in ((row,), (row, self.today.number)))
             back = jax.vmap(pullback) if row is None else pullback
-            to_state, to_inputs = back((of_state.read(gradients[0]), Window((row,)).read(to_total)))
+            # If a later loop read the window, the whole array would be copied before the window was written.
+            to_state, to_inputs = back((once(of_state.read(gradients[0])), Window((row,)).read(to_total)))
             return [of_state.write(gradients[0], to_state), of_inputs.add(gradients[1], to_inputs)]
 
         return states, *(pull_row(None, gradients) if rows is None else each_row(rows, pull_row, gradients))
@@ -117,12 +120,16 @@ class Tiles:
 
         def add(name: str, tile: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             window = Window((), tile, tile_count(self.pricers[name]))
-            state, part = reading(*window.read((*self._terms(name), carry[0], self.today.pricers[name])))
-            return window.write(carry[0], state) if reading == self._value else carry[0], carry[1] + part
+            pricer, options, state, inputs = window.read((*self._terms(name), carry[0], self.today.pricers[name]))
+            state, own = reading(pricer, options, once(state), inputs)
+            return window.write(carry[0], state) if reading == self._value else carry[0], carry[1] + own
 
         later = {}
         for name, state in states.items():
-            later[name], total = jax.lax.fori_loop(0, self._live(name) * is_read, partial(add, name), (state, total))
+            with part(name):
+                later[name], total = jax.lax.fori_loop(
+                    0, self._live(name) * is_read, partial(add, name), (state, total)
+                )
         return later, total
 
     def _terms(self, name: str) -> tuple[PathPricer, RateOptions | None]:
@@ -177,7 +184,7 @@ class Tiles:
     def _now(self) -> Paths:
         """Return the model's states in shape alone, since a tiled pricer carries its own."""
         nothing = jnp.zeros((1, len(self.today.decay[0]), self.draws.paths), self.draws.step.dtype)
-        return Paths(nothing, nothing, nothing, True)
+        return Paths.of(nothing, nothing, nothing, True)
 
     @property
     def _block(self) -> Block:

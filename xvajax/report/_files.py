@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from xvajax._runtime import VERSION, source_digest
+from xvajax._stopwatch import timed
 from xvajax.io import table_files, write_files
 from xvajax.job import Job
 from xvajax.report._page import page
@@ -30,6 +31,7 @@ def provenance(job: Job, paths: int | None = None) -> dict[str, Any]:
     return run | {"libraries": {"python": platform.python_version()} | libraries}
 
 
+@timed("writing")
 def write_results(
     folder: Path,
     job: Job,
