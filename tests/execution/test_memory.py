@@ -1,5 +1,10 @@
 """The estimate of memory holds against XLA's own account, and work that is too large is split."""
 
+import gc
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
 import pytest
 
 import xvajax
@@ -7,6 +12,8 @@ from tests.execution.books import distance, in_one_batch, options_job, pooled_jo
 from tests.support import small_engine, small_job
 from xvajax.engine import calculator_of
 from xvajax.execution import _tasks
+from xvajax.resolve import _resolved
+from xvajax.simulation import Sampler
 
 
 def jacobian_with_bytes(engine, split):
@@ -29,6 +36,45 @@ def test_a_split_reverse_pass_gives_the_same_jacobian_within_the_memory_estimate
     jacobian, size = jacobian_with_bytes(engine, split=4)
     assert distance({"risk": jacobian}, {"risk": small_engine().jacobian()}) < 1e-10
     assert size < footprint.reverse(4) < footprint.reverse(0)
+
+
+def test_draws_are_kept_from_run_to_run_as_far_as_the_budget_allows(monkeypatch):
+    made, draws, job = [], Sampler.draws, small_job()
+    job = job.replace(simulation=job.simulation.replace(paths=16384, seed=77))
+    monkeypatch.setattr(Sampler, "draws", lambda sampler, chunk: made.append(chunk) or draws(sampler, chunk))
+    monkeypatch.setattr(_resolved, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(_resolved, "cores", lambda: 2)
+
+    def second_run(engine):
+        engine.xva()
+        assert sorted(made) == [0, 1, 2, 3]
+        made.clear()
+        table, again = engine.xva({"cds/B/5Y": 0.04}), sorted(made)
+        made.clear()
+        return table, again
+
+    resolved = calculator_of(xvajax.Engine(job)).resolved
+    for_two = 2 * resolved.need + 10 * resolved.sampler.chunk_bytes
+    tight, again = second_run(xvajax.Engine(job.replace(compute={"memory": int(for_two)})))
+    assert again == [2, 3]
+    gc.collect()
+    roomy, again = second_run(xvajax.Engine(job))
+    assert (again, roomy.equals(tight)) == ([], True)
+
+
+def test_threads_make_different_chunks_at_once_and_each_only_once(monkeypatch):
+    sampler = replace(calculator_of(small_engine()).resolved.sampler, seed=78)
+    made, draws, both = [], Sampler.draws, threading.Barrier(2, timeout=60)
+
+    def together(sampler, chunk):
+        made.append(chunk)
+        both.wait()
+        return draws(sampler, chunk)
+
+    monkeypatch.setattr(Sampler, "draws", together)
+    with ThreadPoolExecutor(3) as pool:
+        first, again, other = pool.map(sampler.blocks, [0, 0, 1])
+    assert (sorted(made), first is again, first is other) == ([0, 1], True, False)
 
 
 @pytest.mark.sweep

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -168,6 +169,19 @@ def test_the_pure_function_and_the_desk_use_the_same_paths():
     change = desk.Change(add=[swap("NEW", end="2028-10-17")])
     pd.testing.assert_frame_equal(*(desk.incremental_xva(engine, change) for engine in engines))
     pd.testing.assert_frame_equal(*map(desk.theta, engines))
+
+
+@pytest.mark.validation
+def test_the_jacobian_is_the_gradient_of_evaluate_on_the_final_paths():
+    engine = xvajax.Engine(with_simulation(tolerance={"amount": 0.99 * error(small_engine()), "most_paths": 8192}))
+    gradient = jax.grad(lambda quotes: engine.evaluate(quotes, metrics=["cva"])["cva"].sum())(engine.quotes)
+
+    def slopes(engine):
+        risk = engine.jacobian(metric="cva").query("netting_set == '(all)'").set_index("quote")
+        return (risk["sensitivity"] / risk["shift"]).reindex(engine.quote_ids).fillna(0)
+
+    np.testing.assert_allclose(slopes(engine), gradient, rtol=1e-8, atol=1e-6)
+    assert not np.allclose(slopes(small_engine()), gradient, rtol=1e-5)
 
 
 @pytest.mark.sweep

@@ -27,11 +27,12 @@ from xvajax.resolve._portfolio import Portfolio
 from xvajax.resolve._real_world import real_world_drift
 from xvajax.resolve._remembered import RememberedSizes
 from xvajax.resolve._setup import SimulationSetup
-from xvajax.simulation import Draws, nearest_divisor
+from xvajax.simulation import HeldDraws, nearest_divisor
 
 # Rows of states × paths in one block: small enough to stay in the processor's cache.
 _BLOCK_ELEMENTS = 2**16
-_KEPT_DRAWS = 2**26  # bytes
+# Draws are kept in a share of the budget that the tasks leave, or in so many bytes if that is more.
+_KEPT_SHARE, _KEPT_BYTES = 0.25, 2**26
 # A second derivative of the whole book takes the memory of about so many gradients.
 _WHOLE_GRADIENTS = 4
 
@@ -158,10 +159,11 @@ class Resolved:
         return len(self.batches) * self.sampler.chunks
 
     @cached_property
-    def kept_draws(self) -> list[Draws]:
-        """Return the draws of the first chunks of paths. While they are held here, no run makes them anew."""
-        sampler = self.sampler
-        return [sampler.blocks(n) for n in range(min(max(_KEPT_DRAWS // sampler.chunk_bytes, 1), sampler.chunks))]
+    def kept_draws(self) -> list[HeldDraws]:
+        """Return the places of the first chunks' draws. While they are held here, no run makes those draws anew."""
+        sampler, spare = self.sampler, batch_budget(self.job) - self.threads * self.need
+        count = int(max(_KEPT_SHARE * spare, _KEPT_BYTES) // sampler.chunk_bytes)
+        return [sampler.held(n) for n in range(min(max(count, 1), sampler.chunks))]
 
     def members_of(self, batch: Batch) -> Int[np.ndarray, " set"]:
         """Return the positions of a batch's netting sets in law."""

@@ -1,7 +1,6 @@
 """A job's random draws, made a chunk of paths at a time so that memory does not grow with their number."""
 
 import threading
-from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 from weakref import WeakValueDictionary
@@ -18,9 +17,20 @@ from xvajax.simulation._states import Draws
 from xvajax.simulation._timeline import Timeline
 
 CHUNK_PATHS, _LEAST_TAIL = 4096, 100
-_MADE: WeakValueDictionary[tuple["Sampler", int], Draws] = WeakValueDictionary()
-_LATEST: deque[Draws] = deque(maxlen=1)
-_MAKING = threading.Lock()
+
+
+@dataclass
+class HeldDraws:
+    """The place of one chunk's draws. They are made when first needed, and only once while anything holds this."""
+
+    draws: Draws | None = None
+    making: threading.Lock = field(default_factory=threading.Lock)
+
+
+_HELD: WeakValueDictionary[tuple["Sampler", int], HeldDraws] = WeakValueDictionary()
+_FINDING = threading.Lock()
+# Each thread holds its latest chunk, which its next reverse pass or its next batch is likely to need.
+_THREAD = threading.local()
 
 
 def nearest_divisor(count: int, aim: float) -> int:
@@ -100,15 +110,19 @@ class Sampler:
         gaussian = (2 * self.dates + len(self.events or ())) * self.factors
         return 8 * (gaussian + self.own.size(self.dates)) * self.chunk_paths
 
+    def held(self, chunk: int) -> HeldDraws:
+        """Return the place of one chunk's draws, without making them."""
+        with _FINDING:
+            # A chunk's draws are the same however many chunks follow it.
+            return _HELD.setdefault((replace(self, chunks=0), chunk), HeldDraws())
+
     def blocks(self, chunk: int) -> Draws:
-        """Return one chunk's draws, in blocks of paths. They are made once for as long as anything holds them."""
-        # A chunk's draws are the same however many chunks follow it.
-        key = replace(self, chunks=0), chunk
-        with _MAKING:
-            if (draws := _MADE.get(key)) is None:
-                draws = _MADE[key] = jax.device_put(self.draws(chunk).blocks(self.block))
-            _LATEST.append(draws)
-        return draws
+        """Return one chunk's draws, in blocks of paths. Threads can make those of different chunks at once."""
+        held = _THREAD.latest = self.held(chunk)
+        with held.making:
+            if held.draws is None:
+                held.draws = jax.device_put(self.draws(chunk).blocks(self.block))
+            return held.draws
 
     def draws(self, chunk: int) -> Draws:
         """Return one chunk's draws, with its replications one after another along the paths."""
