@@ -12,7 +12,9 @@ from benchmarks._measure import Scratch
 from benchmarks._sizes import FULL, SMALL
 
 _GROUPS = {"targets": tuple(_targets.ROWS), "gradients": _models.NAMES}
-_OF_ONE_SIZE = {table.__name__: table for table in (_tables.scaling, _tables.credit, _tables.whole_bank)}
+_OF_ONE_SIZE = {
+    table.__name__: table for table in (_tables.scaling, _tables.credit, _tables.sampling, _tables.whole_bank)
+}
 _TABLES = ("targets", "beside_ore", *_OF_ONE_SIZE)
 
 

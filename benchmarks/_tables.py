@@ -1,8 +1,8 @@
-"""The tables other than the targets: a second book beside ORE, scaling, dependent default and the whole bank."""
+"""The tables other than the targets: a second book beside ORE, scaling, dependent default, sampling and the bank."""
 
 import pandas as pd
 
-from benchmarks import _credit, _mixed_book, _scaling, _whole_bank
+from benchmarks import _credit, _mixed_book, _sampling, _scaling, _whole_bank
 from benchmarks._measure import Scratch, Timing, median
 from benchmarks._mixed_book import BUMPS, ROUTES, Figures
 from benchmarks._mixed_market import Bump
@@ -98,6 +98,22 @@ def credit(scratch: Scratch) -> None:
         _row(f"CVA and its gradient: {kind}", timing, f"{timing['wall'] / timings['independent']['wall']:.1f}")
     for work, timing in scratch.call(_credit.structural)[0].items():
         _row(work, timing, "")
+
+
+def sampling(scratch: Scratch) -> None:
+    """Print the tables of sampling error in docs/methods.md."""
+    header("`replications`", "True error over the tolerance", "True error over that reported", "95% intervals' cover")
+    for count, (*ratios, cover) in scratch.call(_sampling.stopping)[0].items():
+        line(str(count), *(f"{ratio:.2f}" for ratio in ratios), f"{cover:.0%}")
+    header("Variance is divided by", *map(str.upper, _sampling.METRICS))
+    for name, gains in scratch.call(_sampling.control_variates)[0].items():
+        line(name, *(f"{rounded(row.min())} to {rounded(row.max())}" for row in gains))
+    header("Structural CVA", "Without", "With importance sampling", "Variance × CPU seconds is divided by")
+    (plain, before), (twinned, after) = (scratch.call(_sampling.importance_sampling, on)[0] for on in (False, True))
+    for name, *runs in zip(("No CSA", "A CSA"), plain.T, twinned.T, strict=True):
+        cells = (f"{run.mean():,.0f} ± {run.std(ddof=1):,.0f}" for run in runs)
+        line(name, *cells, rounded(runs[0].var() * before / (runs[1].var() * after)))
+    line("CPU seconds, warm", rounded(before), rounded(after), "")
 
 
 def whole_bank(scratch: Scratch) -> None:

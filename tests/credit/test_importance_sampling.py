@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norminvgauss
 
 import xvajax
-from tests.models.jobs import quotes_of, sample
+from tests.models.jobs import assert_deltas_match_bumps, quotes_of, sample
 from tests.support import figure
 from xvajax import desk
 from xvajax.numerics._draws import stratified_normals
@@ -93,17 +93,8 @@ def test_the_jacobian_is_the_gradient_of_evaluate_and_matches_bumps():
     risk = own.jacobian(metric="total").query("netting_set == '(all)'").set_index("quote")
     slopes = (risk["sensitivity"] / risk["shift"]).reindex(own.quote_ids).fillna(0)
     np.testing.assert_allclose(slopes, gradient, rtol=1e-7, atol=1e-6)
-    for quote, size in {
-        "cds/ACME/5Y": 0.001,
-        "firm_loading/ACME": 0.05,
-        "commodity/USD-OIL/1Y": 0.7,
-        "commodity_loading/USD-OIL": 0.05,
-    }.items():
-        up, down = (
-            figure(own.xva({quote: quotes_of(own.job)[quote] + sign * size}), "(all)", "total") for sign in (1, -1)
-        )
-        print(f"{quote}: {slopes[quote] * size:.1f} / {(up - down) / 2:.1f}")
-        assert slopes[quote] * size == pytest.approx((up - down) / 2, rel=0.03), quote
+    sizes = {"cds/ACME/5Y": 0.001, "firm_loading/ACME": 0.05}
+    assert_deltas_match_bumps(own, "total", sizes | {"commodity/USD-OIL/1Y": 0.7, "commodity_loading/USD-OIL": 0.05})
 
 
 @pytest.mark.sweep

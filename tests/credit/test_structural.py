@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import beta, norm, norminvgauss
 
 import xvajax
-from tests.models.jobs import quotes_of, sample
+from tests.models.jobs import assert_deltas_match_bumps, quotes_of, sample
 from tests.support import figure
 from xvajax.engine import calculator_of
 from xvajax.models.credit._first_passage import recovery_at
@@ -156,23 +156,15 @@ def test_no_loading_is_independence_and_more_raises_cva():
 
 @pytest.mark.sweep
 def test_deltas_match_large_bumps():
-    own = engine()
-    risk = own.jacobian(metric="cva").query("netting_set == '(all)'").set_index("quote")
-    for quote, size in {
+    sizes = {
         "cds/ACME/5Y": 0.004,
         "cds/BETA/5Y": 0.004,
         "firm_loading/ACME": 0.05,
         "firm_loading/BETA": 0.05,
         "commodity/USD-OIL/1Y": 0.7,
         "commodity_loading/USD-OIL": 0.05,
-    }.items():
-        up, down = (
-            figure(own.xva({quote: quotes_of(own.job)[quote] + sign * size}), "(all)", "cva") for sign in (1, -1)
-        )
-        print(f"{quote}: {risk['sensitivity'][quote] / risk['shift'][quote] * size:.1f} / {(up - down) / 2:.1f}")
-        assert risk["sensitivity"][quote] / risk["shift"][quote] * size == pytest.approx((up - down) / 2, rel=0.03), (
-            quote
-        )
+    }
+    assert_deltas_match_bumps(engine(), "cva", sizes)
 
 
 @pytest.mark.sweep

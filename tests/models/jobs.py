@@ -6,9 +6,10 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 
 import xvajax
-from tests.support import TODAY
+from tests.support import TODAY, figure
 from xvajax.conventions._tenors import days
 from xvajax.engine import calculator_of
 from xvajax.resolve._partition import Kind
@@ -28,6 +29,16 @@ def sample(name):
 
 def quotes_of(job):
     return {one.quote: one.value for one in job.quotes}
+
+
+def assert_deltas_match_bumps(engine, metric, sizes):
+    """The book's sensitivities are within 3% of central differences, with bumps of these sizes by quote."""
+    risk = engine.jacobian(metric=metric).query("netting_set == '(all)'").set_index("quote")
+    for quote, size in sizes.items():
+        level, change = quotes_of(engine.job)[quote], risk["sensitivity"][quote] / risk["shift"][quote] * size
+        up, down = (figure(engine.xva({quote: level + sign * size}), "(all)", metric) for sign in (1, -1))
+        print(f"{quote}: {change:.1f} / {(up - down) / 2:.1f}")
+        assert change == pytest.approx((up - down) / 2, rel=0.03), quote
 
 
 @cache

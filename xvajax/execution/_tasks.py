@@ -103,7 +103,7 @@ def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks
         draws, pooled, rows = block
         rows = replace(rows, sums=rows.sums | {name: values[..., None] for name, values in sums.items()})
         with jax.default_matmul_precision("highest"):
-            return pull_with_twins(simulator, (prepared, weights), draws, pooled, rows, so_far)
+            return pull_with_twins(simulator, (prepared, weights), (draws, pooled, rows), so_far)
 
     count = len(sums["epe"]) if sums else blocks[2].sums["epe"].shape[1]
     return added_over_blocks(add, zero_rows((prepared, weights), count), blocks, simulator.devices)

@@ -42,14 +42,10 @@ def walk_with_twins(
 
 
 def pull_with_twins(
-    simulator: Simulator,
-    inputs: WalkInputs,
-    draws: Draws,
-    pooled: Array | None,
-    rows: ProfileAdjoints,
-    so_far: WalkInputs,
+    simulator: Simulator, inputs: WalkInputs, block: tuple[Draws, Array | None, ProfileAdjoints], so_far: WalkInputs
 ) -> tuple[WalkInputs, Array | None]:
-    """Do as `pull` does, for the sums of `walk_with_twins`."""
+    """Do as `pull` does, for the sums of `walk_with_twins`. The `block` has its draws, pools' totals and rows."""
+    draws, pooled, rows = block
     if not (twinned := _twinned(simulator, draws)):
         return pull(simulator, inputs, draws, pooled, rows, so_far)
 
