@@ -21,7 +21,7 @@ PROGRAMS, TRACES, BATCHES = KINDS = "compiled programs", "traces", "batches of s
 LIMIT_SETTING, _USUAL_LIMIT = "XVAJAX_CACHE_LIMIT", "2GB"
 # A file is ours only if it has such a name in such a place. The first release's traces had no suffix.
 _PART = r"\.[0-9a-f]{32}\.part"
-_PROGRAM, _TRACE = rf".+-[0-9a-f]{{64}}-cache|{_PART}", rf"[0-9a-f]{{64}}\.(trace|sizes)|{_PART}"
+_PROGRAM, _TRACE = rf".+-[0-9a-f]{{64}}-cache|{_PART}", rf"[0-9a-f]{{64}}\.(trace|sizes|programs|days)|{_PART}"
 _OLD_TRACE, _RUN, _BATCH = "[0-9a-f]{64}", "[0-9a-f]{32}", rf"[0-9a-f]{{32}}-[\w-]+\.batch|{_PART}"
 # Its time is that at which the compiled programs were last checked.
 _CHECKED = ".checked"

@@ -1,14 +1,17 @@
 """The few JAX settings that xvajax gives a value, where the program that hosts it has not."""
 
+import hashlib
 import os
 import sys
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
 from typing import Any, cast
 
 from xvajax._errors import InputError
+from xvajax._runtime import source_digest
 
 _LEAST_COMPILE_TIME, _JAX_DEFAULT_SECONDS = "jax_persistent_cache_min_compile_time_secs", 1.0
 _WAITING: list[Callable[[Any], None]] = []
@@ -80,6 +83,15 @@ def require_float64() -> None:
 
     if jax.dtypes.canonicalize_dtype(float) != "float64":
         raise InputError("calibration in float32 is not supported; turn on jax_enable_x64, or unset JAX_ENABLE_X64")
+
+
+def beside_programs(key: object, suffix: str) -> Path | None:
+    """Return the cache's file for what this source makes of a `key`, or `None` if no programs are kept on disk."""
+    settings = sys.modules["jax"].config.values if "jax" in sys.modules else {}
+    folder = settings.get("jax_compilation_cache_dir")
+    if not folder or not settings["jax_enable_compilation_cache"] or "://" in folder:
+        return None
+    return Path(folder, "traces", f"{hashlib.sha256(repr((source_digest(), key)).encode()).hexdigest()}.{suffix}")
 
 
 @cache

@@ -13,6 +13,8 @@ from xvajax._errors import InputError, shown
 _LONGEST = 80
 _PLAIN = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 _NUMBER = re.compile(r"([+-]?) ?([\d.,][\d.,' ]*?)(e[+-]?\d{1,3})? *(%|[a-z]{1,8})?", re.IGNORECASE | re.ASCII)
+# A number that can be read only with a decimal point, as most are. 1.250 could have a point for thousands.
+_SIMPLE = re.compile(r"-?(?![1-9]\d{0,2}\.\d{3}$)\d{1,30}(\.\d{1,30})?", re.ASCII)
 UNITS = {"": 0, "%": -2, "bp": -4, "bps": -4}
 SIZES = {"": 0, "k": 3, "m": 6, "mm": 6, "mn": 6, "mio": 6, "million": 6, "b": 9, "bn": 9, "billion": 9}
 _SIGNS = {"€": "EUR", "£": "GBP", "¥": "JPY CNY CNH", "₹": "INR", "₩": "KRW", "₺": "TRY", "₪": "ILS", "zł": "PLN"}
@@ -114,6 +116,8 @@ class Notation:
 
         Money seldom has three decimals, so with `is_money` the meaning of `250.000` is in doubt.
         """
+        if self._decimal != "," and _SIMPLE.fullmatch(text):
+            return Decimal(text), ""
         if not (parts := _split(text)):
             return None
         sign, digits, exponent, unit = parts
@@ -144,6 +148,9 @@ class Notation:
         """Return the decimal marks shown by the table's unambiguous numbers with a point, and by those with a comma."""
         marks: dict[str, set[str]] = {".": set(), ",": set()}
         for cell in {cell for cell in self._cells() if "," in cell or "." in cell}:
+            if _SIMPLE.fullmatch(cell):
+                marks["."].add(".")
+                continue
             numbers = re.findall(r":(\S+)", cell) or [cell]
             for text in numbers:
                 parts = _split(text) or _split((without_currency(text) or [""])[0])

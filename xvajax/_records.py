@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cache
 from numbers import Real
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Any, Self, cast, get_args
 
 import numpy as np
 from pydantic import (
@@ -37,8 +37,8 @@ def _finite(value: object, units: Mapping[str, int], examples: str, is_money: bo
     number: Any = value
     if isinstance(value, str) and (parsed := notation().number(value, is_money)) and parsed[1] in units:
         # Decimal makes "2.85%" the very same float as 0.0285.
-        number = parsed[0].scaleb(units[parsed[1]])
-    is_number = isinstance(number, Real | Decimal) and not isinstance(number, bool)
+        number = float(parsed[0].scaleb(units[parsed[1]]))
+    is_number = isinstance(number, float | Real | Decimal) and not isinstance(number, bool)
     if not is_number or number != number or abs(number) > 1e300:
         raise InputError(f"{shown(value)} is not a finite number; write it like {examples}")
     return float(number)
@@ -198,10 +198,19 @@ class Parsed(PlainValidator):
         return {**super().__get_pydantic_core_schema__(Any, handler), "serialization": dump}
 
 
+class _Signature:
+    """Stands for a record's signature until it is asked for. Building the record's validator puts it in its place."""
+
+    def __get__(self, record: object, kind: type[BaseModel]) -> Any:
+        if record is not None or not kind.model_rebuild(raise_errors=False):
+            raise AttributeError("__signature__")
+        return kind.__signature__
+
+
 class Record(BaseModel):
     """A frozen, validated description. A bad field raises `InputError`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="constants")
+    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="constants", defer_build=True)
 
     origin: InstanceOf[Origin] = Field(default=Origin(), repr=False, exclude=True)
 
@@ -213,6 +222,19 @@ class Record(BaseModel):
                 return Record.__init__(self, **(fields | respelled))
             origin = fields.get("origin")
             raise together(self._problems(error, origin.place if isinstance(origin, Origin) else "")) from None
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        """Build the validator of a user's own record at once. Ours wait to be used, since a job uses few of them."""
+        if cls.__module__.startswith("xvajax."):
+            cls.__signature__ = cast(Any, _Signature())
+        else:
+            cls.model_rebuild(raise_errors=False)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        # A record that is unpickled has not been through its validator, and pydantic could not dump it in a job.
+        self.model_rebuild()
+        super().__setstate__(state)
 
     def replace(self, **changes: Any) -> Self:
         """Return a validated copy with some fields changed."""

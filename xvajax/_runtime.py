@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 VERSION = "0.1.0"
+DEMO = Path(__file__).with_name("_jobs") / "demo"
 
 
 @cache

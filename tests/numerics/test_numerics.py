@@ -5,8 +5,9 @@ import pytest
 import QuantLib as ql
 from hypothesis import given, strategies as st
 from scipy.interpolate import CubicSpline
-from scipy.stats import norm
+from scipy.stats import norm, qmc
 
+from xvajax.numerics import _sobol
 from xvajax.numerics._arrays import size_class
 from xvajax.numerics._draws import _bridge, nearest_paths, sobol_normals
 from xvajax.numerics._interpolation import knot_values, log_discount_weights
@@ -80,6 +81,22 @@ def test_a_later_days_normals_are_independent_and_the_same_if_no_time_has_passed
     mix = nearest_paths(times, np.array([0.005, 0.02, 0.04, 0.48, 0.98]), 0.02)
     np.testing.assert_allclose(mix @ mix.T, np.eye(5), atol=1e-12)
     np.testing.assert_allclose(nearest_paths(times, times, 0.0), np.eye(4, 8), atol=1e-9)
+
+
+@pytest.mark.parametrize("has_table", [True, False])
+@pytest.mark.parametrize(
+    ("dimensions", "points"),
+    [(1, range(1)), (600, range(100)), (40, range(2**18 - 3, 2**18 + 3)), (2000, range(5, 8))],
+)
+def test_sobol_points_are_scipys(monkeypatch, tmp_path, has_table, dimensions, points):
+    assert _sobol._TABLE.exists()
+    assert qmc.Sobol.MAXDIM == _sobol.MOST_DIMENSIONS
+    if not has_table:
+        monkeypatch.setattr(_sobol, "_TABLE", tmp_path / "none")
+    sequence = qmc.Sobol(dimensions, rng=np.random.default_rng([3, 1]))
+    expected = sequence.fast_forward(points.start).random(len(points)) if points.start else sequence.random(128)
+    found = _sobol.sobol_points(dimensions, points, np.random.default_rng([3, 1]))
+    np.testing.assert_array_equal(found.T, expected[: len(points)])
 
 
 def test_sobol_stratifies_the_end_of_the_path():

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import xvajax
+from xvajax._runtime import DEMO
 from xvajax.cli import _bank, _cache, _desk
 from xvajax.cli._desk import Job, Strict
 from xvajax.cli._status import exit_status
@@ -47,7 +48,7 @@ def run(
     strict: Strict = False,
 ) -> None:
     """Compute a job's adjustments, jacobian and hedges."""
-    with exit_status():
+    with exit_status("run", job):
         from xvajax.cli._run import run_job
 
         run_job(job, out, hedge, formats or ["csv"], scheduler, strict)
@@ -84,8 +85,6 @@ def import_ore(
 @app.command()
 def demo(out: Out = None, hedge: Hedge = "total", formats: Formats = None) -> None:
     """Run a synthetic book in three currencies."""
-    from xvajax.io import DEMO
-
     run(DEMO, out, hedge, formats)
 
 
@@ -96,7 +95,7 @@ def init(
 ) -> None:
     """Write a synthetic job to edit."""
     with exit_status():
-        from xvajax.io import DEMO, STARTER, write_job
+        from xvajax.io import STARTER, write_job
 
         files = {path.name: path.read_text("utf-8") for path in sorted((DEMO if demo else STARTER).iterdir())}
         write_job(folder, files)

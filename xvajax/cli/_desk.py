@@ -48,7 +48,7 @@ def report(options: dict[str, Any], compute: Callable[..., dict[str, Any]]) -> N
     """
     files = {name: path for name, path in options.items() if isinstance(path, Path)}
     out, jobs = files.pop("out", None), [files.pop(name) for name in ("job", "before", "after") if name in files]
-    with exit_status():
+    with exit_status(compute.__qualname__, *jobs):
         from xvajax.cli._progress import shown_progress
         from xvajax.io import check_folder, csv_text, read_bytes, write_files
         from xvajax.report import provenance

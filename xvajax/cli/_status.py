@@ -4,8 +4,9 @@ import atexit
 import gc
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import typer
@@ -31,18 +32,27 @@ def _shown_warnings() -> Iterator[None]:
         yield
 
 
+def _earlier_programs(work: Sequence[object]) -> AbstractContextManager[None]:
+    if not work:
+        return nullcontext()
+    from xvajax.numerics import earlier_programs
+
+    return earlier_programs(*(os.path.realpath(part) if isinstance(part, Path) else part for part in work))
+
+
 @contextmanager
-def exit_status(*, list_all: bool = False) -> Iterator[None]:
+def exit_status(*work: object, list_all: bool = False) -> Iterator[None]:
     """Exit with the status 2 on bad input, and 1 on any other failure.
 
-    Either prints one line, unless `list_all` asks for a line for each problem.
+    Either prints one line, unless `list_all` asks for a line for each problem. `work` names a command that runs
+    programs, and its jobs, so that those of its last run can be loaded meanwhile.
     """
     # Imports, records and traces make millions of objects that live on, and that the collector would scan in vain.
-    gc.set_threshold(200_000, 30, 100)
+    gc.set_threshold(500_000, 30, 100)
     atexit.register(gc.freeze)
     dispatch_inline()
     try:
-        with _shown_warnings():
+        with _shown_warnings(), _earlier_programs(work):
             yield
     except KeyboardInterrupt:
         typer.echo("stopped: nothing was written; `xvajax run` goes on from any batches that it finished", err=True)

@@ -1,11 +1,15 @@
 """The built-in calendars: their names, and the days on which QuantLib says that each is shut."""
 
+import sys
+from contextlib import suppress
 from difflib import get_close_matches
+from importlib.metadata import version
 
 import numpy as np
-import QuantLib as ql
 
+from xvajax._cache import store, stored
 from xvajax._errors import InputError
+from xvajax._host import beside_programs
 from xvajax._keywords import bare
 
 # Each name, with QuantLib's class and market, and then its other spellings.
@@ -92,7 +96,16 @@ def nearest_built_in(spelling: str) -> str | None:
 
 
 def open_days(name: str) -> np.ndarray:
-    """Return whether a built-in calendar is open on each of `ALL_DAYS`."""
+    """Return whether a built-in calendar is open on each of `ALL_DAYS`.
+
+    The days are kept in the cache, since QuantLib is slow to import and to list them. A process that has imported it
+    may have changed its calendars, and so asks it.
+    """
+    path = beside_programs((name, version("QuantLib")), "days")
+    if path and "QuantLib" not in sys.modules and (data := stored(path)):
+        return np.frombuffer(data, bool)
+    import QuantLib as ql
+
     country, _, market = _CALENDARS[name].split()[0].partition(".")
     try:
         kind = getattr(ql, country)
@@ -102,4 +115,8 @@ def open_days(name: str) -> np.ndarray:
     with_weekends = name in _OTHER_WEEKS
     shut = calendar.holidayList(ql.Date(1, 1, 1969), ql.Date(31, 12, 2198), with_weekends)
     holidays = _EPOCH + np.array([day.serialNumber() for day in shut], dtype="m8[D]")
-    return np.is_busday(ALL_DAYS, weekmask="1111111" if with_weekends else "1111100", holidays=holidays)
+    is_open = np.is_busday(ALL_DAYS, weekmask="1111111" if with_weekends else "1111100", holidays=holidays)
+    with suppress(AttributeError):  # an older QuantLib does not say what has been changed
+        if path and not (calendar.addedHolidays() or calendar.removedHolidays()):
+            store(path, is_open.tobytes())
+    return is_open

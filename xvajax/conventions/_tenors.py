@@ -1,5 +1,6 @@
 """Lengths of time such as `3M`, and date arithmetic that needs no calendar."""
 
+import datetime as dt
 import re
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,6 +13,7 @@ from xvajax._keywords import bare, keyword
 from xvajax._records import Parsed, Spelt
 
 _MAX_YEARS = 100
+_FEW_DATES, _DAY_0 = 10, np.datetime64("0000-12-31")
 _FREQUENCIES = {"daily": "1D", "weekly": "1W", "monthly": "1M", "quarterly": "3M", "yearly": "1Y"}
 _FREQUENCIES |= {"semiannual": "6M", "semiannually": "6M", "annual": "1Y", "annually": "1Y"}
 _FREQUENCIES |= {"a": "1Y", "s": "6M", "q": "3M", "m": "1M"}
@@ -85,6 +87,9 @@ Frequency = Annotated[Tenor | Literal["once"], Parsed(_frequency)]
 
 def days(dates: Any) -> Any:
     """Return dates as a NumPy array of days."""
+    if type(dates) is list and len(dates) > _FEW_DATES and set(map(type, dates)) == {dt.date}:
+        # NumPy takes several times as long over each date.
+        return _DAY_0 + np.array(list(map(dt.date.toordinal, dates))).astype("m8[D]")
     return np.asarray(dates, dtype="M8[D]")
 
 

@@ -1,11 +1,9 @@
 """The synthetic jobs that ship with the package."""
 
-from pathlib import Path
-
+from xvajax._runtime import DEMO
 from xvajax.io._read import load
 from xvajax.job import Job
 
-DEMO = Path(__file__).parents[1] / "_jobs" / "demo"
 STARTER = DEMO.with_name("starter")
 
 

@@ -7,7 +7,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from pydantic_core import to_json
 
 from xvajax._errors import InputError, choices, shown
 from xvajax.io._workbooks import require_parquet
@@ -23,6 +25,18 @@ def inert(text: str) -> str:
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
+def _decimals(column: pd.Series) -> pd.Series:
+    """Return each number as its shortest exact decimal, or as no text for NaN. pandas writes the same, but slowly."""
+    values = column.to_numpy()
+    # JSON has Python's form for a number that needs no exponent.
+    is_plain = (values == 0) | ((np.abs(values) >= 1e-4) & (np.abs(values) < 1e15))
+    texts = np.full(len(values), "", object)
+    texts[is_plain] = to_json(values[is_plain].tolist())[1:-1].decode().split(",")
+    others = ~is_plain & ~np.isnan(values)
+    texts[others] = list(map(repr, values[others].tolist()))
+    return pd.Series(texts, column.index, object)
+
+
 def csv_text(table: pd.DataFrame) -> str:
     """Return a table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
@@ -31,6 +45,7 @@ def csv_text(table: pd.DataFrame) -> str:
         return column.replace({cell: inert(cell) for cell in formulas}) if formulas else column
 
     texts = {str(name): guarded(table[name]) for name in table.select_dtypes(exclude=["number", "datetime"])}
+    texts |= {str(name): _decimals(table[name]) for name in table if table[name].dtype == np.float64}
     return table.assign(**texts).to_csv(index=False, lineterminator="\n")
 
 

@@ -1,5 +1,6 @@
 """What a job states, apart from how its files were written; and the hash of that."""
 
+import datetime as dt
 import hashlib
 import json
 from collections.abc import Mapping
@@ -11,6 +12,8 @@ from pydantic_core import to_jsonable_python
 
 def _typed(given: Any, dumped: Any) -> Any:
     """Return a dump with the `type` of each record put back, since that is a default of its class."""
+    if isinstance(given, str | float | dt.date):
+        return dumped
     if isinstance(given, BaseModel):
         kind = {"type": given.__dict__["type"]} if "type" in given.__dict__ else {}
         return kind | {name: _typed(given.__dict__.get(name), part) for name, part in dumped.items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Annotated, Any, ClassVar, Literal
 
 import jax
@@ -36,10 +37,17 @@ _RANGES = {
     "vol_of_vol": Range(0.0, 5.0),
     "correlation": Range(-0.999, 0.999),
 }
-_ROOTS, _WEIGHTS = np.polynomial.legendre.leggauss(160)
-# Frequencies, over the standard deviation at the money: dense near 0, and reaching far for a variance that nears 0.
 _REACH = 120
-_NODES, _NODE_WEIGHTS = _REACH * ((1 + _ROOTS) / 2) ** 2, _REACH * _WEIGHTS * (1 + _ROOTS) / 2
+
+
+@cache
+def _frequencies() -> tuple[np.ndarray, np.ndarray]:
+    """Return frequencies, over the standard deviation at the money, and their weights in an integral.
+
+    They are dense near 0, and reach far for a variance that nears 0.
+    """
+    roots, weights = np.polynomial.legendre.leggauss(160)
+    return _REACH * ((1 + roots) / 2) ** 2, _REACH * weights * (1 + roots) / 2
 
 
 class Heston(Spot):
@@ -92,14 +100,15 @@ class _HestonVariance:
         in e^(−dT) never crosses the logarithm's cut.
         """
         kappa, xi, time = self.mean_reversion, jnp.maximum(self.vol_of_vol, 1e-6), expiry[:, None]
-        u = _NODES / deviation[:, None]
+        nodes, weights = _frequencies()
+        u = nodes / deviation[:, None]
         square, beta = u**2 + 0.25, kappa - self.correlation * xi * (0.5 + 1j * u)
         d = jnp.sqrt(beta**2 + xi**2 * square)
         root, spent = -square / (beta + d), -jnp.expm1(-d * time) / d
         shift = xi**2 * root * spent / 2
         level = kappa * self.long_volatility**2 * (root * time - 2 * jnp.log1p(shift) / xi**2)
         exponent = level - square / 2 * (self.initial_volatility**2 * spent / (1 + shift) + gaussian[:, None])
-        gap = (jnp.exp(-(deviation[:, None] ** 2) * square / 2) - jnp.exp(exponent)) * _NODE_WEIGHTS / square
+        gap = (jnp.exp(-(deviation[:, None] ** 2) * square / 2) - jnp.exp(exponent)) * weights / square
         phase, gap = u[slice] * k[:, None], gap[slice]
         integral = jnp.sum(gap.real * jnp.cos(phase) + gap.imag * jnp.sin(phase), axis=1) / deviation[slice]
         return out_of_the_money(k, deviation[slice])[0] + jnp.exp(k / 2) / np.pi * integral

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
+from xvajax.numerics._sobol import MOST_DIMENSIONS, sobol_points
+
 _Normals = Float[np.ndarray, "step factor path"]
 
 
@@ -20,19 +22,14 @@ def sobol_normals(times: np.ndarray, factors: int, paths: range, seed: list[int]
     Each seed is an independent scramble, of which `paths` picks the points. The first Sobol dimensions drive the
     longest moves.
     """
-    from scipy.stats import qmc  # slow to import, and only needed here
-
     count = len(times) * factors
-    dimensions = min(count, qmc.Sobol.MAXDIM)
+    dimensions = min(count, MOST_DIMENSIONS)
     generator = np.random.default_rng(seed)
-    sequence = qmc.Sobol(dimensions, rng=generator)
+    points = sobol_points(dimensions, paths, generator)
     if paths.start:
-        points = sequence.fast_forward(paths.start).random(len(paths))
         generator = np.random.default_rng([*seed, paths.start])
-    else:
-        points = sequence.random_base2((len(paths) - 1).bit_length())[: len(paths)]
     # Half a cell keeps a point off 0, whose normal is infinite.
-    normals = np.concatenate([ndtri(points.T + 2.0**-31), generator.standard_normal((count - dimensions, len(paths)))])
+    normals = np.concatenate([ndtri(points + 2.0**-31), generator.standard_normal((count - dimensions, len(paths)))])
     return _bridge(times, normals.reshape(len(times), factors, len(paths)))
 
 

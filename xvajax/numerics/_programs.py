@@ -17,7 +17,8 @@ import numpy as np
 
 from xvajax._cache import tidy_if_due
 from xvajax._runtime import return_free_memory, share_of_memory_maps, source_digest
-from xvajax.numerics._traces import Trace, read_trace, write_trace
+from xvajax.numerics._earlier import loaded_earlier, loading_earlier
+from xvajax.numerics._traces import Trace, read_function, read_trace, write_trace
 
 Result = TypeVar("Result")
 
@@ -98,6 +99,27 @@ def release_programs(past: float) -> None:
         _left_over = share_of_memory_maps()
 
 
+def _lowered(exported: Any, name: str) -> Any:
+    def stored(*leaves: Any) -> list[Any]:
+        return exported.call(*leaves)
+
+    stored.__name__ = name
+    return jax.jit(stored).lower(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in exported.in_avals))
+
+
+def _compiled(lowered: Any, effort: str) -> Any:
+    return lowered.compile({name: value for name, value in _OPTIONS[effort].items() if _known(name)})
+
+
+def earlier_programs(*work: object) -> AbstractContextManager[None]:
+    """Return a context in which a thread loads the programs that the same `work` took last time."""
+
+    def load(path: Path, name: str, effort: str) -> Any:
+        return (exported := read_function(path)) and _compiled(_lowered(exported, name), effort)
+
+    return loading_earlier(work, load)
+
+
 class Program(Generic[Result]):
     """`jax.jit` for a function of pytrees that is never called under a trace. Threads may share it."""
 
@@ -125,7 +147,11 @@ class Program(Generic[Result]):
 
     def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any, Any]:
         shapes = [jax.ShapeDtypeStruct(*array_type) for array_type in types]
-        path = self._path(layout, types)
+        path, name = self._path(layout, types), self._function.__name__
+        effort = self._effort(*jax.tree.unflatten(layout, shapes))
+        loaded = path and loaded_earlier((path, name, effort))
+        if path and loaded and (trace := read_trace(path, with_function=False)):
+            return loaded, trace.results, LAPACK_TURN if trace.batched else nullcontext()
         result_layouts = []
 
         def flat(*leaves: Any) -> list[Any]:
@@ -133,24 +159,17 @@ class Program(Generic[Result]):
             result_layouts.append(results)
             return values
 
-        flat.__name__ = self._function.__name__
+        flat.__name__ = name
         exported: Any
         exported, results, batched = (read_trace(path) if path else None) or (None, None, None)
         if exported is None and path:
             exported = jax.export.export(jax.jit(flat))(*shapes)
-
-        def stored(*leaves: Any) -> list[Any]:
-            return exported.call(*leaves)
-
-        stored.__name__ = flat.__name__
-        lowered = jax.jit(stored if exported else flat).lower(*shapes)
+        lowered = _lowered(exported, name) if exported else jax.jit(flat).lower(*shapes)
         if batched is None:
             results, batched = result_layouts[0], bool(_BATCHED_LAPACK.search(lowered.as_text()))
             if path:
                 write_trace(path, Trace(exported, results, batched))
-        options = _OPTIONS[self._effort(*jax.tree.unflatten(layout, shapes))]
-        options = {name: value for name, value in options.items() if _known(name)}
-        return lowered.compile(options), results, LAPACK_TURN if batched else nullcontext()
+        return _compiled(lowered, effort), results, LAPACK_TURN if batched else nullcontext()
 
     def _path(self, layout: Any, types: Any) -> Path | None:
         folder, described = jax.config.values["jax_compilation_cache_dir"], str(layout)

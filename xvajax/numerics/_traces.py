@@ -59,12 +59,18 @@ def write_trace(path: Path, trace: Trace) -> None:
     store(path, header.encode() + b"\n" + trace.exported.serialize())
 
 
-def read_trace(path: Path) -> Trace | None:
+def read_function(path: Path) -> Any:
+    """Return the function of the trace in a file, if there is one. The classes of its results need not be imported."""
+    return (data := stored(path)) and jax.export.deserialize(bytearray(data.partition(b"\n")[2]))
+
+
+def read_trace(path: Path, *, with_function: bool = True) -> Trace | None:
     """Return the trace in a file, or `None` if it holds none that can be read."""
     # Whatever is wrong with a stored trace, the remedy is to trace again.
     with suppress(Exception):
         if data := stored(path):
             line, _, serialised = data.partition(b"\n")
-            header, exported = json.loads(line), jax.export.deserialize(bytearray(serialised))
+            header = json.loads(line)
+            exported = jax.export.deserialize(bytearray(serialised)) if with_function else None
             return Trace(exported, jax.tree.structure(_built(header["results"])), header["batched"])
     return None

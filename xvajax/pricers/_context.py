@@ -181,6 +181,6 @@ class PricingSetup:
 
     def owned(self, flows: np.ndarray) -> np.ndarray:
         """Return a copy of trades' flows whose `owner` is their row, and whose `until` is when they leave the value."""
-        flows = flows.copy()
+        flows = np.concatenate([flows])  # far quicker than `copy`, on a table that holds objects
         flows["until"], flows["owner"] = self.until(flows["owner"], flows["until"]), self.row[flows["owner"]]
         return flows

@@ -19,7 +19,11 @@ from xvajax.simulation import Drivers, Factors
 def net(flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add up each owner's flows that differ in amount alone. Return the sums, and the position of each flow's sum."""
     terms = [name for name in flows.dtype.names or () if name not in ("amount", "period")]
-    group = pd.DataFrame({name: flows[name] for name in terms}).groupby(terms, sort=False).ngroup().to_numpy()
+    group = np.zeros(len(flows), int)
+    for column in (flows[name] for name in terms):
+        codes, distinct = pd.factorize(column.view("i8") if column.dtype.kind == "M" else column)
+        if len(distinct) > 1:
+            group = pd.factorize(group * len(distinct) + codes)[0]
     netted = flows[np.unique(group, return_index=True)[1]]
     netted["amount"] = np.bincount(group, flows["amount"])
     return netted, group

@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from scipy.cluster.hierarchy import DisjointSet
-
 from xvajax._errors import InputError, choices, located
 from xvajax.curves import CreditNames, Profile
 from xvajax.job import Counterparty, HeldHedge, Job
@@ -27,6 +25,10 @@ def related_names(job: Job, hedges: Iterable[HeldProtection] = ()) -> dict[str, 
     """
     links = [(party.counterparty, party.group or party.counterparty) for party in job.counterparties]
     links += [(cds.reference.counterparty, cds.hedged) for cds in hedges if cds.hedge.relation == "related"]
+    if all(name == other for name, other in links):
+        return dict(links)
+    from scipy.cluster.hierarchy import DisjointSet  # slow to import
+
     families = DisjointSet(name for link in links for name in link)
     for link in links:
         families.merge(*link)

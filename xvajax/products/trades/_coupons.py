@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -161,9 +162,9 @@ class Coupons(Dated):
             for key in _STUB_TENORS:
                 indices = tuple(_at_tenor(index, tenor, conventions, key) for tenor in getattr(self, key))
                 terms[key.removesuffix("_tenors")] = indices
-        style = replace(
+        style = _restyled(
             market,
-            schedule=Schedule(frequency, calendar, self.roll, self.stub, self.end_of_month, self.roll_day, *stubs),
+            (frequency, calendar, self.roll, self.stub, self.end_of_month, self.roll_day, *stubs),
             day_count=day_count or market.day_count,
             payment_lag=market.payment_lag if self.payment_lag is None else self.payment_lag,
             **terms,
@@ -252,6 +253,12 @@ class Coupons(Dated):
                 problem = f"{date} does not start a floating period; the nearest that does is {nearest}"
                 raise InputError(problem, key="amortisation")
         return [stream._replace(amortisation=steps) for stream in streams]
+
+
+@lru_cache(maxsize=1024)
+def _restyled(market: Style, schedule: tuple[Any, ...], **terms: Any) -> Style:
+    """Return a style with the terms of another schedule, and with other `terms`. Trades that are alike share it."""
+    return replace(market, schedule=Schedule(*schedule), **terms)
 
 
 def _rolled(steps: Steps, schedule: Schedule) -> Steps:

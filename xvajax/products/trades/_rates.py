@@ -4,6 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
@@ -21,6 +22,7 @@ def _schedule(frequency: Frequency, index: RateIndex) -> Schedule:
     return Schedule(frequency if isinstance(frequency, Tenor) else None, index.calendar)
 
 
+@lru_cache(maxsize=256)
 def fixed_style(index: RateIndex) -> Style:
     """Return the style of the fixed leg of an index's quoted swap."""
     return Style(
@@ -32,6 +34,7 @@ def fixed_style(index: RateIndex) -> Style:
     )
 
 
+@lru_cache(maxsize=256)
 def floating_style(index: RateIndex, frequency: Tenor | None = None) -> Style:
     """Return the style of the floating leg of an index's quoted swap. `frequency` is for an overnight index only."""
     usual = index.float_frequency or (index.fixed_frequency if index.overnight else index.tenor)
@@ -77,6 +80,8 @@ class _Linear(Coupons):
 
     def _limits(self, stream: Stream) -> list[Piece]:
         """Return the options that hold a floating stream's coupons, spread included, between the floor and the cap."""
+        if self.floor is None and self.cap is None:
+            return []
         floor, cap = limits_of(self, "floor", "cap")
         plain = stream._replace(style=replace(stream.style, exchange="none"))
         return [
