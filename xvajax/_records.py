@@ -13,6 +13,7 @@ from typing import Annotated, Any, Self, cast, get_args
 
 import numpy as np
 from pydantic import (
+    VERSION,
     AfterValidator,
     BaseModel,
     BeforeValidator,
@@ -198,6 +199,10 @@ class Parsed(PlainValidator):
         return {**super().__get_pydantic_core_schema__(Any, handler), "serialization": dump}
 
 
+# An earlier pydantic cannot be trusted to build a validator while other threads use the record.
+_DEFERS = tuple(map(int, VERSION.split(".")[:2])) >= (2, 14)
+
+
 class _Signature:
     """Stands for a record's signature until it is asked for. Building the record's validator puts it in its place."""
 
@@ -210,7 +215,7 @@ class _Signature:
 class Record(BaseModel):
     """A frozen, validated description. A bad field raises `InputError`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="constants", defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="constants", defer_build=_DEFERS)
 
     origin: InstanceOf[Origin] = Field(default=Origin(), repr=False, exclude=True)
 
@@ -226,7 +231,7 @@ class Record(BaseModel):
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
         """Build the validator of a user's own record at once. Ours wait to be used, since a job uses few of them."""
-        if cls.__module__.startswith("xvajax."):
+        if _DEFERS and cls.__module__.startswith("xvajax."):
             cls.__signature__ = cast(Any, _Signature())
         else:
             cls.model_rebuild(raise_errors=False)

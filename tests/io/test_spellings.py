@@ -2,6 +2,7 @@
 
 import datetime as dt
 import random
+import re
 import tomllib
 import zipfile
 from decimal import Decimal
@@ -14,6 +15,7 @@ from xlsxwriter import Workbook
 import xvajax
 from tests.io.spellings import CLEAN, GENERALE, SETTINGS, TABLES, Writer
 from tests.support import small_engine, small_job
+from xvajax import _notation
 from xvajax.io._text import decoded
 
 
@@ -273,3 +275,21 @@ def test_damage_gives_a_located_message(tmp_path_factory, seed):
     except xvajax.InputError as error:
         assert error.where
         assert len(found)
+
+
+@pytest.mark.parametrize("decimal", [None, ".", ","])
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_the_short_cut_for_plain_numbers_changes_no_reading(monkeypatch, decimal, separator):
+    wholes, decimals = ("0", "1", "01", "-25", "250", "025", "1250"), ("", ".5", ".25", ".250", ".2500", ",250", ",5")
+    texts = [whole + part for whole in wholes for part in decimals]
+
+    def reading(text, beside, is_money):
+        try:
+            return _notation.Notation(decimal, None, lambda: (text, beside), separator).number(text, is_money)
+        except xvajax.InputError as error:
+            return str(error)
+
+    cases = [(text, beside, is_money) for text in texts for beside in texts for is_money in (False, True)]
+    quick = [reading(*case) for case in cases]
+    monkeypatch.setattr(_notation, "_SIMPLE", re.compile("(?!)"))
+    assert quick == [reading(*case) for case in cases]

@@ -3,7 +3,8 @@
 import sys
 from contextlib import suppress
 from difflib import get_close_matches
-from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 
@@ -95,13 +96,22 @@ def nearest_built_in(spelling: str) -> str | None:
     return next((_SPELLINGS[near] for near in get_close_matches(bare(spelling), _SPELLINGS, 1, cutoff=0.8)), None)
 
 
+def _quantlib_files() -> list[tuple[Path, int, int]]:
+    """Return the files of the QuantLib that would be imported, with their sizes and times. A patch changes these."""
+    with suppress(OSError, ValueError):
+        if (spec := find_spec("QuantLib")) and spec.origin:
+            files = sorted(Path(spec.origin).parent.glob("*QuantLib*"))
+            return [(file, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    return []
+
+
 def open_days(name: str) -> np.ndarray:
     """Return whether a built-in calendar is open on each of `ALL_DAYS`.
 
     The days are kept in the cache, since QuantLib is slow to import and to list them. A process that has imported it
     may have changed its calendars, and so asks it.
     """
-    path = beside_programs((name, version("QuantLib")), "days")
+    path = beside_programs((name, files), "days") if (files := _quantlib_files()) else None
     if path and "QuantLib" not in sys.modules and (data := stored(path)):
         return np.frombuffer(data, bool)
     import QuantLib as ql

@@ -45,7 +45,8 @@ def csv_text(table: pd.DataFrame) -> str:
         return column.replace({cell: inert(cell) for cell in formulas}) if formulas else column
 
     texts = {str(name): guarded(table[name]) for name in table.select_dtypes(exclude=["number", "datetime"])}
-    texts |= {str(name): _decimals(table[name]) for name in table if table[name].dtype == np.float64}
+    decimals = [name for name, kind in table.dtypes.items() if isinstance(name, str) and kind == np.float64]
+    texts |= {name: _decimals(table[name]) for name in decimals}
     return table.assign(**texts).to_csv(index=False, lineterminator="\n")
 
 

@@ -17,14 +17,20 @@ import numpy as np
 
 from xvajax._cache import tidy_if_due
 from xvajax._runtime import return_free_memory, share_of_memory_maps, source_digest
+from xvajax._stopwatch import WAITING, timed, timed_call
 from xvajax.numerics._earlier import loaded_earlier, loading_earlier
 from xvajax.numerics._traces import Trace, read_function, read_trace, write_trace
 
 Result = TypeVar("Result")
 
 
-# XLA's library runs elementwise work on a CPU more slowly than its own loops do.
-_FULL: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_FULL: dict[str, Any] = {
+    # XLA's library runs elementwise work on a CPU more slowly than its own loops do.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # That pass would drop the marks of `once` before any loops are fused.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+}
 _OPTIONS = {
     "full": _FULL,
     "some": _FULL | {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
@@ -63,7 +69,7 @@ def by_size(*arguments: Any) -> Literal["none", "full"]:
 def _known(name: str) -> bool:
     """Return whether the backend is a CPU, and this version of XLA has the option."""
     try:
-        jax.jit(lambda: ()).lower().compile({name: _OPTIONS["none"][name]})
+        jax.jit(jax.lax.optimization_barrier).lower(0).compile({name: _OPTIONS["none"][name]})
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"
@@ -117,7 +123,7 @@ def earlier_programs(*work: object) -> AbstractContextManager[None]:
     def load(path: Path, name: str, effort: str) -> Any:
         return (exported := read_function(path)) and _compiled(_lowered(exported, name), effort)
 
-    return loading_earlier(work, load)
+    return loading_earlier((work, jax.__version__, *map(jax.config.values.get, _SETTINGS)), load)
 
 
 class Program(Generic[Result]):
@@ -134,7 +140,7 @@ class Program(Generic[Result]):
         leaves, layout = jax.tree.flatten(arguments)
         key = layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if not (built := self._built.get(key)):
-            with self._locks.setdefault(key, threading.Lock()):
+            with timed(WAITING), self._locks.setdefault(key, threading.Lock()), timed("loading programs"):
                 if not (built := self._built.get(key)):
                     release_programs(past=_MOST_MAPS)
                     built = self._built[key] = self._build(*key)
@@ -142,7 +148,7 @@ class Program(Generic[Result]):
                     tidy_if_due()
         compiled, results, turn = built
         with turn:
-            values = compiled(*map(_aligned, leaves))
+            values = timed_call(self._function.__name__, compiled, *map(_aligned, leaves))
             return jax.tree.unflatten(results, jax.block_until_ready(values) if turn is LAPACK_TURN else values)
 
     def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any, Any]:

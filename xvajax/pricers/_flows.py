@@ -21,7 +21,7 @@ def net(flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     terms = [name for name in flows.dtype.names or () if name not in ("amount", "period")]
     group = np.zeros(len(flows), int)
     for column in (flows[name] for name in terms):
-        codes, distinct = pd.factorize(column.view("i8") if column.dtype.kind == "M" else column)
+        codes, distinct = pd.factorize(column.view("i8") if column.dtype.kind == "M" else column, use_na_sentinel=False)
         if len(distinct) > 1:
             group = pd.factorize(group * len(distinct) + codes)[0]
     netted = flows[np.unique(group, return_index=True)[1]]
