@@ -2,21 +2,27 @@
 
 import json
 import os
+import sys
+import threading
 import time
 import zlib
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
+import QuantLib as ql
 from typer.testing import CliRunner
 
 import xvajax
 from tests.cli.test_commands import python
-from xvajax._cache import entries, stored, tidy
+from xvajax._cache import entries, store, stored, tidy
 from xvajax.cli._app import app
+from xvajax.conventions import _holidays
 from xvajax.execution._tasks import ProfileAdjoints
 from xvajax.execution._workers import Saved
+from xvajax.numerics import _earlier, _programs, earlier_programs
 from xvajax.numerics._programs import Program
 
 OURS = [
@@ -125,6 +131,55 @@ def test_a_trace_whose_results_are_of_a_foreign_class_is_not_stored(traces):
 
     assert Program(lambda values: Foreign(values + 1))(np.array(1.0)).values == 2
     assert not traces.exists()
+
+
+def test_the_last_runs_programs_are_loaded_on_a_thread_and_used_only_for_the_same_work(traces, monkeypatch):
+    def tripled(values):
+        return 3 * values
+
+    def run(values):
+        threads.clear()
+        with earlier_programs("run", "my-job"):
+            for loading in _earlier._LOADING.values():
+                loading.result()
+            return Program(tripled)(np.array(values)).tolist(), threads
+
+    threads, compiled, here = [], _programs._compiled, threading.current_thread()
+    monkeypatch.setattr(
+        _programs, "_compiled", lambda *given: threads.append(threading.current_thread() is here) or compiled(*given)
+    )
+    assert run([1.0]) == ([3], [True])
+    assert run([2.0]) == ([6], [False])
+    assert run([1.0, 2.0]) == ([3, 6], [False, True])
+    for trace in traces.glob("*.trace"):
+        flip_a_bit(trace, -40)
+    assert run([2.0, 3.0]) == ([6, 9], [True])
+
+
+def test_a_calendar_is_kept_only_as_this_quantlib_gives_it(traces, monkeypatch):
+    day = np.searchsorted(_holidays.ALL_DAYS, np.datetime64("2030-03-05"))
+    ql.Iceland().addHoliday(ql.Date(5, 3, 2030))
+    try:
+        assert not _holidays.open_days("IS")[day]
+    finally:
+        ql.Iceland().resetAddedAndRemovedHolidays()
+    assert not traces.exists()
+    expected = _holidays.open_days("IS")
+    (kept,) = traces.iterdir()
+    assert (expected[day], stored(kept)) == (True, expected.tobytes())
+
+    def in_a_new_process():
+        # Wrong days in the file show whether it is read.
+        store(kept, (~expected).tobytes())
+        return _holidays.open_days("IS")
+
+    np.testing.assert_array_equal(in_a_new_process(), expected)
+    others = {name: module for name, module in sys.modules.items() if name != "QuantLib"}
+    monkeypatch.setattr(_holidays, "sys", SimpleNamespace(modules=others))
+    np.testing.assert_array_equal(in_a_new_process(), ~expected)
+    patched = [(file, size, changed + 1) for file, size, changed in _holidays._quantlib_files()]
+    monkeypatch.setattr(_holidays, "_quantlib_files", lambda: patched)
+    np.testing.assert_array_equal(in_a_new_process(), expected)
 
 
 def test_a_batch_with_a_changed_number_is_computed_again(tmp_path):

@@ -1,11 +1,16 @@
 """The built-in calendars: their names, and the days on which QuantLib says that each is shut."""
 
+import sys
+from contextlib import suppress
 from difflib import get_close_matches
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
-import QuantLib as ql
 
+from xvajax._cache import store, stored
 from xvajax._errors import InputError
+from xvajax._host import beside_programs
 from xvajax._keywords import bare
 
 # Each name, with QuantLib's class and market, and then its other spellings.
@@ -91,8 +96,26 @@ def nearest_built_in(spelling: str) -> str | None:
     return next((_SPELLINGS[near] for near in get_close_matches(bare(spelling), _SPELLINGS, 1, cutoff=0.8)), None)
 
 
+def _quantlib_files() -> list[tuple[Path, int, int]]:
+    """Return the files of the QuantLib that would be imported, with their sizes and times. A patch changes these."""
+    with suppress(OSError, ValueError):
+        if (spec := find_spec("QuantLib")) and spec.origin:
+            files = sorted(Path(spec.origin).parent.glob("*QuantLib*"))
+            return [(file, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    return []
+
+
 def open_days(name: str) -> np.ndarray:
-    """Return whether a built-in calendar is open on each of `ALL_DAYS`."""
+    """Return whether a built-in calendar is open on each of `ALL_DAYS`.
+
+    The days are kept in the cache, since QuantLib is slow to import and to list them. A process that has imported it
+    may have changed its calendars, and so asks it.
+    """
+    path = beside_programs((name, files), "days") if (files := _quantlib_files()) else None
+    if path and "QuantLib" not in sys.modules and (data := stored(path)):
+        return np.frombuffer(data, bool)
+    import QuantLib as ql
+
     country, _, market = _CALENDARS[name].split()[0].partition(".")
     try:
         kind = getattr(ql, country)
@@ -102,4 +125,8 @@ def open_days(name: str) -> np.ndarray:
     with_weekends = name in _OTHER_WEEKS
     shut = calendar.holidayList(ql.Date(1, 1, 1969), ql.Date(31, 12, 2198), with_weekends)
     holidays = _EPOCH + np.array([day.serialNumber() for day in shut], dtype="m8[D]")
-    return np.is_busday(ALL_DAYS, weekmask="1111111" if with_weekends else "1111100", holidays=holidays)
+    is_open = np.is_busday(ALL_DAYS, weekmask="1111111" if with_weekends else "1111100", holidays=holidays)
+    with suppress(AttributeError):  # an older QuantLib does not say what has been changed
+        if path and not (calendar.addedHolidays() or calendar.removedHolidays()):
+            store(path, is_open.tobytes())
+    return is_open
