@@ -5,6 +5,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -30,6 +31,7 @@ from xvajax.execution import (
     Saved,
     Workers,
     check_booked_values,
+    estimates,
     finite,
     trade_values,
     with_breaks,
@@ -37,6 +39,7 @@ from xvajax.execution import (
 from xvajax.hedging import HedgeInstruments, SaCvaPlan, UnitRisk, sa_cva, sa_cva_with_gradient, solve_hedges
 from xvajax.job import BOOK, Job, check_calendars
 from xvajax.market import usual_id
+from xvajax.numerics import compiling_ahead
 from xvajax.pipeline import Plan, evaluate
 from xvajax.plausibility import Review
 from xvajax.report import Tables
@@ -51,6 +54,8 @@ from xvajax.resolve import (
     users_code,
 )
 from xvajax.risk import Jacobian, check_by_set, mixes
+
+_REHEARSED_TASKS = 4
 
 
 class Calculator:
@@ -254,6 +259,25 @@ class Calculator:
         if self.resolved.model.system.moved is not None:
             self.resolved.refuse_all_draws("the risk of a fitted mean reversion")
         check_by_set(self.resolved, self.set_metrics if self.job.risk.by_set is None else ())
+
+    def compiling_ahead(self) -> AbstractContextManager[None]:
+        """Return a context for making every table, in which new programs compile side by side.
+
+        The programs of several batches do so anyway, and a long run would gain less than its rehearsal costs.
+        """
+        resolved = self.resolved
+        is_brief = len(resolved.batches) == 1 and resolved.tasks <= _REHEARSED_TASKS and not any(resolved.splits)
+        # The risk of a fitted mean reversion is no `Program`, and would really run.
+        if not is_brief or self.workers.client or resolved.model.system.moved is not None:
+            return nullcontext()
+        return compiling_ahead(self._rehearse)
+
+    def _rehearse(self) -> None:
+        run, wanted = Run(self.resolved, np.array(self.quotes), Workers(1)), self.job.risk.by_set
+        run.once(estimates)
+        by_set = [name for name in self.set_metrics if wanted is None or name in wanted]
+        Jacobian(run).compute(by_set, self.set_metrics)
+        _ = run.implied(), self.unit_risk(run)
 
     @timed("SA-CVA")
     def sa_cva(self, run: Run) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:

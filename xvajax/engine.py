@@ -584,8 +584,12 @@ class Engine:
             The tables by the names of their files, such as `xva`. Each has the columns, units and signs of the method
             with its name, except that `risk` is the table of `jacobian`.
         """
+        self._calculator.check_for_hedges(metric)
+        with self._calculator.compiling_ahead():
+            return self._tables(metric)
+
+    def _tables(self, metric: str) -> dict[str, pd.DataFrame]:
         calculator, capital = self._calculator, self.job.capital
-        calculator.check_for_hedges(metric)
         report = calculator.workers.progress or (lambda *_: None)
         report("Calibrating", 0, 1)
         always = "calibration", "model", "xva", "npv", "exposure", "warnings"

@@ -16,7 +16,7 @@ def jacobian_with_bytes(engine, split):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_tasks, "_reverse", program)
         jacobian = engine.jacobian()
-    ((compiled, *_),) = program._built.values()
+    (compiled,) = (code.compiled() for code in program._built.values())
     account = compiled.memory_analysis()
     return jacobian, account.temp_size_in_bytes + account.output_size_in_bytes
 

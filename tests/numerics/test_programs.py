@@ -3,12 +3,13 @@
 import sys
 from unittest.mock import MagicMock
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from tests.cli.test_commands import python
-from xvajax.numerics import _programs
+from xvajax.numerics import _programs, compiling_ahead
 
 MANY_SHAPES = """
 import jax.numpy as jnp, numpy as np
@@ -49,3 +50,25 @@ def test_only_batched_lapack_calls_take_turns(monkeypatch, batch, turns):
         found = _programs.Program(solved)(np.broadcast_to(2 * np.eye(3), (*batch, 3, 3)), np.ones((*batch, 3, 2)))
         np.testing.assert_allclose(found, 0.5)
         assert lock.__enter__.call_count == count * turns
+
+
+def test_a_rehearsal_traces_each_program_once_and_leaves_no_zeros_behind():
+    traced, seen = [], []
+
+    def program(function):
+        # A function among the arguments' layout keeps the trace off the disk, so it is new in every run of this test.
+        return _programs.Program(lambda call, values: traced.append(function) or call(values))
+
+    first, second = program(jnp.cumsum), program(jnp.sum)
+
+    def run():
+        sums = first(jax.tree_util.Partial(jnp.cumsum), np.arange(4.0))
+        seen.append(float(second(jax.tree_util.Partial(jnp.sum), sums)))
+        if not seen[-1]:
+            raise ValueError("a check refuses the zeros")
+
+    for _ in range(2):
+        with compiling_ahead(run):
+            run()
+    assert seen == [0, 10, 10]
+    assert traced == [jnp.cumsum, jnp.sum]

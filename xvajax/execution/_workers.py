@@ -13,6 +13,7 @@ from typing import Any
 
 from xvajax._cache import store, stored
 from xvajax._stopwatch import WAITING, in_this_stage, timed
+from xvajax.numerics import is_rehearsing
 
 Progress = Callable[[str, int, int], None]
 # A function, with its arguments. They are made only when the call is about to start.
@@ -110,7 +111,7 @@ def in_order(run: Callable[[int], Any], count: int, threads: int, *, wait: bool 
 
     `wait` says whether to wait for the calls that are still running, if it is cut short.
     """
-    if min(count, threads) == 1:
+    if min(count, threads) == 1 or is_rehearsing():
         yield from map(run, range(count))
         return
     pool, waiting = ThreadPoolExecutor(threads), deque[Future[Any]]()

@@ -19,6 +19,7 @@ from xvajax._cache import tidy_if_due
 from xvajax._runtime import return_free_memory, share_of_memory_maps, source_digest
 from xvajax._stopwatch import WAITING, timed, timed_call
 from xvajax.numerics._earlier import loaded_earlier, loading_earlier
+from xvajax.numerics._rehearsal import compile_ahead, is_rehearsing
 from xvajax.numerics._traces import Trace, read_function, read_trace, write_trace
 
 Result = TypeVar("Result")
@@ -126,38 +127,63 @@ def earlier_programs(*work: object) -> AbstractContextManager[None]:
     return loading_earlier((work, jax.__version__, *map(jax.config.values.get, _SETTINGS)), load)
 
 
+class _Code:
+    """A program for one set of shapes. It is compiled by the first thread that asks for that."""
+
+    def __init__(self, code: Any, effort: str | None, trace: Trace, *, is_new: bool = False) -> None:
+        """Take `code` that is lowered and needs some `effort`, or with `None` code that is compiled already."""
+        self._code, self._effort, self._lock, self.is_new = code, effort, threading.Lock(), is_new
+        self.results, self.turn = trace.results, LAPACK_TURN if trace.batched else nullcontext()
+
+    def compiled(self) -> Any:
+        if self._effort:
+            with timed(WAITING), self._lock, timed("loading programs"):
+                if self._effort:
+                    self._code, self._effort, self.is_new = _compiled(self._code, self._effort), None, False
+                    return_free_memory()
+                    tidy_if_due()
+        return self._code
+
+    def blanks(self) -> list[np.ndarray]:
+        """Return results of the right shapes: numbers that are 0, and checks that have passed."""
+        return [(np.ones if leaf.dtype == bool else np.zeros)(leaf.shape, leaf.dtype) for leaf in self._code.out_info]
+
+
 class Program(Generic[Result]):
     """`jax.jit` for a function of pytrees that is never called under a trace. Threads may share it."""
 
     def __init__(self, function: Callable[..., Result], effort: Effort = by_size) -> None:
         update_wrapper(self, function)
         self._function, self._effort = function, effort
-        self._built: dict[Any, tuple[Callable[..., Any], Any, AbstractContextManager[Any]]] = {}
+        self._built: dict[Any, _Code] = {}
         self._locks: dict[Any, threading.Lock] = {}
         _PROGRAMS.add(self)
 
     def __call__(self, *arguments: Any) -> Result:
         leaves, layout = jax.tree.flatten(arguments)
         key = layout, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        if not (built := self._built.get(key)):
+        if not (code := self._built.get(key)):
             with timed(WAITING), self._locks.setdefault(key, threading.Lock()), timed("loading programs"):
-                if not (built := self._built.get(key)):
+                if not (code := self._built.get(key)):
                     release_programs(past=_MOST_MAPS)
-                    built = self._built[key] = self._build(*key)
-                    return_free_memory()
-                    tidy_if_due()
-        compiled, results, turn = built
-        with turn:
+                    code = self._built[key] = self._build(*key)
+            if code.is_new:
+                compile_ahead(code.compiled)
+        if is_rehearsing():
+            return jax.tree.unflatten(code.results, code.blanks())
+        compiled = code.compiled()
+        with code.turn:
             values = timed_call(self._function.__name__, compiled, *map(_aligned, leaves))
-            return jax.tree.unflatten(results, jax.block_until_ready(values) if turn is LAPACK_TURN else values)
+            values = jax.block_until_ready(values) if code.turn is LAPACK_TURN else values
+            return jax.tree.unflatten(code.results, values)
 
-    def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> tuple[Any, Any, Any]:
+    def _build(self, layout: Any, types: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> _Code:
         shapes = [jax.ShapeDtypeStruct(*array_type) for array_type in types]
         path, name = self._path(layout, types), self._function.__name__
         effort = self._effort(*jax.tree.unflatten(layout, shapes))
         loaded = path and loaded_earlier((path, name, effort))
         if path and loaded and (trace := read_trace(path, with_function=False)):
-            return loaded, trace.results, LAPACK_TURN if trace.batched else nullcontext()
+            return _Code(loaded, None, trace)
         result_layouts = []
 
         def flat(*leaves: Any) -> list[Any]:
@@ -171,11 +197,11 @@ class Program(Generic[Result]):
         if exported is None and path:
             exported = jax.export.export(jax.jit(flat))(*shapes)
         lowered = _lowered(exported, name) if exported else jax.jit(flat).lower(*shapes)
-        if batched is None:
+        if is_new := batched is None:
             results, batched = result_layouts[0], bool(_BATCHED_LAPACK.search(lowered.as_text()))
             if path:
                 write_trace(path, Trace(exported, results, batched))
-        return _compiled(lowered, effort), results, LAPACK_TURN if batched else nullcontext()
+        return _Code(lowered, effort, Trace(exported, results, bool(batched)), is_new=is_new)
 
     def _path(self, layout: Any, types: Any) -> Path | None:
         folder, described = jax.config.values["jax_compilation_cache_dir"], str(layout)
