@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import xvajax
+from xvajax._runtime import DEMO
 from xvajax.cli import _bank, _cache, _desk
 from xvajax.cli._desk import Job, Strict
 from xvajax.cli._status import exit_status
@@ -52,7 +53,8 @@ def run(
 ) -> None:
     """Compute a job's adjustments, jacobian and hedges."""
     started = time.perf_counter()
-    with exit_status():
+    # A profile gives each program's loading its own time, so it loads none ahead.
+    with exit_status() if profile else exit_status("run", job):
         from xvajax.cli._run import profiled, run_job
 
         with profiled(started, scheduler) if profile else nullcontext():
@@ -90,8 +92,6 @@ def import_ore(
 @app.command()
 def demo(out: Out = None, hedge: Hedge = "total", formats: Formats = None) -> None:
     """Run a synthetic book in three currencies."""
-    from xvajax.io import DEMO
-
     run(DEMO, out, hedge, formats)
 
 
@@ -102,7 +102,7 @@ def init(
 ) -> None:
     """Write a synthetic job to edit."""
     with exit_status():
-        from xvajax.io import DEMO, STARTER, write_job
+        from xvajax.io import STARTER, write_job
 
         files = {path.name: path.read_text("utf-8") for path in sorted((DEMO if demo else STARTER).iterdir())}
         write_job(folder, files)
