@@ -93,7 +93,7 @@ def control_variates() -> dict[str, np.ndarray]:
 def stopping() -> dict[int, tuple[float, float, float]]:
     """Return, by replications, the true error over the tolerance and over that reported, and the intervals' cover.
 
-    Runs are resampled from many scrambles, against tolerances that need from 4,096 to 32,768 paths.
+    Runs are resampled from many scrambles, against tolerances that need from 4,096 to 16,384 paths. The most is 32,768.
     """
     from scipy.stats import t
 
