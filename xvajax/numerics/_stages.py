@@ -12,7 +12,7 @@ from xvajax.numerics._programs import Effort, Program, by_size, elements
 Value = TypeVar("Value")
 Notes = TypeVar("Notes")
 # Rows of gradients with more numbers than this between them go back one at a time, which takes less memory.
-_MOST_AT_ONCE = 8_000_000
+_MOST_AT_ONCE = 16_000_000
 
 
 @dataclass(frozen=True)

@@ -225,7 +225,9 @@ class Bermudans(SizedOptions):
         def table(date: tuple[Array, ...]) -> Array:
             return roll_back(date[0], a, node_spread(date[1])[:, None] * COARSE, *date[1:])
 
-        tables = jax.lax.map(table, (best[coming], on_dates, variance[coming], wait))
+        # As a product, since the reverse pass of `best[coming]` would take one date and one option at a time.
+        at_coming = jnp.einsum("doe,eon->don", jax.nn.one_hot(coming[0], len(exercise), dtype=best.dtype), best)
+        tables = jax.lax.map(table, (at_coming, on_dates, variance[coming], wait))
         first = roll_back(best[0], a, 0 * a[:, None], 0 * a, variance[0], exercise[0])[:, 0]
         # Cash that is settled today has no value.
         first *= ~self.paid_at_once | (boundary[0] > 0)
