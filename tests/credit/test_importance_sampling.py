@@ -86,15 +86,21 @@ def test_only_the_firms_cva_moves_and_its_error_falls():
 
 
 @pytest.mark.sweep
-def test_the_jacobian_is_the_gradient_of_evaluate_and_matches_bumps():
+def test_the_jacobian_is_the_gradient_of_evaluate():
     own = engine()
     value, gradient = jax.value_and_grad(lambda quotes: own.evaluate(quotes)["total"].sum())(own.quotes)
     assert value == pytest.approx(figure(own.xva(), "(all)", "total"), rel=1e-9)
     risk = own.jacobian(metric="total").query("netting_set == '(all)'").set_index("quote")
     slopes = (risk["sensitivity"] / risk["shift"]).reindex(own.quote_ids).fillna(0)
     np.testing.assert_allclose(slopes, gradient, rtol=1e-7, atol=1e-6)
-    sizes = {"cds/ACME/5Y": 0.001, "firm_loading/ACME": 0.05}
-    assert_deltas_match_bumps(own, "total", sizes | {"commodity/USD-OIL/1Y": 0.7, "commodity_loading/USD-OIL": 0.05})
+
+
+@pytest.mark.sweep
+def test_deltas_are_the_slopes_on_the_same_paths_and_twins():
+    """The strike is moved off the forward, where today's exposure has a kink. Wide bumps are noisy under the CSA."""
+    own = xvajax.Engine(job(trades=[trade.replace(strike=73) for trade in job().trades]))
+    sizes = {"cds/ACME/5Y": 1e-7, "firm_loading/ACME": 1e-5, "commodity/USD-OIL/1Y": 1e-4}
+    assert_deltas_match_bumps(own, "total", sizes | {"commodity_loading/USD-OIL": 1e-5}, within=1e-3)
 
 
 @pytest.mark.sweep

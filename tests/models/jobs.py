@@ -31,14 +31,14 @@ def quotes_of(job):
     return {one.quote: one.value for one in job.quotes}
 
 
-def assert_deltas_match_bumps(engine, metric, sizes):
-    """The book's sensitivities are within 3% of central differences, with bumps of these sizes by quote."""
+def assert_deltas_match_bumps(engine, metric, sizes, within=0.03):
+    """The book's sensitivities are near central differences, with bumps of these sizes by quote."""
     risk = engine.jacobian(metric=metric).query("netting_set == '(all)'").set_index("quote")
     for quote, size in sizes.items():
         level, change = quotes_of(engine.job)[quote], risk["sensitivity"][quote] / risk["shift"][quote] * size
         up, down = (figure(engine.xva({quote: level + sign * size}), "(all)", metric) for sign in (1, -1))
-        print(f"{quote}: {change:.1f} / {(up - down) / 2:.1f}")
-        assert change == pytest.approx((up - down) / 2, rel=0.03), quote
+        print(f"{quote}: {change:.5g} / {(up - down) / 2:.5g}")
+        assert change == pytest.approx((up - down) / 2, rel=within), quote
 
 
 @cache
