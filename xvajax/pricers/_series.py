@@ -7,7 +7,8 @@ and −x times those.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
-from operator import add
+from itertools import accumulate
+from operator import add, mul
 from typing import TypeVar
 
 import jax
@@ -15,7 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from xvajax.numerics import Array, derivative, derivatives_from, polynomial, product, pytree, ragged, static
+from xvajax.numerics import (
+    Array,
+    derivative,
+    derivatives_from,
+    gradient_once,
+    once,
+    polynomial,
+    product,
+    pytree,
+    ragged,
+    static,
+)
 from xvajax.pricers._pricer import Deltas, PathPricer, Values
 from xvajax.simulation import Block, Paths, combine
 
@@ -66,21 +78,35 @@ class Series(PathPricer):
         if rows <= max(_FEW_ROWS, self.lags // 3):
             by_currency = now.growth * self._row_by_row(coefficients, now, block.shocks, block)[0]
             return reduce(add, (by_currency[:, n] for n in range(by_currency.shape[1])))
-        rate, growth, shocks = now.rate[0], now.growth[0], block.shocks[0, -self.lags :]
         if copies > 1:
-            rate, growth, shocks = jax.lax.stop_gradient((rate, growth, shocks))
-        draws, lags = block.recent(self.lags).reshape(-1, block.paths), np.eye(2 * self.lags, dtype=rate.dtype)
-        mix = jnp.tile(shocks, (2, 1, 1)).swapaxes(0, 1)[:, None] * lags[..., None]
-        terms, slopes = self._terms(rate, combine(mix.reshape(len(rate), len(lags), -1), draws))
-        basis = (growth[:, None] * terms).reshape(-1, block.paths)
-        values = product(coefficients.reshape(rows, -1), basis, now.first_order and copies == 1)
-        if copies == 1:
-            return values
-        # Each row's derivatives go to its own copy of the states and the shocks.
-        fixed = jax.lax.stop_gradient(coefficients)
-        by_currency, slope = (jnp.einsum("rcn,cnp->crp", fixed, part) for part in (terms, growth[:, None] * slopes))
-        twin = values + sum(now.growth[:, n] * by_currency[n] + now.rate[:, n] * slope[n] for n in range(len(rate)))
-        return derivatives_from(values, twin + self._by_own_shocks(fixed, rate, growth, block))
+            return self._by_own_copies(coefficients, now, block)
+        rate, growth = now.rate[0], now.growth[0]
+        powers = jnp.stack(list(accumulate([rate] * (self.terms - 1), mul, initial=growth)), axis=1)
+        recent = gradient_once(growth[:, None] * self._recent(block.shocks[0], block))
+        basis = jnp.concatenate([powers, recent, -rate[:, None] * recent], axis=1)
+        return product(coefficients.reshape(rows, -1), basis.reshape(-1, block.paths), now.first_order)
+
+    def _recent(self, shocks: Array, block: Block) -> Float[Array, "currency term path"]:
+        """Return the short rates' recent shocks and then their bridges' noise, from one copy of the `shocks`."""
+        draws = block.recent(self.lags).reshape(2 * self.lags, -1, block.paths)
+        shocks = jnp.tile(shocks[-self.lags :], (2, 1, 1))
+        # Slices are quicker forwards, and a product is quicker in reverse.
+        by_draw = (shocks[:, :, n].T[..., None] * draws[:, n] for n in range(draws.shape[1]))
+        return derivatives_from(reduce(add, by_draw), (shocks @ draws).swapaxes(0, 1))
+
+    def _by_own_copies(self, coefficients: Array, now: Paths, block: Block) -> Values:
+        """Return the values, with each row's first derivatives going to its own copy of the states and the shocks."""
+        fixed, rate, growth, shocks = jax.lax.stop_gradient((coefficients, now.rate[0], now.growth[0], block.shocks[0]))
+        powers = jnp.stack([rate**power for power in range(self.terms)], axis=1)
+        recent, cut = self._recent(shocks, block), self.terms + 2 * self.lags
+        by_currency = partial(jnp.einsum, "rcn,cnp->crp")
+        weighted = by_currency(fixed[..., cut:], recent)
+        value = by_currency(fixed[..., :cut], jnp.concatenate([powers, recent], axis=1)) - rate[:, None] * weighted
+        slope = growth[:, None] * (by_currency(derivative(fixed[..., : self.terms]), powers[:, :-1]) - weighted)
+        twin = sum(now.growth[:, n] * value[n] + now.rate[:, n] * slope[n] for n in range(len(rate)))
+        of_powers, basis = coefficients[..., : self.terms].reshape(len(fixed), -1), growth[:, None] * powers
+        twin += of_powers @ basis.reshape(-1, block.paths) + self._by_own_shocks(coefficients, rate, growth, block)
+        return derivatives_from(once(reduce(add, (growth[n] * value[n] for n in range(len(rate))))), twin)
 
     def _by_own_shocks(self, coefficients: Array, rate: Array, growth: Array, block: Block) -> Values:
         """Return the running coupons' part of the values, from each row's own copy of the shocks."""
@@ -126,13 +152,3 @@ class Series(PathPricer):
         loadings = jnp.stack(jnp.split(self.on_draws(coefficients, shocks), 2, axis=-1))
         plain, weighted = combine(loadings, block.recent(self.lags).reshape(-1, block.paths))
         return polynomial(coefficients[..., : self.terms], now.rate) + plain - now.rate * weighted, weighted
-
-    def _terms(self, rate: Array, recent: Array) -> list[jax.Array]:
-        """Return the terms [currency, term, path] without growth, and their derivatives to `rate` [currency, path]."""
-        x, orders = rate[:, None], []
-        powers, zero = jnp.concatenate([x**power for power in range(self.terms)], axis=1), jnp.zeros_like(x)
-        for plain, weighted in ((recent, -x * recent), (0, -recent)):
-            nothing = jnp.zeros((len(rate), *recent.shape[1:]), rate.dtype)
-            orders.append(jnp.concatenate([powers, nothing + plain, nothing + weighted], axis=1))
-            powers = jnp.concatenate([zero, powers[:, :-1] * np.arange(1, self.terms, dtype=x.dtype)[:, None]], axis=1)
-        return orders
