@@ -3,7 +3,7 @@
 from xvajax.capital._add_ons import AddOns, Notionals, TradeNotional
 from xvajax.capital._cva_charge import CvaCharge, discounted_maturity, hedge_terms
 from xvajax.capital._default_risk import ComingYear, irb_weight
-from xvajax.capital._exposure import ExposureNotionals, RegulatoryExposure, regulatory_margin_days
+from xvajax.capital._exposure import ExposureNotionals, RegulatoryExposure, netted, regulatory_margin_days
 from xvajax.capital._older import (
     gross_amount,
     gross_factor,

@@ -5,6 +5,7 @@ The rules are homogeneous in money, so they are applied to amounts that are alre
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -13,20 +14,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from xvajax.capital._asset_add_ons import AssetAddOns
-from xvajax.capital._digitals import HALF_WIDTH, FxDigitals, spread_width, within
+from xvajax.capital._digitals import HALF_WIDTH, FxDigitals, within
+from xvajax.capital._rate_notionals import digital_width, effective_notionals, hedging_sets_of
 from xvajax.capital._rate_options import over_buckets
 from xvajax.capital._rules import Rules
-from xvajax.capital._sa_ccr import (
-    MarginDays,
-    bucket_correlation,
-    maturity_bucket,
-    maturity_factor,
-    option_delta,
-    supervisory_duration,
-)
+from xvajax.capital._sa_ccr import MarginDays, bucket_correlation, maturity_factor, option_delta
 from xvajax.numerics import Array, PaddingSizes, magnitude, pad, pytree
 from xvajax.pricers import LEAST_OPTIONS
-from xvajax.products import FxPosition, Positions, RatePosition
+from xvajax.products import FxPosition, Positions
 from xvajax.simulation import Paths
 
 
@@ -237,10 +232,6 @@ def _sets_with_options(
     return np.array([*numbers, *[(positions.sets, 0)] * spare], int).reshape(-1, 2).T, places
 
 
-def _width(option: RatePosition) -> float:
-    return spread_width(option.digital.strike, of_rate=True) if option.digital else 0.0
-
-
 def _rate_digitals(positions: Positions, amounts: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return `AddOns.rate_widths` and `Notionals.largest_deltas`, from the `amounts` of `Notionals.rate_options`.
 
@@ -252,7 +243,7 @@ def _rate_digitals(positions: Positions, amounts: dict[str, Array]) -> tuple[dic
             size = np.abs(amounts[name]).sum(axis=-1)
             terms = [(option.digital.payoff, option.digital.expiry) if option.digital else (0, 0) for option in options]
             payoff, expiry = pad(terms, size.shape[1]).T
-            widths[name] = pad(list(map(_width, options)), size.shape[1])
+            widths[name] = pad(list(map(digital_width, options)), size.shape[1])
             largest[name] = np.minimum(np.abs(payoff) * (expiry >= times) / np.where(size > 0, size, np.inf), 1)
     return widths, largest
 
@@ -260,26 +251,13 @@ def _rate_digitals(positions: Positions, amounts: dict[str, Array]) -> tuple[dic
 def _rate_notionals(
     positions: Positions, margin_days: MarginDays, rules: Rules, parts: list[TradeNotional] | None
 ) -> tuple[np.ndarray, np.ndarray | None, dict[str, Array]]:
-    times, parameters = positions.times, rules["sa_ccr"]
-    periods = np.array([np.nan * times if days is None else days for days in margin_days])
-
-    def bucketed(rates: Sequence[RatePosition]) -> Float[np.ndarray, "position date bucket"]:
-        """Return effective notionals times the supervisory factor."""
-        start, end, maturity = np.array([(rate.start, rate.end, rate.maturity) for rate in rates]).T[..., None] - times
-        days = periods[[rate.netting_set for rate in rates]]
-        factor = np.where(np.isnan(days), maturity_factor(maturity), maturity_factor(maturity, days))
-        sizes = [rate.notional * (rate.digital.payout / _width(rate) if rate.digital else 1) for rate in rates]
-        effective = np.array(sizes) * supervisory_duration(start, end) * factor
-        in_bucket = np.expand_dims(maturity_bucket(end), -1) == np.arange(3)
-        return parameters["classes"]["rates"][0] * effective[..., None] * in_bucket
-
-    hedging_sets: dict[tuple, list[RatePosition]] = defaultdict(list)
-    for rate in positions.rates:
-        hedging_sets[rate[:3]].append(rate)
+    bucketed = partial(effective_notionals, times=positions.times, margin_days=margin_days, rules=rules)
     add_ons, buckets = positions.zeros(), np.stack([positions.zeros()] * 3, axis=-1) if positions.rate_options else None
-    for (netting_set, currency, basis), rates in hedging_sets.items():
-        by_trade = bucketed(rates) * (parameters["basis_scale"] if basis[1:] else 1)
+    for (netting_set, currency, basis), rates in hedging_sets_of(positions).items():
+        by_trade = bucketed(rates)
         amounts, place = by_trade.sum(axis=0), (netting_set, currency)
+        if (sums := positions.netted_rates.get((*place, basis))) is not None:
+            amounts += sums[int(margin_days[netting_set] is not None)]
         if buckets is not None and not basis:
             buckets[:, *place] = amounts
         else:

@@ -1,7 +1,8 @@
 """Regulatory exposure on paths: EAD by SA-CCR or by the current exposure method, and leverage exposure."""
 
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from xvajax.capital._add_ons import AddOns, Notionals
 from xvajax.capital._older import gross_notionals
+from xvajax.capital._rate_notionals import effective_notionals, hedging_sets_of
 from xvajax.capital._rate_options import Buckets, RateOptions
 from xvajax.capital._rules import Capital, Rules
 from xvajax.capital._sa_ccr import MarginDays, exposure, least_margin_days
@@ -32,6 +34,29 @@ def regulatory_margin_days(agreements: Sequence[Agreement], positions: Positions
         days = [agreement.regulatory_margin_days(float(floor)) for floor in floors]
         periods.append(None if None in days else np.array(days, float)[which])
     return periods
+
+
+def netted(
+    positions: Positions, agreements: Sequence[Agreement], settings: Capital, pricers: Collection[str]
+) -> Positions:
+    """Return positions that serve SA-CCR alone, with sums in place of the linear trades in rates.
+
+    The options of the named `pricers` are left out, but their hedging sets keep their places. The sums hold for as long
+    as the netting sets' margin periods do.
+    """
+    rules, times = settings.parameters(), positions.times
+    bases = [None] * len(agreements), regulatory_margin_days(agreements, positions, rules)
+    sums = {
+        key: np.stack([effective_notionals(rates, times, days, rules).sum(axis=0) for days in bases])
+        for key, rates in hedging_sets_of(positions).items()
+    }
+    every = (option for options in positions.rate_options.values() for option in options)
+    places = list({option[:2]: option._replace(notional=0 * times, digital=None) for option in every}.values())
+    others = {name: options for name, options in positions.rate_options.items() if name not in pricers}
+    options, counts = {"netted": places} | others if places else {}, positions.counts()
+    return replace(
+        positions, rates=[], legs=[], trades=[], rate_options=options, netted_rates=sums, netted_counts=counts
+    )
 
 
 @pytree
@@ -93,6 +118,39 @@ class RegulatoryExposure:
             for name, hedging_set in add_ons.rate_options.items()
         }
 
+    def with_options_of(self, pricers: Collection[str]) -> Self:
+        """Return a copy with the rate options of the named pricers alone. Every hedging set keeps its place."""
+
+        def only(terms: Any, *fields: str) -> Any:
+            if not terms:
+                return None
+            kept = {
+                field: {name: part for name, part in getattr(terms, field).items() if name in pricers}
+                for field in fields
+            }
+            return replace(terms, **kept)
+
+        bases = self.notionals.unmargined, self.notionals.margined
+        unmargined, margined = (only(basis, "rate_options", "largest_deltas") for basis in bases)
+        notionals = replace(self.notionals, unmargined=unmargined, margined=margined)
+        return replace(self, notionals=notionals, add_ons=only(self.add_ons, "rate_options", "rate_widths"))
+
+    @property
+    def bucket_shape(self) -> tuple[int, int, int] | None:
+        """Return the shape of `Buckets` without the paths, if any hedging set of rates has options."""
+        hedging_sets = self.add_ons.with_options.shape[1] if self.add_ons else 0
+        return (hedging_sets, 1 + bool(self.notionals.margined), 3) if hedging_sets else None
+
+    def buckets(
+        self, today: ExposureNotionals, views: dict[str, OptionView], so_far: Buckets | None, first_order: bool
+    ) -> Buckets | None:
+        """Add the rate options in `views` to the sums `so_far`, on one date."""
+        for name, options in self.rate_options(today).items():
+            if name in views and self.bucket_shape:
+                part = options.buckets(views[name], self.bucket_shape[0], first_order)
+                so_far = part if so_far is None else so_far + part
+        return so_far
+
     def on_paths(
         self,
         today: ExposureNotionals,
@@ -117,10 +175,7 @@ class RegulatoryExposure:
             ead, scale = positive_part(uncovered) + add_on, 1.0
         else:
             assert today.unmargined
-            for name, options in self.rate_options(today).items():
-                if name in views:
-                    part = options.buckets(views[name], self.add_ons.with_options.shape[1], now.first_order)
-                    buckets = part if buckets is None else buckets + part
+            buckets = self.buckets(today, views, buckets, now.first_order)
             by_basis = (None, None) if buckets is None else (buckets[:, 0], buckets[:, -1])
             add_on, scale = self.add_ons.add_on(today.unmargined, now, moneyness, by_basis[0]), self.leverage_alpha
             ead = self.alpha * exposure(uncovered, add_on, self.floor)

@@ -10,7 +10,7 @@ from xvajax._errors import InputError
 from xvajax.desk._changes import Change
 from xvajax.desk._scope import Scopes
 from xvajax.engine import Engine, NewQuotes, calculator_of
-from xvajax.execution import Run, trade_values
+from xvajax.execution import Run
 from xvajax.job import BOOK
 from xvajax.numerics import standard_error
 from xvajax.products import Trade
@@ -41,15 +41,15 @@ def incremental_xva(engine: Engine, change: Change, *, quotes: NewQuotes = None)
         that are touched and for the book, `(all)`. The book's `change` is the charge upfront, and is positive for a
         cost. Its `before` and `after` are NaN, since the whole book is not run. `std_error` is that of the change.
     """
-    scopes = scopes_of(engine, change, quotes)
-    before, after = scopes.samples(pair := scopes.pair(change))
+    price = scopes_of(engine, change, quotes).price(change)
+    before, after = price.before, price.after
     old, new = (np.stack(list(figures.values()), axis=1) for figures in (before, after))
     levels = {"before": old[..., 0].copy(), "after": new[..., 0].copy()}
     for values in levels.values():
         values[-1] = np.nan
     columns = levels | {"change": (new - old)[..., 0], "std_error": standard_error((new - old)[..., 1:])}
-    labels = {"netting_set": np.repeat([*pair.names, BOOK], len(after)), "metric": list(after) * len(new)}
-    return Result(labels | {name: values.ravel() + 0.0 for name, values in columns.items()})
+    labels = {"netting_set": [name for name in (*price.names, BOOK) for _ in after], "metric": list(after) * len(new)}
+    return Result(labels | {name: values.ravel() + 0.0 for name, values in columns.items()}, copy=False)
 
 
 def incremental_risk(engine: Engine, change: Change, *, quotes: NewQuotes = None) -> pd.DataFrame:
@@ -127,11 +127,10 @@ def running_spread(engine: Engine, change: Change, *, metric: str = "total", quo
 
     def cost_and_value(spread: float) -> np.ndarray:
         terms: dict[str, Any] = vars(change) | {"add": _charged(change.add, spread)}
-        pair = scopes.pair(Change(**terms))
-        before, after = scopes.samples(pair)
-        if metric not in after:
+        price = scopes.price(Change(**terms))
+        if metric not in price.after:
             calculator_of(engine).metric(metric, of_book=False)
-        return np.array([after[metric][-1, 0] - before[metric][-1, 0], trade_values(pair.after)[0].sum()])
+        return np.array([price.after[metric][-1, 0] - price.before[metric][-1, 0], price.value()])
 
     upfront, worth = cost_and_value(0.0)
     last, last_miss, spread = 0.0, upfront, _FIRST_SPREAD

@@ -1,6 +1,7 @@
 """Runs the pipeline's stages in batches: on threads, devices or a cluster, and resuming after a stop."""
 
 from xvajax.execution._breaks import breaks_left, check_booked_values, with_breaks
+from xvajax.execution._deals import KEPT_BYTES, KeptSets, SimulatedSets
 from xvajax.execution._estimates import (
     REPORTED_PROFILES,
     Estimate,

@@ -155,6 +155,6 @@ def estimates(run: Run) -> Estimates:
     shown = {name: with_book(aggregator.reported, simulation.profiles[name]) for name in names}
     profiles = {name: Estimate(samples) for name, samples in (shown | {"pfe": finite(simulation.pfe)}).items()}
     figures = Estimates(jax.tree.map(Estimate, xva), profiles, jax.tree.map(Estimate, capital))
-    check_signs(run.resolved, {name: adjustment.value for name, adjustment in figures.xva.items()})
+    check_signs(run.resolved.job, {name: adjustment.value for name, adjustment in figures.xva.items()})
     check_margin(run.resolved, {name: profile.value[0] for name, profile in profiles.items()})
     return figures

@@ -8,6 +8,7 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.calibration import LEAST, MOST
 from xvajax.curves import NO_DISCOUNT_FACTOR, NO_HAZARD_RATE, unmet_credit_quote, unmet_rate_quote
+from xvajax.job import Job
 from xvajax.market import PAR_RATES, curves_of, outliers
 from xvajax.models import NO_MEAN
 from xvajax.numerics import Array
@@ -129,9 +130,8 @@ def check_notes(resolved: Resolved, batch: Batch, notes: BookValues) -> None:
             raise InputError(problem, resolved.portfolio.trades[trade].where)
 
 
-def check_signs(resolved: Resolved, xva: Mapping[str, np.ndarray]) -> None:
+def check_signs(job: Job, xva: Mapping[str, np.ndarray]) -> None:
     """Refuse an intensity that is so often below 0 that a netting set's loss on default comes out as a gain."""
-    job = resolved.job
     for metric, sign in (("cva", 1), ("dva", -1)):
         for number in np.flatnonzero(sign * xva[metric][:-1] < -0.01) if metric in xva else ():
             if (name := job.netting_sets[number].counterparty if sign > 0 else job.bank) in job.models.credit:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import cached_property
 from itertools import pairwise
 from numbers import Real
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -78,10 +79,18 @@ def sheet_of(frame: pd.DataFrame, place: str) -> Sheet:
 
 class _Reader(Generic[R]):
     def __init__(self, kind: type[R], settings: Input) -> None:
-        self.kind, self.settings, self.headers, self.reading = kind, settings, headers_of(kind, settings), Reading[R]()
+        self.kind, self.settings, self.reading = kind, settings, Reading[R]()
         self.units: dict[str, str] = {}
         self.titles: list[dict[str, Any]] = []
         self.types = trade_types() if kind is Trade else {}
+
+    @cached_property
+    def headers(self) -> Headers:
+        return headers_of(self.kind, self.settings)
+
+    @cached_property
+    def known(self) -> set[str]:
+        return set(self.headers.known)
 
     def refuse(self, problem: str, where: str, key: str = "") -> None:
         self.reading.problems.append(InputError(problem, where, key))
@@ -145,7 +154,7 @@ class _Reader(Generic[R]):
         return row
 
     def of_list(self, name: str, table: Iterable[Any]) -> list[Any]:
-        rows, known = list[Any](), set(self.headers.known)
+        rows = list[Any]()
         for number, row in enumerate(table, 1):
             if isinstance(row, self.kind):
                 rows.append(row)
@@ -155,7 +164,7 @@ class _Reader(Generic[R]):
                 cells = {key: cell for key, value in row.items() if (cell := _cell(value)) is not None}
                 origin = cells.pop("origin") if isinstance(cells.get("origin"), Origin) else None
                 origin = origin or Origin(f"{name}, row {number}")
-                if cells.keys() - known or self.settings.ignore or self.settings.columns:
+                if cells.keys() - self.known or self.settings.ignore or self.settings.columns:
                     columns = self.headers.columns(list(cells), origin.place, self.reading.problems)
                     pairs = zip(columns, cells.values(), strict=True)
                     named = [(column, cell) for column, cell in pairs if column and column.name]

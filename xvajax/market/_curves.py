@@ -60,12 +60,19 @@ class Curves:
         self._first_spot = int(offsets[-1])
         self._first_asset = self._first_spot + len(fx.currencies) + len(self.futures)
         self.size = self._first_asset + assets.size
+        self._valued: set[str] = set()
 
     def require(self, index: str) -> None:
         """Refuse an index that no quote builds a curve for."""
         if index not in self._pillars:
             kind = "ois" if self._conventions.index(index).overnight else "swap"
             raise InputError(f"needs the {index} curve; add quotes such as {kind}/{index}/5Y")
+
+    def require_value(self, currency: str) -> None:
+        """Refuse a currency or an asset that has no `log_value`."""
+        if currency not in self._valued:
+            self.log_value(currency, np.atleast_1d(self.as_of))
+            self._valued.add(currency)
 
     def discount_index(self, currency: str) -> str:
         """Return the index that a currency discounts on in its own market."""
@@ -147,12 +154,20 @@ class Curves:
     def each(self, method: Callable[[str, np.ndarray], Weights], names: Any, dates: np.ndarray) -> Weights:
         """Apply one of the methods above with a name for each date. An empty name gives a row of zeros."""
         codes, distinct = pd.factorize(np.asarray(names, dtype=object))
-        total = Weights((len(dates), self.size))
+        shape, counts, parts = (len(dates), self.size), np.zeros(len(dates) + 1, int), []
         for code, name in enumerate(distinct):
             if name:
                 rows = np.flatnonzero(codes == code)
-                part = method(name, dates[rows]).tocoo()
-                total += Weights((part.data, (rows[part.row], part.col)), shape=total.shape)
+                parts.append((rows, part := method(name, dates[rows])))
+                counts[rows + 1] = np.diff(part.indptr)
+        starts = np.cumsum(counts)
+        data, columns = np.zeros(starts[-1]), np.zeros(starts[-1], int)
+        for rows, part in parts:
+            places = np.arange(part.nnz) + np.repeat(starts[rows] - part.indptr[:-1], counts[rows + 1])
+            data[places], columns[places] = part.data, part.indices
+        total = Weights((data, columns, starts), shape=shape)
+        total.sum_duplicates()
+        total.eliminate_zeros()
         return total
 
     def level_matrix(self) -> Float[np.ndarray, "level input"]:

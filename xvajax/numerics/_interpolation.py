@@ -65,6 +65,7 @@ def log_discount_terms(pillars: np.ndarray, times: Array, method: Interpolation)
 def log_discount_weights(pillars: np.ndarray, times: np.ndarray, method: Interpolation) -> sparse.csr_array:
     """Return the matrix from `knot_values` to ln P(time)."""
     columns, weights = log_discount_terms(pillars, times, method)
-    rows = np.tile(np.arange(len(times)), len(columns))
-    shape = (len(times), len(pillars) * len(columns) // 2)
-    return sparse.csr_array((np.concatenate(weights), (rows, np.concatenate(columns))), shape=shape)
+    starts, shape = len(columns) * np.arange(len(times) + 1), (len(times), len(pillars) * len(columns) // 2)
+    matrix = sparse.csr_array((np.ravel(weights, "F"), np.ravel(columns, "F"), starts), shape=shape)
+    matrix.sum_duplicates()
+    return matrix

@@ -25,12 +25,14 @@ Result = TypeVar("Result")
 # XLA's library runs elementwise work on a CPU more slowly than its own loops do.
 _FULL: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _OPTIONS = {
+    # For elementwise work that stays in the processor's cache, where the processor has such vectors.
+    "wide": _FULL | {"xla_cpu_prefer_vector_width": 512},
     "full": _FULL,
     "some": _FULL | {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
     "none": _FULL | {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
 }
 # How hard to optimise a program for a CPU, given the shapes of its arguments.
-Effort = Callable[..., Literal["none", "some", "full"]]
+Effort = Callable[..., Literal["none", "some", "full", "wide"]]
 _FEW_ELEMENTS, _SMALL_BYTES, _ALIGNMENT = 100_000, 2**16, 64
 # Taken now: the files may be replaced while this process goes on running the code that it loaded.
 _SOURCE = source_digest()
@@ -62,7 +64,7 @@ def by_size(*arguments: Any) -> Literal["none", "full"]:
 def _known(name: str) -> bool:
     """Return whether the backend is a CPU, and this version of XLA has the option."""
     try:
-        jax.jit(lambda: ()).lower().compile({name: _OPTIONS["none"][name]})
+        jax.jit(lambda: ()).lower().compile({name: (_OPTIONS["none"] | _OPTIONS["wide"])[name]})
     except jax.errors.JaxRuntimeError:
         return False
     return jax.default_backend() == "cpu"

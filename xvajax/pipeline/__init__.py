@@ -2,6 +2,7 @@
 
 from xvajax.pipeline._aggregator import CreditAndFunding, XvaAggregator
 from xvajax.pipeline._batches import expected_profiles, joined_blocks, profiles_by_path, value_cube
+from xvajax.pipeline._dates import TileTotals
 from xvajax.pipeline._dependence import DependencePlan, dependent
 from xvajax.pipeline._evaluate import calibrate_model, evaluate, integrate
 from xvajax.pipeline._given_cube import given_profiles
@@ -25,3 +26,4 @@ from xvajax.pipeline._reverse import ProfileAdjoints, pull
 from xvajax.pipeline._sizes import HedgingSets, Sizes, TradeParts
 from xvajax.pipeline._stages import CalibratedModel, Stages
 from xvajax.pipeline._tiles import tile_count
+from xvajax.pipeline._totals import totals_on_paths

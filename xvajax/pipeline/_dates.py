@@ -7,7 +7,7 @@ from typing import Any, Self
 from jaxtyping import Bool, Float, Int
 
 from xvajax.adjustments import RiskyDiscount
-from xvajax.capital import Buckets, ExposureNotionals
+from xvajax.capital import ExposureNotionals
 from xvajax.exposure import State as CollateralState
 from xvajax.models import DefaultInputs, DefaultState
 from xvajax.numerics import Array, floats_of, pytree
@@ -16,11 +16,11 @@ from xvajax.simulation import Calls, Move
 
 @pytree
 class TileTotals:
-    """The sums over the pricers that are valued a tile at a time, on one date."""
+    """The sums over the pricers that are valued a tile at a time, or beforehand: on one date, or stacked."""
 
-    values: Float[Array, "row path"]
-    deltas: Float[Array, "row 2 currency path"] | None
-    buckets: Buckets | None
+    values: Float[Array, "*date row path"]
+    deltas: Float[Array, "*date row 2 currency path"] | None
+    buckets: Float[Array, "*date hedging_set basis bucket path"] | None
 
 
 @pytree
@@ -43,7 +43,7 @@ class DateInputs:
     # The spreads of a risky close-out, and the netting sets that close out.
     risky: tuple[Float[Array, "*date 4 set"], Bool[Array, "*date set"]] | None
     defaults: DefaultInputs | None
-    tiles: TileTotals | None = None  # worked out on the date itself
+    tiles: TileTotals | None = None  # worked out on the date itself, unless they are `Prepared.totals`
 
     def moving(self) -> Self:
         """Return the inputs that depend on quotes, with `None` for the others."""

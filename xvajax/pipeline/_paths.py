@@ -16,7 +16,7 @@ from xvajax.pipeline._dates import BookState, DateInputs
 from xvajax.pipeline._measures import Measures
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._prepare import Prepared, for_currencies
-from xvajax.pipeline._profiles import BY_PATH, Profiles, is_at_close_out
+from xvajax.pipeline._profiles import BY_PATH, Profiles, is_at_close_out, sums_by_cell
 from xvajax.pipeline._tiles import ByPricer, Tiles, tile_count
 from xvajax.pipeline._valuation import Valuation
 from xvajax.pricers import PathPricer, Position
@@ -70,7 +70,7 @@ class Simulator:
 
         `weights` are the `path_weights` of these netting sets, and `pooled` the totals of pools in several batches.
         """
-        (profiles, at_risk), (running, pooled) = self._scan(Simulator.measure, prepared, weights, draws, pooled)
+        (profiles, at_risk), (running, pooled) = self.scan(Simulator.measure, prepared, weights, draws, pooled)
         sums = {name: sums[self.positions(name)] for name, sums in (profiles | running).items()}
         return PathSums(with_floats(sums, float), at_risk[self.positions("epe")], with_floats(pooled, float))
 
@@ -92,7 +92,7 @@ class Simulator:
         """Return each netting set's value before collateral, not discounted."""
         mitigants = replace(self.plan.mitigants, collateral=None)
         values_only = replace(self, plan=replace(self.plan, busy=None, dependence=None, mitigants=mitigants))
-        return values_only._scan(Simulator._value, prepared, {}, draws, None).astype(float)
+        return values_only.scan(Simulator._value, prepared, {}, draws, None).astype(float)
 
     def _value(self, state: BookState, valuation: Valuation) -> tuple[BookState, Float[Array, "set path"]]:
         """Return the state and the undiscounted values, on a date that the model has reached."""
@@ -129,10 +129,9 @@ class Simulator:
         profiles, rest = measure(self.by_path)
         if self.by_path:
             return {name: amounts for name, amounts in profiles.items() if name in BY_PATH}, rest
-        by_cell = {name: amounts.reshape(len(amounts), self.cells, -1) for name, amounts in profiles.items()}
-        return {name: amounts.sum(axis=-1) for name, amounts in by_cell.items()}, rest
+        return {name: sums_by_cell(amounts, self.cells) for name, amounts in profiles.items()}, rest
 
-    def _scan(
+    def scan(
         self, on_date: OnDate, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None
     ) -> Any:
         """Advance the model from date to date, and stack what `on_date` gives on each."""
@@ -220,6 +219,7 @@ class Simulator:
             pooled=pooled,
             risky=self._risky_dates(weights["risky"]) if "risky" in weights else None,
             defaults=defaults,
+            tiles=prepared.totals,
         )
         return with_floats((dates, draws), self.precision)
 

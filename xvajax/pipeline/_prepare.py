@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from xvajax.numerics import Array, Stage, elements, pytree
+from xvajax.pipeline._dates import TileTotals
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pricers import BookValues, CalibratedMarket, PricingContext
 from xvajax.simulation import Move
@@ -26,6 +27,7 @@ class Prepared:
     csa_growth: Float[Array, "date set"] | None  # undoes CSA discounting up to the date
     reshaping: Any  # what any smiles need of the market
     intensities: list[Float[Array, "date set correlation draw"] | None]  # by party, as `PartyWeights.loadings`
+    totals: TileTotals | None = None  # of further trades, that have been valued on a block of paths already
 
     def shared(self) -> Self:
         """Return this with one copy of the model's moves, where it had one for each netting set.

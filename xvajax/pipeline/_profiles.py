@@ -3,11 +3,12 @@
 A profile is an amount for each grid date and netting set, which is averaged over the paths and discounted to today.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from xvajax.numerics import Array, library_of
 
@@ -39,6 +40,13 @@ def is_running(name: str) -> bool:
 def is_of_capital(name: str) -> bool:
     """Say whether a profile is a regulatory exposure."""
     return name.removeprefix(WEIGHTED) in ("ead", "leverage")
+
+
+def sums_by_cell(amounts: Float[Array, "set path"], cells: int) -> Float[Array, "set cell"]:
+    """Add up the paths in so many equal cells."""
+    # XLA adds along a last axis one number at a time, but along any other a vector at a time.
+    lanes = math.gcd(amounts.shape[-1] // cells, 32)
+    return amounts.reshape(len(amounts), cells, -1, lanes).sum(axis=2).sum(axis=2)
 
 
 def for_batch(tree: Any, members: Int[Array, " member"], size: int) -> Any:

@@ -3,8 +3,8 @@
 from xvajax.pricers._bermudans import BermudanPricer
 from xvajax.pricers._breaks import BREAKS, BreakPricer
 from xvajax.pricers._caplets import CapletPricer
-from xvajax.pricers._collapsed import CollapsedPricer, collapsed_of, collapses, usual_terms
-from xvajax.pricers._context import LEAST_OPTIONS, CalibratedMarket, PricingContext, PricingSetup
+from xvajax.pricers._collapsed import LONGEST_FIXING, CollapsedPricer, collapsed_of, collapses, usual_terms
+from xvajax.pricers._context import LEAST_OPTIONS, CalibratedMarket, PricingContext, PricingSetup, take
 from xvajax.pricers._contract_arrays import Shape
 from xvajax.pricers._contracts import ContractPricer
 from xvajax.pricers._credit_derivatives import CreditPricer

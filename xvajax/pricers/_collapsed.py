@@ -45,12 +45,12 @@ _USUAL_VOLATILITY, _AIM, _LIMIT = 0.015, 1e-6, 1e-4
 # With no more lags than this, a second form of the series for the usual dates would not repay its compilation.
 _FEW_LAGS = 8
 # From a coupon's first fixing to its payment; beyond this δ is no longer small.
-_LONGEST_FIXING = np.timedelta64(400, "D")
+LONGEST_FIXING = np.timedelta64(400, "D")
 
 
 def collapses(flows: np.ndarray) -> np.ndarray:
     """Return whether the fast path can value each flow."""
-    brief = (flows["power"] == 0) | (flows["pay"] - flows["fix_from"] <= _LONGEST_FIXING)
+    brief = (flows["power"] == 0) | (flows["pay"] - flows["fix_from"] <= LONGEST_FIXING)
     return brief & (flows["reset_currency"] == "")
 
 
@@ -182,6 +182,20 @@ class CollapsedPricer(FastFlows):
         other = replace(other, fixing_flow=other.fixing_flow + len(self.last_date), series=series)
         both = jax.tree.map(joined, replace(self, series=series), other)
         return replace(both, last_pay=np.maximum(self.last_pay, other.last_pay))
+
+    def in_pieces(self, flows: int, fixings: int) -> list[Self]:
+        """Return pricers of so many flows and fixings each, whose coefficients add up to this one's."""
+        if (len(self.last_date), len(self.fixing_flow)) == (flows, fixings):
+            return [self]
+        count, pieces, first = len(np.trim_zeros(np.asarray(self.flows.amount), "b")), [], 0
+        starts = np.searchsorted(self.fixing_flow, np.arange(count + 1))
+        while first < count or not pieces:
+            last = min(first + flows - 1, int(np.searchsorted(starts, starts[first] + fixings, "right")) - 1)
+            own, rows = np.s_[starts[first] : starts[last]], take((self.flows, self.last_date), np.s_[first:last])
+            fixing = pad(self.fixing_flow[own] - first, fixings, flows - 1), pad(self.fixing_step[own], fixings)
+            pieces.append(type(self)(*pad_rows(rows, flows), self.last_pay, *fixing, self.series))
+            first = last
+        return pieces
 
     def accurate(self, context: PricingContext) -> Bool[Array, " currency"]:
         """Return whether the series is long enough for each currency's volatility."""

@@ -15,11 +15,20 @@ from xvajax.pricers._context import PricingContext
 from xvajax.products import log_unit_value
 from xvajax.simulation import Drivers, Factors
 
+# Up to this many, a loop groups flows sooner than pandas can make a frame of them.
+_FEW_FLOWS = 2000
+
 
 def net(flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add up each owner's flows that differ in amount alone. Return the sums, and the position of each flow's sum."""
     terms = [name for name in flows.dtype.names or () if name not in ("amount", "period")]
-    group = pd.DataFrame({name: flows[name] for name in terms}).groupby(terms, sort=False).ngroup().to_numpy()
+    if len(flows) <= _FEW_FLOWS:
+        columns = (flows[name].view(np.int64) if flows[name].dtype.kind == "M" else flows[name] for name in terms)
+        numbers: dict[tuple, int] = {}
+        rows = zip(*(column.tolist() for column in columns), strict=True)
+        group = np.array([numbers.setdefault(row, len(numbers)) for row in rows], int)
+    else:
+        group = pd.DataFrame({name: flows[name] for name in terms}).groupby(terms, sort=False).ngroup().to_numpy()
     netted = flows[np.unique(group, return_index=True)[1]]
     netted["amount"] = np.bincount(group, flows["amount"])
     return netted, group

@@ -35,6 +35,7 @@ class Series(PathPricer):
     usual_lags: int = static()  # enough on most dates, since only the first year has monthly steps
     # For each of the first currencies, which alone have flows: how many draws move its short rate, or 0 for all.
     draws: tuple[int, ...] = static()
+    inline: bool = static(default=False)  # as in `Block.on_recent`
 
     def start(self, paths: int) -> None:
         return None
@@ -124,7 +125,7 @@ class Series(PathPricer):
     def _row_by_row(self, coefficients: Array, now: Paths, shocks: Array, block: Block) -> tuple[Array, Array]:
         """Return the value over growth, and the part of it that −x multiplies. Both are [row, currency, path]."""
         loadings = jnp.stack(jnp.split(self.on_draws(coefficients, shocks), 2, axis=-1))
-        plain, weighted = combine(loadings, block.recent(self.lags).reshape(-1, block.paths))
+        plain, weighted = block.on_recent(loadings, self.lags, inline=self.inline)
         return polynomial(coefficients[..., : self.terms], now.rate) + plain - now.rate * weighted, weighted
 
     def _terms(self, rate: Array, recent: Array) -> list[jax.Array]:

@@ -158,6 +158,9 @@ class Positions:
     trades: list[Term] = field(default_factory=list)
     protection: list[tuple[Term, Protection]] = field(default_factory=list)
     unnetted: list[Unnetted] = field(default_factory=list)
+    # Sums that stand for further trades: SA-CCR's effective notionals by hedging set of rates, and the trades' number.
+    netted_rates: dict[tuple, Float[np.ndarray, "basis date bucket"]] = field(default_factory=dict)
+    netted_counts: Int[np.ndarray, "set date"] | int = 0
 
     @cached_property
     def _today(self) -> dt.date:
@@ -168,16 +171,18 @@ class Positions:
         return np.zeros((len(self.times), self.sets, len(self.currencies)))
 
     def plus(self, other: Self) -> Self:
-        """Return these positions together with the linear trades of another book in the same netting sets."""
-        lists = ("rates", "fx", "legs", "trades")
-        return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in lists})
+        """Return these positions together with those of another book in the same netting sets, which is not netted."""
+        lists = {name: rows + getattr(other, name) for name, rows in vars(self).items() if isinstance(rows, list)}
+        ours, theirs = self.rate_options, other.rate_options
+        options = {name: ours.get(name, []) + theirs.get(name, []) for name in ours | theirs}
+        return replace(self, **(lists | {"currencies": self.currencies, "rate_options": options}))
 
     def counts(self) -> Int[np.ndarray, "set date"]:
         """Return the number of trades that have not ended."""
         ending = np.zeros((self.sets, len(self.times) + 1), int)
         ends = np.searchsorted(self.times, [min(term.until, term.last) for term in self.trades])
         np.add.at(ending, (np.array([term.netting_set for term in self.trades], int), ends), 1)
-        return ending.sum(axis=1, keepdims=True) - ending.cumsum(axis=1)[:, :-1]
+        return self.netted_counts + ending.sum(axis=1, keepdims=True) - ending.cumsum(axis=1)[:, :-1]
 
     def gross(self) -> Iterator[Gross]:
         """Yield every position's unsigned size. That of an FX trade is its first foreign leg's."""

@@ -49,18 +49,18 @@ def log_unit_value(
 
     Unless `discount` is given, the value is in the job's currency, with its basis.
     """
-    paid = curves.each(discount or curves.log_value, flows["currency"], flows["pay"])
-    return paid + log_growth(flows, curves) + log_reset(flows, curves)
+    value = curves.each(discount or curves.log_value, flows["currency"], flows["pay"]) + log_growth(flows, curves)
+    return value + log_reset(flows, curves) if flows["reset_currency"].astype(bool).any() else value
 
 
 def check_market(flows: np.ndarray, curves: Curves, places: Sequence[str], *, local: bool = False) -> None:
     """Refuse, naming an owner, any flow that needs a curve or, unless `local`, a spot rate that the job lacks."""
-    today, value = np.atleast_1d(curves.as_of), curves.log_local if local else curves.log_value
-    for column, method in (("index", curves.log_discount), ("currency", value), ("reset_currency", value)):
+    value = curves.discount_index if local else curves.require_value
+    for column, require in (("index", curves.require), ("currency", value), ("reset_currency", value)):
         for name, owner in dict(zip(flows[column][::-1], flows["owner"][::-1], strict=True)).items():
             if name:
                 with located(places[owner]):
-                    method(name, today)
+                    require(name)
     for index, (rows, _) in uneven_weights(flows).items():
         with located(places[flows["owner"][rows[0]]]):
             curves.require(index)

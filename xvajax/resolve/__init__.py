@@ -3,7 +3,9 @@
 from xvajax.resolve._additions import with_linear_trades
 from xvajax.resolve._batches import Batch
 from xvajax.resolve._book import Layout
+from xvajax.resolve._capital import Outstanding
 from xvajax.resolve._credit_names import held_protection, related_names
+from xvajax.resolve._deals import Deal, DealingSets, Part
 from xvajax.resolve._fingerprint import fingerprint, users_code
 from xvajax.resolve._market import bootstrap, market_system
 from xvajax.resolve._memory import SPAN, batch_budget, memory_budget, refuse_beyond_memory

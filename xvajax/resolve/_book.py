@@ -125,8 +125,8 @@ class Book:
         needed[job.currency] = job.where
         for flows in (*(options.needs for options in self.options.values()), self.flows):
             for column in ("currency", "reset_currency"):
-                first = pd.Series(flows[column], dtype=object).drop_duplicates()
-                owners = zip(first, flows["owner"][first.index], strict=True)
+                codes, names = pd.factorize(flows[column])
+                owners = zip(names, flows["owner"][np.unique(codes, return_index=True)[1]], strict=True)
                 needed |= {name: self.trades[owner].where for name, owner in owners if name}
         return needed
 

@@ -122,6 +122,17 @@ class SimulationSetup:
         )
         return bool(grid and events and contracts and alike)
 
+    def serves(self, needs: Needs) -> bool:
+        """Say whether the job's setup would be this one, if it also had trades with these `needs`."""
+        if not self.holds(needs) or (self.collateral_rates and needs.last_payment > self.needs.last_payment):
+            return False
+        known = self.needs.last_flows
+        if self.job.simulation.terms or all(
+            name in known and day <= known[name] for name, day in needs.last_flows.items()
+        ):
+            return True
+        return _usual_terms(self.model, self.needs | needs, self.timeline.dates) == (self.terms, self.second_terms)
+
     @cached_property
     def times(self) -> Float[np.ndarray, " date"]:
         """Return the years to each simulated date."""

@@ -141,7 +141,8 @@ class Drivers:
 
     def positions(self, currencies: Sequence[str] | np.ndarray) -> np.ndarray:
         """Return each currency's position among the simulated ones, or 0 for an empty name."""
-        return np.maximum(pd.Index(self.currencies).get_indexer(pd.Index(currencies, dtype=object)), 0)
+        codes, names = pd.factorize(np.asarray(currencies, dtype=object))
+        return np.array([self.currencies.index(name) if name in self.currencies else 0 for name in names], int)[codes]
 
     def bonds(self, currencies: Sequence[str] | np.ndarray, delivery: np.ndarray) -> Forward:
         """Return zero-coupon bonds as forwards, without nodes. Only differences between them mean anything."""

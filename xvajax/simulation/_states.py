@@ -13,6 +13,8 @@ from jaxtyping import Float, Int
 from xvajax.numerics import Array, decay_integral, derivatives_from, product, pytree, static
 from xvajax.simulation._gaussian import Links, Steps
 
+_MOST_INLINE = 64  # loadings
+
 
 @pytree
 class Draws:
@@ -71,6 +73,18 @@ class Block:
         both = map(jnp.asarray, (self.draws.step, self.draws.bridge))
         stacked = jnp.stack([normals.at[window].get(mode="clip") for normals in both])
         return stacked[:, :, : rate_draws(count) if rates_only else count]
+
+    def on_recent(self, loadings: Array, steps: int, *, inline: bool) -> Float[Array, "... path"]:
+        """Return Σ loading × normal, over the `recent` normals of so many steps.
+
+        If `inline`, a short sum is written out. That copies no draws and wakes no threads, but is slow to reverse.
+        """
+        if not inline or loadings.size > _MOST_INLINE:
+            return combine(loadings, self.recent(steps).reshape(-1, self.paths))
+        dates, count = [jnp.maximum(self.step + lag, 0) for lag in range(1 - steps, 1)], self.draws.step.shape[1]
+        both = map(jnp.asarray, (self.draws.step, self.draws.bridge))
+        rows = (normals[date, draw] for normals in both for date in dates for draw in range(rate_draws(count)))
+        return reduce(add, (loadings[..., n, None] * row for n, row in enumerate(rows)))
 
 
 @pytree
