@@ -35,8 +35,8 @@ T = TypeVar("T")
 KEPT_BYTES = 2**28
 
 
-def _effort(*_: Any) -> Literal["wide"]:
-    return "wide"
+def _effort(*_: Any) -> Literal["full"]:
+    return "full"
 
 
 def _prepared(market: CalibratedMarket, plan: BookPlan, reversion: Array) -> tuple[Prepared, jax.Array]:
