@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,10 +35,6 @@ T = TypeVar("T")
 KEPT_BYTES = 2**28
 
 
-def _effort(*_: Any) -> Literal["full"]:
-    return "full"
-
-
 def _prepared(market: CalibratedMarket, plan: BookPlan, reversion: Array) -> tuple[Prepared, jax.Array]:
     """Return what the paths need, and the value today of the plan's trades. That is NaN if a series is too short."""
     prepared, today = prepare.function(jax.tree.map(lambda leaf: leaf[None], market), plan, reversion)
@@ -50,19 +46,19 @@ def _prepared(market: CalibratedMarket, plan: BookPlan, reversion: Array) -> tup
 _prepare_sets = Program(_prepared, lambda *_: "some")
 
 
-@partial(Program, effort=_effort)
+@partial(Program, effort=lambda *_: "full")
 def _prepare_part(market: CalibratedMarket, plan: BookPlan, reversion: Array) -> tuple[dict[str, Any], jax.Array]:
     prepared, value = _prepared(market, plan, reversion)
     return prepared.pricers, value
 
 
 # These two take one block of paths at a time, since a loop over blocks inside a program would copy each block's totals.
-@partial(Program, effort=_effort)
+@partial(Program, effort=lambda *_: "full")
 def _add_part(simulator: Simulator, prepared: Prepared, weights: Profiles, draws: Draws) -> TileTotals:
     return jax.tree.map(jnp.add, prepared.totals, totals_on_paths(simulator, prepared, weights, draws))
 
 
-@partial(Program, effort=_effort)
+@partial(Program, effort=lambda *_: "full")
 def _measure(
     simulator: Simulator, prepared: Prepared, weights: Profiles, draws: Draws
 ) -> dict[str, Float[Array, "grid set cell"]]:
