@@ -14,6 +14,9 @@ from xvajax.numerics._programs import Program
 from xvajax.resolve import DealingSets, Resolved, with_linear_trades
 
 LONGER = NEW.replace(netting_set="B", end="2035-04-17")
+PUT = xvajax.FxOption(
+    trade="PUT", netting_set="A", side="sell", notional=2e6, pair="EURUSD", strike=1.18, end="2028-03-06", option="put"
+)
 
 
 def swaption(trade, netting_set, first, end, years=1, **terms):
@@ -77,6 +80,25 @@ def test_a_trade_that_changes_what_the_others_rest_on_is_not_simply_added():
     assert not is_added(job, NEW)
 
 
+@pytest.mark.parametrize("terms", [{"netting": False}, {"threshold": 0, "initial_margin": "schedule"}])
+def test_a_set_that_needs_each_trades_value_is_not_kept(terms):
+    first, second = small_job().netting_sets
+    job = small_job(netting_sets=[first.replace(**terms), second])
+    assert DealingSets.of(Resolved(job), job) is None
+
+
+def test_a_deal_that_kept_values_do_not_serve_is_left_to_a_run_of_its_set():
+    job = small_job(quotes=EVERY_KIND, models=TWO_MODELS, xva={"shift_to_booked": True}, trades=[IRS, IRS2])
+    sets = DealingSets.of(Resolved(job), job)[0]
+    assert sets.with_trades([NEW])
+    assert not sets.with_trades([NEW.replace(booked_value=1e4)])
+    assert not sets.with_trades([NEW.replace(index=SOFR)])
+    job = job.replace(trades=[IRS, IRS2, PUT])
+    sets = DealingSets.of(Resolved(job), job)[0]
+    assert sets.with_trades([NEW.replace(index=SOFR, end="2027-10-17")])
+    assert not sets.with_trades([PUT.replace(trade="NEW")])
+
+
 def test_the_values_that_are_kept_stay_within_their_memory(monkeypatch, only_kept_values):
     engine = xvajax.Engine(small_job())
     scopes, first = calculator_of(engine).run().once(Scopes), desk.incremental_xva(engine, desk.Change(add=[NEW]))
@@ -88,6 +110,7 @@ def test_the_values_that_are_kept_stay_within_their_memory(monkeypatch, only_kep
     assert desk.incremental_xva(engine, desk.Change(add=[NEW])).equals(first)
 
 
+@pytest.mark.validation
 def test_further_swaps_and_swaptions_build_no_program(monkeypatch, only_kept_values):
     ois = [
         swap(f"OIS{n}", "B", index=ESTR, start=f"2025-11-{n + 1:02}", end=f"2034-{n % 12 + 1:02}-{n + 1:02}")
@@ -132,22 +155,12 @@ def test_swaptions_and_caps_under_collateral_margin_and_capital(only_kept_values
         end="2029-04-17",
         strike=0.02,
     )
-    put = xvajax.FxOption(
-        trade="PUT",
-        netting_set="A",
-        side="sell",
-        notional=2e6,
-        pair="EURUSD",
-        strike=1.18,
-        end="2028-03-06",
-        option="put",
-    )
     job = small_job(
         quotes=EVERY_KIND,
         models=TWO_MODELS,
         simulation={"paths": 512, "grid": "6M", "seed": 1},
         capital={"cost": "10%", "leverage_ratio": "3%"},
-        trades=[IRS.replace(end="2029-10-17"), swaption("OLD", "A", "2026-10", 2029, years=2), cap, put, IRS2],
+        trades=[IRS.replace(end="2029-10-17"), swaption("OLD", "A", "2026-10", 2029, years=2), cap, PUT, IRS2],
         netting_sets=[small_job().netting_sets[0].replace(**terms), small_job().netting_sets[1]],
     )
     premium = {"premium": 5e4, "premium_date": "2026-01-15"}
