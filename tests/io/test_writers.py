@@ -11,12 +11,13 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
 from xvajax.cli._app import app
-from xvajax.io._formats import table_files
+from xvajax.io._formats import csv_text, table_files
 from xvajax.io._write import write_files
 
 EARLIER = {"a.csv": "old a", "b.csv": "old b"}
@@ -115,3 +116,12 @@ def test_a_file_past_the_systems_limit_is_named(tmp_path, monkeypatch):
         resource.setrlimit(resource.RLIMIT_FSIZE, usual)
         gc.collect()
     assert contents(out) == EARLIER
+
+
+def test_numbers_are_written_as_pandas_writes_them():
+    generator = np.random.default_rng(0)
+    edges = [0.0, -0.0, 1e-4, 9.999e-5, 1e15, 1e15 - 1, 1e16, 5e-324, 100.0, np.nan, np.inf, -np.inf]
+    values = np.append(edges, generator.standard_normal(2000) * 10.0 ** generator.integers(-7, 19, 2000))
+    table = pd.DataFrame({"value": values, "rounded": values.round(2), "missing": np.nan, 7: 0.5})
+    for part in (table, table[:0], table[["missing"]], table[::-1]):
+        assert csv_text(part) == part.to_csv(index=False, lineterminator="\n")
