@@ -14,7 +14,6 @@ from jaxtyping import Float
 from xvajax.execution._estimates import adjusted
 from xvajax.execution._failures import check_signs
 from xvajax.execution._run import Run
-from xvajax.execution._workers import in_order
 from xvajax.numerics import Array, Program, pad
 from xvajax.pipeline import (
     BookPlan,
@@ -96,7 +95,7 @@ class KeptSets:
         parties, weights = jax.tree.map(lambda by_set: by_set[..., members], (parties, weights))
         self.terms = CreditAndFunding(levels[members], spreads[members], parties)
         self._weights = {name: weights[name] for name in weights if name != "survival" or sets.before.aggregator.pooled}
-        self._sampler, self._blocks, self._threads = resolved.sampler, run.once(_blocks), run.workers.threads
+        self._sampler, self._blocks = resolved.sampler, run.once(_blocks)
         self._market, self._reversion = run.market.value, np.asarray(run.reversion)
         plan = sets.before.plan
         bare = replace(plan.mitigants, collateral=None, rating_weights=None, security=None, pools=None)
@@ -167,12 +166,10 @@ class KeptSets:
         sampler, precision = self._sampler, self.job.compute.precision
         cells = sampler.block // math.gcd(sampler.block, sampler.part)
         simulator = Simulator.of(plan, self._reversion, precision, 1, cells=cells).for_tables()
-
-        def on_block(number: int) -> T:
-            inputs = replace(prepared, totals=self._fitted(totals[number], plan))
-            return jax.block_until_ready(program(simulator, inputs, self._weights, self._blocks[number]))
-
-        return list(in_order(on_block, len(self._blocks), self._threads))
+        return [
+            program(simulator, replace(prepared, totals=self._fitted(so_far, plan)), self._weights, draws)
+            for draws, so_far in zip(self._blocks, totals, strict=True)
+        ]
 
     def _added(self, totals: list[TileTotals], parts: Iterable[Part]) -> tuple[list[TileTotals], float]:
         """Return the totals with those of some parts added, and the parts' value today."""
