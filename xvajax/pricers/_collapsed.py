@@ -187,7 +187,7 @@ class CollapsedPricer(FastFlows):
         """Return pricers of so many flows and fixings each, whose coefficients add up to this one's."""
         if (len(self.last_date), len(self.fixing_flow)) == (flows, fixings):
             return [self]
-        count, pieces, first = len(np.trim_zeros(np.asarray(self.flows.amount), "b")), [], 0
+        count, pieces, first = len(np.trim_zeros(np.asarray(self.flows.amount), "b")), list[Self](), 0
         starts = np.searchsorted(self.fixing_flow, np.arange(count + 1))
         while first < count or not pieces:
             last = min(first + flows - 1, int(np.searchsorted(starts, starts[first] + fixings, "right")) - 1)

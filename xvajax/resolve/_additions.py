@@ -66,7 +66,7 @@ def with_linear_trades(resolved: Resolved, more: Job) -> Resolved | None:
         return None
     portfolio = Portfolio.of(more, old.conventions, old.fixings, old.curves)
     book = portfolio.book(batch.sets.tolist())
-    capital = batch.outstanding and (batch.positions(), batch.outstanding)
+    capital = (batch.positions(), batch.outstanding) if batch.outstanding else None
     if book.options or not (together := joined(setup, batch.plan, capital, book, resolved.sizes.of("batch"))):
         return None
     # Room for any ordinary swap, so that the next one finds its program compiled.

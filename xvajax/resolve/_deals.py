@@ -151,7 +151,7 @@ class DealingSets:
         last = book.last_payments(self.setup.curves.as_of)
         if any(terms.margin_flows == "unpaid" for terms in book.layout.agreements):
             last = timeline.unpaid_until(last, book.layout.netting_set, book.layout.agreements)
-        alive = timeline.dates <= last.max(initial=self.setup.curves.as_of)
+        alive = timeline.dates <= np.append(last, self.setup.curves.as_of).max()
         for name, pricer in pricers.items():
             busy, own = alive, None
             if exposure and (notionals := exposure.notionals.unmargined) and name in notionals.rate_options:
@@ -172,7 +172,7 @@ class DealingSets:
         book = Portfolio.of(job, old.conventions, old.fixings, old.curves).book(range(len(job.netting_sets)))
         if book.breaks or book.options.keys() - {Bermudan, Optionlets}:
             return None
-        capital = self.positions and before.outstanding and (self.positions, before.outstanding)
+        capital = (self.positions, before.outstanding) if self.positions and before.outstanding else None
         if not (together := joined(setup, before.plan, capital, book, self.sizes)):
             return None
         (plan, outstanding), aggregator = together, before.aggregator
