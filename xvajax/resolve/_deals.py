@@ -101,7 +101,7 @@ class DealingSets:
     def of(cls, resolved: Resolved, job: Job) -> tuple[Self, Iterator[Part]] | None:
         """Resolve a `job` of some of a book's netting sets. Return it with the parts of its trades.
 
-        The result is `None` if the sets need more of their trades than sums, or have a smile.
+        The result is `None` if the sets need more of their trades than sums, have a smile, or have paths with twins.
         """
         if any(stands_apart(job, terms) or terms.initial_margin == "historical" for terms in job.netting_sets):
             return None
@@ -110,7 +110,7 @@ class DealingSets:
         portfolio = replace(portfolio, breaks={name: whole.breaks[name] for name in portfolio.breaks})
         book, sizes = portfolio.book(range(len(job.netting_sets))), DealSizes(setup.timeline.dates)
         batch = Batch.of(setup, book, setup.model.drivers, sizes)
-        if batch.plan.smiles:
+        if batch.plan.smiles or job.simulation.importance_sampling:
             return None
         assert batch.positions
         positions = netted(batch.positions(), book.layout.agreements, job.capital, _ADDITIVE) if job.capital else None
