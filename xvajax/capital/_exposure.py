@@ -14,7 +14,7 @@ from xvajax.capital._older import gross_notionals
 from xvajax.capital._rate_notionals import effective_notionals, hedging_sets_of
 from xvajax.capital._rate_options import Buckets, RateOptions
 from xvajax.capital._rules import Capital, Rules
-from xvajax.capital._sa_ccr import MarginDays, exposure, least_margin_days
+from xvajax.capital._sa_ccr import MarginDays, capped_exposure, exposure, least_margin_days
 from xvajax.capital._sold import SaleLimits, sales, sold_swaptions
 from xvajax.exposure import CollateralPosition, netting_benefit
 from xvajax.numerics import Array, PaddingSizes, positive_part, pytree, static
@@ -178,12 +178,13 @@ class RegulatoryExposure:
             buckets = self.buckets(today, views, buckets, now.first_order)
             by_basis = (None, None) if buckets is None else (buckets[:, 0], buckets[:, -1])
             add_on, scale = self.add_ons.add_on(today.unmargined, now, moneyness, by_basis[0]), self.leverage_alpha
-            ead = self.alpha * exposure(uncovered, add_on, self.floor)
             if today.margined and collateral:
                 applies = self.is_margined[:, None] * collateral.calls
                 smaller = self.add_ons.add_on(today.margined, now, moneyness, by_basis[1])
-                margined = self.alpha * exposure(uncovered, smaller, self.floor, collateral.uncalled)
-                ead, add_on = ead - applies * positive_part(ead - margined), add_on + applies * (smaller - add_on)
+                ead = self.alpha * capped_exposure(uncovered, add_on, smaller, self.floor, collateral.uncalled, applies)
+                add_on += applies * (smaller - add_on)
+            else:
+                ead = self.alpha * exposure(uncovered, add_on, self.floor)
         exposures = {"ead": today.sold.limited(ead, now, self.sold_swaptions, views) if today.sold else ead}
         if self.leverage:
             variation = collateral.variation if collateral else 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from xvajax.capital._rules import Rules
-from xvajax.numerics import Array, normal_cdf, positive_part
+from xvajax.numerics import Array, normal_cdf, path_by_path, positive_part
 
 TEN_DAYS = 10 / 250
 SUPERVISORY_RATE = 0.05
@@ -70,3 +70,14 @@ def exposure(uncovered: Array, add_on: Array, floor: Array, least_cost: Array | 
     if least_cost is not None:
         cost = gain + positive_part(least_cost - gain)
     return cost + add_on * multiplier(uncovered, add_on, floor)
+
+
+@path_by_path
+def capped_exposure(
+    uncovered: Array, add_on: Array, margined_add_on: Array, floor: Array, least_cost: Array, is_margined: Array
+) -> Array:
+    """Return `exposure` with margin where `is_margined` is 1, but never more than it is without margin."""
+    unmargined = exposure(uncovered, add_on, floor)
+    return unmargined - is_margined * positive_part(
+        unmargined - exposure(uncovered, margined_add_on, floor, least_cost)
+    )

@@ -5,8 +5,8 @@ They are weighted by the probability of the ratings, and are the first axis of t
 under a minimum transfer, an axis of the balances that a path may hold comes before it.
 """
 
+import itertools
 from collections.abc import Sequence
-from itertools import product
 from typing import Self, TypeVar
 
 import jax
@@ -26,13 +26,24 @@ from xvajax.exposure._minimum_transfer import (
     tie,
 )
 from xvajax.exposure._rounding import rounded_balances, rounded_minimums
-from xvajax.numerics import Array, derivatives_from, once, pad, positive_part, pytree, safe_divide
+from xvajax.numerics import (
+    Array,
+    derivatives_from,
+    gradient_once,
+    once,
+    pad,
+    positive_part,
+    product,
+    pytree,
+    safe_divide,
+)
 from xvajax.products import SIDES, Agreement
 from xvajax.simulation import Calls, Paths
 
 T = TypeVar("T")
 # [date, grade]: for a name that is alive; and for one that was alive, or that defaulted, a margin period earlier.
 Odds = tuple[np.ndarray, np.ndarray, np.ndarray]
+_FEW_SETS = 4
 # Of a unit of the job's currency, and of each netting set's collateral, both divided by the numeraire.
 Prices = tuple[Float[Array, "#set path"], Float[Array, "#set path"]]
 
@@ -209,9 +220,14 @@ class Collateral:
 
     def prices(self, now: Paths) -> Prices:
         """Return the prices of a unit of the job's currency, and of each netting set's collateral."""
+        discount, sets = now.discount, len(self.opening)
+        if len(discount) == 1 and sets > _FEW_SETS:
+            # In reverse, a product adds up the netting sets' gradients far sooner than a sum over their axis does.
+            twin = product(jnp.ones((sets, 1), discount.dtype), discount, now.first_order)
+            discount = derivatives_from(jnp.broadcast_to(discount, twin.shape), twin)
         if self.currency is None:
-            return now.discount, now.discount
-        return now.discount, now.worth(jax.nn.one_hot(self.currency, now.unit.shape[1], dtype=now.unit.dtype))
+            return discount, discount
+        return discount, now.worth(jax.nn.one_hot(self.currency, now.unit.shape[1], dtype=now.unit.dtype))
 
     def call(
         self, state: State, calls: Calls, first: Array, value: Array, initial: Array | None, prices: Prices
@@ -248,22 +264,22 @@ class Collateral:
         if queue:
             assert calls.read_on_grid is not None and calls.read is not None
             held, closing = _read(queue, calls.read_on_grid), _read(queue, calls.read)
-        independent, variation = held.independent * discount, held.balance * price
+        independent, variation = held.independent * discount, gradient_once(held.balance * price)
         received, posted = (0.0, 0.0) if closing.initial is None else closing.initial * discount
         segregated = None if held.initial is None else held.initial * discount
         besides = independent + (0.0 if segregated is None else segregated[0])
         least = 0.0 if self.minimum is None else self.minimum[0]
-        at_close_out = closing.balance * price + closing.independent * discount
+        at_close_out = gradient_once(closing.balance * price + closing.independent * discount)
         # A haircut lowers what is held, and raises what is posted.
         counted = variation * self.after_haircut + 2 * (1 - self.after_haircut) * jnp.minimum(variation, 0)
         return CollateralPosition(
             weights=weights,
             chances=(held.chance, closing.chance),
             variation=variation,
-            cash=variation + independent,
+            cash=gradient_once(variation + independent),
             initial=segregated,
-            regulatory=counted + besides,
-            uncalled=(self.threshold[0] + least) * discount - besides,
+            regulatory=gradient_once(counted + besides),
+            uncalled=gradient_once((self.threshold[0] + least) * discount - besides),
             calls=self.posts[0],
             closing=at_close_out,
             at_close_out=(at_close_out + received, at_close_out - posted),
@@ -293,6 +309,6 @@ def _variants(agreement: Agreement, odds: Sequence[Odds]) -> tuple[np.ndarray, n
     for side, side_odds in zip(SIDES, odds, strict=True):
         thresholds = np.array(agreement.thresholds(side))
         sides.append([(level, *(np.array(side_odds) @ (thresholds == level))) for level in np.unique(thresholds)])
-    pairs = list(product(*sides))
+    pairs = list(itertools.product(*sides))
     weights = [[them[1] * us[1], them[3] * us[2], them[2] * us[3]] for them, us in pairs]
     return np.array([[them[0], us[0]] for them, us in pairs]), np.transpose(weights)

@@ -114,16 +114,19 @@ class Simulator:
                 defaults, alive = plan.dependence.advance(state.defaults, today.defaults, position.value, discount)
             state = replace(state, defaults=defaults)
 
-        state, (collateral, at_default) = _call_collateral(plan, state, valuation, position, markets)
+        state, cover = _call_collateral(plan, state, valuation, position, markets)
         if state.risky and today.risky:
-            state = replace(state, risky=state.risky.advance(*today.risky, position.value, collateral))
+            state = replace(state, risky=state.risky.advance(*today.risky, position.value, cover(0)))
 
-        measures = Measures(
-            plan, valuation, state, position, collateral, value_at_default, at_default, alive, credit_weights
-        )
+        def measured(when: Callable[[Measures, bool], tuple[Profiles, Any]]) -> tuple[Profiles, Any]:
+            measures = Measures(
+                plan, valuation, state, position, cover(0), value_at_default, cover(-1), alive, credit_weights
+            )
+            return self._summed(partial(when, measures))
+
         return state, (
-            _only_if(today.calls.closes_out if today.calls else None, partial(self._summed, measures.at_close_out)),
-            _only_if(today.calls.on_grid if today.calls else None, partial(self._summed, measures.on_grid)),
+            _only_if(today.calls.closes_out if today.calls else None, partial(measured, Measures.at_close_out)),
+            _only_if(today.calls.on_grid if today.calls else None, partial(measured, Measures.on_grid)),
         )
 
     @part("exposure")
@@ -270,12 +273,15 @@ def _around_default(
 @part("collateral")
 def _call_collateral(
     plan: BookPlan, state: BookState, valuation: Valuation, position: Position, markets: list[Paths]
-) -> tuple[BookState, list[CollateralPosition | None]]:
-    """Call initial and variation margin. Return the state, and the collateral in each of the two `markets`."""
+) -> tuple[BookState, Callable[[int], CollateralPosition | None]]:
+    """Call initial and variation margin. Return the state, and a function for the collateral in one of the `markets`.
+
+    It is a function so that the collateral is valued only on the dates that measure it.
+    """
     csa, margin, today = plan.mitigants.collateral, plan.mitigants.margin, valuation.today
     calls, held = today.calls, state.collateral
     if not (csa and calls and held):
-        return state, [None] * len(markets)
+        return state, lambda _: None
     prices = [csa.prices(now) for now in markets[: 1 + bool(plan.dependence)]]
 
     def call() -> tuple[Array | None, Any]:
@@ -287,8 +293,8 @@ def _call_collateral(
         return scale, csa.call(held, calls, today.number == 0, position.value, initial, prices[0])
 
     scale, called = jax.lax.cond(jnp.any(calls.calls), call, lambda: (state.margin_scale, held))
-    covers = [csa.cover(called, calls, today.rating_weights, pair) for pair in prices]
-    return replace(state, margin_scale=scale, collateral=called), [covers[0], covers[-1]]
+    cover = part("collateral")(lambda market: csa.cover(called, calls, today.rating_weights, prices[market]))
+    return replace(state, margin_scale=scale, collateral=called), cover
 
 
 def _only_if(wanted: Array | None, compute: Callable[[], Any], *kept: Callable[[], Any]) -> Any:

@@ -29,7 +29,7 @@ from xvajax.numerics import (
     static,
 )
 from xvajax.pricers._pricer import Deltas, PathPricer, Values
-from xvajax.simulation import Block, Paths, combine
+from xvajax.simulation import Block, Paths
 
 # Up to this many rows, or a third as many as there are lags, the terms cost more to make than they save.
 _FEW_ROWS = 4
