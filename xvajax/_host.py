@@ -4,7 +4,8 @@ import hashlib
 import os
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
+from importlib import import_module
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
@@ -75,6 +76,23 @@ def dispatch_inline() -> None:
     Programs that are dispatched share a few threads, so a short one would wait behind a batch.
     """
     _with_jax(lambda jax: jax.config.update("jax_cpu_enable_async_dispatch", False))
+
+
+def spare_numpys_tools() -> None:
+    """Put off importing two large parts of NumPy until they are used. This is for a process that is ours.
+
+    SciPy asks for every name in NumPy, which would import them.
+    """
+    import numpy as np
+
+    for name in {"f2py", "testing"} - vars(np).keys():
+        stand_in = ModuleType(f"numpy.{name}")
+        vars(stand_in)["__getattr__"] = partial(_from_module, stand_in.__name__)
+        setattr(np, name, stand_in)
+
+
+def _from_module(module: str, name: str) -> Any:
+    return getattr(import_module(module), name)
 
 
 def require_float64() -> None:

@@ -118,10 +118,23 @@ def test_a_file_past_the_systems_limit_is_named(tmp_path, monkeypatch):
     assert contents(out) == EARLIER
 
 
-def test_numbers_are_written_as_pandas_writes_them():
+def test_a_long_table_is_written_as_pandas_writes_it():
     generator = np.random.default_rng(0)
     edges = [0.0, -0.0, 1e-4, 9.999e-5, 1e15, 1e15 - 1, 1e16, 5e-324, 100.0, np.nan, np.inf, -np.inf]
     values = np.append(edges, generator.standard_normal(2000) * 10.0 ** generator.integers(-7, 19, 2000))
     table = pd.DataFrame({"value": values, "rounded": values.round(2), "missing": np.nan, 7: 0.5})
-    for part in (table, table[:0], table[["missing"]], table[::-1]):
+    others = {
+        "name": ["a", "b,c", 'say "x"', "two\nlines", "", " ", "é\r", None],
+        "awkward": ["a,0\nb", "c"],
+        "mixed": [1, True, 1.0, "1"],
+        "count": [-1, 0, 2**40],
+        "flag": [True, False],
+        "date": pd.to_datetime(["2030-01-02", None]),
+        "moment": pd.to_datetime(["2030-01-02 00:00", "2030-01-02 12:30"]),
+    }
+    wider = [
+        table.assign(**{name: pd.Series(cells).take(np.arange(len(table)) % len(cells)).to_numpy()})
+        for name, cells in others.items()
+    ]
+    for part in (table, table[:0], table[["missing"]], table[::-1], *wider):
         assert csv_text(part) == part.to_csv(index=False, lineterminator="\n")

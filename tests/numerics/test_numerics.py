@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.stats import norm, qmc
 
 from xvajax.numerics import _sobol
-from xvajax.numerics._arrays import size_class
+from xvajax.numerics._arrays import pad, size_class
 from xvajax.numerics._draws import _bridge, nearest_paths, sobol_normals
 from xvajax.numerics._interpolation import knot_values, log_discount_weights
 from xvajax.numerics._kinks import decay_integral, positive_part, safe_divide, safe_sqrt, step
@@ -158,3 +158,12 @@ def test_two_derivatives_of_a_quotient_and_a_root_are_finite_at_any_size(dtype):
     for function in (lambda x: safe_divide(x, 2 * x), safe_sqrt):
         assert np.isfinite([jax.vmap(one)(sizes) for one in (jax.grad(function), jax.hessian(function))]).all()
     assert safe_divide(dtype(1e-9), dtype(2e-9)) == 0.5
+
+
+@pytest.mark.parametrize(("axis", "fill"), [(0, 0), (1, -0.0), (-1, np.inf), (0, 3)])
+def test_a_large_array_is_padded_where_a_program_can_read_it_in_place(axis, fill):
+    values, widths = np.arange(12_000.0).reshape(120, 100).T, [(0, 0), (0, 0)]
+    widths[axis] = 0, 128 - values.shape[axis]
+    padded = pad(values, 128, fill, axis)
+    assert padded.tobytes() == np.pad(values, widths, constant_values=fill).tobytes()
+    assert (padded.shape[axis], padded.ctypes.data % 64, padded.flags.c_contiguous) == (128, 0, True)

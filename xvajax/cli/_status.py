@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from xvajax._errors import InputError, InputWarning, WriteError
-from xvajax._host import dispatch_inline
+from xvajax._host import dispatch_inline, spare_numpys_tools
 
 
 @contextmanager
@@ -51,6 +51,7 @@ def exit_status(*work: object, list_all: bool = False) -> Iterator[None]:
     gc.set_threshold(500_000, 30, 100)
     atexit.register(gc.freeze)
     dispatch_inline()
+    spare_numpys_tools()
     try:
         with _shown_warnings(), _earlier_programs(work):
             yield

@@ -17,7 +17,7 @@ from xvajax.io._write import writing
 
 FORMATS = ("csv", "xlsx", "parquet")
 _FORMULA_STARTS = ("=", "+", "-", "@")
-_SHEET_ROWS = 2**20 - 1
+_SHEET_ROWS, _MANY_ROWS = 2**20 - 1, 500
 
 
 def inert(text: str) -> str:
@@ -25,29 +25,45 @@ def inert(text: str) -> str:
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
-def _decimals(column: pd.Series) -> pd.Series:
-    """Return each number as its shortest exact decimal, or as no text for NaN. pandas writes the same, but slowly."""
-    values = column.to_numpy()
+def _decimals(values: np.ndarray) -> list[str]:
+    """Return each number as its shortest exact decimal, or as no text for NaN."""
     # JSON has Python's form for a number that needs no exponent.
     is_plain = (values == 0) | ((np.abs(values) >= 1e-4) & (np.abs(values) < 1e15))
     texts = np.full(len(values), "", object)
     texts[is_plain] = to_json(values[is_plain].tolist())[1:-1].decode().split(",")
     others = ~is_plain & ~np.isnan(values)
     texts[others] = list(map(repr, values[others].tolist()))
-    return pd.Series(texts, column.index, object)
+    return texts.tolist()
+
+
+def _cells(column: pd.Series) -> list[str] | None:
+    """Return a column as pandas writes it beside others, but sooner; or `None` if that must be left to pandas."""
+    if column.dtype == np.float64:
+        return _decimals(column.to_numpy())
+    # Equal values of different kinds, such as 1 and True, or 0.0 and -0.0, are not written alike.
+    if pd.api.types.infer_dtype(column) not in ("string", "integer", "boolean", "datetime64"):
+        return None
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    lines = pd.DataFrame({0: distinct, 1: 0}).to_csv(index=False, header=False, lineterminator="\n").split(",0\n")[:-1]
+    return np.array(lines, object)[codes].tolist() if len(lines) == len(distinct) else None
 
 
 def csv_text(table: pd.DataFrame) -> str:
     """Return a table as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def guarded(column: pd.Series) -> pd.Series:
-        formulas = [cell for cell in column.unique() if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)]
+        cells = column.unique().tolist()
+        formulas = [cell for cell in cells if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)]
         return column.replace({cell: inert(cell) for cell in formulas}) if formulas else column
 
     texts = {str(name): guarded(table[name]) for name in table.select_dtypes(exclude=["number", "datetime"])}
-    decimals = [name for name, kind in table.dtypes.items() if isinstance(name, str) and kind == np.float64]
-    texts |= {name: _decimals(table[name]) for name in decimals}
-    return table.assign(**texts).to_csv(index=False, lineterminator="\n")
+    table = table.assign(**texts)
+    if len(table) >= _MANY_ROWS and table.shape[1] > 1:
+        columns = [cells for _, column in table.items() if (cells := _cells(column))]
+        if len(columns) == table.shape[1]:
+            rows = map(",".join, zip(*columns, strict=True))
+            return table[:0].to_csv(index=False, lineterminator="\n") + "\n".join(rows) + "\n"
+    return table.to_csv(index=False, lineterminator="\n")
 
 
 def check_formats(formats: str | Iterable[str]) -> list[str]:

@@ -16,6 +16,8 @@ Array: TypeAlias = jax.Array | np.ndarray
 T = TypeVar("T")
 # Fewer netting sets or dates than this are not given any to spare.
 _LEAST_WITH_ROOM = 8
+# A CPU's program reads an array in place if its address is a multiple of this, which matters past so many bytes.
+_ALIGNMENT, _SMALL_BYTES = 64, 2**16
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -86,8 +88,18 @@ def pad(values: ArrayLike, size: int, fill: Any = 0, axis: int = 0) -> np.ndarra
     """Lengthen one axis to `size` with `fill`."""
     values = np.asarray(values)
     shape = list(values.shape)
-    shape[axis] = size - shape[axis]
-    return np.concatenate([values, np.full(shape, fill, values.dtype)], axis=axis)
+    count, shape[axis] = shape[axis], size
+    if (length := math.prod(shape) * values.itemsize) < _SMALL_BYTES or values.dtype.hasobject or count > size:
+        shape[axis] = size - count
+        return np.concatenate([values, np.full(shape, fill, values.dtype)], axis=axis)
+    # Zeros that are never written to cost neither time nor memory.
+    room, filling = np.zeros(length + _ALIGNMENT, np.uint8), np.full(np.shape(fill), fill, values.dtype)
+    padded = room[-room.ctypes.data % _ALIGNMENT :][:length].view(values.dtype).reshape(shape)
+    given, added = np.split(padded, [count], axis)
+    given[...] = values
+    if any(filling.tobytes()):
+        added[...] = filling
+    return padded
 
 
 def pad_rows(rows: T, size: int) -> T:

@@ -30,8 +30,9 @@ def date_keys(leg: Any, dates: Any) -> np.ndarray:
 def _stepped(first: Sequence[float], steps: Sequence[Steps], leg: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Return each period's level: that of its leg's last step on or before its start, or else the leg's `first`."""
     levels, bounds = np.array(first, float)[leg], np.searchsorted(leg, np.arange(len(first) + 1))
-    for leg_steps, low, high in zip(steps, bounds, bounds[1:], strict=False):
-        for date, level in leg_steps:
+    for number in (number for number, leg_steps in enumerate(steps) if leg_steps):
+        low, high = bounds[number : number + 2]
+        for date, level in steps[number]:
             levels[low:high][start[low:high] >= days(date)] = level
     return levels
 

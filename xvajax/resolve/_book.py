@@ -132,8 +132,9 @@ class Book:
 
     def last_payments(self, as_of: np.datetime64) -> Shaped[np.ndarray, " trade"]:
         """Return the date of each trade's last payment if no break ends it, or `as_of` if that is later."""
-        last = np.full(len(self.trades), as_of)
-        np.maximum.at(last, self.flows["owner"], self.flows["pay"])
+        last = np.full(len(self.trades), as_of, "M8[D]")
+        # NumPy is far quicker at this with whole numbers than with dates.
+        np.maximum.at(last.view(int), self.flows["owner"].astype(int), self.flows["pay"].astype(int))
         for options in self.options.values():
             np.maximum.at(last, options.owner, options.last_payment)
         return last
