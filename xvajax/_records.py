@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
-from functools import cache
+from functools import cache, lru_cache
 from numbers import Real
 from typing import Annotated, Any, Self, cast, get_args
 
@@ -83,14 +83,18 @@ def parse_spread(value: object) -> float:
     return spread
 
 
+@lru_cache(maxsize=2**15)
+def _iso_date(text: str) -> dt.date | None:
+    with suppress(ValueError):
+        return dt.date.fromisoformat(text) if _ISO_DATE.fullmatch(text) else None
+    return None
+
+
 def parse_date(value: object) -> dt.date:
     """Read a date from a date, a midnight timestamp, text such as `"2030-04-03"`, or Excel's count of days."""
     day: Any = value.astype("M8[us]").item() if isinstance(value, np.datetime64) else value
-    if isinstance(day, str) and _ISO_DATE.fullmatch(day):
-        with suppress(ValueError):
-            day = dt.date.fromisoformat(day)
     if isinstance(day, str):
-        day = notation().date(day)
+        day = _iso_date(day) or notation().date(day)
     elif isinstance(day, int | float | np.integer):
         day = notation().serial_date(float(min(max(day, 0), 10**9)))
     if isinstance(day, dt.datetime):
@@ -123,7 +127,7 @@ def parse_name(value: object) -> str:
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, str | int | np.integer) or not (name := str(value).strip()):
         raise InputError(f"{shown(value)} is not a name; give some text")
-    if min(name) < " ":
+    if not name.isprintable() and min(name) < " ":
         raise InputError(f"{shown(value)} holds a control character; remove it")
     if len(name) > _LONGEST_NAME:
         raise InputError(f"{shown(value)} is past the limit of {_LONGEST_NAME} characters; shorten it")

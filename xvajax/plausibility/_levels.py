@@ -19,6 +19,7 @@ class Levels:
         self.outliers = list(outliers(quotes, list(self.curves.values())))
         # A slip in one quote must not put the trades and fixings near it in doubt.
         doubted, self._arrays = {outlier.position for outlier in self.outliers}, {}
+        self._found: dict[tuple[tuple[str, ...], float], float] = {}
         for curve, points in self.curves.items():
             sound = [point for point in points if point.position not in doubted] or points
             self._arrays[curve] = np.array([(point.terms[0], point.level) for point in sound]).T
@@ -27,7 +28,9 @@ class Levels:
         """Return a curve's level at a term in years, linear between its quotes and flat outside them."""
         if curve not in self._arrays:
             return None
-        return float(np.interp(years, self._arrays[curve][0], self._arrays[curve][1]))
+        if (level := self._found.get((curve, years))) is None:
+            level = self._found[curve, years] = float(np.interp(years, *self._arrays[curve]))
+        return level
 
     def rate(self, index: str, years: float) -> float | None:
         """Return an index's par rate at a term in years, or its forward rate if it has no par quotes."""

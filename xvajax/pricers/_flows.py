@@ -20,10 +20,18 @@ def net(flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add up each owner's flows that differ in amount alone. Return the sums, and the position of each flow's sum."""
     terms = [name for name in flows.dtype.names or () if name not in ("amount", "period")]
     group = np.zeros(len(flows), int)
+    count = 1  # more than any number in `group`
     for column in (flows[name] for name in terms):
-        codes, distinct = pd.factorize(column.view("i8") if column.dtype.kind == "M" else column, use_na_sentinel=False)
-        if len(distinct) > 1:
-            group = pd.factorize(group * len(distinct) + codes)[0]
+        whole = column.astype(int) if column.dtype.kind in "Mi" else np.zeros(0, int)
+        if len(whole) and int(whole.max()) - int(whole.min()) < 2**31:
+            codes = whole - whole.min()
+        else:
+            codes = pd.factorize(column, use_na_sentinel=False)[0]
+        kinds = int(codes.max(initial=0)) + 1
+        if count * kinds >= 2**62:
+            group, count = pd.factorize(group)[0], len(flows)
+        group, count = group * kinds + codes, count * kinds
+    group = pd.factorize(group)[0]
     netted = flows[np.unique(group, return_index=True)[1]]
     netted["amount"] = np.bincount(group, flows["amount"])
     return netted, group

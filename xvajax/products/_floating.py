@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -150,6 +151,7 @@ def _overnight(periods: Periods, index: RateIndex) -> Interest:
     """
     (start, end), last_known, fixings = _weighted_dates(periods, index), _last_known(periods, index), periods.fixings
     known, unknown_from, done = np.ones(len(start)), start.copy(), fixings.compounded[index, last_known]
+    rate_on = cache(partial(fixings.value, index.name))
     for row in np.flatnonzero(adjust(start, index.calendar, "preceding") <= last_known):
         key = start[row], end[row]
         if key not in done:
@@ -157,7 +159,7 @@ def _overnight(periods: Periods, index: RateIndex) -> Interest:
             fixing = adjust(edges[:-1], index.calendar, "preceding")
             count = int(np.sum(fixing <= last_known))
             with located(periods.places[periods.owner[row]]):
-                rates = np.array([fixings.value(index.name, day) for day in fixing[:count].tolist()])
+                rates = np.array(list(map(rate_on, fixing[:count].tolist())))
             accruals = _years(index, edges[:count], edges[1 : count + 1])
             done[key] = np.prod(1 + interest(rates, accruals, index.day_count)), edges[count]
         known[row], unknown_from[row] = done[key]

@@ -47,9 +47,13 @@ def expand(
     """
     groups: dict[Style, list[tuple[int, Stream]]] = defaultdict(list)
     payments = []
+    # Most streams share the very same style, which is slow to hash. It is kept here so that its id stays its own.
+    by_id: dict[int, tuple[Style, list[tuple[int, Stream]]]] = {}
     for owner, piece in pieces:
         if isinstance(piece, Stream):
-            groups[piece.style].append((owner, piece))
+            if not (known := by_id.get(id(piece.style))):
+                known = by_id[id(piece.style)] = piece.style, groups[piece.style]
+            known[1].append((owner, piece))
         elif isinstance(piece, Payment):
             payments.append((owner, piece))
     tables = [_payment_flows(payments, fixings.as_of)]
