@@ -16,7 +16,7 @@ from xvajax.pipeline._dates import BookState, DateInputs
 from xvajax.pipeline._measures import Measures
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._prepare import Prepared, for_currencies
-from xvajax.pipeline._profiles import BY_PATH, Profiles, is_at_close_out
+from xvajax.pipeline._profiles import BY_PATH, Profiles, is_at_close_out, sums_by_cell
 from xvajax.pipeline._tiles import ByPricer, Tiles, tile_count
 from xvajax.pipeline._valuation import Valuation
 from xvajax.pricers import PathPricer, Position
@@ -70,7 +70,7 @@ class Simulator:
 
         `weights` are the `path_weights` of these netting sets, and `pooled` the totals of pools in several batches.
         """
-        (profiles, at_risk), (running, pooled) = self._scan(Simulator.measure, prepared, weights, draws, pooled)
+        (profiles, at_risk), (running, pooled) = self.scan(Simulator.measure, prepared, weights, draws, pooled)
         sums = {name: sums[self.positions(name)] for name, sums in (profiles | running).items()}
         return PathSums(with_floats(sums, float), at_risk[self.positions("epe")], with_floats(pooled, float))
 
@@ -92,7 +92,7 @@ class Simulator:
         """Return each netting set's value before collateral, not discounted."""
         mitigants = replace(self.plan.mitigants, collateral=None)
         values_only = replace(self, plan=replace(self.plan, busy=None, dependence=None, mitigants=mitigants))
-        return values_only._scan(Simulator._value, prepared, {}, draws, None).astype(float)
+        return values_only.scan(Simulator._value, prepared, {}, draws, None).astype(float)
 
     def _value(self, state: BookState, valuation: Valuation) -> tuple[BookState, Float[Array, "set path"]]:
         """Return the state and the undiscounted values, on a date that the model has reached."""
@@ -114,16 +114,19 @@ class Simulator:
                 defaults, alive = plan.dependence.advance(state.defaults, today.defaults, position.value, discount)
             state = replace(state, defaults=defaults)
 
-        state, (collateral, at_default) = _call_collateral(plan, state, valuation, position, markets)
+        state, cover = _call_collateral(plan, state, valuation, position, markets)
         if state.risky and today.risky:
-            state = replace(state, risky=state.risky.advance(*today.risky, position.value, collateral))
+            state = replace(state, risky=state.risky.advance(*today.risky, position.value, cover(0)))
 
-        measures = Measures(
-            plan, valuation, state, position, collateral, value_at_default, at_default, alive, credit_weights
-        )
+        def measured(when: Callable[[Measures, bool], tuple[Profiles, Any]]) -> tuple[Profiles, Any]:
+            measures = Measures(
+                plan, valuation, state, position, cover(0), value_at_default, cover(-1), alive, credit_weights
+            )
+            return self._summed(partial(when, measures))
+
         return state, (
-            _only_if(today.calls.closes_out if today.calls else None, partial(self._summed, measures.at_close_out)),
-            _only_if(today.calls.on_grid if today.calls else None, partial(self._summed, measures.on_grid)),
+            _only_if(today.calls.closes_out if today.calls else None, partial(measured, Measures.at_close_out)),
+            _only_if(today.calls.on_grid if today.calls else None, partial(measured, Measures.on_grid)),
         )
 
     @part("exposure")
@@ -131,10 +134,9 @@ class Simulator:
         profiles, rest = measure(self.by_path)
         if self.by_path:
             return {name: amounts for name, amounts in profiles.items() if name in BY_PATH}, rest
-        by_cell = {name: amounts.reshape(len(amounts), self.cells, -1) for name, amounts in profiles.items()}
-        return {name: amounts.sum(axis=-1) for name, amounts in by_cell.items()}, rest
+        return {name: sums_by_cell(amounts, self.cells) for name, amounts in profiles.items()}, rest
 
-    def _scan(
+    def scan(
         self, on_date: OnDate, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None
     ) -> Any:
         """Advance the model from date to date, and stack what `on_date` gives on each."""
@@ -221,6 +223,7 @@ class Simulator:
             pooled=pooled,
             risky=self._risky_dates(weights["risky"]) if "risky" in weights else None,
             defaults=defaults,
+            tiles=prepared.totals,
         )
         return with_floats((dates, draws), self.precision)
 
@@ -270,12 +273,15 @@ def _around_default(
 @part("collateral")
 def _call_collateral(
     plan: BookPlan, state: BookState, valuation: Valuation, position: Position, markets: list[Paths]
-) -> tuple[BookState, list[CollateralPosition | None]]:
-    """Call initial and variation margin. Return the state, and the collateral in each of the two `markets`."""
+) -> tuple[BookState, Callable[[int], CollateralPosition | None]]:
+    """Call initial and variation margin. Return the state, and a function for the collateral in one of the `markets`.
+
+    It is a function so that the collateral is valued only on the dates that measure it.
+    """
     csa, margin, today = plan.mitigants.collateral, plan.mitigants.margin, valuation.today
     calls, held = today.calls, state.collateral
     if not (csa and calls and held):
-        return state, [None] * len(markets)
+        return state, lambda _: None
     prices = [csa.prices(now) for now in markets[: 1 + bool(plan.dependence)]]
 
     def call() -> tuple[Array | None, Any]:
@@ -287,8 +293,8 @@ def _call_collateral(
         return scale, csa.call(held, calls, today.number == 0, position.value, initial, prices[0])
 
     scale, called = jax.lax.cond(jnp.any(calls.calls), call, lambda: (state.margin_scale, held))
-    covers = [csa.cover(called, calls, today.rating_weights, pair) for pair in prices]
-    return replace(state, margin_scale=scale, collateral=called), [covers[0], covers[-1]]
+    cover = part("collateral")(lambda market: csa.cover(called, calls, today.rating_weights, prices[market]))
+    return replace(state, margin_scale=scale, collateral=called), cover
 
 
 def _only_if(wanted: Array | None, compute: Callable[[], Any], *kept: Callable[[], Any]) -> Any:
