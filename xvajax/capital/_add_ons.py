@@ -172,8 +172,8 @@ class AddOns:
             trades = (asset.trade for asset in positions.assets)
             parts += [TradeNotional(trade, "assets", (n,), asset_amounts[:, n]) for n, trade in enumerate(trades)]
         of_options = option_rows, terms[:, 1], terms[:, 2]
-        of_rates = rate_sets, places, bucket_correlation(rules), np.array(rules["sa_ccr"]["classes"]["rates"][2])
-        return cls(fx, *of_options, owner, *of_rates, assets, fx_digitals, widths), notionals
+        of_rates = bucket_correlation(rules), np.array(rules["sa_ccr"]["classes"]["rates"][2])
+        return cls(fx, *of_options, owner, rate_sets, places, *of_rates, assets, fx_digitals, widths), notionals
 
     def add_on(
         self, notionals: Notionals, now: Paths, option_moneyness: Array | None, rate_options: Array | None

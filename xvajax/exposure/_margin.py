@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from xvajax._records import Rate, Record
 from xvajax.exposure._historical import HistoricalMargin
-from xvajax.numerics import Array, Grouping, positive_part, pytree, safe_divide, safe_sqrt
+from xvajax.numerics import Array, Grouping, positive_part, product, pytree, safe_divide, safe_sqrt
 from xvajax.pricers import Position, PricingContext
 from xvajax.products import SIDES, Agreement
 from xvajax.simulation import Paths
@@ -108,7 +108,8 @@ class InitialMargin:
         amount = jnp.stack([jnp.zeros_like(position.value)] * 2)
         if self.model_scale is not None:
             deltas = sum(position.deltas.values(), jnp.zeros((amount.shape[1], 2, *now.rate.shape[1:]), amount.dtype))
-            moves = jnp.einsum("sacd,sacp->sdp", prepared["model"], deltas)
+            loadings = prepared["model"].reshape(len(deltas), -1, prepared["model"].shape[-1]).mT
+            moves = product(loadings, deltas.reshape(len(deltas), -1, deltas.shape[-1]), now.first_order)
             amount += self.model_scale[date] * safe_sqrt(jnp.sum(moves**2, axis=1))
         if self.schedule is not None:
             gross = now.worth(self.schedule[date])

@@ -10,7 +10,7 @@ _DENSE_GROUPS = 80
 
 
 def product(weights: Array, values: Array, first_order: bool) -> Array:
-    """Return weights [row, term] @ values [term, path].
+    """Return weights [..., row, term] @ values [..., term, path], whose leading axes are the same.
 
     If `first_order`, it has a faster reverse pass, and no forward-mode derivative.
     """
@@ -31,13 +31,14 @@ def _each(weights: Array, values: Array) -> Array:
 def _each_of_many(count: int, stacked: list[bool], *matrices: Array) -> tuple[Array, bool]:
     # Left to itself, a stack of gradients is folded into the paths' axis, and the two transpositions that this
     # takes cost more than the product.
-    weights, values = (jnp.broadcast_to(matrix, (count, *matrix.shape[-2:])) for matrix in matrices)
+    pairs = zip(matrices, stacked, strict=True)
+    weights, values = (jnp.broadcast_to(matrix, (count, *matrix.shape[is_stack:])) for matrix, is_stack in pairs)
     return weights @ values, True
 
 
 _reversible_product.defvjp(
     lambda weights, values: (weights @ values, (weights, values)),
-    lambda saved, gradient: (gradient @ saved[1].T, _each(saved[0].T, gradient)),
+    lambda saved, gradient: (gradient @ saved[1].mT, _each(saved[0].mT, gradient)),
 )
 
 

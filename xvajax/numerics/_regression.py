@@ -62,4 +62,5 @@ def _basis(standard: Array, states: Array) -> Float[jax.Array, "term path"]:
     constant = jnp.ones_like(standard[:1])
     hinges = jnp.sqrt((standard[0] - _KNOTS[:, None]) ** 2 + _ROUNDING**2)
     market = jnp.concatenate([constant, standard, hinges, standard[1:] * standard[0]])
-    return (jnp.concatenate([constant, states])[:, None] * market).reshape(-1, market.shape[1])
+    # As one product with a new axis, its reverse pass would be a sum over that axis, which is slow on a CPU.
+    return jnp.concatenate([market, *(state * market for state in states)])

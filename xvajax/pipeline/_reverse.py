@@ -67,13 +67,15 @@ def pull(
     # Most inputs are handed on as they are, and their gradients then add up in place from block to block.
     totals, (to_dates, to_draws) = jax.tree.leaves(so_far), zero_rows(moving, len(rows.sums["epe"]))
     zeros, layout = jax.tree.flatten(to_dates)
-    to_dates = layout.unflatten(totals[handed_on[n]] if n in handed_on else leaf for n, leaf in enumerate(zeros))
+    to_dates = jax.tree.unflatten(
+        layout, (totals[handed_on[n]] if n in handed_on else zeros[n] for n in range(len(zeros)))
+    )
     to_dates, to_draws = _Walk(simulator, dates, changed, rows).pull(to_dates, to_draws)
     gradients = jax.tree.leaves(to_dates)
     for place, position in handed_on.items():
         totals[position], gradients[place] = gradients[place], zeros[place]
-    rest, to_pooled = jax.vmap(to_inputs)((layout.unflatten(gradients), to_draws))
-    return jax.tree.map(jnp.add, jax.tree.structure(so_far).unflatten(totals), rest), to_pooled
+    rest, to_pooled = jax.vmap(to_inputs)((jax.tree.unflatten(layout, gradients), to_draws))
+    return jax.tree.map(jnp.add, jax.tree.unflatten(jax.tree.structure(so_far), totals), rest), to_pooled
 
 
 @dataclass(frozen=True)
@@ -105,13 +107,13 @@ class _Walk:
         def spans(tree: Any) -> Any:
             return jax.tree.map(lambda rows: rows.reshape(len(rows) // span, span, *rows.shape[1:]), tree)
 
-        def onward(carry: tuple[States, ByPricer], today: DateInputs) -> tuple[Any, tuple[States, TileTotals | None]]:
+        def onward(carry: tuple[States, ByPricer], today: DateInputs) -> tuple[Any, Any]:
             tiled, totals = simulator.tiles_on(today, self.draws).advanced(carry[1]) if carry[1] else ({}, None)
             return (self._step(carry[0], replace(today, tiles=totals), self.draws)[0], tiled), (carry[0], totals)
 
         def over_span(carry: tuple[States, ByPricer], dates: DateInputs) -> tuple[Any, tuple[States, Any]]:
-            later, (_, totals) = jax.lax.scan(onward, carry, dates)
-            return later, (carry[0], totals)
+            later, kept = jax.lax.scan(onward, carry, dates)
+            return later, (carry[0], kept[1])
 
         def back(carry: tuple[Any, ...], date: tuple[Any, ...]) -> tuple[Any, None]:
             (tiled, to_tiled, gradients), (today, to_results, (states, totals)) = carry, date

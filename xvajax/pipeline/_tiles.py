@@ -82,7 +82,9 @@ class Tiles:
             (self._value, True, to_totals.values, None, self.pricers),
         )
         for reading, is_read, to_total, rows, names in readings:
-            for name in names if to_total is not None else ():
+            if to_total is None:
+                continue
+            for name in names:
                 work, carry = partial(self._pull_tile, name, reading, to_total, rows), (states, to_states, to_inputs)
                 with part(name):
                     pulled = jax.lax.fori_loop(0, self._live(name) * is_read, work, tuple(one[name] for one in carry))

@@ -34,8 +34,8 @@ class Valuation:
 
     def advanced(self) -> tuple[Self, Position]:
         """Step each pricer's state from the date before. Return this date's valuation, and the netting sets' values."""
-        states, values = {}, jnp.zeros((self.rows.members, self.block.paths), self.now.unit.dtype)
-        nothing, values = values, self.today.tiles.values if self.today.tiles else values
+        nothing: Array = jnp.zeros((self.rows.members, self.block.paths), self.now.unit.dtype)
+        states, values = {}, self.today.tiles.values if self.today.tiles else nothing
         for name, pricer in self.pricers.items():
             states[name], own = self._if_alive(name, pricer.value, (self.states[name], nothing))
             values += own
@@ -45,10 +45,8 @@ class Valuation:
 
     def deltas(self, wanted: Int[Array, " row"] | None) -> dict[str, Float[Array, "set 2 currency path"]]:
         """Return `Position.deltas`. They cost more than the values, so only the rows that are `wanted` may have any."""
-        nothing, tiles = (
-            jnp.zeros((self.rows.members, 2, *self.now.rate.shape[1:]), self.now.rate.dtype),
-            self.today.tiles,
-        )
+        nothing: Array = jnp.zeros((self.rows.members, 2, *self.now.rate.shape[1:]), self.now.rate.dtype)
+        tiles = self.today.tiles
         by_row = {"tiles": tiles.deltas} if tiles and tiles.deltas is not None else {}
         for name, pricer in self.pricers.items():
             method = pricer.deltas if wanted is None else partial(pricer.some_deltas, wanted)

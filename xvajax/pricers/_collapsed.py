@@ -296,7 +296,7 @@ class OneCurrencyRows(CollapsedPricer):
         return coefficients, fixed, self._is_long(len(context.times))
 
 
-def _usual_lags(step: np.ndarray, last_date: np.ndarray, dates: int) -> int:
+def _usual_lags(step: Array, last_date: Array, dates: int) -> int:
     """Return the lags that are enough on three dates in four, for fixings in each `step` that last to `last_date`."""
     latest = np.zeros(dates, int)
     np.maximum.at(latest, step, last_date)

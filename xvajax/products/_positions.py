@@ -175,7 +175,8 @@ class Positions:
         lists = {name: rows + getattr(other, name) for name, rows in vars(self).items() if isinstance(rows, list)}
         ours, theirs = self.rate_options, other.rate_options
         options = {name: ours.get(name, []) + theirs.get(name, []) for name in ours | theirs}
-        return replace(self, **(lists | {"currencies": self.currencies, "rate_options": options}))
+        changes: dict[str, Any] = lists | {"currencies": self.currencies, "rate_options": options}
+        return replace(self, **changes)
 
     def counts(self) -> Int[np.ndarray, "set date"]:
         """Return the number of trades that have not ended."""

@@ -127,7 +127,8 @@ class Rows:
         for name, values in pulled.weights.items():
             for row, to_weights in zip(rows, values[..., : len(resolved.members[number])], strict=True):
                 self.to_weights[name][row][..., resolved.members[number]] += to_weights
-        self.waiting.append((pulled.market, np.ix_(rows, resolved.batches[number].sets if self.apart else [0])))
+        sets = resolved.batches[number].sets if self.apart else np.zeros(1, int)
+        self.waiting.append((pulled.market, np.ix_(rows, sets)))
         size = sum(leaf.nbytes for to_market, _ in self.waiting for leaf in jax.tree.leaves(to_market))
         if size > batch_budget(resolved.job) / 8:
             self._to_quotes()
