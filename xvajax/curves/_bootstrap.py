@@ -17,7 +17,7 @@ from xvajax._errors import InputError, located
 from xvajax.conventions import Conventions, advance, days, years_between
 from xvajax.curves._instruments import Instrument, Instruments
 from xvajax.market import AssetCurves, Curves, CurveSettings, Fixings, FxTree, Quotes
-from xvajax.numerics import Array, Lookup, find_root, pad, pad_rows, pytree, size_class
+from xvajax.numerics import Array, Lookup, find_root, pad, pad_rows, pytree, size_class, weighted_totals
 from xvajax.products import Piece, Stream, check_market, expand, log_growth, log_reset
 
 _PAR_RATES = ("ois", "swap", "deposit", "fra")
@@ -76,7 +76,8 @@ class CurveSystem:
         return jnp.exp(self.flows.log_value(levels) + self.flows.log_strike(struck))
 
     def _sums(self, *by_flow: Array) -> Array:
-        return jax.ops.segment_sum(jnp.stack(by_flow, axis=1), self.flows.instrument, len(self.quote)).T
+        values, instrument = jnp.stack(by_flow, axis=1), self.flows.instrument
+        return weighted_totals(np.ones((len(values), 1)), values, instrument, len(self.quote), False)[:, 0].T
 
     def implied(self, levels: Float[Array, " level"]) -> Float[jax.Array, " pillar"]:
         """Return the quote at which each curve instrument is worth nothing."""

@@ -1,10 +1,10 @@
 """The work of one batch on one chunk of paths. It needs nothing of the job, and so can run on any machine."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -41,6 +41,7 @@ from xvajax.simulation import Draws, Sampler
 
 # Rows × draws, below which a full optimisation takes longer than many runs.
 _BRIEF_WORK = 4_000_000
+T = TypeVar("T")
 # The totals, over one chunk of paths, of the funding pools that are in several batches. See `PathSums.pooled`.
 PoolTotals = Float[np.ndarray, "block date 2 2 pool path"]
 
@@ -119,7 +120,7 @@ class Task:
     weights: dict[str, Float[np.ndarray, "... set"]]  # from `path_weights`
     simulator: Simulator
     sampler: Sampler
-    threads: int  # threads that share the blocks of a reverse pass
+    threads: int  # threads that share the blocks of paths
     split: int  # the most rows of gradients in one reverse pass, or 0 for no limit; see `Footprint.reverse`
     _taped: Taped[Prepared, BookValues] | None = None
 
@@ -139,9 +140,20 @@ class Task:
         """Walk blocks of paths, with other `settings` of the simulator. The results have a first axis of blocks."""
         return _forward(replace(self.simulator, **settings), self._prepared.value, self.weights, (draws, pooled))
 
-    def _end_to_end(self, by_block: Float[Array, "block grid set path"]) -> np.ndarray:
+    def _on_threads(self, work: Callable[[Any], T], blocks: Any) -> list[T]:
+        """Return the results of `work` on each thread's share of some `blocks`, which are on their first axes."""
+
+        def on_thread(number: int) -> T:
+            share = blocks
+            if self.threads > 1:
+                share = jax.tree.map(lambda by_block: np.split(np.asarray(by_block), self.threads)[number], blocks)
+            return jax.device_get(work(share))
+
+        return list(in_order(on_thread, self.threads, self.threads))
+
+    def _end_to_end(self, *shares: Float[Array, "block grid set path"]) -> np.ndarray:
         """Lay the blocks' paths end to end, and leave out the netting sets that are only padding."""
-        return np.concatenate(list(by_block[:, :, : self.reported.members]), axis=-1)
+        return np.concatenate([block[:, : self.reported.members] for share in shares for block in share], axis=-1)
 
     def pooled(self, chunk: int, zeros: PoolTotals, smooth: bool) -> PoolTotals:
         """Return this batch's part of the totals of the pools that are in several batches, given `zeros` for those."""
@@ -157,12 +169,15 @@ class Task:
         """Walk one chunk of paths. PFE is the quantile `level`, and any `shift` [date, draw] is added to the draws."""
         sampler, draws, joined = self.sampler, self.sampler.blocks(chunk), self._end_to_end
         draws = draws if shift is None else sampler.shifted(draws, shift)
-        walk = jax.device_get(self._walk(draws, pooled, cells=self._cells))
-        shape = len(walk.at_risk[0]), self.reported.members, sampler.replications, -1
-        means = {name: joined(sums).reshape(shape).sum(axis=-1) / sampler.part for name, sums in walk.sums.items()}
-        at_risk = self.reported.host_total(joined(walk.at_risk), axis=1)
+        # The batch is prepared here, and not on each thread.
+        notes = self.notes()
+        walks = self._on_threads(lambda share: self._walk(*share, cells=self._cells), (draws, pooled))
+        at_risk = self.reported.host_total(joined(*(walk.at_risk for walk in walks)), axis=1)
+        shape = len(at_risk), self.reported.members, sampler.replications, -1
+        sums = jax.tree.map(joined, *(walk.sums for walk in walks))
+        means = {name: by_cell.reshape(shape).sum(axis=-1) / sampler.part for name, by_cell in sums.items()}
         together = at_risk.sum(axis=1, dtype=float)
-        return Simulated(self.notes(), means, pfe_of(at_risk, level, sampler.replications), together)
+        return Simulated(notes, means, pfe_of(at_risk, level, sampler.replications), together)
 
     def by_path(self, blocks: Draws) -> dict[str, Float[np.ndarray, "grid set path"]]:
         """Return the discounted profiles of each netting set in law on some blocks of paths."""
@@ -214,15 +229,11 @@ class Task:
         span = math.gcd(SPAN, self.sampler.dates) if self.split else 1
         simulator = replace(self.simulator, smooth=self.plan.jumps, span=span)
         prepared = self._prepared.value if apart else self._shared
-        blocks, threads = (self.sampler.blocks(chunk), pooled, ProfileAdjoints({}, adjoints.pooled)), self.threads
-
-        def on_thread(number: int) -> tuple[Any, Array]:
-            share = blocks
-            if threads > 1:
-                share = jax.tree.map(lambda by_block: np.split(np.asarray(by_block), threads)[number], blocks)
-            return jax.device_get(_reverse(simulator, prepared, self.weights, share, adjoints.sums))
-
-        sums, stacked = zip(*in_order(on_thread, threads, threads), strict=True)
+        blocks = self.sampler.blocks(chunk), pooled, ProfileAdjoints({}, adjoints.pooled)
+        pulled = self._on_threads(
+            lambda share: _reverse(simulator, prepared, self.weights, share, adjoints.sums), blocks
+        )
+        sums, stacked = zip(*pulled, strict=True)
         to_prepared, to_weights = _added(sums)
         to_totals = None if pooled is None else np.concatenate(stacked)
         return MarketAdjoints(self._to_market(to_prepared, apart), to_weights, to_totals)
