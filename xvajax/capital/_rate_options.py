@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from xvajax.capital._digitals import within
 from xvajax.capital._sa_ccr import option_delta
-from xvajax.numerics import Array, pytree, safe_sqrt, weighted_totals
+from xvajax.numerics import Array, path_by_path, pytree, safe_sqrt, weighted_totals
 from xvajax.pricers import OptionView
 
 # The effective notionals of options, times the supervisory factor, by maturity bucket.
@@ -38,12 +38,10 @@ class RateOptions:
 
         width = 0.0 if self.width is None else self.width[:, None]
         low = view.strike - width / 2
-        # The least shift that takes the forward and the strike to 0.1%.
-        shift = jnp.maximum(0.001 - jnp.minimum(view.forward, low), 0)
         deviation = self.volatility[:, None] * jnp.sqrt(jnp.maximum(view.expiry, 1 / 250))
 
         def struck_at(strike: Array) -> Array:
-            return option_delta(jnp.log((view.forward + shift) / (strike + shift)), view.direction, deviation)
+            return _shifted_delta(view.forward, strike, low, view.direction, deviation)
 
         delta = struck_at(low)
         if self.largest is None:
@@ -51,6 +49,13 @@ class RateOptions:
         spread = view.direction * (delta - struck_at(low + width))
         deltas = (jnp.where(width > 0, within(spread, self.largest[:, n, None]), delta) for n in range(bases))
         return jnp.stack([total(self.amounts[:, n], by_option) for n, by_option in enumerate(deltas)], axis=1)
+
+
+@path_by_path
+def _shifted_delta(forward: Array, strike: Array, lowest: Array, direction: Array, deviation: Array) -> Array:
+    """Return the supervisory delta, after the least shift that takes the forward and the `lowest` strike to 0.1%."""
+    shift = jnp.maximum(0.001 - jnp.minimum(forward, lowest), 0)
+    return option_delta(jnp.log((forward + shift) / (strike + shift)), direction, deviation)
 
 
 def over_buckets(amounts: Float[Array, "... bucket path"], correlation: Float[Array, "bucket bucket"]) -> jax.Array:

@@ -95,13 +95,17 @@ class BermudanPricer(Bermudans, OptionPricer):
                 series = derivative(series)
         return orders
 
-    def _coupons(self, block: Block, series: Series, coefficients: Array) -> Float[Array, "share 2 option path"]:
-        """Return Σ w·δ and Σ w·β·δ of the running coupons, from coefficients that are laid out as `series` reads."""
+    def _coupons(self, block: Block, series: Series, coefficients: Array) -> list[list[Array]]:
+        """Return for each share Σ w·δ and Σ w·β·δ of the running coupons, as [option, path].
+
+        The coefficients are laid out as `series` reads them.
+        """
         (shares, count, _), lags = coefficients.shape, series.lags
         shocks = block.shocks[jnp.minimum(self.row, len(block.shocks) - 1), -lags:, self.currency]
         loadings = coefficients[..., series.terms :].reshape(shares, count, 2, 2, lags, 1).swapaxes(1, 2)
         on_draws = (loadings * shocks[:, None]).reshape(shares, 2, count, -1)
-        return combine(on_draws, block.recent(lags).reshape(-1, block.paths))
+        draws = block.recent(lags).reshape(-1, block.paths)
+        return [[combine(on_draws[share, n], draws) for n in range(2)] for share in range(shares)]
 
     def _expanded(self, orders: Sequence[Array], now: Paths, rows: int) -> Array:
         """Return the totals [row, currency, path] of the first of three `orders`.
@@ -144,6 +148,7 @@ class BermudanPricer(Bermudans, OptionPricer):
 
     def view(self, state: State, prepared: ByName, now: Paths) -> OptionView:
         par_rate, slope, expiry = prepared["view"]
+        expiry = jax.lax.stop_gradient(expiry)
         forward = par_rate[:, None] + slope[:, None] * in_currency(now.rate, self.row, self.currency)
         unexercised = (1 - state[0]) * (expiry > 0)[:, None]
         return OptionView(forward, self.strike, self.direction, expiry, unexercised, state[0] * self.physical[:, None])
