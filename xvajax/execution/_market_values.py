@@ -11,10 +11,19 @@ from xvajax.calibration import sides_of
 from xvajax.conventions import currency_of, days, years_between
 from xvajax.execution._run import Run
 from xvajax.market import OPTIONS, Quote, caplet_time, option_price
-from xvajax.numerics import Program
+from xvajax.numerics import Program, pad
 from xvajax.products import Bermudan, FxVanilla, LinkedOption, Optionlets, Options, Regressed, log_unit_value
 
-_price = Program(option_price)
+# Options are priced so many at a time, so that one compiled program serves any number of them.
+_OPTIONS_AT_ONCE, _some_prices = 1024, Program(option_price)
+
+
+def _price(*terms: Float[np.ndarray, " option"]) -> Float[np.ndarray, "2 option"]:
+    """Return what `option_price` does."""
+    table = np.array(terms, float)
+    starts = range(0, table.shape[1], _OPTIONS_AT_ONCE)
+    parts = (pad(table[:, first : first + _OPTIONS_AT_ONCE], _OPTIONS_AT_ONCE, axis=1) for first in starts)
+    return np.concatenate([np.zeros((2, 0)), *(_some_prices(*part) for part in parts)], axis=1)[:, : table.shape[1]]
 
 
 class _CurvesAndVolatilities:
