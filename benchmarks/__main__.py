@@ -13,7 +13,8 @@ from benchmarks._sizes import FULL, SMALL
 
 _GROUPS = {"targets": tuple(_targets.ROWS), "gradients": _models.NAMES}
 _OF_ONE_SIZE = {
-    table.__name__: table for table in (_tables.scaling, _tables.credit, _tables.sampling, _tables.whole_bank)
+    table.__name__: table
+    for table in (_tables.scaling, _tables.intensity, _tables.credit, _tables.sampling, _tables.whole_bank)
 }
 _TABLES = ("targets", "beside_ore", *_OF_ONE_SIZE)
 

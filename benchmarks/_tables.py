@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from benchmarks import _credit, _mixed_book, _sampling, _scaling, _whole_bank
+from benchmarks import _credit, _intensity, _mixed_book, _sampling, _scaling, _whole_bank
 from benchmarks._measure import Scratch, Timing, median
 from benchmarks._mixed_book import BUMPS, ROUTES, Figures
 from benchmarks._mixed_market import Bump
@@ -89,6 +89,19 @@ def scaling(scratch: Scratch) -> None:
             _row(work, timing, f"{timing['wall'] / before['wall']:.1f}" if before else "")
             before = timing
     print("", *scratch.call(_scaling.kernel, scratch.folder)[0], sep="\n")
+
+
+def intensity(scratch: Scratch) -> None:
+    """Print the work of each step on one date and one block of paths."""
+    header("Step", "Operations, millions", "Read and written, MB", "Operations a byte")
+    for step, (operations, size) in scratch.call(_intensity.counts)[0].items():
+        line(
+            step,
+            *(
+                f"{figure:.2g}" if figure < 10 else f"{figure:.0f}"
+                for figure in (operations / 1e6, size / 1e6, operations / size)
+            ),
+        )
 
 
 def credit(scratch: Scratch) -> None:
