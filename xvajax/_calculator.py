@@ -91,6 +91,7 @@ class Calculator:
             check_calendars(job)
         check_booked_values(job)
         resolved, own_code = Resolved(job), next(users_code(job), None)
+        resolved.sizes.save()
         resolved.setup.wrong_way.check_importance_sampling()
         if client and own_code:
             raise InputError(f"a cluster is not supported with {own_code}; run it on one machine", job.where)

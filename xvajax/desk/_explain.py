@@ -41,7 +41,7 @@ def _run(
     like: Engine, job: Job, setup: SimulationSetup, earlier: SimulationSetup | None, breaks: dict[str, float]
 ) -> Run:
     calculator = calculator_of(like)
-    resolved = Resolved(job, setup.needs, earlier, calculator.resolved.sampler.block)
+    resolved = Resolved(job, setup.needs, earlier, like=calculator.resolved)
     workers = Workers(resolved.threads, calculator.workers.client, progress=calculator.workers.progress)
     return Run(with_breaks(resolved, workers, breaks), _values(job), workers)
 

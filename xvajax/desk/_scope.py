@@ -111,7 +111,7 @@ class Scopes:
             return None
         run = self._run
         workers = Workers(run.workers.threads, run.workers.client)
-        return Run(with_breaks(Resolved(job, needs, block=run.resolved.sampler.block), workers), run.quotes, workers)
+        return Run(with_breaks(Resolved(job, needs, like=run.resolved), workers), run.quotes, workers)
 
     def pair(self, change: Change, *, whole: bool = False) -> Pair:
         """Return the runs before and after a change, of the netting sets that it touches or of the `whole` book."""

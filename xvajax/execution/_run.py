@@ -172,7 +172,9 @@ class Run(Stages[Taped[Any, Any]]):
         """
         timed_book(self.resolved, on_cluster=bool(self.workers.client))
         # The stages before the paths run here, and not on several threads at once.
-        _ = self.weights, self.market, method is Task.notes or self.workers.client or self.resolved.kept_draws
+        _ = self.weights, self.market
+        if method is not Task.notes and not self.workers.client:
+            _ = self.resolved.kept_draws
         request = repr((doing, method.__name__, key, parts, self.market_plan.held))
         name = hashlib.sha256(request.encode() + self.quotes.tobytes()).hexdigest()
 

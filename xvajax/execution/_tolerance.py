@@ -19,7 +19,8 @@ def within_tolerance(run: Run, tolerance: Tolerance) -> tuple[Run, InputWarning 
     while True:
         figure, paths = run.once(estimates).xva[tolerance.metric], run.resolved.job.simulation.paths
         error, allowed = float(figure.error[place]), tolerance.allowed(float(figure.value[place]))
-        if error <= allowed:
+        # An error of exactly 0 on a few paths may only mean that none of them has met a rare exposure.
+        if error <= allowed and (error or paths >= CHUNK_PATHS or 2 * paths > tolerance.most_paths):
             return run, None
         if 2 * paths > tolerance.most_paths:
             return run, _not_met(job, tolerance, paths, error, allowed)

@@ -29,14 +29,14 @@ def sobol_points(
         return sequence.random_base2((len(points) - 1).bit_length())[: len(points)].T
     (own,) = generator.spawn(1)
     shift = own.integers(2, size=(dimensions, _BITS), dtype=np.uint32) @ _DIGITS[::-1]
-    rows = (own.integers(2, size=(dimensions, _BITS, _BITS), dtype=np.uint32) @ _DIGITS) & ~(_DIGITS - 1) | _DIGITS
+    rows = ((own.integers(2, size=(dimensions, _BITS, _BITS), dtype=np.uint32) @ _DIGITS) & ~(_DIGITS - 1)) | _DIGITS
     directions = _directions(dimensions)[: points[-1].bit_length()]
     scrambled = (np.bitwise_count(directions[..., None] & rows) & 1) @ _DIGITS
     # A point is the sum, without carries, of the directions in its number's Gray code. The next differs in one.
     numbers = np.arange(points.start + 1, points.stop)
-    in_first = (points.start ^ points.start >> 1) >> np.arange(len(scrambled)) & 1 == 1
+    in_first = ((points.start ^ (points.start >> 1)) >> np.arange(len(scrambled))) % 2 == 1
     first = shift ^ np.bitwise_xor.reduce(scrambled[in_first])
-    steps = np.vstack([first, scrambled[np.bitwise_count(numbers ^ numbers - 1) - 1]])
+    steps = np.vstack([first, scrambled[np.bitwise_count(numbers ^ (numbers - 1)) - 1]])
     return np.bitwise_xor.accumulate(steps).T * 2.0**-_BITS
 
 
@@ -49,7 +49,7 @@ def _directions(dimensions: int) -> UInt[np.ndarray, "bit dimension"]:
     numbers[: len(given)] = given
     for bit in range(1, _BITS):
         back = np.arange(1, bit + 1)[:, None]
-        is_term = (back <= degree) & (polynomial >> np.maximum(degree - back, 0) & 1 == 1)
+        is_term = (back <= degree) & ((polynomial >> np.maximum(degree - back, 0)) % 2 == 1)
         later = np.bitwise_xor.reduce(is_term * (numbers[bit - 1 :: -1] << back))
         later ^= numbers[np.maximum(bit - degree, 0), np.arange(dimensions)]
         numbers[bit] = np.where(bit < degree, numbers[bit], later)

@@ -200,6 +200,7 @@ class Simulator:
     ) -> tuple[DateInputs, Draws]:
         """Return the inputs of every date, and the draws with any smiles in them, in the paths' precision."""
         plan, calls, dependence = self.plan, self.plan.mitigants.calls, self.plan.dependence
+        assert not (self.tiled and prepared.totals), "the tiles' totals would replace those that were kept"
         defaults = dependence.inputs(weights, prepared.intensities, draws, calls.on_grid) if dependence else None
         if plan.smiles and prepared.reshaping:
             draws = part("model")(plan.smiles.reshaped)(prepared.reshaping, draws)

@@ -57,10 +57,7 @@ def pull(
 
     def of_walk(inputs: WalkInputs, pooled: Array | None) -> tuple[Any, Any]:
         dates, changed = simulator.inputs(*inputs, draws, pooled)
-        moving, positions = dates.moving(), {id(leaf): n for n, leaf in enumerate(jax.tree.leaves(inputs))}
-        for place, leaf in enumerate(jax.tree.leaves(moving)):
-            if id(leaf) in positions:
-                handed_on[place] = positions.pop(id(leaf))
+        handed_on.update(_same_arrays(moving := dates.moving(), inputs))
         return (moving, changed if simulator.plan.smiles else None), (dates, changed)
 
     moving, to_inputs, (dates, changed) = jax.vjp(of_walk, inputs, pooled, has_aux=True)
@@ -76,6 +73,16 @@ def pull(
         totals[position], gradients[place] = gradients[place], zeros[place]
     rest, to_pooled = jax.vmap(to_inputs)((jax.tree.unflatten(layout, gradients), to_draws))
     return jax.tree.map(jnp.add, jax.tree.unflatten(jax.tree.structure(so_far), totals), rest), to_pooled
+
+
+def _same_arrays(results: Any, inputs: Any) -> dict[int, int]:
+    """Map the position of each array of the `results` that is itself one of the `inputs` to that input's position.
+
+    An input that is among the results twice is mapped once.
+    """
+    positions = {id(leaf): position for position, leaf in enumerate(jax.tree.leaves(inputs))}
+    places = enumerate(jax.tree.leaves(results))
+    return {place: positions.pop(id(leaf)) for place, leaf in places if id(leaf) in positions}
 
 
 @dataclass(frozen=True)

@@ -41,12 +41,16 @@ class Resolved:
     """A job's plans, with all that is needed to label its results and to explain its failures."""
 
     def __init__(
-        self, job: Job, needs: Needs | None = None, earlier: SimulationSetup | None = None, block: int = 0
+        self,
+        job: Job,
+        needs: Needs | None = None,
+        earlier: SimulationSetup | None = None,
+        like: "Resolved | None" = None,
     ) -> None:
         """Resolve a job.
 
-        Jobs that meet the same further `needs` have the same paths. If they also have the same number of paths in a
-        `block`, they have the same ramps, which stand in for jumps in derivatives.
+        Jobs that meet the same further `needs` have the same paths. One that is resolved `like` another has its dates
+        padded to the same lengths, and has the same blocks of paths, which size the ramps at jumps.
         """
         self.job, self.sizes = job, RememberedSizes(job)
         with located(job.where):
@@ -55,17 +59,16 @@ class Resolved:
             self.partition = Partition(self.portfolio)
             shares = self.partition.shares()
             books = [self.portfolio.book(share.sets) for share in shares]
-            is_whole, needs = not needs, reduce(or_, [*(Needs.of(job, book) for book in books), *filter(None, [needs])])
-            self.setup = setup = SimulationSetup.of(self.portfolio, self.quotes, needs, self.sizes.of("book"), earlier)
+            needs = reduce(or_, [*(Needs.of(job, book) for book in books), *filter(None, [needs])])
+            padding, timeline = self.sizes.of("book"), like.setup.timeline if like else None
+            self.setup = setup = SimulationSetup.of(self.portfolio, self.quotes, needs, padding, earlier, timeline)
             self.model, self.dates, self.pools = setup.model, setup.dates, len(spread_pools(setup, shares))
             self.drift = real_world_drift(setup, self.portfolio, self.quotes)
             self.credit = setup.credit
             self.batches = batches_for(setup, shares, books, self.sizes)
             self._resolve_plans()
-            self._resolve_paths(block)
+            self._resolve_paths(like.sampler.block if like else 0)
             self._resolve_memory()
-        if is_whole:
-            self.sizes.save()
 
     def _resolve_market(self) -> None:
         job, conventions = self.job, conventions_of(self.job)

@@ -75,6 +75,7 @@ class SimulationSetup:
         needs: Needs,
         padding: PaddingSizes,
         earlier: "SimulationSetup | None",
+        like: Timeline | None,
     ) -> Self:
         job, curves, conventions, as_of = portfolio.job, portfolio.curves, portfolio.conventions, portfolio.curves.as_of
         market = MarketData(quotes, curves, portfolio.fixings, conventions)
@@ -90,6 +91,7 @@ class SimulationSetup:
         elif len(dates := np.append(as_of, earlier.dates[earlier.dates > as_of])) == 1:
             raise InputError(f"{as_of} is past the earlier job's last grid date; compare nearer dates", key="as_of")
         timeline = Timeline.of(dates, needs.agreements, needs.last_event, calendar, padding)
+        timeline = timeline.padded_like(like) if like else timeline
         events = None if needs.events is None else np.setdiff1d(needs.events[needs.events > as_of], timeline.dates)
         terms, second_terms = _usual_terms(model, needs, timeline.dates)
         return cls(

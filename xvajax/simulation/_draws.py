@@ -10,11 +10,20 @@ import numpy as np
 from jaxtyping import Float
 
 from xvajax.conventions import years_between
-from xvajax.numerics import nearest_paths, pad, pseudo_normals, refine, size_class, sobol_normals, stratified_normals
-from xvajax.simulation._own_draws import OwnDraws
+from xvajax.numerics import (
+    nearest_paths,
+    pad,
+    pseudo_normals,
+    refine,
+    repeat_last,
+    size_class,
+    sobol_normals,
+    stratified_normals,
+)
+from xvajax.simulation._own_draws import BY_DATE, OwnDraws
 from xvajax.simulation._settings import Simulation
 from xvajax.simulation._states import Draws
-from xvajax.simulation._timeline import Timeline
+from xvajax.simulation._timeline import Timeline, date_class
 
 CHUNK_PATHS, _LEAST_TAIL = 4096, 100
 
@@ -158,8 +167,11 @@ class Sampler:
             bridge[1 + np.flatnonzero(kept)] = earlier.bridge[kept[kept > 0]]
         uniform = (np.arange(chunk * paths, (chunk + 1) * paths) * (5**0.5 - 1) / 2) % 1
         seeds = [[self.seed, replication, 5 + 10 * self.training, chunk] for replication in range(self.replications)]
-        lengths = pad(np.diff(times, prepend=[0.0, 0.0]), self.dates)
+        # What is drawn depends on its shape, so it must not see any room that is kept for later days.
+        lengths = pad(np.diff(times, prepend=[0.0, 0.0]), date_class(len(times) + 1))
         by_replication = [self.own.draws(lengths, count, between, seed) for seed in seeds]
+        for own in by_replication:
+            own |= {name: repeat_last(own[name], self.dates) for name in BY_DATE if name in own}
         others = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *by_replication)
         return Draws(step, None if self.training else bridge, rest, uniform, others)
 

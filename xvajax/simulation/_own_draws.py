@@ -14,6 +14,9 @@ from xvajax.simulation._credit_pools import FACTOR, PRIOR
 from xvajax.simulation._falls import share_of, with_a_fall
 from xvajax.simulation._nig import distribution
 
+# The draws whose first axis is the simulated dates.
+BY_DATE = "intensities", "credit signal"
+
 
 @dataclass(frozen=True)
 class OwnDraws:

@@ -1,7 +1,7 @@
 """The dates that are simulated: the grid of default dates, and each netting set's calls and close-outs around them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -38,8 +38,13 @@ class DatePositions:
     close_out: Int[Array, "grid set"]
 
 
+def date_class(count: int) -> int:
+    """Return the least length that so many dates are padded to."""
+    return -(-count // _DATE_CLASS) * _DATE_CLASS
+
+
 def _padded(name: str, dates: np.ndarray, padding: PaddingSizes) -> np.ndarray:
-    return pad(dates, padding.tight(name, -(-len(dates) // _DATE_CLASS), spare=False) * _DATE_CLASS, dates[-1])
+    return pad(dates, padding.tight(name, date_class(len(dates)) // _DATE_CLASS, spare=False) * _DATE_CLASS, dates[-1])
 
 
 def _around(grid: np.ndarray, agreements: Sequence[Agreement], calendar: str) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +78,15 @@ class Timeline:
         around = (dates.ravel() for dates in _around(grid, agreements, calendar))
         dates = np.unique(np.concatenate([grid, *around, beyond]))
         return cls(_padded("grid", grid, padding), _padded("dates", dates, padding), calendar)
+
+    def padded_like(self, other: Self) -> Self:
+        """Return this with the lengths of an `other` timeline, wherever those are enough."""
+
+        def padded(dates: np.ndarray, like: np.ndarray) -> np.ndarray:
+            dates = np.unique(dates)
+            return pad(dates, max(date_class(len(dates)), len(like)), dates[-1])
+
+        return replace(self, grid=padded(self.grid, other.grid), dates=padded(self.dates, other.dates))
 
     @property
     def on_grid(self) -> Int[np.ndarray, " grid"]:
