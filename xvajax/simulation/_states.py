@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from xvajax.numerics import Array, decay_integral, derivatives_from, gradient_once, product, pytree, static
+from xvajax.numerics import Array, decay_integral, derivatives_from, gradient_once, once, product, pytree, static
 from xvajax.simulation._gaussian import Links, Steps
 
 _MOST_INLINE = 64  # loadings
@@ -71,7 +71,7 @@ class Block:
         """Return the standard normals of the last `steps` steps, and then their bridges'."""
         window, count = jnp.maximum(self.step + np.arange(1 - steps, 1), 0), self.draws.step.shape[1]
         both = map(jnp.asarray, (self.draws.step, self.draws.bridge))
-        stacked = jnp.stack([normals.at[window].get(mode="clip") for normals in both])
+        stacked = jnp.stack(once([normals.at[window].get(mode="clip") for normals in both]))
         return stacked[:, :, : rate_draws(count) if rates_only else count]
 
     def on_recent(self, loadings: Array, steps: int, *, inline: bool) -> Float[Array, "... path"]:
