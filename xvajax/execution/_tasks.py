@@ -70,7 +70,9 @@ def pfe_of(at_risk: Float[np.ndarray, "... path"], level: float, replications: i
 
     This reorders `at_risk` in place.
     """
-    by_replication = quantile(at_risk.reshape(*at_risk.shape[:-1], replications, -1), level)
+    by_replication = quantile(
+        at_risk.reshape(*at_risk.shape[:-1], replications, at_risk.shape[-1] // replications), level
+    )
     return np.concatenate([quantile(at_risk, level)[..., None], by_replication], axis=-1)
 
 
@@ -177,7 +179,9 @@ class Task:
         sums = jax.tree.map(joined, *(walk.sums for walk in walks))
         means = {name: by_cell.reshape(shape).sum(axis=-1) / sampler.part for name, by_cell in sums.items()}
         together = at_risk.sum(axis=1, dtype=float)
-        return Simulated(notes, means, pfe_of(at_risk, level, sampler.replications), together)
+        by_dates = np.array_split(at_risk, self.threads)
+        pfe = in_order(lambda part: pfe_of(by_dates[part], level, sampler.replications), self.threads, self.threads)
+        return Simulated(notes, means, np.concatenate(list(pfe)), together)
 
     def by_path(self, blocks: Draws) -> dict[str, Float[np.ndarray, "grid set path"]]:
         """Return the discounted profiles of each netting set in law on some blocks of paths."""
