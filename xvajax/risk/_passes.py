@@ -139,9 +139,19 @@ class Rows:
             self.to_market[place] += through_calibration(self.run, flat).reshape(self.to_market[place].shape)
         self.waiting.clear()
 
+    def _with_levels(self, levels: Float[np.ndarray, "row reported level"]) -> None:
+        """Take these further gradients to the curves' levels back to the quotes, and any batches that are waiting."""
+        if self.waiting and self.waiting[0][0].levels.shape == levels.shape:
+            # The batch is the whole book, so one reverse pass of the calibration serves both.
+            to_market, place = self.waiting[0]
+            self.waiting[0] = replace(to_market, levels=to_market.levels + levels[place]), place
+        else:
+            flat = through_levels(self.run, levels.reshape(-1, levels.shape[-1]))
+            self.to_market += flat.reshape(self.to_market.shape)
+        self._to_quotes()
+
     def finish(self) -> list[sparse.csr_array]:
         """Return each row's gradient to the quotes, as [netting set or 1, quote]."""
-        self._to_quotes()
         run, reported, to_terms = self.run, self.run.aggregator.reported, self.to_terms
         if run.weights:
             to_terms = jax.tree.map(np.add, to_terms, jax.device_get(run.weights.pull(self.to_weights)))
@@ -153,7 +163,7 @@ class Rows:
             reported.host_total(np.asarray(rows), axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
             for rows in (to_terms.levels + to_levels, to_terms.spreads)
         )
-        self.to_market += through_levels(run, levels.reshape(-1, levels.shape[-1])).reshape(self.to_market.shape)
+        self._with_levels(levels)
         self.to_market += spreads @ (np.asarray(run.market_plan.spread_quote)[:, None] == run.market_columns)
         owner = run.resolved.layout.owner * self.apart
         sets, columns = [np.broadcast_to(owner[:, None, None], run.credit_quotes.shape)], [run.credit_quotes]
