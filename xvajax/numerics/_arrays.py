@@ -66,6 +66,10 @@ class PaddingSizes:
         room = max(count * self._spare, self.lasts * math.sqrt(count) / 2) * spare
         return self._size(name, count, size_class(math.ceil(count + room)), 4 * count, 2 * count + 2)
 
+    def with_one_spare(self, name: str, count: int) -> int:
+        """Return a size for a small count that is costly to pad, and that may grow by one on a later day."""
+        return self._size(name, count, size_class(count + self.lasts), 4 * count, 2 * count + 2)
+
     def tight(self, name: str, count: int, *, spare: bool = True) -> int:
         """Return a size for something whose padding costs as much as the rest: `count` itself, unless sizes last."""
         if not self.lasts:

@@ -155,7 +155,7 @@ class CollapsedPricer(FastFlows):
         size = padding(f"flows of {name}", len(table) + 1, 64)
         fixings = padding(f"fixings of {name}", len(flow), 64)
         # Grid dates and call dates coincide on some days and not on others.
-        lags = padding(f"lags of {name}", int(lag.max(initial=0)) + 1, spare=padding.lasts)
+        lags = padding.with_one_spare(f"lags of {name}", int(lag.max(initial=0)) + 1)
         fixing = pad(flow, fixings, size - 1), pad(last_date[flow] - lag, fixings)
         usual = padding(
             f"usual lags of {name}", _usual_lags(last_date[flow] - lag, last_date[flow], len(times)), spare=False

@@ -66,6 +66,9 @@ class DealSizes(PaddingSizes):
             size *= 2
         return size
 
+    def with_one_spare(self, name: str, count: int) -> int:
+        return self(name, count)
+
 
 @dataclass(frozen=True)
 class Part:
