@@ -52,6 +52,15 @@ def test_capital_lowers_fva_and_the_passes_settle():
     assert found["bank_kva"] < 0.1 * 0.5 * table["economic_capital"].sum()
 
 
+@pytest.mark.validation
+def test_the_jacobian_gives_the_change_for_ten_basis_points_on_the_swaps():
+    own = engine()
+    slopes = own.jacobian(metric="bank_total").set_index("quote").eval("sensitivity / shift")
+    move = 0.001 * np.array([name.startswith("swap/") for name in own.quote_ids])
+    up, down = (figures(own, own.quotes + sign * move)["value"]["bank_total"] for sign in (1, -1))
+    assert slopes.reindex(own.quote_ids).fillna(0) @ move == pytest.approx((up - down) / 2, rel=0.1)
+
+
 @pytest.mark.sweep
 def test_with_independent_defaults_and_no_other_funding_the_figures_are_the_main_engines():
     """One name has all the need, since the main engine pools needs by their chances, and not name by name."""

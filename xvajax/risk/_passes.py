@@ -95,7 +95,8 @@ class Rows:
     def rows_of(self, number: int) -> Int[np.ndarray, " row"]:
         """Return the rows that a batch has a part in. One without initial margin has none in a row of MVA alone."""
         run, rows = self.run, np.arange(len(self.to_market))
-        if "margin_posted" in run.once(simulate).names[number] or run.aggregator.pooled:
+        # The whole bank's rows start from the profiles on each path, and have no gradients to their means.
+        if not self.to_profiles or run.aggregator.pooled or "margin_posted" in run.once(simulate).names[number]:
             return rows
         kept = rows[~self._of_margin_alone]
         return kept if len(kept) else rows
