@@ -30,7 +30,7 @@ class ProfileAdjoints:
     """Rows of gradients to a chunk's sums of profiles [row, grid date, netting set], and to its part of any pools."""
 
     sums: Profiles
-    pooled: Float[Array, "... date 2 2 pool path"] | None = None  # the leading axes are the block and the row
+    pooled: Float[Array, "... 2 2 pool path"] | None = None  # any leading axes are the block, the row and the date
 
 
 class _Gradients(NamedTuple):
