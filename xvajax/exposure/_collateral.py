@@ -210,7 +210,7 @@ class Collateral:
         balance, chances = jnp.zeros((variants, sets, paths)), None
         if smooth and self.minimum is not None:
             returned = reaches(jnp.abs(self.opening) * self.after_haircut, of_side(self.minimum, -self.opening))
-            chances = Chances.certain(balance + jnp.where(returned, 1.0, -1.0))
+            chances = Chances.certain(jnp.full_like(balance, jnp.where(returned, 1.0, -1.0)))
             balance = jnp.zeros_like(chances.held)
         margin = jnp.zeros((2, sets, paths)) if initial else None
         held = Held(balance, jnp.zeros((sets, 1)), margin, chances.held if chances else None)

@@ -57,7 +57,7 @@ class Chances:
         `returned` is 1 if that balance goes back once nothing is due, and −1 if it is too small for that.
         """
         ones = jnp.ones((BALANCES, *returned.shape), returned.dtype)
-        return cls(ones.at[1:].set(0), -_FAR * ones, returned * ones)
+        return cls(ones.at[1:].set(0), jnp.full_like(ones, -_FAR), jnp.broadcast_to(returned, ones.shape))
 
 
 @pytree
