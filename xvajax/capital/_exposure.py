@@ -17,7 +17,7 @@ from xvajax.capital._rules import Capital, Rules
 from xvajax.capital._sa_ccr import MarginDays, capped_exposure, exposure, least_margin_days
 from xvajax.capital._sold import SaleLimits, sales, sold_swaptions
 from xvajax.exposure import CollateralPosition, netting_benefit
-from xvajax.numerics import Array, PaddingSizes, positive_part, pytree, static
+from xvajax.numerics import Array, PaddingSizes, once, path_by_path, positive_part, pytree, static
 from xvajax.pricers import OptionView, Position
 from xvajax.products import Agreement, Positions
 from xvajax.simulation import Paths
@@ -181,7 +181,11 @@ class RegulatoryExposure:
             if today.margined and collateral:
                 applies = self.is_margined[:, None] * collateral.calls
                 smaller = self.add_ons.add_on(today.margined, now, moneyness, by_basis[1])
-                ead = self.alpha * capped_exposure(uncovered, add_on, smaller, self.floor, collateral.uncalled, applies)
+                terms = uncovered, add_on, smaller, self.floor, collateral.uncalled, applies
+                # After a full call, V − C equals TH − NICA but for rounding. Every slope must break that tie the same
+                # way, so all must read the same numbers, and only a `Program` ensures that.
+                ead = path_by_path(capped_exposure)(*once(terms)) if now.first_order else capped_exposure(*terms)
+                ead *= self.alpha
                 add_on += applies * (smaller - add_on)
             else:
                 ead = self.alpha * exposure(uncovered, add_on, self.floor)

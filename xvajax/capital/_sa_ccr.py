@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from xvajax.capital._rules import Rules
-from xvajax.numerics import Array, normal_cdf, path_by_path, positive_part
+from xvajax.numerics import Array, normal_cdf, positive_part
 
 TEN_DAYS = 10 / 250
 SUPERVISORY_RATE = 0.05
@@ -72,7 +72,6 @@ def exposure(uncovered: Array, add_on: Array, floor: Array, least_cost: Array | 
     return cost + add_on * multiplier(uncovered, add_on, floor)
 
 
-@path_by_path
 def capped_exposure(
     uncovered: Array, add_on: Array, margined_add_on: Array, floor: Array, least_cost: Array, is_margined: Array
 ) -> Array:
