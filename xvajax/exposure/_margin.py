@@ -109,8 +109,8 @@ class InitialMargin:
         if self.model_scale is not None:
             deltas = sum(position.deltas.values(), jnp.zeros((amount.shape[1], 2, *now.rate.shape[1:]), amount.dtype))
             loadings = jnp.broadcast_to(prepared["model"], (*deltas.shape[:-1], prepared["model"].shape[-1]))
-            loadings, deltas = (array.reshape(len(array), -1, array.shape[-1]) for array in (loadings, deltas))
-            moves = product(loadings.mT, deltas, now.first_order)
+            by_state = [array.reshape(len(array), -1, array.shape[-1]) for array in (loadings, deltas)]
+            moves = product(by_state[0].mT, by_state[1], now.first_order)
             amount += self.model_scale[date] * safe_sqrt(jnp.sum(moves**2, axis=1))
         if self.schedule is not None:
             gross = now.worth(self.schedule[date])

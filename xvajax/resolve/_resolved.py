@@ -27,7 +27,7 @@ from xvajax.resolve._portfolio import Portfolio
 from xvajax.resolve._real_world import real_world_drift
 from xvajax.resolve._remembered import RememberedSizes
 from xvajax.resolve._setup import SimulationSetup
-from xvajax.simulation import HeldDraws, nearest_divisor
+from xvajax.simulation import HeldDraws, Sampler, nearest_divisor
 
 # Rows of states × paths in one block: small enough to stay in the processor's cache.
 _BLOCK_ELEMENTS = 2**16
@@ -39,6 +39,9 @@ _WHOLE_GRADIENTS = 4
 
 class Resolved:
     """A job's plans, with all that is needed to label its results and to explain its failures."""
+
+    setup: SimulationSetup
+    sampler: Sampler
 
     def __init__(
         self,

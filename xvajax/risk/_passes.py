@@ -140,7 +140,7 @@ class Rows:
             self.to_market[place] += through_calibration(self.run, flat).reshape(self.to_market[place].shape)
         self.waiting.clear()
 
-    def _with_levels(self, levels: Float[np.ndarray, "row reported level"]) -> None:
+    def _with_levels(self, levels: Float[Array, "row reported level"]) -> None:
         """Take these further gradients to the curves' levels back to the quotes, and any batches that are waiting."""
         if self.waiting and self.waiting[0][0].levels.shape == levels.shape:
             # The batch is the whole book, so one reverse pass of the calibration serves both.
