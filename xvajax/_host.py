@@ -103,13 +103,18 @@ def require_float64() -> None:
         raise InputError("calibration in float32 is not supported; turn on jax_enable_x64, or unset JAX_ENABLE_X64")
 
 
-def beside_programs(key: object, suffix: str) -> Path | None:
-    """Return the cache's file for what this source makes of a `key`, or `None` if no programs are kept on disk."""
+def in_traces(key: object, suffix: str) -> Path | None:
+    """Return the cache's file for a `key`, or `None` if no programs are kept on disk."""
     settings = sys.modules["jax"].config.values if "jax" in sys.modules else {}
     folder = settings.get("jax_compilation_cache_dir")
     if not folder or not settings["jax_enable_compilation_cache"] or "://" in folder:
         return None
-    return Path(folder, "traces", f"{hashlib.sha256(repr((source_digest(), key)).encode()).hexdigest()}.{suffix}")
+    return Path(folder, "traces", f"{hashlib.sha256(repr(key).encode()).hexdigest()}.{suffix}")
+
+
+def beside_programs(key: object, suffix: str) -> Path | None:
+    """Do as `in_traces` does, for what this source of xvajax makes of a `key`."""
+    return in_traces((source_digest(), key), suffix)
 
 
 @cache

@@ -1,7 +1,6 @@
 """Compiled functions whose traces are kept on disk, beside JAX's compiled programs, so that a later run skips both."""
 
 import gc
-import hashlib
 import re
 import threading
 from collections.abc import Callable
@@ -16,6 +15,7 @@ import jax
 import numpy as np
 
 from xvajax._cache import tidy_if_due
+from xvajax._host import in_traces
 from xvajax._runtime import return_free_memory, share_of_memory_maps, source_digest
 from xvajax._stopwatch import WAITING, timed, timed_call
 from xvajax.numerics._earlier import loaded_earlier, loading_earlier
@@ -204,14 +204,11 @@ class Program(Generic[Result]):
         return _Code(lowered, effort, Trace(exported, results, bool(batched)), is_new=is_new)
 
     def _path(self, layout: Any, types: Any) -> Path | None:
-        folder, described = jax.config.values["jax_compilation_cache_dir"], str(layout)
-        caches_locally = folder and jax.config.values["jax_enable_compilation_cache"] and "://" not in folder
-        if not caches_locally or _holds_code(layout) or jax.local_device_count() > 1:
+        if _holds_code(layout) or jax.local_device_count() > 1:
             return None
         context = _SOURCE, jax.__version__, jax.default_backend(), *map(jax.config.values.get, _SETTINGS)
         name = f"{self._function.__module__}.{self._function.__qualname__}"
-        key = hashlib.sha256(repr((context, name, described, types)).encode()).hexdigest()
-        return Path(folder, "traces", f"{key}.trace")
+        return in_traces((context, name, str(layout), types), "trace")
 
 
 def _holds_code(part: Any) -> bool:

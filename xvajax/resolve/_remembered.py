@@ -3,16 +3,14 @@
 Any rule that rounds sizes up has edges, and a book has so many sizes that on most days one of them would cross an edge.
 """
 
-import hashlib
 import json
 import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from xvajax._cache import store, stored
+from xvajax._host import in_traces
 from xvajax.job import Job
 from xvajax.numerics import PaddingSizes
 
@@ -62,11 +60,8 @@ class RememberedSizes:
 
 def _path(job: Job) -> Path | None:
     """Return the file for the books that have this job's settings, beside their compiled programs."""
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or not jax.config.values["jax_enable_compilation_cache"] or "://" in folder:
-        return None
     settings = job.currency, job.bank, job.simulation.grid is None, job.simulation.valuer, job.compute.batch
-    return Path(folder, "traces", f"{hashlib.sha256(repr(settings).encode()).hexdigest()}.sizes")
+    return in_traces(settings, "sizes")
 
 
 def _read(path: Path) -> list[dict[str, Any]]:
