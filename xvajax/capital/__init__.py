@@ -20,3 +20,6 @@ from xvajax.capital._sa_ccr_trades import SaCcrTrade, add_on
 from xvajax.capital._sa_cva import RATE_TENORS, SPECIFIED_CURRENCIES, SPREAD_TENORS, Factor, RiskClass, SaCva
 from xvajax.capital._sold import sales
 from xvajax.capital._written import CreditProtection, covers_by_set, uncovered, written_notionals
+from xvajax.capital._ageing import LEVEL_YEARS, VEGA_STARTS, Ageing, curve_weights, price_weights, vega_weights
+from xvajax.capital._sa_cva_projection import SaCvaProjection, Sensitivities, SpreadCharge
+from xvajax.capital._spread_deltas import ACCRUAL, SpreadTenors

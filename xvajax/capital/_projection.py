@@ -4,7 +4,7 @@ All amounts are expected, discounted to today, and given that the counterparty i
 exposure (hedges, the book's diversification, floors, leverage) it is applied to those expectations.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -86,10 +86,12 @@ class Projection:
         profiles: Mapping[str, Array],
         unit_value: Float[Array, " grid #set currency"],
         survival: Float[Array, "grid set"],
+        sa_cva: Callable[[Array], Array] | None = None,
     ) -> dict[str, Float[Array, "grid set"]]:
         """Return `ead` and each kind of capital by name.
 
-        `unit_value` is today's value of one unit that is paid on each date.
+        `unit_value` is today's value of one unit that is paid on each date. If the charge for CVA is `sa_cva`, that
+        gives it from the weight that each netting set has in the book.
         """
         ead, discount = profiles["ead"], unit_value[..., 0] * jnp.ones_like(survival)
         notional, weighted = jnp.sum(self.outstanding * unit_value[0], axis=-1)
@@ -107,6 +109,8 @@ class Projection:
         assets = {"default": weight * ead}
         if self.cva:
             assets["cva"] = 12.5 * self._cva_capital(self.cva, self.cva_weight * lifetime * ead, present, discount)
+        if sa_cva:
+            assets["cva"] = 12.5 * sa_cva(present)
         if self.output_floor is not None:
             unfloored = (1 - self.output_floor) * assets.get("cva", 0.0)
             floor = self.output_floor * self.risk_weight * profiles["ead"] - unfloored

@@ -90,7 +90,7 @@ class Capital(Record):
     rules: Annotated[dict[str, Any], AfterValidator(_plain)] = {}
     exposure: Literal["standardised", "imm"] = "standardised"
     weights: Literal["standardised", "irb"] = "standardised"
-    cva: Literal["reduced", "full", "none"] | None = None
+    cva: Literal["reduced", "full", "standardised", "none"] | None = None
     allocation: Literal["alone", "book"] = "alone"
     output_floor: Share | None = None
     leverage_ratio: Share | None = None
@@ -105,6 +105,8 @@ class Capital(Record):
         for key in ("output_floor", "sa_cva"):
             if self.regime == "basel-2011" and getattr(self, key):
                 raise InputError("is not part of basel-2011; remove it, or change the regime", key=key)
+        if self.regime == "basel-2011" and self.projects_sa_cva:
+            raise InputError('standardised is SA-CVA, which is not part of basel-2011; use "full"', key="cva")
         return self
 
     def parameters(self) -> Rules:
@@ -115,3 +117,13 @@ class Capital(Record):
     def cva_charge(self) -> str:
         """Return the kind of CVA charge. By default it is `reduced`, or `full` in basel-2011, which counts hedges."""
         return self.cva or ("full" if self.regime == "basel-2011" else "reduced")
+
+    @property
+    def projects_sa_cva(self) -> bool:
+        """Say whether KVA's charge for CVA is SA-CVA."""
+        return self.cva == "standardised"
+
+    @property
+    def has_sa_cva(self) -> bool:
+        """Say whether SA-CVA is computed, for today or for KVA."""
+        return self.sa_cva or self.projects_sa_cva

@@ -29,7 +29,8 @@ class Factor(NamedTuple):
     investment_grade: bool = True
 
 
-def _symmetric(rows: Sequence[Sequence[float]]) -> np.ndarray:
+def symmetric(rows: Sequence[Sequence[float]]) -> np.ndarray:
+    """Return the correlations whose triangle above the diagonal has these rows."""
     matrix = np.eye(len(rows) + 1)
     matrix[np.triu_indices_from(matrix, 1)] = np.concatenate(rows)
     return matrix + np.triu(matrix, 1).T
@@ -39,6 +40,16 @@ def _position(given: str, known: Sequence[str], what: str) -> int:
     if given not in known:
         raise InputError(f"{given!r} is not a {what} here; {choices(given, known)}")
     return list(known).index(given)
+
+
+def spread_bucket(factor: Factor) -> str:
+    """Return the bucket that a factor is aggregated in. Sovereigns and local government share one."""
+    return "1" if factor.bucket in ("1a", "1b") else factor.bucket
+
+
+def spread_weight(factor: Factor, parameters: Rules) -> float:
+    """Return the weight of a counterparty's spreads, from the parameters of that class."""
+    return parameters["weights"][factor.bucket][not factor.investment_grade]
 
 
 def _weight(factor: Factor, currency: str, parameters: Rules) -> float:
@@ -52,7 +63,7 @@ def _weight(factor: Factor, currency: str, parameters: Rules) -> float:
         _position(factor.measure, ["delta"], "measure")
         _position(factor.factor, list(SPREAD_TENORS), "spread tenor")
         _position(factor.bucket, list(parameters["weights"]), "bucket")
-        return parameters["weights"][factor.bucket][not factor.investment_grade]
+        return spread_weight(factor, parameters)
     _position(factor.factor, ["all"], "factor")
     if factor.risk_class == "fx":
         return parameters["vega_weight" if vega else "weight"]
@@ -77,7 +88,7 @@ def _within(factors: Sequence[Factor], parameters: Rules) -> Real[np.ndarray, "f
     if any(factor.factor == "all" for factor in factors):
         return np.where(same("factor"), 1, parameters["inflation_correlation"])
     places = [[*RATE_TENORS, "inflation"].index(factor.factor) for factor in factors]
-    return _symmetric(parameters["correlations"])[np.ix_(places, places)]
+    return symmetric(parameters["correlations"])[np.ix_(places, places)]
 
 
 def _between(risk_class: str, first: str, second: str, parameters: Rules) -> float:
@@ -86,7 +97,7 @@ def _between(risk_class: str, first: str, second: str, parameters: Rules) -> flo
         return parameters["between_buckets"]
     low, high = sorted((int(first) - 1, int(second) - 1))
     if risk_class == "counterparty":
-        return _symmetric(parameters["between_buckets"])[low, high]
+        return symmetric(parameters["between_buckets"])[low, high]
     other_sector = 14 if risk_class == "reference" else 10
     if other_sector in (low, high):
         return 0.0
@@ -94,7 +105,7 @@ def _between(risk_class: str, first: str, second: str, parameters: Rules) -> flo
         return parameters["between_indices" if low > other_sector else "index_and_name"]
     if risk_class == "reference":
         quality = 1 if low // 7 == high // 7 else parameters["other_quality"]
-        return _symmetric(parameters["between_sectors"])[low % 7, high % 7] * quality
+        return symmetric(parameters["between_sectors"])[low % 7, high % 7] * quality
     return parameters["between_buckets"]
 
 
@@ -120,11 +131,7 @@ class SaCva:
     def of(cls, factors: Sequence[Factor], currency: str, rules: Rules) -> Self:
         parameters = rules["sa_cva"]
         weight = np.array([_weight(factor, currency, parameters[factor.risk_class]) for factor in factors])
-        # Sovereigns and local government have different weights in one bucket.
-        keys = [
-            (factor.risk_class, factor.measure, "1" if factor.bucket in ("1a", "1b") else factor.bucket)
-            for factor in factors
-        ]
+        keys = [(factor.risk_class, factor.measure, spread_bucket(factor)) for factor in factors]
         buckets = tuple(dict.fromkeys(keys))
         classes = tuple(dict.fromkeys(key[:2] for key in buckets))
         in_bucket, in_class = _membership(buckets, keys), _membership(classes, [bucket[:2] for bucket in buckets])

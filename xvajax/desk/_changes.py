@@ -8,7 +8,7 @@ from typing import Any
 from xvajax._errors import InputError, choices, located, shown
 from xvajax.curves import CROSS_SECTION
 from xvajax.desk._inputs import table
-from xvajax.job import USUAL, Counterparty, Input, Job, NettingSet
+from xvajax.job import HeldHedge, USUAL, Counterparty, Input, Job, NettingSet
 from xvajax.products import Trade
 from xvajax.resolve import held_protection
 
@@ -71,6 +71,11 @@ class Contents:
         self.job, self.sets = job, {netting_set.netting_set: netting_set for netting_set in job.netting_sets}
         self.homes, self._rows = {trade.trade: trade.netting_set for trade in job.trades}, defaultdict(list)
         self._hedged = {protection.hedged for protection in held_protection(job)}
+        self._others: list[HeldHedge] = []
+        if job.capital and job.capital.projects_sa_cva:
+            # SA-CVA nets a counterparty's netting sets even without protection, and counts every hedge.
+            self._hedged = {party.counterparty for party in job.counterparties}
+            self._others = [hedge for hedge in job.held_hedges if not hedge.quote.startswith("cds")]
         for row in job.trades:
             self._rows[row.netting_set].append(row)
 
@@ -138,7 +143,7 @@ class Contents:
             netting_sets=sets,
             counterparties=(*job.counterparties, *(change.counterparties if change else ())),
             shocks=job.shocks * any(netting_set.initial_margin == "historical" for netting_set in sets),
-            held_hedges=hedges,
+            held_hedges=[*hedges, *self._others],
             xva=job.xva.replace(total=total or None),
             risk={},
         )

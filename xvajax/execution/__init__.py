@@ -21,3 +21,4 @@ from xvajax.execution._tolerance import within_tolerance
 from xvajax.execution._values import trade_values
 from xvajax.execution._workers import Progress, Saved, Workers, forget, in_order
 from xvajax.execution._worst_case import worst_cases
+from xvajax.execution._shifted import shifted_runs

@@ -11,6 +11,7 @@ from xvajax._errors import located
 from xvajax._stopwatch import timed
 from xvajax.execution._failures import check_margin, check_signs
 from xvajax.execution._run import Run, TaskKey, finite
+from xvajax.execution._shifted import shifted_means
 from xvajax.execution._tasks import PoolTotals, Task, pfe_of
 from xvajax.numerics import Array, Grouping, Program, standard_error
 from xvajax.pipeline import WEIGHTED, CreditAndFunding, Profiles, XvaAggregator, of_book
@@ -101,12 +102,15 @@ def simulate(
     for (_, number), simulated in run.each("Simulating", Task.simulate, arguments, parts, shift is None):
         run.note(number, simulated.notes)
         at_risk = at_risk + simulated.at_risk
-        means[number] = {name: means[number].get(name, 0.0) + part / chunks for name, part in simulated.means.items()}
+        means[number] |= {name: means[number].get(name, 0.0) + part / chunks for name, part in simulated.means.items()}
         pfe[:, resolved.batches[number].sets] += simulated.pfe / chunks
         if number == len(resolved.batches) - 1:
             alone = pfe.shape[1] == 2
             pfe[:, -1] += (simulated.pfe[:, 0] if alone else pfe_of(at_risk, level, replications)) / chunks
             at_risk = 0.0
+    # A shift of the draws is for PFE alone.
+    for number, shifted in enumerate(shifted_means(run, parts) if run.aggregator.sa_cva and shift is None else ()):
+        means[number] |= {name: means[number].get(name, 0.0) + part for name, part in shifted.items()}
     profiles: Profiles = {
         name: np.concatenate([samples.mean(axis=-1, keepdims=True), samples], axis=-1)
         for name, samples in of_book(means, resolved.members).items()

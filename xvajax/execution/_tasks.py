@@ -31,6 +31,7 @@ from xvajax.pipeline import (
     ProfileAdjoints,
     Profiles,
     Simulator,
+    at_default,
     prepare,
     pull_with_twins,
     walk_with_twins,
@@ -91,6 +92,15 @@ def _effort(
 def _forward(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple[Draws, Array]) -> PathSums:
     def walk(block: tuple[Draws, Array]) -> tuple[None, PathSums]:
         return None, walk_with_twins(simulator, prepared.shared(), weights, *block)
+
+    return over_blocks(walk, blocks, simulator.devices)[1]
+
+
+@partial(Program, effort=_effort)
+def _exposure(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple[Draws]) -> Array:
+    def walk(block: tuple[Draws]) -> tuple[None, Array]:
+        sums = simulator.walk(prepared.shared(), weights, *block).sums
+        return None, sums[at_default(sums)]
 
     return over_blocks(walk, blocks, simulator.devices)[1]
 
@@ -182,6 +192,12 @@ class Task:
         by_dates = np.array_split(at_risk, self.threads)
         pfe = in_order(lambda part: pfe_of(by_dates[part], level, sampler.replications), self.threads, self.threads)
         return Simulated(notes, means, np.concatenate(list(pfe)), together)
+
+    def exposure(self, chunk: int) -> Float[np.ndarray, "grid set replication"]:
+        """Return the mean exposure that CVA is charged on, for each netting set in law, on one chunk of paths."""
+        sampler, simulator = self.sampler, replace(self.simulator, cells=self._cells)
+        by_cell = self._end_to_end(np.asarray(_exposure(simulator, self._prepared.value, self.weights, (sampler.blocks(chunk),))))
+        return by_cell.reshape(*by_cell.shape[:2], sampler.replications, -1).sum(axis=-1) / sampler.part
 
     def by_path(self, blocks: Draws) -> dict[str, Float[np.ndarray, "grid set path"]]:
         """Return the discounted profiles of each netting set in law on some blocks of paths."""

@@ -13,12 +13,11 @@ from xvajax._errors import InputError
 from xvajax.calibration import Caps, PriceOptions, Swaptions, sides_of
 from xvajax.conventions import CLASSES, currency_of
 from xvajax.curves import CurveSystem
-from xvajax.hedging._forwards import ASSET_INSTRUMENTS, AssetForwards, dealt_in
 from xvajax.job import HeldHedge
 from xvajax.market import OPTIONS, usual_id
 from xvajax.numerics import Array, Lookup, nan_unless, pytree
 from xvajax.pipeline import CreditPlan, by_quote, credit, every_name
-from xvajax.resolve import Resolved
+from xvajax.resolve import ASSET_INSTRUMENTS, MarketHedges, Resolved, dealt_in
 
 _STRADDLES = {"swaptions": "swaption straddle", "caps": "cap and floor"}
 
@@ -32,40 +31,6 @@ class Ticket(NamedTuple):
     sides: tuple[str, str]
     currency: str
     maturity: np.datetime64
-
-
-@pytree
-class MarketHedges:
-    """The hedge instruments other than those on credit."""
-
-    quote: Int[Array, " instrument"]
-    curves: CurveSystem
-    rate_options: list[Swaptions | Caps]
-    price_options: PriceOptions | None
-    forwards: AssetForwards | None
-    log_spot: Lookup  # [currency]
-    units: Float[Array, " option"] | None  # of each price option's underlying in a notional of 1
-
-    def values(self, quotes: Array, levels: Array, dealt: Array, dealt_levels: Array) -> Array:
-        """Return the value in the job's currency of a notional of 1 of each instrument, dealt at the quotes `dealt`.
-
-        An option's premium, in its own currency, is taken off, so that each is worth nothing when it is dealt.
-        """
-        options = self.price_options
-        spot, dealt_spot = jnp.exp(self.log_spot(levels)), jnp.exp(self.log_spot(dealt_levels))
-        values = [self.curves.values(levels, dealt_levels, dealt)]
-        for family in self.rate_options:
-            strike = family.forward(dealt_levels)[0]
-            value = family.straddles(levels, quotes[family.quote], strike)
-            values.append((value - family.straddles(dealt_levels, dealt[family.quote], strike)) * spot[family.currency])
-        if options:
-            assert self.units is not None
-            struck = dealt_levels, dealt[options.quote]
-            premium = options.straddles(*struck, *struck) * (spot / dealt_spot)[options.currency]
-            values.append(self.units * (options.straddles(levels, quotes[options.quote], *struck) - premium))
-        if self.forwards:
-            values.append(self.forwards.values(levels, dealt_levels))
-        return jnp.concatenate(values)
 
 
 @dataclass(frozen=True)
@@ -82,12 +47,10 @@ class HedgeInstruments:
         job, model, curves, rows = resolved.job, resolved.model, resolved.curves, resolved.quotes.rows
         of_curves = zip(curves.system.quote, curves.instruments, curves.pillars, strict=True)
         tickets = {int(n): Ticket(deal.description, deal.sides, deal.currency, end) for n, deal, end in of_curves}
-        units, portfolio = dict[int, float](), resolved.portfolio
+        portfolio = resolved.portfolio
         for position, expiry in model.expiries.items():
             quote, family = rows[position], rows[position].kind.partition("_")[0]
-            currency, units[position] = (
-                dealt_in(sides_of(quote)[0], portfolio) if family in CLASSES else (quote.parts[0][:3], 1.0)
-            )
+            currency = dealt_in(sides_of(quote)[0], portfolio)[0] if family in CLASSES else quote.parts[0][:3]
             kind = _STRADDLES.get(OPTIONS[quote.kind], f"{family.replace('fx', 'FX')} straddle")
             tickets[position] = Ticket(kind, ("buy", "sell"), currency, expiry)
         by_asset = curves.curves.assets.pillars
@@ -100,19 +63,7 @@ class HedgeInstruments:
             if (name := rows[position].parts[0]) != job.bank:
                 usual = "index " * (name in job.credit.indices) + "CDS protection", ("buy", "sell")
                 tickets[position] = Ticket(*_BONDS.get(rows[position].kind, usual), job.currency, end)
-        currencies = [currency_of(name) for name in model.drivers.priced]
-        rate_options = list(model.system.rate_options.values())
-        forwards = AssetForwards.of(pillars, portfolio) if pillars else None
-        options = next((group for group in model.system.options.values() if isinstance(group, PriceOptions)), None)
-        market = MarketHedges(
-            np.concatenate([group.quote for group in (curves.system, *rate_options, options, forwards) if group]),
-            curves.system,
-            rate_options,
-            options,
-            forwards,
-            Lookup.of(curves.curves.each(curves.curves.log_spot, currencies, np.full(len(currencies), resolved.as_of))),
-            np.array([units[position] for position in options.quote]) if options else None,
-        )
+        market = MarketHedges.of(curves, model, portfolio, resolved.quotes)
         names = every_name(resolved.credit)
         return cls(tickets, market, names, {quote.quote: position for position, quote in enumerate(rows)})
 

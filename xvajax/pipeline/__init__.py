@@ -1,6 +1,6 @@
 """The stages from quotes to adjustments, as pure functions. Start reading at `_evaluate.py`."""
 
-from xvajax.pipeline._aggregator import CreditAndFunding, XvaAggregator
+from xvajax.pipeline._aggregator import CreditAndFunding, ProjectedSaCva, XvaAggregator
 from xvajax.pipeline._batches import expected_profiles, joined_blocks, profiles_by_path, value_cube
 from xvajax.pipeline._dates import TileTotals
 from xvajax.pipeline._dependence import DependencePlan, dependent
@@ -17,14 +17,18 @@ from xvajax.pipeline._market import (
     copies,
     credit,
     reversion_of,
+    shifted_market,
+    volatility_positions,
 )
 from xvajax.pipeline._paths import PathSums, Simulator
 from xvajax.pipeline._plan import BookPlan, CreditPlan, MarketPlan, Mitigants, Plan, every_name
 from xvajax.pipeline._prepare import Prepared, prepare, values_today
-from xvajax.pipeline._profiles import STANDS_FOR, WEIGHTED, Profiles, for_batch, of_book, profile_of
+from xvajax.pipeline._profiles import SHIFTED, STANDS_FOR, WEIGHTED, Profiles, at_default, for_batch, of_book, profile_of
 from xvajax.pipeline._reverse import ProfileAdjoints
 from xvajax.pipeline._sizes import HedgingSets, Sizes, TradeParts
 from xvajax.pipeline._stages import CalibratedModel, Stages
 from xvajax.pipeline._tiles import tile_count
 from xvajax.pipeline._totals import totals_on_paths
 from xvajax.pipeline._twins import pull_with_twins, walk_with_twins
+from xvajax.pipeline._held_hedges import HedgePositions, HeldInstruments, HeldProtections, hedge_sensitivities, sized
+from xvajax.pipeline._shifts import MovedQuotes, QuoteShifts, Shift, Shifts, shifted_quotes

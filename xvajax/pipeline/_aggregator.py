@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import jax
@@ -10,10 +11,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from xvajax.adjustments import Party, Rates, XvaSettings, adjustments
-from xvajax.capital import Projection
+from xvajax.capital import Projection, SaCvaProjection, Sensitivities
 from xvajax.curves import CollateralRates
 from xvajax.numerics import Array, Grouping, Lookup, Parametrised, Stage, pad, pytree, repeat_last, safe_divide, static
-from xvajax.pipeline._profiles import ADDED, WEIGHTED, Profiles
+from xvajax.pipeline._held_hedges import HedgePositions
+from xvajax.pipeline._profiles import ADDED, WEIGHTED, Profiles, at_default
+from xvajax.pipeline._shifts import Shifts
 
 
 @pytree
@@ -23,6 +26,22 @@ class CreditAndFunding:
     levels: Float[Array, "copy level"]
     spreads: Float[Array, "copy spread"]
     parties: list[Party]
+    hedges: Sensitivities | None = None  # if SA-CVA is projected, and counts any
+
+
+@pytree
+class ProjectedSaCva:
+    """SA-CVA as KVA's charge for CVA: the rules, the markets that the exposure is simulated in, and the hedges."""
+
+    projection: SaCvaProjection
+    shifts: Shifts
+    hedges: HedgePositions | None
+
+    def sensitivities(self, terms: CreditAndFunding, profiles: Mapping[str, Array], discount: Array) -> Sensitivities:
+        """Return those of each netting set's CVA on each date, which is unilateral and at market-implied rates."""
+        party, exposure = terms.parties[0], profiles[at_default(profiles)]
+        discount = jnp.broadcast_to(discount, exposure.shape)
+        return self.projection.sensitivities(exposure, self.shifts.stacked(profiles), party.hazard, party.loss, discount)
 
 
 @pytree
@@ -47,11 +66,12 @@ class XvaAggregator:
     metrics: tuple[str, ...] = static()  # without their sums
     coupled: tuple[str, ...] = static()  # those in which one reported netting set depends on others
     pooled: bool = static()  # whether any netting sets in law share their funding
+    sa_cva: ProjectedSaCva | None = None
     room: int = static(default=0)  # the number of netting sets that the tables' programs take, if that is more
 
     def padded(self, terms: CreditAndFunding, profiles: Profiles) -> tuple[Self, CreditAndFunding, Profiles]:
         """Return this and the arguments of `adjust` with empty netting sets added to fill its `room`, on the host."""
-        if (size := self.room) <= self.reported.members:
+        if (size := self.room) <= self.reported.members or self.sa_cva:
             return self, terms, profiles
         repeated = np.minimum(np.arange(size), self.reported.members - 1)
         rates, capital = jax.device_get((self.collateral, self.capital))
@@ -91,8 +111,11 @@ class XvaAggregator:
         weighted = {name.removeprefix(WEIGHTED): profiles[name] for name in profiles if name.startswith(WEIGHTED)}
         profiles = {"unsecured": profiles["epe"]} | dict(profiles) | weighted
         if self.capital:
-            units = jnp.exp(self.log_units(terms)).swapaxes(1, 2)
-            capital = self.capital.capital(profiles, units, rates.counterparty.survival)
+            logs, sa_cva = self.log_units(terms), None
+            if self.sa_cva:
+                deltas = self.sa_cva.sensitivities(terms, profiles, -logs[:, 0])
+                sa_cva = partial(self.sa_cva.projection.capital, deltas, terms.hedges)
+            capital = self.capital.capital(profiles, jnp.exp(logs).swapaxes(1, 2), rates.counterparty.survival, sa_cva)
         by_kind = {name: amount for name, amount in capital.items() if name != "ead"}
         added = {
             name: (adjustment.record.accrued(rates.for_users(self.times)), profiles[ADDED + name])

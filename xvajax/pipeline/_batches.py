@@ -16,9 +16,10 @@ from xvajax.numerics import Array, over_blocks, pytree, with_smooth_derivative
 from xvajax.pipeline._paths import Simulator
 from xvajax.pipeline._plan import Plan
 from xvajax.pipeline._prepare import Prepared, prepare
-from xvajax.pipeline._profiles import Profiles, for_batch, of_book
+from xvajax.pipeline._profiles import Profiles, at_default, for_batch, of_book
 from xvajax.pipeline._stages import CalibratedModel
 from xvajax.pipeline._twins import walk_with_twins
+from xvajax.pricers import CalibratedMarket
 from xvajax.simulation import Draws
 
 
@@ -37,7 +38,19 @@ def expected_profiles(plan: Plan, model: CalibratedModel, *, allocating: bool = 
     If `allocating`, derivatives to the trades' sizes are Euler's shares, which add up.
     """
     batches = _prepared(plan, model, first_order=allocating, allocating=allocating)
-    return mean_profiles(batches, plan.blocks, plan.members, jumps=plan.jumps and not allocating)
+    profiles = mean_profiles(batches, plan.blocks, plan.members, jumps=plan.jumps and not allocating)
+    if not (model.shifted and plan.aggregator.sa_cva):
+        return profiles
+    bare = replace(plan, books=[book.for_exposure() for book in plan.books])
+
+    def exposure(market: CalibratedMarket) -> Array:
+        # Under so small a shift a jump would be met on a few paths only, so each is a ramp.
+        settings = {"first_order": allocating, "allocating": allocating, "smooth": plan.jumps}
+        shifted = _prepared(bare, replace(model, market=market), **settings)
+        means = mean_profiles(shifted, plan.blocks, plan.members, jumps=False)
+        return means[at_default(means)]
+
+    return profiles | plan.aggregator.sa_cva.shifts.profiles(jax.lax.map(jax.checkpoint(exposure), model.shifted))
 
 
 def mean_profiles(batches: list[PreparedBatch], blocks: Draws, members: list[Array], *, jumps: bool) -> Profiles:

@@ -9,9 +9,11 @@ from jaxtyping import Bool, Float
 
 from xvajax.adjustments import Party
 from xvajax.calibration import Parameters, Report
+from xvajax.capital import ACCRUAL
 from xvajax.curves import CreditCurve
-from xvajax.numerics import Array, Stage, nan_unless, pytree
+from xvajax.numerics import Array, Stage, nan_unless, pytree, safe_divide
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
+from xvajax.pipeline._shifts import Shift, Shifts, shifted_quotes
 from xvajax.pricers import CalibratedMarket
 from xvajax.simulation import Dynamics, Steps, driver_moves
 
@@ -47,7 +49,10 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
         reversion = fitted.reversion + reversion_shift
         dynamics = replace(dynamics, volatility=fitted.volatility, reversion=reversion, smiles=fitted.smiles)
     dynamics = replace(dynamics, volatility=dynamics.volatility + volatility_shift)
-    steps, references = Steps.of(dynamics, plan.times, plan.step_nodes), None
+    on_paths = dynamics
+    if plan.segments is not None:
+        on_paths = replace(dynamics, volatility=jnp.take_along_axis(dynamics.volatility, plan.segments, axis=1))
+    steps, references = Steps.of(on_paths, plan.times, plan.step_nodes), None
     if plan.references:
         references, met = plan.references.solve(quotes, levels)
         reports["references"] = {"met": met}
@@ -55,15 +60,51 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
     market = CalibratedMarket(
         nan_unless(all_met, levels),
         steps,
-        dynamics.volatility,
+        on_paths.volatility,
         dynamics.correlation,
         quotes[plan.spread_quote],
         None if plan.moved_reversion is None else dynamics.reversion,
         dynamics.smiles,
-        driver_moves(dynamics, steps, plan.times, plan.step_nodes) if plan.with_drivers else None,
+        driver_moves(on_paths, steps, plan.times, plan.step_nodes) if plan.with_drivers else None,
         references,
     )
     return market, MarketFit(levels, dynamics, curves_met, reports)
+
+
+def volatility_positions(plan: MarketPlan, parameters: Parameters, count: int) -> np.ndarray | None:
+    """Return the positions [driver, segment] of any shifts of the volatilities, among the `count` that `calibrate` takes."""
+    if plan.shifted != "parameters":
+        return None
+    last, shape = count - len(parameters.reversion), parameters.volatility.shape
+    return np.arange(last - parameters.volatility.size, last).reshape(shape)
+
+
+@Stage
+def shifted_market(
+    markets: tuple[CalibratedMarket, CalibratedMarket], shift: Shift, plan: MarketPlan, reversion: Array
+) -> tuple[CalibratedMarket, None]:
+    """Finish a shifted market, from today's and the one that is calibrated to the shifted quotes."""
+    today, market = markets
+    volatility = today.volatility + shift.in_force * (market.volatility - today.volatility)
+    dynamics = Dynamics(reversion, volatility, market.correlation, plan.model.fx_signs, plan.model.links)
+    if names := market.references:
+        hazards = names.hazards + ACCRUAL * safe_divide(shift.references, names.loss)[:, None]
+        market = replace(market, references=replace(names, hazards=hazards))
+    return replace(market, volatility=volatility, steps=Steps.of(dynamics, plan.times, plan.step_nodes)), None
+
+
+@jax.jit
+def shifted_markets(
+    quotes: Array, today: CalibratedMarket, plan: MarketPlan, parameters: Parameters, shifts: Shifts
+) -> CalibratedMarket:
+    """Return every shifted market, stacked, and each with one copy."""
+
+    def shifted(shift: Shift) -> CalibratedMarket:
+        moved = shifted_quotes(quotes, shifts.moved, shift, volatility_positions(plan, parameters, len(quotes)))
+        markets = today, calibrate(moved, plan, shift.of_parameters(parameters))
+        return copies(shifted_market(markets, shift, plan, parameters.reversion), 1)
+
+    return jax.lax.map(shifted, shifts.markets)
 
 
 @pytree

@@ -32,6 +32,8 @@ class MarketPlan:
     step_nodes: Quadrature
     spread_quote: Int[Array, " spread"]  # the positions of the funding and collateral quotes
     references: ReferenceSystem | None = None
+    # If the paths' volatilities have more segments than the model's, the model's segment that each lies in.
+    segments: Int[Array, "driver _segment"] | None = None
     with_drivers: bool = static(default=False)  # whether `Market.drivers` is wanted
     held: bool = static(default=False)  # whether derivatives leave the calibrated model as it is
     shifted: Literal["zero-rates", "parameters"] | None = static(default=None)  # what shifts follow the quotes
@@ -114,6 +116,10 @@ class BookPlan:
     training: Draws | None  # the paths that regressions are fitted on
     dependence: Dependence | None
     added: dict[str, Parametrised]  # the adjustments that the job adds
+
+    def for_exposure(self) -> Self:
+        """Return the plan without the work on paths that the exposure at a default does not need."""
+        return replace(self, mitigants=replace(self.mitigants, pools=None), exposure=None, added={})
 
     @property
     def needs_deltas(self) -> bool:

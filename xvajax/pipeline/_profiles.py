@@ -4,7 +4,7 @@ A profile is an amount for each grid date and netting set, which is averaged ove
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,8 @@ Profiles = dict[str, Array]
 WEIGHTED = "weighted "
 # This begins the name of the profile of an adjustment that the job adds.
 ADDED = "added "
+# This begins the name of the exposure's derivative to a shift of the market, for SA-CVA.
+SHIFTED = "shifted "
 # A batch leaves out a profile that equals another, or that is zero.
 STANDS_FOR = {"funding_need": "epe", "funding_surplus": "ene", "unsecured": "epe"}
 # What is kept path by path, with `epe` after any jump at the default.
@@ -35,6 +37,11 @@ def is_at_close_out(name: str) -> bool:
 def is_running(name: str) -> bool:
     """Say whether a profile costs something for as long as both parties are alive."""
     return name in _RUNNING or name.startswith(ADDED)
+
+
+def at_default(names: Collection[str]) -> str:
+    """Return the name of the exposure that CVA is charged on, out of those of a batch's profiles."""
+    return WEIGHTED + "epe" if WEIGHTED + "epe" in names else "epe"
 
 
 def is_of_capital(name: str) -> bool:

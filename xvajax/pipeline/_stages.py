@@ -1,6 +1,7 @@
 """The stages before the paths, and which feeds which. This is the only place that says so.
 
     quotes → market → credit → dependent → terms → weights
+                    ↘ hedged ↗
 
 There are two ways to run them. `pipeline/_evaluate.py` traces them into one pure function, and `execution/_run.py`
 compiles and checks each by itself, so that it can go on to work in batches.
@@ -16,7 +17,8 @@ from xvajax.calibration import Parameters
 from xvajax.numerics import Array, Stage, Staged, pytree
 from xvajax.pipeline._aggregator import CreditAndFunding, XvaAggregator, path_weights
 from xvajax.pipeline._dependence import dependent
-from xvajax.pipeline._market import calibrate, copies, credit, reversion_of
+from xvajax.pipeline._held_hedges import hedge_sensitivities
+from xvajax.pipeline._market import calibrate, copies, credit, reversion_of, shifted_markets
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
 from xvajax.pricers import CalibratedMarket
 
@@ -34,6 +36,7 @@ class CalibratedModel:
     terms: CreditAndFunding
     reversion: Float[Array, " currency"]
     weights: dict[str, Float[Array, "... set"]]  # from `path_weights`
+    shifted: CalibratedMarket | None = None  # the markets that SA-CVA is projected from, stacked
 
 
 class Stages(ABC, Generic[Result]):
@@ -72,10 +75,17 @@ class Stages(ABC, Generic[Result]):
         return self._run(dependent, (self.credit.value, plan.own_quotes(self.job_quotes)), plan) if plan else None
 
     @cached_property
+    def hedged(self) -> Result | None:
+        """Project the sensitivities of the held hedges, if SA-CVA counts any."""
+        hedges = self.aggregator.sa_cva.hedges if self.aggregator.sa_cva else None
+        return self._run(hedge_sensitivities, (self.market.value.levels, self.job_quotes), hedges) if hedges else None
+
+    @cached_property
     def terms(self) -> CreditAndFunding:
         """Return all of the market that the adjustments' integrals read."""
         market, parties = self.market.value, (self.dependent or self.credit).value
-        return CreditAndFunding(self._copies(market.levels), self._copies(market.spreads), parties)
+        hedges = self.hedged.value if self.hedged else None
+        return CreditAndFunding(self._copies(market.levels), self._copies(market.spreads), parties, hedges)
 
     @cached_property
     def weights(self) -> Result | None:
@@ -90,5 +100,7 @@ class Stages(ABC, Generic[Result]):
     @property
     def model(self) -> CalibratedModel:
         """Return the results of all the stages, with one copy of the market."""
-        weights = self.weights.value if self.weights else {}
-        return CalibratedModel(copies(self.market.value, 1), self.terms, self.reversion, weights)
+        market, weights, shifted = self.market.value, self.weights.value if self.weights else {}, None
+        if sa_cva := self.aggregator.sa_cva:
+            shifted = shifted_markets(self.quotes, market, self.market_plan, self.parameters, sa_cva.shifts)
+        return CalibratedModel(copies(market, 1), self.terms, self.reversion, weights, shifted)

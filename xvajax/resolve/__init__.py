@@ -4,7 +4,7 @@ from xvajax.resolve._additions import with_linear_trades
 from xvajax.resolve._batches import Batch
 from xvajax.resolve._book import Layout
 from xvajax.resolve._capital import Outstanding
-from xvajax.resolve._credit_names import held_protection, related_names
+from xvajax.resolve._credit_names import held_protection
 from xvajax.resolve._deals import Deal, DealingSets, Part
 from xvajax.resolve._fingerprint import fingerprint, users_code
 from xvajax.resolve._kinds import kinds_of_product
@@ -19,3 +19,7 @@ from xvajax.resolve._resolved import Resolved
 from xvajax.resolve._result_layout import result_layout
 from xvajax.resolve._setup import SimulationSetup
 from xvajax.resolve._sizes import sizes_of
+from xvajax.resolve._forwards import ASSET_INSTRUMENTS, dealt_in
+from xvajax.resolve._market_hedges import MarketHedges
+from xvajax.resolve._risk_factors import Move, RiskFactors, spread_factors, spread_years, tapered
+from xvajax.resolve._sa_cva import CountedHedge, counted_hedges, projected_sa_cva

@@ -142,7 +142,7 @@ def batches_for(
 
     The batches of each shape are dealt out in turn, so that different shapes compile side by side.
     """
-    drivers, currencies = setup.model.drivers, setup.model.drivers.currencies
+    drivers, currencies = setup.drivers, setup.drivers.currencies
     if len(books) == 1:
         padding, count = sizes.of("batch"), books[0].layout.rows.groups
         size = padding.tight("sets", count)

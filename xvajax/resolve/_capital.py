@@ -101,7 +101,7 @@ def projection(setup: SimulationSetup, settings: Capital, layout: Layout, outsta
         imm_alpha=np.array(rules["imm"]["alpha"]),
         output_floor=np.array(settings.output_floor) if settings.output_floor else None,
         outstanding=np.moveaxis(outstanding.notionals, 0, 2),
-        cva=None if charge == "none" else CvaCharge.of(groups, rules, hedges_count=charge == "full"),
+        cva=None if charge in ("none", "standardised") else CvaCharge.of(groups, rules, hedges_count=charge == "full"),
         cva_weight=np.array([cva_weight(party.rating, party.sector, rules) for party in parties]),
         counterparty=np.array([numbers[party.counterparty] for party in parties]),
         hedges=hedges if charge == "full" and hedges.any() else None,

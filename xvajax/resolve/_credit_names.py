@@ -52,7 +52,7 @@ def held_protection(job: Job) -> Iterator[HeldProtection]:
                 if hedge.counterparty or hedge.relation != "direct":
                     raise InputError("is not a CDS, so it has no counterparty or relation; leave them empty")
                 continue
-            if not job.capital or not (job.capital.sa_cva or job.capital.cva_charge == "full"):
+            if not job.capital or not (job.capital.has_sa_cva or job.capital.cva_charge == "full"):
                 continue
             name, hedged = quote.parts[0], hedge.counterparty or quote.parts[0]
             if name not in names:

@@ -104,8 +104,11 @@ class DealingSets:
     def of(cls, resolved: Resolved, job: Job) -> tuple[Self, Iterator[Part]] | None:
         """Resolve a `job` of some of a book's netting sets. Return it with the parts of its trades.
 
-        The result is `None` if the sets need more of their trades than sums, have a smile, or have paths with twins.
+        The result is `None` if the sets need more of their trades than sums, have a smile, or have paths with twins;
+        or if SA-CVA needs their values in other markets too.
         """
+        if resolved.setup.sa_cva:
+            return None
         if any(stands_apart(job, terms) or terms.initial_margin == "historical" for terms in job.netting_sets):
             return None
         setup, whole = replace(resolved.setup, job=job), resolved.portfolio

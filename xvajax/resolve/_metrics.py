@@ -12,6 +12,7 @@ from xvajax.numerics import Array, Lookup, Parametrised, hats, pad
 from xvajax.pipeline import XvaAggregator
 from xvajax.resolve._book import Layout
 from xvajax.resolve._capital import Outstanding, projection
+from xvajax.resolve._sa_cva import projected_sa_cva
 from xvajax.resolve._setup import SimulationSetup
 
 _REMEDIES = {
@@ -36,10 +37,10 @@ def check_settings(job: Job) -> None:
         raise InputError(problem, job.shocks[0].origin.place or "shocks")
     Migration(job.transitions)
     for name in (name for name, model in job.models.credit.items() if model.needs_no_quotes and name != job.bank):
-        if job.capital and job.capital.sa_cva:
+        if job.capital and job.capital.has_sa_cva:
             problem = "a balance sheet is not supported with sa_cva; give the name CDS quotes"
             raise InputError(problem, key=f"models.credit.{name}")
-    if job.capital and (job.capital.exposure == "imm" or job.capital.sa_cva):
+    if job.capital and (job.capital.exposure == "imm" or job.capital.has_sa_cva):
         least = job.capital.parameters()["sa_ccr"]["least_margin_days"]
         for terms in (terms for terms in job.netting_sets if terms.has_csa and terms.close_out_business_days < least):
             problem = f"is under the {least:g} business days that imm and sa_cva must allow; lengthen it"
@@ -80,6 +81,7 @@ def aggregator_for(
         metrics=computed,
         coupled=_coupled(job, computed, capital),
         pooled=pooled,
+        sa_cva=projected_sa_cva(setup, layout) if capital and setup.sa_cva else None,
     )
 
 
@@ -121,7 +123,7 @@ def _metrics(job: Job, funding: dict[str, Array], colva: bool, capital: Projecti
         "colva": colva,
         "mva": any(terms.initial_margin for terms in job.netting_sets) and (funded or "margin" in funding),
         "kva_default": capital,
-        "kva_cva": capital and capital.cva,
+        "kva_cva": capital and job.capital and job.capital.cva_charge != "none",
         "kva_market": capital and capital.ladder is not None,
         "kva_leverage": capital and capital.leverage_ratio is not None,
         "tva": job.xva.tax_rate is not None,
@@ -137,7 +139,10 @@ def _coupled(job: Job, computed: tuple[str, ...], capital: Projection | None) ->
     pools = [terms.funding_set for terms in job.netting_sets if terms.funding_set]
     names = ["fca", "fba"] * (len(set(pools)) < len(pools))
     shared = len({terms.counterparty for terms in job.netting_sets}) < len(job.netting_sets)
-    if capital and len(job.netting_sets) > 1 and (capital.whole_book or (shared and capital.hedges is not None)):
+    ties = capital and (capital.whole_book or (shared and capital.hedges is not None))
+    # SA-CVA is not linear in a counterparty's netting sets, and all its hedges have one copy of the market.
+    ties = ties or (job.capital and job.capital.projects_sa_cva and (shared or job.held_hedges))
+    if capital and len(job.netting_sets) > 1 and ties:
         names += [*KVA_PARTS, "tva"]
         names = [name for name in names if name != "kva_market" and (name != "kva_default" or capital.output_floor)]
     return tuple(name for name in computed if name in names)

@@ -100,7 +100,6 @@ def pricers_for(
             "initial margin from sensitivities": terms.initial_margin in ("model", "historical"),
             "margin_flows = unpaid": terms.margin_flows == "unpaid",
             "a jump at default": setup.wrong_way.has_jump(terms.counterparty),
-            "SA-CVA": capital and capital.sa_cva,
             "basel-2011": capital and capital.regime == "basel-2011",
         }
         for name in (name for name, present in refused.items() if present):

@@ -26,6 +26,7 @@ from xvajax.resolve._partition import Partition
 from xvajax.resolve._portfolio import Portfolio
 from xvajax.resolve._real_world import real_world_drift
 from xvajax.resolve._remembered import RememberedSizes
+from xvajax.resolve._sa_cva import check_projection
 from xvajax.resolve._setup import SimulationSetup
 from xvajax.simulation import HeldDraws, Sampler, nearest_divisor
 
@@ -65,6 +66,9 @@ class Resolved:
             needs = reduce(or_, [*(Needs.of(job, book) for book in books), *filter(None, [needs])])
             padding, timeline = self.sizes.of("book"), like.setup.timeline if like else None
             self.setup = setup = SimulationSetup.of(self.portfolio, self.quotes, needs, padding, earlier, timeline)
+            if job.capital and job.capital.projects_sa_cva:
+                check_projection(setup)
+                self.setup = setup = setup.with_sa_cva(self.portfolio, self.quotes, self.curves)
             self.model, self.dates, self.pools = setup.model, setup.dates, len(spread_pools(setup, shares))
             self.drift = real_world_drift(setup, self.portfolio, self.quotes)
             self.credit = setup.credit
@@ -103,12 +107,13 @@ class Resolved:
         number = {name: position for position, name in enumerate(credit.names)}
         names = ((terms.counterparty, job.bank) for terms in layout.agreements)
         parties = np.array([[number[name] for name in pair if name] for pair in names])
-        steps = self.model.drivers.step_nodes(setup.times)
+        steps = setup.drivers.step_nodes(setup.times)
         curves = jax.tree.map(lambda rows: rows[parties], credit.curves)
         market = MarketPlan(setup.times, self.curves.system, self.model.system, steps, setup.spreads.quote)
         references = setup.references.system if setup.references else None
         correlated = bool(setup.wrong_way.positions("credit_correlation"))
-        market = replace(market, references=references, with_drivers=correlated)
+        segments = self.model.drivers.segments_of(setup.drivers) if setup.sa_cva else None
+        market = replace(market, references=references, segments=segments, with_drivers=correlated)
         self.aggregator, self.market_plan = jax.device_put((aggregator, market))
         dependence = setup.wrong_way.plan(layout.agreements, aggregator.times)
         self.credit_plan = CreditPlan(aggregator.times, credit.contracts, curves, credit.proxies, dependence)
@@ -193,7 +198,7 @@ class Resolved:
         """Resolve the whole book as one batch."""
         with located(self.job.where):
             book = self.portfolio.book(self.partition.whole.sets)
-            return Batch.of(self.setup, book, self.model.drivers, PaddingSizes())
+            return Batch.of(self.setup, book, self.setup.drivers, PaddingSizes())
 
     @cached_property
     def plan(self) -> Plan:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Shaped
 from xvajax._errors import InputError
 from xvajax.calibration import MarketData, ReferencePlan
 from xvajax.conventions import days, years_between
-from xvajax.curves import CollateralRates, CreditNames
+from xvajax.curves import CollateralRates, CreditNames, CurvePlan
 from xvajax.job import Job
 from xvajax.market import Curves, Quotes, Spreads
 from xvajax.models import ModelPlan
@@ -18,11 +18,16 @@ from xvajax.numerics import PaddingSizes
 from xvajax.pricers import usual_terms
 from xvajax.resolve._credit_names import credit_names
 from xvajax.resolve._dependence import WrongWayRisk
+from xvajax.resolve._forwards import ASSET_INSTRUMENTS
+from xvajax.resolve._market_hedges import MarketHedges
+from xvajax.resolve._risk_factors import RiskFactors
+from xvajax.resolve._shifts import ShiftLayout, vega_starts
 from xvajax.resolve._memory import refuse_beyond_memory
 from xvajax.resolve._needs import Needs
 from xvajax.resolve._portfolio import Portfolio
 from xvajax.simulation import (
     Draws,
+    Drivers,
     OwnDraws,
     PriceSmiles,
     RateSmiles,
@@ -46,6 +51,15 @@ def _usual_terms(model: ModelPlan, needs: Needs, dates: np.ndarray) -> tuple[int
 
 
 @dataclass(frozen=True)
+class SaCvaSetup:
+    """What the projection of SA-CVA needs of the market, whatever the netting sets."""
+
+    layout: ShiftLayout
+    instruments: MarketHedges
+    sides: dict[int, tuple[str, str]]  # of each of those instruments, by its quote's position
+
+
+@dataclass(frozen=True)
 class SimulationSetup:
     """The model, dates and draws that all of a job's batches share.
 
@@ -66,6 +80,7 @@ class SimulationSetup:
     terms: int  # of the fast path's series
     second_terms: int  # in a second factor
     earlier: "SimulationSetup | None"  # an earlier day's, whose grid dates and draws this keeps
+    sa_cva: SaCvaSetup | None = None  # if it is projected
 
     @classmethod
     def of(
@@ -110,6 +125,20 @@ class SimulationSetup:
             job.simulation.terms or second_terms,
             earlier,
         )
+
+    def with_sa_cva(self, portfolio: Portfolio, quotes: Quotes, curves: CurvePlan) -> Self:
+        """Return the setup of a job that projects SA-CVA."""
+        risk = RiskFactors.of(self.job, quotes, curves, self.model, self.references)
+        times, market = self.times[self.timeline.on_grid], MarketHedges.of(curves, self.model, portfolio, quotes)
+        drivers = self.model.drivers.with_steps(vega_starts(times[-1])[1:])
+        sides = {n: ASSET_INSTRUMENTS.get(quotes.rows[n].kind, ("", ("buy", "sell")))[1] for n in market.quote.tolist()}
+        sides |= {int(n): deal.sides for n, deal in zip(curves.system.quote, curves.instruments, strict=True)}
+        return replace(self, sa_cva=SaCvaSetup(ShiftLayout(risk, quotes, drivers, self.references, times), market, sides))
+
+    @property
+    def drivers(self) -> Drivers:
+        """Return the drivers as the paths have them. For SA-CVA their volatilities have more segments than the model's."""
+        return self.sa_cva.layout.drivers if self.sa_cva else self.model.drivers
 
     def holds(self, needs: Needs) -> bool:
         """Say whether these dates and currencies also serve for the `needs` of other trades and agreements."""

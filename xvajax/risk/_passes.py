@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, simulate
+from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, shifted_runs, simulate
 from xvajax.numerics import Array, Program, pad, pad_rows
-from xvajax.pipeline import STANDS_FOR, CreditAndFunding, ProfileAdjoints, Profiles, XvaAggregator
+from xvajax.pipeline import SHIFTED, STANDS_FOR, CreditAndFunding, ProfileAdjoints, Profiles, XvaAggregator, at_default
 from xvajax.pricers import CalibratedMarket
 from xvajax.resolve import batch_budget
 
@@ -109,7 +109,7 @@ class Rows:
 
     def adjoints(self, part: TaskKey, pooled: Array | None) -> ProfileAdjoints:
         run, (chunk, number), names = self.run, part, self.run.once(simulate).names[part[1]]
-        sums = {name: run.for_batch(number, self.to_profiles[name]) for name in names}
+        sums = {name: run.for_batch(number, self.to_profiles[name]) for name in names if not name.startswith(SHIFTED)}
         for name in sorted(self.to_profiles.keys() & STANDS_FOR.keys() - set(names)):
             sums[STANDS_FOR[name]] += run.for_batch(number, self.to_profiles[name])
         sums = {name: rows[self.rows_of(number)] / run.resolved.job.simulation.paths for name, rows in sums.items()}
@@ -164,6 +164,11 @@ class Rows:
             reported.host_total(np.asarray(rows), axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
             for rows in (to_terms.levels + to_levels, to_terms.spreads)
         )
+        of_hedges = np.zeros((len(levels), len(run.job_quotes)))
+        if run.hedged:
+            # Only a row that sums over the netting sets, or that has just one, weighs the hedges.
+            to_levels, of_hedges = jax.device_get(run.hedged.pull(to_terms.hedges))
+            levels = levels + to_levels[:, None]
         self._with_levels(levels)
         self.to_market += spreads @ (np.asarray(run.market_plan.spread_quote)[:, None] == run.market_columns)
         owner = run.resolved.layout.owner * self.apart
@@ -177,10 +182,54 @@ class Rows:
         to_credit = np.concatenate([rows.reshape(len(rows), -1) for rows in to_credit], axis=1)
         placed, slopes = placing(run), run.credit_slopes()
         shape = self.to_market.shape[1], slopes.shape[0]
-        return [
+        rows = [
             sparse.csr_array(market) @ placed + sparse.csr_array((credit.ravel(), where), shape) @ slopes
             for market, credit in zip(*finite((self.to_market, to_credit)), strict=True)
         ]
+        for row in np.flatnonzero(finite(of_hedges).any(axis=1)):
+            rows[row] += sparse.csr_array(pad(of_hedges[row], len(run.quotes))[None])
+        return rows
+
+
+@dataclass
+class _ShiftedRows(Rows):
+    """The part of some rows that goes back through one of SA-CVA's shifted markets. It adds to their own totals."""
+
+    weighed: Int[np.ndarray, " _row"] = field(kw_only=True)  # the rows that weigh any shift
+
+    def rows_of(self, number: int) -> Int[np.ndarray, " row"]:
+        return self.weighed
+
+    def adjoints(self, part: TaskKey, pooled: Array | None) -> ProfileAdjoints:
+        paths = self.run.resolved.job.simulation.paths
+        return ProfileAdjoints(self.run.for_batch(part[1], {name: rows / paths for name, rows in self.to_profiles.items()}))
+
+
+def _through_shifts(rows: Rows, key: Any) -> None:
+    """Take the rows' gradients to the exposure's sensitivities back along the paths of each shifted market."""
+    run = rows.run
+    assert run.aggregator.sa_cva
+    shifts = jax.device_get(run.aggregator.sa_cva.shifts)
+    to_shifted = shifts.stacked(rows.to_profiles) / shifts.sizes[:, None, None, None]
+    if not len(weighed := np.flatnonzero(np.any(to_shifted, axis=(0, 2, 3)))):
+        return
+    # Fewer numbers of rows need fewer programs.
+    weighed = weighed if 2 * len(weighed) <= to_shifted.shape[1] else np.arange(to_shifted.shape[1])
+    to_markets = np.concatenate([-to_shifted.sum(axis=0, keepdims=True), to_shifted])[:, weighed]
+    for turn, (shifted, to_exposure) in enumerate(zip(run.once(shifted_runs), to_markets, strict=True)):
+        if not to_exposure.any():
+            continue
+        to_profiles = {"epe": 0 * to_exposure} | {at_default(rows.to_profiles): to_exposure}
+        own = _ShiftedRows(
+            shifted, rows.apart, rows.to_terms, to_profiles, rows.to_market, rows.to_weights, {}, weighed=weighed
+        )
+
+        def arguments(part: TaskKey, own: Rows = own) -> tuple:
+            return part[0], *(own.adjoints(part, None) if own.apart == kind else None for kind in (True, False)), None
+
+        for (_, number), pulled in shifted.each("Shifting markets", Task.pull, arguments, run.parts, (key, own.apart, turn)):
+            own.add(number, pulled[not own.apart])
+        own._to_quotes()
 
 
 def placing(run: Run) -> sparse.csr_array:
@@ -217,4 +266,6 @@ def gradients(run: Run, own: np.ndarray, shared: np.ndarray) -> tuple[list[spars
         for rows, result in zip(kinds, pulled, strict=True):
             if rows:
                 rows.add(number, result)
+    for rows in filter(None, kinds) if run.aggregator.sa_cva else ():
+        _through_shifts(rows, key)
     return tuple(rows.finish() if rows else [] for rows in kinds)

@@ -71,6 +71,15 @@ class Drivers:
         positions = np.concatenate([kept, np.arange(len(self.currencies), len(self.names))])
         return replace(self, currencies=[self.currencies[n] for n in kept], fx_signs=self.fx_signs[kept], own=positions)
 
+    def with_steps(self, times: np.ndarray) -> Self:
+        """Return the drivers with room for every volatility to change at these times too, in years."""
+        return replace(self, steps=[np.union1d(steps, times) for steps in self.steps])
+
+    def segments_of(self, finer: Self) -> Int[np.ndarray, "driver _segment"]:
+        """Return the segment of each volatility here that holds in each of those of the `finer` drivers."""
+        pairs = zip(self.steps, finer.bounds[:, :-1], strict=True)
+        return np.array([np.searchsorted(steps, starts, "right") for steps, starts in pairs])
+
     @property
     def pairs(self) -> list[str]:
         return [unit.spot for unit in self.units.values()][1:]

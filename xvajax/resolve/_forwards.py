@@ -11,7 +11,7 @@ from scipy import sparse
 from xvajax.conventions import adjust, currency_of, days
 from xvajax.market import Pillar, PriceIndex
 from xvajax.numerics import Array, Lookup, pytree
-from xvajax.resolve import Portfolio
+from xvajax.resolve._portfolio import Portfolio
 
 # The instrument, and first the side that gains when its quote rises.
 ASSET_INSTRUMENTS = {

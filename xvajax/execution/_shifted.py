@@ -1,0 +1,84 @@
+"""Runs a job's batches in each of the shifted markets from which SA-CVA is projected."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from xvajax._errors import InputError
+from xvajax.execution._run import Run, TaskKey
+from xvajax.execution._tasks import Task
+from xvajax.numerics import Taped
+from xvajax.pipeline import Profiles, Shift, shifted_market, shifted_quotes, volatility_positions
+from xvajax.pricers import CalibratedMarket, take
+
+
+@dataclass(frozen=True)
+class _ShiftedMarket:
+    """The stages from today's quotes to a shifted market, which are pulled back as if they were one."""
+
+    today: Taped[Any, Any] | None  # if the market keeps any of today's volatilities
+    quotes: Taped[Any, Any]
+    calibrated: Taped[Any, Any]
+    finished: Taped[Any, Any]
+
+    @property
+    def value(self) -> CalibratedMarket:
+        return self.finished.value
+
+    def pull(self, cotangents: CalibratedMarket) -> np.ndarray:
+        to_today, to_calibrated = self.finished.pull(cotangents)
+        to_quotes = np.asarray(self.quotes.pull(self.calibrated.pull(to_calibrated)))
+        return to_quotes + np.asarray(self.today.pull(to_today)) if self.today else to_quotes
+
+
+class ShiftedRun(Run):
+    """A run in a shifted market, which measures exposure alone. Its gradients are to the quotes before the shift."""
+
+    def __init__(self, run: Run, shift: Shift) -> None:
+        assert run.aggregator.sa_cva
+        places = volatility_positions(run.market_plan, run.parameters, len(run.padded_quotes))
+        quotes = shifted_quotes.run(run.padded_quotes, run.aggregator.sa_cva.shifts.moved, shift, places)
+        # A rehearsal's results are zeros, which are no quotes to check.
+        super().__init__(run.resolved, run.quotes, run.workers, run.market_plan)
+        self.quotes, self.parameters = np.asarray(quotes.value)[: len(run.quotes)], shift.of_parameters(run.parameters)
+        calibrated, self.weights = self.market, run.weights
+        finished = shifted_market.run((run.market.value, calibrated.value), shift, run.market_plan, run.reversion)
+        market: Any = _ShiftedMarket(None if np.all(shift.in_force) else run.market, quotes, calibrated, finished)
+        self.market = market
+
+    def task(self, number: int) -> Task:
+        # No task is kept, since each holds what its reverse pass needs.
+        task, self._only_task = super().task(number), None
+        simulator = replace(task.simulator, plan=task.simulator.plan.for_exposure(), smooth=task.plan.jumps)
+        return replace(task, simulator=simulator)
+
+
+def shifted_runs(run: Run) -> list[ShiftedRun]:
+    """Return a run for each shifted market, of which the first has no shift."""
+    assert run.aggregator.sa_cva
+    shifts, runs, _ = jax.device_get(run.aggregator.sa_cva.shifts), [], run.market
+    for number, name in enumerate(("", *shifts.names)):
+        try:
+            runs.append(ShiftedRun(run, take(shifts.markets, number)))
+        except InputError as error:
+            problem = f"{error.problem}. That is after the shift of {name}, for SA-CVA"
+            raise InputError(problem, error.where) from None
+    return runs
+
+
+def shifted_means(run: Run, parts: Sequence[TaskKey]) -> list[Profiles]:
+    """Return each batch's sensitivities to the shifts [grid date, netting set, replication], from some of its tasks.
+
+    Each task counts for its share of all the job's chunks.
+    """
+    assert run.aggregator.sa_cva
+    runs, chunks = run.once(shifted_runs), run.resolved.sampler.chunks
+    exposures: list[list[Any]] = [[0.0] * len(runs) for _ in run.resolved.batches]
+    for turn, shifted in enumerate(runs):
+        for (_, number), means in shifted.each("Shifting markets", Task.exposure, lambda part: part[:1], parts, turn):
+            exposures[number][turn] += means / chunks
+    shifts = jax.device_get(run.aggregator.sa_cva.shifts)
+    return [shifts.profiles(np.stack(by_market)) for by_market in exposures]
