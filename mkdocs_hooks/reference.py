@@ -63,6 +63,7 @@ EXPLAINED_IN = {
     "credit.md": "credit models.credit models.common_factor",
     "capital.md": "capital",
     "capital.md#held-hedges": "held_hedges.csv",
+    "hedging.md": "hedging hedge_trades.csv hedge_instruments.csv hedge_covariance.csv",
     "bank.md": "balance_sheet",
     "bank.md#clearing": "clearing cleared_trades.csv",
     "extending.md#an-adjustment": "adjustments",

@@ -16,12 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Real
+from scipy import sparse
 
 from xvajax._errors import InputError, choices, located, shown
 from xvajax._host import configure_jax, require_float64
 from xvajax._records import parse_number
 from xvajax._stopwatch import timed
-from xvajax.adjustments import SA_CVA
+from xvajax.adjustments import SA_CVA, WITHOUT_KVA
 from xvajax.bank import BankAnalysis
 from xvajax.curves import MarketSystem
 from xvajax.execution import (
@@ -37,13 +38,22 @@ from xvajax.execution import (
     with_breaks,
     within_tolerance,
 )
-from xvajax.hedging import HedgeInstruments, SaCvaPlan, UnitRisk, sa_cva, sa_cva_with_gradient, solve_hedges
-from xvajax.job import BOOK, Job, check_calendars
-from xvajax.market import usual_id
+from xvajax.hedging import (
+    HedgeInstruments,
+    Hedger,
+    Menu,
+    SaCvaPlan,
+    UnitRisk,
+    in_use,
+    sa_cva,
+    sa_cva_with_gradient,
+    solve_hedges,
+)
+from xvajax.job import BOOK, Hedging, Job, check_calendars
 from xvajax.numerics import compiling_ahead
 from xvajax.pipeline import Plan, evaluate
 from xvajax.plausibility import Review
-from xvajax.report import Tables
+from xvajax.report import HedgePlan, Tables, hedge_plan
 from xvajax.resolve import (
     OF_BOOK,
     Changes,
@@ -164,17 +174,6 @@ class Calculator:
         scale = self.parameters.scale(self.changes)
         return np.ones(len(self.resolved.portfolio.trades)) if scale is None else np.asarray(scale)
 
-    @cached_property
-    def positions(self) -> dict[str, int]:
-        """The position of each quote, by its id."""
-        return {quote.quote: position for position, quote in enumerate(self.job.quotes)}
-
-    def position(self, quote: str) -> int:
-        """Return the position of a quote that a user has named."""
-        if quote not in self.positions and (quote := usual_id(quote)) not in self.positions:
-            raise InputError(f"{shown(quote)} is not one of the job's quotes; {choices(quote, self.positions)}")
-        return self.positions[quote]
-
     def quote_array(self, quotes: Any) -> jax.Array:
         """Return every quote, from a user's array, which may be traced, or from a mapping of those that change."""
         if quotes is None:
@@ -194,7 +193,7 @@ class Calculator:
             return np.asarray(self.quote_array(quotes))
         values = np.array(self.quotes)
         for quote, value in quotes.items():
-            position = self.position(str(quote))
+            position = self.resolved.quotes.position(str(quote))
             with located(str(quote)):
                 values[position] = parse_number(value.item() if isinstance(value, jax.Array) else value)
         return values
@@ -207,6 +206,12 @@ class Calculator:
         if metric not in (known := self.book_metrics if of_book else self.set_metrics):
             raise InputError(f"{shown(metric)} is not a metric of this job; {choices(metric, known)}")
         return metric
+
+    def weights(self, metric: str, *, of_book: bool = True) -> dict[str, float]:
+        """Return what can be hedged as weights on the job's metrics. It is one of those, or the total without KVA."""
+        if metric == WITHOUT_KVA:
+            return self.job.xva.without_kva(self.set_metrics)
+        return {self.metric(metric, of_book=of_book): 1.0}
 
     def chosen(self, netting_set: str) -> Float[np.ndarray, " set"]:
         """Return 1 for the netting set of that name, or for all that are in the book."""
@@ -283,7 +288,11 @@ class Calculator:
 
     def check_for_hedges(self, metric: str) -> None:
         """Refuse at once what the jacobian and the hedges would refuse after the paths."""
-        self.metric(metric)
+        self.weights(metric)
+        with located(f"{self.job.where}: hedging.metric"):
+            self.weights(self.job.hedging.metric)
+        if self.job.hedge_instruments or self.job.hedge_covariance or self.job.hedge_trades or self.job.hedging.moves:
+            self.run().once(self.menu).moves()
         self.resolved.partition.refuse_too_large(jacobian=True)
         for analysis in self.analyses.values():
             analysis.threads(jacobian=True)
@@ -334,10 +343,13 @@ class Calculator:
 
     def gradient(self, run: Run, metric: str, netting_set: str) -> Float[np.ndarray, " quote"]:
         """Return the derivative of one netting set's metric, or of the book's."""
+        chosen, weights = self.chosen(netting_set), self.weights(metric, of_book=netting_set == BOOK)
         if netting_set == BOOK:
-            return self.jacobian(run, [], [self.metric(metric)]).of_book[metric]
-        chosen = self.chosen(netting_set)
-        return chosen @ self.jacobian(run, [self.metric(metric, of_book=False)], []).by_set[metric]
+            rows = self.jacobian(run, [], list(weights)).of_book
+        else:
+            by_set = self.jacobian(run, list(weights), []).by_set
+            rows = {name: chosen @ by_set[name] for name in weights}
+        return np.sum([weight * rows[name] for name, weight in weights.items()], axis=0)
 
     def unit_risk(self, run: Run) -> UnitRisk:
         """Return the risk of a notional of 1 in each hedge instrument."""
@@ -348,3 +360,26 @@ class Calculator:
         """Return [quote]: the notionals whose value moves as the metric does, and the risk that they leave."""
         risk = self.gradient(run, metric, netting_set)
         return solve_hedges(self.instruments, run.once(self.unit_risk), risk)
+
+    def menu(self, run: Run) -> Menu:
+        """Return the instruments that the job offers, or else the liquid ones, with the hedges that it holds."""
+        job = self.job
+        return Menu(
+            self.resolved, self.instruments, run.quotes, job.hedge_instruments, job.hedge_trades, job.held_hedges
+        )
+
+    def hedger(self, run: Run, menu: Menu, moves: sparse.csr_array, settings: Hedging, held: np.ndarray) -> Hedger:
+        """Return the problem of hedging the book's metric on top of the position `held`."""
+        risk = menu.risk(run, run.once(self.unit_risk), in_use(menu, held))
+        return Hedger(menu, self.gradient(run, settings.metric, BOOK), risk, moves, settings, held)
+
+    def short_list(self, run: Run, hedger: Hedger) -> Float[np.ndarray, " instrument"]:
+        """Return the notionals of the few deals that remove most of a hedger's risk."""
+        return hedger.short_list(None)
+
+    @timed("hedges")
+    def tickets(self, run: Run, metric: str | None) -> HedgePlan:
+        """Return the job's short list of hedges, for the metric of its `[hedging]` unless another is named."""
+        menu, settings = run.once(self.menu), self.job.hedging.replace(**({"metric": metric} if metric else {}))
+        hedger = self.hedger(run, menu, menu.moves(), settings, menu.held)
+        return hedge_plan(hedger, self.short_list(run, hedger), ranked=True)

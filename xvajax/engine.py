@@ -34,7 +34,7 @@ from xvajax.hedging import unit_values
 from xvajax.io import check_folder, check_formats
 from xvajax.job import BOOK, Job
 from xvajax.pipeline import implied_quotes
-from xvajax.report import labelled, unlabelled, write_results
+from xvajax.report import labelled, ticket_tables, unlabelled, write_results
 
 __all__ = ["Engine"]
 
@@ -92,7 +92,7 @@ class Engine:
         self._given, self._calculator = job, Calculator.of(job, client, resume, progress, strict).on_enough_paths()
         self.job, self.quotes = self._calculator.job, self._calculator.quotes
         self.netting_sets = self._calculator.netting_sets
-        self.quote_ids = tuple(self._calculator.positions)
+        self.quote_ids = tuple(self._calculator.resolved.quotes.by_id)
 
     def __repr__(self) -> str:
         return f"Engine({self.job!r})"
@@ -498,6 +498,28 @@ class Engine:
         errors = {name: estimate.error for name, estimate in learned.items()}
         return calculator.tables.risk(sets, book, run.quotes, errors)
 
+    def tickets(
+        self, quotes: NewQuotes = None, *, metric: str | None = None, parameters: NewParameters = None
+    ) -> pd.DataFrame:
+        """Return a short list of hedges to deal on top of those that the job holds, the most useful first.
+
+        They are in liquid tenors and round lots, unless the job has instruments of its own. `desk.tickets` gives the
+        same list with the risk that it leaves.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+            metric: the book's adjustment to hedge. By default it is that of `[hedging]`, or else `total-kva`, which is
+                the total without KVA.
+            parameters: new values for some of `Engine.parameters`, by name.
+
+        Returns:
+            The columns `quote, side, notional, currency, cost, risk_removed, instrument, level, maturity`. Each
+            `notional` is positive and is in its row's `currency`. `cost` is half the bid-offer, in the job's currency.
+            `risk_removed` is the share of the variance of a day's P&L that the ticket removes beyond those above it.
+        """
+        calculator, run = self._run(quotes, parameters)
+        return ticket_tables(calculator.tickets(run, metric))["tickets"]
+
     def hedges(
         self,
         quotes: NewQuotes = None,
@@ -578,21 +600,23 @@ class Engine:
         return calculator.tables.model(run)
 
     @timed("tables")
-    def tables(self, metric: str = "total") -> dict[str, pd.DataFrame]:
+    def tables(self, metric: str | None = None) -> dict[str, pd.DataFrame]:
         """Return every table that the job asks for, at the job's own quotes.
 
         Args:
-            metric: the adjustment to hedge, such as `cva` or `total`.
+            metric: the adjustment to hedge, such as `cva`. By default `hedges` is of `total`, and `tickets` as in
+                `Engine.tickets`.
 
         Returns:
             The tables by the names of their files, such as `xva`. Each has the columns, units and signs of the method
-            with its name, except that `risk` is the table of `jacobian`.
+            with its name, except that `risk` is the table of `jacobian`. `tickets_summary` and `tickets_risk` are the
+            other tables of `desk.tickets`.
         """
-        self._calculator.check_for_hedges(metric)
+        self._calculator.check_for_hedges(metric or "total")
         with self._calculator.compiling_ahead():
             return self._tables(metric)
 
-    def _tables(self, metric: str) -> dict[str, pd.DataFrame]:
+    def _tables(self, metric: str | None) -> dict[str, pd.DataFrame]:
         calculator, capital = self._calculator, self.job.capital
         report = calculator.workers.progress or (lambda *_: None)
         report("Calibrating", 0, 1)
@@ -611,16 +635,17 @@ class Engine:
             tables[name] = getattr(self, name)()
         tables["risk"] = self.jacobian()
         report("Hedging", 0, 1)
-        return tables | {"hedges": self.hedges(metric=metric), "unhedged": self.unhedged(metric=metric)}
+        tables |= {name: getattr(self, name)(metric=metric or "total") for name in ("hedges", "unhedged")}
+        return tables | ticket_tables(calculator.tickets(calculator.run(), metric))
 
     def save(
-        self, folder: str | os.PathLike[str], *, metric: str = "total", format: str | Sequence[str] = "csv"
+        self, folder: str | os.PathLike[str], *, metric: str | None = None, format: str | Sequence[str] = "csv"
     ) -> None:
         """Write every table at the job's quotes, and `report.html`, as `xvajax run` does.
 
         Args:
             folder: where to write them. They replace any earlier results there.
-            metric: the adjustment to hedge, such as `cva` or `total`.
+            metric: the adjustment to hedge, as in `tables`.
             format: one or more of `csv`, `xlsx` and `parquet`.
         """
         formats = check_formats(format)

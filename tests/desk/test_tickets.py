@@ -27,7 +27,7 @@ def measure(plan, name):
 
 def test_one_instrument_by_hand():
     """With risk g, a unit's risk h and cost c, λσ²(g − hx)² + cx is least at x = g/h − c/(2λσ²h²)."""
-    engine, terms = small_engine(), {"covariance": only(SPREAD), "ridge": 0, "risk_aversion": 0.01}
+    engine, terms = small_engine(), {"covariance": only(SPREAD), "ridge": 0, "risk_aversion": 0.01, "metric": "total"}
     whole, risk = engine.hedges().set_index("quote")["notional"][SPREAD], abs(book_risk(engine)[SPREAD]) * 1e4
     unit = risk / whole
 
@@ -133,7 +133,7 @@ def test_a_trade_hedges_by_its_own_value_and_can_take_the_gamma():
 
 def test_jump_to_default_as_the_only_aim_that_counts():
     engine = small_engine()
-    jump = desk.jump_to_default(engine, quotes=MARKET).set_index("counterparty")["jump"]["A"]
+    jump = desk.jump_to_default(engine, metric="total-kva", quotes=MARKET).set_index("counterparty")["jump"]["A"]
     plan = desk.tickets(engine, [SPREAD], covariance=only(RATE), default_probability=0.5, ridge=0, quotes=MARKET)
     assert plan.tickets["notional"][0] == pytest.approx(abs(jump) / 0.6, rel=1e-6)
 
@@ -165,7 +165,7 @@ def test_rehedging_is_a_full_revaluation():
     engine, instruments = small_engine(), [f"swap/{E6}/*", "ois/*", "cds/*", "swaption/*"]
     past, path = synthetic_history(engine, 100, seed=3), synthetic_history(engine, 6, seed=4)
     table = desk.rehedge(engine, instruments, path, history=past)
-    first = desk.tickets(engine, instruments, history=past).tickets
+    first = desk.tickets(engine, instruments, history=past, metric="total").tickets
     assert table["hedge_gain"][0] == pytest.approx(float(engine.hedge_value(first, path.iloc[1])), rel=1e-6)
     assert table["change"].sum() == pytest.approx(
         engine.xva(path.iloc[-1])["value"].iloc[-1] - engine.xva()["value"].iloc[-1]
@@ -202,7 +202,7 @@ def test_a_month_of_rehedging_the_demo_book():
         ([{"quote": SPREAD, "limit": 1}, "cds/*"], {"covariance": only(SPREAD)}, "row 2: names cds/A/5Y again"),
         ([{"quote": SPREAD, "bid_offer": 0.2}], {"covariance": only(SPREAD)}, "bid_offer: 0.2 is over 500 times 1bp"),
         ([SPREAD], {"covariance": only(SPREAD), "held": [{"trade": "X"}]}, "held, row 1: trade: is held by listing"),
-        ([SPREAD], {}, "needs either a covariance or a history"),
+        ([SPREAD], {"covariance": only(SPREAD), "history": []}, "either a covariance or a history"),
         (["recovery/A"], {"covariance": only(SPREAD)}, "instruments, row 1: recovery/A cannot be dealt"),
         (["cds/B/5Y"], {"covariance": only(SPREAD)}, "does not move under the covariance"),
         ([SPREAD], {"covariance": only(SPREAD, RATE, correlation=1.2)}, "a negative variance"),

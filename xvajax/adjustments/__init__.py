@@ -13,6 +13,7 @@ from xvajax.adjustments._settings import (
     KVA_PARTS,
     METRICS,
     SA_CVA,
+    WITHOUT_KVA,
     XvaSettings,
     in_order,
 )

@@ -1,6 +1,6 @@
 """Which adjustments there are, how they are computed, and how they add up."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
@@ -14,6 +14,8 @@ ADJUSTMENTS = ("cva", "dva", "fca", "fba", "colva", "mva", "kva", "tva")
 KVA_PARTS = ("kva_default", "kva_cva", "kva_market", "kva_leverage")
 METRICS = ("cva", "dva", "fca", "fba", "fva", "colva", "mva", "kva", *KVA_PARTS, "tva", "total")
 SA_CVA = "sa_cva"
+# What is in the P&L, and so what is hedged by default.
+WITHOUT_KVA = "total-kva"
 BALANCE_SHEET = ("bank_cva", "bank_fva", "bank_mva", "bank_kva", "bank_total")
 CLEARING = ("ccp_cva", "ccp_mva", "ccp_kva", "ccp_total")
 
@@ -59,6 +61,11 @@ class XvaSettings(Record):
         if self.default_risk_premium is not None and self.hedged_share is None:
             raise InputError("applies to unhedged default risk; give hedged_share too", key="default_risk_premium")
         return self
+
+    def without_kva(self, metrics: Collection[str]) -> dict[str, float]:
+        """Return the total without KVA as weights on a job's `metrics`."""
+        holds_kva = "kva" in metrics and "kva" in (self.total or metrics)
+        return {"total": 1.0} | ({"kva": -1.0} if holds_kva else {})
 
     def with_sums(self, figures: Mapping[str, Figure], *, total: bool = True) -> dict[str, Figure]:
         """Return the adjustments in order, with their sums. Being linear, this serves for derivatives too."""

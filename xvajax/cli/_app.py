@@ -25,7 +25,8 @@ Formats = Annotated[list[str] | None, typer.Option("--format", metavar="FORMAT",
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Spread the work over a Dask cluster.")]
 Profile = Annotated[bool, typer.Option("--profile", help="Say where the time went, by stage and kind of product.")]
 Skip = Annotated[bool, typer.Option("--skip-unsupported", help="Leave out the trades that cannot be represented.")]
-Hedge = Annotated[str, typer.Option(metavar="METRIC", help="The metric to hedge: total, cva, fva, kva...")]
+_HEDGE_HELP = "The metric to hedge, such as cva. By default, tickets leave kva out of the total."
+Hedge = Annotated[str | None, typer.Option(metavar="METRIC", help=_HEDGE_HELP)]
 
 
 def _print_version(wanted: bool) -> None:
@@ -45,7 +46,7 @@ def _main(
 def run(
     job: Job,
     out: Out = None,
-    hedge: Hedge = "total",
+    hedge: Hedge = None,
     formats: Formats = None,
     scheduler: Scheduler = None,
     strict: Strict = False,
@@ -90,7 +91,7 @@ def import_ore(
 
 
 @app.command()
-def demo(out: Out = None, hedge: Hedge = "total", formats: Formats = None) -> None:
+def demo(out: Out = None, hedge: Hedge = None, formats: Formats = None) -> None:
     """Run a synthetic book in three currencies."""
     run(DEMO, out, hedge, formats)
 

@@ -34,8 +34,11 @@ Covariance = Annotated[Path | None, table_option("quote, other_quote, covariance
 HedgeTrades = Annotated[Path | None, table_option("Trades that are hedges.")]
 Held = Annotated[Path | None, table_option("quote, side, notional; by default the job's held hedges.")]
 Aversion = Annotated[float | None, typer.Option(help="The cost of a unit of variance.")]
-Ridge = Annotated[float, typer.Option(help="The share of a deal's own variance that counts against it.")]
+Ridge = Annotated[float | None, typer.Option(help="The share of a deal's own variance that counts against it.")]
 Gamma = Annotated[float, typer.Option(help="The weight of the second order's variance.")]
+Offered = Annotated[Path | None, table_option("quote or trade, bid_offer, cost, limit, lot; or else a short list.")]
+Hedged = Annotated[str | None, typer.Option(help="The metric to hedge; by default total-kva, the total without kva.")]
+SellProtection = Annotated[bool | None, typer.Option("--sell-protection", help="Allow selling a counterparty's CDS.")]
 Default = Annotated[float, typer.Option(help="The weight of each squared jump to default.")]
 Capital = Annotated[bool, typer.Option("--capital", help="Count the KVA that the deals save or use.")]
 
@@ -136,21 +139,22 @@ def sensitivities(
 @commands.command()
 def tickets(
     job: Job,
-    instruments: Instruments,
+    instruments: Offered = None,
     covariance: Covariance = None,
     history: History = None,
     trades: HedgeTrades = None,
     held: Held = None,
-    metric: Metric = "total",
+    metric: Hedged = None,
     risk_aversion: Aversion = None,
-    ridge: Ridge = 1e-3,
+    ridge: Ridge = None,
+    sell_protection: SellProtection = None,
     gamma: Gamma = 0.0,
     default_probability: Default = 0.0,
     capital: Capital = False,
     out: Out = None,
     strict: Strict = False,
 ) -> None:
-    """Hedges in chosen instruments, with costs, limits and lots."""
+    """A short list of hedges, or hedges in chosen instruments with costs, limits and lots."""
     given = _hedging(locals())
     names = "tickets", "tickets_summary", "tickets_risk"
     report(locals(), lambda engine: dict(zip(names, xvajax.desk.tickets(engine, instruments, **given), strict=True)))
@@ -242,7 +246,7 @@ def explain(
     strict: Strict = False,
 ) -> None:
     """Why a metric changed from one job to a later one."""
-    given: dict[str, Any] = {"method": method, "metric": metric, "netting_set": netting_set, "trades": trades or ()}
+    given: dict[str, Any] = {"method": method, "metric": metric, "netting_set": netting_set, "trades": trades}
     report(locals(), lambda *engines: {"explain": xvajax.desk.explain(*engines, **given)})
 
 

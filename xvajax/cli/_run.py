@@ -50,7 +50,9 @@ def profiled(started: float, scheduler: str | None) -> Iterator[None]:
     Console(highlight=False).print(time_summary(profiler.stages(), profiler.products()))
 
 
-def run_job(path: Path, out: Path | None, metric: str, formats: list[str], scheduler: str | None, strict: bool) -> None:
+def run_job(
+    path: Path, out: Path | None, metric: str | None, formats: list[str], scheduler: str | None, strict: bool
+) -> None:
     """Compute every table, write them if there is a folder, and print a summary."""
     began = time.perf_counter()
     formats = check_formats(formats)
@@ -59,7 +61,7 @@ def run_job(path: Path, out: Path | None, metric: str, formats: list[str], sched
     with shown_progress() as report:
         report("Reading", 0, 1)
         job = load(path)
-        if metric not in (known := (*METRICS, SA_CVA, *BALANCE_SHEET, *CLEARING, *job.adjustments)):
+        if metric and metric not in (known := (*METRICS, SA_CVA, *BALANCE_SHEET, *CLEARING, *job.adjustments)):
             raise InputError(f"{metric!r} is not a metric; {choices(metric, known)}", "--hedge")
         saved = cache_folder() / "runs" / hashlib.sha256(bytes(Path(job.where).resolve())).hexdigest()[:32]
         with cluster(scheduler) as client:
@@ -71,7 +73,7 @@ def run_job(path: Path, out: Path | None, metric: str, formats: list[str], sched
             write_results(out, job, tables, metric, formats, engine.job.simulation.paths)
     forget(saved)
     console = Console(highlight=False)
-    console.print(summary(engine.job, tables, metric))
+    console.print(summary(engine.job, tables, metric or "total"))
     if count := int((~tables["warnings"]["accepted"]).sum()):
         console.print(f"\nThese figures come with {count:,} warning{'s' * (count > 1)} on the input, given above.")
     written = f"Tables and report.html are in {out}." if out else "Add --out DIR for the full tables and a report."

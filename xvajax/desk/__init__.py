@@ -14,9 +14,10 @@ from xvajax.desk._nested import nested_check
 from xvajax.desk._rehedge import rehedge
 from xvajax.desk._second_order import gamma, gamma_along
 from xvajax.desk._stress import stress
-from xvajax.desk._tickets import HedgePlan, tickets
+from xvajax.desk._tickets import tickets
 from xvajax.desk._what_if import incremental_risk, incremental_xva, running_spread
 from xvajax.desk._whole_bank import cleared_or_bilateral, transfer_price
+from xvajax.report import HedgePlan
 
 __all__ = [
     "Change",

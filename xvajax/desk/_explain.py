@@ -21,7 +21,7 @@ from xvajax.desk._steps import steps, with_market_of
 from xvajax.engine import Engine, calculator_of
 from xvajax.execution import Run, Workers, breaks_left, estimates, finite, with_breaks
 from xvajax.hedging import HedgeInstruments, HedgeTrades, unit_values
-from xvajax.job import BOOK, HeldHedge, Job
+from xvajax.job import BOOK, HeldHedge, Job, booked_hedges
 from xvajax.market import Fixing
 from xvajax.numerics import Array
 from xvajax.products import Trade
@@ -113,7 +113,7 @@ def explain(
     method: str = "greeks",
     metric: str = "total",
     netting_set: str = BOOK,
-    trades: Any = (),
+    trades: Any = None,
 ) -> pd.DataFrame:
     """Split the change in a metric between two jobs into parts that add up to the whole.
 
@@ -127,7 +127,8 @@ def explain(
             and the `residual` to full revaluation. `steps` moves each group in turn and revalues it, as `market`.
         metric: the adjustment, such as `cva` or `total`.
         netting_set: the netting set whose metric is taken; by default the whole book.
-        trades: a table of hedge trades. For the whole book, the earlier job's held hedges count as well.
+        trades: a table of hedge trades; by default, for the whole book, the earlier job's `hedge_trades`. For the
+            whole book, its held hedges count as well.
 
     Returns:
         The columns `step, group, other_group, change, hedge_gain, net`, in the job's currency. `change` is the metric's
@@ -161,7 +162,9 @@ def explain(
         jobs["quotes"], jobs["trades"], lambda job: run_of(job, breaks=new if job.trades == later.trades else old)
     )
     runs = {name: run_of(job, breaks=old if name in ("time", "quotes") else new) for name, job in jobs.items()}
-    calculator_of(before).review.examine(rows := table("trades", kind, trades, earlier.input))
+    rows = booked_hedges(earlier) * (netting_set == BOOK)
+    if trades is not None:
+        calculator_of(before).review.examine(rows := table("trades", kind, trades, earlier.input))
     hedges = _Hedges(first, jobs, earlier.held_hedges * (netting_set == BOOK), rows)
     changes, start = np.diff([level(first), *map(level, runs.values())]), runs["agreements"]
     lines: list[Line] = [

@@ -1,5 +1,6 @@
 """Sensitivities other than the jacobian's, and the jump at a default."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,10 @@ from xvajax._errors import InputError
 from xvajax.desk._inputs import one_of
 from xvajax.engine import Engine, NewQuotes, calculator_of
 from xvajax.execution import Run, estimates, simulate, with_book
+from xvajax.job import booked_hedges
 from xvajax.market import HAZARDS
 from xvajax.pipeline import WEIGHTED
+from xvajax.products import Cds, Trade
 from xvajax.report import Result, sparse_rows
 from xvajax.risk import Jacobian
 
@@ -81,10 +84,10 @@ def _parameters(run: Run) -> pd.DataFrame:
     return Result(rows, columns=["factor", "date", "shift"])
 
 
-def protection(engine: Engine, quotes: np.ndarray) -> pd.DataFrame:
+def protection(engine: Engine, quotes: np.ndarray, trades: Sequence[Trade]) -> pd.DataFrame:
     """Return the `counterparty` of each CDS or bond quote on one, and what a notional of 1 `pays` at its default.
 
-    The index is the quote's position.
+    The index is the quote's position. The CDS among the `trades` follow, numbered on from the last quote.
     """
     known = calculator_of(engine).resolved.quotes
     names = {netting_set.counterparty for netting_set in engine.job.netting_sets}
@@ -96,6 +99,10 @@ def protection(engine: Engine, quotes: np.ndarray) -> pd.DataFrame:
         for n, quote in known.of(*HAZARDS)
         if quote.parts[0] in names
     ]
+    for n, trade in enumerate(trades, len(quotes)):
+        if isinstance(trade, Cds) and trade.reference in names:
+            lost = 1 - quotes[known.find("recovery", trade.reference)]
+            rows.append((n, trade.reference, lost if trade.side == "buy" else -lost))
     return Result(rows, columns=["position", "counterparty", "pays"]).set_index("position")
 
 
@@ -123,7 +130,8 @@ def jump_to_default(engine: Engine, *, metric: str = "total", quotes: NewQuotes 
         loss 9.27e+03, released 1.59e+05, jump -1.50e+05
     """
     run = calculator_of(engine).run(quotes)
-    if (metric := calculator_of(engine).metric(metric, of_book=False)) in ("dva", "fba"):
+    weights = calculator_of(engine).weights(metric, of_book=False)
+    if metric in ("dva", "fba"):
         raise InputError(f"{metric} does not provide for a counterparty's default; use cva or total", key="metric")
     estimated = run.once(estimates)
     first = np.searchsorted(run.resolved.layout.owner, np.arange(len(engine.netting_sets)))
@@ -132,11 +140,14 @@ def jump_to_default(engine: Engine, *, metric: str = "total", quotes: NewQuotes 
         "counterparty": [netting_set.counterparty for netting_set in engine.job.netting_sets],
         "exposure": with_book(run.aggregator.reported, profiles.get(WEIGHTED + "epe", profiles["epe"]))[0, :-1, 0],
         "recovery": run.quotes[run.credit_quotes[first, 0, -1]],
-        "released": estimated.xva[metric].value[:-1],
+        "released": sum(weight * estimated.xva[name].value[:-1] for name, weight in weights.items()),
     }
+    booked = booked_hedges(engine.job)
+    held = np.append(calculator_of(engine).held, [trade.notional for trade in booked])
     rules = {"exposure": "sum", "recovery": "first", "released": "sum"}
-    table, cover = pd.DataFrame(by_set).groupby("counterparty", sort=False).agg(rules), protection(engine, run.quotes)
+    table = pd.DataFrame(by_set).groupby("counterparty", sort=False).agg(rules)
+    cover = protection(engine, run.quotes, booked)
     table.insert(2, "loss", (1 - table["recovery"]) * table["exposure"])
-    paid = (cover["pays"] * calculator_of(engine).held[cover.index.to_numpy(int)]).groupby(cover["counterparty"]).sum()
+    paid = (cover["pays"] * held[cover.index.to_numpy(int)]).groupby(cover["counterparty"]).sum()
     table["hedged"] = paid.reindex(table.index, fill_value=0.0).astype(float)
     return Result(table.assign(jump=table["loss"] - table["released"] - table["hedged"]).reset_index())

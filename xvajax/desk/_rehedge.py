@@ -8,7 +8,7 @@ import pandas as pd
 from xvajax._errors import InputError
 from xvajax.desk._inputs import all_quotes, factors, history as read_history
 from xvajax.desk._menu import Menu
-from xvajax.desk._tickets import Aims, Hedger
+from xvajax.desk._tickets import aims_of, hedger_for
 from xvajax.engine import Engine, calculator_of
 from xvajax.execution import estimates, finite
 from xvajax.report import Result
@@ -56,11 +56,12 @@ def rehedge(
         variance of `change` that the hedges have removed so far, before costs.
     """
     weights: dict[str, Any] = {"ridge": ridge, "gamma": gamma, "default_probability": default_probability}
-    goal = Aims(metric=metric, risk_aversion=risk_aversion, capital=capital, **weights)
+    goal = aims_of(engine, metric=metric, risk_aversion=risk_aversion, capital=capital, **weights)
     markets = read_history(engine, path, "path")
     metric = calculator_of(engine).metric(goal.metric, of_book=False)
     quotes = all_quotes(engine, markets)
-    moves, menu = factors(engine, quotes[0], covariance, history), Menu(engine, quotes[0], instruments, trades, held)
+    menu = Menu(engine, quotes[0], instruments, trades, held)
+    moves = factors(engine, menu, covariance, history)
     position, levels, gains, costs = menu.held, [], [], []
     for day, market in enumerate(quotes):
         try:
@@ -70,7 +71,7 @@ def rehedge(
         if day:
             gains.append(finite(menu.values(market, quotes[day - 1])) @ position)
         if day < len(quotes) - 1:
-            dealt = (hedger := Hedger(menu, run, moves, goal, position)).solve()
+            dealt = (hedger := hedger_for(menu, run, moves, goal, position)).solve()
             position = hedger.position(dealt)
             costs.append(hedger.cost @ np.abs(dealt))
     dates = pd.to_datetime(markets.index[1:])

@@ -7,8 +7,9 @@ import pandas as pd
 
 from xvajax._errors import InputError, located
 from xvajax._records import parse_number
-from xvajax.desk._inputs import matching, shifts
+from xvajax.desk._inputs import matching
 from xvajax.engine import Engine, NewQuotes, calculator_of
+from xvajax.hedging import shifts
 from xvajax.job import BOOK
 from xvajax.market import CURVE_KINDS, DEPENDENCE, HAZARDS, OPTIONS, Quote
 from xvajax.report import Result
@@ -68,7 +69,7 @@ def gamma(
     few, many = sorted((rows, columns), key=len)
     if len(few) > MOST_PRODUCTS:
         raise InputError(f"both sides have over {MOST_PRODUCTS} quotes, which is the limit; choose fewer on one")
-    unit, positions = shifts(engine, run.quotes), np.arange(len(run.quotes))
+    unit, positions = shifts(run.resolved.quotes, run.quotes), np.arange(len(run.quotes))
     block = np.array([(along(run, metric, sets, unit * (positions == n))[1] * unit)[many] for n in few])
     first, second = (mesh.ravel() for mesh in np.meshgrid(rows, columns, indexing="ij"))
     ids, groups = np.array(engine.quote_ids, dtype=object), list(map(group_of, engine.job.quotes))
@@ -101,7 +102,7 @@ def gamma_along(
     """
     calculator = calculator_of(engine)
     run, sets, metric = calculator.run(quotes), calculator.chosen(netting_set), calculator.metric(metric, of_book=False)
-    direction, unit = np.zeros(len(run.quotes)), shifts(engine, run.quotes)
+    direction, unit = np.zeros(len(run.quotes)), shifts(run.resolved.quotes, run.quotes)
     for pattern, amount in move.items():
         with located("move"):
             direction[matching(engine, pattern)] += parse_number(amount)

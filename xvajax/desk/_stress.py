@@ -9,19 +9,15 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError, located
 from xvajax._records import Name, Number, Record
-from xvajax.desk._inputs import history as read_history, matching, past_moves, place, table
+from xvajax.desk._inputs import history as read_history, matching, place, table
 from xvajax.engine import Engine, NewQuotes, calculator_of
 from xvajax.execution import Run, Workers, estimates, in_order
-from xvajax.hedging import unit_values
+from xvajax.hedging import past_moves
 from xvajax.job import BOOK
 from xvajax.market import is_written_in
-from xvajax.numerics import Program
 from xvajax.report import Result
 
 HEDGES = "hedges"
-
-# As a program, so that its batched LAPACK calls take turns with those of other scenarios.
-_unit_values = Program(unit_values)
 
 
 class Move(Record):
@@ -52,7 +48,13 @@ def _markets(engine: Engine, today: np.ndarray, scenarios: Any, history: Any, da
         if not isinstance(days, int) or not 0 < days < len(past):
             problem = f"{days} is not from 1 to {len(past) - 1}, which the history allows"
             raise InputError(f"{problem}; change it", key="days")
-        return dict(zip(map(str, past.index[days:]), today + past_moves(engine, past, today, days), strict=True))
+        return dict(
+            zip(
+                map(str, past.index[days:]),
+                today + past_moves(calculator_of(engine).resolved.quotes, past, today, days),
+                strict=True,
+            )
+        )
     markets: dict[str, np.ndarray] = {}
     for row in table("scenarios", Move, scenarios, engine.job.input):
         with located(place(row, "scenarios")):
@@ -60,6 +62,14 @@ def _markets(engine: Engine, today: np.ndarray, scenarios: Any, history: Any, da
         moved = market[positions] * (1 + (row.relative or 0)) + (row.shift or 0)
         market[positions] = moved if row.value is None else row.value
     return markets
+
+
+def _hedges_costs(engine: Engine, base: Run, markets: list[np.ndarray]) -> list[float]:
+    """Return minus the gain of the job's hedges in each market; or an empty list if it holds none."""
+    if not (engine.job.held_hedges or engine.job.hedge_trades):
+        return []
+    menu = base.once(calculator_of(engine).menu)
+    return [-float(menu.values(market, base.quotes) @ menu.held) for market in markets]
 
 
 def stress(
@@ -85,16 +95,16 @@ def stress(
     today, resolved, workers = engine.xva(quotes), base.resolved, base.workers
     # A job of several batches already keeps the cores busy.
     threads, inner = resolved.threads if resolved.tasks == 1 else 1, Workers(workers.threads, workers.client)
+    costs = _hedges_costs(engine, base, [market for _, market in markets])
 
     def revalued(number: int) -> pd.DataFrame:
         try:
-            figures = calculator.tables.xva(Run(resolved, market := markets[number][1], inner).once(estimates).xva)
+            figures = calculator.tables.xva(Run(resolved, markets[number][1], inner).once(estimates).xva)
         except (InputError, FloatingPointError) as error:
             return Result({"netting_set": [BOOK], "metric": "total", "problem": str(error)})
         figures = figures.drop(columns="std_error").assign(change=figures["value"] - today["value"], problem="")
-        if engine.job.held_hedges:
-            instruments = calculator.instruments
-            cost = -float(_unit_values(instruments.market, instruments.names, market, base.quotes) @ calculator.held)
+        if costs:
+            cost = costs[number]
             problem = "" if np.isfinite(cost) else "a hedge's curve cannot be fitted"
             row: list[str | float] = [BOOK, HEDGES, cost, cost, problem]
             figures.loc[len(figures)] = row

@@ -1,174 +1,122 @@
 """Hedges that can be dealt: in chosen instruments, at a cost, within limits and in lots."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
 from pydantic import Field
+from scipy import sparse
 
-from xvajax._errors import InputError
-from xvajax._records import Name, Number, Record, Share
+from xvajax._records import Number, Share
 from xvajax.desk._first_order import jump_to_default, protection
 from xvajax.desk._hedge_capital import kva_term
-from xvajax.desk._inputs import factors, place, shifts
+from xvajax.desk._inputs import factors
 from xvajax.desk._menu import Menu
 from xvajax.engine import Engine, NewQuotes, calculator_of
 from xvajax.execution import Run
-from xvajax.hedging import Problem, whole_lots
-from xvajax.job import BOOK
-from xvajax.report import Result
+from xvajax.hedging import Hedger, Measure, principal, shifts
+from xvajax.job import BOOK, Hedging
+from xvajax.report import HedgePlan, hedge_plan
 from xvajax.risk import along
 
 _GAMMA_FACTORS = 6
-_Weight = Annotated[Number, Field(ge=0)]
 
 
-class HedgePlan(NamedTuple):
-    """The hedges to deal, and what they do.
+class Aims(Hedging):
+    """What the tickets minimise: a job's `[hedging]`, with the further keywords of `tickets`."""
 
-    Attributes:
-        tickets: `quote, trade, side, notional, currency, instrument, cost`.
-        summary: `measure, before, after`, in the job's currency.
-        risk: `quote, before, after, shift`: the sensitivity of the metric less the hedges' value.
-    """
-
-    tickets: pd.DataFrame
-    summary: pd.DataFrame
-    risk: pd.DataFrame
-
-
-class Aims(Record):
-    """The keywords of `tickets` that say what is minimised."""
-
-    metric: Name = "total"
-    risk_aversion: Annotated[Number, Field(gt=0)] | None = None
-    ridge: _Weight = 1e-3
-    gamma: _Weight = 0.0
+    gamma: Annotated[Number, Field(ge=0)] = 0.0
     default_probability: Share = 0.0
     capital: bool = False
 
 
-class Hedger:
-    """The hedging problem at one set of quotes.
+def aims_of(engine: Engine, **keywords: Any) -> Aims:
+    """Return the job's aims, but for the keywords that are not `None`."""
+    given = {name: value for name, value in keywords.items() if value is not None}
+    aims = Aims(**engine.job.hedging.model_dump() | given)
+    calculator_of(engine).weights(aims.metric)
+    return aims
 
-    Each measure of risk is a vector for the metric, less a matrix times the positions in use.
-    """
 
-    def __init__(self, menu: Menu, run: Run, moves: np.ndarray, aims: Aims, held: np.ndarray) -> None:
-        engine, self.menu, self.aims, self.held = menu.engine, menu, aims, held
-        self.used = np.append(menu.chosen, np.setdiff1d(np.flatnonzero(held), menu.chosen))
-        self.gradient, self.risk = calculator_of(engine).gradient(run, aims.metric, BOOK), menu.risk(run, self.used)
-        self.measures = {"standard deviation": (1.0, moves @ self.gradient, moves @ self.risk.T)}
-        if aims.gamma:
-            main, metric = moves[:_GAMMA_FACTORS], calculator_of(engine).metric(aims.metric, of_book=False)
-            sets = calculator_of(engine).chosen(BOOK)
-            metric_gamma = main @ np.transpose([along(run, metric, sets, move)[1] for move in main])
-            hedge_gamma = menu.curvature(run.quotes, main)[..., self.used].reshape(metric_gamma.size, -1)
-            deviations = metric_gamma.ravel() / 2**0.5, hedge_gamma / 2**0.5
-            self.measures["gamma's standard deviation"] = aims.gamma, *deviations
-        if aims.default_probability:
-            jumps = jump_to_default(engine, metric=aims.metric, quotes=run.quotes)
-            cover = protection(engine, run.quotes).reindex(self.used)
-            is_on_name = jumps["counterparty"].to_numpy()[:, None] == cover["counterparty"].to_numpy()
-            paid = is_on_name * cover["pays"].fillna(0).to_numpy(float)
-            lost = (jumps["loss"] - jumps["released"]).to_numpy()
-            self.measures["jump to default"] = aims.default_probability, lost, paid
-        self.kva, chosen = kva_term(menu, run, held) if aims.capital else None, np.arange(len(menu.chosen))
-        # A quote's own instrument gains this much for each unit that the quote rises.
-        own_risk = np.abs(self.risk[chosen, np.minimum(menu.chosen, menu.count - 1)])
-        self.cost = menu.column("cost", 0.0) + menu.column("bid_offer", 0.0) / 2 * own_risk
+def hedger_for(menu: Menu, run: Run, moves: sparse.csr_array, aims: Aims, held: np.ndarray) -> Hedger:
+    """Return the hedging problem at a run's quotes, on top of the position `held`."""
+    hedger = calculator_of(menu.engine).hedger(run, menu, moves, aims, held)
+    if aims.gamma:
+        hedger.measures["gamma's standard deviation"] = _second_order(menu, run, moves, aims, hedger.used)
+    if aims.default_probability:
+        hedger.measures["jump to default"] = _defaults(menu, run, aims, hedger.used)
+    hedger.kva = kva_term(menu, run, held) if aims.capital else None
+    return hedger
 
-    def left(self, dealt: np.ndarray) -> dict[str, np.ndarray]:
-        """Return what is left of each measure, after the held hedges and these notionals of the chosen instruments."""
-        position = self.position(dealt)[self.used]
-        return {name: target - effect @ position for name, (_, target, effect) in self.measures.items()}
 
-    def position(self, dealt: np.ndarray) -> Float[np.ndarray, " position"]:
-        """Return the held hedges plus these notionals of the chosen instruments."""
-        return self.held + np.bincount(self.menu.chosen, dealt, len(self.held))
+def _second_order(menu: Menu, run: Run, moves: sparse.csr_array, aims: Aims, used: np.ndarray) -> Measure:
+    calculator = calculator_of(menu.engine)
+    main = principal(moves.toarray(), shifts(run.resolved.quotes, run.quotes))[:_GAMMA_FACTORS].toarray()
+    weights, sets = calculator.weights(aims.metric, of_book=False), calculator.chosen(BOOK)
+    changes = [sum(weight * along(run, name, sets, move)[1] for name, weight in weights.items()) for move in main]
+    of_metric = main @ np.transpose(changes)
+    of_hedges = menu.curvature(run.quotes, main)[..., used].reshape(of_metric.size, -1)
+    return Measure(aims.gamma, of_metric.ravel() / 2**0.5, sparse.csr_array(of_hedges / 2**0.5))
 
-    def solve(self) -> Float[np.ndarray, " instrument"]:
-        """Return the signed notional to deal in each chosen instrument."""
-        menu, held, count = self.menu, self.held[self.menu.chosen], len(self.menu.chosen)
-        weights, targets, effects = zip(*self.measures.values(), strict=True)
-        # By default, being rid of all the unhedged risk is worth one standard deviation of it.
-        variance = sum(weight * unhedged @ unhedged for weight, unhedged in zip(weights, targets, strict=True))
-        scales = np.sqrt((self.aims.risk_aversion or 1 / (np.sqrt(variance) or 1)) * np.array(weights))
-        limit, lot, risks = menu.column("limit", np.inf), menu.column("lot", 0.0), self.left(0 * held).values()
-        target = np.concatenate([scale * risk for scale, risk in zip(scales, risks, strict=True)])
-        effect = np.concatenate([scale * matrix[:, :count] for scale, matrix in zip(scales, effects, strict=True)])
-        lower, upper = np.where(menu.chosen < menu.count, -limit, 0) - held, limit - held
-        least, most = whole_lots(lower, upper, np.where(lot > 0, lot, 1))
-        is_idle, is_stuck = np.ravel(~effect.any(axis=0)), (lot > 0) & (least > most)
-        for row, idle, stuck in zip(menu.terms.values(), is_idle, is_stuck, strict=True):
-            where = place(row, "instruments")
-            if idle:
-                raise InputError(f"{row.quote or row.trade} does not move under the covariance; add it there", where)
-            if stuck:
-                raise InputError("no whole number of lots brings the position within the limit; raise it", where)
-        return Problem(target, effect, self.aims.ridge, self.cost, lower, upper, lot, self.kva).solve()
+
+def _defaults(menu: Menu, run: Run, aims: Aims, used: np.ndarray) -> Measure:
+    jumps = jump_to_default(menu.engine, metric=aims.metric, quotes=run.quotes)
+    cover = protection(menu.engine, run.quotes, menu.firsts).reindex(used)
+    is_on_name = jumps["counterparty"].to_numpy()[:, None] == cover["counterparty"].to_numpy()
+    paid = sparse.csr_array(is_on_name * cover["pays"].fillna(0).to_numpy(float))
+    return Measure(aims.default_probability, (jumps["loss"] - jumps["released"]).to_numpy(), paid)
 
 
 def tickets(
     engine: Engine,
-    instruments: Any,
+    instruments: Any = None,
     *,
     covariance: Any = None,
     history: Any = None,
-    trades: Any = (),
+    trades: Any = None,
     held: Any = None,
-    metric: str = "total",
+    metric: str | None = None,
     risk_aversion: float | None = None,
-    ridge: float = 1e-3,
+    ridge: float | None = None,
     gamma: float = 0.0,
     default_probability: float = 0.0,
     capital: bool = False,
+    sell_protection: bool | None = None,
     quotes: NewQuotes = None,
 ) -> HedgePlan:
     """Return the deals that minimise `risk_aversion` × the variance left, plus their cost.
 
+    With the engine alone, this is the short list of `Engine.tickets`. What is not given comes from the job's
+    `[hedging]` and its tables.
+
     Args:
         engine: the job to run.
-        instruments: ids of quotes, or a table of `quote` or `trade`, with `bid_offer`, `cost`, `limit` and `lot`.
+        instruments: ids of quotes, or a table of `quote` or `trade`, with `bid_offer`, `cost`, `limit` and `lot`. Every
+            one of them is dealt that helps at all, so the list is not kept short.
         covariance: that of the quotes' moves as decimals: `quote, other_quote, covariance`, or a square DataFrame.
         history: in its place, `date, quote, value`, or a DataFrame by date with a column for each quote.
         trades: a table of trades. Those that `instruments` names may be dealt, and the others are held.
         held: a table of `quote, side, notional`; by default the job's held hedges.
-        metric: the book's adjustment to hedge.
-        risk_aversion: per unit of currency; by default 1 over the unhedged standard deviation.
+        metric: the book's adjustment to hedge; by default `total-kva`, which is the total without KVA.
+        risk_aversion: per unit of currency; by default 1 over the unhedged standard deviation, or 50 times that
+            for the short list.
         ridge: the share of each deal's own variance that counts against it, which keeps like deals from offsetting.
         gamma: the weight of the second order's variance, over the six largest factors; 1 is its true size.
         default_probability: the weight of each counterparty's squared jump to default.
         capital: whether the KVA that the deals save or use counts as a cost.
+        sell_protection: whether the bank may end up short of protection on a counterparty. By default it may only if
+            the metric is `total` or KVA.
         quotes: new quotes, as a whole array or by id.
 
     Returns:
-        Three tables. `tickets` has `quote, trade, side, notional, currency, instrument, cost`, with each notional
-        positive. `summary` has `measure, before, after`, in the job's currency. `risk` has `quote, before, after,
-        shift`: the change in the metric less the hedges' value, in the job's currency, if the quote rises by `shift`.
+        Three tables. `tickets` has `quote, trade, side, notional, currency, instrument, cost, risk_removed, level,
+        maturity`, with each notional positive. `summary` has `measure, before, after`, in the job's currency. `risk`
+        has `quote, before, after, shift, unit, move, dealable`: the change in the metric less the hedges' value, in the
+        job's currency, if the quote rises by `shift`; and the standard deviation of the quote's `move`.
     """
-    weights: dict[str, Any] = {"ridge": ridge, "gamma": gamma, "default_probability": default_probability}
-    aims = Aims(metric=calculator_of(engine).metric(metric), risk_aversion=risk_aversion, capital=capital, **weights)
+    weights = {"ridge": ridge, "gamma": gamma, "default_probability": default_probability, "capital": capital}
+    aims = aims_of(engine, metric=metric, risk_aversion=risk_aversion, sell_protection=sell_protection, **weights)
     run = calculator_of(engine).run(quotes)
-    moves, menu = factors(engine, run.quotes, covariance, history), Menu(engine, run.quotes, instruments, trades, held)
-    dealt = (hedger := Hedger(menu, run, moves, aims, menu.held)).solve()
-    # Less than a hundredth of a unit of currency is rounding.
-    rows = [
-        (*menu.describe(n, x), abs(x), abs(x) * cost)
-        for n, x, cost in zip(menu.chosen, dealt, hedger.cost, strict=True)
-        if abs(x) >= 0.01
-    ]
-    deals = Result(rows, columns=["quote", "trade", "side", "currency", "instrument", "notional", "cost"])
-    unit, summary, risk = shifts(engine, run.quotes), dict[str, dict](), {}
-    for when, notionals in (("before", 0 * dealt), ("after", dealt)):
-        risk[when] = (hedger.gradient - hedger.position(notionals)[hedger.used] @ hedger.risk) * unit + 0.0
-        summary[when] = {name: np.linalg.norm(left) for name, left in hedger.left(notionals).items()}
-        summary[when] |= {"risk outside the covariance": np.abs(risk[when])[~moves.any(axis=0)].sum()}
-        summary[when] |= {"kva": hedger.kva(notionals)[0]} if hedger.kva else {}
-        summary[when] |= {"cost": hedger.cost @ np.abs(notionals)}
-    return HedgePlan(
-        deals[["quote", "trade", "side", "notional", "currency", "instrument", "cost"]],
-        Result(summary).rename_axis("measure").reset_index(),
-        Result({"quote": engine.quote_ids, **risk, "shift": unit}),
-    )
+    menu = Menu(engine, run.quotes, instruments, trades, held)
+    hedger = hedger_for(menu, run, factors(engine, menu, covariance, history), aims, menu.held)
+    dealt = calculator_of(engine).short_list(run, hedger) if instruments is None else hedger.solve()
+    return hedge_plan(hedger, dealt, ranked=instruments is None)

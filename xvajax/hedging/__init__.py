@@ -1,7 +1,10 @@
 """Hedge instruments, the notionals to deal in them, and SA-CVA capital net of the hedges."""
 
+from xvajax.hedging._covariance import moves_of_covariance, moves_of_history, past_moves, past_quotes, principal, shifts
+from xvajax.hedging._hedger import DEVIATION, Hedger, Measure, in_use
 from xvajax.hedging._instruments import HedgeInstruments, Ticket, unit_values
+from xvajax.hedging._menu import Menu
 from xvajax.hedging._notionals import UnitRisk, solve_hedges
-from xvajax.hedging._optimiser import Problem, Term, whole_lots
+from xvajax.hedging._optimiser import Term
 from xvajax.hedging._sa_cva import SaCvaPlan, sa_cva, sa_cva_with_gradient
 from xvajax.hedging._trades import HedgeTrades

@@ -2,28 +2,57 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations, product
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from xvajax.hedging._least_squares import least_with_costs
 
 # A further cost of the notionals, with its gradient.
 Term = Callable[[np.ndarray], tuple[float, np.ndarray]]
-_MOST_PAIRS, _STARTS = 2000, 20
+_MOST_PAIRS, _STARTS, _LEAST_RIDGE = 2000, 20, 1e-9
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise |target − effect @ x|² + ridge · Σ |effect_i · x_i|² + cost · |x| + extra(x)."""
+    """Minimise |target − effect @ x|² + ridge · Σ |effect_i · x_i|² + cost · |x| + extra(x).
+
+    `effect` [aim, instrument] may be sparse, and `among` then gives a problem that can be solved.
+    """
 
     target: Float[np.ndarray, " aim"]
-    effect: Float[np.ndarray, "aim instrument"]
+    effect: Any
     ridge: float
     cost: Float[np.ndarray, " instrument"]
     lower: Float[np.ndarray, " instrument"]
     upper: Float[np.ndarray, " instrument"]
     lot: Float[np.ndarray, " instrument"]  # 0 if any amount can be dealt
     extra: Term | None = None
+
+    def among(self, chosen: Int[np.ndarray, " chosen"]) -> "Problem":
+        """Return the problem in which only some of the instruments are dealt."""
+        extra, count, effect = self.extra, len(self.cost), self.effect[:, chosen]
+
+        def of_chosen(x: np.ndarray) -> tuple[float, np.ndarray]:
+            assert extra
+            value, slopes = extra(np.bincount(chosen, x, count))
+            return value, slopes[chosen]
+
+        cost, lower, upper, lot = (column[chosen] for column in (self.cost, self.lower, self.upper, self.lot))
+        dense = effect.toarray() if sparse.issparse(effect) else effect
+        return Problem(self.target, dense, self.ridge, cost, lower, upper, lot, of_chosen if extra else None)
+
+    @cached_property
+    def _curvature(self) -> Float[np.ndarray, "instrument instrument"]:
+        gram = self.effect.T @ self.effect
+        return gram + self.ridge * np.diag(np.diag(gram))
+
+    def without_lots(self, start: np.ndarray) -> Float[np.ndarray, " instrument"]:
+        """Return the best notionals if any amount could be dealt, searching from `start`."""
+        return self._continuous(self.lower, self.upper, start)
 
     def _smooth(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         left, penalty = self.target - self.effect @ x, self.ridge * np.sum(self.effect**2, axis=0) * x
@@ -54,24 +83,30 @@ class Problem:
     def _neighbour(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
         """Return the best point a lot or two away, if it is better. `extra` is taken as linear, and then checked."""
         steps = np.diag(self.lot)[self.lot > 0]
-        pairs = combinations(steps, 2) if len(steps) ** 2 <= 2 * _MOST_PAIRS else ()
-        moves = np.array([*steps, *(a + sign * b for (a, b), sign in product(pairs, (1, -1)))]).reshape(-1, len(x))
+        first, second = np.triu_indices(len(steps) * (len(steps) ** 2 <= 2 * _MOST_PAIRS), 1)
+        moves = np.concatenate([steps, steps[first] + steps[second], steps[first] - steps[second]])
         moves = np.concatenate([moves, -moves])
         moves = moves[((x + moves >= lower - self.lot / 2) & (x + moves <= upper + self.lot / 2)).all(axis=1)]
-        gram = self.effect.T @ self.effect
-        curvature = gram + self.ridge * np.diag(np.diag(gram))
-        change = moves @ self._smooth(x)[1] + np.sum(moves @ curvature * moves, axis=1)
+        change = moves @ self._smooth(x)[1] + np.sum(moves @ self._curvature * moves, axis=1)
         change += (np.abs(x + moves) - np.abs(x)) @ self.cost
         best = np.clip(x + moves[np.argmin(change)], lower, upper) if len(moves) else x
         return best if self.objective(best) < (now := self.objective(x)) - 1e-12 * abs(now) else None
 
     def _continuous(self, lower: np.ndarray, upper: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-        """Return the minimum without lots. It solves for the amounts bought and sold, in which the cost is linear."""
+        """Return the minimum without lots."""
+        start = np.zeros(len(lower)) if start is None else start
+        # Without a ridge, like instruments leave the minimum undetermined.
+        if self.extra or self.ridge < _LEAST_RIDGE:
+            return self._searched(lower, upper, start)
+        return least_with_costs(self._curvature, self.target @ self.effect, self.cost, (lower, upper), start)
+
+    def _searched(self, lower: np.ndarray, upper: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Return the minimum by a search over the amounts bought and sold, in which the cost is linear."""
         from scipy.optimize import minimize  # slow to import
 
         size, norms = np.linalg.norm(self.target) or 1.0, np.linalg.norm(self.effect, axis=0)
         unit = size / np.where(norms > 0, norms, size)
-        x = np.clip(np.zeros(len(lower)) if start is None else start, lower, upper)
+        x = np.clip(start, lower, upper)
 
         def split(x: np.ndarray) -> np.ndarray:
             return np.maximum([x, -x], 0) / unit

@@ -33,6 +33,9 @@ def _by_name(title: str, present: Collection[str]) -> str | None:
     name, is_version = bare(title), _VERSION.search(title.lower())
     likeness = {table: SequenceMatcher(None, name, bare(table)).ratio() for table in TABLES}
     for table in sorted(TABLES, key=likeness.__getitem__, reverse=True):
+        # The desk's commands take files such as `instruments.csv`, which are not slips for the job's hedging tables.
+        if table.startswith("hedge_") and likeness[table] < _LIKE_PRESENT:
+            continue
         if likeness[table] >= (_LIKE_PRESENT if table in present else _LIKE_MISSING):
             return table
         if name.startswith(bare(table)) and not (table in present and is_version):

@@ -19,6 +19,7 @@ from xvajax.exposure import MarginSettings, Shock
 from xvajax.job._bank import BalanceSheet, Clearing
 from xvajax.job._compute import Compute, Risk
 from xvajax.job._currency_signs import sign_problems
+from xvajax.job._hedging import Covariance, HedgeInstrument, Hedging
 from xvajax.job._input import Input
 from xvajax.job._parties import Counterparty, HeldHedge, NettingSet
 from xvajax.job._real_world import RealWorld
@@ -42,6 +43,9 @@ TABLES: dict[str, type[Record]] = {
     "held_hedges": HeldHedge,
     "history": PastQuote,
     "cleared_trades": Trade,
+    "hedge_trades": Trade,
+    "hedge_instruments": HedgeInstrument,
+    "hedge_covariance": Covariance,
 }
 
 
@@ -73,6 +77,7 @@ class Job(Record):
     balance_sheet: BalanceSheet | None = None
     clearing: Clearing | None = None
     risk: Risk = Risk()
+    hedging: Hedging = Hedging()
     compute: Compute = Compute()
     input: Input = Input()
     warnings: WarningSettings = WarningSettings()
@@ -87,6 +92,9 @@ class Job(Record):
     held_hedges: Annotated[tuple[HeldHedge, ...], table_of("held_hedges", HeldHedge)] = ()
     history: Annotated[tuple[PastQuote, ...], table_of("history", PastQuote)] = ()
     cleared_trades: Annotated[tuple[Trade, ...], table_of("cleared_trades", Trade)] = ()
+    hedge_trades: Annotated[tuple[Trade, ...], table_of("hedge_trades", Trade)] = ()
+    hedge_instruments: Annotated[tuple[HedgeInstrument, ...], table_of("hedge_instruments", HedgeInstrument)] = ()
+    hedge_covariance: Annotated[tuple[Covariance, ...], table_of("hedge_covariance", Covariance)] = ()
 
     @field_validator("version")
     @classmethod
@@ -112,6 +120,13 @@ class Job(Record):
             for number, name in enumerate(names or ()):
                 if name not in known:
                     raise InputError(f"{shown(name)} is not {noun}; {choices(name, known)}", key=f"{key}.{number}")
+        return self
+
+    @model_validator(mode="after")
+    def _check_moves(self) -> Self:
+        table = {"history": "history", "covariance": "hedge_covariance"}.get(self.hedging.moves or "")
+        if table and not getattr(self, table):
+            raise InputError(f"needs the table {table}; add it, or remove this key", key="hedging.moves")
         return self
 
     @property
@@ -150,12 +165,18 @@ def conventions_of(job: Job) -> Conventions:
     return Conventions(job.conventions, job.assets, job.calendars)
 
 
+def booked_hedges(job: Job) -> tuple[Trade, ...]:
+    """Return the hedge trades that are held, which are those that are not on offer as instruments."""
+    offered = {row.trade for row in job.hedge_instruments}
+    return tuple(trade for trade in job.hedge_trades if trade.trade not in offered)
+
+
 def check_calendars(job: Job) -> None:
     """Refuse holidays that are under the wrong calendar's name, and so would have no effect."""
     if job.calendars:
         assets = (terms for kind in CLASSES for terms in getattr(job.assets, kind).values())
         indices = conventions_of(job).indices.values()
-        named = *indices, *job.conventions.values(), *assets, *job.trades, *job.cleared_trades
+        named = *indices, *job.conventions.values(), *assets, *job.trades, *job.cleared_trades, *job.hedge_trades
         check_sections_apply(job.calendars, {getattr(record, "calendar", None) or "" for record in named})
 
 
@@ -187,9 +208,11 @@ def name_problems(job: Job, unread: Mapping[str, Set[str] | None] | None = None)
     for trade in (trade for trade in job.trades if trade.netting_set not in known["netting_sets"]):
         yield from require(trade.netting_set, "netting_set", "netting_sets", trade.where)
     if "currency" not in (unread or {}):
-        yield from sign_problems((*job.trades, *job.cleared_trades, *job.netting_sets, *job.held_hedges), job.currency)
+        trades = *job.trades, *job.cleared_trades, *job.hedge_trades
+        yield from sign_problems((*trades, *job.netting_sets, *job.held_hedges), job.currency)
     yield from _repeats(job.trades)
     yield from _repeats(job.cleared_trades)
+    yield from _repeats(job.hedge_trades)
     if "calendars" not in (unread or {}):
         yield from _unknown_calendars(job)
 
@@ -200,7 +223,7 @@ def _unknown_calendars(job: Job) -> Iterator[InputError]:
     except InputError as error:
         yield from apart(error, job.where)
         return
-    for trade in (*job.trades, *job.cleared_trades):
+    for trade in (*job.trades, *job.cleared_trades, *job.hedge_trades):
         try:
             calendars.resolve(getattr(trade, "calendar", None) or "WEEKENDS")
         except InputError as error:

@@ -2,15 +2,16 @@
 
 import datetime as dt
 from collections.abc import Iterable, Iterator, Mapping
+from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from xvajax._errors import InputError
+from xvajax._errors import InputError, choices, shown
 from xvajax._records import Number, Record
-from xvajax.market._quote_ids import CREDIT, FUTURES, KINDS, QuoteId, is_written_in, parse_id
+from xvajax.market._quote_ids import CREDIT, FUTURES, KINDS, QuoteId, is_written_in, parse_id, usual_id
 
 # Each kind of volatility quote, and the options that it is of.
 OPTIONS = {"swaption": "swaptions", "swaption_lognormal": "swaptions", "cap": "caps", "cap_lognormal": "caps"}
@@ -87,6 +88,28 @@ class Quotes:
             if first != position:
                 raise InputError(f"repeats {self.rows[first].where}; keep one of them", quote.where)
             self._by_kind.setdefault(quote.kind, []).append(position)
+
+    @cached_property
+    def by_id(self) -> dict[str, int]:
+        """The position of each quote, by its id."""
+        return {quote.quote: position for position, quote in enumerate(self.rows)}
+
+    def position(self, quote: str) -> int:
+        """Return the position of a quote that a user has named."""
+        if quote not in self.by_id and (quote := usual_id(quote)) not in self.by_id:
+            raise InputError(f"{shown(quote)} is not one of the job's quotes; {choices(quote, self.by_id)}")
+        return self.by_id[quote]
+
+    def matching(self, patterns: str | Iterable[str]) -> np.ndarray:
+        """Return the positions of the quotes that have one of these ids, in which `*` stands for any text."""
+        positions, known = set[int](), self.by_id
+        for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            matches = [known[usual_id(pattern)]] if usual_id(pattern) in known else []
+            glob = str(pattern).replace("[", "[[]").replace("?", "[?]")
+            if not (matches := matches or [n for name, n in known.items() if fnmatchcase(name, glob)]):
+                raise InputError(f"{shown(pattern)} matches none of the job's quotes; {choices(pattern, known)}")
+            positions.update(matches)
+        return np.array(sorted(positions), int)
 
     def of(self, *kinds: str) -> Iterator[tuple[int, Quote]]:
         """Return an iterator over the quotes of some kinds, each after its position."""

@@ -49,7 +49,7 @@ class Review:
             fixing_warnings(levels),
             history_warnings(job.history, job.as_of),
             no_live_trade(resolved),
-            trade_warnings(levels, (*job.trades, *job.cleared_trades)),
+            trade_warnings(levels, (*job.trades, *job.cleared_trades, *job.hedge_trades)),
             self._sizes.notional_warnings(),
             party_warnings(job.counterparties, job.netting_sets),
             self._sizes.agreement_warnings(job.netting_sets),

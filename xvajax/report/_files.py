@@ -18,7 +18,7 @@ from xvajax.report._page import page
 RESULTS_VERSION = 1
 _TABLES = ["calibration", "model", "xva", "npv", "breaks", "exposure", "capital", "sa_cva", "worst_case"]
 _TABLES += ["balance_sheet", "balance_sheet_profiles", "clearing", "clearing_profiles"]
-_TABLES += ["risk", "hedges", "unhedged", "warnings"]
+_TABLES += ["risk", "hedges", "unhedged", "tickets", "tickets_summary", "tickets_risk", "warnings"]
 
 
 def provenance(job: Job, paths: int | None = None) -> dict[str, Any]:
@@ -36,12 +36,12 @@ def write_results(
     folder: Path,
     job: Job,
     tables: Mapping[str, pd.DataFrame],
-    metric: str,
+    metric: str | None,
     formats: Iterable[str],
     paths: int | None = None,
 ) -> None:
     """Write the tables, `report.html` and `run.json` to a folder, in place of those of any earlier run."""
-    run = provenance(job, paths) | {"hedged": metric}
+    run = provenance(job, paths) | {"hedged": metric or "total", "tickets": metric or job.hedging.metric}
     files = table_files(tables, formats, "results")
     files |= {"report.html": page(job, tables, run), "run.json": json.dumps(run, indent=2) + "\n"}
     ours = ["results.xlsx", *(f"{name}.{suffix}" for name in _TABLES for suffix in ("csv", "parquet"))]
