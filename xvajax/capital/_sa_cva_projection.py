@@ -50,8 +50,9 @@ class SpreadCharge:
         """Lay out the names of some `rows`, each of which has a group and a name's factor."""
         parameters = rules["sa_cva"]["counterparty"]
         names = {row: number for number, row in enumerate(dict.fromkeys(rows))}
-        between, related, quality = symmetric(parameters["between_buckets"]), *(
-            parameters[key] for key in ("related_name", "other_quality")
+        between, related, quality = (
+            symmetric(parameters["between_buckets"]),
+            *(parameters[key] for key in ("related_name", "other_quality")),
         )
         cells, terms = list[list[int]](), dict[tuple, tuple[int, float]]()
         for group, factor in names:
@@ -64,7 +65,9 @@ class SpreadCharge:
                 ("family's quality", factor.group, grade): (related - other) * (1 - quality),
                 ("name", factor.name): 1 - related,
             }
-            cells.append([terms.setdefault((bucket, *key), (len(terms), term))[0] for key, term in correlations.items()])
+            cells.append(
+                [terms.setdefault((bucket, *key), (len(terms), term))[0] for key, term in correlations.items()]
+            )
         numbers = parameters["other_tenor"], between - np.eye(len(between)), rules["sa_cva"]["hedge_disallowance"]
         return cls(
             np.array([names[row] for row in rows]),
@@ -135,7 +138,9 @@ class SaCvaProjection:
             losses = shifted[ageing.shifts] * loss * ageing.sets
             later = jnp.einsum("tufs,isun->iftn", ageing.weights, losses * (before + after))
             # The interval that ends on the date itself is over.
-            market = market.at[ageing.factors].add(later - jnp.einsum("ttfs,istn->iftn", ageing.weights, losses * before))
+            market = market.at[ageing.factors].add(
+                later - jnp.einsum("ttfs,istn->iftn", ageing.weights, losses * before)
+            )
         deltas = self.tenors.of_cva(self.times, hazard, discount, stake), jnp.moveaxis(market, -1, 0)
         return Sensitivities(*(safe_divide(weighted, survival.T[:, None]) for weighted in deltas))
 

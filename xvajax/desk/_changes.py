@@ -8,7 +8,7 @@ from typing import Any
 from xvajax._errors import InputError, choices, located, shown
 from xvajax.curves import CROSS_SECTION
 from xvajax.desk._inputs import table
-from xvajax.job import HeldHedge, USUAL, Counterparty, Input, Job, NettingSet
+from xvajax.job import USUAL, Counterparty, HeldHedge, Input, Job, NettingSet
 from xvajax.products import Trade
 from xvajax.resolve import held_protection
 

@@ -213,6 +213,8 @@ class Scopes:
         every = {**old.profiles, **new.profiles}
         profiles = [{name: _profile(part.profiles, name) for name in every} for part in (old, new)]
         levels, spreads = joined(0, *((part.terms.levels, part.terms.spreads) for part in (old, new)))
-        terms = CreditAndFunding(levels, spreads, joined(-1, _parties(old.terms), _parties(new.terms)), old.terms.hedges)
+        terms = CreditAndFunding(
+            levels, spreads, joined(-1, _parties(old.terms), _parties(new.terms)), old.terms.hedges
+        )
         figures = adjusted(aggregator, terms, joined(1, *profiles))[0]
         return {name: values[len(others) :] for name, values in figures.items()}

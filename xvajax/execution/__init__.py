@@ -16,9 +16,9 @@ from xvajax.execution._estimates import (
 )
 from xvajax.execution._market_values import market_values
 from xvajax.execution._run import Run, TaskKey, finite
+from xvajax.execution._shifted import shifted_runs
 from xvajax.execution._tasks import MarketAdjoints, Task
 from xvajax.execution._tolerance import within_tolerance
 from xvajax.execution._values import trade_values
 from xvajax.execution._workers import Progress, Saved, Workers, forget, in_order
 from xvajax.execution._worst_case import worst_cases
-from xvajax.execution._shifted import shifted_runs

@@ -196,7 +196,9 @@ class Task:
     def exposure(self, chunk: int) -> Float[np.ndarray, "grid set replication"]:
         """Return the mean exposure that CVA is charged on, for each netting set in law, on one chunk of paths."""
         sampler, simulator = self.sampler, replace(self.simulator, cells=self._cells)
-        by_cell = self._end_to_end(np.asarray(_exposure(simulator, self._prepared.value, self.weights, (sampler.blocks(chunk),))))
+        by_cell = self._end_to_end(
+            np.asarray(_exposure(simulator, self._prepared.value, self.weights, (sampler.blocks(chunk),)))
+        )
         return by_cell.reshape(*by_cell.shape[:2], sampler.replications, -1).sum(axis=-1) / sampler.part
 
     def by_path(self, blocks: Draws) -> dict[str, Float[np.ndarray, "grid set path"]]:

@@ -7,15 +7,14 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from xvajax._errors import InputError
-from xvajax.calibration import Caps, PriceOptions, Swaptions, sides_of
-from xvajax.conventions import CLASSES, currency_of
-from xvajax.curves import CurveSystem
+from xvajax.calibration import sides_of
+from xvajax.conventions import CLASSES
 from xvajax.job import HeldHedge
 from xvajax.market import OPTIONS, usual_id
-from xvajax.numerics import Array, Lookup, nan_unless, pytree
+from xvajax.numerics import Array, nan_unless
 from xvajax.pipeline import CreditPlan, by_quote, credit, every_name
 from xvajax.resolve import ASSET_INSTRUMENTS, MarketHedges, Resolved, dealt_in
 

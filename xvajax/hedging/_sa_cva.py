@@ -1,8 +1,7 @@
 """Today's SA-CVA capital, from the adjoint of CVA and of the held hedges' value."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
-from xvajax._errors import InputError
 from xvajax.adjustments import XvaSettings
-from xvajax.capital import RATE_TENORS, SPECIFIED_CURRENCIES, SPREAD_TENORS, Capital, Factor, SaCva
-from xvajax.conventions import Equity, Inflation, currency_of, is_asset, years_between
+from xvajax.capital import SPREAD_TENORS, Capital, SaCva
 from xvajax.curves import Proxies
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
-from xvajax.market import GRADES, OPTIONS
-from xvajax.models import RatesModel, VolatilityModel
 from xvajax.numerics import Array, Lookup, pytree, static
 from xvajax.pipeline import CreditPlan, Plan, by_quote, calibrate, calibrate_model, credit, expected_profiles, integrate
 from xvajax.resolve import MarketHedges, Move, Resolved, RiskFactors, spread_factors, spread_years, tapered

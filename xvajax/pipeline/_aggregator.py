@@ -41,7 +41,9 @@ class ProjectedSaCva:
         """Return those of each netting set's CVA on each date, which is unilateral and at market-implied rates."""
         party, exposure = terms.parties[0], profiles[at_default(profiles)]
         discount = jnp.broadcast_to(discount, exposure.shape)
-        return self.projection.sensitivities(exposure, self.shifts.stacked(profiles), party.hazard, party.loss, discount)
+        return self.projection.sensitivities(
+            exposure, self.shifts.stacked(profiles), party.hazard, party.loss, discount
+        )
 
 
 @pytree

@@ -72,7 +72,7 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
 
 
 def volatility_positions(plan: MarketPlan, parameters: Parameters, count: int) -> np.ndarray | None:
-    """Return the positions [driver, segment] of any shifts of the volatilities, among the `count` that `calibrate` takes."""
+    """Return the positions [driver, segment] of any shifts of the volatilities, among `calibrate`'s `count`."""
     if plan.shifted != "parameters":
         return None
     last, shape = count - len(parameters.reversion), parameters.volatility.shape

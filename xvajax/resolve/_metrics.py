@@ -6,7 +6,7 @@ from jaxtyping import Float
 from xvajax._errors import InputError, located
 from xvajax.adjustments import KVA_PARTS, Party, Rates, checked
 from xvajax.capital import Projection
-from xvajax.job import Job
+from xvajax.job import Job, booked_hedges
 from xvajax.market import Migration, Spreads
 from xvajax.numerics import Array, Lookup, Parametrised, hats, pad
 from xvajax.pipeline import XvaAggregator
@@ -48,6 +48,8 @@ def check_settings(job: Job) -> None:
         for trade in (trade for trade in job.trades if trade.mutual_break and xva.mutual_breaks == "exercised"):
             problem = 'may not lower capital under imm or sa_cva; set mutual_breaks = "ignored" under [xva]'
             raise InputError(problem, trade.where, "mutual_break")
+    for trade in booked_hedges(job) if job.capital and job.capital.has_sa_cva else ():
+        raise InputError("a trade in hedge_trades is not supported with SA-CVA; list it in held_hedges", trade.where)
     for terms in job.netting_sets if xva.close_out == "risky" else ():
         if terms.security or terms.funding_set or not terms.netting:
             problem = "a risky close-out is not supported with security, pooled funding or no netting"

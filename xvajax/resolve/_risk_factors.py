@@ -92,7 +92,9 @@ class RiskFactors:
 
     @property
     def factors(self) -> list[Factor]:
-        return list(dict.fromkeys([*(move.factor for move in self.moves), *self.vegas.values(), *self.references.values()]))
+        return list(
+            dict.fromkeys([*(move.factor for move in self.moves), *self.vegas.values(), *self.references.values()])
+        )
 
     @property
     def curves(self) -> list[list[Factor]]:

@@ -8,18 +8,10 @@ import jax
 import numpy as np
 
 from xvajax._errors import InputError
-from xvajax.capital import (
-    RATE_TENORS,
-    SPREAD_TENORS,
-    SaCva,
-    SaCvaProjection,
-    Sensitivities,
-    SpreadCharge,
-    SpreadTenors,
-)
+from xvajax.capital import RATE_TENORS, SPREAD_TENORS, SaCva, SaCvaProjection, Sensitivities, SpreadCharge, SpreadTenors
 from xvajax.conventions import years_between
 from xvajax.job import Job
-from xvajax.market import FUTURES, HAZARDS
+from xvajax.market import CDS, FUTURES, HAZARDS
 from xvajax.numerics import Lookup, hats
 from xvajax.pipeline import HedgePositions, HeldInstruments, HeldProtections, ProjectedSaCva
 from xvajax.resolve._book import Layout
@@ -50,7 +42,7 @@ def check_projection(setup: SimulationSetup) -> None:
         raise InputError(f'standardised is not supported with {what}; use "reduced" or "full"', key="capital.cva")
 
 
-def counted_hedges(job: Job, setup: SaCvaSetup) -> list[CountedHedge]:
+def _counted_hedges(job: Job, setup: SaCvaSetup) -> list[CountedHedge]:
     """Return the job's held hedges, with one entry for each CDS and for each other row."""
     assert job.capital
     positions, hedges = {quote.quote: position for position, quote in enumerate(job.quotes)}, []
@@ -71,6 +63,28 @@ def counted_hedges(job: Job, setup: SaCvaSetup) -> list[CountedHedge]:
     return hedges
 
 
+def hedges_with(setup: SimulationSetup, positions: Sequence[int]) -> list[CountedHedge]:
+    """Return the job's held hedges, with a notional of 0 in each instrument at `positions` that would count if held.
+
+    Where each counterparty is charged alone, a CDS hedges its own name, or else the one that it is held for.
+    """
+    job, names = setup.job, {party.counterparty for party in setup.job.counterparties}
+    assert job.capital and setup.sa_cva
+    whole_book, exposed = job.capital.allocation == "book", {terms.counterparty for terms in job.netting_sets}
+    hedges = [hedge for hedge in _counted_hedges(job, setup.sa_cva) if hedge.notional]
+    held_for = {hedge.position: hedge.counterparty for hedge in hedges}
+    for position, quote in ((position, job.quotes[position]) for position in positions):
+        if quote.kind in CDS:
+            name = quote.parts[0]
+            if name not in names and whole_book:
+                raise InputError(f"needs the rating and sector of {name!r}; add it to counterparties", quote.where)
+            if hedged := name if whole_book or name in exposed else held_for.get(position):
+                hedges.append(CountedHedge(position, 0.0, hedged))
+        elif whole_book and quote.kind not in HAZARDS:
+            hedges.append(CountedHedge(position, 0.0))
+    return sorted(hedges, key=lambda hedge: not hedge.counterparty)
+
+
 def projected_sa_cva(
     setup: SimulationSetup, layout: Layout, hedges: Sequence[CountedHedge] | None = None
 ) -> ProjectedSaCva:
@@ -80,7 +94,7 @@ def projected_sa_cva(
     """
     job, own = setup.job, setup.sa_cva
     assert job.capital and own
-    hedges, rules = counted_hedges(job, own) if hedges is None else hedges, job.capital.parameters()
+    hedges, rules = _counted_hedges(job, own) if hedges is None else hedges, job.capital.parameters()
     parties = [terms.counterparty for terms in layout.agreements]
     if not set(parties) <= set(setup.credit.names):  # a deal has brought a new counterparty
         setup = replace(setup, credit=credit_names(job, own.layout.quotes, setup.curves, setup.needs.references))

@@ -20,11 +20,11 @@ from xvajax.resolve._credit_names import credit_names
 from xvajax.resolve._dependence import WrongWayRisk
 from xvajax.resolve._forwards import ASSET_INSTRUMENTS
 from xvajax.resolve._market_hedges import MarketHedges
-from xvajax.resolve._risk_factors import RiskFactors
-from xvajax.resolve._shifts import ShiftLayout, vega_starts
 from xvajax.resolve._memory import refuse_beyond_memory
 from xvajax.resolve._needs import Needs
 from xvajax.resolve._portfolio import Portfolio
+from xvajax.resolve._risk_factors import RiskFactors
+from xvajax.resolve._shifts import ShiftLayout, vega_starts
 from xvajax.simulation import (
     Draws,
     Drivers,
@@ -133,11 +133,13 @@ class SimulationSetup:
         drivers = self.model.drivers.with_steps(vega_starts(times[-1])[1:])
         sides = {n: ASSET_INSTRUMENTS.get(quotes.rows[n].kind, ("", ("buy", "sell")))[1] for n in market.quote.tolist()}
         sides |= {int(n): deal.sides for n, deal in zip(curves.system.quote, curves.instruments, strict=True)}
-        return replace(self, sa_cva=SaCvaSetup(ShiftLayout(risk, quotes, drivers, self.references, times), market, sides))
+        return replace(
+            self, sa_cva=SaCvaSetup(ShiftLayout(risk, quotes, drivers, self.references, times), market, sides)
+        )
 
     @property
     def drivers(self) -> Drivers:
-        """Return the drivers as the paths have them. For SA-CVA their volatilities have more segments than the model's."""
+        """Return the drivers as the paths have them. For SA-CVA their volatilities have further segments."""
         return self.sa_cva.layout.drivers if self.sa_cva else self.model.drivers
 
     def holds(self, needs: Needs) -> bool:

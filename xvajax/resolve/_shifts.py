@@ -1,4 +1,4 @@
-"""Lays out the shifted markets that SA-CVA's projection simulates, and how each factor is made of them as time passes."""
+"""Lays out the shifted markets that SA-CVA is projected from, and how each later factor is made of them."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -77,7 +77,10 @@ class ShiftLayout:
 
     @cached_property
     def _vegas(self) -> dict[Factor, list[Shifted]]:
-        vegas, starts = (factor for factor in self.risk.factors if factor.measure == "vega"), vega_starts(self.times[-1])
+        vegas, starts = (
+            (factor for factor in self.risk.factors if factor.measure == "vega"),
+            vega_starts(self.times[-1]),
+        )
         return {factor: [Shifted(factor, start=float(start)) for start in starts] for factor in vegas}
 
     @cached_property
@@ -117,7 +120,10 @@ class ShiftLayout:
     @cached_property
     def shifts(self) -> Shifts:
         shifts, drivers = [Shifted(_OWN_SPREAD), *self._positions], range(len(self.drivers.names))
-        sizes, names = np.array([0.0, *(shift.size for shift in shifts[1:])]), self.references.names if self.references else []
+        sizes, names = (
+            np.array([0.0, *(shift.size for shift in shifts[1:])]),
+            self.references.names if self.references else [],
+        )
 
         def where_moved(factors: Sequence[Factor | None]) -> np.ndarray:
             moved = [[factor == shift.factor for factor in factors] for shift in shifts]

@@ -202,7 +202,9 @@ class _ShiftedRows(Rows):
 
     def adjoints(self, part: TaskKey, pooled: Array | None) -> ProfileAdjoints:
         paths = self.run.resolved.job.simulation.paths
-        return ProfileAdjoints(self.run.for_batch(part[1], {name: rows / paths for name, rows in self.to_profiles.items()}))
+        return ProfileAdjoints(
+            self.run.for_batch(part[1], {name: rows / paths for name, rows in self.to_profiles.items()})
+        )
 
 
 def _through_shifts(rows: Rows, key: Any) -> None:
@@ -227,7 +229,9 @@ def _through_shifts(rows: Rows, key: Any) -> None:
         def arguments(part: TaskKey, own: Rows = own) -> tuple:
             return part[0], *(own.adjoints(part, None) if own.apart == kind else None for kind in (True, False)), None
 
-        for (_, number), pulled in shifted.each("Shifting markets", Task.pull, arguments, run.parts, (key, own.apart, turn)):
+        for (_, number), pulled in shifted.each(
+            "Shifting markets", Task.pull, arguments, run.parts, (key, own.apart, turn)
+        ):
             own.add(number, pulled[not own.apart])
         own._to_quotes()
 
