@@ -6,11 +6,10 @@ Euro rates are Hull-White, dollar rates stand still, and the exchange rate is lo
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property, partial
 from itertools import product
 
 import numpy as np
-from scipy.optimize import fsolve
 from scipy.special import ndtr
 
 YEARS, ACCRUAL, LOSS, COST = 8, 365 / 360, 0.6, 0.1
@@ -26,9 +25,10 @@ DOLLARS, FORWARD_STRIKE, FORWARD_YEARS = 4e6, 1.27, 6  # bought from B
 HEDGES = {"A": 1.5e5, "MAIN": 1e5, "swap": 1.5e5}
 CLASSES = ("spread delta", "rates delta", "rates vega", "fx delta", "fx vega")
 
-_NORMALS = np.linspace(-5, 5, 401)
+_NORMALS = np.linspace(-5, 5, 201)
 _CHANCES = np.exp(-(_NORMALS**2) / 2) / np.exp(-(_NORMALS**2) / 2).sum()
-_TERMS = np.arange(11)
+_TERMS, _SHARES, _STARTS = np.arange(11), np.linspace(0, 1, 61), np.append(0, CDS_ENDS[:-1])
+_WIDTHS = np.diff(_STARTS, append=99)
 
 
 def bond(years, reversion=REVERSION):
@@ -48,29 +48,29 @@ def par_rates(factors):
 
 
 def survival(hazards, years):
-    starts = np.append(0, CDS_ENDS[:-1])
-    return np.exp(-np.clip(np.asarray(years)[..., None] - starts, 0, np.diff(starts, append=99)) @ hazards)
+    return np.exp(-np.clip(np.asarray(years)[..., None] - _STARTS, 0, _WIDTHS) @ hazards)
 
 
 def cds_legs(alive, factors, years):
     """Return the values of protection and of a premium of 1, given a function for the chance of survival."""
-    times = np.linspace(0, years, 121)
-    discount = np.exp(np.interp(times[1:] - times[1] / 2, _TERMS, np.log(factors)))
+    times = np.multiply.outer(years, _SHARES)
+    discount = np.exp(np.interp((times[..., 1:] + times[..., :-1]) / 2, _TERMS, np.log(factors)))
     chances = alive(times)
-    return -LOSS * np.diff(chances) @ discount, ACCRUAL * times[1] * (chances[1:] + chances[:-1]) / 2 @ discount
+    premiums = ACCRUAL * np.diff(times) * (chances[..., 1:] + chances[..., :-1]) / 2
+    return np.sum(-LOSS * np.diff(chances) * discount, axis=-1), np.sum(premiums * discount, axis=-1)
 
 
 def par_spreads(alive, factors):
-    return np.array([np.divide(*cds_legs(alive, factors, end)) for end in CDS_ENDS])
+    return np.divide(*cds_legs(alive, factors, CDS_ENDS))
 
 
 def fitted(spreads, factors):
     """Return the hazard rates that give some par spreads."""
-
-    def errors(hazards):
-        return par_spreads(lambda years: survival(hazards, years), factors) - spreads
-
-    return fsolve(errors, spreads / LOSS, xtol=1e-11)
+    hazards = spreads / LOSS
+    for _ in range(8):
+        missed = spreads - par_spreads(partial(survival, hazards), factors)
+        hazards = hazards + np.diff(missed * CDS_ENDS, prepend=0) / np.diff(CDS_ENDS, prepend=0) / LOSS
+    return hazards
 
 
 @dataclass(frozen=True)
@@ -85,11 +85,16 @@ class Market:
     rate_volatility: float = RATE_VOLATILITY
     fx_volatility: float = FX_VOLATILITY
 
-    def cva(self, name):
-        exposure = np.zeros((YEARS - self.years + 1, len(self.dollar)))
-        for ahead in range(len(exposure)):
-            exposure[ahead] = self._swap_exposure(ahead) if name == "A" else self._forward_exposure(ahead)
-        defaults = -np.diff(survival(self.hazards[name], np.arange(len(exposure))))
+    @cached_property
+    def exposures(self):
+        exposures = np.zeros((2, YEARS - self.years + 1, len(self.dollar)))
+        for ahead in range(exposures.shape[1]):
+            exposures[0, ahead], exposures[1, ahead] = self._swap_exposure(ahead), self._forward_exposure(ahead)
+        return dict(zip("AB", exposures, strict=True))
+
+    def cva(self, name, hazards):
+        exposure = self.exposures[name]
+        defaults = -np.diff(survival(hazards[name], np.arange(len(exposure))))
         return LOSS * defaults @ (exposure[1:] + exposure[:-1]) / 2
 
     def _swap_exposure(self, ahead):
@@ -109,10 +114,10 @@ class Market:
         upper = np.log(received / paid) / deviation + deviation / 2
         return received * ndtr(upper) - paid * ndtr(upper - deviation)
 
-    def protection(self, name):
+    def protection(self, name, hazards):
         """Return the value of a notional of 1 of today's five-year CDS."""
         left = max(CDS_ENDS[2] - self.years, 0)
-        loss, premium = cds_legs(lambda years: survival(self.hazards[name], years), self.euros, left)
+        loss, premium = cds_legs(lambda years: survival(hazards[name], years), self.euros, left)
         return np.full(len(self.dollar), loss - SPREADS[name][2] * premium)
 
     def receiver(self):
@@ -120,29 +125,28 @@ class Market:
         left = max(5 - self.years, 0)
         return np.full(len(self.dollar), PAR["EUR"][4] * ACCRUAL * self.euros[1 : left + 1].sum() + self.euros[left] - 1)
 
-    def values(self):
+    def values(self, **hazards):
         """Return [market] the CVA of A and of B, and the values of the two CDS and of the swap."""
-        protection = (HEDGES[name] * self.protection(name) for name in ("A", "MAIN"))
-        return np.array([self.cva("A"), self.cva("B"), *protection, HEDGES["swap"] * self.receiver()])
+        hazards = self.hazards | hazards
+        protection = (HEDGES[name] * self.protection(name, hazards) for name in ("A", "MAIN"))
+        return np.array([self.cva("A", hazards), self.cva("B", hazards), *protection, HEDGES["swap"] * self.receiver()])
 
     def sensitivities(self, spreads):
         """Return those of `values` by class, as [factor, value, market]. `spreads` are the market's par spreads."""
 
         def slope(moved, size):
-            return (moved(size).values() - moved(-size).values()) / (2 * size)
+            return (moved(size) - moved(-size)) / (2 * size)
 
         def rates(curve, tenor):
             shape = np.interp(_TERMS[1:], [1, 2, 5, 10, 30], tenor)
-            return lambda size: replace(self, **{curve: discounts(par_rates(getattr(self, curve)) + size * shape)})
+            return lambda size: replace(self, **{curve: discounts(par_rates(getattr(self, curve)) + size * shape)}).values()
 
         def spread(name, tenor):
             shape = np.interp(CDS_ENDS, [0.5, 1, 3, 5, 10], tenor)
-            return lambda size: replace(
-                self, hazards=self.hazards | {name: fitted(spreads[name] + size * shape, self.euros)}
-            )
+            return lambda size: self.values(**{name: fitted(spreads[name] + size * shape, self.euros)})
 
         def scaled(key):
-            return [slope(lambda size: replace(self, **{key: getattr(self, key) * (1 + size)}), 1e-2)]
+            return [slope(lambda size: replace(self, **{key: getattr(self, key) * (1 + size)}).values(), 1e-2)]
 
         by_class = (
             [slope(spread(name, tenor), 1e-4) for name in SPREADS for tenor in np.eye(5)],
@@ -160,8 +164,9 @@ def later_markets(years):
     # Forward rates are flat past the last quote.
     euros, dollars = (np.append(curve, curve[-1] * (curve[-1] / curve[-2]) ** _TERMS[1:]) for curve in today.values())
     hazards = {name: fitted(spreads, today["EUR"]) for name, spreads in SPREADS.items()}
-    nodes, chances = np.polynomial.hermite_e.hermegauss(7) if years else (np.zeros(1), np.ones(1))
-    chances, before = chances / chances.sum(), years * np.linspace(0.005, 0.995, 100)
+    # A delta jumps where the exposure on the date itself is 0, so the nodes are evenly spaced.
+    nodes, before = np.linspace(-3.5, 3.5, 15) if years else np.zeros(1), years * np.linspace(0.005, 0.995, 100)
+    chances = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
     # Under the measure of the bond that matures then: the short rate's move, and the log of the forward exchange rate.
     of_rate, of_dollar = RATE_VOLATILITY * np.exp(-REVERSION * before), RATE_VOLATILITY * bond(before)
     deviation = np.sqrt(years * np.mean(of_rate**2))
@@ -170,7 +175,7 @@ def later_markets(years):
     for node, chance in zip(nodes, chances, strict=True):
         reach = bond(_TERMS) * deviation
         curve = euros[years + _TERMS] / euros[years] * np.exp(-reach * node - reach**2 / 2)
-        logs = loading * node + np.sqrt(variance - loading**2) * nodes - variance / 2
+        logs = loading * node + np.sqrt(variance - loading**2) * _NORMALS - variance / 2
         dollar = dollars[years] / euros[years] / SPOT * np.exp(logs)
         spreads = {
             name: par_spreads(lambda ahead, rates=rates: survival(rates, years + ahead) / survival(rates, years), curve)
@@ -178,7 +183,7 @@ def later_markets(years):
         }
         refitted = {name: fitted(spreads[name], curve) for name in spreads}
         market = Market(years, curve, dollars[years + _TERMS] / dollars[years], dollar, refitted)
-        yield market, spreads, euros[years] * chance * chances
+        yield market, spreads, euros[years] * chance * _CHANCES
 
 
 _RATE_CORRELATIONS = np.array(

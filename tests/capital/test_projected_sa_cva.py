@@ -12,6 +12,7 @@ from tests.capital.projected import HEDGES, PARTIES, mixed_job, only, projected_
 from tests.support import E6, ESTR, SOFR, figure, profile, swap
 from xvajax import desk, regulation
 from xvajax.capital import RATE_TENORS, SPREAD_TENORS, Factor, SpreadCharge, curve_weights
+from xvajax.engine import calculator_of
 from xvajax.numerics import hats
 
 
@@ -72,7 +73,7 @@ def test_a_curves_tenors_are_todays_own_today_and_add_up_to_a_later_parallel_shi
 def test_what_the_projection_cannot_follow_is_refused_by_name():
     job, alone = projected_job(), {"allocation": "alone"}
     fitted = {"rates": {"EUR": {"mean_reversion": "fit"}}}
-    intensity = job.models.replace(credit={"A": {"type": "hull-white"}})
+    intensity = job.models.replace(credit={"A": {"type": "value-hazard"}})
     without_delta = [party for party in mixed_job().counterparties if party.counterparty != "DELTA"]
     bond = [*job.quotes, {"quote": "bond/A/2032-03-01/4%", "value": 100}]
     for make, message in (
@@ -115,18 +116,30 @@ def test_kva_matches_the_brute_force_and_is_under_the_mean_of_each_markets_capit
 
 
 @pytest.mark.validation
+def test_the_gradient_is_that_of_the_figure():
+    calculator = calculator_of(engine := hedged())
+    found = dict(zip(engine.quote_ids, calculator.gradient(calculator.run(), "kva_cva", "(all)"), strict=True))
+    # No path crosses a kink under so small a bump of the market, and a spread has none to cross.
+    sizes = {f"ois/{ESTR}/8Y": 1e-9, "fx/EURUSD": 1e-8, "cds/A/5Y": 5e-4, "cds/MAIN/5Y": 5e-4}
+    for quote, size in sizes.items():
+        assert found[quote] == pytest.approx(bumped(engine, quote, size), rel=1e-3), quote
+
+
+@pytest.mark.sweep
 def test_the_gradient_matches_wide_bumps():
-    engine = hedged()
-    found = slopes(engine)
+    job = projected_job()
+    engine = xvajax.Engine(job.replace(simulation=job.simulation.replace(paths=32768)))
     sizes = {f"ois/{ESTR}/8Y": 1e-3, f"ois/{ESTR}/6Y": 1e-3, f"ois/{SOFR}/6Y": 1e-3, "fx/EURUSD": 0.01}
     sizes |= {"cds/A/5Y": 5e-4, "cds/B/5Y": 1e-3, "cds/MAIN/5Y": 5e-4, "recovery/B": 0.02}
+    found = {name: slopes(engine, name) for name in ("(all)", "A")}
     for quote, size in sizes.items():
-        print(quote, found[quote], bumped(engine, quote, size), slopes(engine, "A")[quote], bumped(engine, quote, size, "A"))
-    for quote, size in sizes.items():
-        assert found[quote] == pytest.approx(bumped(engine, quote, size), rel=0.02), quote
-    # B's spreads move A's share of the book's capital.
-    for quote in (f"ois/{ESTR}/8Y", "cds/B/5Y"):
-        assert slopes(engine, "A")[quote] == pytest.approx(bumped(engine, quote, sizes[quote], "A"), rel=0.02), quote
+        level = float(engine.quotes[list(engine.quote_ids).index(quote)])
+        up, down = (engine.xva({quote: level + sign * size}) for sign in (1, -1))
+        expected = {n: (figure(up, n, "kva_cva") - figure(down, n, "kva_cva")) / (2 * size) for n in found}
+        print(quote, expected, {n: found[n][quote] for n in found})
+        # Every quote moves A's share of the book's capital, but some by far less than they move the book's.
+        close = pytest.approx(expected, rel=0.02, abs=0.005 * abs(expected["(all)"]))
+        assert {name: by_quote[quote] for name, by_quote in found.items()} == close, quote
 
 
 @pytest.mark.sweep

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from xvajax.calibration import ReferencePlan
-from xvajax.capital import LEVEL_YEARS, VEGA_STARTS, Ageing, Factor, curve_weights, price_weights, vega_weights
+from xvajax.capital import LEVEL_YEARS, RATE_TENORS, VEGA_STARTS, Ageing, Factor, curve_weights, price_weights, vega_weights
 from xvajax.market import Quotes
 from xvajax.numerics import Array
 from xvajax.pipeline import MovedQuotes, QuoteShifts, Shift, Shifts
@@ -18,7 +18,7 @@ from xvajax.resolve._risk_factors import Move, RiskFactors
 from xvajax.simulation import Drivers
 
 # A wider shift has a bias, and a narrower one takes so few paths across a kink that its derivative is noisy.
-_SPREAD_SHIFT, _PRICE_SHIFT, _VOLATILITY_SHIFT = 2e-4, 2e-3, 2e-2
+_SPREAD_SHIFT, _PRICE_SHIFT, _VOLATILITY_SHIFT = 5e-4, 5e-3, 2e-2
 PAR_RATES = ("ois", "swap", "deposit")
 _OWN_SPREAD = Factor("counterparty", "delta", "all")
 
@@ -31,16 +31,20 @@ class Shifted(NamedTuple):
     start: float = 0.0
 
     @property
+    def is_relative(self) -> bool:
+        return self.factor.measure == "vega" or self.factor.risk_class in ("fx", "equity", "commodity")
+
+    @property
     def size(self) -> float:
+        """Return the size of the shift, which is of the logarithm if it is relative."""
         if self.factor.measure == "vega":
             return _VOLATILITY_SHIFT
-        return _PRICE_SHIFT if self.factor.risk_class in ("fx", "equity", "commodity") else _SPREAD_SHIFT
+        return _PRICE_SHIFT if self.is_relative else _SPREAD_SHIFT
 
     @property
     def name(self) -> str:
-        words = [*self.factor[:3], "level" if self.level and self.factor.factor != "inflation" else self.factor.factor]
-        words += ["level"] * (self.level and self.factor.factor == "inflation")
-        return " ".join(words) + (f" from {self.start:g}Y" if self.start else "")
+        words = [word for word in self.factor[:4] if word != "all" and not (self.level and word in RATE_TENORS)]
+        return " ".join(words + ["level"] * self.level + [f"from {self.start:g}Y"] * bool(self.start))
 
 
 def vega_starts(horizon: float) -> np.ndarray:
@@ -135,8 +139,8 @@ class ShiftLayout:
             np.array([1.0 * (self.drivers.bounds[:, :-1] >= shift.start) for shift in shifts]),
             where_moved([self.risk.references.get(name, _OWN_SPREAD) for name in names]),
         )
-        # The rules' vega is to a volatility that grows by a share of itself, and not to its logarithm.
-        grown = np.array([shift.size if shift.size == _SPREAD_SHIFT else np.expm1(shift.size) for shift in shifts[1:]])
+        # The rules divide by the share that a price or a volatility has grown by.
+        grown = np.array([np.expm1(shift.size) if shift.is_relative else shift.size for shift in shifts[1:]])
         return Shifts(self.moved, markets, grown, tuple(shift.name for shift in shifts[1:]))
 
     def ageing(self, margined: Bool[np.ndarray, " set"]) -> list[Ageing]:
