@@ -123,7 +123,9 @@ class Market:
     def receiver(self):
         """Return the value of a notional of 1 of today's five-year swap."""
         left = max(5 - self.years, 0)
-        return np.full(len(self.dollar), PAR["EUR"][4] * ACCRUAL * self.euros[1 : left + 1].sum() + self.euros[left] - 1)
+        return np.full(
+            len(self.dollar), PAR["EUR"][4] * ACCRUAL * self.euros[1 : left + 1].sum() + self.euros[left] - 1
+        )
 
     def values(self, **hazards):
         """Return [market] the CVA of A and of B, and the values of the two CDS and of the swap."""
@@ -139,7 +141,9 @@ class Market:
 
         def rates(curve, tenor):
             shape = np.interp(_TERMS[1:], [1, 2, 5, 10, 30], tenor)
-            return lambda size: replace(self, **{curve: discounts(par_rates(getattr(self, curve)) + size * shape)}).values()
+            return lambda size: replace(
+                self, **{curve: discounts(par_rates(getattr(self, curve)) + size * shape)}
+            ).values()
 
         def spread(name, tenor):
             shape = np.interp(CDS_ENDS, [0.5, 1, 3, 5, 10], tenor)
@@ -226,7 +230,9 @@ def basel(risk_class, sensitivities, of_cva, of_hedges):
 @cache
 def _sensitivities(years):
     """Return a date's sensitivities by class in all of its markets, with their state prices."""
-    by_market, prices = zip(*((market.sensitivities(spreads), price) for market, spreads, price in later_markets(years)))
+    by_market, prices = zip(
+        *((market.sensitivities(spreads), price) for market, spreads, price in later_markets(years)), strict=True
+    )
     return {key: np.concatenate([one[key] for one in by_market], axis=-1) for key in CLASSES}, np.concatenate(prices)
 
 

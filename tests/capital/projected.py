@@ -69,7 +69,14 @@ def mixed_job(capital=None, **changes):
     """A swap under a CSA, credit protection from a name with a loading, and a swaption from a name with a proxy."""
     quotes = ONE_CURRENCY | credit("MAIN", 0.006) | credit("DELTA", 0.02)
     protection = {"reference": "DELTA", "currency": "EUR", "rate": 0.01, "start": "2025-10-16", "end": "2030-12-20"}
-    option = {"index": E6, "strike": 0.025, "option": "payer", "start": "2028-10-17", "end": "2032-10-17"}
+    option = {
+        "index": E6,
+        "strike": 0.025,
+        "option": "payer",
+        "exercise": "2028-10-13",
+        "start": "2028-10-17",
+        "end": "2032-10-17",
+    }
     fields = {
         "quotes": quotes | {"credit_loading/DELTA": 0.5, "credit_loading/B": 0.4},
         "trades": [
@@ -79,7 +86,7 @@ def mixed_job(capital=None, **changes):
             xvajax.Swaption(trade="OPTION", netting_set="C", side="buy", notional=1e7, **option),
         ],
         "netting_sets": [
-            {"netting_set": "A", "counterparty": "A", "threshold": 3e5, "margin_period": "10D"},
+            {"netting_set": "A", "counterparty": "A", "threshold": 3e5, "margin_period": "2W"},
             *({"netting_set": name, "counterparty": name} for name in "BC"),
         ],
         "counterparties": [

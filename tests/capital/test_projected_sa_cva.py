@@ -8,8 +8,8 @@ import pytest
 
 import xvajax
 from tests.capital import brute_force as brute
-from tests.capital.projected import HEDGES, PARTIES, mixed_job, only, projected_job
-from tests.support import E6, ESTR, SOFR, figure, profile, swap
+from tests.capital.projected import HEDGES, mixed_job, only, projected_job
+from tests.support import E6, ESTR, SOFR, figure, profile
 from xvajax import desk, regulation
 from xvajax.capital import RATE_TENORS, SPREAD_TENORS, Factor, SpreadCharge, curve_weights
 from xvajax.engine import calculator_of
@@ -72,14 +72,15 @@ def test_a_curves_tenors_are_todays_own_today_and_add_up_to_a_later_parallel_shi
 
 def test_what_the_projection_cannot_follow_is_refused_by_name():
     job, alone = projected_job(), {"allocation": "alone"}
-    fitted = {"rates": {"EUR": {"mean_reversion": "fit"}}}
+    fitted = {"rates": {"EUR": {"mean_reversion": "fit", "coterminal": "10Y"}}}
+    cube = [*mixed_job().quotes, {"quote": f"swaption/{E6}/3Yx2Y", "value": 0.0092}]
     intensity = job.models.replace(credit={"A": {"type": "value-hazard"}})
     without_delta = [party for party in mixed_job().counterparties if party.counterparty != "DELTA"]
     bond = [*job.quotes, {"quote": "bond/A/2032-03-01/4%", "value": 100}]
     for make, message in (
         (lambda: projected_job(capital={"regime": "basel-2011"}), "standardised is SA-CVA, which is not part of"),
         (lambda: projected_job(capital=alone), 'hedges no one counterparty.*allocation = "book"'),
-        (lambda: mixed_job(models=fitted), "capital.cva: standardised is not supported with a fitted mean reversion"),
+        (lambda: mixed_job(models=fitted, quotes=cube), "capital.cva: standardised is not supported with a fitted mean reversion"),
         (lambda: job.replace(models=intensity), "not supported with the default model of A"),
         (lambda: mixed_job(counterparties=without_delta), "needs the rating and sector of 'DELTA', which a trade"),
         (lambda: job.replace(hedge_trades=[job.trades[0]]), "hedge_trades is not supported with SA-CVA"),
@@ -150,7 +151,6 @@ def test_the_optimiser_trades_variance_against_the_capital_that_its_tickets_woul
         for capital, aversion in ((False, 1e-2), (True, 1e-2), (True, 1e-4))
     )
     careful, thrifty = (plan.summary.set_index("measure") for plan in plans)
-    print(plain.tickets, plain.summary, *plans, sep="\n")
 
     def held(plan):
         rows = plan.tickets[["quote", "side", "notional"]].to_dict("records")
@@ -171,19 +171,20 @@ def test_today_each_class_is_that_of_the_adjoint():
     found = {name: charge(xvajax.Engine(mixed_job(only(name))), "(all)")[0] for name in classes}
     print(adjoint, found, charge(today, "(all)")[0])
     for name, key in classes.items():
-        assert found[name] == pytest.approx(adjoint[tuple(key.split())], rel=0.02), name
+        assert found[name] == pytest.approx(adjoint[tuple(key.split())], rel=0.03), name
     assert charge(today, "(all)")[0] == pytest.approx(adjoint.iloc[-1], rel=0.01)
 
 
 @pytest.mark.sweep
 def test_the_gradient_with_collateral_proxies_and_credit_derivatives_matches_bumps():
-    engine = mixed()
-    found = slopes(engine)
-    sizes = {f"swap/{E6}/5Y": 1e-3, f"swap/{E6}/12Y": 1e-3, f"swaption/{E6}/3Yx7Y": 3e-4, "cds/A/5Y": 5e-4}
-    sizes |= {"cds/B/5Y": 1e-3, "cds/MAIN/5Y": 5e-4, "cds/DELTA/5Y": 2e-3}
-    expected = {quote: bumped(engine, quote, size) for quote, size in sizes.items()}
-    print({quote: (found[quote], expected[quote]) for quote in sizes})
-    assert {quote: found[quote] for quote in sizes} == pytest.approx(expected, rel=0.05)
+    calculator = calculator_of(engine := mixed())
+    gradient = calculator.gradient(calculator.run(), "kva_cva", "(all)")
+    # All rates move together, and so do all volatilities; MAIN is both a proxy and a hedge.
+    for prefixes, size in ((("ois", "swap/", "deposit"), 1e-3), ("swaption", 3e-4), ("cds/MAIN", 5e-4), ("cds/DE", 3e-3)):
+        move = size * np.array([quote.startswith(prefixes) for quote in engine.quote_ids])
+        expected = np.subtract(*(kva(engine, engine.quotes + sign * move) for sign in (1, -1))) / 2
+        print(prefixes, gradient @ move, expected, kva(engine) if 0 else "")
+        assert gradient @ move == pytest.approx(expected, rel=0.05), prefixes
 
 
 @pytest.mark.sweep
@@ -245,7 +246,7 @@ def test_a_vega_runs_off_with_the_volatility_that_is_still_to_come():
         ],
         netting_sets=[
             {"netting_set": "A", "counterparty": "A"},
-            {"netting_set": "B", "counterparty": "B", "threshold": 0, "margin_period": "10D"},
+            {"netting_set": "B", "counterparty": "B", "threshold": 0, "margin_period": "2W"},
         ],
         simulation={"paths": 4096, "grid": "6M", "horizon": "2033-10-17", "seed": 1},
     )

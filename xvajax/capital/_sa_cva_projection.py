@@ -131,8 +131,9 @@ class SaCvaProjection:
         at_default = early * exposure[:-1] + (1 - early) * exposure[1:]
         stake = survival * (jnp.pad(at_default, ahead) - jnp.pad(at_default, behind))
         if self.own_spread is not None:
-            per_hazard = safe_divide(shifted[self.own_spread] * loss, ACCRUAL * self.times[:, None])
-            stake -= (before + after) * per_hazard
+            # An exposure depends on the hazard accrued by its date; and today's, on that of the first interval.
+            moved = (before + after) * shifted[self.own_spread] * loss / ACCRUAL
+            stake -= safe_divide(moved.at[1].add(moved[0]), self.times[:, None])
         market = jnp.zeros((len(self.market.weight), *exposure.shape))
         for ageing in self.ageing:
             losses = shifted[ageing.shifts] * loss * ageing.sets

@@ -10,7 +10,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from xvajax.calibration import ReferencePlan
-from xvajax.capital import LEVEL_YEARS, RATE_TENORS, VEGA_STARTS, Ageing, Factor, curve_weights, price_weights, vega_weights
+from xvajax.capital import (
+    LEVEL_YEARS,
+    RATE_TENORS,
+    VEGA_STARTS,
+    Ageing,
+    Factor,
+    curve_weights,
+    price_weights,
+    vega_weights,
+)
 from xvajax.market import Quotes
 from xvajax.numerics import Array
 from xvajax.pipeline import MovedQuotes, QuoteShifts, Shift, Shifts
@@ -49,7 +58,7 @@ class Shifted(NamedTuple):
 
 def vega_starts(horizon: float) -> np.ndarray:
     """Return the times in years from which volatilities are shifted, for a grid that ends at the `horizon`."""
-    return np.array([start for start in VEGA_STARTS if start < horizon])
+    return np.array([start for start in VEGA_STARTS if start <= 0.9 * horizon])
 
 
 @dataclass(frozen=True)

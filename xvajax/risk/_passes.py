@@ -203,7 +203,7 @@ class _ShiftedRows(Rows):
     def adjoints(self, part: TaskKey, pooled: Array | None) -> ProfileAdjoints:
         paths = self.run.resolved.job.simulation.paths
         return ProfileAdjoints(
-            self.run.for_batch(part[1], {name: rows / paths for name, rows in self.to_profiles.items()})
+            self.run.for_batch(part[1], {name: rows[self.weighed] / paths for name, rows in self.to_profiles.items()})
         )
 
 
@@ -217,7 +217,7 @@ def _through_shifts(rows: Rows, key: Any) -> None:
         return
     # Fewer numbers of rows need fewer programs.
     weighed = weighed if 2 * len(weighed) <= to_shifted.shape[1] else np.arange(to_shifted.shape[1])
-    to_markets = np.concatenate([-to_shifted.sum(axis=0, keepdims=True), to_shifted])[:, weighed]
+    to_markets = np.concatenate([-to_shifted.sum(axis=0, keepdims=True), to_shifted])
     for turn, (shifted, to_exposure) in enumerate(zip(run.once(shifted_runs), to_markets, strict=True)):
         if not to_exposure.any():
             continue
