@@ -68,7 +68,7 @@ def test_the_command_shows_and_clears_only_what_is_ours(folder, tmp_path):
     variables = {"JAX_COMPILATION_CACHE_DIR": str(theirs.parent), "XVAJAX_CACHE_LIMIT": None}
     shown = " ".join(CliRunner().invoke(app, ["cache"], env=variables).stdout.split())
     assert f"{folder}. Its limit is 2,048.0 MB" in shown
-    assert "programs 2 files 1.0 MB traces 4 files 1.5 MB batches of stopped runs 1 files 0.5 MB" in shown
+    assert "programs 2 files 1.0 MB traces 4 files 1.5 MB batches of stopped runs 1 file 0.5 MB" in shown
     assert CliRunner().invoke(app, ["cache", "--clear"], env=variables).exit_code == 0
     assert (listing(folder), listing(theirs.parent)) == (set(OTHERS), {OURS[0], OURS[2]})
 

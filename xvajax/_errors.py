@@ -98,6 +98,11 @@ def shown(value: object) -> str:
     return text if len(text) <= 80 else text[:77] + "…"
 
 
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """Return a count and its noun, as in `1 trade` and `2,000 trades`. Give `plural` if it is not the noun and an s."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
 def choices(given: object, known: Iterable[str]) -> str:
     """Return the remedy for an unknown name: the nearest known one, or else a list."""
     names = {name.lower(): name for name in known}

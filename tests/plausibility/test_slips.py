@@ -96,7 +96,7 @@ SLIPS = {
     "collateral curve": ({"quotes": {"collateral/BONDS/5Y": 0.002}}, "unused-input", "BONDS", "is not read"),
     "model": ({"models": {"rates": RATES | {"UDS": RATES["USD"]}}}, "unused-input", "UDS", "models.rates.UDS"),
     "short curve": ({"trade": swap(index=SOFR, end="2037-10-17", rate=0.035)}, "short-curve", SOFR, "after 7.0 years"),
-    "matured": ({"trade": swap(start="2015-10-19", end="2020-10-19")}, "no-live-trade", "trades", "have matured"),
+    "matured": ({"trade": swap(start="2015-10-19", end="2020-10-19")}, "no-live-trade", "trades", "has matured"),
     "no trades": ({"trades": []}, "no-live-trade", "trades", "there are no trades"),
     "hit today": ({"trade": BARRIER | {"barrier": 1.17}}, "barrier-hit", "FX", "spot price is 1.163"),
     "hit yesterday": ({"trade": BARRIER, "fixings": fixings("USDEUR", 1 / 1.152)}, "barrier-hit", "FX", "2025-10-14"),

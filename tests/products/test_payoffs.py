@@ -206,7 +206,7 @@ def test_padding_does_not_spoil_a_payoff_and_one_that_is_not_a_number_is_named()
         ({"dates": [DATE, DATE], "paid": None}, "dates must rise"),
         ({"paid": [DATE - DAY]}, "not before it"),
         ({"dates": DATE + DAY * np.arange(4001), "paid": None}, "past the limit of 4,000"),
-        ({"terms": {"strike": [1, 2]}}, "one for each of its 1 dates"),
+        ({"terms": {"strike": [1, 2]}}, "one for each date; it has 1 date$"),
         ({"terms": {"strike": np.nan}}, "not finite"),
         ({"calls": {DATE + DAY: "holder"}}, "must be on one of its dates"),
         ({"regress": ["absent"]}, "regresses on 'absent'"),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from xvajax._errors import InputError
+from xvajax._errors import InputError, counted
 from xvajax.calibration._parts import ModelContext, Option, Report, Values, within
 from xvajax.market import Quote
 from xvajax.numerics import Array, best_fit, pytree, static
@@ -51,7 +51,7 @@ class Search:
         free = tuple((name, limits) for name, limits in ranges.items() if getattr(model, name) == "fit")
         if len(options) < len(free):
             names = ", ".join(name for name, _ in free)
-            problem = f"has {len(options)} quotes to fit {names} to, so no fit is the only one"
+            problem = f"has {counted(len(options), 'quote')} to fit {names} to, so no fit is the only one"
             raise InputError(f"{problem}; add quotes such as {example}, or give some of those", "job.toml", site.key)
         positions = np.array([option.position for option in options], int)
         return cls(positions, np.array(model.tolerance), free, site.key)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import xvajax
+from xvajax._errors import counted
 from xvajax.cli._desk import History, Job, Out, Strict, report, table_option
 
 commands = typer.Typer()
@@ -55,7 +56,9 @@ def backtest(
         verdict, tests, windows = xvajax.desk.backtest(
             engine, history, spacing=spacing, level=level, quotes_only=quotes_only, **given
         )
-        headline = f"The model is {verdict} at {level}: {tests['rejected'].sum()} of {len(tests)} tests fail."
+        headline = (
+            f"The model is {verdict} at {level}: it fails {tests['rejected'].sum()} of {counted(len(tests), 'test')}."
+        )
         typer.echo(headline)
         chart = windows.plot().update_layout(title=headline).to_html(div_id="backtest")
         return {"backtest": tests, "backtest_windows.csv": csv_text(windows), "backtest.html": chart}

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from xvajax._cache import KINDS, LIMIT_SETTING, cache_folder, entries, limit, remove
+from xvajax._errors import counted
 from xvajax.cli._status import exit_status
 
 commands = typer.Typer()
@@ -28,6 +29,6 @@ def cache(clear: Annotated[bool, typer.Option("--clear", help="Remove every entr
             typer.echo(f"JAX has been given the folder {jax_folder}, where only the traces are counted and cleared.")
         for kind in KINDS:
             sizes = [entry.status.st_size for entry in kept if entry.kind == kind]
-            typer.echo(f"{kind:<24}{len(sizes):>8,} files{_megabytes(sum(sizes)):>14}")
+            typer.echo(f"{kind:<24}{counted(len(sizes), 'file'):>14}{_megabytes(sum(sizes)):>14}")
         if clear and kept:
             raise OSError(f"{kept[0].path} is still there; check its permissions, and that no run is going on")

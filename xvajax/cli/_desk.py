@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import xvajax
-from xvajax._errors import InputError
+from xvajax._errors import InputError, counted
 from xvajax.cli._status import exit_status
 
 commands = typer.Typer()
@@ -69,7 +69,7 @@ def report(options: dict[str, Any], compute: Callable[..., dict[str, Any]]) -> N
         for name, table in tables.items():
             head, more = table.head(_SHOWN_ROWS), len(table) - _SHOWN_ROWS
             text = head.to_string(index=False, na_rep="", float_format=_number) if len(table) else "none"
-            typer.echo(f"{name}\n{text}\n" + f"and {more:,} more rows\n" * (more > 0))
+            typer.echo(f"{name}\n{text}\n" + f"and {counted(more, 'more row')}\n" * (more > 0))
         typer.echo(f"Tables are in {out}." if out else "Add --out DIR for the full tables.")
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from rich.console import Console
 
 from xvajax._cache import cache_folder
-from xvajax._errors import InputError, choices
+from xvajax._errors import InputError, choices, counted
 from xvajax.adjustments import BALANCE_SHEET, CLEARING, METRICS, SA_CVA
 from xvajax.cli._progress import shown_progress
 from xvajax.engine import Engine
@@ -73,6 +73,6 @@ def run_job(path: Path, out: Path | None, metric: str, formats: list[str], sched
     console = Console(highlight=False)
     console.print(summary(engine.job, tables, metric))
     if count := int((~tables["warnings"]["accepted"]).sum()):
-        console.print(f"\nThese figures come with {count:,} warning{'s' * (count > 1)} on the input, given above.")
+        console.print(f"\nThese figures come with {counted(count, 'warning')} on the input, given above.")
     written = f"Tables and report.html are in {out}." if out else "Add --out DIR for the full tables and a report."
     console.print(f"\nDone in {time.perf_counter() - began:.1f} s. {written}", markup=False, soft_wrap=True)

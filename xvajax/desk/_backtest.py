@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from pydantic import Field
 
-from xvajax._errors import InputError
+from xvajax._errors import InputError, counted
 from xvajax._records import Rate, Record
 from xvajax.conventions import Period, days
 from xvajax.desk._inputs import all_quotes, history as read_history
@@ -123,7 +123,7 @@ def backtest(
     ends = _ends(dates, round(365 * options.spacing.years), lengths)
     for name, count in zip(tenors.values(), np.sum(ends >= 0, axis=0), strict=True):
         if count < _LEAST_WINDOWS:
-            problem = f"has {count} windows of {name}, and a test needs {_LEAST_WINDOWS}"
+            problem = f"has {counted(count, 'window')} of {name}, and a test needs {_LEAST_WINDOWS}"
             raise InputError(f"{problem}; add dates, or change horizons", "history")
     forecaster = Forecaster.of(engine.job, as_of + lengths)
     if not len(quoted := np.intersect1d(past.columns.to_numpy(int), forecaster.modelled)):

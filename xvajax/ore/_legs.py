@@ -4,6 +4,7 @@ import datetime as dt
 from collections.abc import Callable
 from itertools import pairwise
 
+from xvajax._errors import counted
 from xvajax._records import parse_currency, parse_date, parse_number
 from xvajax.conventions import adjust, parse_period
 from xvajax.ore._indices import count, day_count
@@ -116,7 +117,9 @@ class LegReader:
         row, arrears = self._limited(data.tag) | {"index": index.name}, data.flag("IsInArrears", index.overnight)
         if not index.overnight:
             if lag not in (None, index.spot_lag):
-                self._part.approximated(data, f"coupons fix {index.spot_lag} days ahead, as {index.name} does")
+                self._part.approximated(
+                    data, f"coupons fix {counted(index.spot_lag, 'day')} ahead, as {index.name} does"
+                )
             return row | {"arrears": arrears}
         if not arrears:
             raise unsupported(data, "an overnight rate in advance")

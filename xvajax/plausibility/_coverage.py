@@ -94,6 +94,6 @@ def no_live_trade(resolved: Resolved) -> Iterator[InputWarning]:
     job = resolved.job
     if resolved.setup.needs.last_payment <= resolved.as_of and not job.cleared_trades:
         place = job.trades[0].origin.place.rpartition(", row")[0] if job.trades else ""
-        finding = f"all {len(resolved.portfolio.trades):,} trades have matured" if job.trades else "there are no trades"
+        finding = "every trade has matured" if job.trades else "there are no trades"
         problem = f"{finding} on {job.as_of}, so every figure is 0; check the trades' file, their dates, and as_of"
         yield InputWarning("no-live-trade", "trades", place or job.where, problem)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from xvajax._errors import MOST_PROBLEMS, InputError, InputWarning, Problems
+from xvajax._errors import MOST_PROBLEMS, InputError, InputWarning, Problems, counted
 from xvajax.job import Counterparty, NettingSet
 from xvajax.plausibility._amounts import Sizes
 from xvajax.plausibility._coverage import no_live_trade, short_curves
@@ -106,7 +106,7 @@ class Review:
             error.others = [InputError(warning.explained, warning.where) for warning in due[1:MOST_PROBLEMS]]
             raise error
         if rest := due[_MOST_SHOWN:]:
-            problem = f"has {len(rest):,} more warnings; the table `warnings` lists them all"
+            problem = f"has {counted(len(rest), 'more warning')}; the table `warnings` lists them all"
             due[_MOST_SHOWN:] = [InputWarning("", "", self._resolved.job.where, problem)]
         for warning in due:
             warnings.warn(warning, stacklevel=_depth_of_caller())

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from xvajax._errors import InputError, choices
+from xvajax._errors import InputError, choices, counted
 from xvajax._plug_ins import cause_of
 from xvajax._records import parse_currency
 from xvajax.conventions import (
@@ -255,7 +255,9 @@ def checked(contract: Contract) -> Contract:
     try:
         terms = {name: np.broadcast_to(np.asarray(value, float), dates.shape) for name, value in contract.terms.items()}
     except (TypeError, ValueError):
-        raise InputError(f"each of its terms must be a number, or one for each of its {len(dates)} dates") from None
+        raise InputError(
+            f"each of its terms must be a number, or one for each date; it has {counted(len(dates), 'date')}"
+        ) from None
     if not np.isfinite(np.concatenate([*terms.values(), list(contract.state.values())])).all():
         raise InputError("has a term or a state that is not finite; give a large number for no limit")
     currency = tuple(map(parse_currency, contract.currencies))
@@ -271,7 +273,9 @@ def amounts(flows: Flows, currencies: int, paths: int) -> Float[jax.Array, "3 cu
     def by_currency(amount: Any) -> list[Any]:
         if isinstance(amount, tuple | list):
             if len(amount) != currencies:
-                raise ValueError(f"it gave {len(amount)} amounts for {currencies} currencies")
+                raise ValueError(
+                    f"it gave {counted(len(amount), 'amount')} for {counted(currencies, 'currency', 'currencies')}"
+                )
             return list(amount)
         return [amount] + [0.0] * (currencies - 1)
 

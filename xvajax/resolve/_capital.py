@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from xvajax._errors import InputError
+from xvajax._errors import InputError, counted
 from xvajax.capital import (
     Capital,
     ComingYear,
@@ -68,7 +68,9 @@ def _check_large_sets(agreements: Sequence[NettingSet], counts: np.ndarray, rule
     """
     for terms, count, least in zip(agreements, counts, least_margin_days(counts, rules), strict=True):
         if terms.regulatory_margin_days(least) != terms.regulatory_margin_days(0):
-            problem = f"is under the {least:g} business days that imm must allow for {count:,} trades; lengthen it"
+            problem = (
+                f"is under the {least:g} business days that imm must allow for {counted(count, 'trade')}; lengthen it"
+            )
             raise InputError(problem, terms.where, "margin_period")
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from xvajax._errors import InputError
+from xvajax._errors import InputError, counted
 from xvajax.numerics import Array, PaddingSizes, pad, pytree
 from xvajax.products import Agreement, close_out_dates
 
@@ -147,6 +147,6 @@ class Timeline:
         grid = np.unique(self.grid)
         call, close_out = (dates[:, 0] for dates in _around(grid, [agreement], self.calendar))
         if (covered := call[1:] <= close_out[:-1]).any():
-            gap = int(np.diff(grid)[covered].min().astype(int))
-            problem = f"unpaid is not supported on a grid with a step of {gap} days, which the margin period covers"
+            gap = counted(int(np.diff(grid)[covered].min().astype(int)), "day")
+            problem = f"unpaid is not supported on a grid with a step of {gap}, which the margin period covers"
             raise InputError(f"{problem}; use a coarser grid, or paid", key="margin_flows")
