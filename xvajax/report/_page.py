@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import math
 import re
 from collections.abc import Mapping
 from importlib.util import find_spec
@@ -14,9 +15,13 @@ import pandas as pd
 
 from xvajax._stopwatch import timed
 from xvajax.job import BOOK, Job
-from xvajax.market import BONDS, CREDIT, DEPENDENCE
+from xvajax.report._ladders import LADDERS, TENORS, Rung, rung_of
 
 _PARTS = Path(__file__).with_name("page")
+_SCRIPTS = ("text", "widgets", "risk", "hedges", "fit", "page")
+# A rate's volatility is normal, and is written in basis points as a spread is.
+_IN_BP = re.compile(r"(^[A-Z]{3}(:2)?|:basis|:real)/volatility$|/par_spread$")
+_IN_PERCENT = re.compile(r"(volatility|mean_reversion|correlation|barrier)$")
 # Past this many rows, netting sets have ladders only for the metric that is hedged.
 _MOST_RISK_ROWS = 300_000
 
@@ -26,28 +31,13 @@ def page(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -
     """Return the text of `report.html`."""
     plotly = find_spec("plotly")  # not imported, which would take longer than all the rest
     assert plotly and plotly.origin
-    scripts = Path(plotly.origin).with_name("package_data") / "plotly.min.js", _PARTS / "page.js"
-    parts = {name: path.read_text("utf-8") for name, path in zip(("plotly", "script"), scripts, strict=True)}
+    parts = {"plotly": (Path(plotly.origin).with_name("package_data") / "plotly.min.js").read_text("utf-8")}
+    parts["script"] = "\n".join(['"use strict";', *((_PARTS / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)])
     digests = (base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in parts.values())
     parts["allowed"] = " ".join(f"'sha256-{digest}'" for digest in digests)
     parts["style"] = (_PARTS / "page.css").read_text("utf-8")
     parts["data"] = json.dumps(_data(job, tables, run), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     return re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], (_PARTS / "page.html").read_text("utf-8"))
-
-
-def curve_of(quote: str) -> tuple[str, str]:
-    """Return the curve that a quote is on, and the quote's label in that curve's ladder."""
-    kind, _, rest = quote.partition("/")
-    if kind in ("fx", "correlation", "recovery", "future_vol", "basis_vol", "equity", "commodity_loading", *DEPENDENCE):
-        return kind, rest
-    if kind in ("ois", "swap", "deposit", "fra", "future", "future_1m"):
-        index, _, term = rest.partition("/")
-        return index, term if kind in ("ois", "swap") else f"{kind} {term}"
-    if kind.endswith("smile"):
-        name, _, term = rest.partition("/")
-        return f"{kind}/{name}", term.replace("/", " ")
-    curve, term = quote.rsplit("/", 2 if kind.endswith(("upfront", "lognormal", *BONDS)) else 1)[:2]
-    return f"cds/{curve.partition('/')[2]}" if kind in CREDIT else curve, term
 
 
 def _money(values: Any) -> list[Any]:
@@ -66,18 +56,47 @@ def _rows(table: pd.DataFrame) -> list[list[Any]]:
     ]
 
 
-def _ladders(risk: pd.DataFrame, quotes: pd.Index, sets: pd.Index, hedged: str) -> dict[str, dict[int, Any]]:
-    """Return the quotes' positions and their sensitivities, by metric and by netting set's position."""
+def _amounts(values: np.ndarray) -> list[float | None]:
+    """Round to cents or to five digits, whichever keeps more, with `None` for a value that is missing."""
+    scale = 10.0 ** np.clip(4 - np.floor(np.log10(np.fmax(np.abs(values), 1e-9))), 2, 9)
+    return [None if math.isnan(value) else value for value in (np.rint(values * scale) / scale + 0.0).tolist()]
+
+
+def _by_quote(table: pd.DataFrame, column: str, quotes: pd.Index) -> list[list[Any]]:
+    """Return the positions of the quotes that have a figure in a column, and those figures."""
+    table = table[table[column] != 0]
+    return [quotes.get_indexer(pd.Index(table["quote"])).tolist(), _amounts(table[column].to_numpy(float))]
+
+
+def _risk(risk: pd.DataFrame, quotes: pd.Index, sets: pd.Index, hedged: str) -> dict[str, dict[int, Any]]:
+    """Return the quotes' positions, their sensitivities and any errors, by metric and by netting set's position."""
     if len(risk := risk[risk["sensitivity"] != 0]) > _MOST_RISK_ROWS:
         risk = risk[(risk["netting_set"] == BOOK) | (risk["metric"] == hedged)]
     positions, amounts = quotes.get_indexer(pd.Index(risk["quote"])), risk["sensitivity"].to_numpy()
-    ladders: dict[str, dict[int, Any]] = {}
+    errors = risk["std_error"].to_numpy() if "std_error" in risk else np.full(len(risk), np.nan)
+    by_metric: dict[str, dict[int, Any]] = {}
+    numbers = {name: number for number, name in enumerate(sets)}
     groups: Any = risk.groupby(["metric", "netting_set"], sort=False).indices
     for (metric, name), rows in groups.items():
-        sensitivities = [float(f"{amount:.5g}") for amount in amounts[rows].tolist()]
-        number = int(sets.get_indexer(pd.Index([name]))[0])
-        ladders.setdefault(metric, {})[number] = positions[rows].tolist(), sensitivities
-    return ladders
+        known = [] if np.isnan(errors[rows]).all() else [_amounts(errors[rows])]
+        by_metric.setdefault(metric, {})[numbers[name]] = [positions[rows].tolist(), _amounts(amounts[rows]), *known]
+    return by_metric
+
+
+def _quotes(job: Job, fit: pd.DataFrame) -> dict[str, Any]:
+    """Return each quote's row of the calibration, with its shift and its place in the ladders."""
+    rows = [
+        [*row, quote.shift(quote.value)[1], *rung_of(quote, job.as_of)]
+        for row, quote in zip(_rows(fit), job.quotes, strict=True)
+    ]
+    columns = ["id", "value", "implied", "pillar", "shift", *Rung._fields]
+    shifts = {name: ladder.shift for name, ladder in LADDERS.items()}
+    return {"quote_columns": columns, "quotes": rows, "ladders": shifts, "tenors": TENORS}
+
+
+def _written(parameter: str) -> str:
+    """Return the unit that a model's parameter is written in."""
+    return "bp" if _IN_BP.search(parameter) else "%" if _IN_PERCENT.search(parameter) else ""
 
 
 def _analysis(tables: Mapping[str, pd.DataFrame], name: str) -> dict[str, Any]:
@@ -93,7 +112,6 @@ def _analysis(tables: Mapping[str, pd.DataFrame], name: str) -> dict[str, Any]:
 def _data(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> dict[str, Any]:
     xva, exposure, fit, left = (tables[name] for name in ("xva", "exposure", "calibration", "unhedged"))
     sets, metrics, quotes = pd.Index(xva["netting_set"].unique()), xva["metric"].unique(), pd.Index(fit["quote"])
-    rest = dict(zip(quotes.get_indexer(pd.Index(left["quote"])).tolist(), left["sensitivity"].tolist(), strict=True))
     return {
         "run": run,
         "trades": len(tables["npv"]),
@@ -106,14 +124,13 @@ def _data(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) 
         "npv": float(tables["npv"]["value"].sum()),
         "dates": exposure["date"][: len(exposure) // len(sets)].dt.strftime("%Y-%m-%d").tolist(),
         "exposure": {name: _money(exposure[name].to_numpy().reshape(len(sets), -1)) for name in ("epe", "ene", "pfe")},
-        "quotes": [[*curve_of(quote.quote), quote.shift(quote.value)[1]] for quote in job.quotes],
-        "risk": _ladders(tables["risk"], quotes, sets, run["hedged"]),
-        "unhedged": [list(rest), list(rest.values())],
+        **_quotes(job, fit),
+        "risk": _risk(tables["risk"], quotes, sets, run["hedged"]),
+        "unhedged": _by_quote(left, "sensitivity", quotes),
         "breaks": _rows(tables["breaks"].round(2)) if "breaks" in tables else [],
         "warnings": _rows(tables["warnings"].query("not accepted")[["warning", "place", "message"]]),
         "shifted": job.xva.shift_to_booked,
         "hedges": _rows(tables["hedges"]),
-        "calibration": _rows(fit),
-        "model": _rows(tables["model"]),
+        "model": [[*row, _written(row[0])] for row in _rows(tables["model"])],
         "studies": {name: _analysis(tables, name) for name in ("balance_sheet", "clearing") if name in tables},
     }
