@@ -65,7 +65,12 @@ def test_results_display_as_tables_and_draw_their_own_figures():
     assert list(bars.x) == list(risk.query("netting_set == '(all)' and metric == 'cva'")["sensitivity"])
     others = (engine.npv, engine.hedges, engine.unhedged, engine.calibration, engine.model, engine.capital)
     tables = [*(method() for method in others), desk.jump_to_default(engine), desk.stress(engine, [SHOCK])]
-    assert all(table.plot().data for table in tables)
+    for figure in (table.plot() for table in (exposure, xva, risk, *tables)):
+        titles = figure.layout.xaxis.title.text, figure.layout.yaxis.title.text
+        assert figure.data
+        assert all(titles)
+        assert any(title.endswith(")") for title in titles), titles
+    assert [bars.name for bars in tables[-2].plot().data] == ["exposure", "loss", "released", "hedged", "jump"]
     assert engine.npv().assign(trade="<a href='x'>").plot().data[0].y[0].startswith("&lt;a")
     assert own.plot(x="date", y="epe", backend="plotly").data[0].y.tolist() == list(own["epe"])
     with pytest.raises(xvajax.InputError, match="netting_set: 'C' is not in this table"):

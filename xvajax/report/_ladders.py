@@ -91,7 +91,7 @@ def rung_of(quote: Quote, as_of: dt.date) -> Rung:
     curve = f"{kind}/{row}"
     term = quote.quote[len(curve) + 1 :].replace("/", " ")
     if ladder == "Interest rates":
-        curve, term = row, term if kind in ("ois", "swap") else f"{kind} {term}"
+        curve, term = row, term if kind in ("ois", "swap", "deposit") else f"{kind} {term}"
     if kind == "xccy":
         row = "/".join(name[:3] for name in names)
     elif ladder in _BY_CURRENCY:

@@ -114,6 +114,7 @@ def _data(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) 
     sets, metrics, quotes = pd.Index(xva["netting_set"].unique()), xva["metric"].unique(), pd.Index(fit["quote"])
     return {
         "run": run,
+        "bank": job.bank,
         "trades": len(tables["npv"]),
         "simulation": {"paths": run.get("paths", job.simulation.paths)}
         | {name: getattr(job.simulation, name) for name in ("sequence", "seed", "pfe_quantile")},

@@ -12,8 +12,27 @@ from xvajax.job import BOOK
 _MOST_BARS = 40
 _LABELS = {"quote", "other_quote", "factor", "scenario", "trade", "desk", "counterparty", "step", "group"}
 _LABELS |= {"other_group", "risk_class", "measure", "bucket"}
-_COVERAGE = {"xaxis": {"title": "forecast probability of a lower outcome"}, "yaxis": {"title": "share of windows"}}
-_NOT_DRAWN = ("shift", "other_shift", "level", "std_error", "move", "cost")
+_NOT_DRAWN = {"shift", "other_shift", "level", "std_error", "move", "cost", "path"}
+_NOT_DRAWN |= {"windows", "distance", "critical_value"}
+_DATE, _MONEY = {"title": "Date"}, {"title": "Amount (the job's currency)"}
+_PER_SHIFT = {"title": "Sensitivity (the job's currency per shift)"}
+# The axes of the columns that are not plain amounts of money.
+_AXES: dict[str, dict[str, str]] = {
+    "sensitivity": _PER_SHIFT,
+    "gamma": {"title": "Gamma (the job's currency per both shifts)"},
+    "notional": {"title": "Notional (each row's currency)"},
+    "miss_bp": {"title": "Model less market (bp)"},
+    "spread": {"title": "Running spread (%)", "tickformat": ".3%"},
+    "recovery": {"title": "Recovery (%)", "tickformat": ".0%"},
+    "variance_removed": {"title": "Variance removed (%)", "tickformat": ".1%"},
+    "risk_removed": {"title": "Risk removed (%)", "tickformat": ".1%"},
+    **{name: {"title": "p-value (%)", "tickformat": ".1%"} for name in ("p_value", "holm_p_value")},
+}
+_VOLATILITY = {"title": "Volatility (% a year)", "type": "log", "tickformat": ".2%"}
+_COVERAGE = {
+    "xaxis": {"title": "Forecast probability of a lower outcome (%)", "tickformat": ".0%"},
+    "yaxis": {"title": "Share of windows (%)", "tickformat": ".0%"},
+}
 
 
 def figure(table: pd.DataFrame, netting_set: str | None = None, metric: str | None = None) -> go.Figure:
@@ -27,17 +46,20 @@ def figure(table: pd.DataFrame, netting_set: str | None = None, metric: str | No
     if "parameter" in table and "start" in table:
         by_name = table[table["parameter"].str.endswith("volatility")].groupby("parameter", sort=False)
         steps = [go.Scatter(x=rows["start"], y=rows["value"], name=name, line_shape="hv") for name, rows in by_name]
-        return go.Figure(steps, layout | {"yaxis": {"type": "log", "tickformat": ".2%"}})
+        return go.Figure(steps, layout | {"xaxis": _DATE, "yaxis": _VOLATILITY})
     if "probability" in table:
         return go.Figure(_coverage(table), layout | _COVERAGE)
-    if "date" in table and not labels:
-        return go.Figure(_lines(table, numbers), layout)
     if "implied" in table:
         table, numbers = table.assign(miss_bp=1e4 * (table["implied"] - table["value"])).dropna(), ["miss_bp"]
-    if "break" in table:
-        numbers = ["break"]
+    numbers = [name for name in ("break", "risk_removed") if name in table] or numbers
     if not numbers:
         raise InputError("has no figures to draw; keep a column of them", "plot")
+    # One axis has one unit, so only the columns in the first one's unit are drawn.
+    usual = _PER_SHIFT if "shift" in table else _MONEY
+    amounts = _AXES.get(numbers[0], usual)
+    numbers = [name for name in numbers if _AXES.get(name, usual) == amounts]
+    if "date" in table and not labels:
+        return go.Figure(_lines(table, numbers), layout | {"xaxis": _DATE, "yaxis": amounts})
     if "side" in table and "notional" in table:
         labels += [name for name in ("side", "currency") if name in table]
     labels = labels or [name for name in ("netting_set", "metric") if name in table and table[name].nunique() > 1]
@@ -50,8 +72,9 @@ def figure(table: pd.DataFrame, netting_set: str | None = None, metric: str | No
     bars = [go.Bar(y=names, x=table[name], name=name, orientation="h") for name in numbers]
     if "std_error" in table:
         bars[0].error_x = {"array": table["std_error"]}
-    layout |= {"yaxis": {"type": "category", "autorange": "reversed", "dtick": 1}, "showlegend": True}
-    return go.Figure(bars, layout | {"height": 220 + 20 * len(table)})
+    down = " · ".join(labels or ["row"]).replace("_", " ").capitalize()
+    layout |= {"xaxis": amounts, "yaxis": {"title": down, "type": "category", "autorange": "reversed", "dtick": 1}}
+    return go.Figure(bars, layout | {"showlegend": True, "height": 220 + 20 * len(table)})
 
 
 def _coverage(windows: pd.DataFrame) -> list[go.Scatter]:

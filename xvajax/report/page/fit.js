@@ -24,7 +24,7 @@ function drawFit() {
   byId("fit-note").textContent = `The model prices ${counted(priced.length, "quote")}, and gives back ${whole(met.length)} to within ${CLOSE_BP} bp.`;
   table("fit-table", [{name: "Quote"}, levelColumn("Market"), levelColumn("Model"), {name: "Miss, bp", format: twoPlaces}, {name: "Pillar"}],
     quotes.map(quote => [quote.id, quote.value, quote.implied, miss(quote), quote.pillar]), {sortBy: 3});
-  table("model-table", [{name: "Parameter"}, {name: "From"}, {name: "Value", format: (value, row) => level(+value.toPrecision(4), row[3])}], data.model);
+  table("model-table", [{name: "Parameter"}, {name: "From"}, {name: "Value", format: (value, row) => level(value, row[3])}], data.model);
   if (!surfaces.size) return drop("surfaces");
   options("surface", [...surfaces.keys()].map(name => [name, name]));
   byId("surface").onchange = drawSurface;

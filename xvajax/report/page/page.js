@@ -77,7 +77,7 @@ byId("headline").textContent = [
   run.as_of, `${counted(data.trades, "trade")} worth ${money(data.npv)} ${run.currency}`, counted(book, "netting set"),
   `adjustments of ${money(data.value[book].at(-1))} ${run.currency}`,
 ].join(" · ");
-byId("simulation").textContent = `${counted(quotes.length, "quote")}, and ${counted(paths, "path")} from the sequence ${sequence} with seed ${seed}.`;
+byId("simulation").textContent = `${counted(quotes.length, "quote")} · ${counted(paths, `${sequence} path`)}, seed ${seed}`;
 options("set", [[book, sets[book]], ...sets.slice(0, book).map((name, n) => [n, name])]);
 options("metric", [...[...riskMetrics].map(name => [name, metricName(name)]),
   ...Object.entries(LEFT).flatMap(([key, {name, risk}]) => risk ? [[key, name]] : [])]);

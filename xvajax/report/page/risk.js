@@ -41,17 +41,18 @@ const LEFT = {
 };
 const chosenLadders = () => laddersOf(riskOf(byId("metric").value, byId("set").value));
 
-function ladderBody(ladder, tenors) {
-  const inTenor = (rungs, tenor) => rungs.filter(rung => rung.quote.tenor === tenor);
-  const all = ladder.rows.flatMap(row => row.rungs), format = moneyLike(all.map(rung => rung.amount));
-  const largest = ladder.rows.reduce((most, row) => Math.max(most, ...tenors.map(n => Math.abs(net(inTenor(row.rungs, n))))), NO_RISK);
+const inTenor = (rungs, tenor) => rungs.filter(rung => rung.quote.tenor === tenor);
+const largestCell = (ladder, tenors) => ladder.rows.reduce(
+  (most, row) => Math.max(most, ...tenors.map(tenor => Math.abs(net(inTenor(row.rungs, tenor))))), NO_RISK);
+const rowName = row => row.name === data.bank ? `${short(row.name, 24)} (own)` : short(row.name, 30);
 
+// `darkest` is the amount that has the deepest shade.
+function ladderBody(ladder, tenors, format, darkest) {
   function line(className, head, rungs) {
     const cells = tenors.map(tenor => {
       const own = inTenor(rungs, tenor), amount = net(own);
       const made = element("td", {className: "number"}, own.length ? format(amount) : "");
-      const shade = `rgb(${amount > 0 ? "31 111 178" : "217 130 43"} / ${0.4 * Math.abs(amount) / largest})`;
-      if (!className) made.style.background = shade;
+      if (!className) made.style.background = `rgb(${amount > 0 ? "31 111 178" : "217 130 43"} / ${0.4 * Math.abs(amount) / darkest})`;
       return made;
     });
     return element("tr", {className}, element("th", {scope: "row"}, head), ...cells, element("td", {className: "number"}, format(net(rungs))));
@@ -68,23 +69,27 @@ function ladderBody(ladder, tenors) {
     drawRisk();
   }
 
-  const count = unfolded.has(ladder.name) || ladder.rows.length <= LADDER_ROWS + 1 ? ladder.rows.length : LADDER_ROWS;
-  const rest = ladder.rows.slice(count);
-  const title = element("span", {}, ladder.name, element("small", {}, ` ${run.currency} per ${ladder.shift}`));
+  const {rows} = ladder, count = unfolded.has(ladder.name) || rows.length <= LADDER_ROWS + 1 ? rows.length : LADDER_ROWS;
+  const rest = rows.slice(count), unit = element("small", {}, ` ${run.currency} per ${ladder.shift}`);
+  const heads = [...tenors.map(tenor => data.tenors[tenor]), "All"].map(text => element("th", {className: "number", scope: "col"}, text));
   return element("tbody", {},
-    line("sum", title, all),
-    ...ladder.rows.slice(0, count).map(row => line("", element("button", {onclick: () => pick(row), title: row.name}, short(row.name, 32)), row.rungs)),
-    rest.length ? line("rest", element("button", {onclick: unfold}, `${whole(rest.length)} more`), rest.flatMap(row => row.rungs)) : "");
+    element("tr", {className: "head"}, element("th", tenors.length ? {} : {colSpan: 2}, ladder.name, unit), ...tenors.length ? heads : []),
+    ...rows.slice(0, count).map(row => line("", element("button", {onclick: () => pick(row), title: row.name}, rowName(row)), row.rungs)),
+    rest.length ? line("rest", element("button", {onclick: unfold}, `${whole(rest.length)} more`), rest.flatMap(row => row.rungs)) : "",
+    rows.length > 1 ? line("sum", "All", rows.flatMap(row => row.rungs)) : "");
 }
 
 function drawRisk() {
-  const ladders = chosenLadders(), rows = ladders.flatMap(ladder => ladder.rows);
-  const used = new Set(rows.flatMap(row => row.rungs.map(rung => rung.quote.tenor)));
-  const tenors = [...data.tenors.keys()].filter(tenor => used.has(tenor));
-  const head = [...tenors.map(tenor => data.tenors[tenor]), "All"].map(text => element("th", {className: "number"}, text));
+  const ladders = chosenLadders(), rows = ladders.flatMap(ladder => ladder.rows), rungs = rows.flatMap(row => row.rungs);
+  const used = new Set(rungs.map(rung => rung.quote.tenor)), tenors = [...data.tenors.keys()].filter(tenor => used.has(tenor));
+  const hasTenors = ladder => ladder.rows[0].rungs[0].quote.tenor !== null, format = moneyLike(rungs.map(rung => rung.amount));
+  // Each ladder is shaded against its own largest cell, unless that is small beside another ladder's.
+  const faintest = Math.max(...ladders.map(ladder => largestCell(ladder, tenors))) / 10;
   byId("risk-title").textContent = `Risk of ${setName(byId("set").value)}`;
-  byId("ladders").replaceChildren(element("thead", {}, element("tr", {}, element("th", {}, "Tenor, up to"), ...head)),
-    ...ladders.map(ladder => ladderBody(ladder, tenors)));
+  byId("by-tenor").replaceChildren(...ladders.filter(hasTenors).map(
+    ladder => ladderBody(ladder, tenors, format, Math.max(faintest, largestCell(ladder, tenors)))));
+  byId("no-tenor").replaceChildren(...ladders.filter(ladder => !hasTenors(ladder)).map(
+    ladder => element("table", {}, ladderBody(ladder, [], format))));
   [byId("no-risk").hidden, byId("some-risk").hidden] = [rows.length > 0, !rows.length];
   options("curve", rows.map(row => [row.key, row.key]));
   if (rows.length) drawQuotes();

@@ -8,7 +8,7 @@ const quoteById = new Map(quotes.map(quote => [quote.id, quote]));
 const label = text => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const short = (text, most = 40) => text.length > most ? `${text.slice(0, most - 13)}…${text.slice(-12)}` : text;
 const numbers = style => new Intl.NumberFormat("en", {signDisplay: "negative", ...style}).format;
-const places = (least, most = least) => numbers({minimumFractionDigits: least, maximumFractionDigits: most});
+const places = count => numbers({minimumFractionDigits: count, maximumFractionDigits: count});
 const digits = most => numbers({maximumSignificantDigits: most});
 const [whole, onePlace, twoPlaces, three] = [places(0), places(1), places(2), digits(3)];
 const money = value => Math.abs(value) >= 100 ? whole(value) : three(Math.round(value * 100) / 100);
@@ -19,7 +19,7 @@ const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s
 const sum = amounts => amounts.reduce((total, amount) => total + amount, 0);
 
 const SCALES = {"%": 100, bp: 1e4, "": 1};
-const LEVELS = {"%": places(2, 4), bp: places(1, 2), "": digits(7)};
+const LEVELS = {"%": places(3), bp: twoPlaces, "": digits(7)};
 const level = (value, unit) => LEVELS[unit](value * SCALES[unit]) + (unit === "bp" ? " bp" : unit);
 
 const NAMES = new Map([["total", "Total"], ["total-kva", "Total without KVA"], ["sa_cva", "SA-CVA"], ["colva", "ColVA"]]);
