@@ -34,7 +34,7 @@ def test_init_then_run_gives_the_tables_that_python_gives(tmp_path):
         app, ["run", str(tmp_path / "job" / "job.toml"), "--out", str(tmp_path / "out"), "--hedge", "cva"]
     )
     assert result.exit_code == 0, result.output
-    assert all(text in result.stdout for text in ("[red]U[/blue]", "Hedges of cva", "Left unhedged", "standard error"))
+    assert all(text in result.stdout for text in ("[red]U[/blue]", "to hedge cva", "be dealt on", "standard error"))
     for name, columns in COLUMNS.items():
         assert (tmp_path / "out" / f"{name}.csv").read_text().startswith(columns)
     job, run = xvajax.load(tmp_path / "job"), json.loads((tmp_path / "out" / "run.json").read_text())

@@ -73,7 +73,7 @@ def run_job(
             write_results(out, job, tables, metric, formats, engine.job.simulation.paths)
     forget(saved)
     console = Console(highlight=False)
-    console.print(summary(engine.job, tables, metric or "total"))
+    console.print(summary(engine.job, tables, metric))
     if count := int((~tables["warnings"]["accepted"]).sum()):
         console.print(f"\nThese figures come with {counted(count, 'warning')} on the input, given above.")
     written = f"Tables and report.html are in {out}." if out else "Add --out DIR for the full tables and a report."

@@ -14,15 +14,17 @@ import numpy as np
 import pandas as pd
 
 from xvajax._stopwatch import timed
+from xvajax.adjustments import WITHOUT_KVA
 from xvajax.job import BOOK, Job
 from xvajax.report._ladders import LADDERS, TENORS, Rung, rung_of
+from xvajax.report._left import deviation, plain_metric, risks_left
 
 _PARTS = Path(__file__).with_name("page")
 _SCRIPTS = ("text", "widgets", "risk", "hedges", "fit", "page")
 # A rate's volatility is normal, and is written in basis points as a spread is.
 _IN_BP = re.compile(r"(^[A-Z]{3}(:2)?|:basis|:real)/volatility$|/par_spread$")
 _IN_PERCENT = re.compile(r"(volatility|mean_reversion|correlation|barrier)$")
-# Past this many rows, netting sets have ladders only for the metric that is hedged.
+# Past this many rows, netting sets have ladders only for the metric that the tickets hedge.
 _MOST_RISK_ROWS = 300_000
 
 
@@ -68,10 +70,10 @@ def _by_quote(table: pd.DataFrame, column: str, quotes: pd.Index) -> list[list[A
     return [quotes.get_indexer(pd.Index(table["quote"])).tolist(), _amounts(table[column].to_numpy(float))]
 
 
-def _risk(risk: pd.DataFrame, quotes: pd.Index, sets: pd.Index, hedged: str) -> dict[str, dict[int, Any]]:
+def _risk(risk: pd.DataFrame, quotes: pd.Index, sets: pd.Index, hedged: list[str]) -> dict[str, dict[int, Any]]:
     """Return the quotes' positions, their sensitivities and any errors, by metric and by netting set's position."""
     if len(risk := risk[risk["sensitivity"] != 0]) > _MOST_RISK_ROWS:
-        risk = risk[(risk["netting_set"] == BOOK) | (risk["metric"] == hedged)]
+        risk = risk[(risk["netting_set"] == BOOK) | risk["metric"].isin(hedged)]
     positions, amounts = quotes.get_indexer(pd.Index(risk["quote"])), risk["sensitivity"].to_numpy()
     errors = risk["std_error"].to_numpy() if "std_error" in risk else np.full(len(risk), np.nan)
     by_metric: dict[str, dict[int, Any]] = {}
@@ -99,6 +101,20 @@ def _written(parameter: str) -> str:
     return "bp" if _IN_BP.search(parameter) else "%" if _IN_PERCENT.search(parameter) else ""
 
 
+def _tickets(job: Job, tables: Mapping[str, pd.DataFrame], quotes: pd.Index) -> dict[str, Any]:
+    tickets = tables["tickets"]
+    columns = ["quote", "side", "notional", "currency", "instrument", "level", "maturity", "cost", "risk_removed"]
+    if "trade" in tickets:
+        tickets = tickets.assign(quote=tickets["quote"] + tickets["trade"])
+    parts = {"can": True, "cannot": False}
+    return {
+        "rows": _rows(tickets[columns]),
+        "deviation": deviation(tables),
+        **{name: [deviation(tables, can), *risks_left(job, tables, can)] for name, can in parts.items()},
+        "after": _by_quote(tables["tickets_risk"], "after", quotes),
+    }
+
+
 def _analysis(tables: Mapping[str, pd.DataFrame], name: str) -> dict[str, Any]:
     profiles = tables[f"{name}_profiles"]
     shown = [column for column in ("economic_capital", "cva", "fva", "mva", "kva") if column in profiles]
@@ -112,8 +128,12 @@ def _analysis(tables: Mapping[str, pd.DataFrame], name: str) -> dict[str, Any]:
 def _data(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) -> dict[str, Any]:
     xva, exposure, fit, left = (tables[name] for name in ("xva", "exposure", "calibration", "unhedged"))
     sets, metrics, quotes = pd.Index(xva["netting_set"].unique()), xva["metric"].unique(), pd.Index(fit["quote"])
+    exact, short = (plain_metric(job, tables, run[name]) for name in ("hedged", "tickets"))
     return {
         "run": run,
+        "hedged": {"exact": exact, "tickets": short},
+        "total_has_kva": plain_metric(job, tables, WITHOUT_KVA) == WITHOUT_KVA,
+        "tickets": _tickets(job, tables, quotes),
         "bank": job.bank,
         "trades": len(tables["npv"]),
         "simulation": {"paths": run.get("paths", job.simulation.paths)}
@@ -126,7 +146,7 @@ def _data(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) 
         "dates": exposure["date"][: len(exposure) // len(sets)].dt.strftime("%Y-%m-%d").tolist(),
         "exposure": {name: _money(exposure[name].to_numpy().reshape(len(sets), -1)) for name in ("epe", "ene", "pfe")},
         **_quotes(job, fit),
-        "risk": _risk(tables["risk"], quotes, sets, run["hedged"]),
+        "risk": _risk(tables["risk"], quotes, sets, ["total", "kva"] if short == WITHOUT_KVA else [short]),
         "unhedged": _by_quote(left, "sensitivity", quotes),
         "breaks": _rows(tables["breaks"].round(2)) if "breaks" in tables else [],
         "warnings": _rows(tables["warnings"].query("not accepted")[["warning", "place", "message"]]),

@@ -3,7 +3,7 @@
 import pandas as pd
 from rich.console import Group
 
-from xvajax.report._summary import add_row, text_table
+from xvajax.report._terminal import add_row, text_table
 
 
 def time_summary(stages: pd.DataFrame, products: pd.DataFrame) -> Group:

@@ -71,7 +71,7 @@ function chooseSet() {
 }
 
 const {paths, sequence, seed} = data.simulation;
-const riskMetrics = new Set([...metrics, ...metrics.includes("kva") ? ["total-kva"] : [], ...Object.keys(data.risk)]);
+const riskMetrics = new Set([...metrics, ...data.total_has_kva ? ["total-kva"] : [], ...Object.keys(data.risk)]);
 document.title = `xvajax report, ${run.as_of}`;
 byId("headline").textContent = [
   run.as_of, `${counted(data.trades, "trade")} worth ${money(data.npv)} ${run.currency}`, counted(book, "netting set"),
@@ -80,12 +80,13 @@ byId("headline").textContent = [
 byId("simulation").textContent = `${counted(quotes.length, "quote")} · ${counted(paths, `${sequence} path`)}, seed ${seed}`;
 options("set", [[book, sets[book]], ...sets.slice(0, book).map((name, n) => [n, name])]);
 options("metric", [...[...riskMetrics].map(name => [name, metricName(name)]),
-  ...Object.entries(LEFT).flatMap(([key, {name, risk}]) => risk ? [[key, name]] : [])]);
-byId("metric").value = run.hedged;
+  ...Object.entries(LEFT).map(([key, {name}]) => [key, name])]);
+byId("metric").value = data.hedged.tickets;
 byId("set").onchange = chooseSet;
 byId("metric").onchange = drawRisk;
 byId("curve").onchange = drawQuotes;
 drawWarnings();
+drawTickets();
 drawSet();
 drawSets();
 drawBreaks();

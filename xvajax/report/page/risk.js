@@ -28,7 +28,7 @@ function laddersOf(rungs) {
 function riskOf(metric, set) {
   const {total, kva} = data.risk;
   if (metric in LEFT) return +set === book ? rungsOf(LEFT[metric].risk) : [];
-  if (metric !== "total-kva" || data.risk[metric]?.[set]) return rungsOf(data.risk[metric]?.[set]);
+  if (metric !== "total-kva") return rungsOf(data.risk[metric]?.[set]);
   if (!total?.[set] || (!kva?.[set] && data.value[set][metrics.indexOf("kva")])) return [];
   const less = rungsOf(kva?.[set]).map(({quote, amount}) => ({quote, amount: -amount}));
   return [...grouped([...rungsOf(total[set]), ...less], rung => rung.quote)]
@@ -36,7 +36,7 @@ function riskOf(metric, set) {
 }
 
 const LEFT = {
-  "after tickets": {name: "Left by the tickets", risk: data.tickets?.after},
+  "after tickets": {name: "Left by the tickets", risk: data.tickets.after},
   "after hedges": {name: "Left by the exact hedges", risk: data.unhedged},
 };
 const chosenLadders = () => laddersOf(riskOf(byId("metric").value, byId("set").value));
