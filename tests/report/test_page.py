@@ -129,6 +129,8 @@ def test_the_ladders_add_up_to_the_table_of_risk(opened, tmp_path):
     page.select_option("#set", label="(all)")
     page.select_option("#metric", "total")
     page.locator("#ladders .rest button").click()
+    page.locator("#fit-table").get_by_role("button", name="Show all").click()
+    assert sorted(row[0] for row in cells(page, "fit-table")) == sorted(risk["quote"].unique())
     assert ladders(page)["Credit spreads", "N1", "5Y"] == 10
 
 

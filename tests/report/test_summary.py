@@ -27,13 +27,13 @@ def figures(lines, start):
 def test_the_summary_leads_with_the_tickets_and_what_they_leave():
     tables = small_tables()
     lines, tickets, risk = printed(small_engine().job, tables), tables["tickets"], tables["tickets_risk"]
-    assert lines[2].startswith(f"{len(tickets)} tickets to hedge total without kva")
+    assert lines[3].startswith(f"{len(tickets)} tickets to hedge total without kva")
     first = tickets.iloc[0]
-    assert lines[5].split()[:4] == [first["quote"], first["side"], f"{first['notional']:,.0f}", "EUR"]
+    assert lines[6].split()[:4] == [first["quote"], first["side"], f"{first['notional']:,.0f}", "EUR"]
     whole = tables["tickets_summary"].set_index("measure").loc["standard deviation"]
     assert figures(lines, "Standard deviation of a day's P&L") == pytest.approx(list(whole), abs=0.5)
     removed = 100 * (1 - (whole["after"] / whole["before"]) ** 2)
-    assert figures(lines[: lines.index("", 2)], "(all)") == pytest.approx(
+    assert figures(lines[: lines.index("", 3)], "(all)") == pytest.approx(
         [round(tickets["cost"].sum()), removed], abs=0.05
     )
     cannot = next(n for n, line in enumerate(lines) if "cannot be dealt on" in line)
@@ -75,6 +75,6 @@ def test_one_of_a_thing_is_singular_and_no_ticket_is_said_in_words():
     job, tables = with_sets(["A"])
     tables |= {name: tables[name][:1] for name in ("npv", "tickets")}
     lines = printed(job, tables)
-    assert re.search(r": 1 trade worth .*, 1 netting set, ", lines[0])
-    assert lines[2].startswith("1 ticket to hedge")
-    assert printed(job, tables | {"tickets": tables["tickets"][:0]})[2].startswith("No ticket is worth dealing")
+    assert re.search(r": 1 trade worth .* in 1 netting set$", lines[0])
+    assert lines[3].startswith("1 ticket to hedge")
+    assert printed(job, tables | {"tickets": tables["tickets"][:0]})[3].startswith("No ticket is worth dealing")

@@ -28,9 +28,9 @@ def summary(job: Job, tables: Mapping[str, pd.DataFrame], metric: str | None) ->
     """
     npv, hedged = tables["npv"], plain_metric(job, tables, metric or job.hedging.metric)
     worth = f"{job.as_of}: {counted(len(npv), 'trade')} worth {_amount(npv['value'].sum())} {job.currency}"
-    sizes = {"netting set": len(job.netting_sets), "quote": len(job.quotes), "path": job.simulation.paths}
     return Group(
-        Text(", ".join([worth, *(counted(count, noun) for noun, count in sizes.items())])),
+        Text(f"{worth} in {counted(len(job.netting_sets), 'netting set')}"),
+        Text(f"{counted(len(job.quotes), 'quote')}, {counted(job.simulation.paths, 'path')}"),
         _tickets(tables["tickets"], "total without kva" if hedged == WITHOUT_KVA else hedged, job.currency),
         _left(job, tables),
         *_adjustments(tables["xva"], job.currency),

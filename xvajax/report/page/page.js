@@ -58,7 +58,7 @@ function drawStudy(name) {
     {name: "Economic capital", x, y: economic_capital, mode: "lines", yaxis: "y2", line: {color: GREY, dash: "dot"}},
   ], {
     hovermode: "x unified", xaxis: axis("Date"), yaxis: amountAxis(`Adjustment (${run.currency})`, {rangemode: "tozero"}),
-    yaxis2: amountAxis(`Economic capital (${run.currency})`, {overlaying: "y", side: "right", showgrid: false, rangemode: "tozero"}),
+    yaxis2: amountAxis(`Economic capital (${run.currency})`, {overlaying: "y", side: "right", showgrid: false, tickmode: "auto", rangemode: "tozero"}),
   });
   table(`${name}-table`, [{name: "Metric"}, moneyColumn(`Value, ${run.currency}`, figures.map(row => row[1])), {name: "±", format: money}],
     figures.map(([metric, ...amounts]) => [metricName(metric), ...amounts]));

@@ -1,5 +1,5 @@
 // The charts, tables and cards that the sections are made of.
-const PAGE_ROWS = 15, LONG_TEXT = 36, BLUE = "#1f6fb2", ORANGE = "#d9822b", GREY = "#8794a1";
+const PAGE_ROWS = 15, MOST_AT_ONCE = 200, LONG_TEXT = 18, BLUE = "#1f6fb2", ORANGE = "#d9822b", GREY = "#8794a1";
 const byId = id => document.getElementById(id);
 
 function element(tag, properties, ...children) {
@@ -31,14 +31,21 @@ function chart(id, traces, layout) {
   }, {responsive: true, displayModeBar: false});
 }
 
-// Only one page of rows is ever in the document. A column with a `format` holds numbers, and sorts by their size.
+// A long table has only one page of rows in the document. A column with a `format` holds numbers, and sorts by their size.
 function table(id, columns, rows, {sortBy = -1, pageRows = PAGE_ROWS} = {}) {
   let page = 0, order = -1;
   const body = element("tbody"), count = element("span");
   const filter = element("input", {type: "search", placeholder: "Filter", ariaLabel: "Filter", oninput: () => turn(0)});
   const back = element("button", {onclick: () => turn(page - 1)}, "Previous");
   const next = element("button", {onclick: () => turn(page + 1)}, "Next");
+  const all = element("button", {onclick: showAll, hidden: rows.length > MOST_AT_ONCE}, "Show all");
   const cell = (tag, column, content) => element(tag, {className: column.format ? "number" : ""}, content);
+
+  function showAll() {
+    pageRows = rows.length;
+    back.hidden = next.hidden = all.hidden = true;
+    turn(0);
+  }
 
   function sort(n) {
     order = n === sortBy ? -order : columns[n].format ? -1 : 1;
@@ -58,7 +65,7 @@ function table(id, columns, rows, {sortBy = -1, pageRows = PAGE_ROWS} = {}) {
       const text = row[n] === null ? "" : column.format ? column.format(row[n], row) : String(row[n]);
       const made = cell("td", column, column.pick ? element("button", {onclick: () => column.pick(row)}, text) : text);
       // A long text is folded, so that the figures beside it stay in view.
-      made.classList.toggle("long", text.length > LONG_TEXT);
+      made.classList.toggle("long", !column.format && text.length > LONG_TEXT);
       return Object.assign(made, {title: column.hint?.(row) ?? ""});
     }))));
     count.textContent = shown.length ? `${whole(first + 1)}–${whole(first + shown.length)} of ${whole(kept.length)}` : "None";
@@ -69,7 +76,7 @@ function table(id, columns, rows, {sortBy = -1, pageRows = PAGE_ROWS} = {}) {
   const head = columns.map((column, n) => cell("th", column, element("button", {onclick: () => sort(n)}, column.name)));
   byId(id).replaceChildren(
     element("div", {className: "scroll"}, element("table", {}, element("thead", {}, element("tr", {}, ...head)), body)),
-    rows.length > pageRows ? element("p", {className: "controls"}, filter, count, back, next) : "");
+    rows.length > pageRows ? element("p", {className: "controls"}, filter, count, back, next, all) : "");
   turn(0);
 }
 
