@@ -22,6 +22,7 @@ def test_every_format_holds_the_same_tables_and_replaces_the_others(tmp_path):
     job, out = shutil.copytree(STARTER, tmp_path / "job"), tmp_path / "out"
     formats = ["--format", "xlsx", "--format", "parquet", "--format", "csv"]
     assert CliRunner().invoke(app, ["run", str(job), "--out", str(out), *formats]).exit_code == 0
+    assert "to hedge total without kva" in CliRunner().invoke(app, ["run", str(job), "--hedge", "total-kva"]).stdout
     for name, sheet in pd.read_excel(out / "results.xlsx", None).items():
         plain = pd.read_csv(out / f"{name}.csv")
         for other in (sheet, pd.read_parquet(out / f"{name}.parquet")):

@@ -219,6 +219,7 @@ def test_the_page_shows_the_tables_figures(opened, tmp_path):
     page.fill("#hedge-table input", "cds/B/5Y")
     notional = engine.hedges().set_index("quote").loc["cds/B/5Y", "notional"]
     assert f"{notional:,.0f}" in page.inner_text("#hedge-table tbody")
+    assert page.inner_text("#in-total") == "The total is CVA + FCA + FBA + KVA."
     assert xvajax.__version__ in page.inner_text("#version-table")
     assert page.locator("#balance_sheet, #clearing").count() == 0
 

@@ -57,6 +57,7 @@ def test_sixty_sets_with_long_names_take_a_line_each_and_add_up(width):
     assert [re.fullmatch(r"\[b\]東京.*….*no\. (\d\d)( +[-\d,]+)+", line)[1] for line in sets] == [
         str(n) for n in range(59, 47, -1)
     ]
+    assert "Adjustments in EUR thousands; positive is a cost; total leaves out dva" in lines
     totals = tables["xva"].query("metric == 'total'")["value"].to_numpy() / 1e3
     assert figures([rest], "48 more")[-1] == round(totals[:48].sum())
     assert figures([book], "(all)")[-1] == round(totals[-1])

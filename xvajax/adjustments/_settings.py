@@ -62,6 +62,10 @@ class XvaSettings(Record):
             raise InputError("applies to unhedged default risk; give hedged_share too", key="default_risk_premium")
         return self
 
+    def in_total(self, metrics: Collection[str]) -> list[str]:
+        """Return those of a job's `metrics` that its total adds up."""
+        return list(self.total or sorted(set(metrics) - {"dva", "fva", "total", *KVA_PARTS}))
+
     def without_kva(self, metrics: Collection[str]) -> dict[str, float]:
         """Return the total without KVA as weights on a job's `metrics`."""
         holds_kva = "kva" in metrics and "kva" in (self.total or metrics)
@@ -73,7 +77,7 @@ class XvaSettings(Record):
         if parts := [every[name] for name in KVA_PARTS if name in figures]:
             every["kva"] = sum(parts)
         if total:
-            every["total"] = sum(every[name] for name in self.total or sorted(every.keys() - {"dva", *KVA_PARTS}))
+            every["total"] = sum(every[name] for name in self.in_total(every))
         if "fca" in figures:
             every["fva"] = every["fca"] + every["fba"]
         return in_order(every)

@@ -11,7 +11,7 @@ from rich.console import Console
 
 from xvajax._cache import cache_folder
 from xvajax._errors import InputError, choices, counted
-from xvajax.adjustments import BALANCE_SHEET, CLEARING, METRICS, SA_CVA
+from xvajax.adjustments import BALANCE_SHEET, CLEARING, METRICS, SA_CVA, WITHOUT_KVA
 from xvajax.cli._progress import shown_progress
 from xvajax.engine import Engine
 from xvajax.execution import forget
@@ -61,7 +61,8 @@ def run_job(
     with shown_progress() as report:
         report("Reading", 0, 1)
         job = load(path)
-        if metric and metric not in (known := (*METRICS, SA_CVA, *BALANCE_SHEET, *CLEARING, *job.adjustments)):
+        known = (*METRICS, WITHOUT_KVA, SA_CVA, *BALANCE_SHEET, *CLEARING, *job.adjustments)
+        if metric and metric not in known:
             raise InputError(f"{metric!r} is not a metric; {choices(metric, known)}", "--hedge")
         saved = cache_folder() / "runs" / hashlib.sha256(bytes(Path(job.where).resolve())).hexdigest()[:32]
         with cluster(scheduler) as client:

@@ -27,7 +27,7 @@ class Left(NamedTuple):
 
 def plain_metric(job: Job, tables: Mapping[str, pd.DataFrame], metric: str) -> str:
     """Return a hedged metric's name, which is `total` for the total without KVA if the total holds none."""
-    holds_kva = "kva" in job.xva.without_kva(tables["xva"]["metric"].unique().tolist())
+    holds_kva = "kva" in job.xva.in_total(tables["xva"]["metric"].unique().tolist())
     return "total" if metric == WITHOUT_KVA and not holds_kva else metric
 
 

@@ -132,7 +132,7 @@ def _data(job: Job, tables: Mapping[str, pd.DataFrame], run: Mapping[str, Any]) 
     return {
         "run": run,
         "hedged": {"exact": exact, "tickets": short},
-        "total_has_kva": plain_metric(job, tables, WITHOUT_KVA) == WITHOUT_KVA,
+        "in_total": job.xva.in_total(metrics.tolist()),
         "tickets": _tickets(job, tables, quotes),
         "bank": job.bank,
         "trades": len(tables["npv"]),

@@ -33,7 +33,7 @@ def summary(job: Job, tables: Mapping[str, pd.DataFrame], metric: str | None) ->
         Text(f"{counted(len(job.quotes), 'quote')}, {counted(job.simulation.paths, 'path')}"),
         _tickets(tables["tickets"], "total without kva" if hedged == WITHOUT_KVA else hedged, job.currency),
         _left(job, tables),
-        *_adjustments(tables["xva"], job.currency),
+        *_adjustments(tables["xva"], job),
         *([_breaks(tables["breaks"], job)] if "breaks" in tables else []),
         *(_whole_bank(title, tables[name], job.currency) for name, title in _WHOLE_BANK.items() if name in tables),
     )
@@ -79,7 +79,7 @@ def _left(job: Job, tables: Mapping[str, pd.DataFrame]) -> Table:
     return table
 
 
-def _adjustments(xva: pd.DataFrame, currency: str) -> Iterator[Table]:
+def _adjustments(xva: pd.DataFrame, job: Job) -> Iterator[Table]:
     """Yield the table of the largest netting sets, in more than one piece if it has too many metrics for a line."""
     metrics = [name for name in xva["metric"].unique() if name != "fva" and not name.startswith("kva_")]
     values, errors = (
@@ -98,7 +98,8 @@ def _adjustments(xva: pd.DataFrame, currency: str) -> Iterator[Table]:
     rows = [(name, {key: _amount(row[key] / scale) for key in metrics}, style) for name, row, style in figures]
     rows.append(("standard error", {key: f"{errors.loc[BOOK][key] / scale:,.1f}" for key in metrics}, "dim"))
     widths = {key: 2 + max(len(key), *(len(cells[key]) for _, cells, _ in rows)) for key in metrics}
-    title = f"Adjustments in {currency}{unit}; positive is a cost"
+    apart = ", ".join(name for name in metrics if name not in ("total", *job.xva.in_total(metrics)))
+    title = f"Adjustments in {job.currency}{unit}; positive is a cost" + f"; total leaves out {apart}" * bool(apart)
     for keys in _side_by_side(widths):
         table, title = text_table(title, ["netting set"], keys), "The same, continued"
         for name, cells, style in rows:

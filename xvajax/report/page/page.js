@@ -71,12 +71,13 @@ function chooseSet() {
 }
 
 const {paths, sequence, seed} = data.simulation;
-const riskMetrics = new Set([...metrics, ...data.total_has_kva ? ["total-kva"] : [], ...Object.keys(data.risk)]);
+const riskMetrics = new Set([...metrics, ...data.in_total.includes("kva") ? ["total-kva"] : [], ...Object.keys(data.risk)]);
 document.title = `xvajax report, ${run.as_of}`;
 byId("headline").textContent = [
   run.as_of, `${counted(data.trades, "trade")} worth ${money(data.npv)} ${run.currency}`, counted(book, "netting set"),
   `adjustments of ${money(data.value[book].at(-1))} ${run.currency}`,
 ].join(" · ");
+byId("in-total").textContent = `The total is ${metrics.filter(name => data.in_total.includes(name)).map(metricName).join(" + ")}.`;
 byId("simulation").textContent = `${counted(quotes.length, "quote")} · ${counted(paths, `${sequence} path`)}, seed ${seed}`;
 options("set", [[book, sets[book]], ...sets.slice(0, book).map((name, n) => [n, name])]);
 options("metric", [...[...riskMetrics].map(name => [name, metricName(name)]),
