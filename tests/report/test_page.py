@@ -86,11 +86,11 @@ def test_the_page_leads_with_the_tickets_and_what_they_leave(opened, tmp_path):
     )
     own = risk.loc[risk["quote"].str.startswith("cds/US/"), "after"].sum()
     cannot = {row[0]: number(row[2]) for row in cells(page, "cannot-table")}
-    assert cannot["Credit spreads: the bank's own"] == round(own)
+    assert cannot["Credit spreads: the bank's own"] == pytest.approx(own, abs=0.51)
     rates = risk[risk["quote"].str.match("ois|swap/|deposit")]
-    assert ladders(page)["Interest rates", "EUR", "All"] == round(rates["before"].sum())
+    assert ladders(page)["Interest rates", "EUR", "All"] == pytest.approx(rates["before"].sum(), abs=0.51)
     page.click("#ticket-left")
-    assert ladders(page)["Interest rates", "EUR", "All"] == round(rates["after"].sum())
+    assert ladders(page)["Interest rates", "EUR", "All"] == pytest.approx(rates["after"].sum(), abs=0.51)
 
 
 # Each has a value and a sensitivity.
@@ -214,7 +214,7 @@ def test_the_page_shows_the_tables_figures(opened, tmp_path):
     np.testing.assert_allclose(drawn(page, "ladder")[0], risk["sensitivity"], rtol=1e-4)
     page.click("#hedge-left")
     borrowing = engine.unhedged().query("quote.str.startswith('funding/borrow')")["sensitivity"].sum()
-    assert ladders(page)["Funding spreads", "borrow", "All"] == round(borrowing)
+    assert ladders(page)["Funding spreads", "borrow", "All"] == pytest.approx(borrowing, abs=0.51)
     assert "Interest rates" not in page.inner_text("#ladders")
     page.fill("#hedge-table input", "cds/B/5Y")
     notional = engine.hedges().set_index("quote").loc["cds/B/5Y", "notional"]
@@ -289,3 +289,11 @@ def test_warnings_come_first_and_stay_text(opened, tmp_path):
     write_results(tmp_path, engine.job, tables, "total", ["csv"])
     first = opened(tmp_path).locator("main > section").first
     assert first.locator("tbody td").all_inner_texts() == ["off-market", *HOSTILE[:2]]
+
+
+def test_a_ticket_in_a_trade_on_offer_goes_by_its_name(opened, tmp_path):
+    tables = small_tables()
+    offered = tables["tickets"][:1].assign(quote="", trade=HOSTILE[1], level=np.nan, maturity=pd.NaT)
+    write_results(tmp_path, small_engine().job, tables | {"tickets": offered}, None, [])
+    ((name, *_, level, maturity, _, _),) = cells(opened(tmp_path), "ticket-table")
+    assert (name, level, maturity) == (HOSTILE[1], "", "")

@@ -1,5 +1,5 @@
 // The charts, tables and cards that the sections are made of.
-const PAGE_ROWS = 15, MOST_AT_ONCE = 200, LONG_TEXT = 18, BLUE = "#1f6fb2", ORANGE = "#d9822b", GREY = "#8794a1";
+const PAGE_ROWS = 15, MOST_AT_ONCE = 1000, LONG_TEXT = 18, BLUE = "#1f6fb2", ORANGE = "#d9822b", GREY = "#8794a1";
 const byId = id => document.getElementById(id);
 
 function element(tag, properties, ...children) {
