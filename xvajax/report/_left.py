@@ -34,7 +34,8 @@ def plain_metric(job: Job, tables: Mapping[str, pd.DataFrame], metric: str) -> s
 def deviation(tables: Mapping[str, pd.DataFrame], dealable: bool | None = None) -> Left:
     """Return the standard deviation of a day's P&L: in all, or from the quotes that can or cannot be dealt on."""
     which = {None: "", True: " that can be dealt on", False: " that cannot be dealt on"}[dealable]
-    row = tables["tickets_summary"].set_index("measure").loc[DEVIATION + which]
+    measures = tables["tickets_summary"]
+    row = measures[measures["measure"] == DEVIATION + which].iloc[0]
     return Left("Standard deviation of a day's P&L", float(row["before"]), float(row["after"]))
 
 
@@ -43,7 +44,11 @@ def risks_left(job: Job, tables: Mapping[str, pd.DataFrame], dealable: bool) -> 
 
     Where only part of a ladder cannot be dealt on, as with the bank's own spreads, its name says which.
     """
-    risk, parts, has_instruments = tables["tickets_risk"], defaultdict(list), set()
+    risk, parts, has_instruments = (
+        tables["tickets_risk"],
+        defaultdict[str, list[tuple[str, float, float]]](list),
+        set[str](),
+    )
     for quote, before, after, can in zip(job.quotes, risk["before"], risk["after"], risk["dealable"], strict=True):
         rung = rung_of(quote, job.as_of)
         if can:

@@ -1,6 +1,7 @@
 """The summary of a run in the terminal."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import pandas as pd
 from rich.console import Group
@@ -89,14 +90,15 @@ def _adjustments(xva: pd.DataFrame, job: Job) -> Iterator[Table]:
     scale, unit = (1e6, " millions") if most >= 1e10 else (1e3, " thousands") if most >= 1e6 else (1, "")
     sets = values.drop(BOOK).sort_values("total", key=abs, ascending=False, kind="stable")
     count = _shown(len(sets), _MOST_SETS)
-    figures = [(str(name), row, "") for name, row in sets[:count].iterrows()]
+    figures: list[tuple[str, Any, str]] = [(str(name), row, "") for name, row in sets[:count].iterrows()]
     if count < len(sets):
         figures.append((f"{len(sets) - count:,} more", sets[count:].sum(), ""))
     figures.append((BOOK, values.loc[BOOK], "bold"))
     if "independent" in xva:
         figures.append(("if independent", xva[xva["netting_set"] == BOOK].set_index("metric")["independent"], ""))
     rows = [(name, {key: _amount(row[key] / scale) for key in metrics}, style) for name, row, style in figures]
-    rows.append(("standard error", {key: f"{errors.loc[BOOK][key] / scale:,.1f}" for key in metrics}, "dim"))
+    of_book = zip(metrics, errors.loc[BOOK].to_numpy(), strict=True)
+    rows.append(("standard error", {key: f"{error / scale:,.1f}" for key, error in of_book}, "dim"))
     widths = {key: 2 + max(len(key), *(len(cells[key]) for _, cells, _ in rows)) for key in metrics}
     apart = ", ".join(name for name in metrics if name not in ("total", *job.xva.in_total(metrics)))
     title = f"Adjustments in {job.currency}{unit}; positive is a cost" + f"; total leaves out {apart}" * bool(apart)
