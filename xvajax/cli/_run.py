@@ -10,8 +10,8 @@ from typing import Any
 from rich.console import Console
 
 from xvajax._cache import cache_folder
-from xvajax._errors import InputError, choices
-from xvajax.adjustments import BALANCE_SHEET, CLEARING, METRICS, SA_CVA
+from xvajax._errors import InputError, choices, counted
+from xvajax.adjustments import BALANCE_SHEET, CLEARING, METRICS, SA_CVA, WITHOUT_KVA
 from xvajax.cli._progress import shown_progress
 from xvajax.engine import Engine
 from xvajax.execution import forget
@@ -61,7 +61,8 @@ def run_job(
     with shown_progress() as report:
         report("Reading", 0, 1)
         job = load(path)
-        if metric and metric not in (known := (*METRICS, SA_CVA, *BALANCE_SHEET, *CLEARING, *job.adjustments)):
+        known = (*METRICS, WITHOUT_KVA, SA_CVA, *BALANCE_SHEET, *CLEARING, *job.adjustments)
+        if metric and metric not in known:
             raise InputError(f"{metric!r} is not a metric; {choices(metric, known)}", "--hedge")
         saved = cache_folder() / "runs" / hashlib.sha256(bytes(Path(job.where).resolve())).hexdigest()[:32]
         with cluster(scheduler) as client:
@@ -73,8 +74,8 @@ def run_job(
             write_results(out, job, tables, metric, formats, engine.job.simulation.paths)
     forget(saved)
     console = Console(highlight=False)
-    console.print(summary(engine.job, tables, metric or "total"))
+    console.print(summary(engine.job, tables, metric))
     if count := int((~tables["warnings"]["accepted"]).sum()):
-        console.print(f"\nThese figures come with {count:,} warning{'s' * (count > 1)} on the input, given above.")
+        console.print(f"\nThese figures come with {counted(count, 'warning')} on the input, given above.")
     written = f"Tables and report.html are in {out}." if out else "Add --out DIR for the full tables and a report."
     console.print(f"\nDone in {time.perf_counter() - began:.1f} s. {written}", markup=False, soft_wrap=True)
