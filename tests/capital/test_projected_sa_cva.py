@@ -80,7 +80,10 @@ def test_what_the_projection_cannot_follow_is_refused_by_name():
     for make, message in (
         (lambda: projected_job(capital={"regime": "basel-2011"}), "standardised is SA-CVA, which is not part of"),
         (lambda: projected_job(capital=alone), 'hedges no one counterparty.*allocation = "book"'),
-        (lambda: mixed_job(models=fitted, quotes=cube), "capital.cva: standardised is not supported with a fitted mean reversion"),
+        (
+            lambda: mixed_job(models=fitted, quotes=cube),
+            "capital.cva: standardised is not supported with a fitted mean reversion",
+        ),
         (lambda: job.replace(models=intensity), "not supported with the default model of A"),
         (lambda: mixed_job(counterparties=without_delta), "needs the rating and sector of 'DELTA', which a trade"),
         (lambda: job.replace(hedge_trades=[job.trades[0]]), "hedge_trades is not supported with SA-CVA"),
@@ -180,7 +183,12 @@ def test_the_gradient_with_collateral_proxies_and_credit_derivatives_matches_bum
     calculator = calculator_of(engine := mixed())
     gradient = calculator.gradient(calculator.run(), "kva_cva", "(all)")
     # All rates move together, and so do all volatilities; MAIN is both a proxy and a hedge.
-    for prefixes, size in ((("ois", "swap/", "deposit"), 1e-3), ("swaption", 3e-4), ("cds/MAIN", 5e-4), ("cds/DE", 3e-3)):
+    for prefixes, size in (
+        (("ois", "swap/", "deposit"), 1e-3),
+        ("swaption", 3e-4),
+        ("cds/MAIN", 5e-4),
+        ("cds/DE", 3e-3),
+    ):
         move = size * np.array([quote.startswith(prefixes) for quote in engine.quote_ids])
         expected = np.subtract(*(kva(engine, engine.quotes + sign * move) for sign in (1, -1))) / 2
         print(prefixes, gradient @ move, expected, kva(engine) if 0 else "")

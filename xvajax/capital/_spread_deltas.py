@@ -27,8 +27,10 @@ def _extended(at: Array, times: Float[Array, " knot"], accrued: Float[Array, " k
 
 
 class _Legs(NamedTuple):
-    """A CDS's legs from each date to each tenor, for a name that is alive on that date. The slopes leave out terms that
-    cancel in a contract at par, and are to the hazard rate that ends at the tenor."""
+    """A CDS's legs from each date to each tenor, for a name that is alive on that date.
+
+    The slopes are to the hazard rate that ends at the tenor, and leave out terms that cancel in a contract at par.
+    """
 
     annuity: Float[Array, "grid pillar"]
     protection: Float[Array, "grid pillar"]
@@ -42,6 +44,7 @@ class _Legs(NamedTuple):
         decay, width = defaults + _extended(edges, times, discount), jnp.diff(edges)
         mean = jnp.exp(decay[:, :1] - decay[:, :-1]) * decay_integral(jnp.diff(decay), 1.0)
         annuity, protection = mean * width, mean * jnp.diff(defaults)
+        # The mean time into a period, under its risky discounting.
         middle = width * (1 / 2 - jnp.diff(decay) / (12 + jnp.diff(decay) ** 2 / 5))
         annuities, protections = jnp.cumsum(annuity, axis=1), jnp.cumsum(protection, axis=1)
         slopes = width * annuities - middle * annuity, annuity + width * protections - middle * protection

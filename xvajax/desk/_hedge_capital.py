@@ -109,6 +109,7 @@ def _standardised(run: Run, positions: np.ndarray, profiles: Profiles) -> Term:
     units = finite(hedge_sensitivities.run((run.market.value.levels, run.job_quotes), sa_cva.hedges).notes)
     inputs = jax.device_put((units, replace(run.aggregator, sa_cva=sa_cva), run.terms, profiles))
     held, quote = np.asarray(sa_cva.hedges.notionals), np.array([hedge.position for hedge in hedges])
+    # The job's own hedges keep their notionals, and further ones have entries of their own.
     is_further = held == 0
 
     def kva(notionals: np.ndarray) -> tuple[float, np.ndarray]:

@@ -41,7 +41,6 @@ class ShiftedRun(Run):
         assert run.aggregator.sa_cva
         places = volatility_positions(run.market_plan, run.parameters, len(run.padded_quotes))
         quotes = shifted_quotes.run(run.padded_quotes, run.aggregator.sa_cva.shifts.moved, shift, places)
-        # A rehearsal's results are zeros, which are no quotes to check.
         super().__init__(run.resolved, run.quotes, run.workers, run.market_plan)
         self.quotes, self.parameters = np.asarray(quotes.value)[: len(run.quotes)], shift.of_parameters(run.parameters)
         calibrated, self.weights = self.market, run.weights

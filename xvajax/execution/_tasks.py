@@ -195,10 +195,8 @@ class Task:
 
     def exposure(self, chunk: int) -> Float[np.ndarray, "grid set replication"]:
         """Return the mean exposure that CVA is charged on, for each netting set in law, on one chunk of paths."""
-        sampler, simulator = self.sampler, replace(self.simulator, cells=self._cells)
-        by_cell = self._end_to_end(
-            np.asarray(_exposure(simulator, self._prepared.value, self.weights, (sampler.blocks(chunk),)))
-        )
+        sampler, inputs = self.sampler, (replace(self.simulator, cells=self._cells), self._prepared.value, self.weights)
+        by_cell = self._end_to_end(np.asarray(_exposure(*inputs, (sampler.blocks(chunk),))))
         return by_cell.reshape(*by_cell.shape[:2], sampler.replications, -1).sum(axis=-1) / sampler.part
 
     def by_path(self, blocks: Draws) -> dict[str, Float[np.ndarray, "grid set path"]]:

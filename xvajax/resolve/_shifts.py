@@ -90,11 +90,8 @@ class ShiftLayout:
 
     @cached_property
     def _vegas(self) -> dict[Factor, list[Shifted]]:
-        vegas, starts = (
-            (factor for factor in self.risk.factors if factor.measure == "vega"),
-            vega_starts(self.times[-1]),
-        )
-        return {factor: [Shifted(factor, start=float(start)) for start in starts] for factor in vegas}
+        vegas = (factor for factor in self.risk.factors if factor.measure == "vega")
+        return {vega: [Shifted(vega, start=start) for start in vega_starts(self.times[-1]).tolist()] for vega in vegas}
 
     @cached_property
     def _positions(self) -> dict[Shifted, int]:
@@ -133,10 +130,9 @@ class ShiftLayout:
     @cached_property
     def shifts(self) -> Shifts:
         shifts, drivers = [Shifted(_OWN_SPREAD), *self._positions], range(len(self.drivers.names))
-        sizes, names = (
-            np.array([0.0, *(shift.size for shift in shifts[1:])]),
-            self.references.names if self.references else [],
-        )
+        # The first market has no shift, so any factor will do for it.
+        sizes = np.array([0.0, *(shift.size for shift in shifts[1:])])
+        names = self.references.names if self.references else []
 
         def where_moved(factors: Sequence[Factor | None]) -> np.ndarray:
             moved = [[factor == shift.factor for factor in factors] for shift in shifts]
