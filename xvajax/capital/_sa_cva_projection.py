@@ -50,10 +50,8 @@ class SpreadCharge:
         """Lay out the names of some `rows`, each of which has a group and a name's factor."""
         parameters = rules["sa_cva"]["counterparty"]
         names = {row: number for number, row in enumerate(dict.fromkeys(rows))}
-        between, related, quality = (
-            symmetric(parameters["between_buckets"]),
-            *(parameters[key] for key in ("related_name", "other_quality")),
-        )
+        between = symmetric(parameters["between_buckets"])
+        related, quality = parameters["related_name"], parameters["other_quality"]
         cells, terms = list[list[int]](), dict[tuple, tuple[int, float]]()
         for group, factor in names:
             bucket = group * len(between) + int(spread_bucket(factor)) - 1
