@@ -54,7 +54,7 @@ from xvajax.resolve import (
     result_layout,
     users_code,
 )
-from xvajax.risk import Jacobian, check_by_set, mixes
+from xvajax.risk import Jacobian, JacobianErrors, check_by_set, mixes
 from xvajax.simulation import Tolerance
 
 _REHEARSED_TASKS = 4
@@ -315,7 +315,7 @@ class Calculator:
         """Return today's SA-CVA capital with that of each risk class, and then the capital's gradient [quote]."""
         plan = self.sa_cva_plan
         run.check()
-        return finite(sa_cva_with_gradient(plan, self.resolved.plan, run.quotes))
+        return finite(sa_cva_with_gradient(plan, run.resolved.plan, run.quotes))
 
     @timed("reverse pass")
     def jacobian(self, run: Run, by_set: Sequence[str], of_book: Sequence[str]) -> Jacobian:
@@ -326,6 +326,39 @@ class Calculator:
         if SA_CVA in of_book:
             jacobian.of_book[SA_CVA] = run.once(self.sa_cva)[1]
         return jacobian
+
+    def jacobian_errors(self, run: Run, by_set: Sequence[str], of_book: Sequence[str]) -> JacobianErrors:
+        """Return the standard errors of what `jacobian` gives for the same metrics."""
+        errors = run.once(JacobianErrors)
+        errors.samples |= {name: found.samples[:, 1:].T for name, found in self.learned_gradients(run, of_book).items()}
+        errors.compute(by_set, of_book, self.jacobian)
+        return errors
+
+    def keep_samples(self, run: Run) -> None:
+        """Have the run's later reverse passes keep what `gradient_samples` needs, so that it takes none of its own."""
+        if not self.job.risk.std_errors:
+            run.once(Jacobian).keep_samples()
+
+    @timed("reverse pass")
+    def gradient_samples(self, run: Run, metric: str) -> Float[np.ndarray, "sample quote"] | None:
+        """Return independent estimates of the book's gradient, whose mean is about the gradient.
+
+        With `risk.std_errors` they are those that give the errors. Otherwise they are a few from the gradient's own
+        reverse pass, or `None` if that cannot keep any apart.
+        """
+        if metric == "total-kva":
+            names = (
+                ["total", "kva"]
+                if "kva" in self.set_metrics and "kva" in (self.job.xva.total or ["kva"])
+                else ["total"]
+            )
+        else:
+            names = [self.metric(metric)]
+        if self.job.risk.std_errors or self._analyses_of(names):
+            samples: Mapping[str, np.ndarray] | None = self.jacobian_errors(run, [], names).samples
+        else:
+            samples = run.once(Jacobian).samples(names) if names[0] in self.set_metrics else None
+        return None if samples is None else samples[names[0]] - sum(samples[name] for name in names[1:])
 
     def learned_gradients(self, run: Run, metrics: Sequence[str]) -> dict[str, Estimate]:
         """Return the gradients [quote] of the balance sheet and of clearing, if they have any of these metrics."""

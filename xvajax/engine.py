@@ -33,6 +33,7 @@ from xvajax.execution import (
 from xvajax.hedging import unit_values
 from xvajax.io import check_folder, check_formats
 from xvajax.job import BOOK, Job
+from xvajax.numerics import standard_error
 from xvajax.pipeline import implied_quotes
 from xvajax.report import labelled, unlabelled, write_results
 
@@ -473,7 +474,12 @@ class Engine:
         return self._through_time("clearing", quotes, parameters)
 
     def jacobian(
-        self, quotes: NewQuotes = None, *, metric: str | None = None, parameters: NewParameters = None
+        self,
+        quotes: NewQuotes = None,
+        *,
+        metric: str | None = None,
+        parameters: NewParameters = None,
+        std_errors: bool | None = None,
     ) -> pd.DataFrame:
         """Return each adjustment's sensitivity to each quote.
 
@@ -481,12 +487,15 @@ class Engine:
             quotes: new quotes, as a whole array or by id.
             metric: one adjustment, to get a table of that alone for every netting set; by default all of them.
             parameters: new values for some of `Engine.parameters`, by name.
+            std_errors: whether to find each row's standard error, which takes a second reverse pass; by default the
+                job's `risk.std_errors`.
 
         Returns:
             The columns `netting_set, metric, quote, sensitivity, shift, unit`. `sensitivity` is the metric's change, in
             the job's currency, if the quote rises by `shift`, so positive is a rise in cost. `unit` is the shift in
-            words. A row that is left out is zero, but netting sets have rows only for the job's `risk.by_set`. Figures
-            of the balance sheet or of clearing add the column `std_error`.
+            words. A row that is left out is zero, but netting sets have rows only for the job's `risk.by_set`. The
+            further column `std_error` is the sampling error of `sensitivity`. Without `std_errors`, only figures of the
+            balance sheet or of clearing have it.
         """
         calculator, run = self._run(quotes, parameters)
         of_book = [calculator.metric(metric)] if metric else calculator.book_metrics
@@ -495,8 +504,11 @@ class Engine:
         jacobian, learned = calculator.jacobian(run, by_set, of_book), calculator.learned_gradients(run, of_book)
         sets = {name: jacobian.by_set[name] for name in by_set}
         book = {name: jacobian.of_book[name] for name in of_book}
-        errors = {name: estimate.error for name, estimate in learned.items()}
-        return calculator.tables.risk(sets, book, run.quotes, errors)
+        if self.job.risk.std_errors if std_errors is None else std_errors:
+            spread = calculator.jacobian_errors(run, by_set, of_book)
+            errors = {name: standard_error(spread.samples[name].T) for name in of_book}
+            return calculator.tables.risk(sets, book, run.quotes, errors, spread.by_set)
+        return calculator.tables.risk(sets, book, run.quotes, {name: found.error for name, found in learned.items()})
 
     def hedges(
         self,
@@ -609,6 +621,7 @@ class Engine:
             tables["worst_case"] = self.worst_case()
         for name in (name for analysis in calculator.analyses for name in (analysis, f"{analysis}_profiles")):
             tables[name] = getattr(self, name)()
+        calculator.keep_samples(calculator.run())
         tables["risk"] = self.jacobian()
         report("Hedging", 0, 1)
         return tables | {"hedges": self.hedges(metric=metric), "unhedged": self.unhedged(metric=metric)}

@@ -141,6 +141,16 @@ class Run(Stages[Taped[Any, Any]]):
         run._only_task = replace(task, sampler=resolved.sampler, threads=resolved.block_threads) if task else None
         return run
 
+    def with_replications(self, replications: range, workers: Workers) -> "Run":
+        """Return a run on some of the replications alone, which shares all that comes before the paths."""
+        _ = self.terms, self.weights
+        run, task, resolved = copy.copy(self), self._only_task, self.resolved.with_replications(replications)
+        run.resolved, run.workers, run._known = resolved, workers, {}
+        if task:
+            simulator = replace(task.simulator, devices=resolved.devices)
+            run._only_task = replace(task, simulator=simulator, sampler=resolved.sampler, threads=1)
+        return run
+
     def for_batch(self, number: int, tree: Any) -> Any:
         """Go from a last axis of all netting sets in law to one of a batch's, with its padding."""
         return for_batch(jax.device_get(tree), self.resolved.members[number], self.resolved.batches[number].plan.sets)
@@ -175,7 +185,8 @@ class Run(Stages[Taped[Any, Any]]):
         _ = self.weights, self.market
         if method is not Task.notes and not self.workers.client:
             _ = self.resolved.kept_draws
-        request = repr((doing, method.__name__, key, parts, self.market_plan.held))
+        replications = self.resolved.sampler.first, self.resolved.sampler.replications
+        request = repr((doing, method.__name__, key, parts, self.market_plan.held, replications))
         name = hashlib.sha256(request.encode() + self.quotes.tobytes()).hexdigest()
 
         def call(part: TaskKey) -> tuple[Any, ...]:

@@ -1,14 +1,16 @@
 """The work of one batch on one chunk of paths. It needs nothing of the job, and so can run on any machine."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from xvajax._host import configure_jax
 from xvajax.execution._workers import in_order
@@ -96,8 +98,10 @@ def _forward(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks
 
 
 @partial(Program, effort=_effort)
-def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, sums: Profiles) -> tuple:
-    """Return the gradients to the inputs, and by block those to any pools' totals.
+def _reverse(
+    simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, sums: Profiles, wanted: Array
+) -> tuple:
+    """Return the gradients to the inputs from the `wanted` blocks, and by block those to any pools' totals.
 
     `blocks` has the draws, the pools' totals, and further rows of gradients that differ from block to block.
     """
@@ -109,7 +113,8 @@ def _reverse(simulator: Simulator, prepared: Prepared, weights: Profiles, blocks
             return pull_with_twins(simulator, (prepared, weights), (draws, pooled, rows), so_far)
 
     count = len(sums["epe"]) if sums else blocks[2].sums["epe"].shape[1]
-    return added_over_blocks(add, zero_rows((prepared, weights), count), blocks, simulator.devices)
+    zeros = zero_rows(((prepared, weights), None if blocks[1] is None else blocks[1][0]), count)
+    return added_over_blocks(add, zeros, blocks, wanted, simulator.devices)
 
 
 @dataclass
@@ -142,16 +147,11 @@ class Task:
         """Walk blocks of paths, with other `settings` of the simulator. The results have a first axis of blocks."""
         return _forward(replace(self.simulator, **settings), self._prepared.value, self.weights, (draws, pooled))
 
-    def _on_threads(self, work: Callable[[Any], T], blocks: Any) -> list[T]:
-        """Return the results of `work` on each thread's share of some `blocks`, which are on their first axes."""
-
-        def on_thread(number: int) -> T:
-            share = blocks
-            if self.threads > 1:
-                share = jax.tree.map(lambda by_block: np.split(np.asarray(by_block), self.threads)[number], blocks)
-            return jax.device_get(work(share))
-
-        return list(in_order(on_thread, self.threads, self.threads))
+    def _share(self, blocks: T, thread: int) -> T:
+        """Return one thread's share of some `blocks`, which are on their first axes."""
+        if self.threads == 1:
+            return blocks
+        return jax.tree.map(lambda by_block: np.split(np.asarray(by_block), self.threads)[thread], blocks)
 
     def _end_to_end(self, *shares: Float[Array, "block grid set path"]) -> np.ndarray:
         """Lay the blocks' paths end to end, and leave out the netting sets that are only padding."""
@@ -173,7 +173,11 @@ class Task:
         draws = draws if shift is None else sampler.shifted(draws, shift)
         # The batch is prepared here, and not on each thread.
         notes = self.notes()
-        walks = self._on_threads(lambda share: self._walk(*share, cells=self._cells), (draws, pooled))
+
+        def walk(thread: int) -> PathSums:
+            return jax.device_get(self._walk(*self._share((draws, pooled), thread), cells=self._cells))
+
+        walks = list(in_order(walk, self.threads, self.threads))
         at_risk = self.reported.host_total(joined(*(walk.at_risk for walk in walks)), axis=1)
         shape = len(at_risk), self.reported.members, sampler.replications, -1
         sums = jax.tree.map(joined, *(walk.sums for walk in walks))
@@ -192,7 +196,8 @@ class Task:
         """Pull rows of gradients to the profiles of `by_path` back to the market. The rows have the batch's padding."""
         simulator = replace(self.simulator, by_path=True, devices=1, smooth=self.plan.jumps)
         adjoints = jax.tree.map(lambda gradients: np.stack(np.split(gradients, len(blocks.step), axis=-1)), rows)
-        pulled = _reverse(simulator, self._shared, self.weights, (blocks, None, ProfileAdjoints(adjoints)), {})[0]
+        by_block, every = (blocks, None, ProfileAdjoints(adjoints)), np.ones(len(blocks.step), bool)
+        pulled = _reverse(simulator, self._shared, self.weights, by_block, {}, every)[0]
         to_prepared, to_weights = jax.device_get(pulled)
         return MarketAdjoints(self._to_market(to_prepared, apart=False), to_weights, None)
 
@@ -201,46 +206,66 @@ class Task:
         return replace(self._prepared.value, move=jax.device_get(self._prepared.value.move)).shared()
 
     def pull(
-        self, chunk: int, own: ProfileAdjoints | None, shared: ProfileAdjoints | None, pooled: PoolTotals | None
-    ) -> list[MarketAdjoints | None]:
+        self,
+        chunk: int,
+        own: ProfileAdjoints | None,
+        shared: ProfileAdjoints | None,
+        pooled: PoolTotals | None,
+        sample_of: Int[np.ndarray, " block"],
+    ) -> list[list[MarketAdjoints]]:
         """Pull rows of gradients to a chunk's profiles back to the market, first the `own` and then the `shared`.
 
         Each netting set's `own` rows come back through its own copy of the market. The `shared` rows are for sums over
-        netting sets.
+        netting sets. Each kind comes in parts that add up, one for each sample; `sample_of` gives each block's.
         """
         kinds = (own, True), (shared, False)
-        return [self._in_groups(chunk, rows, pooled, apart) if rows else None for rows, apart in kinds]
+        return [self._in_groups(chunk, rows, pooled, apart, sample_of) if rows else [] for rows, apart in kinds]
 
-    def _in_groups(self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool) -> MarketAdjoints:
+    def _in_groups(
+        self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool, sample_of: np.ndarray
+    ) -> list[MarketAdjoints]:
         """Pull back no more rows at a time than `split` allows, in equal groups so that one program serves them all."""
         count = len(adjoints.sums["epe"])
         groups = math.ceil(count / (self.split or count))
         size = math.ceil(count / groups)
 
-        def group(first: int) -> MarketAdjoints:
+        def group(first: int) -> list[MarketAdjoints]:
             rows = slice(first, first + size)
             to_pools = None if adjoints.pooled is None else pad(adjoints.pooled[:, rows], size, axis=1)
             sums = pad_rows(jax.tree.map(lambda values: values[rows], adjoints.sums), size)
-            return self._pull(chunk, ProfileAdjoints(sums, to_pools), pooled, apart)
+            return self._pull(chunk, ProfileAdjoints(sums, to_pools), pooled, apart, sample_of)
 
-        pulled = list(map(group, range(0, count, size)))
-        by_row = [(part.market, part.weights) for part in pulled]
-        to_market, to_weights = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *by_row)
-        to_totals = jax.tree.map(lambda *parts: np.concatenate(parts, 1)[:, :count], *(part.pooled for part in pulled))
-        return MarketAdjoints(to_market, to_weights, to_totals)
+        def joined(*pulled: MarketAdjoints) -> MarketAdjoints:
+            by_row, by_block = [(part.market, part.weights) for part in pulled], [part.pooled for part in pulled]
+            to_market, to_weights = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *by_row)
+            to_totals = jax.tree.map(lambda *parts: np.concatenate(parts, 1)[:, :count], *by_block)
+            return MarketAdjoints(to_market, to_weights, to_totals)
 
-    def _pull(self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool) -> MarketAdjoints:
+        return list(map(joined, *map(group, range(0, count, size))))
+
+    def _pull(
+        self, chunk: int, adjoints: ProfileAdjoints, pooled: Array | None, apart: bool, sample_of: np.ndarray
+    ) -> list[MarketAdjoints]:
         span = math.gcd(SPAN, self.sampler.dates) if self.split else 1
         simulator = replace(self.simulator, smooth=self.plan.jumps, span=span)
         prepared = self._prepared.value if apart else self._shared
         blocks = self.sampler.blocks(chunk), pooled, ProfileAdjoints({}, adjoints.pooled)
-        pulled = self._on_threads(
-            lambda share: _reverse(simulator, prepared, self.weights, share, adjoints.sums), blocks
-        )
-        sums, stacked = zip(*pulled, strict=True)
-        to_prepared, to_weights = _added(sums)
-        to_totals = None if pooled is None else np.concatenate(stacked)
-        return MarketAdjoints(self._to_market(to_prepared, apart), to_weights, to_totals)
+        by_thread = sample_of.reshape(self.threads, -1)
+        calls = sorted({(int(sample), thread) for thread, samples in enumerate(by_thread) for sample in samples})
+
+        def call(number: int) -> tuple:
+            sample, thread = calls[number]
+            share, wanted = self._share(blocks, thread), by_thread[thread] == sample
+            return jax.device_get(_reverse(simulator, prepared, self.weights, share, adjoints.sums, wanted))
+
+        def of_sample(count: int) -> MarketAdjoints:
+            sums, stacked = zip(*islice(pulled, count), strict=True)
+            to_prepared, to_weights = _added(sums)
+            to_totals = None if pooled is None else np.concatenate(stacked)
+            return MarketAdjoints(self._to_market(to_prepared, apart), to_weights, to_totals)
+
+        with closing(in_order(call, len(calls), self.threads)) as pulled:
+            return list(map(of_sample, np.bincount([sample for sample, _ in calls]).tolist()))
 
     def _to_market(self, to_prepared: Prepared, apart: bool) -> CalibratedMarket:
         if not apart:

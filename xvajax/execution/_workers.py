@@ -5,7 +5,7 @@ import pickle
 import re
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -113,7 +113,7 @@ def _awaited(future: Future[Any]) -> Any:
     return future.result()
 
 
-def in_order(run: Callable[[int], Any], count: int, threads: int, *, wait: bool = True) -> Iterator[Any]:
+def in_order(run: Callable[[int], Any], count: int, threads: int, *, wait: bool = True) -> Generator[Any, None, None]:
     """Yield `run(number)` for each number below `count`, in order, working on so many `threads`.
 
     `wait` says whether to wait for the calls that are still running, if it is cut short.

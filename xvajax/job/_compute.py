@@ -32,6 +32,10 @@ class Compute(Record):
 
 
 class Risk(Record):
-    """`by_set` names the metrics that have a jacobian for each netting set, by default all. The book has them all."""
+    """`by_set` names the metrics that have a jacobian for each netting set, by default all. The book has them all.
+
+    `std_errors` gives each sensitivity its standard error, for the time of a second reverse pass.
+    """
 
     by_set: tuple[str, ...] | None = None
+    std_errors: bool = False

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from xvajax.numerics._arrays import Array
+
 _AXIS = "paths"
 
 
@@ -35,10 +37,30 @@ def over_blocks(work: Callable[[Any], tuple[Any, Any]], blocks: Any, devices: in
 
 
 def added_over_blocks(
-    work: Callable[[Any, Any], tuple[Any, Any]], zeros: Any, blocks: Any, devices: int
+    work: Callable[[Any, Any], tuple[Any, Any]], zeros: tuple[Any, Any], blocks: Any, wanted: Array, devices: int
 ) -> tuple[Any, Any]:
-    """Do as `over_blocks` does, for `work` that takes the sum so far and a block, and adds to that sum itself."""
-    return _on_devices(lambda blocks: jax.lax.scan(work, zeros, blocks), blocks, devices)
+    """Do as `over_blocks` does, for `work` that takes the sum so far and a block, and adds to that sum itself.
+
+    It works only on the blocks that are `wanted`, so one program serves any of them, and at least one must be.
+    `zeros` has the shapes of the two results for one block.
+    """
+
+    def in_turn(share: tuple[Any, Array]) -> tuple[Any, Any]:
+        blocks, wanted = share
+        if len(wanted) == devices == 1:
+            return jax.lax.scan(work, zeros[0], blocks)
+
+        def add(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+            left, total, stacked = carry
+            number = jnp.argmax(left)
+            total, kept = work(total, jax.tree.map(lambda values: values[number], blocks))
+            stacked = jax.tree.map(lambda every, values: every.at[number].set(values), stacked, kept)
+            return left & (jnp.arange(len(left)) > number), total, stacked
+
+        stacked = jax.tree.map(lambda values: jnp.broadcast_to(values, (len(wanted), *values.shape)), zeros[1])
+        return jax.lax.while_loop(lambda carry: carry[0].any(), add, (wanted, zeros[0], stacked))[1:]
+
+    return _on_devices(in_turn, (blocks, wanted), devices)
 
 
 def _on_devices(in_turn: Callable[[Any], tuple[Any, Any]], blocks: Any, devices: int) -> tuple[Any, Any]:

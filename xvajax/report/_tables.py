@@ -124,12 +124,19 @@ class Tables:
         of_book: Mapping[str, Array],
         quotes: np.ndarray,
         errors: Mapping[str, Array],
+        set_errors: Mapping[str, sparse.csr_array] | None = None,
     ) -> pd.DataFrame:
         """Return the table of sensitivities. It has a `std_error` column if any of the book's metrics has `errors`."""
-        table = self.per_quote(sparse_rows(self._sets[:-1].tolist(), by_set, of_book), quotes)
+        table = self.per_quote(rows := sparse_rows(self._sets[:-1].tolist(), by_set, of_book), quotes)
         if errors:
             known = np.concatenate([errors.get(name, np.full(len(quotes), np.nan)) for name in of_book])
-            table["std_error"] = np.append(np.full(len(table) - len(known), np.nan), known) * table["shift"]
+            of_sets = np.full(len(table) - len(known), np.nan)
+            if set_errors and len(of_sets):
+                sets = pd.Index(self._sets).get_indexer(pd.Index(rows["netting_set"][: len(of_sets)]))
+                for name in by_set:
+                    if len(own := np.flatnonzero(rows["metric"][: len(of_sets)] == name)):
+                        of_sets[own] = set_errors[name][sets[own], rows["position"][own]]
+            table["std_error"] = np.append(of_sets, known) * table["shift"]
         return table
 
     def per_quote(self, rows: dict[str, np.ndarray], quotes: np.ndarray) -> pd.DataFrame:

@@ -224,6 +224,14 @@ class Resolved:
             changed.__dict__.pop(name, None)
         return changed
 
+    def with_replications(self, replications: range) -> "Resolved":
+        """Return a copy that has the paths of only some of the job's replications."""
+        fewer = self.with_batches(self.batches)
+        fewer.__dict__.pop("kept_draws", None)
+        fewer.sampler = sampler = self.sampler.only(replications)
+        fewer.devices, fewer.block_threads = math.gcd(self.devices, sampler.chunk_paths // sampler.block), 1
+        return fewer
+
     def with_chunks(self, job: Job) -> "Resolved":
         """Return a copy for a job that differs only in having more chunks of paths, of the same size."""
         longer = self.with_batches(self.batches)

@@ -1,5 +1,6 @@
 """The derivatives of adjustments to every quote, for the book and for each netting set, stored sparsely."""
 
+import copy
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +16,7 @@ from xvajax.execution import Run
 from xvajax.numerics import Array, pad
 from xvajax.pipeline import CalibratedModel, Plan, XvaAggregator, expected_profiles, integrate
 from xvajax.resolve import Resolved
-from xvajax.risk._passes import gradients, only, placing, through_calibration
+from xvajax.risk._passes import Gradient, gradients, only, placing, samples_in_one_pass, through_calibration
 
 # A metric that couples netting sets takes a reverse pass for each.
 MOST_COUPLED_SETS = 200
@@ -47,6 +48,24 @@ class Jacobian:
         self._run, self._mixes = weakref.proxy(run), mixes(run.aggregator)
         self.by_set: dict[str, sparse.csr_array] = {}
         self.of_book: dict[str, np.ndarray] = {}
+        self._count, self._samples = 0, dict[str, np.ndarray]()
+
+    def keep_samples(self) -> None:
+        """Have each later pass keep the samples that `samples` gives."""
+        self._count = samples_in_one_pass(self._run)
+
+    def samples(self, names: Sequence[str]) -> dict[str, Float[np.ndarray, "sample quote"]] | None:
+        """Return a few independent estimates of the book's derivatives, or `None` if one pass cannot give them."""
+        self.keep_samples()
+        if not self._count:
+            return None
+        self.compute([], names)
+        if missing := [name for name in names if name not in self._samples]:
+            again = copy.copy(self)
+            again.by_set, again.of_book = {}, {}
+            again.compute([], missing)
+            self._samples = again._samples
+        return {name: self._samples[name] for name in names}
 
     def compute(self, by_set: Sequence[str], of_book: Sequence[str]) -> None:
         """Compute the derivatives of the named metrics that are not yet known, in one run over the batches."""
@@ -60,17 +79,22 @@ class Jacobian:
             return
         per_set_mix, shared_mix = self._weights(per_set), self._weights(shared)
         coupled, every = np.isin(aggregator.metrics, aggregator.coupled), np.ones(aggregator.reported.members)
-        sets, books = gradients(run, (per_set_mix * ~coupled)[..., None] * every, shared_mix[..., None] * every)
+        weights = (per_set_mix * ~coupled)[..., None] * every, shared_mix[..., None] * every
+        sets, books = gradients(run, *weights, self._count)
         sets = [rows + more for rows, more in zip(sets, self._coupled(per_set_mix * coupled), strict=True)]
         if run.market.value.reversion is not None:
             slopes, to_quotes = run.once(_through_reversion)
             for n, mix in enumerate(per_set_mix):
-                sets[n] += sparse.csr_array(np.tensordot(mix, slopes, 1)) @ to_quotes
+                sets[n].rows += sparse.csr_array(np.tensordot(mix, slopes, 1)) @ to_quotes
             for n, mix in enumerate(shared_mix):
-                books[n] += sparse.csr_array([mix @ slopes.sum(axis=1)]) @ to_quotes
-        self.by_set |= self._named(per_set, sets)
-        totals = {name: rows.sum(axis=0) for name, rows in (self.by_set | self._named(shared, books)).items()}
-        self.of_book = totals | self.of_book
+                books[n].rows += sparse.csr_array([mix @ slopes.sum(axis=1)]) @ to_quotes
+        of_sets, of_books = self._named(per_set, sets), self._named(shared, books)
+        self.by_set |= {name: gradient.rows for name, gradient in of_sets.items()}
+        self.of_book = {
+            name: gradient.rows.sum(axis=0) for name, gradient in (of_sets | of_books).items()
+        } | self.of_book
+        if self._count:
+            self._samples = {name: gradient.samples for name, gradient in (of_sets | of_books).items()} | self._samples
 
     def _weights(self, names: list[str]) -> Float[np.ndarray, "row metric"]:
         return np.reshape([self._mixes[name] for name in names], (-1, len(self._run.aggregator.metrics)))
@@ -83,21 +107,24 @@ class Jacobian:
         adds_passes = by_set and coupled.any() and not any(self._mixes[name] @ coupled for name in missing)
         return missing if len(missing) < len(computed) or adds_passes else list(computed)
 
-    def _named(self, names: list[str], rows: list[sparse.csr_array]) -> dict[str, sparse.csr_array]:
+    def _named(self, names: list[str], rows: list[Gradient]) -> dict[str, Gradient]:
         named, aggregator = dict(zip(names, rows, strict=True)), self._run.aggregator
         return aggregator.settings.with_sums(named) if names == list(aggregator.metrics) else named
 
-    def _coupled(self, mixes: Float[np.ndarray, "row metric"]) -> list[sparse.csr_array]:
+    def _coupled(self, mixes: Float[np.ndarray, "row metric"]) -> list[Gradient]:
         """Return the derivatives [netting set, quote] of each mix of the metrics that couple netting sets."""
         run, reported, size = self._run, self._run.aggregator.reported, len(self._run.aggregator.metrics)
         owner, used = run.resolved.layout.owner, np.flatnonzero(mixes.any(axis=1))
         wanted, rows = [(mixes[n], number) for n in used for number in range(reported.groups)], []
         for first in range(0, len(wanted), size):
             weights = np.array([np.outer(mix, owner == number) for mix, number in wanted[first : first + size]])
-            rows += gradients(run, weights[:0], pad(weights, size))[1][: len(weights)]
-        by_mix = [sparse.csr_array((reported.groups, len(run.quotes)))] * len(mixes)
+            rows += gradients(run, weights[:0], pad(weights, size), self._count)[1][: len(weights)]
+        nothing = sparse.csr_array((reported.groups, len(run.quotes))), np.zeros((self._count, len(run.quotes)))
+        by_mix = [Gradient(*nothing)] * len(mixes)
         for turn, n in enumerate(used):
-            by_mix[n] = sparse.vstack(rows[turn * reported.groups : (turn + 1) * reported.groups], format="csr")
+            of_sets = rows[turn * reported.groups : (turn + 1) * reported.groups]
+            stacked = sparse.vstack([gradient.rows for gradient in of_sets], format="csr")
+            by_mix[n] = Gradient(stacked, np.sum([gradient.samples for gradient in of_sets], axis=0))
         return by_mix
 
 

@@ -4,6 +4,7 @@ Where no set's figures depend on another set's copy of the market, the gradient 
 own. So one pass gives a row for every netting set.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from operator import itemgetter
@@ -20,9 +21,12 @@ from xvajax.numerics import Array, Program, pad, pad_rows
 from xvajax.pipeline import STANDS_FOR, CreditAndFunding, ProfileAdjoints, Profiles, XvaAggregator
 from xvajax.pricers import CalibratedMarket
 from xvajax.resolve import batch_budget
+from xvajax.simulation import least_divisor
 
 # Gradients go back through the calibration so many at a time, so that one compiled program serves any number.
 _ROWS, _MANY_ROWS = 8, 32
+# Each sample that a pass keeps apart goes back from the paths to the quotes by itself.
+_SAMPLES = 4
 
 
 def through_calibration(run: Run, gradients: CalibratedMarket) -> Float[np.ndarray, "row market_quote"]:
@@ -75,8 +79,7 @@ class Rows:
     waiting: list[tuple[CalibratedMarket, Any]] = field(default_factory=list)  # each with its place in `to_market`
 
     @staticmethod
-    def of(run: Run, weights: Float[np.ndarray, "row metric set"], apart: bool) -> "Rows":
-        profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
+    def of(run: Run, weights: Float[np.ndarray, "row metric set"], apart: bool, profiles: Profiles) -> "Rows":
         aggregator, terms, profiles = run.aggregator.padded(run.terms, profiles)
         weights, count = pad(weights, aggregator.reported.members, axis=2), weights.shape[2]
         to_terms, to_profiles = jax.device_get(_through_aggregator(aggregator, terms, profiles, weights))
@@ -112,7 +115,7 @@ class Rows:
         sums = {name: run.for_batch(number, self.to_profiles[name]) for name in names}
         for name in sorted(self.to_profiles.keys() & STANDS_FOR.keys() - set(names)):
             sums[STANDS_FOR[name]] += run.for_batch(number, self.to_profiles[name])
-        sums = {name: rows[self.rows_of(number)] / run.resolved.job.simulation.paths for name, rows in sums.items()}
+        sums = {name: rows[self.rows_of(number)] / run.resolved.sampler.paths for name, rows in sums.items()}
         if pooled is None:
             return ProfileAdjoints(sums)
         zeros = np.zeros((len(pooled), len(self.to_market), *pooled.shape[1:]))
@@ -193,28 +196,99 @@ def _smooth_totals(run: Run) -> dict[int, np.ndarray]:
     return pool_totals(run, smooth=True) if jumps else run.once(simulate).pooled
 
 
-def gradients(run: Run, own: np.ndarray, shared: np.ndarray) -> tuple[list[sparse.csr_array], ...]:
+@dataclass
+class Gradient:
+    """The derivatives of one weighted sum of adjustments, with any independent estimates of their sum over the rows."""
+
+    rows: sparse.csr_array  # [netting set or 1, quote]
+    samples: Float[np.ndarray, "sample quote"]
+
+    def __add__(self, other: "Gradient | int") -> "Gradient":
+        # `sum` starts from 0.
+        return self if isinstance(other, int) else Gradient(self.rows + other.rows, self.samples + other.samples)
+
+    __radd__ = __add__
+
+
+class _Sampled:
+    """Rows of gradients on all paths, and beside them their sums over the netting sets on each sample of the paths.
+
+    The samples come from the same reverse pass, so they share its gradients to the mean profiles.
+    """
+
+    def __init__(self, run: Run, weights: Float[np.ndarray, "row metric set"], apart: bool, samples: int) -> None:
+        profiles = run.once(simulate).profiles
+        self.rows = Rows.of(run, weights, apart, {name: values[..., 0] for name, values in profiles.items()})
+        self._samples = []
+        for number in range(samples):
+            chosen = 1 + np.flatnonzero(_sample_of(run, samples, run.resolved.sampler.replications) == number)
+            means = {name: values[..., chosen].mean(axis=-1) for name, values in profiles.items()}
+            self._samples.append(replace(Rows.of(run, weights, False, means), to_profiles=self.rows.to_profiles))
+
+    def add(self, number: int, parts: list[MarketAdjoints]) -> None:
+        """Add one batch's gradients, which come in a part for each sample if there are any."""
+        pairs = [(part.market, part.weights) for part in parts]
+        self.rows.add(number, MarketAdjoints(*jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), *pairs), None))
+        for rows, (to_market, to_weights) in zip(self._samples, pairs, strict=False):
+            to_market = jax.tree.map(lambda leaf: leaf.sum(axis=1, keepdims=True), to_market)
+            rows.add(
+                number, MarketAdjoints(*jax.tree.map(lambda leaf: len(parts) * leaf, (to_market, to_weights)), None)
+            )
+
+    def finish(self) -> list[Gradient]:
+        whole = self.rows.finish()
+        samples = [sparse.vstack(rows.finish()).toarray() for rows in self._samples]
+        by_row = np.reshape(samples, (len(samples), len(whole), whole[0].shape[1])).swapaxes(0, 1)
+        return list(map(Gradient, whole, by_row))
+
+
+def _side_by_side(run: Run) -> tuple[int, int]:
+    """Return the most equal parts of the paths that are whole blocks and whole replications, and those of a device."""
+    sampler = run.resolved.sampler
+    parts = math.gcd(sampler.chunk_paths // sampler.block, sampler.replications)
+    return parts, parts // math.gcd(parts, run.resolved.devices)
+
+
+def samples_in_one_pass(run: Run) -> int:
+    """Return how many independent samples a reverse pass can keep apart for almost nothing, which may be none."""
+    # The risk of a fitted mean reversion has a pass of its own, over all paths at once.
+    if run.resolved.model.system.moved is not None or (parts := _side_by_side(run)[1]) == 1:
+        return 0
+    return least_divisor(parts, _SAMPLES)
+
+
+def _sample_of(run: Run, samples: int, count: int) -> Int[np.ndarray, " count"]:
+    """Return the sample of each of a chunk's `count` blocks or replications. Each device has a share of every one."""
+    parts, of_device = _side_by_side(run)
+    return np.arange(count) * parts // count % of_device * samples // of_device
+
+
+def gradients(run: Run, own: np.ndarray, shared: np.ndarray, samples: int) -> tuple[list[Gradient], ...]:
     """Return the gradient of the weighted adjustments, for each row of weights [row, metric, netting set in law].
 
     That of an `own` row is [netting set, quote], and may weigh no coupled metric; that of a `shared` row is [1, quote].
+    `samples` is 0, or what `samples_in_one_pass` gives.
     """
     run.resolved.partition.refuse_too_large(jacobian=True)
     run.resolved.warn_beyond_budget()
-    kinds = [Rows.of(run, rows, apart) if len(rows) else None for rows, apart in ((own, True), (shared, False))]
-    totals, sharing, key = run.once(_smooth_totals), in_pools(run), (own.tobytes(), shared.tobytes())
+    kinds = [_Sampled(run, *kind, samples) if len(kind[0]) else None for kind in ((own, True), (shared, False))]
+    totals, sharing, key = run.once(_smooth_totals), in_pools(run), (own.tobytes(), shared.tobytes(), samples)
+    blocks = run.resolved.sampler.chunk_paths // run.resolved.sampler.block
 
-    def arguments(part: TaskKey, kinds: list[Rows | None] = kinds) -> tuple:
+    def arguments(part: TaskKey, kinds: list[_Sampled | None] = kinds, samples: int = samples) -> tuple:
         pooled = totals[part[0]] if part in sharing else None
-        return part[0], *(rows and rows.adjoints(part, pooled) for rows in kinds), pooled
+        adjoints = (kind and kind.rows.adjoints(part, pooled) for kind in kinds)
+        return part[0], *adjoints, pooled, _sample_of(run, samples, blocks)
 
-    if (rows := kinds[1]) and sharing:
+    if (kind := kinds[1]) and sharing:
         # A first pass finds the gradients to the pools' totals, which the second takes back through every batch.
         to_pooled: dict[int, np.ndarray] = {}
-        for (chunk, _), pulled in run.each("Pooling", Task.pull, partial(arguments, kinds=[None, rows]), sharing, key):
-            to_pooled[chunk] = to_pooled.get(chunk, 0.0) + pulled[1].pooled
-        rows.to_pooled = to_pooled
+        first = partial(arguments, kinds=[None, kind], samples=0)
+        for (chunk, _), pulled in run.each("Pooling", Task.pull, first, sharing, key):
+            to_pooled[chunk] = to_pooled.get(chunk, 0.0) + pulled[1][0].pooled
+        kind.rows.to_pooled = to_pooled
     for (_, number), pulled in run.each("Differentiating", Task.pull, arguments, run.parts, key):
-        for rows, result in zip(kinds, pulled, strict=True):
-            if rows:
-                rows.add(number, result)
-    return tuple(rows.finish() if rows else [] for rows in kinds)
+        for kind, parts in zip(kinds, pulled, strict=True):
+            if kind:
+                kind.add(number, parts)
+    return tuple(kind.finish() if kind else [] for kind in kinds)

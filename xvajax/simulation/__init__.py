@@ -9,7 +9,7 @@ from xvajax.simulation._credit_pools import (
     given_factor,
     log_survival,
 )
-from xvajax.simulation._draws import CHUNK_PATHS, HeldDraws, Sampler, chunks_of, nearest_divisor
+from xvajax.simulation._draws import CHUNK_PATHS, HeldDraws, Sampler, chunks_of, least_divisor, nearest_divisor
 from xvajax.simulation._drivers import Drivers, Smile, Unit
 from xvajax.simulation._gaussian import (
     Dynamics,

@@ -52,6 +52,15 @@ def nearest_divisor(count: int, aim: float) -> int:
     return int(divisors[np.argmin(np.abs(np.log(divisors / aim)))])
 
 
+def least_divisor(count: int, least: int) -> int:
+    """Return the smallest divisor of `count` that is at least `least`, or `count` itself if that is less.
+
+    >>> least_divisor(8, 4), least_divisor(10, 4), least_divisor(2, 4)
+    (4, 5, 2)
+    """
+    return next(n for n in range(min(least, count), count + 1) if count % n == 0)
+
+
 def chunks_of(simulation: Simulation) -> int:
     """Return the number of chunks of paths. Each has an equal part of every replication, and enough paths for PFE."""
     least = max(CHUNK_PATHS, _LEAST_TAIL / min(simulation.pfe_quantile, 1 - simulation.pfe_quantile))
@@ -83,6 +92,7 @@ class Sampler:
     earlier: "Sampler | None" = None
     elapsed: float = 0.0
     kept: tuple[int, ...] = ()  # for each of `times`, the earlier sampler's step to the same date, or 0
+    first: int = 0  # the number of its first replication among the job's
 
     @classmethod
     def of(cls, simulation: Simulation, timeline: Timeline, events: np.ndarray | None, factors: int) -> Self:
@@ -109,6 +119,16 @@ class Sampler:
         old, new = np.unique(before.dates), np.unique(now.dates)[1:]
         kept = tuple(np.where(np.isin(new, old), np.searchsorted(old, new), 0).tolist())
         return replace(self, earlier=earlier, elapsed=float(years_between(old[0], now.dates[0])), kept=kept)
+
+    def only(self, replications: range) -> Self:
+        """Return a sampler of the same paths in some of the replications, in blocks of about the same size."""
+        earlier, block = self.earlier and self.earlier.only(replications), self.block
+        block = block and nearest_divisor(self.part * len(replications), block)
+        return replace(self, first=replications.start, replications=len(replications), block=block, earlier=earlier)
+
+    @property
+    def paths(self) -> int:
+        return self.chunks * self.chunk_paths
 
     @property
     def chunk_paths(self) -> int:
@@ -145,7 +165,8 @@ class Sampler:
             steps, mix = len(self.earlier.times), nearest_paths(np.array(self.earlier.times), times, self.elapsed)
         # Each use of random numbers has a stream: the grid, the bridge, the other dates, and the events inside steps.
         streams = [use + 10 * self.training + 20 * bool(earlier) * (use < 4) for use in (1, 2, 3, 4)]
-        for replication in range(self.replications):
+        numbers = range(self.first, self.first + self.replications)
+        for place, replication in enumerate(numbers):
             seeds = [[self.seed, replication, stream] for stream in streams]
             points, chunk_seeds = range(chunk * count, (chunk + 1) * count), [[*seed, chunk] for seed in seeds]
             if self.sobol:
@@ -154,7 +175,7 @@ class Sampler:
                 normals = pseudo_normals((len(grid), factors, count), chunk_seeds[0])
             if len(times) > len(grid):
                 normals = refine(grid, normals, times, between((len(times), factors, count), chunk_seeds[2]))
-            columns = slice(replication * count, (replication + 1) * count)
+            columns = slice(place * count, (place + 1) * count)
             if earlier:
                 normals = np.tensordot(mix, np.concatenate([earlier.step[1 : steps + 1, :, columns], normals]), 1)
             step[1 : len(times) + 1, :, columns] = normals
@@ -166,7 +187,7 @@ class Sampler:
             assert earlier.bridge is not None
             bridge[1 + np.flatnonzero(kept)] = earlier.bridge[kept[kept > 0]]
         uniform = (np.arange(chunk * paths, (chunk + 1) * paths) * (5**0.5 - 1) / 2) % 1
-        seeds = [[self.seed, replication, 5 + 10 * self.training, chunk] for replication in range(self.replications)]
+        seeds = [[self.seed, replication, 5 + 10 * self.training, chunk] for replication in numbers]
         # What is drawn depends on its shape, so it must not see any room that is kept for later days.
         lengths = pad(np.diff(times, prepend=[0.0, 0.0]), date_class(len(times) + 1))
         by_replication = [self.own.draws(lengths, count, between, seed) for seed in seeds]
