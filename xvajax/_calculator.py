@@ -353,21 +353,14 @@ class Calculator:
         """Return independent estimates of the book's gradient, whose mean is about the gradient.
 
         With `risk.std_errors` they are those that give the errors. Otherwise they are a few from the gradient's own
-        reverse pass, or `None` if that cannot keep any apart.
+        reverse pass, or `None` if that cannot keep any apart. Call this or `keep_samples` before `gradient`.
         """
-        if metric == "total-kva":
-            names = (
-                ["total", "kva"]
-                if "kva" in self.set_metrics and "kva" in (self.job.xva.total or ["kva"])
-                else ["total"]
-            )
-        else:
-            names = [self.metric(metric)]
+        names = list(weights := self.weights(metric))
         if self.job.risk.std_errors or self._analyses_of(names):
             samples: Mapping[str, np.ndarray] | None = self.jacobian_errors(run, [], names).samples
         else:
             samples = run.once(Jacobian).samples(names) if names[0] in self.set_metrics else None
-        return None if samples is None else samples[names[0]] - sum(samples[name] for name in names[1:])
+        return None if samples is None else np.sum([weights[name] * samples[name] for name in names], axis=0)
 
     def learned_gradients(self, run: Run, metrics: Sequence[str]) -> dict[str, Estimate]:
         """Return the gradients [quote] of the balance sheet and of clearing, if they have any of these metrics."""

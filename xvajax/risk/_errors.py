@@ -2,8 +2,9 @@
 
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -15,10 +16,11 @@ from xvajax.simulation import least_divisor
 
 # More replications than this are taken in equal groups, since each costs a pass from the paths back to the quotes.
 _MOST_SAMPLES = 16
+T = TypeVar("T")
 
 
 def sample_count(run: Run) -> int:
-    """Return how many independent samples `JacobianErrors` has. Each is an equal run of replications."""
+    """Return how many independent samples give the errors. Each is as many replications in a row."""
     return least_divisor(run.resolved.sampler.replications, _MOST_SAMPLES)
 
 
@@ -42,6 +44,18 @@ def _on_sample(run: Run, number: int) -> Run:
     return part
 
 
+def on_samples(run: Run, work: Callable[[Run], T]) -> Iterator[T]:
+    """Yield what `work` makes of the run on each sample's paths alone."""
+    count, report = sample_count(run), run.workers.progress or (lambda *_: None)
+    run.once(simulate)
+    # A job of several tasks shares those out already.
+    threads = run.resolved.threads if run.resolved.tasks == 1 else 1
+    report("Finding errors", 0, count)
+    for done, result in enumerate(in_order(lambda number: work(_on_sample(run, number)), count, threads), 1):
+        report("Finding errors", done, count)
+        yield result
+
+
 class JacobianErrors:
     """By metric, the standard errors `by_set` [netting set, quote], and the book's `samples` [sample, quote].
 
@@ -60,27 +74,20 @@ class JacobianErrors:
         jacobian_of: Callable[[Run, Sequence[str], Sequence[str]], Jacobian],
     ) -> None:
         """Compute what is not yet known for the named metrics. `jacobian_of` gives them for any run."""
-        run, count = self._run, sample_count(self._run)
         by_set = [name for name in by_set if name not in self.by_set]
         of_book = [name for name in of_book if name not in self.samples]
         if not (by_set or of_book):
             return
-        report = run.workers.progress or (lambda *_: None)
-        run.once(simulate)
-        # A job of several tasks shares those out already.
-        threads = run.resolved.threads if run.resolved.tasks == 1 else 1
 
-        def of_sample(number: int) -> tuple[dict[str, sparse.csr_array], dict[str, np.ndarray]]:
-            jacobian = jacobian_of(_on_sample(run, number), by_set, of_book)
+        def of_sample(run: Run) -> tuple[dict[str, sparse.csr_array], dict[str, np.ndarray]]:
+            jacobian = jacobian_of(run, by_set, of_book)
             return {name: jacobian.by_set[name] for name in by_set}, jacobian.of_book
 
         spreads, books = {name: _Spread() for name in by_set}, []
-        report("Finding errors", 0, count)
-        for sets, book in in_order(of_sample, count, threads):
+        for sets, book in on_samples(self._run, of_sample):
             for name, spread in spreads.items():
                 spread.add(sets[name])
             books.append(book)
-            report("Finding errors", len(books), count)
         self.by_set |= {name: spread.standard_error() for name, spread in spreads.items()}
         self.samples = {name: np.stack([book[name] for book in books]) for name in books[0]} | self.samples
 
