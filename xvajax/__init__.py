@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     )
     from xvajax.resolve import bootstrap
     from xvajax.timing import Profiler
+    from xvajax.verification import verify
 
 __version__ = VERSION
 __all__ = [
@@ -123,11 +124,12 @@ __all__ = [
     "pricers",
     "regulation",
     "stages",
+    "verify",
 ]
 # Where each name is imported from. Any other is a trade's record, from `products`.
 _MODULES = "adjustments", "calibration", "desk", "models", "payoffs", "pricers", "regulation", "stages"
 _HOMES = {"check": "checks", "import_ore": "ore", "Engine": "engine", "Market": "curves", "bootstrap": "resolve"}
-_HOMES |= {"demo_job": "io", "load": "io", "Fixing": "market", "Quote": "market"}
+_HOMES |= {"demo_job": "io", "load": "io", "Fixing": "market", "Quote": "market", "verify": "verification"}
 _HOMES |= {"Job": "job", "Counterparty": "job", "NettingSet": "job", "Profiler": "timing"}
 
 prefer_float64()

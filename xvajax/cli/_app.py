@@ -78,6 +78,22 @@ def check(
 
 
 @app.command()
+def verify(
+    job: Job,
+    out: Annotated[Path | None, typer.Option(help="Folder for the tables and verify.html.")] = None,
+    kind: Annotated[list[str] | None, typer.Option(help="Bump only this kind of quote; repeatable.")] = None,
+    scheduler: Scheduler = None,
+    strict: Strict = False,
+) -> None:
+    """Hold the jacobian against wide bumps, the fast path against the plain one, and the model to its quotes."""
+    with exit_status("verify", job):
+        from xvajax.cli._verify import verify_job
+
+        if not verify_job(job, out, kind, scheduler, strict):
+            raise typer.Exit(1)
+
+
+@app.command()
 def import_ore(
     master: Annotated[Path, typer.Argument(metavar="ORE.XML", help="The set-up's master file.")],
     out: Annotated[Path, typer.Option(help="Where to write the job.")],
