@@ -129,7 +129,7 @@ class _Comparison:
         of_book = rows["metric"].map(rows[is_book].set_index("metric")["gross"]) * ~is_book
         bias = BIAS * rows["gross"] + OF_BOOK * of_book
         rows["tolerance"] = self.errors * rows["std_error"] + rows["curvature"] + bias + self.rounding
-        return rows.assign(agrees=rows["difference"].abs() <= rows["tolerance"])
+        return rows.assign(rounding=self.rounding, agrees=rows["difference"].abs() <= rows["tolerance"])
 
 
 def against_bumps(calculator: Calculator, kinds: Sequence[str]) -> tuple[list[Check], pd.DataFrame, pd.DataFrame]:
@@ -189,16 +189,15 @@ def _checks(
 
 def _check(kind: str, metric: str, rows: pd.DataFrame) -> Check:
     """Return the verdict on all comparisons of one kind of quote and one metric."""
-    book, used = rows[rows["netting_set"] == BOOK], tolerance_used(rows)
-    size = book[["adjoint", "bump"]].abs().max(axis=1)
-    resolution = float((book["tolerance"] / size)[size > 0].min())
+    size, used = rows[["adjoint", "bump"]].abs().max(axis=1), tolerance_used(rows)
+    resolution = float((rows["tolerance"] / size)[size > rows["rounding"]].min())
     if not rows["agrees"].all():
         worst = rows.iloc[int(np.argmax(used.to_numpy()))]
         whose = "the book" if worst["netting_set"] == BOOK else worst["netting_set"]
         amounts = f"the adjoint gives {worst['adjoint']:,.6g} and the bump {worst['bump']:,.6g}"
         verdict, note = FAILED, f"In the {worst['move']} move, for {whose}, {amounts}"
     elif np.isnan(resolution):
-        verdict, note = PASSED, "Neither the adjoint nor the bumps show any risk"
+        verdict, note = PASSED, "Neither the adjoint nor the bumps show any risk beyond rounding"
     elif resolution > RESOLUTION:
         verdict, note = INCONCLUSIVE, f"They agree, but an error of {RESOLUTION:.0%} could have gone unseen"
     else:

@@ -121,8 +121,9 @@ def _adjoint(job: Job, checks: pd.DataFrame, bumps: pd.DataFrame, moves: pd.Data
 <p>The quotes of one kind move up and then down, and each time the job is calibrated and valued again with the same
 random numbers. Half of the change is the <i>bump</i>. The <i>adjoint</i> is the jacobian's figure for that move. There
 are {of_book:,} comparisons for the book, and {len(bumps) - of_book:,} for its netting sets.</p>
-<p>Under each verdict is the check's <i>resolution</i>: the book's tolerance as a share of the change, in the move that
-tests it best. Where that is over {_bumps.RESOLUTION:.0%}, agreement is inconclusive.</p>
+<p>Under each verdict is the check's <i>resolution</i>: the tolerance as a share of the change, in its sharpest
+comparison. It is about the least error in all of that kind's sensitivities that would show. Where it is over
+{_bumps.RESOLUTION:.0%}, agreement is inconclusive.</p>
 {_grid(checks)}{failures * bool(len(wrong))}
 <h3>Moves</h3>
 <p>In a <i>parallel</i> move every quote rises. In an <i>alternating</i> one, every other quote along a curve falls,
