@@ -63,6 +63,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_figures_of_one_process(client, 
     assert killed[0] not in client.run(os.getpid).values()
 
 
+@pytest.mark.sweep
+def test_a_cluster_gives_the_errors_of_one_process(client):
+    engines = xvajax.Engine(many_alike(compute={"batch": 1}), client=client), xvajax.Engine(many_alike())
+    found, expected = (engine.jacobian(std_errors=True).rename(columns={"sensitivity": "value"}) for engine in engines)
+    assert distance({"risk": found}, {"risk": expected}) < 1e-10
+
+
 def on_a_worker(client, *call):
     (result,) = Workers(1, client).each("Testing", "test", [lambda: call])
     return result

@@ -205,3 +205,12 @@ def test_the_demo_passes():
     checks = xvajax.verify(xvajax.Engine(xvajax.demo_job()))["verify"]
     print(checks.groupby(["check", "verdict"]).size())
     assert not (checks["verdict"] == "failed").any()
+
+
+def test_curvature_over_a_wide_bump_is_told_from_an_error(monkeypatch):
+    """Over 150 bp the bumps of a swap's exposure are far from its slope, and over half of that they are nearer."""
+    monkeypatch.setattr("xvajax.verification._moves._RATE", 0.015)
+    bumps = xvajax.verify(small_engine(), kinds="ois")["verify_bumps"]
+    again = bumps.query("curvature > 0")
+    assert len(again) and (again["width"] <= 0.5).all()
+    assert bumps["agrees"].all()

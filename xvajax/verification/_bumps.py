@@ -1,6 +1,7 @@
 """Holds the jacobian against full revaluations on the same paths."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -30,12 +31,13 @@ from xvajax.verification._checks import (
 from xvajax.verification._moves import Move, moves_of
 
 CHECK = "adjoint"
-# The shares of a figure's gross risk, and for a netting set of the book's too, that the ramps at jumps may cost.
+# The shares of a figure's gross risk, and for a netting set of the book's too, that ramps and mild curvature may cost.
 BIAS, OF_BOOK = 0.02, 0.005
 # A check passes only if it would have seen an error of this share.
 RESOLUTION = 0.1
 _MOST_HALVINGS = 3
-_COLUMNS = "kind move netting_set metric width adjoint bump difference std_error curvature gross tolerance agrees"
+_COLUMNS = ["kind", "move", "netting_set", "metric", "width", "adjoint", "bump", "difference"]
+_COLUMNS += ["std_error", "multiple", "curvature", "gross", "rounding", "tolerance", "agrees"]
 
 
 @dataclass(frozen=True)
@@ -103,9 +105,11 @@ class _Comparison:
         width, wide = self._widest(move)
         rows = self._at(width, adjoint, gross, wide, 0.0)
         if not rows["agrees"].all():
-            narrow = 2 * self.figures.bumped(width / 2 * move.shifts) / width
-            again = self._at(width / 2, adjoint, gross, narrow, np.abs(wide - narrow)[:, 0])
-            rows = pd.concat([rows[rows["agrees"]], again[~rows["agrees"]]]).sort_index()
+            # A best fit may not settle at the narrower bump, and then the disagreement stands.
+            with suppress(InputError):
+                narrow = 2 * self.figures.bumped(width / 2 * move.shifts) / width
+                again = self._at(width / 2, adjoint, gross, narrow, np.abs(wide - narrow)[:, 0])
+                rows = pd.concat([rows[rows["agrees"]], again[~rows["agrees"]]]).sort_index()
         return rows.assign(kind=move.kind, move=move.name)
 
     def _widest(self, move: Move, halvings: int = 0) -> tuple[float, np.ndarray]:
@@ -129,7 +133,9 @@ class _Comparison:
         of_book = rows["metric"].map(rows[is_book].set_index("metric")["gross"]) * ~is_book
         bias = BIAS * rows["gross"] + OF_BOOK * of_book
         rows["tolerance"] = self.errors * rows["std_error"] + rows["curvature"] + bias + self.rounding
-        return rows.assign(rounding=self.rounding, agrees=rows["difference"].abs() <= rows["tolerance"])
+        return rows.assign(
+            multiple=self.errors, rounding=self.rounding, agrees=rows["difference"].abs() <= rows["tolerance"]
+        )
 
 
 def against_bumps(calculator: Calculator, kinds: Sequence[str]) -> tuple[list[Check], pd.DataFrame, pd.DataFrame]:
@@ -160,13 +166,13 @@ def against_bumps(calculator: Calculator, kinds: Sequence[str]) -> tuple[list[Ch
             tables.append(comparison.rows(move, adjoint[:, number], gross[:, number]))
         except InputError as error:
             left_out[move.kind, move.name] = f"The {move.name} move cannot be valued, however narrow: {error}"
-    bumps = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_COLUMNS.split())
+    bumps = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_COLUMNS)
     # Most netting sets have no risk to most kinds of quote.
     bumps = bumps[(bumps["netting_set"] == BOOK) | (bumps["gross"] != 0) | (bumps["bump"] != 0)]
     ids = [quote.quote for quote in job.quotes]
     shifted = [(*move[:2], ids[n], move.shifts[n]) for move in moves for n in np.flatnonzero(move.shifts)]
     checks = _checks(calculator, kinds, bumps, left_out)
-    return checks, bumps[_COLUMNS.split()], pd.DataFrame(shifted, columns=["kind", "move", "quote", "shift"])
+    return checks, bumps[_COLUMNS], pd.DataFrame(shifted, columns=["kind", "move", "quote", "shift"])
 
 
 def _checks(

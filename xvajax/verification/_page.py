@@ -6,6 +6,7 @@ from html import escape
 from importlib.resources import files
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from xvajax.job import BOOK, TABLES, Job, stated
@@ -20,9 +21,12 @@ class _Cell(NamedTuple):
     style: str
 
 
-def _number(value: float, form: str = "") -> _Cell:
-    form = form or (",.0f" if abs(value) >= 1000 or value == 0 else ".4g" if abs(value) >= 1e-3 else ".1e")
+def _number(value: float, form: str = "z,.2f") -> _Cell:
     return _Cell("" if pd.isna(value) else format(value, form).replace("-", "−"), "number")
+
+
+def _shift(value: float) -> _Cell:
+    return _Cell(np.format_float_positional(value, 3, fractional=False, trim="-"), "number")
 
 
 def _share(value: float) -> _Cell:
@@ -109,14 +113,16 @@ def _comparisons(bumps: pd.DataFrame) -> str:
 
 def _adjoint(job: Job, checks: pd.DataFrame, bumps: pd.DataFrame, moves: pd.DataFrame) -> str:
     widths = (
-        (kind, _number(rows["quote"].nunique(), ","), ", ".join(rows["move"].unique()), *map(_number, ends))
+        (kind, _number(rows["quote"].nunique(), ","), ", ".join(rows["move"].unique()), *map(_shift, ends))
         for kind, rows in moves.groupby("kind", sort=False)
         for ends in [rows["shift"].abs().agg(["min", "max"])]
     )
     wrong = bumps[~bumps["agrees"].astype(bool)]
     worst = wrong.loc[tolerance_used(wrong).sort_values(ascending=False).index[:_MOST_FAILURES]]
     failures = f"<h3>Comparisons that disagree: {len(worst):,} of {len(wrong):,}</h3>{_comparisons(worst)}"
-    of_book = int((bumps["netting_set"] == BOOK).sum())
+    of_book = int((is_book := bumps["netting_set"] == BOOK).sum())
+    multiples = bumps["multiple"].groupby(is_book.map({True: "the book", False: "netting sets"})).first()
+    multiple = "".join(f" For {whose} it is {value:.1f}." for whose, value in multiples.items())
     return f"""
 <p>The quotes of one kind move up and then down, and each time the job is calibrated and valued again with the same
 random numbers. Half of the change is the <i>bump</i>. The <i>adjoint</i> is the jacobian's figure for that move. There
@@ -136,11 +142,12 @@ calibrated to is halved until it can. Shifts are decimals.</p>
 <ul>
 <li><b>Sampling error.</b> Each replication has its own adjoint and bump, whose differences give a standard error. Its
 multiple is from Student's t, so that noise alone fails any of the book's comparisons with a chance of at most
-{FALSE_ALARM:.0%} if the differences are normal, and likewise any of the netting sets'.</li>
+{FALSE_ALARM:.0%} if the differences are normal, and likewise any of the netting sets'.{multiple}</li>
 <li><b>Curvature.</b> This is 0 at first. A comparison that disagrees is made again at half the width, and is then
 allowed the change in slope between the two widths.</li>
-<li><b>Smoothing.</b> The adjoint takes jumps over ramps. It is allowed {_bumps.BIAS:.0%} of the gross risk, which
-is the sum of each quote's part without its sign. A netting set also has {_bumps.OF_BOOK:.1%} of the book's.</li>
+<li><b>Bias.</b> This is {_bumps.BIAS:.0%} of the gross risk, which is the sum of each quote's part without its sign. A
+netting set also has {_bumps.OF_BOOK:.1%} of the book's. It covers the ramps that the adjoint takes jumps over, and mild
+curvature.</li>
 <li><b>Rounding.</b> This is {ROUNDING[job.compute.precision]:g} of the largest adjustment.</li>
 </ul>"""
 
@@ -151,7 +158,7 @@ def _fast_path(checks: pd.DataFrame, valuers: pd.DataFrame) -> str:
     headings = ["Netting set", "Verdict", "Compared", "Furthest apart", "Fast", "Plain", "Difference", "Tolerance"]
     rows = (
         (
-            *(row.subject, _verdict(row.verdict), _number(row.comparisons)),
+            *(row.subject, _verdict(row.verdict), _number(row.comparisons, ",")),
             row.metric + ("" if pd.isna(row.date) else f" on {row.date:%Y-%m-%d}"),
             *map(_number, (row.fast, row.plain, row.difference, row.tolerance)),
         )
@@ -168,7 +175,7 @@ and by sampling error and rounding as above. Options are valued in the same way 
 
 def _calibration(checks: pd.DataFrame) -> str:
     rows = (
-        (row.subject, _verdict(row.verdict), _number(row.comparisons), _share(row.tolerance_used), row.note)
+        (row.subject, _verdict(row.verdict), _number(row.comparisons, ","), _share(row.tolerance_used), row.note)
         for row in _rows(checks)
     )
     return f"""
@@ -186,7 +193,8 @@ def page(job: Job, tables: Mapping[str, pd.DataFrame], record: Mapping[str, Any]
         f"Verification of a job as of {job.as_of}",
         files(__package__).joinpath("page.css").read_text("utf-8"),
     )
-    state = FAILED if (checks["verdict"] == FAILED).any() else PASSED
+    verdicts = set(checks["verdict"])
+    state = FAILED if FAILED in verdicts else PASSED * (verdicts == {PASSED})
     shown = bumps[(bumps["netting_set"] == BOOK) & ((bumps["gross"] != 0) | (bumps["bump"] != 0))]
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
