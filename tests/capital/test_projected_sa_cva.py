@@ -268,3 +268,12 @@ def test_a_vega_runs_off_with_the_volatility_that_is_still_to_come():
         found = charge(engine, name)
         print(name, found.round(), (expected * found[0] / expected[0]).round(), expected[0])
         assert found / found[0] == pytest.approx(expected / expected[0], abs=tolerance), name
+
+
+@pytest.mark.sweep
+def test_the_samples_of_the_gradient_go_through_the_shifted_markets_too():
+    calculator = calculator_of(xvajax.Engine(projected_job()))
+    samples = calculator.gradient_samples(run := calculator.run(), "kva_cva")
+    gradient = calculator.gradient(run, "kva_cva", "(all)")
+    assert samples.mean(axis=0) == pytest.approx(gradient, abs=1e-3 * np.abs(gradient).max())
+    assert samples.std(axis=0).any()
