@@ -101,6 +101,7 @@ def test_what_the_projection_cannot_follow_is_refused_by_name():
 def test_each_class_matches_the_brute_force(risk_class):
     engine = xvajax.Engine(projected_job(capital=only(risk_class)))
     expected = brute.capital(risk_class, hedged=True, path_by_path=False)
+    print(risk_class, kva(engine), brute.kva(expected), brute.kva(brute.capital(risk_class, hedged=True, path_by_path=True)))
     # A rate's tenors are fitted to five shifts of today's curve, and so are the least exact.
     tolerance = 0.05 if risk_class == "rates delta" else 0.02
     found = sum(charge(engine, name) * brute.alive(name) for name in "AB")
@@ -179,6 +180,7 @@ def test_today_each_class_is_that_of_the_adjoint():
 
 
 @pytest.mark.sweep
+@pytest.mark.many_paths
 def test_the_gradient_with_collateral_proxies_and_credit_derivatives_matches_bumps():
     calculator = calculator_of(engine := mixed())
     gradient = calculator.gradient(calculator.run(), "kva_cva", "(all)")
@@ -191,7 +193,7 @@ def test_the_gradient_with_collateral_proxies_and_credit_derivatives_matches_bum
     ):
         move = size * np.array([quote.startswith(prefixes) for quote in engine.quote_ids])
         expected = np.subtract(*(kva(engine, engine.quotes + sign * move) for sign in (1, -1))) / 2
-        print(prefixes, gradient @ move, expected, kva(engine) if 0 else "")
+        print(prefixes, gradient @ move, expected)
         assert gradient @ move == pytest.approx(expected, rel=0.05), prefixes
 
 

@@ -16,7 +16,7 @@ from xvajax.execution._estimates import (
 )
 from xvajax.execution._market_values import market_values
 from xvajax.execution._run import Run, TaskKey, finite
-from xvajax.execution._shifted import shifted_runs
+from xvajax.execution._shifted import shifted_run
 from xvajax.execution._tasks import MarketAdjoints, Task
 from xvajax.execution._tolerance import within_tolerance
 from xvajax.execution._values import trade_values

@@ -49,23 +49,23 @@ class ShiftedRun(Run):
         self.market = market
 
     def task(self, number: int) -> Task:
-        # No task is kept, since each holds what its reverse pass needs.
-        task, self._only_task = super().task(number), None
-        simulator = replace(task.simulator, plan=task.simulator.plan.for_exposure(), smooth=task.plan.jumps)
-        return replace(task, simulator=simulator)
+        task = super().task(number)
+        task.simulator = replace(task.simulator, plan=task.simulator.plan.for_exposure(), smooth=task.plan.jumps)
+        return task
 
 
-def shifted_runs(run: Run) -> list[ShiftedRun]:
-    """Return a run for each shifted market, of which the first has no shift."""
+def shifted_run(run: Run, number: int) -> ShiftedRun:
+    """Return the run in one shifted market, of which the first has no shift.
+
+    It is not kept, since the calibrations of all the markets together would hold too much for their reverse passes.
+    """
     assert run.aggregator.sa_cva
-    shifts, runs, _ = jax.device_get(run.aggregator.sa_cva.shifts), [], run.market
-    for number, name in enumerate(("", *shifts.names)):
-        try:
-            runs.append(ShiftedRun(run, take(shifts.markets, number)))
-        except InputError as error:
-            problem = f"{error.problem}. That is after the shift of {name}, for SA-CVA"
-            raise InputError(problem, error.where) from None
-    return runs
+    shifts, _ = run.aggregator.sa_cva.shifts, run.market
+    try:
+        return ShiftedRun(run, take(jax.device_get(shifts.markets), number))
+    except InputError as error:
+        problem = f"{error.problem}. That is after the shift of {shifts.names[number - 1]}, for SA-CVA"
+        raise InputError(problem, error.where) from None
 
 
 def shifted_means(run: Run, parts: Sequence[TaskKey]) -> list[Profiles]:
@@ -74,10 +74,10 @@ def shifted_means(run: Run, parts: Sequence[TaskKey]) -> list[Profiles]:
     Each task counts for its share of all the job's chunks.
     """
     assert run.aggregator.sa_cva
-    runs, chunks = run.once(shifted_runs), run.resolved.sampler.chunks
-    exposures: list[list[Any]] = [[0.0] * len(runs) for _ in run.resolved.batches]
-    for turn, shifted in enumerate(runs):
-        for (_, number), means in shifted.each("Shifting markets", Task.exposure, lambda part: part[:1], parts, turn):
+    shifts, chunks = jax.device_get(run.aggregator.sa_cva.shifts), run.resolved.sampler.chunks
+    exposures: list[list[Any]] = [[0.0] * (1 + len(shifts.names)) for _ in run.resolved.batches]
+    for turn in range(1 + len(shifts.names)):
+        results = shifted_run(run, turn).each("Shifting markets", Task.exposure, lambda part: part[:1], parts, turn)
+        for (_, number), means in results:
             exposures[number][turn] += means / chunks
-    shifts = jax.device_get(run.aggregator.sa_cva.shifts)
     return [shifts.profiles(np.stack(by_market)) for by_market in exposures]

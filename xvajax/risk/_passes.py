@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, shifted_runs, simulate
+from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, shifted_run, simulate
 from xvajax.numerics import Array, Program, pad, pad_rows
 from xvajax.pipeline import SHIFTED, STANDS_FOR, CreditAndFunding, ProfileAdjoints, Profiles, XvaAggregator, at_default
 from xvajax.pricers import CalibratedMarket
@@ -218,9 +218,8 @@ def _through_shifts(rows: Rows, key: Any) -> None:
     # Fewer numbers of rows need fewer programs.
     weighed = weighed if 2 * len(weighed) <= to_shifted.shape[1] else np.arange(to_shifted.shape[1])
     to_markets = np.concatenate([-to_shifted.sum(axis=0, keepdims=True), to_shifted])
-    for turn, (shifted, to_exposure) in enumerate(zip(run.once(shifted_runs), to_markets, strict=True)):
-        if not to_exposure.any():
-            continue
+    for turn in np.flatnonzero(np.any(to_markets, axis=(1, 2, 3))).tolist():
+        shifted, to_exposure = shifted_run(run, turn), to_markets[turn]
         to_profiles = {"epe": 0 * to_exposure} | {at_default(rows.to_profiles): to_exposure}
         own = _ShiftedRows(
             shifted, rows.apart, rows.to_terms, to_profiles, rows.to_market, rows.to_weights, {}, weighed=weighed
