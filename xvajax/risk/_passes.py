@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, shifted_runs, simulate
+from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, shifted_run, simulate
 from xvajax.numerics import Array, Program, pad, pad_rows
 from xvajax.pipeline import SHIFTED, STANDS_FOR, CreditAndFunding, ProfileAdjoints, Profiles, XvaAggregator, at_default
 from xvajax.pricers import CalibratedMarket
@@ -270,7 +270,7 @@ class _Sampled:
         weighed = weighed if 2 * len(weighed) <= count else np.arange(count)
         to_markets = np.concatenate([-to_shifted.sum(axis=0, keepdims=True), to_shifted])
         for turn in np.flatnonzero(np.any(to_markets, axis=(1, 2, 3))).tolist():
-            shifted, own = run.once(shifted_runs)[turn], copy.copy(self)
+            shifted, own = shifted_run(run, turn), copy.copy(self)
             to_profiles = {"epe": 0 * to_markets[turn]} | {name: to_markets[turn]}
             own.rows, *own._samples = (
                 _ShiftedRows(shifted, r.apart, r.to_terms, to_profiles, r.to_market, r.to_weights, {}, weighed=weighed)
