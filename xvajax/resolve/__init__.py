@@ -15,7 +15,7 @@ from xvajax.resolve._memory import SPAN, batch_budget, memory_budget, refuse_bey
 from xvajax.resolve._metrics import aggregator_for
 from xvajax.resolve._needs import Needs
 from xvajax.resolve._parameters import OF_BOOK, Changes, JobParameters
-from xvajax.resolve._portfolio import Portfolio, check_breaks
+from xvajax.resolve._portfolio import check_breaks
 from xvajax.resolve._real_world import draw_means
 from xvajax.resolve._resolved import Resolved
 from xvajax.resolve._result_layout import result_layout

@@ -48,7 +48,10 @@ class Shifted(NamedTuple):
         """Return the size of the shift, which is of the logarithm if it is relative."""
         if self.factor.measure == "vega":
             return _VOLATILITY_SHIFT
-        return _PRICE_SHIFT if self.is_relative else _SPREAD_SHIFT
+        if self.is_relative:
+            return _PRICE_SHIFT
+        # Neighbouring tenors are shifted in opposite directions, so that their biases offset each other.
+        return -_SPREAD_SHIFT if self.factor.factor in list(RATE_TENORS)[1::2] else _SPREAD_SHIFT
 
     @property
     def name(self) -> str:
