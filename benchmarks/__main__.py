@@ -7,7 +7,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks import _models, _tables, _targets
+from benchmarks import _agreement, _models, _tables, _targets
 from benchmarks._measure import Scratch
 from benchmarks._sizes import FULL, SMALL
 
@@ -16,7 +16,7 @@ _OF_ONE_SIZE = {
     table.__name__: table
     for table in (_tables.scaling, _tables.intensity, _tables.credit, _tables.sampling, _tables.whole_bank)
 }
-_TABLES = ("targets", "beside_ore", *_OF_ONE_SIZE)
+_TABLES = ("targets", "beside_ore", "agreement", *_OF_ONE_SIZE)
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:
@@ -24,7 +24,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     known = f"the tables are {', '.join(_TABLES)}; the targets are gradients, {', '.join(_targets.ROWS)}"
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default every table; {known}")
     parser.add_argument("--limit", type=float, metavar="SECONDS", help="stop any process that runs for longer")
-    parser.add_argument("--small", action="store_true", help="shrink the books of targets and beside_ore, as a check")
+    parser.add_argument("--small", action="store_true", help="shrink the books of the first three tables, as a check")
     given = parser.parse_intermixed_args(arguments)
     given.names = given.names or [name for name in _TABLES if not (given.small and name in _OF_ONE_SIZE)]
     for name in given.names:
@@ -41,7 +41,8 @@ def main(arguments: list[str]) -> int:
     """Return the exit status, which is 1 if anything could not be measured. A missed target is not a failure."""
     given = _parse(arguments)
     sizes, whole = SMALL if given.small else FULL, True
-    tables = {"beside_ore": partial(_tables.beside_ore, sizes=sizes)} | _OF_ONE_SIZE
+    of_any_size = {"beside_ore": _tables.beside_ore, "agreement": _agreement.tables}
+    tables = {name: partial(table, sizes=sizes) for name, table in of_any_size.items()} | _OF_ONE_SIZE
     rows = {row for name in given.names if name not in tables for row in _GROUPS.get(name, [name])}
     # An installed package has its bytecode, so the first command should not pay for that.
     compileall.compile_dir(Path(__file__).parents[1] / "xvajax", quiet=2)

@@ -7,12 +7,13 @@ from benchmarks._ore import Elements, terms, xml
 TODAY = "2025-10-15"
 SPOTS = {"USD": 1.16, "GBP": 0.87}
 OVERNIGHT = {"EUR": "EUR-ESTER", "USD": "USD-SOFR", "GBP": "GBP-SONIA"}
+REVERSION, RECOVERY, MINIMUM_TRANSFER, MARGIN_PERIOD = 0.03, 0.4, 2.5e5, 14  # the last in days
 _LEVELS = {"EUR-ESTER": 0.019, "EUR-EURIBOR-6M": 0.021, "USD-SOFR": 0.032, "GBP-SONIA": 0.036}
 _VOLATILITIES, _SPREADS = {"EUR": 0.0068, "USD": 0.008, "GBP": 0.0075}, {"BANK": 0.005, "CPTY_A": 0.012}
 _PILLARS, _EXPIRIES, _CDS = (1, 2, 3, 5, 7, 10, 15, 20, 25), (1, 2, 5, 10, 15), (1, 3, 5, 10, 20)
 _TERMS = tuple(20 - expiry for expiry in _EXPIRIES)
-_CORRELATIONS = {("IR:EUR", "IR:USD"): 0.5, ("IR:EUR", "IR:GBP"): 0.6, ("IR:USD", "IR:GBP"): 0.5}
-_CORRELATIONS |= {("FX:USDEUR", "FX:GBPEUR"): 0.4}
+CORRELATIONS = {("IR:EUR", "IR:USD"): 0.5, ("IR:EUR", "IR:GBP"): 0.6, ("IR:USD", "IR:GBP"): 0.5}
+CORRELATIONS |= {("FX:USDEUR", "FX:GBPEUR"): 0.4}
 
 
 class Bump(NamedTuple):
@@ -46,7 +47,7 @@ def _quotes(bump: Bump | None) -> str:
     for index in _LEVELS:
         quotes |= _swap_quotes(index)
     for name in _SPREADS:
-        quotes |= _cds_quotes(name) | {f"RECOVERY_RATE/RATE/{name}/SR/EUR": 0.4}
+        quotes |= _cds_quotes(name) | {f"RECOVERY_RATE/RATE/{name}/SR/EUR": RECOVERY}
     for currency, volatility in _VOLATILITIES.items():
         quotes |= {f"SWAPTION/RATE_NVOL/{currency}/{n}Y/{term}Y/ATM": volatility for n in _EXPIRIES for term in _TERMS}
     for currency, spot in SPOTS.items():
@@ -142,7 +143,7 @@ def _model() -> Elements:
     rates = {
         "CalibrationType": "Bootstrap",
         "Volatility": terms("Calibrate=Y VolatilityType=HullWhite ParamType=Piecewise TimeGrid= InitialValue=0.008"),
-        "Reversion": terms("Calibrate=N ReversionType=HullWhite ParamType=Constant TimeGrid= InitialValue=0.03"),
+        "Reversion": terms("Calibrate=N ReversionType=HullWhite ParamType=Constant TimeGrid=", InitialValue=REVERSION),
         "CalibrationSwaptions": terms(f"Expiries={_tenors(_EXPIRIES)} Terms={_tenors(_TERMS)} Strikes="),
         "ParameterTransformation": terms("ShiftHorizon=0 Scaling=1"),
     }
@@ -158,15 +159,15 @@ def _model() -> Elements:
         ForeignExchangeModels={f'CrossCcyLGM foreignCcy="{name}"': fx for name in SPOTS},
         InstantaneousCorrelations={
             f'Correlation factor1="{first}" factor2="{second}"': value
-            for (first, second), value in _CORRELATIONS.items()
+            for (first, second), value in CORRELATIONS.items()
         },
     )
 
 
-def _simulation(paths: int) -> Elements:
+def _simulation(paths: int, seed: int) -> Elements:
     currencies, calendars = {"Currency": list(OVERNIGHT)}, {'Calendar name=""': "TARGET"}
     # With `ActualDate`, ORE's computation graph loses most of the move over the margin period.
-    grid = "Grid=80,3M Calendar=TARGET DayCounter=A365F CloseOutLag=2W MporMode=StickyDate"
+    grid = f"Grid=80,3M Calendar=TARGET DayCounter=A365F CloseOutLag={MARGIN_PERIOD // 7}W MporMode=StickyDate"
     draws = "Sequence=Burley2020SobolBrownianBridge Scenario=Simple Ordering=Steps DirectionIntegers=JoeKuoD7"
     volatilities = terms(f"Simulate=false ReactionToTimeDecay=ForwardVariance Expiries={_tenors(_EXPIRIES)}")
     swap_indices = [
@@ -184,11 +185,11 @@ def _simulation(paths: int) -> Elements:
         "AggregationScenarioDataCurrencies": currencies,
         "AggregationScenarioDataIndices": {"Index": "EUR-ESTER"},
     }
-    parameters = terms(f"{grid} {draws}", Samples=paths, Seed=42)
+    parameters = terms(f"{grid} {draws}", Samples=paths, Seed=seed)
     return {"Parameters": parameters, "CrossAssetModel": _model(), "Market": market}
 
 
-def files(paths: int, bump: Bump | None) -> dict[str, str]:
+def files(paths: int, bump: Bump | None, seed: int) -> dict[str, str]:
     """Return the text of each file by its name. The grid is quarterly for 20 years, with close-outs 2 weeks later."""
     return {
         "market.txt": _quotes(bump),
@@ -196,5 +197,5 @@ def files(paths: int, bump: Bump | None) -> dict[str, str]:
         "conventions.xml": xml("Conventions", _conventions()),
         "curves.xml": xml("CurveConfiguration", _curves()),
         "today.xml": xml("TodaysMarket", _todays_market()),
-        "simulation.xml": xml("Simulation", _simulation(paths)),
+        "simulation.xml": xml("Simulation", _simulation(paths, seed)),
     }

@@ -41,7 +41,7 @@ def _row(work: str, timing: Timing, *last: str) -> None:
 
 
 def beside_ore(scratch: Scratch, sizes: Sizes) -> None:
-    """Print both engines' times, figures and sensitivities on the book with a CSA, three currencies and Bermudans."""
+    """Print both engines' times and figures on the book with a CSA, three currencies and Bermudans."""
     job, _ = scratch.call(_mixed_book.as_job, scratch.folder, sizes.mixed, sizes.paths)
     _timings("CVA", "DVA")
     ore = {}
@@ -57,20 +57,17 @@ def beside_ore(scratch: Scratch, sizes: Sizes) -> None:
     _row(f"ORE, {fastest}, with a bump of each of {quotes} quotes: scaled from {len(bumped)}", scaled, "", "")
 
     cold = scratch.run(job)
-    xva, risk = (pd.read_csv(scratch.folder / "results" / f"{name}.csv") for name in ("xva", "risk"))
-    ours = xva[xva["netting_set"] == "(all)"].set_index("metric").loc[["cva", "dva"]]
-    cells = [f"{figure.value:,.0f} ± {figure.std_error:,.0f}" for figure in ours.itertuples()]
-    _row("`xvajax run`, with the jacobian: empty cache", cold, *cells)
+    _row("`xvajax run`, with the jacobian: empty cache", cold, *cva_and_dva(scratch))
     _row("`xvajax run`, with the jacobian: filled cache", median(lambda: scratch.run(job)), "", "")
     for work, timing in scratch.call(_mixed_book.warm_times, job)[0].items():
         _row(f"xvajax, warm: {work}", timing, "", "")
 
-    header("Change in CVA", f"ORE, {fastest}, by a bump", "xvajax, by its jacobian")
-    of_cva = risk[(risk["netting_set"] == "(all)") & (risk["metric"] == "cva")].set_index("quote")
-    for bump, (_, figures) in zip(BUMPS, bumped, strict=True):
-        change = of_cva.at[bump.quote, "sensitivity"] * bump.size / of_cva.at[bump.quote, "shift"]
-        theirs = figures["cva"] - ore[fastest][1]["cva"]
-        line(f"`{bump.quote}` up {bump.size * 1e4:g} bp", f"{theirs:,.0f}", f"{change:,.0f}")
+
+def cva_and_dva(scratch: Scratch) -> list[str]:
+    """Return the book's two figures from the folder's last `xvajax run`, each with its standard error."""
+    xva = pd.read_csv(scratch.folder / "results" / "xva.csv")
+    ours = xva[xva["netting_set"] == "(all)"].set_index("metric").loc[["cva", "dva"]]
+    return [f"{figure.value:,.0f} ± {figure.std_error:,.0f}" for figure in ours.itertuples()]
 
 
 def _through_ore(scratch: Scratch, route: str, sizes: Sizes, bump: Bump | None = None) -> tuple[Timing, Figures]:
