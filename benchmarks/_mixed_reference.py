@@ -40,8 +40,8 @@ def _flows(report: pd.DataFrame, model: Model) -> np.recarray:
 def _value(model: Model, paths: Paths, flows: np.recarray, day: int, states: np.ndarray, infer: bool) -> np.ndarray:
     """Return the value of flows in one currency on `day`, in that currency, at each of `states` [row, path].
 
-    Euro coupons are fixed in advance and the others compound overnight. With `infer`, what a coupon has earned is
-    replaced by its regression on the day's state, which is all that a value regressed on that state can know of it.
+    Euro coupons are fixed in advance and the others compound overnight. With `infer` they are as in ORE's AMC: every
+    coupon is fixed in advance, and its fixing is replaced by its regression on the day's state.
     """
     currency, running = flows.currency[0], (flows.invested != 0) & (flows.fixing <= day)
     ends, amounts = np.append(flows.end, flows.start[~running]), np.append(flows.amount, flows.invested[~running])
@@ -52,11 +52,11 @@ def _value(model: Model, paths: Paths, flows: np.recarray, day: int, states: np.
     )
     value, now = known(states), paths.state[day][currency]
     for _, start, end, fixing, _, invested in flows[running].tolist():
-        if currency:
+        if currency and not infer:
             earned, price = np.exp(paths.account[day][currency] - paths.account[start][currency]), np.ones(1)
         else:
-            first, last = model.bond(0, fixing, np.array([[start], [end]]), paths.state[fixing][0])
-            earned, price = first / last, model.bond(0, day, end, states)
+            first, last = model.bond(currency, fixing, np.array([[start], [end]]), paths.state[fixing][currency])
+            earned, price = first / last, model.bond(currency, day, end, states)
         if infer:
             centred = now - now.mean()
             earned = earned.mean() + (earned @ centred) / (centred @ centred) * (states - now.mean())
