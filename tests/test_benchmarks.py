@@ -1,13 +1,15 @@
 """The benchmarks' books, their verdicts and their handling of failures. Nothing here is timed."""
 
+import importlib.util
 import math
 import operator
 import os
 
+import numpy as np
 import pytest
 
 import xvajax
-from benchmarks import _book, _desk_book, _mixed_book, _models, _targets
+from benchmarks import _book, _desk_book, _mixed_book, _mixed_reference, _models, _targets
 from benchmarks.__main__ import main
 from benchmarks._measure import Scratch, median
 from benchmarks._sizes import FULL
@@ -144,3 +146,21 @@ def test_the_second_book_is_imported_whole_and_a_bump_moves_the_same_quote(tmp_p
         pairs = zip(job.quotes, xvajax.load(folder / "job").quotes, strict=True)
         moves = {old.quote: new.value - old.value for old, new in pairs if new != old}
         assert moves == pytest.approx({bump.quote: bump.size})
+
+
+def test_the_plain_book_has_no_bermudan_and_no_minimum_transfer(tmp_path):
+    job = xvajax.load(_mixed_book.as_job(tmp_path, 10, 256, plain=True))
+    assert sorted(trade.type for trade in job.trades) == ["fx_forward", *["swap"] * 8]
+    assert [job.netting_sets[0].least_transfer(side) for side in ("bank", "counterparty")] == [0, 0]
+
+
+@pytest.mark.sweep
+@pytest.mark.skipif(not importlib.util.find_spec("ORE"), reason="needs the benchmark extra")
+def test_the_second_book_has_the_figures_of_a_calculation_that_shares_no_code(tmp_path):
+    reports, _ = Scratch(tmp_path).call(_mixed_book.reports, tmp_path / "reports", 10)
+    exact = np.array([_mixed_reference.by_step(reports, 2048, seed)[0] for seed in range(8)])
+    xva = xvajax.Engine(xvajax.load(_mixed_book.as_job(tmp_path, 10, 4096))).xva()
+    ours = xva[xva["netting_set"] == "(all)"].set_index("metric").loc[["cva", "dva"]]
+    error = np.hypot(ours["std_error"], exact.std(axis=0, ddof=1) / np.sqrt(len(exact)))
+    assert (abs(ours["value"] - exact.mean(axis=0)) < 4 * error).all()
+    assert (error < 0.005 * abs(ours["value"])).all()
