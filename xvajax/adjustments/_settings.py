@@ -1,6 +1,6 @@
 """Which adjustments there are, how they are computed, and how they add up."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, model_validator
@@ -14,6 +14,8 @@ ADJUSTMENTS = ("cva", "dva", "fca", "fba", "colva", "mva", "kva", "tva")
 KVA_PARTS = ("kva_default", "kva_cva", "kva_market", "kva_leverage")
 METRICS = ("cva", "dva", "fca", "fba", "fva", "colva", "mva", "kva", *KVA_PARTS, "tva", "total")
 SA_CVA = "sa_cva"
+# What is in the P&L, and so what is hedged by default.
+WITHOUT_KVA = "total-kva"
 BALANCE_SHEET = ("bank_cva", "bank_fva", "bank_mva", "bank_kva", "bank_total")
 CLEARING = ("ccp_cva", "ccp_mva", "ccp_kva", "ccp_total")
 
@@ -60,13 +62,22 @@ class XvaSettings(Record):
             raise InputError("applies to unhedged default risk; give hedged_share too", key="default_risk_premium")
         return self
 
+    def in_total(self, metrics: Collection[str]) -> list[str]:
+        """Return those of a job's `metrics` that its total adds up."""
+        return list(self.total or sorted(set(metrics) - {"dva", "fva", "total", *KVA_PARTS}))
+
+    def without_kva(self, metrics: Collection[str]) -> dict[str, float]:
+        """Return the total without KVA as weights on a job's `metrics`."""
+        holds_kva = "kva" in metrics and "kva" in (self.total or metrics)
+        return {"total": 1.0} | ({"kva": -1.0} if holds_kva else {})
+
     def with_sums(self, figures: Mapping[str, Figure], *, total: bool = True) -> dict[str, Figure]:
         """Return the adjustments in order, with their sums. Being linear, this serves for derivatives too."""
         every: dict[str, Any] = dict(figures)
         if parts := [every[name] for name in KVA_PARTS if name in figures]:
             every["kva"] = sum(parts)
         if total:
-            every["total"] = sum(every[name] for name in self.total or sorted(every.keys() - {"dva", *KVA_PARTS}))
+            every["total"] = sum(every[name] for name in self.in_total(every))
         if "fca" in figures:
             every["fva"] = every["fca"] + every["fba"]
         return in_order(every)
