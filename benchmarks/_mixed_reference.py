@@ -155,6 +155,7 @@ class Reference:
             growth = 1 + model.short_rate(day, paths.state[day][0]) / 365
             for _ in range(max(day - before, 1)):
                 balances[-1] = _called(balances[-1] * growth, due[-1])
+            balances *= day < self.flows.end.max()  # both engines return all collateral after the last payment
             exposure = (closed - balances) / np.stack([then, now, now, *np.ones((2, count))])
             profiles.append(np.maximum([exposure, -exposure], 0).mean(axis=-1).T)
         return np.stack(profiles[1:], axis=-1)
