@@ -13,17 +13,12 @@ from tests.support import E6, ESTR, SOFR, figure, profile
 from xvajax import desk, regulation
 from xvajax.capital import RATE_TENORS, SPREAD_TENORS, Factor, SpreadCharge, curve_weights
 from xvajax.engine import calculator_of
-from xvajax.numerics import hats
+from xvajax.numerics import hats, standard_error
 
 
 @cache
 def hedged():
     return xvajax.Engine(projected_job())
-
-
-@cache
-def mixed():
-    return xvajax.Engine(mixed_job())
 
 
 def kva(engine, quotes=None, netting_set="(all)"):
@@ -101,7 +96,6 @@ def test_what_the_projection_cannot_follow_is_refused_by_name():
 def test_each_class_matches_the_brute_force(risk_class):
     engine = xvajax.Engine(projected_job(capital=only(risk_class)))
     expected = brute.capital(risk_class, hedged=True, path_by_path=False)
-    print(risk_class, kva(engine), brute.kva(expected), brute.kva(brute.capital(risk_class, hedged=True, path_by_path=True)))
     # A rate's tenors are fitted to five shifts of today's curve, and so are the least exact.
     tolerance = 0.05 if risk_class == "rates delta" else 0.02
     found = sum(charge(engine, name) * brute.alive(name) for name in "AB")
@@ -115,7 +109,6 @@ def test_kva_matches_the_brute_force_and_is_under_the_mean_of_each_markets_capit
         brute.kva(sum(brute.capital(name, hedged=True, path_by_path=kind) for name in brute.CLASSES))
         for kind in (False, True)
     )
-    print("kva", kva(hedged()), of_means, mean)
     assert kva(hedged()) == pytest.approx(of_means, rel=0.01)
     assert 0.9 < kva(hedged()) / mean < 1
 
@@ -141,7 +134,6 @@ def test_the_gradient_matches_wide_bumps():
         level = float(engine.quotes[list(engine.quote_ids).index(quote)])
         up, down = (engine.xva({quote: level + sign * size}) for sign in (1, -1))
         expected = {n: (figure(up, n, "kva_cva") - figure(down, n, "kva_cva")) / (2 * size) for n in found}
-        print(quote, expected, {n: found[n][quote] for n in found})
         # Every quote moves A's share of the book's capital, but some by far less than they move the book's.
         close = pytest.approx(expected, rel=0.02, abs=0.005 * abs(expected["(all)"]))
         assert {name: by_quote[quote] for name, by_quote in found.items()} == close, quote
@@ -173,7 +165,6 @@ def test_today_each_class_is_that_of_the_adjoint():
     adjoint = today.sa_cva().set_index(["risk_class", "measure"])["capital"]
     classes = {"spread delta": "counterparty delta"} | {n: n for n in ("rates delta", "rates vega", "reference delta")}
     found = {name: charge(xvajax.Engine(mixed_job(only(name))), "(all)")[0] for name in classes}
-    print(adjoint, found, charge(today, "(all)")[0])
     for name, key in classes.items():
         assert found[name] == pytest.approx(adjoint[tuple(key.split())], rel=0.03), name
     assert charge(today, "(all)")[0] == pytest.approx(adjoint.iloc[-1], rel=0.01)
@@ -182,19 +173,20 @@ def test_today_each_class_is_that_of_the_adjoint():
 @pytest.mark.sweep
 @pytest.mark.many_paths
 def test_the_gradient_with_collateral_proxies_and_credit_derivatives_matches_bumps():
-    calculator = calculator_of(engine := mixed())
-    gradient = calculator.gradient(calculator.run(), "kva_cva", "(all)")
-    # All rates move together, and so do all volatilities; MAIN is both a proxy and a hedge.
-    for prefixes, size in (
-        (("ois", "swap/", "deposit"), 1e-3),
-        ("swaption", 3e-4),
-        ("cds/MAIN", 5e-4),
-        ("cds/DE", 3e-3),
-    ):
-        move = size * np.array([quote.startswith(prefixes) for quote in engine.quote_ids])
-        expected = np.subtract(*(kva(engine, engine.quotes + sign * move) for sign in (1, -1))) / 2
-        print(prefixes, gradient @ move, expected)
-        assert gradient @ move == pytest.approx(expected, rel=0.05), prefixes
+    """One seed's gradient is noisy at the ramps of defaults and of the exercise, so several seeds are averaged."""
+    job, pairs = mixed_job(), []
+    sizes = {("ois", "swap/", "deposit"): 1e-3, "swaption": 3e-4, "cds/DELTA": 3e-3}
+    for seed in range(1, 7):
+        calculator = calculator_of(engine := xvajax.Engine(job.replace(simulation=job.simulation.replace(seed=seed))))
+        gradient = calculator.gradient(calculator.run(), "kva_cva", "(all)")
+        moves = np.array([[size * quote.startswith(key) for quote in engine.quote_ids] for key, size in sizes.items()])
+        bumps = [np.subtract(*(kva(engine, engine.quotes + sign * move) for sign in (1, -1))) / 2 for move in moves]
+        pairs.append((moves @ gradient, bumps))
+    misses = np.subtract(*np.swapaxes(pairs, 0, 1))
+    assert (np.abs(misses.mean(axis=0)) < 3 * standard_error(misses.T)).all()
+    # MAIN is a proxy and a hedge, and moves no path.
+    found = gradient[engine.quote_ids.index("cds/MAIN/5Y")]
+    assert found == pytest.approx(bumped(engine, "cds/MAIN/5Y", 2e-4), rel=1e-3)
 
 
 @pytest.mark.sweep
@@ -268,7 +260,6 @@ def test_a_vega_runs_off_with_the_volatility_that_is_still_to_come():
         losses = -0.6 * np.diff(alive) * (epe[1:] + epe[:-1]) / 2
         expected = np.append(np.cumsum(losses[::-1])[::-1], 0) / alive * left
         found = charge(engine, name)
-        print(name, found.round(), (expected * found[0] / expected[0]).round(), expected[0])
         assert found / found[0] == pytest.approx(expected / expected[0], abs=tolerance), name
 
 
