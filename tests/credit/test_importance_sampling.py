@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norminvgauss
+from scipy.stats import norminvgauss, t as student
 
 import xvajax
 from tests.models.jobs import assert_deltas_match_bumps, quotes_of, sample
@@ -95,12 +95,48 @@ def test_the_jacobian_is_the_gradient_of_evaluate():
     np.testing.assert_allclose(slopes, gradient, rtol=1e-7, atol=1e-6)
 
 
+def off_the_forward(seed=0):
+    """No bump here takes today's value across 0, where the exposure of every path has a kink."""
+    trades = [trade.replace(strike=73) for trade in job().trades]
+    return xvajax.Engine(job(trades=trades, simulation=job().simulation.replace(seed=seed)))
+
+
 @pytest.mark.sweep
 def test_deltas_are_the_slopes_on_the_same_paths_and_twins():
-    """The strike is moved off the forward, where today's exposure has a kink. Wide bumps are noisy under the CSA."""
-    own = xvajax.Engine(job(trades=[trade.replace(strike=73) for trade in job().trades]))
     sizes = {"cds/ACME/5Y": 1e-7, "firm_loading/ACME": 1e-5, "commodity/USD-OIL/1Y": 1e-4}
-    assert_deltas_match_bumps(own, "total", sizes | {"commodity_loading/USD-OIL": 1e-5}, within=1e-3)
+    assert_deltas_match_bumps(off_the_forward(), "total", sizes | {"commodity_loading/USD-OIL": 1e-5}, within=1e-3)
+
+
+def beside_wide_bumps(own):
+    """The adjoint's change for a bump, and half the change from a bump down to a bump up, by quote and netting set."""
+    sizes = {"cds/ACME/5Y": 0.001, "firm_loading/ACME": 0.05}
+    sizes |= {"commodity/USD-OIL/1Y": 0.35, "commodity_loading/USD-OIL": 0.05}
+    risk, rows = own.jacobian(metric="total").set_index(["quote", "netting_set"]), []
+    for quote, size in sizes.items():
+        up, down = (own.xva({quote: quotes_of(own.job)[quote] + sign * size}) for sign in (1, -1))
+        for name in ("ACME", "CSA"):
+            adjoint = risk["sensitivity"][quote, name] / risk["shift"][quote, name] * size
+            rows.append((quote, name, adjoint, (figure(up, name, "total") - figure(down, name, "total")) / 2))
+    return pd.DataFrame(rows, columns=["quote", "netting_set", "adjoint", "bumped"])
+
+
+@pytest.mark.sweep
+def test_deltas_are_those_of_wide_bumps_over_seeds():
+    """On one seed, the few paths with a large weight of default can part the two by a tenth under the CSA.
+
+    The bound is Student's, at 1% for the whole table, and 0.5% for curvature. A figure that goes as x to the power p
+    has a central difference that is off by (p − 1)(p − 2)(h / x)² / 6. No bump h is over a twelfth of its quote, and
+    that of the price is a sixth of the CSA's threshold.
+    """
+    seeds = 8
+    runs = pd.concat(beside_wide_bumps(off_the_forward(seed)) for seed in range(seeds))
+    grouped = runs.eval("miss = adjoint - bumped").groupby(["netting_set", "quote"])
+    table = grouped.mean().assign(error=grouped["miss"].sem())
+    table["bound"] = student.isf(0.005 / len(table), seeds - 1) * table["error"] + 0.005 * table["bumped"].abs()
+    print(table.round(2).to_string())
+    assert (table["miss"].abs() < table["bound"]).all()
+    # Without the CSA, the paths are enough for a small bias to show.
+    assert (table["bound"] < 0.02 * table["bumped"].abs())["ACME"].all()
 
 
 @pytest.mark.sweep

@@ -15,6 +15,9 @@ from xvajax.simulation import Loaded
 _CELLS, _ALIASES = 96, 8
 # In units of its scale: past this overshoot, the loss grows no more.
 _DEEPEST = 3.0
+# Places of the barrier that are spread evenly over a cell. With too few, the mean weight ripples as the barrier moves,
+# which hardly changes a value but biases its sensitivities to credit.
+_PLACES = (np.arange(16) - 7.5) / 16
 
 
 @pytree
@@ -92,9 +95,9 @@ class Passage:
         gap = (3 * jnp.sqrt((firm.own.variance + loading**2 * firm.common.variance) * horizon) - low) / (_CELLS - 1)
         start = jax.lax.stop_gradient(jnp.round(-low / gap))
         by_path = self._passed(self._kernel(gap, 0.0), gap, start, usual[:, None] - loading * common[self.common_row])
-        # The common factor moves the barrier about within a cell. Two places, half a cell apart, stand for that.
-        within = gap / 4 * jnp.tanh(4 * loading * jnp.sqrt(firm.common.variance * firm.times) / gap)
-        levels = (usual - loading * firm.common.skew * firm.times)[:, None] + within[:, None] * np.array([-1, 1])
+        # The common factor moves the barrier about within a cell. The places stand for that, and spread no further.
+        within = gap * jnp.tanh(loading * jnp.sqrt(firm.common.variance * firm.times) / (gap * _PLACES.std()))
+        levels = (usual - loading * firm.common.skew * firm.times)[:, None] + within[:, None] * _PLACES
         return by_path / self._passed(self._kernel(gap, loading), gap, start, levels).mean(axis=-1, keepdims=True)
 
     def _passed(self, kernel: Array, gap: Array, start: Array, levels: Float[Array, "step path"]) -> Array:
