@@ -11,7 +11,7 @@ from xvajax.numerics import _sobol
 from xvajax.numerics._arrays import pad, size_class
 from xvajax.numerics._draws import _bridge, nearest_paths, sobol_normals
 from xvajax.numerics._interpolation import knot_values, log_discount_weights
-from xvajax.numerics._kinks import decay_integral, positive_part, safe_divide, safe_sqrt, step
+from xvajax.numerics._kinks import Kink, decay_integral, positive_part, safe_divide, safe_sqrt, step
 from xvajax.numerics._polynomials import polynomial
 from xvajax.numerics._roots import find_root, nan_unless
 from xvajax.numerics._statistics import quantile
@@ -44,8 +44,46 @@ def test_the_second_derivative_of_a_kink_is_the_density():
 
 
 @pytest.mark.parametrize("level", [0.0, 1e-12, 0.1])
-def test_paths_that_agree_have_no_density(level):
-    assert jax.hessian(lambda x: positive_part(x * jnp.ones(7)).mean())(level) == 0
+@pytest.mark.parametrize("function", [positive_part, Kink().positive_part])
+def test_paths_that_agree_have_no_density(function, level):
+    assert jax.hessian(lambda x: function(x * jnp.ones(7)).mean())(level) == 0
+
+
+def option(price, strike, deviation=0.5):
+    """Bachelier's call."""
+    gain = (price - strike) / deviation
+    return deviation * (gain * jax.scipy.stats.norm.cdf(gain) + jax.scipy.stats.norm.pdf(gain))
+
+
+# Each gives a netting set's value and its collateral, from a price and that at the last margin call.
+NETTING_SETS = {
+    "a forward": lambda price, _: (price - 0.5, 0.0),
+    "a bought option": lambda price, _: (option(price, 0), 0.0),
+    "with a tiny forward": lambda price, _: (option(price, 0) + 0.002 * price, 0.0),
+    "with a small forward": lambda price, _: (option(price, 0) + 0.05 * price, 0.0),
+    "expired and not paid": lambda price, _: (positive_part(price), 0.0),
+    "knocked out on half the paths": lambda price, _: (option(price, 0) * (np.arange(len(price)) % 2), 0.0),
+    "a risk reversal": lambda price, _: (option(price, 1) - option(-price, 0.8), 0.0),
+    "collateralised": lambda price, before: (option(price, 0), option(before, 0, 0.29**0.5)),
+}
+
+
+@pytest.mark.parametrize("name", NETTING_SETS)
+def test_a_value_that_piles_up_beside_zero_has_the_gamma_of_bumps(name):
+    """Both exposures are within 1% of the larger gamma. The plain kernel misses all but the forward by more."""
+    before, move = norm.ppf(qmc.Sobol(2, seed=0).random(2**16)).T
+
+    def exposures(spot):
+        value, held = NETTING_SETS[name](spot + before + 0.2 * move, spot + before)
+        kink = Kink().fitted(value, jnp.abs(held))
+        return jnp.stack([kink.positive_part(side * (value - held)).mean() for side in (1, -1)])
+
+    def both(spot):
+        down, middle, up = jax.vmap(exposures)(spot + np.array([-0.1, 0, 0.1]))
+        return jax.jacfwd(jax.jacfwd(exposures))(spot), (down - 2 * middle + up) / 0.1**2
+
+    gamma, bumped = jax.jit(both)(0.3)
+    np.testing.assert_allclose(gamma, bumped, atol=0.01 * np.abs(bumped).max())
 
 
 def test_singular_points_have_finite_derivatives():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from xvajax.numerics import Array, positive_part, pytree, safe_divide
+from xvajax.numerics import Array, Kink, pytree, safe_divide
 
 
 @pytree
@@ -29,7 +29,7 @@ class Pools:
         return cls(pool, shares[:, None], member if member.any() else None) if shares.any() else None
 
     def funded(
-        self, need: Array, survival: Array, expected: Callable[[Array], Array], totals: Array | None
+        self, need: Array, kink: Kink, survival: Array, expected: Callable[[Array], Array], totals: Array | None
     ) -> tuple[Array, Array | None]:
         """Return each set's part of its pool's positive need, or its own if it is in no pool, in the shape of `need`.
 
@@ -37,7 +37,7 @@ class Pools:
         Each variant of a set is pooled with the `expected` needs of the others. Pools of several batches are given
         their `totals` [(needs, positive needs), pool, path], and this batch's part of those is returned too.
         """
-        positive_need, wholes, parts = positive_part(need), [], []
+        positive_need, wholes, parts = kink.positive_part(need), [], []
         for kind, amounts in enumerate((need, positive_need)):
             mean = survival[:, None] * expected(amounts)
             whole = jax.ops.segment_sum(mean, self.pool, len(self.pool))[self.pool]
@@ -45,5 +45,6 @@ class Pools:
                 whole = jnp.where(self.spread.any(axis=1, keepdims=True), self.spread @ totals[kind], whole)
                 parts.append(self.spread.T @ mean)
             wholes.append(whole + (survival[:, None] * amounts - mean))
-        share = jnp.where(self.shares, safe_divide(positive_part(wholes[0]), wholes[1]), 1.0)
+        pool_need = Kink(kink.tie, noise=kink.noise).positive_part(wholes[0])
+        share = jnp.where(self.shares, safe_divide(pool_need, wholes[1]), 1.0)
         return positive_need * share, jnp.stack(parts) if parts else None

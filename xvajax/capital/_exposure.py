@@ -17,7 +17,7 @@ from xvajax.capital._rules import Capital, Rules
 from xvajax.capital._sa_ccr import MarginDays, capped_exposure, exposure, least_margin_days
 from xvajax.capital._sold import SaleLimits, sales, sold_swaptions
 from xvajax.exposure import CollateralPosition, netting_benefit
-from xvajax.numerics import Array, PaddingSizes, once, path_by_path, positive_part, pytree, static
+from xvajax.numerics import Array, Kink, PaddingSizes, once, path_by_path, pytree, static
 from xvajax.pricers import OptionView, Position
 from xvajax.products import Agreement, Positions
 from xvajax.simulation import Paths
@@ -156,6 +156,7 @@ class RegulatoryExposure:
         today: ExposureNotionals,
         position: Position,
         collateral: CollateralPosition | None,
+        kink: Kink,
         now: Paths,
         moneyness: Array | None,
         views: dict[str, OptionView],
@@ -172,7 +173,7 @@ class RegulatoryExposure:
         if self.add_ons is None:
             assert today.gross is not None
             add_on = now.worth(today.gross) * netting_benefit(position.value, position.gains)
-            ead, scale = positive_part(uncovered) + add_on, 1.0
+            ead, scale = kink.positive_part(uncovered) + add_on, 1.0
         else:
             assert today.unmargined
             buckets = self.buckets(today, views, buckets, now.first_order)
@@ -184,13 +185,16 @@ class RegulatoryExposure:
                 terms = uncovered, add_on, smaller, self.floor, collateral.uncalled, applies
                 # After a full call, V − C equals TH − NICA but for rounding. Every slope must break that tie the same
                 # way, so all must read the same numbers, and only a `Program` ensures that.
-                ead = path_by_path(capped_exposure)(*once(terms)) if now.first_order else capped_exposure(*terms)
+                if now.first_order:
+                    ead = path_by_path(capped_exposure)(*once(terms), kink.tie, kink.slope)
+                else:
+                    ead = capped_exposure(*terms, kink.tie, kink.slope, kink.noise, kink.widest)
                 ead *= self.alpha
                 add_on += applies * (smaller - add_on)
             else:
-                ead = self.alpha * exposure(uncovered, add_on, self.floor)
+                ead = self.alpha * exposure(uncovered, add_on, self.floor, kink)
         exposures = {"ead": today.sold.limited(ead, now, self.sold_swaptions, views) if today.sold else ead}
         if self.leverage:
             variation = collateral.variation if collateral else 0.0
-            exposures["leverage"] = scale * (positive_part(position.value - variation) + add_on)
+            exposures["leverage"] = scale * (kink.positive_part(position.value - variation) + add_on)
         return jax.tree.map(collateral.expected, exposures) if collateral else exposures

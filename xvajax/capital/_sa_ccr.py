@@ -1,13 +1,14 @@
 """The formulas of SA-CCR (CRE52). Times are in years of 250 business days."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from xvajax.capital._rules import Rules
-from xvajax.numerics import Array, normal_cdf, positive_part
+from xvajax.numerics import Array, Kink, normal_cdf, positive_part
 
 TEN_DAYS = 10 / 250
 SUPERVISORY_RATE = 0.05
@@ -51,32 +52,42 @@ def option_delta(log_moneyness: Array, direction: Array | float, deviation: Arra
     return normal_cdf(jnp.asarray(log_moneyness / deviation + deviation / 2)) + (direction - 1) / 2
 
 
-def multiplier(uncovered: Array, add_on: Array, floor: Array) -> Array:
+def multiplier(uncovered: Array, add_on: Array, floor: Array, kink: Kink | None = None) -> Array:
     """Return min(1, floor + (1 − floor)·exp((V − C) / (2·(1 − floor)·AddOn))), where `uncovered` is V − C."""
     scale = jnp.where((1 - floor) * add_on > 0, 2 * (1 - floor) * add_on, 1.0)
     shortfall = jnp.where(uncovered > 0, 0.0, uncovered)
     growth = jnp.exp(shortfall / scale)
     # The kink is carried by a term of its own, which is 0 but for its density. Through the exponential, that density
     # would be weighted by the slope beside the kink, and not at it.
-    return floor + (1 - floor) * (growth + (uncovered - positive_part(uncovered) - shortfall) / scale)
+    return floor + (1 - floor) * (growth + (uncovered - (kink or Kink()).positive_part(uncovered) - shortfall) / scale)
 
 
-def exposure(uncovered: Array, add_on: Array, floor: Array, least_cost: Array | None = None) -> Array:
+def exposure(uncovered: Array, add_on: Array, floor: Array, kink: Kink, least_cost: Array | None = None) -> Array:
     """Return RC + multiplier·AddOn on paths, which is the EAD before α multiplies it.
 
     `uncovered` is V − C, the value less the collateral. `least_cost` is TH + MTA − NICA, for a margined set.
     """
-    gain = cost = positive_part(uncovered)
+    gain = cost = kink.positive_part(uncovered)
     if least_cost is not None:
         cost = gain + positive_part(least_cost - gain)
-    return cost + add_on * multiplier(uncovered, add_on, floor)
+    return cost + add_on * multiplier(uncovered, add_on, floor, kink)
 
 
 def capped_exposure(
-    uncovered: Array, add_on: Array, margined_add_on: Array, floor: Array, least_cost: Array, is_margined: Array
+    uncovered: Array,
+    add_on: Array,
+    margined_add_on: Array,
+    floor: Array,
+    least_cost: Array,
+    is_margined: Array,
+    *of_kink: Any,
 ) -> Array:
-    """Return `exposure` with margin where `is_margined` is 1, but never more than it is without margin."""
-    unmargined = exposure(uncovered, add_on, floor)
+    """Return `exposure` with margin where `is_margined` is 1, but never more than it is without margin.
+
+    The fields of the `Kink` come last and one by one, because `path_by_path` takes only arrays.
+    """
+    kink = Kink(*of_kink)
+    unmargined = exposure(uncovered, add_on, floor, kink)
     return unmargined - is_margined * positive_part(
-        unmargined - exposure(uncovered, margined_add_on, floor, least_cost)
+        unmargined - exposure(uncovered, margined_add_on, floor, kink, least_cost)
     )

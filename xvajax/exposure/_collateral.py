@@ -26,17 +26,7 @@ from xvajax.exposure._minimum_transfer import (
     tie,
 )
 from xvajax.exposure._rounding import rounded_balances, rounded_minimums
-from xvajax.numerics import (
-    Array,
-    derivatives_from,
-    gradient_once,
-    once,
-    pad,
-    positive_part,
-    product,
-    pytree,
-    safe_divide,
-)
+from xvajax.numerics import Array, Kink, derivatives_from, gradient_once, once, pad, product, pytree, safe_divide
 from xvajax.products import SIDES, Agreement
 from xvajax.simulation import Calls, Paths
 
@@ -115,6 +105,7 @@ class Collateral:
     after_haircut: Float[Array, "set 1"]
     currency: Int[Array, " set"] | None  # `None` if all collateral is in the job's currency
     daily_move: Float[Array, "set 1"] | None = None  # the value's standard deviation over a day, if derivatives need it
+    tie: Float[Array, "set 1"] | None = None  # a value this near to a threshold is on it, as in `Kink`
 
     @classmethod
     def of(
@@ -153,8 +144,22 @@ class Collateral:
 
     def _due(self, value: Array) -> Float[Array, "variant set path"]:
         """Return what the bank is entitled to hold before rounding."""
-        owed = self.posts * positive_part(self._beyond(value))
+        owed = self.posts * Kink(self.tie).positive_part(self._beyond(value))
         return owed[0] - owed[1]
+
+    def called_at(self, held: Array) -> Array:
+        """Return about how large a value would have called what is `held`, or 0 where nothing is."""
+        return jnp.abs(held) + (held > 0) * self.threshold[0] + (held < 0) * self.threshold[1]
+
+    def uncovered_shares(self) -> Float[Array, "side variant set 1"]:
+        """Return how a rise and a fall share the slope that today's call leaves uncovered, at a value of 0.
+
+        They have half each, unless just one side posts from a threshold of 0.
+        """
+        follows = self.posts * (self.threshold == 0) * ~self.has_opening
+        if self.minimum is not None and self.daily_move is not None:
+            follows *= 1 - lasting_share(self.minimum, self.daily_move)[:, None]
+        return 0.5 + safe_divide(follows[::-1] - follows, 2 * jnp.sum(1 - follows, axis=0))
 
     def transfer(self, value: Array, held: Array) -> Array:
         """Return what a call moves to the bank, from the trades' value and the collateral's, neither discounted.

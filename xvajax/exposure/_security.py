@@ -30,4 +30,5 @@ class Security:
         """Return the loss E·(1 − security / (loan + E))⁺, for an exposure E that is divided by the numeraire."""
         claims = exposure + self.sharing * discount
         share = jnp.where(self.sharing > 0, safe_divide(exposure, claims), 1.0)
-        return share * positive_part(claims - self.value * discount)
+        # With no security there is no second kink, and a kernel there would count paths that never cross it.
+        return share * jnp.where(self.value > 0, positive_part(claims - self.value * discount), claims)

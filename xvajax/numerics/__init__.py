@@ -37,6 +37,7 @@ from xvajax.numerics._grids import (
 from xvajax.numerics._grouping import Grouping
 from xvajax.numerics._interpolation import Interpolation, hats, knot_values, log_discount_terms, log_discount_weights
 from xvajax.numerics._kinks import (
+    Kink,
     decay_integral,
     decision,
     derivatives_from,

@@ -1,13 +1,14 @@
 """Kinks, jumps and singular points, with derivatives that stay right. The last axis of a path array is the paths."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from xvajax.numerics._arrays import Array
+from xvajax.numerics._arrays import Array, pytree
 
 # Kernel width in standard deviations of the argument: narrower is noisier, wider is more biased.
 _WIDTH = 0.1
@@ -15,6 +16,10 @@ _WIDTH = 0.1
 _RAMP = 5**0.5
 # A kernel of the fourth order is as noisy as a normal one when it is this much wider.
 _WIDER = 1.7
+# A `Kink`'s kernel is no wider than these shares of the mean value on the smaller side of 0, and of a path's cover.
+_OF_SIDE, _OF_COVER = 0.5, 0.15
+# It is narrowed, so many times, towards holding this share of the paths. Normal values never put over 0.17 in it.
+_NARROWINGS, _CROWD = 4, 0.18
 T = TypeVar("T")
 
 
@@ -34,10 +39,21 @@ def _width(x: Array) -> jax.Array:
 @step.defjvp
 def _step_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
-    inverse = safe_divide(1.0, _WIDER * _width(x))
+    return step(x), _kernel(x, safe_divide(1.0, _WIDER * _width(x))) * dx
+
+
+def _kernel(x: Array, inverse: Array) -> Array:
+    """Return what stands for Dirac's delta, given the `inverse` of its width."""
     square = (x * inverse) ** 2
     # A kernel with no second moment: a plain normal one would add a hundredth of vega over volatility to every volga.
-    return step(x), (1.5 - square / 2) * jnp.exp(-square / 2) * inverse * (2 * jnp.pi) ** -0.5 * dx
+    return (1.5 - square / 2) * jnp.exp(-square / 2) * inverse * (2 * jnp.pi) ** -0.5
+
+
+def _smaller_side(x: Array, noise: Array | float = 0.0) -> jax.Array:
+    """Return the mean size of the positive x or of the negative, whichever is less. Those within `noise` are 0."""
+    sides = jax.lax.stop_gradient(jnp.stack([x, -x]))
+    totals = jnp.where(sides > noise, sides, 0).sum(axis=-1, keepdims=True)
+    return safe_divide(totals, (sides > noise).sum(axis=-1, keepdims=True, dtype=x.dtype)).min(axis=0)
 
 
 def ramp(place: Array | float) -> jax.Array:
@@ -65,9 +81,7 @@ def decision(gain: Array, smooth: bool) -> Array:
 
     Its ramp is sized to the smaller side: early exercise never gains much, though it can lose.
     """
-    sides = jnp.maximum(jnp.stack([gain, -gain]), 0)
-    means = safe_divide(sides.sum(axis=-1, keepdims=True), (sides > 0).sum(axis=-1, keepdims=True, dtype=gain.dtype))
-    return jump(gain, smooth, _WIDTH * jax.lax.stop_gradient(means.min(axis=0)))
+    return jump(gain, smooth, _WIDTH * _smaller_side(gain))
 
 
 @jax.custom_jvp
@@ -126,6 +140,72 @@ def positive_part(x: Array) -> jax.Array:
 @positive_part.defjvp
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     return positive_part(primals[0]), tangents[0] * step(primals[0])
+
+
+@pytree
+class Kink:
+    """Takes max(x, 0) of a netting set's value, less any collateral, with the right derivatives.
+
+    Such a value can pile up beside 0 without crossing it, as an option's does. The kernel of `positive_part` would
+    count those paths. Today it can also be 0 on every path, and rounding would then pick the slope.
+    """
+
+    tie: Array | None = None  # an x that is smaller than this is on the kink
+    slope: Array | float = 0.5  # the slope there
+    noise: Array | None = None  # the rounding error in x
+    widest: Array | None = None  # a limit on the kernel's width, on each path
+
+    def fitted(self, value: Array, cover: Array | float) -> Self:
+        """Return the kink with what second derivatives need, where x is the `value` less collateral.
+
+        `cover` is the size of the value at which that collateral was called, or 0 if there is none. A covered option
+        that is worth little also moves little, so the kernel must be narrow on those paths.
+        """
+        value, cover = jax.lax.stop_gradient((value, cover))
+        noise = 30 * jnp.finfo(value.dtype).eps * jnp.abs(value).max(axis=-1, keepdims=True)
+        return replace(self, noise=noise, widest=_OF_SIDE * _smaller_side(value, noise) + _OF_COVER * cover)
+
+    def positive_part(self, x: Array) -> jax.Array:
+        """Return max(x, 0) on paths."""
+        return _beyond_kink(x, self)
+
+
+@jax.custom_jvp
+def _beyond_kink(x: Array, kink: Kink) -> jax.Array:
+    return jnp.maximum(x, 0)
+
+
+@_beyond_kink.defjvp
+def _beyond_kink_jvp(primals: tuple[Array, Kink], tangents: tuple[Array, Kink]) -> tuple[jax.Array, jax.Array]:
+    x, kink = primals
+    slope = _crossing(x, kink)
+    if kink.noise is not None:
+        # An expired option is 0 on many paths. Its payoff's own kernel lies on both sides of the strike, so unless
+        # those paths have the slope of the rest, half of its gamma is lost.
+        above, below = (jnp.any(side > kink.noise, axis=-1, keepdims=True) for side in (x, -x))
+        slope = jnp.where(above & below, slope, above)
+    if kink.tie is not None:
+        slope = jnp.where(jnp.abs(x) < kink.tie, kink.slope, slope)
+    return _beyond_kink(x, kink), tangents[0] * slope.astype(x.dtype)
+
+
+@jax.custom_jvp
+def _crossing(x: Array, kink: Kink) -> Array:
+    """Do as `step` does, with a kernel that is narrowed to the paths that cross 0."""
+    return (x > 0).astype(x.dtype)
+
+
+@_crossing.defjvp
+def _crossing_jvp(primals: tuple[Array, Kink], tangents: tuple[Array, Kink]) -> tuple[Array, Array]:
+    (x, kink), sample = primals, jax.lax.stop_gradient(primals[0])
+    noise = 0.0 if kink.noise is None else kink.noise
+    width = jnp.minimum(_WIDER * _width(x), _OF_SIDE * _smaller_side(x, noise))
+    inverse = safe_divide(1.0, width if kink.widest is None else jnp.minimum(width, kink.widest))
+    counted = (jnp.abs(sample) > noise) & (inverse > 0)
+    for _ in range(_NARROWINGS):
+        crowd = jnp.mean(counted * jnp.exp(-((sample * inverse) ** 2) / 2), axis=-1, keepdims=True)
+        inverse *= jnp.maximum(crowd / _CROWD, 1)
+    return _crossing(x, kink), _kernel(x, inverse) * tangents[0]
 
 
 def magnitude(x: Array) -> jax.Array:

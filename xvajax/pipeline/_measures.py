@@ -9,12 +9,20 @@ from jaxtyping import Float
 
 from xvajax.adjustments import NettingSetPaths
 from xvajax.exposure import CollateralPosition
-from xvajax.numerics import Array, part, positive_part
-from xvajax.pipeline._dates import BookState
+from xvajax.numerics import Array, Kink, part
+from xvajax.pipeline._dates import BookState, DateInputs
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._profiles import ADDED, WEIGHTED, Profiles, is_running
 from xvajax.pipeline._valuation import Valuation
 from xvajax.pricers import Position
+
+# Today's value counts as 0 within this share of the notional. A few units of the paths' rounding are added to it.
+_TIE = 1e-9
+
+
+def tie_on(today: DateInputs, plan: BookPlan) -> Float[Array, "set 1"]:
+    """Return how near to a kink a value must be to count as on it. That is 0 after today, once the paths differ."""
+    return jnp.where(today.number == 0, (_TIE + 4 * jnp.finfo(plan.notional.dtype).eps) * plan.notional, 0)
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,14 @@ class Measures:
     @property
     def _discount(self) -> Float[Array, "#set path"]:
         return self.valuation.now.discount
+
+    def _kink(self, side: int, value: Array, held: Array | float) -> Kink:
+        """Return the kink of the `value` less what is `held` if the `side` is 0, and of its negative if that is 1."""
+        csa = self.plan.mitigants.collateral if self.collateral else None
+        kink = Kink(tie_on(self.valuation.today, self.plan), csa.uncovered_shares()[side] if csa else 0.5)
+        if self.valuation.now.first_order:
+            return kink
+        return kink.fitted(value, csa.called_at(jnp.asarray(held)) if csa else 0.0)
 
     def at_close_out(self, by_path: bool) -> tuple[Profiles, Array]:
         """Return the profiles of a default that closes out today, and the bank's undiscounted exposure for PFE."""
@@ -68,9 +84,9 @@ class Measures:
             if collateral.initial is not None:
                 profiles["margin_received"], profiles["margin_posted"] = collateral.initial
         if plan.exposure and (notionals := valuation.today.notionals):
-            options = valuation.options()
+            options, kink = valuation.options(), self._kink(0, value, collateral.regulatory if collateral else 0.0)
             with part("capital"):
-                profiles |= plan.exposure.on_paths(notionals, self.position, collateral, valuation.now, *options)
+                profiles |= plan.exposure.on_paths(notionals, self.position, collateral, kink, valuation.now, *options)
         profiles |= self._added()
         if plan.dependence:
             both_alive = math.prod(self.alive) * self.credit_weights[1]
@@ -99,9 +115,9 @@ class Measures:
     def _exposures(self, value: Array, collateral: CollateralPosition | None) -> tuple[Profiles, Array]:
         """Return what either party's default puts at risk, and one draw of the bank's exposure on each path."""
         security, (held, posted) = self.plan.mitigants.security, collateral.at_close_out if collateral else (0.0, 0.0)
-        unsecured = positive_part(value - held)
+        unsecured = self._kink(0, value, held).positive_part(value - held)
         exposure = security.loss(unsecured, self._discount) if security else unsecured
-        profiles: Profiles = {"epe": exposure, "ene": positive_part(posted - value)}
+        profiles: Profiles = {"epe": exposure, "ene": self._kink(1, value, posted).positive_part(posted - value)}
         profiles |= {"unsecured": unsecured} if security else {}
         if not collateral:
             return profiles, exposure
@@ -117,15 +133,17 @@ class Measures:
         collateral, risky = self.collateral, self.state.risky
         if not (collateral or mitigants.security or mitigants.pools or self.plan.dependence or risky):
             return {}, None
-        need = self.position.value - collateral.cash if collateral else self.position.value
+        value = self.position.value
+        need = value - collateral.cash if collateral else value
         expected, profiles, shares = collateral.expected if collateral else lambda amounts: amounts, {}, list[Array]()
         for side, (name, sign) in enumerate((("funding_need", 1), ("funding_surplus", -1))):
-            funded: Array = positive_part(sign * need)
+            kink = self._kink(side, value, collateral.cash if collateral else 0.0)
+            funded: Array = kink.positive_part(sign * need)
             share = None
             if mitigants.pools:
                 assert today.survival is not None
                 totals = None if today.pooled is None else today.pooled[side]
-                funded, share = mitigants.pools.funded(sign * need, today.survival, expected, totals)
+                funded, share = mitigants.pools.funded(sign * need, kink, today.survival, expected, totals)
             profiles[name] = risky.factor * expected(funded) if risky else expected(funded)
             shares += [] if share is None else [share]
         return profiles, jnp.stack(shares) if shares else None

@@ -13,7 +13,7 @@ from xvajax.adjustments import RiskyDiscount
 from xvajax.exposure import CollateralPosition
 from xvajax.numerics import Array, part, pytree, static, with_floats
 from xvajax.pipeline._dates import BookState, DateInputs
-from xvajax.pipeline._measures import Measures
+from xvajax.pipeline._measures import Measures, tie_on
 from xvajax.pipeline._plan import BookPlan
 from xvajax.pipeline._prepare import Prepared, for_currencies
 from xvajax.pipeline._profiles import BY_PATH, Profiles, is_at_close_out, sums_by_cell
@@ -283,6 +283,7 @@ def _call_collateral(
     calls, held = today.calls, state.collateral
     if not (csa and calls and held):
         return state, lambda _: None
+    csa = replace(csa, tie=tie_on(today, plan))
     prices = [csa.prices(now) for now in markets[: 1 + bool(plan.dependence)]]
 
     def call() -> tuple[Array | None, Any]:

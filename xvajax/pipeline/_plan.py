@@ -105,6 +105,7 @@ class BookPlan:
     positions: DatePositions
     busy: Bool[Array, " date"] | None  # whether the batch needs its values then, if it can skip the other dates
     rows: Grouping  # into netting sets in law
+    notional: Float[Array, "set 1"]  # the sum of its trades', in whatever units they have
     log_unit_value: Any  # [date × currency]: of a unit paid on each date
     pricers: dict[str, Pricer]
     mitigants: Mitigants

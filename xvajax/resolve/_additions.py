@@ -40,7 +40,8 @@ def joined(
         return None
     calls, ends = plan.mitigants.calls, new.set_ends(setup.curves.as_of)
     calls = replace(calls, ended=np.asarray(calls.ended) & (setup.timeline.dates[:, None] >= ends))
-    plan = replace(plan, mitigants=replace(plan.mitigants, calls=calls))
+    notional = np.asarray(plan.notional) + new.set_notionals()
+    plan = replace(plan, notional=notional, mitigants=replace(plan.mitigants, calls=calls))
     if not (job.capital and capital):
         return plan, None
     (before, outstanding), added = capital, new.positions(job, setup.times, drivers.currencies)

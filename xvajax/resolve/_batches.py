@@ -76,6 +76,7 @@ class Batch:
             positions=timeline.positions(book.layout.agreements),
             busy=busy if idles and not dependence and job.xva.close_out != "risky" else None,
             rows=book.layout.rows,
+            notional=book.set_notionals(),
             log_unit_value=Lookup.of(units),
             pricers=pricers,
             mitigants=mitigants_for(setup, book, drivers, calls, collapsed_of(pricers), positions, pools),

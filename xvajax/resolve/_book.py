@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from xvajax.conventions import days, years_between
 from xvajax.job import Job, NettingSet
@@ -144,6 +144,12 @@ class Book:
         ends = np.full(len(self.layout.agreements), as_of)
         np.maximum.at(ends, self.layout.netting_set, np.minimum(self.last_payments(as_of), self.ends))
         return ends
+
+    def set_notionals(self) -> Float[np.ndarray, "set 1"]:
+        """Return the sum of the trades' notionals in each netting set in law, in whatever units they have."""
+        totals = np.zeros((len(self.layout.agreements), 1))
+        np.add.at(totals[:, 0], self.layout.netting_set, [trade.notional for trade in self.trades])
+        return totals
 
     def positions(self, job: Job, times: np.ndarray, currencies: list[str]) -> Positions:
         """Return the trades as regulation sees them."""
