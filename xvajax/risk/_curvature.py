@@ -13,6 +13,7 @@ from xvajax.job import NettingSet
 from xvajax.market import FUTURES, HAZARDS, OPTIONS, Quote
 from xvajax.numerics import Array, Program
 from xvajax.pipeline import Plan, evaluate
+from xvajax.products import Optionlets
 from xvajax.risk._jacobian import Jacobian, mixes
 
 # How far a quote is moved either way for a difference of gradients: a rate, and any other as a share of itself.
@@ -33,7 +34,7 @@ def _along(plan: Plan, quotes: Array, weights: Float[Array, "metric set"], move:
 def along(run: Run, metric: str, sets: Float[np.ndarray, " set"], move: ByQuote) -> tuple[ByQuote, ByQuote]:
     """Return the gradient of a metric summed over the `sets` that are marked 1, and its change for a move."""
     run.check()
-    if any(map(_has_narrow_kinks, compress(run.resolved.job.netting_sets, sets))):
+    if any(map(_has_narrow_kinks, compress(run.resolved.job.netting_sets, sets))) or _has_covered_caplets(run, sets):
         return _gradient(run, metric, sets), _wide_difference(run, metric, sets, move)
     return finite(_along(run.resolved.plan, run.quotes, np.outer(mixes(run.aggregator)[metric], sets), move))
 
@@ -42,10 +43,23 @@ def _has_narrow_kinks(terms: NettingSet) -> bool:
     """Return whether a CSA spoils automatic second derivatives.
 
     The ramps at a minimum transfer or a lot make them tens or hundreds of times as noisy as a difference of gradients.
-    If only one side's threshold is 0, the kernel is sized to the other side's exposure, and is too wide.
+    If only one side's threshold is 0, the kink of its calls falls on that of the exposure.
     """
     steps = terms.rounding or terms.least_transfer("counterparty") or terms.least_transfer("bank")
     return bool(steps) or terms.thresholds("counterparty") != terms.thresholds("bank")
+
+
+def _has_covered_caplets(run: Run, sets: np.ndarray) -> bool:
+    """Return whether any of the marked `sets` has caplets under a CSA.
+
+    A caplet that is paid within a margin period puts its own kink beside the exposure's, within its kernel's width.
+    """
+    for batch in run.resolved.batches:
+        if caplets := batch.options.get(Optionlets):
+            owners = np.unique(batch.sets[batch.layout.owner[batch.layout.netting_set[caplets.owner]]])
+            if any(sets[number] and run.resolved.job.netting_sets[number].has_csa for number in owners):
+                return True
+    return False
 
 
 def _wide_move(quote: Quote, value: float) -> float:
