@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import xvajax
+from tests.cli.test_commands import python
 from tests.execution.books import pooled_job
 from tests.support import E6, small_engine, small_job
 from xvajax.engine import calculator_of
@@ -62,9 +63,8 @@ def test_the_tables_reverse_pass_gives_samples_of_the_books_gradient_too(monkeyp
 
 def test_samples_that_are_asked_for_late_are_the_same():
     early, late = (calculator_of(xvajax.Engine(small_job())) for _ in range(2))
+    early.keep_samples(early.run())
     for calculator in (early, late):
-        if calculator is early:
-            calculator.keep_samples(calculator.run())
         calculator.jacobian(calculator.run(), calculator.set_metrics, calculator.set_metrics)
     found, expected = (calculator.gradient_samples(calculator.run(), "total-kva") for calculator in (late, early))
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-5)
@@ -111,3 +111,26 @@ def test_errors_and_samples_are_the_same_with_a_pool_in_several_batches():
     gradient = calculator_of(cut).gradient(calculator_of(cut).run(), "fva", "(all)")
     mean = calculator_of(cut).gradient_samples(calculator_of(cut).run(), "fva").mean(axis=0)
     np.testing.assert_allclose(mean, gradient, atol=1e-9 * np.abs(gradient).max())
+
+
+ON_DEVICES = """
+import sys, numpy, xvajax, xvajax.resolve
+from tests.support import small_job
+from xvajax.engine import calculator_of
+xvajax.resolve._resolved._BLOCK_ELEMENTS = 512
+calculator = calculator_of(engine := xvajax.Engine(small_job(simulation={"grid": "1Y"})))
+samples = calculator.gradient_samples(calculator.run(), "cva")
+errors = engine.jacobian(metric="cva", std_errors=True)["std_error"]
+numpy.savez(sys.argv[1], mean=samples.mean(axis=0), errors=errors, devices=calculator.resolved.devices)
+"""
+
+
+@pytest.mark.sweep
+def test_errors_and_samples_on_two_devices_are_those_of_one(tmp_path):
+    for devices in "12":
+        result = python("-c", ON_DEVICES, str(tmp_path / devices), JAX_NUM_CPU_DEVICES=devices)
+        assert result.returncode == 0, result.stderr
+    with np.load(tmp_path / "1.npz") as one, np.load(tmp_path / "2.npz") as two:
+        assert two["devices"] == 2
+        for name in ("mean", "errors"):
+            np.testing.assert_allclose(two[name], one[name], atol=1e-9 * np.abs(one[name]).max())

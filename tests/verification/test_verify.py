@@ -210,7 +210,7 @@ def test_the_demo_passes():
 def test_curvature_over_a_wide_bump_is_told_from_an_error(monkeypatch):
     """Over 150 bp the bumps of a swap's exposure are far from its slope, and over half of that they are nearer."""
     monkeypatch.setattr("xvajax.verification._moves._RATE", 0.015)
-    bumps = xvajax.verify(small_engine(), kinds="ois")["verify_bumps"]
+    bumps = xvajax.verify(small_engine(), kinds="swap")["verify_bumps"]
     again = bumps.query("curvature > 0")
     assert len(again) and (again["width"] <= 0.5).all()
     assert bumps["agrees"].all()

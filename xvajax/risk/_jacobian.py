@@ -90,11 +90,10 @@ class Jacobian:
                 books[n].rows += sparse.csr_array([mix @ slopes.sum(axis=1)]) @ to_quotes
         of_sets, of_books = self._named(per_set, sets), self._named(shared, books)
         self.by_set |= {name: gradient.rows for name, gradient in of_sets.items()}
-        self.of_book = {
-            name: gradient.rows.sum(axis=0) for name, gradient in (of_sets | of_books).items()
-        } | self.of_book
+        every_row = (of_sets | of_books).items()
+        self.of_book = {name: gradient.rows.sum(axis=0) for name, gradient in every_row} | self.of_book
         if self._count:
-            self._samples = {name: gradient.samples for name, gradient in (of_sets | of_books).items()} | self._samples
+            self._samples = {name: gradient.samples for name, gradient in every_row} | self._samples
 
     def _weights(self, names: list[str]) -> Float[np.ndarray, "row metric"]:
         return np.reshape([self._mixes[name] for name in names], (-1, len(self._run.aggregator.metrics)))

@@ -1,6 +1,7 @@
 """Writes the checks as one page to print and file. It has no script, and needs no other file."""
 
 import json
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
@@ -14,6 +15,8 @@ from xvajax.verification import _bumps, _repricing, _valuers
 from xvajax.verification._checks import FAILED, FALSE_ALARM, PASSED, ROUNDING, outcome, tolerance_used
 
 _MOST_FAILURES = 100
+# More metrics than this would not fit across a sheet of paper.
+_MOST_ACROSS = 6
 
 
 class _Cell(NamedTuple):
@@ -93,9 +96,11 @@ def _grid(checks: pd.DataFrame) -> str:
     for row in _rows(checks):
         resolution = "no risk" if pd.isna(row.resolution) else _share(row.resolution).text
         cells[row.subject, row.metric] = _Cell(f"{row.verdict}\n{resolution}", f"{row.verdict} number lines")
-    metrics = checks["metric"].unique().tolist()
-    rows = ([kind, *(cells[kind, metric] for metric in metrics)] for kind in checks["subject"].unique())
-    return _table(["Kind", *metrics], rows)
+    metrics, kinds = checks["metric"].unique().tolist(), checks["subject"].unique()
+    parts = (part.tolist() for part in np.array_split(metrics, math.ceil(len(metrics) / _MOST_ACROSS) or 1))
+    return "".join(
+        _table(["Kind", *part], ([kind, *(cells[kind, name] for name in part)] for kind in kinds)) for part in parts
+    )
 
 
 def _comparisons(bumps: pd.DataFrame) -> str:
