@@ -207,10 +207,23 @@ def test_the_demo_passes():
     assert not (checks["verdict"] == "failed").any()
 
 
+@pytest.mark.parametrize("factor", [1, 1.1])
+def test_the_kink_of_a_par_swaps_exposure_today_is_told_from_an_error(monkeypatch, factor):
+    job = small_job()
+    values = [xvajax.Engine(job.replace(trades=with_rate(job, rate))).npv()["value"][1] for rate in (0.02, 0.03)]
+    par = 0.02 + 0.01 * values[0] / (values[0] - values[1])
+    break_market_risk(monkeypatch, scale("swap/", factor))
+    bumps = xvajax.verify(xvajax.Engine(job.replace(trades=with_rate(job, par - 1e-6))), kinds="swap")["verify_bumps"]
+    row = bumps.query("move == 'parallel' and netting_set == 'B' and metric == 'cva'").iloc[0]
+    assert row["width"] == 0.5 and row["curvature"] > 0.02 * row["gross"]
+    assert row["agrees"] == bumps["agrees"].all() == (factor == 1)
+
+
+def with_rate(job, rate):
+    return [job.trades[0], job.trades[1].replace(rate=rate)]
+
+
 def test_curvature_over_a_wide_bump_is_told_from_an_error(monkeypatch):
-    """Over 150 bp the bumps of a swap's exposure are far from its slope, and over half of that they are nearer."""
-    monkeypatch.setattr("xvajax.verification._moves._RATE", 0.015)
-    bumps = xvajax.verify(small_engine(), kinds="swap")["verify_bumps"]
-    again = bumps.query("curvature > 0")
-    assert len(again) and (again["width"] <= 0.5).all()
-    assert bumps["agrees"].all()
+    monkeypatch.setattr("xvajax.verification._moves._OTHER", 0.25)
+    bumps = xvajax.verify(small_engine(), kinds="recovery")["verify_bumps"]
+    assert (bumps["curvature"] > 0).any() and bumps["agrees"].all()

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -38,6 +39,14 @@ RESOLUTION = 0.1
 _MOST_HALVINGS = 3
 _COLUMNS = ["kind", "move", "netting_set", "metric", "width", "adjoint", "bump", "difference"]
 _COLUMNS += ["std_error", "multiple", "curvature", "gross", "rounding", "tolerance", "agrees"]
+
+
+class _Bump(NamedTuple):
+    """The mean of the slopes on the two sides, and half of the gap between them. Both are for the whole move."""
+
+    width: float
+    slope: Float[np.ndarray, "row sample"]
+    bend: Float[np.ndarray, " row"]
 
 
 @dataclass(frozen=True)
@@ -83,13 +92,18 @@ class _Figures:
         more = [shifts.T @ self._grouped(learned[name].samples[:, 1:]) for name in self.of_book[len(set_metrics) :]]
         return np.concatenate([changes, np.reshape(more, (len(more), *changes.shape[1:]))])
 
-    def bumped(self, shifts: Float[np.ndarray, " quote"]) -> Float[np.ndarray, "row sample"]:
-        """Return half of the change from the quotes less the `shifts` to the quotes plus them."""
+    @cached_property
+    def unmoved(self) -> Float[np.ndarray, " row"]:
+        return self.values(self.base)[:, 0]
+
+    def bumped(self, move: Move, width: float) -> _Bump:
+        """Return the figures' changes over a share of a move, up and down."""
         base, workers = self.base, replace(self.base.workers, saved=None, progress=None)
-        runs = [Run(base.resolved, base.quotes + sign * shifts, workers) for sign in (1, -1)]
+        runs = [Run(base.resolved, base.quotes + sign * width * move.shifts, workers) for sign in (1, -1)]
         # A market that cannot be fitted should be found before either is simulated.
         _ = [run.terms for run in runs]
-        return (self.values(runs.pop(0)) - self.values(runs.pop())) / 2
+        up, down = self.values(runs.pop(0)), self.values(runs.pop())
+        return _Bump(width, (up - down) / (2 * width), ((up + down)[:, 0] - 2 * self.unmoved) / (2 * width))
 
 
 @dataclass(frozen=True)
@@ -102,32 +116,34 @@ class _Comparison:
 
     def rows(self, move: Move, adjoint: Float[np.ndarray, "row sample"], gross: np.ndarray) -> pd.DataFrame:
         """Return the comparisons at the widest bump that can be fitted. Any that disagree are made at half of it."""
-        width, wide = self._widest(move)
-        rows = self._at(width, adjoint, gross, wide, 0.0)
+        wide = self._widest(move)
+        rows = self._at(wide, adjoint, gross, 0 * gross)
         if not rows["agrees"].all():
             # A best fit may not settle at the narrower bump, and then the disagreement stands.
             with suppress(InputError):
-                narrow = 2 * self.figures.bumped(width / 2 * move.shifts) / width
-                again = self._at(width / 2, adjoint, gross, narrow, np.abs(wide - narrow)[:, 0])
+                narrow = self.figures.bumped(move, wide.width / 2)
+                # A smooth bend halves with the width. What does not is a kink, such as that of a par swap's exposure
+                # today, and the adjoint has the slope on one side of it.
+                curvature = np.abs(wide.slope - narrow.slope)[:, 0] + np.abs(2 * narrow.bend - wide.bend)
+                again = self._at(narrow, adjoint, gross, curvature)
                 rows = pd.concat([rows[rows["agrees"]], again[~rows["agrees"]]]).sort_index()
         return rows.assign(kind=move.kind, move=move.name)
 
-    def _widest(self, move: Move, halvings: int = 0) -> tuple[float, np.ndarray]:
-        """Return a share of the move that can be fitted, and the bump over it, scaled to the whole move."""
+    def _widest(self, move: Move, halvings: int = 0) -> _Bump:
+        """Return the bump over as much of a move as can be fitted."""
         try:
-            return 0.5**halvings, self.figures.bumped(0.5**halvings * move.shifts) * 2**halvings
+            return self.figures.bumped(move, 0.5**halvings)
         except InputError:
             if halvings == _MOST_HALVINGS:
                 raise
         return self._widest(move, halvings + 1)
 
-    def _at(
-        self, width: float, adjoint: np.ndarray, gross: np.ndarray, bump: np.ndarray, curvature: np.ndarray | float
-    ) -> pd.DataFrame:
+    def _at(self, bumped: _Bump, adjoint: np.ndarray, gross: np.ndarray, curvature: np.ndarray) -> pd.DataFrame:
         """Return the comparisons for a share of a move, from amounts that are scaled to all of it."""
+        width, bump, _ = bumped
         amounts = {"adjoint": adjoint[:, 0], "bump": bump[:, 0], "difference": (adjoint - bump)[:, 0]}
-        amounts |= {"std_error": np.asarray(standard_error((adjoint - bump)[:, 1:])), "gross": gross}
-        amounts |= {"curvature": np.broadcast_to(curvature, gross.shape)}
+        amounts |= {"std_error": np.asarray(standard_error((adjoint - bump)[:, 1:]))}
+        amounts |= {"gross": gross, "curvature": curvature}
         rows = self.figures.labels.assign(width=width, **{name: width * part + 0.0 for name, part in amounts.items()})
         is_book = rows["netting_set"] == BOOK
         of_book = rows["metric"].map(rows[is_book].set_index("metric")["gross"]) * ~is_book
@@ -148,7 +164,7 @@ def against_bumps(calculator: Calculator, kinds: Sequence[str]) -> tuple[list[Ch
     of_book = [name for name in calculator.book_metrics if name != SA_CVA]
     # The book of one netting set has that set's rows.
     figures = _Figures(calculator, base, by_set if len(calculator.netting_sets) > 1 else [], of_book)
-    values, derivatives = figures.values(base), figures.derivatives(base, of_book)
+    values, derivatives = figures.unmoved, figures.derivatives(base, of_book)
     total = calculator.gradient(base, "total", BOOK)
     moves = [move for kind in kinds for move in moves_of(base, kind, total)]
     shifts = np.reshape([move.shifts for move in moves], (len(moves), len(total))).T
@@ -157,7 +173,7 @@ def against_bumps(calculator: Calculator, kinds: Sequence[str]) -> tuple[list[Ch
     # The book's comparisons are one family and the netting sets' another, so many sets do not blunt the book's.
     counts = [len(moves) * count for count in (len(of_book), len(sets) - len(of_book))]
     errors = np.where(sets == BOOK, *(errors_allowed(count, sample_count(base)) for count in counts))
-    largest = pd.Series(np.abs(values[:, 0])).groupby(sets).transform("max").to_numpy()
+    largest = pd.Series(np.abs(values)).groupby(sets).transform("max").to_numpy()
     comparison, tables = _Comparison(figures, errors, ROUNDING[job.compute.precision] * largest), []
     left_out: dict[tuple[str, str], str] = {}
     for number, move in enumerate(moves):

@@ -149,7 +149,8 @@ calibrated to is halved until it can. Shifts are decimals.</p>
 multiple is from Student's t, so that noise alone fails any of the book's comparisons with a chance of at most
 {FALSE_ALARM:.0%} if the differences are normal, and likewise any of the netting sets'.{multiple}</li>
 <li><b>Curvature.</b> This is 0 at first. A comparison that disagrees is made again at half the width, and is then
-allowed the change in slope between the two widths.</li>
+allowed the change in slope between the two widths. It is also allowed any kink: half of the gap between the slopes up
+and down, extrapolated from the two widths to none.</li>
 <li><b>Bias.</b> This is {_bumps.BIAS:.0%} of the gross risk, which is the sum of each quote's part without its sign. A
 netting set also has {_bumps.OF_BOOK:.1%} of the book's. It covers the ramps that the adjoint takes jumps over, and mild
 curvature.</li>
