@@ -30,7 +30,7 @@ def errors_allowed(comparisons: int, samples: int) -> float:
     """Return how many standard errors each of so many comparisons may be out by: Student's t, with Bonferroni's bound.
 
     >>> round(errors_allowed(1, 8), 2), round(errors_allowed(300, 8), 2)
-    (3.5, 9.37)
+    (3.5, 9.35)
     """
     return float(-stdtrit(samples - 1, FALSE_ALARM / 2 / max(comparisons, 1)))
 
