@@ -83,6 +83,7 @@ VARIANTS = {
 CASES = {name: (name, {}) for name in EVERY_NAME} | VARIANTS
 # Each kind of payoff compiles apart, so they have a job of their own.
 PAYOFFS = [case for case, (name, _) in CASES.items() if isinstance(sample(name).trades[0], Payoff)]
+ON_SWAPS = [case for case, (name, _) in CASES.items() if "swaption" in name or "cancel" in case]
 
 
 class Day(NamedTuple):
@@ -160,7 +161,7 @@ def booked(sheet, day):
 @cache
 def job(day, of_payoffs, two_factors=False):
     trades, read = [], {(PRICE_INDEX, dt.date(2025, 7, 1))}
-    for case in (case for case in CASES if (case in PAYOFFS) == of_payoffs):
+    for case in (case for case in (ON_SWAPS if two_factors else CASES) if (case in PAYOFFS) == of_payoffs):
         for number, sheets in enumerate(copies(case)):
             trades += [booked(sheet, day).replace(trade=f"{case} {number}", netting_set=case) for sheet in sheets]
             read = read.union(*(sheet.fixings for sheet in sheets))
@@ -170,8 +171,10 @@ def job(day, of_payoffs, two_factors=False):
     known = {(name, date) for name, date in read if (date <= published if name == PRICE_INDEX else day.knows(date))}
     known |= {(name, date) for name, date in read if name.startswith("dividend") and date == day.date}
     second = {"type": "g2", "second_mean_reversion": 0.5, "second_volatility": certain_market.NO_VOLATILITY}
+    second["correlation"] = 0.0
     grid = [day.date + count * DAY for count in (1, 2, 5, 6, 370, 1100, 2200)]
-    return certain_market.job(day.date, trades, known, second if two_factors else None, grid=grid)
+    # A regression has up to some 50 terms, and on barely more paths than that it misses even a constant on other paths.
+    return certain_market.job(day.date, trades, known, second if two_factors else None, grid=grid, training_paths=1024)
 
 
 @cache
@@ -265,7 +268,7 @@ def test_protection_runs_off_by_no_more_than_a_days_spread(case):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("case", [case for case in SURE if "swaption" in CASES[case][0] or "cancel" in case])
+@pytest.mark.parametrize("case", ON_SWAPS)
 def test_options_on_swaps_have_their_flows_value_with_two_factors(case):
     two_factors = values(case, WEDNESDAY, partial(by_engine, two_factors=True))
     np.testing.assert_allclose(two_factors, paid(case, TODAY), rtol=0, atol=100)
