@@ -396,12 +396,14 @@ class Calculator:
 
     def hedger(self, run: Run, menu: Menu, moves: sparse.csr_array, settings: Hedging, held: np.ndarray) -> Hedger:
         """Return the problem of hedging the book's metric on top of the position `held`."""
+        if menu.is_short:
+            self.keep_samples(run)
         risk = menu.risk(run, run.once(self.unit_risk), in_use(menu, held))
         return Hedger(menu, self.gradient(run, settings.metric, BOOK), risk, moves, settings, held)
 
     def short_list(self, run: Run, hedger: Hedger) -> Float[np.ndarray, " instrument"]:
         """Return the notionals of the few deals that remove most of a hedger's risk."""
-        return hedger.short_list(None)
+        return hedger.short_list(self.gradient_samples(run, hedger.settings.metric))
 
     @timed("hedges")
     def tickets(self, run: Run, metric: str | None) -> HedgePlan:

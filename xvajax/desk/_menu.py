@@ -47,3 +47,4 @@ class Menu(_Menu):
             raise InputError("has no rows; name the quotes or trades to hedge with", "instruments")
         hedges = job.held_hedges if held is None else table("held", _Held, held, job.input)
         super().__init__(calculator.resolved, calculator.instruments, quotes, offered, rows, hedges)
+        self.is_short = instruments is None

@@ -118,5 +118,5 @@ def tickets(
     run = calculator_of(engine).run(quotes)
     menu = Menu(engine, run.quotes, instruments, trades, held)
     hedger = hedger_for(menu, run, factors(engine, menu, covariance, history), aims, menu.held)
-    dealt = calculator_of(engine).short_list(run, hedger) if instruments is None else hedger.solve()
-    return hedge_plan(hedger, dealt, ranked=instruments is None)
+    dealt = calculator_of(engine).short_list(run, hedger) if menu.is_short else hedger.solve()
+    return hedge_plan(hedger, dealt, ranked=menu.is_short)

@@ -38,6 +38,8 @@ class Menu:
     rows, the instruments are the liquid ones, at their usual bid-offers and lots.
     """
 
+    is_short = True  # whether only the few instruments that help most are dealt
+
     def __init__(
         self,
         resolved: Resolved,
