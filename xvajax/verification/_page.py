@@ -1,6 +1,7 @@
 """Writes the checks as one page to print and file. It has no script, and needs no other file."""
 
 import json
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
@@ -14,6 +15,8 @@ from xvajax.verification import _bumps, _repricing, _valuers
 from xvajax.verification._checks import FAILED, FALSE_ALARM, PASSED, ROUNDING, outcome, tolerance_used
 
 _MOST_FAILURES = 100
+# More metrics than this would not fit across a sheet of paper.
+_MOST_ACROSS = 6
 
 
 class _Cell(NamedTuple):
@@ -93,9 +96,11 @@ def _grid(checks: pd.DataFrame) -> str:
     for row in _rows(checks):
         resolution = "no risk" if pd.isna(row.resolution) else _share(row.resolution).text
         cells[row.subject, row.metric] = _Cell(f"{row.verdict}\n{resolution}", f"{row.verdict} number lines")
-    metrics = checks["metric"].unique().tolist()
-    rows = ([kind, *(cells[kind, metric] for metric in metrics)] for kind in checks["subject"].unique())
-    return _table(["Kind", *metrics], rows)
+    metrics, kinds = checks["metric"].unique().tolist(), checks["subject"].unique()
+    parts = (part.tolist() for part in np.array_split(metrics, math.ceil(len(metrics) / _MOST_ACROSS) or 1))
+    return "".join(
+        _table(["Kind", *part], ([kind, *(cells[kind, name] for name in part)] for kind in kinds)) for part in parts
+    )
 
 
 def _comparisons(bumps: pd.DataFrame) -> str:
@@ -144,7 +149,8 @@ calibrated to is halved until it can. Shifts are decimals.</p>
 multiple is from Student's t, so that noise alone fails any of the book's comparisons with a chance of at most
 {FALSE_ALARM:.0%} if the differences are normal, and likewise any of the netting sets'.{multiple}</li>
 <li><b>Curvature.</b> This is 0 at first. A comparison that disagrees is made again at half the width, and is then
-allowed the change in slope between the two widths.</li>
+allowed the change in slope between the two widths. It is also allowed any kink: half of the gap between the slopes up
+and down, extrapolated from the two widths to none.</li>
 <li><b>Bias.</b> This is {_bumps.BIAS:.0%} of the gross risk, which is the sum of each quote's part without its sign. A
 netting set also has {_bumps.OF_BOOK:.1%} of the book's. It covers the ramps that the adjoint takes jumps over, and mild
 curvature.</li>
