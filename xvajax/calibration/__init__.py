@@ -1,6 +1,6 @@
 """What the models' fits share; and the solvers and formulas that a calibration of one's own can use."""
 
-from xvajax.calibration._caps import Caps
+from xvajax.calibration._caps import Caps, caplets
 from xvajax.calibration._correlations import Correlations, driver_of
 from xvajax.calibration._cross_volatilities import CrossCorrelation
 from xvajax.calibration._factor_options import RATE_OPTIONS, FactorOptions, of_kind
@@ -20,7 +20,7 @@ from xvajax.calibration._parts import (
     Volatility,
     within,
 )
-from xvajax.calibration._price_options import PriceOptions, sides_of
+from xvajax.calibration._price_options import PriceOptions, option_dates, quoted_strike, sides_of
 from xvajax.calibration._references import ReferencePlan, ReferenceSystem
 from xvajax.calibration._reversion import LEAST, MOST
 from xvajax.calibration._search import Range, Search, Tolerance

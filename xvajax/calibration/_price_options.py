@@ -33,7 +33,8 @@ def option_dates(as_of: np.datetime64, quote: Quote, conventions: Conventions) -
     return days(expiry)[()], days(market.spot(expiry))[()]
 
 
-def _strike(quote: Quote) -> tuple[float, float, float]:
+def quoted_strike(quote: Quote) -> tuple[float, float, float]:
+    """Return an option's ln(strike / forward) as a quadratic in volatility × √time, from the constant up."""
     if len(quote.parts) < 3:
         return 0.0, 0.0, 0.0
     size, kind = float(quote.parts[2][:-1]) / 100, quote.parts[2][-1]
@@ -65,7 +66,7 @@ class PriceOptions:
             np.array([drivers.names.index(name) for _, name in moved], int),
             drivers.positions(sides[1]),
             expiry,
-            np.array([_strike(quote) for quote in rows]),
+            np.array([quoted_strike(quote) for quote in rows]),
             drivers.forwards(sides, expiry, years_between(curves.as_of, delivery)),
             Lookup.of(sparse.vstack([curves.each(curves.log_value, side, delivery) for side in sides])),
         )

@@ -10,6 +10,7 @@ from xvajax.conventions._calendars import (
     adjust,
     advance,
     business_days,
+    calendar_name,
     check_sections_apply,
     last_business_day,
     parse_calendar,

@@ -3,7 +3,7 @@
 from xvajax.curves._bootstrap import CurvePlan, CurveSystem
 from xvajax.curves._collateral_rates import CollateralRates
 from xvajax.curves._credit import CreditCurve, CreditNames, CreditSettings
-from xvajax.curves._credit_contracts import CreditContracts, cds_maturity
+from xvajax.curves._credit_contracts import CreditContracts, cds_accrual, cds_maturity
 from xvajax.curves._failures import NO_DISCOUNT_FACTOR, NO_HAZARD_RATE, unmet_credit_quote, unmet_rate_quote
 from xvajax.curves._instruments import Instruments
 from xvajax.curves._market import Market, MarketSystem

@@ -5,6 +5,7 @@ premium rebated three business days after the deal. Bonds pay yearly, settle tod
 is taken to fall in the middle of a quarter.
 """
 
+import datetime as dt
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from xvajax.market import Curves
 from xvajax.numerics import Array, Lookup, pad, pytree, size_class
 
 CALENDAR, DAY = "WEEKENDS", np.timedelta64(1, "D")
+_SETTLEMENT_DAYS = 3
 
 
 def _last_twentieth(date: np.datetime64) -> np.datetime64:
@@ -35,11 +37,20 @@ def cds_maturity(as_of: np.datetime64, tenor: Tenor) -> np.datetime64:
     return Tenor(tenor.months + (0 if rolled_last_quarter else 3)).after(anchor)[()]
 
 
-def _cds(as_of: np.datetime64, last: np.datetime64) -> dict[str, Any]:
+def _first_twentieth(as_of: np.datetime64) -> np.datetime64:
     # A buyer steps in tomorrow, and so owes no premium that is paid by then.
     first = _last_twentieth(as_of + DAY)
-    if adjust(first, CALENDAR) > as_of + DAY:
-        first = Tenor(3).after(first, -1)
+    return Tenor(3).after(first, -1)[()] if adjust(first, CALENDAR) > as_of + DAY else first
+
+
+def cds_accrual(as_of: np.datetime64, last: dt.date) -> tuple[dt.date, float, dt.date]:
+    """Return a standard CDS's start, the years of premium that its buyer gets back, and the day on which that is."""
+    rebate = float(_cds(as_of, days(last)[()])["rebate"])
+    return _first_twentieth(as_of).item(), rebate, advance(as_of, _SETTLEMENT_DAYS, CALENDAR).item()
+
+
+def _cds(as_of: np.datetime64, last: np.datetime64) -> dict[str, Any]:
+    first = _first_twentieth(as_of)
     quarters = (last.astype("M8[M]") - first.astype("M8[M]")).astype(int) // 3
     dates = adjust(Tenor(3).after(first, np.arange(quarters + 1)), CALENDAR)
     start, pay, end = dates[:-1], dates[1:], np.append(dates[1:-1], last)
@@ -111,5 +122,5 @@ class CreditContracts:
             table("principal"),
             jax.tree.map(lambda weights: weights.reshape(len(rows), 2, size, -1), discount),
             np.array([row["rebate"] for row in rows]),
-            Lookup.of(curves.log_local(curves.fx.base, np.atleast_1d(advance(as_of, 3, CALENDAR)))),
+            Lookup.of(curves.log_local(curves.fx.base, np.atleast_1d(advance(as_of, _SETTLEMENT_DAYS, CALENDAR)))),
         )

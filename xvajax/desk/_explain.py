@@ -91,7 +91,7 @@ class _Hedges:
             )
             stages = earlier, then, self._trades
             today, rolled_on, requoted = (float(trades.values(trades.run.quotes).sum()) for trades in stages)
-            paid = earlier.paid_by(then.run.resolved.as_of)
+            paid = float(earlier.paid_by(then.run.resolved.as_of).sum())
             self.early = {"time": rolled_on + paid - today, "quotes": requoted - rolled_on}
 
     def value(self, quotes: Array) -> Array:

@@ -1,5 +1,7 @@
 """Hedge instruments, the notionals to deal in them, and SA-CVA capital net of the hedges."""
 
+from xvajax.hedging._book import BookMarks, HedgeBook
+from xvajax.hedging._booking import Booking
 from xvajax.hedging._instruments import HedgeInstruments, Ticket, unit_values
 from xvajax.hedging._notionals import UnitRisk, solve_hedges
 from xvajax.hedging._optimiser import Problem, Term, whole_lots

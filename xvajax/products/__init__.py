@@ -2,6 +2,7 @@
 
 from xvajax.products._agreements import SIDES, Agreement, NotNegative
 from xvajax.products._by_model import Modelled
+from xvajax.products._compounding import WEIGHT
 from xvajax.products._contracts import (
     Contract,
     Flows,
