@@ -7,6 +7,7 @@ New `quotes` are a whole array like `Engine.quotes`, or a mapping from some ids 
 
 from xvajax.desk._allocation import allocation
 from xvajax.desk._backtest import backtest
+from xvajax.desk._booked import ticket_trades
 from xvajax.desk._changes import Change
 from xvajax.desk._explain import explain, theta
 from xvajax.desk._first_order import jump_to_default, sensitivities
@@ -36,6 +37,7 @@ __all__ = [
     "sensitivities",
     "stress",
     "theta",
+    "ticket_trades",
     "tickets",
     "transfer_price",
 ]

@@ -1,17 +1,30 @@
-"""Hedging day after day along a path of quotes, by full revaluation."""
+"""The back-test: hedging day after day along a path of quotes, by full revaluation."""
 
+import datetime as dt
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from xvajax._errors import InputError
+from xvajax.conventions import days
+from xvajax.desk._days import Calendar, Day
 from xvajax.desk._inputs import all_quotes, factors, history as read_history
 from xvajax.desk._menu import Menu
-from xvajax.desk._tickets import Aims, Hedger
+from xvajax.desk._roll import aged
+from xvajax.desk._second_order import group_of
+from xvajax.desk._tickets import Aims, aims_of, hedger_for
 from xvajax.engine import Engine, calculator_of
-from xvajax.execution import estimates, finite
+from xvajax.hedging import DEVIATION, Booking, HedgeBook, unit_worth
+from xvajax.market import Quote
 from xvajax.report import Result
+
+_PARTS = ["carry", "unhedgeable", "undealt", "second_order", "cross_gamma", "noise"]
+_COLUMNS = ["date", "change", "hedge_gain", "cost", "net", "variance_removed", *_PARTS, "tickets", "turnover"]
+_HALVINGS = 5
 
 
 def rehedge(
@@ -21,60 +34,165 @@ def rehedge(
     *,
     covariance: Any = None,
     history: Any = None,
-    trades: Any = (),
+    trades: Any = None,
     held: Any = None,
-    metric: str = "total",
+    metric: str | None = None,
     risk_aversion: float | None = None,
-    ridge: float = 1e-3,
+    ridge: float | None = None,
     gamma: float = 0.0,
     default_probability: float = 0.0,
     capital: bool = False,
+    sell_protection: bool | None = None,
 ) -> pd.DataFrame:
     """Deal the hedges of `tickets` on each date of a path of quotes, and revalue in full on the next.
 
-    The job's date does not move, so there is no carry.
+    The job's date moves along the path, and its trades fix and pay. The hedges are booked as trades, which age
+    likewise, and each day's tickets come on top of them. No name defaults.
 
     Args:
         engine: the job to run.
-        instruments: what may be dealt, as in `tickets`.
-        path: the quotes by date, written like a `history`. Quotes that it lacks stay at the job's.
+        instruments: what may be dealt, as in `tickets`; or `None` for the short list of `Engine.tickets`.
+        path: the quotes by date, written like a `history`. Quotes that it lacks stay at the job's. A path that starts
+            before the job's date is replayed from that date, with as many weekdays between its rows.
         covariance: the covariance of the quotes' moves, as in `tickets`.
         history: past quotes, from which to estimate the covariance instead.
-        trades: a table of hedge trades. Those that `instruments` names may be dealt, and the others are held.
+        trades: a table of hedge trades; by default the job's. Those that `instruments` names may be dealt, and the
+            others are held.
         held: the hedges held at the start, as `quote, side, notional`; by default the job's held hedges.
-        metric: the adjustment to hedge.
+        metric: the adjustment to hedge; by default `total-kva`, which is the total without KVA.
         risk_aversion: the weight of the variance, per unit of currency, as in `tickets`.
         ridge: the share of each deal's own variance that counts against it.
         gamma: the weight of the second order's variance.
         default_probability: the weight of each counterparty's squared jump to default.
         capital: whether the KVA that the deals save or use counts as a cost.
+        sell_protection: whether the bank may end up short of protection on a counterparty, as in `tickets`.
 
     Returns:
-        The columns `date, change, hedge_gain, cost, net, variance_removed`, for each date of `path` after its first.
-        Amounts are in the job's currency. `change` is the metric's rise since the date before, and `net` is that plus
-        the `cost` of dealing less the `hedge_gain`, so positive is a loss. `variance_removed` is the share of the
-        variance of `change` that the hedges have removed so far, before costs.
+        A row for each `date` of `path` after its first, with amounts in the job's currency. `change` is the metric's
+        rise since the date before, and `net` is that plus the `cost` of dealing less the `hedge_gain`, so positive is
+        a loss. `variance_removed` is the share of the variance of `change` that the hedges have removed so far, before
+        costs. `carry, unhedgeable, undealt, second_order, cross_gamma, noise` add up to `change` less `hedge_gain`.
+        `tickets` is the number of deals on the date before, and `turnover` is the sum of their notionals.
     """
-    weights: dict[str, Any] = {"ridge": ridge, "gamma": gamma, "default_probability": default_probability}
-    goal = Aims(metric=metric, risk_aversion=risk_aversion, capital=capital, **weights)
-    markets = read_history(engine, path, "path")
-    metric = calculator_of(engine).metric(goal.metric, of_book=False)
-    quotes = all_quotes(engine, markets)
-    moves, menu = factors(engine, quotes[0], covariance, history), Menu(engine, quotes[0], instruments, trades, held)
-    position, levels, gains, costs = menu.held, [], [], []
-    for day, market in enumerate(quotes):
-        try:
-            levels.append((run := calculator_of(engine).run(market)).once(estimates).xva[metric].value[-1])
-        except InputError as error:
-            raise InputError(str(error), f"path, on {markets.index[day]}") from None
-        if day:
-            gains.append(finite(menu.values(market, quotes[day - 1])) @ position)
-        if day < len(quotes) - 1:
-            dealt = (hedger := Hedger(menu, run, moves, goal, position)).solve()
-            position = hedger.position(dealt)
-            costs.append(hedger.cost @ np.abs(dealt))
-    dates = pd.to_datetime(markets.index[1:])
-    table = Result({"date": dates, "change": np.diff(levels), "hedge_gain": gains, "cost": costs})
-    left = table["change"] - table["hedge_gain"]
-    removed = 1 - left.expanding().var() / table["change"].expanding().var()
-    return table.assign(net=left + table["cost"], variance_removed=removed)
+    weights = {"ridge": ridge, "gamma": gamma, "default_probability": default_probability, "capital": capital}
+    aims = aims_of(engine, metric=metric, risk_aversion=risk_aversion, sell_protection=sell_protection, **weights)
+    markets, calendar = read_history(engine, path, "path"), Calendar(engine)
+    quotes = pd.DataFrame(all_quotes(engine, markets), markets.index, list(engine.quote_ids))
+    dates, menu = _dates(engine, list(markets.index)), Menu(engine, quotes.iloc[0].to_numpy(), instruments, trades, held)
+    given = None if covariance is None and history is None else factors(engine, menu, covariance, history)
+    # Patterns are spelt out, since they may come to match nothing as quotes expire.
+    offered = [row.replace(quote=engine.quote_ids[n]) if row.quote else row for n, row in _offered(menu)]
+    with _on(markets.index[0]):
+        day = _first_day(menu, aims)
+    rows, progress = [], calculator_of(engine).workers.progress or (lambda *_: None)
+
+    def moved_to(day: Day, quotes: np.ndarray, date: dt.date) -> tuple[Day, np.ndarray, float]:
+        run = day.at(quotes)
+        changes = {"hedge_instruments": offered, "hedge_trades": aged(run, day.menu.rows, date)}
+        later, gain = day.followed_by(run, calendar.later(run, date, **changes))
+        return later, day.values(run), gain
+
+    if dates[0] > engine.job.as_of:
+        with _on(markets.index[0]):
+            day = moved_to(day, day.run.quotes, dates[0])[0]
+    for number, (label, date) in enumerate(zip(markets.index[1:], dates[1:], strict=True)):
+        progress("Rehedging", number, len(dates) - 1)
+        live = quotes.columns.get_indexer(pd.Index(day.run.resolved.quotes.by_id))
+        with _on(markets.index[number]):
+            moves = day.menu.moves() if given is None else given[:, live]
+            day, left, dealing = _hedged(day, moves, aims, is_short=instruments is None, is_first=not number)
+        with _on(label):
+            start, end = day.values(day.run), quotes.loc[label].to_numpy()[live]
+            later, moved, gain = moved_to(day, end, date)
+            parts, rise = _split(day, left, end - day.run.quotes, moved), later.values(later.run)[0] - moved[0]
+        change, hedge_gain = moved - start + [rise, gain]
+        rows.append({"change": change, "hedge_gain": hedge_gain, "carry": rise - gain} | parts | dealing)
+        day = later
+    table = Result(rows).assign(date=pd.to_datetime(markets.index[1:]))
+    unhedged = table["change"] - table["hedge_gain"]
+    removed = 1 - unhedged.expanding().var() / table["change"].expanding().var()
+    return table.assign(net=unhedged + table["cost"], variance_removed=removed)[_COLUMNS]
+
+
+def _offered(menu: Menu) -> list[tuple[int, Any]]:
+    return [] if menu.is_usual else list(menu.terms.items())
+
+
+@contextmanager
+def _on(date: dt.date) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error), f"path, on {date}") from None
+
+
+def _dates(engine: Engine, given: list[dt.date]) -> list[dt.date]:
+    """Return the date that the job has on each row of a path."""
+    dates, as_of, last = days(given), engine.job.as_of, engine.dates[-1]
+    if given[0] < as_of:
+        steps = np.cumsum(np.maximum(np.busday_count(dates[:-1], dates[1:]), 1))
+        dates = np.append(days(as_of), np.busday_offset(days(as_of), steps, roll="backward"))
+    if dates[-1] >= last:
+        raise InputError(f"takes the job to {dates[-1]}, and its last grid date is {last}; end it before that", "path")
+    return dates.tolist()
+
+
+def _first_day(menu: Menu, aims: Aims) -> Day:
+    """Return the first day, on which the held hedges are booked at no cost."""
+    calculator = calculator_of(menu.engine)
+    run, weights = calculator.run(menu.quotes), calculator.weights(aims.metric, of_book=False)
+    return Day(menu, run, weights, HedgeBook.of(run, Booking())).with_deals(menu.held)
+
+
+def _hedged(
+    day: Day, moves: sparse.csr_array, aims: Aims, *, is_short: bool, is_first: bool
+) -> tuple[Day, np.ndarray, dict[str, float]]:
+    """Deal a day's tickets. Return the day with them, the gradient that they leave, and their cost, number and size."""
+    menu, run, booked = day.menu, day.run, day.position(booked=True)
+    hedger = hedger_for(menu, run, moves, aims, booked + day.position(booked=False))
+    of_metric, hedger.refuses_idle = hedger.gradient, is_first and hedger.refuses_idle
+    # The hedger takes what is held to be today's instruments. This is the risk by which age has made them differ.
+    aged_by = day.marks.gradient(run) - booked[hedger.used] @ hedger.risk
+    deviation, hedger.gradient = hedger.measures[DEVIATION], of_metric - aged_by
+    hedger.measures[DEVIATION] = deviation._replace(target=moves @ hedger.gradient)
+    dealt = calculator_of(menu.engine).short_list(run, hedger) if is_short else hedger.solve()
+    # Less than a hundredth of a unit of currency is rounding.
+    dealt = np.where(np.abs(dealt) >= 0.01, dealt, 0.0)
+    day = day.with_deals(np.bincount(menu.chosen, dealt, len(booked)))
+    left = of_metric - day.marks.gradient(run) - day.position(booked=False)[hedger.used] @ hedger.risk
+    turnover = sum(abs(x) * unit_worth(run, menu, n) for n, x in zip(menu.chosen.tolist(), dealt, strict=True) if x)
+    return day, left, {"cost": hedger.cost @ np.abs(dealt), "tickets": np.count_nonzero(dealt), "turnover": turnover}
+
+
+def _market_of(quote: Quote) -> str:
+    """Return which of rates, credit, volatility and prices a quote belongs to."""
+    last_word = group_of(quote).rpartition(" ")[2]
+    markets = {"basis": "rates", "recovery": "credit", "funding": "credit", "correlation": "volatility"}
+    return markets.get(last_word, last_word if last_word in ("rates", "credit", "volatility") else "prices")
+
+
+def _split(day: Day, left: np.ndarray, move: np.ndarray, moved: np.ndarray) -> dict[str, float]:
+    """Split what the hedges leave of a move of the quotes, given the gradient `left` and the values once `moved`."""
+    quotes = day.run.resolved.quotes.rows
+    dealable, markets = np.isin(np.arange(len(move)), list(day.menu.instruments.tickets)), list(map(_market_of, quotes))
+    by_market = [move * (np.array(markets) == name) for name in dict.fromkeys(markets)]
+    whole, own = _second_order(day, move), sum(_second_order(day, part) for part in by_market if part.any())
+    parts = {"unhedgeable": left @ (move * ~dealable), "undealt": left @ (move * dealable)}
+    parts |= {"second_order": own, "cross_gamma": whole - own}
+    return parts | {"noise": np.subtract(*(moved - day.values(day.run))) - sum(parts.values())}
+
+
+def _second_order(day: Day, move: np.ndarray) -> float:
+    """Return half the second derivative of the metric less the hedges along a move, from a revaluation either way.
+
+    If the move or its opposite cannot be calibrated, a share of each is taken.
+    """
+
+    def along(share: float) -> float:
+        up, today, down = (day.values(day.at(day.run.quotes + step * share * move)) for step in (1, 0, -1))
+        return float(np.subtract(*(up + down - 2 * today))) / (2 * share**2)
+
+    for halvings in range(_HALVINGS):
+        with suppress(InputError):
+            return along(0.5**halvings)
+    return along(0.5**_HALVINGS)

@@ -235,25 +235,21 @@ class Booking:
 
     @classmethod
     def of(
-        cls,
-        run: Run,
-        tickets: dict[int, Ticket],
-        notionals: Float[np.ndarray, " quote"],
-        netting_set: str = "hedges",
-        taken: Collection[str] = (),
+        cls, run: Run, tickets: dict[int, Ticket], notionals: Float[np.ndarray, " quote"], netting_set: str = "hedges"
     ) -> Self:
-        """Book the signed notional of each quote's instrument at the run's quotes, under ids that are not `taken`.
+        """Book the signed notional of each quote's instrument at the run's quotes, under ids that the job lacks.
 
         Each trade is worth about nothing, since an option's premium is part of it.
         """
-        booking, instruments = cls(), _Instruments(run)
+        booking, instruments, job = cls(), _Instruments(run), run.resolved.job
+        taken = {row.trade for row in (*job.trades, *getattr(job, 'hedge_trades', ()))}
         for position in np.flatnonzero(notionals).tolist():
             try:
                 rows = instruments.rows(position, tickets[position])
             except InputError as error:
                 booking.refused[position] = error.problem
                 continue
-            stem = f"{run.resolved.quotes.rows[position].quote} {run.resolved.job.as_of}"
+            stem = f"{run.resolved.quotes.rows[position].quote} {job.as_of}"
             for row, name in zip(rows, _ids(stem, rows, taken), strict=True):
                 booking.rows.append({"trade": name, "netting_set": netting_set} | _sized(row, notionals[position]))
                 booking.positions.append(position)

@@ -1,5 +1,6 @@
 """Labelled tables and the terminal summary."""
 
+from xvajax.report._bookings import trades_table
 from xvajax.report._cube import labelled, unlabelled
 from xvajax.report._files import provenance, write_results
 from xvajax.report._result import Result

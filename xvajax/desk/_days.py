@@ -1,0 +1,147 @@
+"""One day of a back-test: the job on that date, the hedges that are held, and what both are worth at any quotes."""
+
+import copy
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from xvajax._calculator import Calculator
+from xvajax.conventions import days
+from xvajax.desk._menu import Menu
+from xvajax.desk._roll import forecast_fixings, forecast_swap_rates, rolled
+from xvajax.engine import Engine, calculator_of, engine_on
+from xvajax.execution import Run, Workers, breaks_left, estimates, finite, with_breaks
+from xvajax.hedging import Booking, BookMarks, HedgeBook
+from xvajax.job import Job
+from xvajax.resolve import Resolved
+
+# A deal in one of these leaves cash or shares, whose risk lasts.
+_DELIVERED = ("fx", "equity")
+
+
+class Calendar:
+    """Moves a job from date to date. Every day keeps the first day's grid dates, draws and compiled programs."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._first = engine, calculator_of(engine)
+        self._sizes = copy.deepcopy(self._first.resolved.sizes)
+
+    def later(self, run: Run, date: dt.date, **changes: Any) -> Engine:
+        """Return the engine of a run's job on a later date, at the run's quotes and with the fixings they forecast."""
+        first, job = self._first.resolved, run.resolved.job
+        fixings = [*job.fixings, *forecast_fixings(run, date, job.fixings), *forecast_swap_rates(run, date)]
+        job, values = rolled(run, date, fixings), dict(zip(run.resolved.quotes.by_id, run.quotes.tolist(), strict=True))
+        quotes = [row.model_copy(update={"value": values[row.quote]}) for row in job.quotes]
+        job = job.replace(quotes=quotes, balance_sheet=None, **_still_offered(job, **changes))
+        resolved = Resolved(job, first.setup.needs, first.setup, like=first, sizes=self._sizes)
+        workers = Workers(resolved.threads, self._first.workers.client)
+        resolved = with_breaks(resolved, workers, breaks_left(run.resolved, date))
+        return engine_on(Calculator(resolved, workers, self._first.review, None, {}))
+
+
+def _still_offered(job: Job, **changes: Any) -> dict[str, Any]:
+    """Return changes to a job, without any instrument whose quote has expired or whose trade has broken."""
+    live = {row.quote for row in job.quotes}, {row.trade for row in changes.get("hedge_trades", job.hedge_trades)}
+    offered = changes.get("hedge_instruments", ())
+    return changes | {"hedge_instruments": [row for row in offered if row.quote in live[0] or row.trade in live[1]]}
+
+
+class Deal(NamedTuple):
+    """A signed notional of a quote's instrument or of a hedge trade."""
+
+    name: str | tuple[str]  # a quote's id, or a trade's in a tuple
+    notional: float
+    is_booked: bool
+    until: np.datetime64 | None
+
+
+@dataclass(frozen=True)
+class Day:
+    """A job on one date, with the hedges that have been dealt so far.
+
+    Those that are booked are in `book`. The others are the menu's own trades, and the quotes that no trade can stand
+    for, which are struck again each day.
+    """
+
+    menu: Menu
+    run: Run
+    weights: Mapping[str, float]  # of the metric, on the job's own
+    book: HedgeBook
+    deals: tuple[Deal, ...] = ()
+    _values: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def _names(self) -> list[str | tuple[str]]:
+        return [*self.run.resolved.quotes.by_id, *((trade.trade,) for trade in self.menu.firsts)]
+
+    def position(self, *, booked: bool) -> Float[np.ndarray, " position"]:
+        """Return the notionals of the deals that are booked, or of those that are not, as the menu counts them."""
+        number, position = {name: n for n, name in enumerate(self._names)}, np.zeros(len(self._names))
+        for deal in self.deals:
+            if deal.is_booked == booked and deal.name in number:
+                position[number[deal.name]] += deal.notional
+        return position
+
+    @cached_property
+    def _unbooked(self) -> Float[np.ndarray, " position"]:
+        return self.position(booked=False)
+
+    @cached_property
+    def marks(self) -> BookMarks:
+        resolved = self.run.resolved
+        return BookMarks(self.book, resolved, BookMarks.references(resolved, list(self.menu.instruments.tickets)))
+
+    def with_deals(self, notionals: Float[np.ndarray, " position"]) -> "Day":
+        """Return the day once these are dealt at mid."""
+        tickets, rows, count = self.menu.instruments.tickets, self.run.resolved.quotes.rows, self.menu.count
+        booking, deals = Booking.of(self.run, tickets, notionals[:count]), list(self.deals)
+        for n in np.flatnonzero(notionals).tolist():
+            is_booked = n < count and n not in booking.refused
+            ends = is_booked and rows[n].kind not in _DELIVERED
+            deals.append(Deal(self._names[n], notionals[n], is_booked, tickets[n].maturity if ends else None))
+        return replace(self, book=self.book.joined(HedgeBook.of(self.run, booking)), deals=tuple(deals))
+
+    def _trade_values(self, quotes: np.ndarray) -> dict[str, float]:
+        """Return the value of a notional of 1 of each of the menu's trades, by id."""
+        values = finite(self.menu.trades.values(quotes)) if self.menu.trades else ()
+        return {trade.trade: value / trade.notional for trade, value in zip(self.menu.firsts, values, strict=True)}
+
+    def at(self, quotes: np.ndarray) -> Run:
+        """Return the day's job at any quotes."""
+        is_own = np.array_equal(quotes, self.run.quotes)
+        return self.run if is_own else Run(self.run.resolved, quotes, self.run.workers)
+
+    def values(self, run: Run) -> Float[np.ndarray, " 2"]:
+        """Return the metric and the value of the hedges, in full, for one of the day's runs."""
+        if (key := run.quotes.tobytes()) not in self._values:
+            figures, count = run.once(estimates).xva, self.menu.count
+            metric = sum(weight * figures[name].value[-1] for name, weight in self.weights.items())
+            hedges = self.marks.value(run) + self._unbooked[count:] @ list(self._trade_values(run.quotes).values())
+            self._values[key] = np.array([metric, hedges + self._restruck_gain(run)])
+        return self._values[key]
+
+    def _restruck_gain(self, run: Run) -> float:
+        if not (held := self._unbooked[: self.menu.count]).any():
+            return 0.0
+        return float(finite(self.menu.values(run.quotes, self.run.quotes))[: len(held)] @ held)
+
+    def followed_by(self, run: Run, engine: Engine) -> tuple["Day", float]:
+        """Return the day of a later `engine`, and what the hedges gain from a run's market until then."""
+        later_run, date = calculator_of(engine).run(), days(engine.job.as_of)[()]
+        deals = tuple(deal for deal in self.deals if deal.until is None or deal.until > date)
+        menu, book = Menu(engine, later_run.quotes, None, None, ()), self.marks.aged(run, later_run.resolved)
+        later = Day(menu, later_run, self.weights, book, deals)
+        gain = later.marks.value(later_run) - self.marks.value(run)
+        if trades := self.menu.trades:
+            before, after = self._trade_values(run.quotes), later._trade_values(later_run.quotes)
+            rows = trades.trades, trades.paid_by(date, run.quotes), trades.pay_otherwise(date)
+            for trade, paid, is_unknown, held in zip(*rows, self._unbooked[self.menu.count :], strict=True):
+                # What an option or a payoff pays is taken to be its fall in value over that step.
+                if not is_unknown:
+                    gain += held * (after[trade.trade] + paid / trade.notional - before[trade.trade])
+        return later, gain
