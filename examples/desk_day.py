@@ -7,21 +7,18 @@ The history of quotes is synthetic.
 
 import sys
 
-import numpy as np
 import pandas as pd
 
 import xvajax
-from examples.desk_hedging import daily_moves
+from examples.synthetic_year import synthetic_path
 from xvajax import desk
 
 LIQUID_TENORS = ("2Y", "5Y", "10Y", "20Y", "30Y")
 
 
 def synthetic_history(engine: xvajax.Engine, days: int, seed: int) -> pd.DataFrame:
-    """[date, quote]: a random walk that starts from today's quotes."""
-    moves = np.cumsum([0 * engine.quotes, *daily_moves(engine, days, seed)], axis=0)
-    dates = pd.bdate_range(engine.job.as_of, periods=days + 1)
-    return pd.DataFrame(np.asarray(engine.quotes) + moves, dates, list(engine.quote_ids))
+    """[date, quote]: calm days that start from today's quotes."""
+    return synthetic_path(engine.job, days, seed, crisis=False)
 
 
 def liquid_instruments(engine: xvajax.Engine) -> list[dict[str, object]]:

@@ -1,57 +1,57 @@
-"""A desk's morning: what to trade so that total XVA stops moving, and how well that works.
+"""A back-test: a desk rehedges every day through a synthetic year with a crisis in it.
 
-usage: python examples/desk_hedging.py [JOB.toml [DAYS]]      (by default the synthetic demo book, and 50 days)
+usage: python -m examples.desk_hedging [JOB.toml [DAYS]]      (by default a part of the synthetic demo book, and a year)
 """
 
 import sys
 
-import numpy as np
 import pandas as pd
 
 import xvajax
+from examples.synthetic_year import synthetic_path
+from xvajax import desk
 
-# A day's standard deviation by kind of quote: an absolute part, and a part relative to the quote.
-RATE, SPREAD = (4e-4, 0.0), (0.0, 0.02)
-DAILY_MOVES = dict.fromkeys(("ois", "swap", "deposit", "fra"), RATE) | {"future": (0.04, 0.0), "fx": (0.0, 0.005)}
-DAILY_MOVES |= dict.fromkeys(("basis", "xccy", "fx_points", "cds", "cds_upfront", "fx_vol"), SPREAD)
-DAILY_MOVES |= dict.fromkeys(("swaption", "swaption_lognormal", "cap", "cap_lognormal"), SPREAD)
-NEIGHBOUR_CORRELATION = 0.98
+NAMES = ("AIRLINE", "CHEMICALS", "TELECOM", "UTILITY")
+PARTS = ["carry", "unhedgeable", "undealt", "second_order", "cross_gamma", "noise"]
 
 
-def daily_moves(engine: xvajax.Engine, days: int, seed: int) -> np.ndarray:
-    """[day, quote]: synthetic moves of the hedgeable quotes. Curves move apart, and each one's pillars together."""
-    quotes = engine.calibration().dropna(subset="pillar").sort_values("pillar")
-    parts = quotes["quote"].str.split("/")
-    quotes["kind"], quotes["name"] = parts.str[0], parts.str[1]
-    quotes["curve"] = quotes["kind"].replace(["swap", "deposit", "fra", "future"], "ois") + quotes["name"]
-    random, moves = np.random.default_rng(seed), np.zeros((days, len(engine.quotes)))
-    for _, curve in quotes[quotes["name"] != engine.job.bank].groupby("curve"):
-        shock = random.standard_normal(days)
-        for position, kind, value in curve[["kind", "value"]].itertuples():
-            shock = NEIGHBOUR_CORRELATION * shock + np.sqrt(1 - NEIGHBOUR_CORRELATION**2) * random.standard_normal(days)
-            absolute, relative = DAILY_MOVES[kind]
-            moves[:, position] = shock * (absolute + relative * abs(value)) * (-1 if kind == "future" else 1)
-    return moves
+def small_book() -> xvajax.Job:
+    """Four of the demo's netting sets, in three currencies. It has no capital, so `total` is without KVA."""
+    job = xvajax.demo_job()
+    others = {row.counterparty for row in job.counterparties} - set(NAMES)
+    return job.replace(
+        trades=[row for row in job.trades if row.netting_set in NAMES],
+        netting_sets=[row for row in job.netting_sets if row.netting_set in NAMES],
+        counterparties=[row for row in job.counterparties if row.counterparty in NAMES],
+        quotes=[row for row in job.quotes if row.parts[0] not in others],
+        simulation=job.simulation.replace(paths=512),
+        capital=None,
+    )
 
 
-def variance_removed(engine: xvajax.Engine, hedges: pd.DataFrame, moves: np.ndarray) -> float:
-    """The share of the variance of total XVA that the hedges take away, with both revalued in full."""
-    markets = engine.quotes + moves
-    cost = np.array([engine.evaluate(quotes)["total"].sum() for quotes in markets])
-    gain = np.array([engine.hedge_value(hedges, quotes) for quotes in markets])
-    return float(1 - np.var(cost - gain) / np.var(cost))
+def every_dealable_quote(engine: xvajax.Engine, path: pd.DataFrame) -> pd.DataFrame:
+    """Rehedge at no cost in every quote that has an instrument, along a path on which only those quotes move."""
+    dealable = desk.tickets(engine).risk.query("dealable")["quote"].tolist()
+    return desk.rehedge(engine, dealable, path[dealable], ridge=1e-6, sell_protection=True)
 
 
-def main(path: str | None = None, days: str = "50") -> float:
-    engine = xvajax.Engine(xvajax.load(path) if path else xvajax.demo_job())
-    hedges = engine.hedges()
-    with pd.option_context("display.float_format", "{:,.0f}".format, "display.width", 120):
-        print(engine.xva().pivot(index="netting_set", columns="metric", values="value"), end="\n\n")
-        print(hedges.nlargest(15, "notional")[["quote", "side", "notional", "currency"]], end="\n\n")
-        print("Left unhedged:", engine.unhedged()[["quote", "sensitivity", "unit"]], sep="\n", end="\n\n")
-    removed = variance_removed(engine, hedges, daily_moves(engine, int(days), seed=0))
-    print(f"Over {days} synthetic days, the {len(hedges)} hedges remove {removed:.2%} of the variance of total XVA.")
-    return removed
+def report(title: str, table: pd.DataFrame) -> None:
+    left, first = table["change"] - table["hedge_gain"], table.iloc[0]
+    print(f"{title}: {table['variance_removed'].iloc[-1]:.2%} of the variance is removed, before costs.")
+    print(f"A day's standard deviation falls from {table['change'].std():,.0f} to {left.std():,.0f}.")
+    print(f"The first day has {first['tickets']} tickets, which cost {first['cost']:,.0f}. The days after it have")
+    print(table[["tickets", "turnover", "cost"]].iloc[1:].agg(["sum", "mean"]).round(1).to_string())
+    parts = table[["change", "hedge_gain", *PARTS]].agg(["sum", "std"]).T.round()
+    print(parts.assign(share_of_what_is_left=table[PARTS].corrwith(left) * table[PARTS].std() / left.std()), end="\n\n")
+
+
+def main(job: str | None = None, days: str = "260") -> tuple[pd.DataFrame, pd.DataFrame]:
+    engine = xvajax.Engine(xvajax.load(job) if job else small_book())
+    path = synthetic_path(engine.job, int(days))
+    with pd.option_context("display.float_format", "{:,.2f}".format):
+        report("Every dealable quote, where only those move", exact := every_dealable_quote(engine, path))
+        report("The default tickets, where every spread moves", short := desk.rehedge(engine, None, path))
+    return exact, short
 
 
 if __name__ == "__main__":

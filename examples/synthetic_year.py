@@ -105,7 +105,11 @@ def path_of(quote: str, value: float, years: float, market: Market, job: xvajax.
     if kind == "funding":
         return value * market.spread(job.bank or "funding", years) ** 0.6
     if kind.startswith(("swaption", "cap")) or kind.endswith(("_smile", "fx_vol", "ty_vol", "inflation_vol")):
-        return value * market.volatility(name[:3] if kind.startswith(("swaption", "cap")) else name, years) * np.exp(0.002 * noise)
+        return (
+            value
+            * market.volatility(name[:3] if kind.startswith(("swaption", "cap")) else name, years)
+            * np.exp(0.002 * noise)
+        )
     if kind in ("equity", "commodity"):
         return value * np.exp(market.factor(kind, name, size=0.012, appetite=0.7, shared=0.5) - 0.3 * market.stress)
     if kind == "inflation":

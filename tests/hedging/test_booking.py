@@ -3,11 +3,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 
 import xvajax
-from tests.support import E3, E6, ESTR, EVERY_KIND, ONE_CURRENCY, SOFR, small_engine, small_job, swap, wide_engine
+from tests.support import E3, E6, ESTR, SOFR, wide_engine
 from xvajax import desk
 from xvajax.desk._inputs import table
 from xvajax.engine import calculator_of
@@ -70,7 +69,11 @@ def test_each_booked_trade_is_worth_nothing_and_has_its_quotes_risk(engine):
             refused.append(quote)
             continue
         marks, risk = BookMarks(HedgeBook.of(run, booking), run.resolved, references), notional * expected[n]
-        print(quote, marks.value(run) / np.abs(risk).sum(), np.abs(marks.gradient(run) * shifts(engine) - risk).sum()/np.abs(risk).sum())
+        print(
+            quote,
+            marks.value(run) / np.abs(risk).sum(),
+            np.abs(marks.gradient(run) * shifts(engine) - risk).sum() / np.abs(risk).sum(),
+        )
     print(refused)
 
 
@@ -89,4 +92,9 @@ def test_rows_read_back_from_a_file_have_the_tickets_risk(engine, tmp_path):
     for n in sides:
         own = np.array([trade.trade.split()[0] == engine.quote_ids[n] for trade in held.trades])
         risk = NOTIONAL * (-1) ** n * expected[n]
-        print(engine.quote_ids[n], own @ values / np.abs(risk).sum(), np.abs(own @ slopes - risk).sum()/np.abs(risk).sum(), (own@slopes)[n]/risk[n])
+        print(
+            engine.quote_ids[n],
+            own @ values / np.abs(risk).sum(),
+            np.abs(own @ slopes - risk).sum() / np.abs(risk).sum(),
+            (own @ slopes)[n] / risk[n],
+        )

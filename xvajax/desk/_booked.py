@@ -7,7 +7,7 @@ import pandas as pd
 from xvajax._errors import InputError, located, together
 from xvajax._records import parse_name
 from xvajax.desk._inputs import table
-from xvajax.desk._menu import _Held as TicketRow
+from xvajax.desk._menu import TicketRow
 from xvajax.engine import Engine, NewQuotes, calculator_of
 from xvajax.hedging import Booking
 from xvajax.report import trades_table

@@ -2,53 +2,67 @@
 
 import copy
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from xvajax._calculator import Calculator
+from xvajax._errors import InputError
 from xvajax.conventions import days
 from xvajax.desk._menu import Menu
-from xvajax.desk._roll import forecast_fixings, forecast_swap_rates, rolled
+from xvajax.desk._roll import aged, forecast_fixings, forecast_swap_rates, rolled, settlement_rates
 from xvajax.engine import Engine, calculator_of, engine_on
 from xvajax.execution import Run, Workers, breaks_left, estimates, finite, with_breaks
 from xvajax.hedging import Booking, BookMarks, HedgeBook
-from xvajax.job import Job
+from xvajax.market import usual_id
+from xvajax.products import Trade
 from xvajax.resolve import Resolved
 
 # A deal in one of these leaves cash or shares, whose risk lasts.
 _DELIVERED = ("fx", "equity")
 
 
-class Calendar:
+class Roller:
     """Moves a job from date to date. Every day keeps the first day's grid dates, draws and compiled programs."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self._first = engine, calculator_of(engine)
+    def __init__(self, menu: Menu) -> None:
+        """Take the first day's menu, whose instruments stay on offer for as long as they last."""
+        self._first, ids = calculator_of(menu.engine), menu.engine.quote_ids
         self._sizes = copy.deepcopy(self._first.resolved.sizes)
+        # Patterns are spelt out, since they may come to match nothing as quotes expire.
+        offered = {} if menu.is_usual else menu.terms
+        self._offered = [row.replace(quote=ids[n]) if row.quote else row for n, row in offered.items()]
 
-    def later(self, run: Run, date: dt.date, **changes: Any) -> Engine:
-        """Return the engine of a run's job on a later date, at the run's quotes and with the fixings they forecast."""
-        first, job = self._first.resolved, run.resolved.job
-        fixings = [*job.fixings, *forecast_fixings(run, date, job.fixings), *forecast_swap_rates(run, date)]
-        job, values = rolled(run, date, fixings), dict(zip(run.resolved.quotes.by_id, run.quotes.tolist(), strict=True))
-        quotes = [row.model_copy(update={"value": values[row.quote]}) for row in job.quotes]
-        job = job.replace(quotes=quotes, balance_sheet=None, **_still_offered(job, **changes))
+    def later(self, run: Run, date: dt.date, trades: Sequence[Trade]) -> Engine:
+        """Return the engine of a run's job and hedge `trades` on a later date, with the fixings that the run forecasts.
+
+        The quotes keep the run's values.
+        """
+        first, known = self._first.resolved, run.resolved.job.fixings
+        fixings = [*known, *forecast_fixings(run, date, known), *forecast_swap_rates(run, date)]
+        job, trades = rolled(run, date, settlement_rates(run, trades, date, fixings)), aged(run, trades, date)
+        values, ids = dict(zip(run.resolved.quotes.by_id, run.quotes.tolist(), strict=True)), {t.trade for t in trades}
+        quotes = {row.quote: row.model_copy(update={"value": values[row.quote]}) for row in job.quotes}
+        expired = values.keys() - quotes
+        job = job.replace(
+            quotes=list(quotes.values()),
+            hedge_trades=trades,
+            hedge_instruments=[row for row in self._offered if row.quote in quotes or row.trade in ids],
+            hedge_covariance=[
+                row for row in job.hedge_covariance if expired.isdisjoint(map(usual_id, (row.quote, row.other_quote)))
+            ],
+            balance_sheet=None,
+        )
+        if self._offered and not job.hedge_instruments:
+            raise InputError("every instrument has expired; end the path sooner, or offer others")
         resolved = Resolved(job, first.setup.needs, first.setup, like=first, sizes=self._sizes)
         workers = Workers(resolved.threads, self._first.workers.client)
         resolved = with_breaks(resolved, workers, breaks_left(run.resolved, date))
         return engine_on(Calculator(resolved, workers, self._first.review, None, {}))
-
-
-def _still_offered(job: Job, **changes: Any) -> dict[str, Any]:
-    """Return changes to a job, without any instrument whose quote has expired or whose trade has broken."""
-    live = {row.quote for row in job.quotes}, {row.trade for row in changes.get("hedge_trades", job.hedge_trades)}
-    offered = changes.get("hedge_instruments", ())
-    return changes | {"hedge_instruments": [row for row in offered if row.quote in live[0] or row.trade in live[1]]}
 
 
 class Deal(NamedTuple):
@@ -116,12 +130,16 @@ class Day:
         is_own = np.array_equal(quotes, self.run.quotes)
         return self.run if is_own else Run(self.run.resolved, quotes, self.run.workers)
 
+    def metric(self, run: Run) -> float:
+        """Return the book's metric in one of the day's runs."""
+        figures = run.once(estimates).xva
+        return float(sum(weight * figures[name].value[-1] for name, weight in self.weights.items()))
+
     def values(self, run: Run) -> Float[np.ndarray, " 2"]:
         """Return the metric and the value of the hedges, in full, for one of the day's runs."""
         if (key := run.quotes.tobytes()) not in self._values:
-            figures, count = run.once(estimates).xva, self.menu.count
-            metric = sum(weight * figures[name].value[-1] for name, weight in self.weights.items())
-            hedges = self.marks.value(run) + self._unbooked[count:] @ list(self._trade_values(run.quotes).values())
+            metric, trades = self.metric(run), list(self._trade_values(run.quotes).values())
+            hedges = self.marks.value(run) + self._unbooked[self.menu.count :] @ trades
             self._values[key] = np.array([metric, hedges + self._restruck_gain(run)])
         return self._values[key]
 
@@ -130,9 +148,10 @@ class Day:
             return 0.0
         return float(finite(self.menu.values(run.quotes, self.run.quotes))[: len(held)] @ held)
 
-    def followed_by(self, run: Run, engine: Engine) -> tuple["Day", float]:
-        """Return the day of a later `engine`, and what the hedges gain from a run's market until then."""
-        later_run, date = calculator_of(engine).run(), days(engine.job.as_of)[()]
+    def followed_by(self, run: Run, roller: Roller, until: dt.date) -> tuple["Day", float]:
+        """Return a later day at the quotes of one of this day's runs, and what the hedges gain from the time between."""
+        engine = roller.later(run, until, self.menu.rows)
+        later_run, date = calculator_of(engine).run(), days(until)[()]
         deals = tuple(deal for deal in self.deals if deal.until is None or deal.until > date)
         menu, book = Menu(engine, later_run.quotes, None, None, ()), self.marks.aged(run, later_run.resolved)
         later = Day(menu, later_run, self.weights, book, deals)

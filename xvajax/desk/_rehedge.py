@@ -11,15 +11,15 @@ from scipy import sparse
 
 from xvajax._errors import InputError
 from xvajax.conventions import days
-from xvajax.desk._days import Calendar, Day
+from xvajax.desk._days import Day, Roller
 from xvajax.desk._inputs import all_quotes, factors, history as read_history
 from xvajax.desk._menu import Menu
-from xvajax.desk._roll import aged
 from xvajax.desk._second_order import group_of
 from xvajax.desk._tickets import Aims, aims_of, hedger_for
 from xvajax.engine import Engine, calculator_of
-from xvajax.hedging import DEVIATION, Booking, HedgeBook, unit_worth
+from xvajax.hedging import DEVIATION, Booking, HedgeBook, worth
 from xvajax.market import Quote
+from xvajax.products import main_currency
 from xvajax.report import Result
 
 _PARTS = ["carry", "unhedgeable", "undealt", "second_order", "cross_gamma", "noise"]
@@ -76,46 +76,32 @@ def rehedge(
     """
     weights = {"ridge": ridge, "gamma": gamma, "default_probability": default_probability, "capital": capital}
     aims = aims_of(engine, metric=metric, risk_aversion=risk_aversion, sell_protection=sell_protection, **weights)
-    markets, calendar = read_history(engine, path, "path"), Calendar(engine)
-    quotes = pd.DataFrame(all_quotes(engine, markets), markets.index, list(engine.quote_ids))
-    dates, menu = _dates(engine, list(markets.index)), Menu(engine, quotes.iloc[0].to_numpy(), instruments, trades, held)
+    markets = read_history(engine, path, "path")
+    labels, quotes = list(markets.index), all_quotes(engine, markets)
+    dates, menu = _dates(engine, labels), Menu(engine, quotes[0], instruments, trades, held)
     given = None if covariance is None and history is None else factors(engine, menu, covariance, history)
-    # Patterns are spelt out, since they may come to match nothing as quotes expire.
-    offered = [row.replace(quote=engine.quote_ids[n]) if row.quote else row for n, row in _offered(menu)]
-    with _on(markets.index[0]):
+    rows, roller, progress = [], Roller(menu), calculator_of(engine).workers.progress or (lambda *_: None)
+    with _on(labels[0]):
         day = _first_day(menu, aims)
-    rows, progress = [], calculator_of(engine).workers.progress or (lambda *_: None)
-
-    def moved_to(day: Day, quotes: np.ndarray, date: dt.date) -> tuple[Day, np.ndarray, float]:
-        run = day.at(quotes)
-        changes = {"hedge_instruments": offered, "hedge_trades": aged(run, day.menu.rows, date)}
-        later, gain = day.followed_by(run, calendar.later(run, date, **changes))
-        return later, day.values(run), gain
-
-    if dates[0] > engine.job.as_of:
-        with _on(markets.index[0]):
-            day = moved_to(day, day.run.quotes, dates[0])[0]
-    for number, (label, date) in enumerate(zip(markets.index[1:], dates[1:], strict=True)):
-        progress("Rehedging", number, len(dates) - 1)
-        live = quotes.columns.get_indexer(pd.Index(day.run.resolved.quotes.by_id))
-        with _on(markets.index[number]):
+        day = day.followed_by(day.run, roller, dates[0])[0] if dates[0] > engine.job.as_of else day
+    for number in range(1, len(dates)):
+        live = [menu.resolved.quotes.position(name) for name in day.menu.engine.quote_ids]
+        with _on(labels[number - 1]):
             moves = day.menu.moves() if given is None else given[:, live]
-            day, left, dealing = _hedged(day, moves, aims, is_short=instruments is None, is_first=not number)
-        with _on(label):
-            start, end = day.values(day.run), quotes.loc[label].to_numpy()[live]
-            later, moved, gain = moved_to(day, end, date)
-            parts, rise = _split(day, left, end - day.run.quotes, moved), later.values(later.run)[0] - moved[0]
-        change, hedge_gain = moved - start + [rise, gain]
-        rows.append({"change": change, "hedge_gain": hedge_gain, "carry": rise - gain} | parts | dealing)
-        day = later
-    table = Result(rows).assign(date=pd.to_datetime(markets.index[1:]))
+            day, left, dealing = _hedged(day, moves, aims, is_short=instruments is None, is_first=number == 1)
+        # The market moves first, on the very paths that gave the tickets. Then the date does, at the new quotes.
+        with _on(labels[number]):
+            moved = day.at(day.run.quotes + (move := quotes[number, live] - day.run.quotes))
+            change, hedge_gain = day.values(moved) - day.values(day.run)
+            parts = _split(day, left, move, change - hedge_gain)
+            (later, gain), level = day.followed_by(moved, roller, dates[number]), day.values(moved)[0]
+            day, rise = later, later.metric(later.run) - level
+        rows.append({"change": change + rise, "hedge_gain": hedge_gain + gain, "carry": rise - gain} | parts | dealing)
+        progress("Rehedging", number, len(dates) - 1)
+    table = Result(rows).assign(date=pd.to_datetime(labels[1:]))
     unhedged = table["change"] - table["hedge_gain"]
     removed = 1 - unhedged.expanding().var() / table["change"].expanding().var()
     return table.assign(net=unhedged + table["cost"], variance_removed=removed)[_COLUMNS]
-
-
-def _offered(menu: Menu) -> list[tuple[int, Any]]:
-    return [] if menu.is_usual else list(menu.terms.items())
 
 
 @contextmanager
@@ -160,8 +146,24 @@ def _hedged(
     dealt = np.where(np.abs(dealt) >= 0.01, dealt, 0.0)
     day = day.with_deals(np.bincount(menu.chosen, dealt, len(booked)))
     left = of_metric - day.marks.gradient(run) - day.position(booked=False)[hedger.used] @ hedger.risk
-    turnover = sum(abs(x) * unit_worth(run, menu, n) for n, x in zip(menu.chosen.tolist(), dealt, strict=True) if x)
+    turnover = sum(abs(x) * _notional_worth(day, n) for n, x in zip(menu.chosen.tolist(), dealt, strict=True) if x)
     return day, left, {"cost": hedger.cost @ np.abs(dealt), "tickets": np.count_nonzero(dealt), "turnover": turnover}
+
+
+def _notional_worth(day: Day, position: int) -> float:
+    """Return what a notional of 1 is in the job's currency. Units of an asset count at its price, or a trade's strike."""
+    menu, job = day.menu, day.run.resolved.job
+    name, units = menu.describe(position, 1)[3], 1.0
+    if position >= menu.count:
+        trade = menu.firsts[position - menu.count]
+        is_in_units = trade.type.startswith(("equity", "commodity")) and trade.type != "equity_swap"
+        name, units = (
+            name or main_currency(trade) or job.currency,
+            getattr(trade, "strike", 1.0) if is_in_units else 1.0,
+        )
+    elif len(name) > len(job.currency):
+        name = f"{'commodity' if job.quotes[position].kind.startswith('commodity') else 'equity'}/{name}"
+    return abs(units) * worth(day.run, name, job.as_of)
 
 
 def _market_of(quote: Quote) -> str:
@@ -171,15 +173,15 @@ def _market_of(quote: Quote) -> str:
     return markets.get(last_word, last_word if last_word in ("rates", "credit", "volatility") else "prices")
 
 
-def _split(day: Day, left: np.ndarray, move: np.ndarray, moved: np.ndarray) -> dict[str, float]:
-    """Split what the hedges leave of a move of the quotes, given the gradient `left` and the values once `moved`."""
+def _split(day: Day, left: np.ndarray, move: np.ndarray, loss: float) -> dict[str, float]:
+    """Split the `loss` that the hedges leave from a move of the quotes, given the gradient that is `left`."""
     quotes = day.run.resolved.quotes.rows
     dealable, markets = np.isin(np.arange(len(move)), list(day.menu.instruments.tickets)), list(map(_market_of, quotes))
     by_market = [move * (np.array(markets) == name) for name in dict.fromkeys(markets)]
     whole, own = _second_order(day, move), sum(_second_order(day, part) for part in by_market if part.any())
     parts = {"unhedgeable": left @ (move * ~dealable), "undealt": left @ (move * dealable)}
     parts |= {"second_order": own, "cross_gamma": whole - own}
-    return parts | {"noise": np.subtract(*(moved - day.values(day.run))) - sum(parts.values())}
+    return parts | {"noise": loss - sum(parts.values())}
 
 
 def _second_order(day: Day, move: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from xvajax.curves import Instruments
 from xvajax.execution import Run
 from xvajax.job import Job
 from xvajax.market import Fixing, PriceIndex, Quote
-from xvajax.products import Bermudan, Trade, WithExercise, expand_options, log_unit_value, swap_rate_name
+from xvajax.products import Bermudan, Scripted, Trade, WithExercise, expand_options, log_unit_value, swap_rate_name
 
 
 def rolled(run: Run, date: dt.date, fixings: Sequence[Fixing]) -> Job:
@@ -122,6 +122,22 @@ def forecast_fixings(run: Run, until: dt.date, known: Sequence[Fixing]) -> list[
             rows += _forecast_dividends(run, asset, until, known)
     given = {(name, fixing.date) for fixing in known for name in (fixing.index, fixing.index[3:] + fixing.index[:3])}
     return [Fixing(index=name, date=date, value=value) for name, date, value in rows if (name, date) not in given]
+
+
+def forecast_swap_rates(run: Run, until: dt.date) -> list[Fixing]:
+    """Return today's forecasts of the swap rates that payoffs read before `until`, and that are not among the fixings."""
+    portfolio, levels, rates = run.resolved.portfolio, np.asarray(run.market.notes.levels), {}
+    tables = (batch.options[Scripted] for batch in run.resolved.batches if Scripted in batch.options)
+    for piece, readings in (item for table in tables for item in table.items):
+        dates = piece.contract.dates
+        for name, read in ((name, read) for name, read in piece.contract.observe.items() if read.kind == "swap_rate"):
+            flows, below, index = readings[name].flows, readings[name].below, f"{read.name}/{read.tenor}"
+            unit = np.exp(log_unit_value(flows, portfolio.curves) @ levels)
+            for n in (n for n in np.unique(flows["owner"]) if dates[n] < days(until)):
+                if not portfolio.fixings.has(index, dates[n]):
+                    own = unit * (flows["owner"] == n)
+                    rates[index, dates[n].item()] = float(flows["amount"] @ own / (below @ own))
+    return [Fixing(index=index, date=date, value=value) for (index, date), value in rates.items()]
 
 
 def _forecast_dividends(run: Run, asset: str, until: dt.date, known: Sequence[Fixing]) -> list[tuple]:

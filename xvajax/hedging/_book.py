@@ -19,6 +19,7 @@ from xvajax.hedging._marks import MarkedOptions, OptionMarks, distinct, linked_f
 from xvajax.hedging._protection import CreditState, ReferenceCurves, coupons, premium_periods
 from xvajax.market import CDS, Curves
 from xvajax.numerics import Array, Program
+from xvajax.pipeline import every_name
 from xvajax.products import WEIGHT, Linked, Payment, Protection, expand, log_unit_value
 from xvajax.resolve import Resolved
 from xvajax.risk import placing, through_levels
@@ -107,7 +108,11 @@ class BookMarks:
 
     def _state(self, run: Run) -> np.ndarray:
         assert self._references
-        return finite(_credit_state(self._references.state, run.market.notes.levels, run.padded_quotes))
+        state = np.asarray(_credit_state(self._references.state, run.market.notes.levels, run.padded_quotes))
+        if not np.isfinite(state).all():
+            # This names the quote that cannot be met.
+            run.solved(every_name(self._references.credit), np.asarray(run.market.notes.levels)[None])
+        return finite(state)
 
     def _flow_values(self, run: Run) -> tuple[np.ndarray, np.ndarray]:
         levels, book = np.asarray(run.market.notes.levels), self.book

@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from typing import Any, Self
 
@@ -27,16 +28,7 @@ from xvajax.execution import Run
 from xvajax.hedging._instruments import Ticket
 from xvajax.hedging._marks import MarkedOptions, OptionMarks
 from xvajax.market import BONDS, CDS, FUTURES, OPTIONS, PriceIndex, Quote
-from xvajax.products import (
-    Payment,
-    Piece,
-    Stream,
-    Trade,
-    expand,
-    log_growth,
-    log_unit_value,
-    trade_types,
-)
+from xvajax.products import Payment, Piece, Stream, Trade, expand, log_growth, log_unit_value, trade_types
 
 # The columns of a row, for a notional of 1 on the ticket's first side. `part` ends the id of one of several trades.
 Row = dict[str, Any]
@@ -47,6 +39,13 @@ _PREMIUM_DAYS = 2
 
 def _trade(row: Row) -> Trade:
     return trade_types()[row["type"]](**{"trade": "hedge", "netting_set": "hedges", "notional": 1.0} | row)
+
+
+def worth(run: Run, name: str, date: Any) -> float:
+    """Return today's value, in the job's currency, of one unit of a currency or an asset on a date."""
+    return float(
+        np.exp(run.resolved.curves.curves.log_value(name, days([date])) @ np.asarray(run.market.notes.levels))[0]
+    )
 
 
 def _rolling(term: SwapTerm) -> Row:
@@ -61,13 +60,13 @@ class _Instruments:
         self._resolved, self._quotes, self._levels = run.resolved, run.quotes, np.asarray(run.market.notes.levels)
         portfolio, plan = run.resolved.portfolio, run.resolved.curves
         self._curves, self._conventions, self._fixings = portfolio.curves, portfolio.conventions, portfolio.fixings
-        self._today = run.resolved.job.as_of
+        self._today, self._worth = run.resolved.job.as_of, partial(worth, run)
         self._of_curves = dict(zip(plan.system.quote.tolist(), plan.instruments, strict=True))
 
     def rows(self, position: int, ticket: Ticket) -> list[Row]:
         quote, value = self._resolved.quotes.rows[position], float(self._quotes[position])
         if quote.kind in BONDS:
-            raise InputError(f"no type of trade is a {'bond' if quote.kind == 'bond' else 'bond with a swap'}")
+            raise InputError("no type of trade is a bond")
         if position in self._of_curves:
             kind = "future" if quote.kind in FUTURES else quote.kind
             method = {"ois": "swap", "fra": "deposit", "xccy": "basis", "fx_points": "fx"}.get(kind, kind)
@@ -76,10 +75,6 @@ class _Instruments:
             return getattr(self, f"_{OPTIONS[quote.kind]}")(quote, value, ticket.maturity.item())
         method = "cds" if quote.kind in CDS else "inflation" if quote.kind == "inflation" else "asset"
         return getattr(self, f"_{method}")(quote, value, ticket.maturity.item())
-
-    def worth(self, name: str, date: Any) -> float:
-        """Return today's value, in the job's currency, of one unit of a currency or an asset on a date."""
-        return float(np.exp(self._curves.log_value(name, days([date])) @ self._levels)[0])
 
     def _par(self, pieces: Any, discount: Any = None) -> tuple[float, float]:
         """Return the rate at which `pieces(rate)` are worth nothing, and what a rate that is higher by 1 adds."""
@@ -128,7 +123,7 @@ class _Instruments:
         if index.overnight:
             row |= {"roll": "unadjusted", "compounding": "average" if quote.kind == "future_1m" else None}
         rate, slope = self._at_par(row)
-        undiscounted = float(year_fraction(start, end, index.day_count)) * self.worth(index.currency, self._today)
+        undiscounted = float(year_fraction(start, end, index.day_count)) * self._worth(index.currency, self._today)
         return [row | {"rate": rate, "notional": undiscounted / slope}]
 
     def _basis(self, quote: Quote, spread: float, legs: list[Stream]) -> list[Row]:
@@ -148,7 +143,7 @@ class _Instruments:
         } | _rolling(SwapTerm(stream.start, stream.end, schedule.end_of_month, schedule.roll == "following"))
         if pair := style.reset:
             delivery = pair.spot(self._today)
-            row["notional"] = self.worth(pair.name[:3], delivery) / self.worth(pair.name[3:], delivery)
+            row["notional"] = self._worth(pair.name[:3], delivery) / self._worth(pair.name[3:], delivery)
             row |= {"reset_currency": pair.name[:3], "reset_notional": 1.0} if style.struck == "first" else {}
         fixed = row | {"currency": style.currency, "day_count": style.day_count, "rate": stream.rate, "exchange": None}
         if not index:
@@ -164,7 +159,7 @@ class _Instruments:
         if dates[0] <= self._today:
             raise InputError("it exchanges currencies today, and a trade's flows of today count as paid")
         struck = dates[0] if dates[1:] else pair.spot(self._today)
-        rate = self.worth(pair.name[:3], struck) / self.worth(pair.name[3:], struck)
+        rate = self._worth(pair.name[:3], struck) / self._worth(pair.name[3:], struck)
         row = {"type": "fx_forward", "side": "buy", "pair": pair.name, "end": dates[-1], "strike": rate + points}
         near = row | {"part": "near", "side": "sell", "end": dates[0], "strike": rate}
         return [near, row | {"part": "far"}] if dates[1:] else [row]
@@ -191,7 +186,7 @@ class _Instruments:
         delivery = option_dates(self._curves.as_of, quote, self._conventions)[1]
         deviation = volatility * np.sqrt(years_between(self._curves.as_of, days(expiry)))
         moneyness = np.exp(np.polyval(quoted_strike(quote)[::-1], deviation))
-        strike = float(self.worth(first, delivery) / self.worth(second, delivery) * moneyness)
+        strike = float(self._worth(first, delivery) / self._worth(second, delivery) * moneyness)
         row = {"type": f"{family}_option", "side": "buy", "pair" if family == "fx" else "asset": name, "end": expiry}
         if family == "inflation":
             growth = strike / (PriceIndex(first, self._fixings, self._conventions).known(self._today) or 1)
@@ -206,7 +201,9 @@ class _Instruments:
         coupon, (start, accrued, settlement) = value if is_par else quote.parts[2], cds_accrual(self._curves.as_of, end)
         fee = coupon * accrued * (is_par or job.credit.upfront == "clean") - value * (not is_par)
         row = {"type": "cds", "side": "buy", "reference": quote.parts[0], "currency": job.currency}
-        return [row | {"start": start, "end": end, "rate": coupon} | ({"fee": fee, "fee_date": settlement} if fee else {})]
+        return [
+            row | {"start": start, "end": end, "rate": coupon} | ({"fee": fee, "fee_date": settlement} if fee else {})
+        ]
 
     def _inflation(self, quote: Quote, rate: float, end: dt.date) -> list[Row]:
         row = {"type": "inflation_swap", "side": "pay", "asset": quote.parts[0]}
@@ -221,7 +218,7 @@ class _Instruments:
         if end <= self._today:
             raise InputError("it expires today")
         row = {"type": f"{family}_forward", "side": "sell" if quote.kind == "dividend" else "buy"}
-        strike = self.worth(name, end) / self.worth(quote.parts[0][:3], end)
+        strike = self._worth(name, end) / self._worth(quote.parts[0][:3], end)
         return [row | {"asset": quote.parts[0], "end": end, "strike": strike}]
 
 
@@ -242,7 +239,7 @@ class Booking:
         Each trade is worth about nothing, since an option's premium is part of it.
         """
         booking, instruments, job = cls(), _Instruments(run), run.resolved.job
-        taken = {row.trade for row in (*job.trades, *getattr(job, 'hedge_trades', ()))}
+        taken = {row.trade for row in (*job.trades, *job.hedge_trades)}
         for position in np.flatnonzero(notionals).tolist():
             try:
                 rows = instruments.rows(position, tickets[position])
@@ -253,7 +250,7 @@ class Booking:
             for row, name in zip(rows, _ids(stem, rows, taken), strict=True):
                 booking.rows.append({"trade": name, "netting_set": netting_set} | _sized(row, notionals[position]))
                 booking.positions.append(position)
-        booking._add_premiums(run, instruments)
+        booking._add_premiums(run)
         return booking
 
     def pieces(self, run: Run, chosen: Sequence[int] | None = None) -> list[tuple[int, Piece]]:
@@ -262,7 +259,7 @@ class Booking:
         by_row = ((n, _trade(self.rows[n]).booked_pieces(market.conventions, market.fixings)) for n in numbers)
         return [(n, piece) for n, pieces in by_row for piece in pieces]
 
-    def _add_premiums(self, run: Run, instruments: _Instruments) -> None:
+    def _add_premiums(self, run: Run) -> None:
         resolved = run.resolved
         if not (chosen := [n for n, position in enumerate(self.positions) if position in resolved.model.expiries]):
             return
@@ -272,7 +269,7 @@ class Booking:
         for n, currency in dict(zip(options.terms["owner"].tolist(), options.terms["currency"], strict=True)).items():
             calendar = resolved.portfolio.conventions.home_index(currency).calendar
             date = advance(resolved.as_of, _PREMIUM_DAYS, calendar).item()
-            if premium := round(abs(float(values[n])) / instruments.worth(currency, date), 2):
+            if premium := round(abs(float(values[n])) / worth(run, currency, date), 2):
                 self.rows[n] |= {"premium": premium, "premium_date": date}
 
 

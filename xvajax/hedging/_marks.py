@@ -82,7 +82,9 @@ def _on_prices(options: Options, resolved: Resolved, places: Sequence[str]) -> _
     """Lay out options on exchange rates, or else on assets."""
     items, fixings, is_fx = options.items, resolved.portfolio.fixings, isinstance(options.items[0], FxVanilla)
     size = np.array([item.notional if is_fx else item.amount for item in items])
-    paid = [Payment(item.pair[3:], item.delivery, 1.0) if is_fx else Payment(item.currency, item.pay, 1.0) for item in items]
+    paid = [
+        Payment(item.pair[3:], item.delivery, 1.0) if is_fx else Payment(item.currency, item.pay, 1.0) for item in items
+    ]
     money = expand(enumerate(paid), fixings, places)
     bought = money.copy() if is_fx else linked_flows(list(enumerate(items)), resolved, places)
     if is_fx:
@@ -170,7 +172,9 @@ class OptionMarks:
 
     def __init__(self, options: MarkedOptions, resolved: Resolved) -> None:
         terms, by_id = options.terms, {quote.quote: quote for quote in resolved.quotes.rows}
-        fix_from, fix_to, expiry = (years_between(resolved.as_of, terms[key]) for key in ("fix_from", "fix_to", "expiry"))
+        fix_from, fix_to, expiry = (
+            years_between(resolved.as_of, terms[key]) for key in ("fix_from", "fix_to", "expiry")
+        )
         self._options, self._root = options, np.sqrt(caplet_time(fix_from, fix_to))
         self._shift, self._volatility = np.zeros(len(terms)), np.zeros((len(terms), len(resolved.model.expiries)))
         self._quoted, (codes, names) = np.array(sorted(resolved.model.expiries), int), pd.factorize(terms["quote"])

@@ -92,11 +92,14 @@ class HedgeTrades:
         periods = premium_periods((owned for owned in pieces if isinstance(owned[1], Protection)), resolved.as_of)
         protection = _protection(run, trades, periods) if len(periods) else None
         model = resolved.market_plan, resolved.model.parameters
-        return cls(trades, TradeValues(*model, batch.plan, batch.holdings, protection, len(trades)), run, periods)
+        # Padding lets a later day, on which some flows have been paid, use the same program.
+        holdings = {name: pad_rows(held, size_class(len(held.trade))) for name, held in batch.holdings.items()}
+        return cls(trades, TradeValues(*model, batch.plan, holdings, protection, len(trades)), run, periods)
 
-    def paid_by(self, date: np.datetime64) -> Float[np.ndarray, " trade"]:
+    def paid_by(self, date: np.datetime64, quotes: np.ndarray | None = None) -> Float[np.ndarray, " trade"]:
         """Return today's value of each trade's linear flows and CDS coupons that are paid up to a date."""
-        flows, levels = self.run.resolved.portfolio.book([0]).flows, np.asarray(self.run.market.notes.levels)
+        run = self.run if quotes is None else Run(self.run.resolved, quotes, self.run.workers)
+        flows, levels = run.resolved.portfolio.book([0]).flows, np.asarray(run.market.notes.levels)
         flows, periods = flows[flows["until"] <= date], self.periods[self.periods["pay"] <= date]
         curves, count = self.run.resolved.curves.curves, len(self.trades)
         due = coupons(periods) * np.exp(curves.each(curves.log_value, periods["currency"], periods["pay"]) @ levels)

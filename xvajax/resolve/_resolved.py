@@ -49,13 +49,15 @@ class Resolved:
         needs: Needs | None = None,
         earlier: SimulationSetup | None = None,
         like: "Resolved | None" = None,
+        sizes: RememberedSizes | None = None,
     ) -> None:
         """Resolve a job.
 
         Jobs that meet the same further `needs` have the same paths. One that is resolved `like` another has its dates
-        padded to the same lengths, and has the same blocks of paths, which size the ramps at jumps.
+        padded to the same lengths, and has the same blocks of paths, which size the ramps at jumps. Jobs that
+        share their `sizes` pad their other arrays alike wherever they can.
         """
-        self.job, self.sizes = job, RememberedSizes(job)
+        self.job, self.sizes = job, sizes or RememberedSizes(job)
         with located(job.where):
             check_settings(job)
             self._resolve_market()
