@@ -23,7 +23,7 @@ def small_book() -> xvajax.Job:
         trades=[row for row in job.trades if row.netting_set in NAMES],
         netting_sets=[row for row in job.netting_sets if row.netting_set in NAMES],
         counterparties=[row for row in job.counterparties if row.counterparty in NAMES],
-        quotes=[row for row in job.quotes if row.parts[0] not in others],
+        quotes=[row for row in job.quotes if row.parts[0] not in (*others, "EUR-EURIBOR-3M")],
         simulation=job.simulation.replace(paths=512),
         capital=None,
     )

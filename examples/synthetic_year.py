@@ -36,7 +36,9 @@ class Market:
         self.roughness = (1 + 1.5 * self.stress**2) * np.sqrt(6 / self.random.chisquare(8, days + 1))
         self.shocks = cache(lambda *name: self.random.standard_normal(days + 1) * self.roughness * (since > -ONSET))
 
-    def factor(self, *name: str, size: float, appetite: float = 0.0, shared: float = 0.0, memory: float = 250.0):
+    def factor(
+        self, *name: str, size: float, appetite: float = 0.0, shared: float = 0.0, memory: float = 250.0
+    ) -> np.ndarray:
         """A walk with a calm day's `size`, which forgets over `memory` days.
 
         `appetite` is its correlation with the appetite for risk, and it has the share `shared` of the rest of its

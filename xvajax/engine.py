@@ -613,8 +613,8 @@ class Engine:
         Returns:
             The tables by the names of their files, such as `xva`. Each has the columns, units and signs of the method
             with its name, except that `risk` is the table of `jacobian`. `tickets_summary` and `tickets_risk` are the
-            other tables of `desk.tickets`. `ticket_trades` is that of `desk.ticket_trades`, and any ticket that it lacks
-            is in `tickets_not_booked`.
+            other tables of `desk.tickets`. `ticket_trades` is that of `desk.ticket_trades`, and any ticket that it
+            lacks is in `tickets_not_booked`.
         """
         self._calculator.check_for_hedges(metric or "total")
         with self._calculator.compiling_ahead():

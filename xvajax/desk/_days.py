@@ -15,7 +15,8 @@ from xvajax._errors import InputError
 from xvajax.conventions import days
 from xvajax.desk._menu import Menu
 from xvajax.desk._roll import aged, forecast_fixings, forecast_swap_rates, rolled, settlement_rates
-from xvajax.engine import Engine, calculator_of, engine_on
+from xvajax.desk._widths import Widths
+from xvajax.engine import calculator_of, engine_on
 from xvajax.execution import Run, Workers, breaks_left, estimates, finite, with_breaks
 from xvajax.hedging import Booking, BookMarks, HedgeBook
 from xvajax.market import usual_id
@@ -32,13 +33,16 @@ class Roller:
     def __init__(self, menu: Menu) -> None:
         """Take the first day's menu, whose instruments stay on offer for as long as they last."""
         self._first, ids = calculator_of(menu.engine), menu.engine.quote_ids
-        self._sizes = copy.deepcopy(self._first.resolved.sizes)
+        self._sizes, self._widths = copy.deepcopy(self._first.resolved.sizes), Widths()
+        # The first day sets the widths, and so a short path needs no other programs than the job's own.
+        self._padded(self._first.resolved)
+        self._padded_menu(menu)
         # Patterns are spelt out, since they may come to match nothing as quotes expire.
         offered = {} if menu.is_usual else menu.terms
         self._offered = [row.replace(quote=ids[n]) if row.quote else row for n, row in offered.items()]
 
-    def later(self, run: Run, date: dt.date, trades: Sequence[Trade]) -> Engine:
-        """Return the engine of a run's job and hedge `trades` on a later date, with the fixings that the run forecasts.
+    def later(self, run: Run, date: dt.date, trades: Sequence[Trade]) -> Menu:
+        """Return the menu of a run's job and hedge `trades` on a later date, with the fixings that the run forecasts.
 
         The quotes keep the run's values.
         """
@@ -59,10 +63,25 @@ class Roller:
         )
         if self._offered and not job.hedge_instruments:
             raise InputError("every instrument has expired; end the path sooner, or offer others")
-        resolved = Resolved(job, first.setup.needs, first.setup, like=first, sizes=self._sizes)
+        resolved = self._padded(Resolved(job, first.setup.needs, first.setup, like=first, sizes=self._sizes))
         workers = Workers(resolved.threads, self._first.workers.client)
         resolved = with_breaks(resolved, workers, breaks_left(run.resolved, date))
-        return engine_on(Calculator(resolved, workers, self._first.review, None, {}))
+        engine = engine_on(calculator := Calculator(resolved, workers, self._first.review, None, {}))
+        menu = self._padded_menu(Menu(engine, calculator.run().quotes, None, None, ()))
+        calculator.instruments = menu.instruments
+        return menu
+
+    def _padded(self, resolved: Resolved) -> Resolved:
+        market, plans = self._widths.padded("job", (resolved.market_plan, [batch.plan for batch in resolved.batches]))
+        padded = resolved.with_batches([replace(b, plan=plan) for b, plan in zip(resolved.batches, plans, strict=True)])
+        padded.market_plan = market
+        return padded
+
+    def _padded_menu(self, menu: Menu) -> Menu:
+        menu.instruments = replace(menu.instruments, market=self._widths.padded("menu", menu.instruments.market))
+        if menu.trades:
+            menu.trades = replace(menu.trades, values=self._widths.padded("trades", menu.trades.values))
+        return menu
 
 
 class Deal(NamedTuple):
@@ -107,8 +126,7 @@ class Day:
 
     @cached_property
     def marks(self) -> BookMarks:
-        resolved = self.run.resolved
-        return BookMarks(self.book, resolved, BookMarks.references(resolved, list(self.menu.instruments.tickets)))
+        return BookMarks(self.book, self.run)
 
     def with_deals(self, notionals: Float[np.ndarray, " position"]) -> "Day":
         """Return the day once these are dealt at mid."""
@@ -149,11 +167,10 @@ class Day:
         return float(finite(self.menu.values(run.quotes, self.run.quotes))[: len(held)] @ held)
 
     def followed_by(self, run: Run, roller: Roller, until: dt.date) -> tuple["Day", float]:
-        """Return a later day at the quotes of one of this day's runs, and what the hedges gain from the time between."""
-        engine = roller.later(run, until, self.menu.rows)
-        later_run, date = calculator_of(engine).run(), days(until)[()]
+        """Return a later day at the quotes of one of this day's runs, and what the hedges gain in between."""
+        menu, date = roller.later(run, until, self.menu.rows), days(until)[()]
         deals = tuple(deal for deal in self.deals if deal.until is None or deal.until > date)
-        menu, book = Menu(engine, later_run.quotes, None, None, ()), self.marks.aged(run, later_run.resolved)
+        later_run, book = calculator_of(menu.engine).run(), self.marks.aged(run, menu.resolved)
         later = Day(menu, later_run, self.weights, book, deals)
         gain = later.marks.value(later_run) - self.marks.value(run)
         if trades := self.menu.trades:

@@ -17,7 +17,7 @@ from xvajax.desk._menu import Menu
 from xvajax.desk._second_order import group_of
 from xvajax.desk._tickets import Aims, aims_of, hedger_for
 from xvajax.engine import Engine, calculator_of
-from xvajax.hedging import DEVIATION, Booking, HedgeBook, worth
+from xvajax.hedging import DEVIATION, Booking, HedgeBook, worths
 from xvajax.market import Quote
 from xvajax.products import main_currency
 from xvajax.report import Result
@@ -151,7 +151,7 @@ def _hedged(
 
 
 def _notional_worth(day: Day, position: int) -> float:
-    """Return what a notional of 1 is in the job's currency. Units of an asset count at its price, or a trade's strike."""
+    """Return what a notional of 1 is in the job's currency. An asset counts at its price, or a trade's strike."""
     menu, job = day.menu, day.run.resolved.job
     name, units = menu.describe(position, 1)[3], 1.0
     if position >= menu.count:
@@ -163,7 +163,7 @@ def _notional_worth(day: Day, position: int) -> float:
         )
     elif len(name) > len(job.currency):
         name = f"{'commodity' if job.quotes[position].kind.startswith('commodity') else 'equity'}/{name}"
-    return abs(units) * worth(day.run, name, job.as_of)
+    return abs(units) * day.run.once(worths)(name, job.as_of)
 
 
 def _market_of(quote: Quote) -> str:

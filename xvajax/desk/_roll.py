@@ -125,7 +125,7 @@ def forecast_fixings(run: Run, until: dt.date, known: Sequence[Fixing]) -> list[
 
 
 def forecast_swap_rates(run: Run, until: dt.date) -> list[Fixing]:
-    """Return today's forecasts of the swap rates that payoffs read before `until`, and that are not among the fixings."""
+    """Return today's forecasts of the swap rates that payoffs read before `until`, and that have no fixing."""
     portfolio, levels, rates = run.resolved.portfolio, np.asarray(run.market.notes.levels), {}
     tables = (batch.options[Scripted] for batch in run.resolved.batches if Scripted in batch.options)
     for piece, readings in (item for table in tables for item in table.items):

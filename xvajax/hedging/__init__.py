@@ -1,7 +1,7 @@
 """Hedge instruments, the notionals to deal in them, and SA-CVA capital net of the hedges."""
 
 from xvajax.hedging._book import BookMarks, HedgeBook
-from xvajax.hedging._booking import Booking, worth
+from xvajax.hedging._booking import Booking, worths
 from xvajax.hedging._covariance import moves_of_covariance, moves_of_history, past_moves, past_quotes, principal, shifts
 from xvajax.hedging._hedger import DEVIATION, Hedger, Measure, in_use
 from xvajax.hedging._instruments import HedgeInstruments, Ticket, unit_values

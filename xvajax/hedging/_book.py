@@ -35,6 +35,12 @@ def _through_credit(state: CreditState, levels: Array, quotes: Array, slopes: Ar
     return jax.vjp(state, levels, quotes)[1](slopes)
 
 
+def _references(run: Run) -> ReferenceCurves:
+    """Return the curve of every name that has CDS to deal in, so that the programs are the same whichever are held."""
+    quotes = (run.resolved.quotes.rows[n] for n in run.resolved.credit.pillars)
+    return ReferenceCurves.of(run.resolved, {quote.parts[0]: quote.where for quote in quotes if quote.kind in CDS})
+
+
 def _from(date: np.datetime64, packed: bytes) -> bytes:
     weights = np.frombuffer(packed, WEIGHT).copy()
     weights["date"] = np.maximum(weights["date"], date)
@@ -94,17 +100,12 @@ class HedgeBook:
 class BookMarks:
     """A hedge book on one day, whose value and gradient can be had at any of that day's runs."""
 
-    def __init__(self, book: HedgeBook, resolved: Resolved, references: ReferenceCurves | None) -> None:
+    def __init__(self, book: HedgeBook, run: Run) -> None:
+        resolved, references = run.resolved, run.once(_references) if len(book.periods) else None
         self.book, self._curves, self._references = book, resolved.curves.curves, references
         self._linear, self._underlying = (log_unit_value(f, self._curves) for f in (book.flows, book.options.flows))
         self._options = OptionMarks(book.options, resolved)
-        self._protection = references.terms(book.periods) if references and len(book.periods) else None
-
-    @staticmethod
-    def references(resolved: Resolved, positions: list[int]) -> ReferenceCurves | None:
-        """Return the curves of the names whose CDS are among the quotes at some positions, or `None` if none is."""
-        names = {row.parts[0]: row.where for n in positions if (row := resolved.quotes.rows[n]).kind in CDS}
-        return ReferenceCurves.of(resolved, names) if names else None
+        self._protection = references.terms(book.periods) if references else None
 
     def _state(self, run: Run) -> np.ndarray:
         assert self._references

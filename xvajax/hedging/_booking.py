@@ -1,9 +1,9 @@
 """Turns tickets into rows of `trades.csv`: each quote's own instrument with its dates and strike, at today's mid."""
 
 import datetime as dt
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache
 from itertools import count
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from xvajax._errors import InputError
-from xvajax.calibration import caplets, option_dates, quoted_strike, sides_of
+from xvajax.calibration import Swaptions, caplets, option_dates, quoted_strike, sides_of
 from xvajax.conventions import (
     RateIndex,
     Tenor,
@@ -41,11 +41,10 @@ def _trade(row: Row) -> Trade:
     return trade_types()[row["type"]](**{"trade": "hedge", "netting_set": "hedges", "notional": 1.0} | row)
 
 
-def worth(run: Run, name: str, date: Any) -> float:
-    """Return today's value, in the job's currency, of one unit of a currency or an asset on a date."""
-    return float(
-        np.exp(run.resolved.curves.curves.log_value(name, days([date])) @ np.asarray(run.market.notes.levels))[0]
-    )
+def worths(run: Run) -> Callable[[str, Any], float]:
+    """Return a function for today's value, in the job's currency, of one unit of a currency or an asset on a date."""
+    curves, levels = run.resolved.curves.curves, np.asarray(run.market.notes.levels)
+    return cache(lambda name, date: float(np.exp(curves.log_value(name, days([date])) @ levels)[0]))
 
 
 def _rolling(term: SwapTerm) -> Row:
@@ -60,7 +59,7 @@ class _Instruments:
         self._resolved, self._quotes, self._levels = run.resolved, run.quotes, np.asarray(run.market.notes.levels)
         portfolio, plan = run.resolved.portfolio, run.resolved.curves
         self._curves, self._conventions, self._fixings = portfolio.curves, portfolio.conventions, portfolio.fixings
-        self._today, self._worth = run.resolved.job.as_of, partial(worth, run)
+        self._today, self._worth = run.resolved.job.as_of, run.once(worths)
         self._of_curves = dict(zip(plan.system.quote.tolist(), plan.instruments, strict=True))
 
     def rows(self, position: int, ticket: Ticket) -> list[Row]:
@@ -76,15 +75,13 @@ class _Instruments:
         method = "cds" if quote.kind in CDS else "inflation" if quote.kind == "inflation" else "asset"
         return getattr(self, f"_{method}")(quote, value, ticket.maturity.item())
 
-    def _par(self, pieces: Any, discount: Any = None) -> tuple[float, float]:
-        """Return the rate at which `pieces(rate)` are worth nothing, and what a rate that is higher by 1 adds."""
-        tables = [expand(((0, piece) for piece in pieces(rate)), self._fixings, [""]) for rate in (0.0, 1.0)]
-        unit = np.exp(log_unit_value(tables[0], self._curves, discount) @ self._levels)
-        at_zero, at_one = (float(flows["amount"] @ unit) for flows in tables)
-        return at_zero / (at_zero - at_one), at_one - at_zero
-
     def _at_par(self, row: Row) -> tuple[float, float]:
-        return self._par(lambda rate: _trade(row | {"rate": rate}).pieces(self._conventions, self._fixings))
+        """Return the rate at which a row is worth nothing, and what a rate that is higher by 1 adds to its value."""
+        dealt = (_trade(row | {"rate": rate}).pieces(self._conventions, self._fixings) for rate in (0.0, 1.0))
+        flows = expand(((n, piece) for n, pieces in enumerate(dealt) for piece in pieces), self._fixings, ["", ""])
+        values = flows["amount"] * np.exp(log_unit_value(flows, self._curves) @ self._levels)
+        at_zero, at_one = np.bincount(flows["owner"], values).tolist()
+        return at_zero / (at_zero - at_one), at_one - at_zero
 
     def _swap(self, quote: Quote, rate: float, legs: list[Stream]) -> list[Row]:
         schedule, row = legs[0].style.schedule, {"type": "swap", "side": "pay", "index": quote.parts[0]}
@@ -167,7 +164,12 @@ class _Instruments:
     def _swaptions(self, quote: Quote, volatility: float, expiry: dt.date) -> list[Row]:
         index = self._conventions.index(quote.parts[0])
         term = SwapTerm.dealt(index, expiry, quote.parts[1][1])
-        strike = self._par(lambda rate: term.swap(index, rate), self._curves.log_local)[0]
+        quoted = self._resolved.model.system.rate_options["swaptions"]
+        assert isinstance(quoted, Swaptions)
+        n = quoted.quote.tolist().index(self._resolved.quotes.position(quote.quote))
+        # This is `Swaptions.forward`, which would have to be compiled.
+        unit = np.exp(np.sum(quoted.log_value.weight[n] * self._levels[quoted.log_value.column[n]], axis=-1))
+        strike = float(quoted.amount[n] @ unit / (quoted.accrual[n] @ unit))
         row = {"type": "swaption", "side": "buy", "index": index.name, "start": term.start, "end": term.end}
         row |= {"strike": strike, "exercise": expiry} | _rolling(term)
         return [row | {"part": option, "option": option} for option in ("payer", "receiver")]
@@ -269,7 +271,7 @@ class Booking:
         for n, currency in dict(zip(options.terms["owner"].tolist(), options.terms["currency"], strict=True)).items():
             calendar = resolved.portfolio.conventions.home_index(currency).calendar
             date = advance(resolved.as_of, _PREMIUM_DAYS, calendar).item()
-            if premium := round(abs(float(values[n])) / worth(run, currency, date), 2):
+            if premium := round(abs(float(values[n])) / run.once(worths)(currency, date), 2):
                 self.rows[n] |= {"premium": premium, "premium_date": date}
 
 

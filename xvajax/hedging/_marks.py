@@ -36,7 +36,7 @@ _Parts = tuple[dict[str, Any], np.ndarray, np.ndarray]
 
 
 def distinct(rows: Shaped[np.ndarray, " row"], *summed: str) -> tuple[np.ndarray, Int[np.ndarray, " row"]]:
-    """Return a table with one row for those that differ only in `owner` and the `summed` columns, and each one's place."""
+    """Return a table with one row for all that differ only in `owner` and the `summed` columns, and their places."""
     keys = [name for name in rows.dtype.names or () if name not in ("owner", "period", *summed)]
     codes = np.zeros(len(rows), int)
     for name in keys:
@@ -144,44 +144,46 @@ class MarkedOptions:
         return MarkedOptions(self.terms[kept], self.flows[needed], gain[:, needed], annuity[:, needed])
 
 
-def _surface(quote: Quote) -> tuple[Any, ...]:
+def _surface(quote: Quote) -> str:
     """Return what the quotes have in common that differ from this one in expiry and in a swap's tenor alone."""
-    return quote.kind, quote.parts[0], *quote.parts[2:]
+    return str((quote.kind, quote.parts[0], *quote.parts[2:]))
 
 
-def _between_quotes(resolved: Resolved, quote: Quote, times: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """Return the positions of the quotes on a quote's surface, and their weights [time, quote] at its swap's tenor.
+def _tenor(quote: Quote) -> float:
+    return quote.parts[1][1].years if OPTIONS[quote.kind] == "swaptions" else 0.0
+
+
+def _between_quotes(resolved: Resolved, positions: list[int], times: np.ndarray, tenors: np.ndarray) -> np.ndarray:
+    """Return the weights [option, quote] of one surface's quotes, whose `positions` are by rising tenor.
 
     Volatility is linear in the tenor at each expiry, linear in time between the expiries, and flat outside them.
     """
-    rows, expiries = resolved.quotes.rows, resolved.model.expiries
-
-    def tenor(row: Quote) -> float:
-        return row.parts[1][1].years if OPTIONS[row.kind] == "swaptions" else 0.0
-
-    positions = sorted((n for n in expiries if _surface(rows[n]) == _surface(quote)), key=lambda n: tenor(rows[n]))
-    knots, knot = np.unique(years_between(resolved.as_of, [expiries[n] for n in positions]), return_inverse=True)
-    tenors, weights = np.array([tenor(rows[n]) for n in positions]), hats(times, knots)[:, knot]
-    for alike in (knot == number for number in range(len(knots))):
-        weights[:, alike] *= hats(np.array([tenor(quote)]), tenors[alike])
-    return positions, weights
+    expiries = years_between(resolved.as_of, [resolved.model.expiries[n] for n in positions])
+    knots, knot = np.unique(expiries, return_inverse=True)
+    quoted, weights = np.array([_tenor(resolved.quotes.rows[n]) for n in positions]), hats(times, knots)[:, knot]
+    for alike in (knot == number for number in np.flatnonzero(np.bincount(knot) > 1)):
+        weights[:, alike] *= hats(tenors, quoted[alike])
+    return weights
 
 
 class OptionMarks:
     """Some options on one day."""
 
     def __init__(self, options: MarkedOptions, resolved: Resolved) -> None:
-        terms, by_id = options.terms, {quote.quote: quote for quote in resolved.quotes.rows}
+        terms, rows = options.terms, resolved.quotes.rows
         fix_from, fix_to, expiry = (
-            years_between(resolved.as_of, terms[key]) for key in ("fix_from", "fix_to", "expiry")
+            years_between(resolved.as_of, terms[day]) for day in ("fix_from", "fix_to", "expiry")
         )
         self._options, self._root = options, np.sqrt(caplet_time(fix_from, fix_to))
-        self._shift, self._volatility = np.zeros(len(terms)), np.zeros((len(terms), len(resolved.model.expiries)))
-        self._quoted, (codes, names) = np.array(sorted(resolved.model.expiries), int), pd.factorize(terms["quote"])
-        for code, quote in enumerate(map(by_id.__getitem__, names)):
-            positions, weights = _between_quotes(resolved, quote, expiry[rows := np.flatnonzero(codes == code)])
-            self._volatility[np.ix_(rows, np.searchsorted(self._quoted, positions))] = weights
-            self._shift[rows] = 0.0 if OPTIONS[quote.kind] == "prices" else quote.lognormal_shift
+        self._quoted = np.array(sorted(resolved.model.expiries, key=lambda n: _tenor(rows[n])), int)
+        quotes = [rows[n] for n in self._quoted]
+        own = pd.Index([quote.quote for quote in quotes], object).get_indexer(pd.Index(terms["quote"], object))
+        shifts = [0.0 if OPTIONS[quote.kind] == "prices" else quote.lognormal_shift for quote in quotes]
+        self._shift, self._volatility = np.array(shifts)[own], np.zeros((len(terms), len(quotes)))
+        surface, tenor = np.array(list(map(_surface, quotes))), np.array(list(map(_tenor, quotes)))
+        for on in (surface == name for name in np.unique(surface[own])):
+            weights = _between_quotes(resolved, self._quoted[on].tolist(), expiry[on[own]], tenor[own][on[own]])
+            self._volatility[np.ix_(on[own], on)] = weights
 
     def __call__(
         self, flow_values: Float[np.ndarray, " flow"], quotes: Float[np.ndarray, " quote"]
