@@ -32,7 +32,7 @@ plugins:
 nav:
   - index.md
   - Tutorial: [first-steps.md, python.md, building-blocks.md]
-  - How to: [tables.md, ore.md, hedging.md, desk.md, payoffs.md, extending.md, profile.md, scale.md, changes.md]
+  - How to: [tables.md, ore.md, hedging.md, booking.md, backtest.md, desk.md, payoffs.md, extending.md, profile.md, scale.md, changes.md]
   - Reference:
       - jobs.md
       - conventions.md

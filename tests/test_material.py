@@ -21,8 +21,10 @@ def test_the_optax_loop_recovers_the_parameters_that_made_the_quotes():
 
 @pytest.mark.validation
 def test_the_hedging_script_flattens_the_starter_job(capsys):
-    assert desk_hedging.main(str(STARTER), "20") > 0.99
-    assert "Left unhedged" in capsys.readouterr().out
+    exact, short = desk_hedging.main(str(STARTER), "10")
+    assert exact["variance_removed"].iloc[-1] > 0.99
+    assert short["tickets"].sum() < exact["tickets"].sum()
+    assert "cross_gamma" in capsys.readouterr().out
 
 
 @pytest.mark.validation

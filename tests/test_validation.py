@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import xvajax
-from examples.desk_hedging import daily_moves, variance_removed
+from tests.independent_curves import daily_moves, variance_removed
 
 ROOT = Path(__file__).parents[1]
 CASES = [*sorted(path.parent for path in ROOT.glob("tests/cases/*/job.toml")), ROOT / "benchmarks" / "book"]

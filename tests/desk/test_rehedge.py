@@ -69,9 +69,10 @@ def test_each_part_takes_what_is_its_own():
 
 def test_a_week_of_rehedging_removes_the_variance_and_compiles_nothing_new(monkeypatch):
     engine, quotes = small_engine(), path(5).filter(regex="^(swap|deposit|ois|cds/[AB])")
-    desk.rehedge(engine, EVERYTHING, quotes[:2], sell_protection=True)
+    terms = {"history": path(100, seed=3), "sell_protection": True}
+    desk.rehedge(engine, EVERYTHING, quotes[:2], **terms)
     monkeypatch.setattr(Program, "_build", lambda program, *_: pytest.fail(f"{program.__name__} is built again"))
-    table = desk.rehedge(engine, EVERYTHING, quotes, sell_protection=True)
+    table = desk.rehedge(engine, EVERYTHING, quotes, **terms)
     assert table["variance_removed"].iloc[-1] > 0.99
     np.testing.assert_allclose(table[desk_hedging.PARTS].sum(axis=1), table["net"] - table["cost"], rtol=1e-9)
     # The hedges are kept, and only topped up.
@@ -96,7 +97,10 @@ def test_a_path_in_the_past_is_replayed_from_today():
 @pytest.mark.parametrize(
     ("quotes", "message"),
     [
-        (lambda: path(1).set_axis(["2025-10-15", "2036-01-02"]), "path: takes the job to 2036-01-02, and its last grid"),
+        (
+            lambda: path(1).set_axis(["2025-10-15", "2036-06-02"]),
+            "path: takes the job to 2036-06-02, and its last grid",
+        ),
         (lambda: moves({"cds/A/10Y": -0.012}), "path, on 2025-10-16: .*cds/A/10Y"),
     ],
 )
@@ -116,19 +120,27 @@ def walked(engine, notionals, dates):
 
 
 def test_a_swaps_coupon_is_paid_into_cash_that_earns_the_overnight_rate():
-    engine, dates = small_engine(), [dt.date(2025, 10, 16), dt.date(2026, 3, 2), dt.date(2026, 4, 20), dt.date(2026, 5, 4)]
+    engine, dates = (
+        small_engine(),
+        [dt.date(2025, 10, 16), dt.date(2026, 3, 2), dt.date(2026, 4, 20), dt.date(2026, 5, 4)],
+    )
     day = walked(engine, 1e7 * (np.array(engine.quote_ids) == RATE), dates)
     fixings = pd.Series({(row.index, str(row.date)): row.value for row in day.menu.engine.job.fixings})
     overnight = fixings[ESTR].sort_index()["2026-04-17":]
     nights = np.diff(np.array([*overnight.index, "2026-05-04"], "M8[D]")).astype(float)
     (cash,) = day.book.flows[day.book.flows["pay"] == dates[-1]]
-    assert cash["amount"] == pytest.approx(1e7 * fixings[E6, "2025-10-15"] * 182 / 360 * np.prod(1 + overnight * nights / 360))
+    assert cash["amount"] == pytest.approx(
+        1e7 * fixings[E6, "2025-10-15"] * 182 / 360 * np.prod(1 + overnight * nights / 360)
+    )
 
 
 @pytest.mark.validation
 def test_aged_hedges_are_worth_what_their_trades_are_with_the_fixings():
     """A future expires on the way, and the first coupons, resets and premiums are paid."""
-    engine, dates = wide_engine(), [dt.date(2025, 10, 16), dt.date(2026, 1, 20), dt.date(2026, 2, 9), dt.date(2026, 4, 29)]
+    engine, dates = (
+        wide_engine(),
+        [dt.date(2025, 10, 16), dt.date(2026, 1, 20), dt.date(2026, 2, 9), dt.date(2026, 4, 29)],
+    )
     run, tickets = calculator_of(engine).run(), calculator_of(engine).instruments.tickets
     notionals = np.array([1e7 * (-1) ** n * (n in tickets) for n in range(len(engine.quote_ids))])
     day, booking = walked(engine, notionals, dates), Booking.of(run, tickets, notionals)
@@ -159,7 +171,17 @@ def test_held_tickets_and_the_same_hedge_trades_gain_alike():
 def test_a_bond_and_a_constant_maturity_swap_go_through_the_back_test():
     """No trade can stand for the bond, so it is struck again each day; and the swap rate's fixing is forecast."""
     bond, job = "bond/A/2032-06-15/4%", small_job(capital=None)
-    cms = xvajax.Cms(trade="CMS", netting_set="A", side="pay", notional=1e7, index=E6, start="2025-10-20", end="2027-10-20", frequency="1Y", tenor="5Y")
+    cms = xvajax.Cms(
+        trade="CMS",
+        netting_set="A",
+        side="pay",
+        notional=1e7,
+        index=E6,
+        start="2025-10-20",
+        end="2027-10-20",
+        frequency="1Y",
+        tenor="5Y",
+    )
     engine = xvajax.Engine(job.replace(quotes=[*job.quotes, {"quote": bond, "value": 101.5}], trades=[swap(), cms]))
     quotes = pd.DataFrame({bond: [101.5, 101.0, 101.2, 101.2]}, pd.bdate_range("2025-10-15", periods=4))
     table = desk.rehedge(engine, NOTHING, quotes, held=[ticket(bond, "sell")])

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, strategies as st
 
 import xvajax
-from examples.desk_day import liquid_instruments, synthetic_history
+from examples.desk_day import synthetic_history
 from tests.desk.test_risk import MARKET, RATE, SPREAD, book_risk
-from tests.support import E6, brief_demo, figure, small_engine, small_job, swap
+from tests.support import E6, figure, small_engine, small_job, swap
 from xvajax import desk
 from xvajax.hedging._optimiser import Problem
 
@@ -159,41 +159,6 @@ def test_a_history_gives_its_sample_covariance():
     ]
     pd.testing.assert_frame_equal(plans[0].tickets, plans[1].tickets, rtol=1e-5)
     assert plans[0].tickets["quote"].tolist() == [RATE, SPREAD, "cds/B/5Y"]
-
-
-def test_rehedging_is_a_full_revaluation():
-    engine, instruments = small_engine(), [f"swap/{E6}/*", "ois/*", "cds/*", "swaption/*"]
-    past, path = synthetic_history(engine, 100, seed=3), synthetic_history(engine, 6, seed=4)
-    table = desk.rehedge(engine, instruments, path, history=past)
-    first = desk.tickets(engine, instruments, history=past, metric="total").tickets
-    assert table["hedge_gain"][0] == pytest.approx(float(engine.hedge_value(first, path.iloc[1])), rel=1e-6)
-    assert table["change"].sum() == pytest.approx(
-        engine.xva(path.iloc[-1])["value"].iloc[-1] - engine.xva()["value"].iloc[-1]
-    )
-    assert table["variance_removed"].iloc[-1] > 0.99
-
-
-@pytest.mark.sweep
-def test_a_month_of_rehedging_the_demo_book():
-    """The synthetic curves move independently, so much of the risk is in quotes that no instrument is dealt on.
-
-    Full revaluation should remove what the first day's sensitivities say, and nearly all if those quotes stand still.
-    """
-    engine = xvajax.Engine(brief_demo())
-    instruments, history = liquid_instruments(engine), synthetic_history(engine, 250, seed=1)
-    assert len(instruments) == 3 * 5 + 12
-    table = desk.rehedge(engine, instruments, path := synthetic_history(engine, 21, seed=0), history=history)
-    risk = desk.tickets(engine, instruments, history=history).risk
-    before, after = (np.var(np.diff(path, axis=0) @ (risk[name] / risk["shift"])) for name in ("before", "after"))
-    removed, expected = table["variance_removed"].iloc[-1], 1 - after / before
-    print(f"variance removed: {removed:.2%}, and {expected:.2%} to first order; cost {table['cost'].sum():,.0f}")
-    assert removed == pytest.approx(expected, abs=0.02)
-
-    still = path.iloc[0].drop([row["quote"] for row in instruments]).to_dict()
-    path, history = (quotes.assign(**still).copy() for quotes in (path, history))
-    table = desk.rehedge(engine, instruments, path, history=history)
-    print(f"where only the instruments' quotes move: {table['variance_removed'].iloc[-1]:.2%}")
-    assert table["variance_removed"].iloc[-1] > 0.99
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import xvajax
-from tests.support import E3, E6, ESTR, SOFR, wide_engine
+from tests.support import E3, E6, ESTR, SOFR, small_engine, small_job, wide_engine
 from xvajax import desk
 from xvajax.desk._inputs import table
 from xvajax.engine import calculator_of
@@ -79,7 +79,10 @@ def test_each_booked_trade_is_worth_nothing_and_has_its_quotes_risk(make):
     assert refused == UNBOOKABLE[make]
 
 
-@pytest.mark.parametrize("make", [pytest.param(wide_engine, marks=pytest.mark.validation), pytest.param(assets_engine, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize(
+    "make",
+    [pytest.param(wide_engine, marks=pytest.mark.validation), pytest.param(assets_engine, marks=pytest.mark.sweep)],
+)
 def test_rows_read_back_from_a_file_have_the_tickets_risk(make, tmp_path):
     """They are valued by the pricers of the book's own trades, which take the model for the options."""
     tickets, expected = calculator_of(engine := make()).instruments.tickets, unit_risk(engine)
@@ -91,7 +94,12 @@ def test_rows_read_back_from_a_file_have_the_tickets_risk(make, tmp_path):
     for n in sides:
         own = np.array([trade.trade.split()[0] == engine.quote_ids[n] for trade in held.trades])
         risk = NOTIONAL * (-1) ** n * expected[n]
-        print(engine.quote_ids[n], own @ values / np.abs(risk).sum(), np.abs(own @ slopes - risk).sum()/np.abs(risk).sum(), (own@slopes)[n]/risk[n])
+        print(
+            engine.quote_ids[n],
+            own @ values / np.abs(risk).sum(),
+            np.abs(own @ slopes - risk).sum() / np.abs(risk).sum(),
+            (own @ slopes)[n] / risk[n],
+        )
 
 
 def test_a_swap_and_a_cds_have_the_markets_dates():
@@ -121,7 +129,9 @@ def test_a_job_that_holds_the_written_trades_has_no_more_to_deal(tmp_path):
     before, after = (desk.tickets(engine) for engine in (small_engine(), hedged))
     assert {"swap", "swaption", "cds"} <= {trade.type for trade in hedged.job.hedge_trades}
     assert after.tickets.empty
-    promised, found = (plan.summary.set_index("measure").loc["standard deviation that can be dealt on"] for plan in (before, after))
+    promised, found = (
+        plan.summary.set_index("measure").loc["standard deviation that can be dealt on"] for plan in (before, after)
+    )
     print(promised, found)
     assert found["before"] < 0.25 * promised["before"]
     assert found["before"] == pytest.approx(promised["after"], abs=0.01 * promised["before"])
@@ -134,8 +144,12 @@ def test_a_job_that_holds_the_written_trades_has_no_more_to_deal(tmp_path):
 def test_a_bond_is_refused_by_name_and_does_not_stop_a_run():
     engine, bond = assets_engine(), "bond/ACME/2033-06-15/4%"
     tickets = pd.DataFrame({"quote": [bond, "cds/INDEX/5Y"], "side": "buy", "notional": 1e6, "currency": "EUR"})
-    with pytest.raises(xvajax.InputError, match=f"tickets, row 1: {bond}: cannot be booked, as no type of trade is a bond"):
+    with pytest.raises(
+        xvajax.InputError, match=f"tickets, row 1: {bond}: cannot be booked, as no type of trade is a bond"
+    ):
         desk.ticket_trades(engine, tickets)
     tables = booked_tables(calculator_of(engine).run(), calculator_of(engine).instruments, tickets)
     assert tables["ticket_trades"]["reference"].tolist() == ["INDEX"]
-    assert tables["tickets_not_booked"][["quote", "reason"]].to_numpy().tolist() == [[bond, "no type of trade is a bond"]]
+    assert tables["tickets_not_booked"][["quote", "reason"]].to_numpy().tolist() == [
+        [bond, "no type of trade is a bond"]
+    ]
