@@ -50,8 +50,8 @@ def test_the_first_day_is_a_revaluation_and_then_theta():
 
 
 def test_each_part_takes_what_is_its_own():
-    """With nothing dealt, the parts are the book's own Greeks."""
-    engine, rate, spread, funding = small_engine(), {RATE: 0.001}, {"cds/B/5Y": 0.002}, {"funding/borrow/10Y": 0.001}
+    """With nothing dealt, the parts are the book's own Greeks. The rate's move leaves today's values their signs."""
+    engine, rate, spread, funding = small_engine(), {RATE: 0.0002}, {"cds/B/5Y": 0.001}, {"funding/borrow/10Y": 0.001}
     risk = desk.tickets(engine).risk.set_index("quote").eval("before / shift")
 
     def metric(*changes):
@@ -59,7 +59,7 @@ def test_each_part_takes_what_is_its_own():
 
     (day,) = desk.rehedge(engine, NOTHING, moves(rate | spread)).itertuples()
     assert (day.hedge_gain, day.unhedgeable, day.tickets) == (0, 0, 0)
-    assert day.undealt == pytest.approx(risk[RATE] * 0.001 + risk["cds/B/5Y"] * 0.002)
+    assert day.undealt == pytest.approx(risk[RATE] * 0.0002 + risk["cds/B/5Y"] * 0.001)
     assert day.cross_gamma == pytest.approx(metric(rate, spread) - metric(rate) - metric(spread) + metric({}), rel=0.05)
     assert day.second_order == pytest.approx(metric(rate) + metric(spread) - 2 * metric({}) - day.undealt, rel=0.05)
     assert abs(day.noise) < 0.05 * abs(day.second_order)
@@ -158,7 +158,7 @@ def test_aged_hedges_are_worth_what_their_trades_are_with_the_fixings():
 
 @pytest.mark.sweep
 def test_held_tickets_and_the_same_hedge_trades_gain_alike():
-    """The first are aged as flows and marked by formulas, and the second are resolved each day and valued by the model."""
+    """The first age as flows and are marked by formulas. The second are resolved each day, and valued by the model."""
     engine, quotes = small_engine(), path(300).iloc[[0, 1, 45, 50, 135]]
     held = [ticket(RATE, "pay"), ticket(SPREAD, "buy"), ticket(f"swaption/{E6}/3Yx7Y", "buy", 2e6)]
     booked = desk.rehedge(engine, NOTHING, quotes, held=held)

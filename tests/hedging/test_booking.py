@@ -3,6 +3,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import xvajax
@@ -79,10 +80,8 @@ def test_each_booked_trade_is_worth_nothing_and_has_its_quotes_risk(make):
     assert refused == UNBOOKABLE[make]
 
 
-@pytest.mark.parametrize(
-    "make",
-    [pytest.param(wide_engine, marks=pytest.mark.validation), pytest.param(assets_engine, marks=pytest.mark.sweep)],
-)
+@pytest.mark.sweep
+@pytest.mark.parametrize("make", [wide_engine, assets_engine])
 def test_rows_read_back_from_a_file_have_the_tickets_risk(make, tmp_path):
     """They are valued by the pricers of the book's own trades, which take the model for the options."""
     tickets, expected = calculator_of(engine := make()).instruments.tickets, unit_risk(engine)
@@ -91,25 +90,25 @@ def test_rows_read_back_from_a_file_have_the_tickets_risk(make, tmp_path):
     (path := tmp_path / "trades.csv").write_text(csv_text(desk.ticket_trades(engine, rows)))
     held = HedgeTrades.of(engine.job, table("trades", Trade, path, engine.job.input), np.array(engine.quotes))
     values, slopes = held.values(engine.quotes), jax.jit(jax.jacrev(held.values))(engine.quotes) * shifts(engine)
-    for n in sides:
-        own = np.array([trade.trade.split()[0] == engine.quote_ids[n] for trade in held.trades])
-        risk = NOTIONAL * (-1) ** n * expected[n]
-        print(
-            engine.quote_ids[n],
-            own @ values / np.abs(risk).sum(),
-            np.abs(own @ slopes - risk).sum() / np.abs(risk).sum(),
-            (own @ slopes)[n] / risk[n],
-        )
+    # The job's models are lognormal, and so do not read the smiles.
+    for n, quote in ((n, engine.quote_ids[n]) for n in sides if "_smile" not in engine.quote_ids[n]):
+        own, risk = np.array([row.trade.split()[0] == quote for row in held.trades]), NOTIONAL * (-1) ** n * expected[n]
+        # Hull-White has a skew of its own, which gives a straddle a little delta.
+        skew = 0.025 * quote.startswith(("swaption", "cap"))
+        assert abs(own @ values) < 0.05 * np.abs(risk).sum(), quote
+        assert np.abs(own @ slopes - risk).sum() < (allowed(quote) + skew) * np.abs(risk).sum(), quote
+        assert (own @ slopes)[n] == pytest.approx(risk[n], rel=0.01), quote
 
 
 def test_a_swap_and_a_cds_have_the_markets_dates():
     rows = [(f"swap/{E6}/5Y", "receive", "10m"), ("cds/A/5Y", "buy", "3m"), ("cds/A/5Y", "sell", "1m")]
     booked = desk.ticket_trades(small_engine(), pd.DataFrame(rows, columns=["quote", "side", "notional"]))
-    # The buyer gets back the premium from Monday 22 September up to and including today, three business days from now.
+    # In three business days, the buyer gets back the premium from Monday 22 September up to and including today.
+    rebate = round(2e6 * 0.012 * 24 / 360, 2)
     assert csv_text(booked.round({"fee": 2})).splitlines() == [
         "trade,netting_set,type,side,notional,index,start,end,rate,reference,currency,fee,fee_date",
         f"swap/{E6}/5Y 2025-10-15,hedges,swap,receive,10000000.0,{E6},2025-10-17,2030-10-17,0.0235,,,,",
-        f"cds/A/5Y 2025-10-15,hedges,cds,buy,2000000.0,,2025-09-20,2030-12-20,0.012,A,EUR,{2e6 * 0.012 * 24 / 360},2025-10-20",
+        f"cds/A/5Y 2025-10-15,hedges,cds,buy,2000000.0,,2025-09-20,2030-12-20,0.012,A,EUR,{rebate},2025-10-20",
     ]
 
 
@@ -132,7 +131,6 @@ def test_a_job_that_holds_the_written_trades_has_no_more_to_deal(tmp_path):
     promised, found = (
         plan.summary.set_index("measure").loc["standard deviation that can be dealt on"] for plan in (before, after)
     )
-    print(promised, found)
     assert found["before"] < 0.25 * promised["before"]
     assert found["before"] == pytest.approx(promised["after"], abs=0.01 * promised["before"])
     # A second deal on the same day does not repeat an id.

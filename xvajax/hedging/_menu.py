@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Float, Int
 from scipy import sparse
 
@@ -143,10 +144,12 @@ class Menu:
 
     def values(self, quotes: Array, dealt: Array) -> Float[Array, " position"]:
         """Return what a notional of 1 has gained since the quotes it was `dealt` at. This is pure."""
-        gains = unit_values(self.instruments.market, self.instruments.names, quotes, dealt)
-        if not self.trades:
-            return gains
-        return jnp.append(gains, (self.trades.values(quotes) - self.trades.values(dealt)) / self._notionals)
+        return self._gains()(quotes, dealt)
+
+    def _gains(self) -> Partial:
+        """Return `values` as a pytree, so that menus of one shape share a compiled program."""
+        trades = self.trades.values if self.trades else None
+        return Partial(_gains, self.instruments.market, self.instruments.names, trades, self._notionals)
 
     def risk(self, run: Run, unit: UnitRisk, positions: Int[np.ndarray, " position"]) -> sparse.csr_array:
         """Return the gradient [position, quote] of a notional of 1 at each of the `positions`."""
@@ -161,8 +164,7 @@ class Menu:
 
     def curvature(self, quotes: np.ndarray, moves: np.ndarray) -> Float[Array, "move move position"]:
         """Return the second derivatives of a notional of 1 along some moves."""
-        second = jax.jit(jax.jacfwd(jax.jacfwd(lambda sizes: self.values(quotes + sizes @ moves, quotes))))
-        return finite(second(np.zeros(len(moves)))).T
+        return finite(_curvature(self._gains(), quotes, moves)).T
 
     def describe(self, position: int, notional: float) -> tuple[str, str, str, str, str]:
         """Return the quote, trade, side, currency and instrument of a deal with a signed notional."""
@@ -178,3 +180,13 @@ class Menu:
 @jax.jit
 def _slopes(values: Any, quotes: Array) -> Array:
     return jax.jacrev(values)(quotes)
+
+
+def _gains(market: Any, names: Any, trades: Any, notionals: Array, quotes: Array, dealt: Array) -> Array:
+    gains = unit_values(market, names, quotes, dealt)
+    return jnp.append(gains, (trades(quotes) - trades(dealt)) / notionals) if trades else gains
+
+
+@jax.jit
+def _curvature(gains: Partial, quotes: Array, moves: Array) -> Array:
+    return jax.jacfwd(jax.jacfwd(lambda sizes: gains(quotes + sizes @ moves, quotes)))(jnp.zeros(len(moves)))
