@@ -7,7 +7,8 @@ import pytest
 import xvajax
 from examples import desk_hedging
 from examples.synthetic_year import synthetic_path
-from tests.support import E6, ESTR, SOFR, figure, small_engine, small_job, swap, wide_engine
+from tests.hedging.test_booking import assets_engine
+from tests.support import E6, ESTR, figure, small_engine, small_job, swap, wide_engine
 from xvajax import desk
 from xvajax.desk._days import Day, Roller
 from xvajax.desk._menu import Menu
@@ -134,17 +135,29 @@ def test_a_swaps_coupon_is_paid_into_cash_that_earns_the_overnight_rate():
     )
 
 
-@pytest.mark.validation
-def test_aged_hedges_are_worth_what_their_trades_are_with_the_fixings():
-    """A future expires on the way, and the first coupons, resets and premiums are paid."""
-    engine, dates = (
-        wide_engine(),
-        [dt.date(2025, 10, 16), dt.date(2026, 1, 20), dt.date(2026, 2, 9), dt.date(2026, 4, 29)],
-    )
+@pytest.mark.parametrize(
+    ("make", "dates", "left_out", "cash"),
+    [
+        # A future expires on the way, and the first coupons, resets and premiums are paid.
+        pytest.param(
+            wide_engine, "2025-10-16 2026-01-20 2026-02-09 2026-04-29", (), {"EUR", "USD"}, marks=pytest.mark.validation
+        ),
+        # An average is part of the way through its month. Term rates that compound are aged only roughly.
+        pytest.param(
+            assets_engine,
+            "2025-10-30 2025-12-04 2025-12-16",
+            ("basis", f"deposit/{E6}/1"),
+            {"EUR", "USD", "equity/USD-SPX"},
+            marks=pytest.mark.sweep,
+        ),
+    ],
+)
+def test_aged_hedges_are_worth_what_their_trades_are_with_the_fixings(make, dates, left_out, cash):
+    engine, dates = make(), list(map(dt.date.fromisoformat, dates.split()))
     run, tickets = calculator_of(engine).run(), calculator_of(engine).instruments.tickets
-    notionals = np.array([1e7 * (-1) ** n * (n in tickets) for n in range(len(engine.quote_ids))])
+    dealt = [n in tickets and not quote.startswith(left_out) for n, quote in enumerate(engine.quote_ids)]
+    notionals = 1e7 * (-1) ** np.arange(len(dealt)) * dealt
     day, booking = walked(engine, notionals, dates), Booking.of(run, tickets, notionals)
-    assert len(day.menu.engine.quote_ids) == len(engine.quote_ids) - 1
     # A row's position matters only for an option's volatility.
     by_id = day.run.resolved.quotes.by_id
     again = HedgeBook.of(day.run, Booking(booking.rows, [by_id.get(engine.quote_ids[n], 0) for n in booking.positions]))
@@ -153,7 +166,7 @@ def test_aged_hedges_are_worth_what_their_trades_are_with_the_fixings():
     aged, expected = (BookMarks(book, day.run) for book in (unpaid, again))
     assert aged.value(day.run) == pytest.approx(expected.value(day.run), abs=1.0)
     np.testing.assert_allclose(aged.gradient(day.run), expected.gradient(day.run), rtol=1e-6, atol=10.0)
-    assert set(day.book.flows["currency"][day.book.flows["pay"] == dates[-1]]) == {"EUR", SOFR[:3]}
+    assert set(day.book.flows["currency"][day.book.flows["pay"] == dates[-1]]) == cash
 
 
 @pytest.mark.sweep

@@ -284,7 +284,7 @@ def _ids(stem: str, rows: Sequence[Row], taken: Collection[str]) -> list[str]:
 
 def _sized(row: Row, notional: float) -> Row:
     """Return a row for a signed notional, without its empty columns."""
-    sized = {"type": row["type"], "side": row["side"] if notional > 0 else _OPPOSITE[row["side"]], "notional": 1.0}
+    sized: Row = {"type": row["type"], "side": row["side"] if notional > 0 else _OPPOSITE[row["side"]], "notional": 1.0}
     sized |= {name: value for name, value in row.items() if value is not None and name not in ("side", "part")}
     sized |= {name: float(sized[name] * abs(notional)) for name in _AMOUNTS if name in sized}
     return sized | ({"fee": float(row["fee"] * notional)} if "fee" in row else {})
