@@ -176,7 +176,7 @@ def test_held_tickets_and_the_same_hedge_trades_gain_alike():
     held = [ticket(RATE, "pay"), ticket(SPREAD, "buy"), ticket(f"swaption/{E6}/3Yx7Y", "buy", 2e6)]
     booked = desk.rehedge(engine, NOTHING, quotes, held=held)
     trades = desk.rehedge(engine, NOTHING, quotes, trades=desk.ticket_trades(engine, held))
-    print(booked, trades)
+    print(booked["hedge_gain"].tolist(), trades["hedge_gain"].tolist())
     np.testing.assert_allclose(booked["hedge_gain"], trades["hedge_gain"], atol=0.02 * booked["hedge_gain"].abs().max())
 
 
