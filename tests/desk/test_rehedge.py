@@ -17,7 +17,7 @@ from xvajax.hedging import Booking, BookMarks, HedgeBook
 from xvajax.numerics import Program
 
 RATE, SPREAD = f"swap/{E6}/5Y", "cds/A/5Y"
-EVERYTHING = [f"swap/{E6}/*", "deposit/*", "ois/*", "cds/*", "swaption/*"]
+EVERYTHING = [f"swap/{E6}/*", "deposit/*", "ois/*", "cds/*"]
 NOTHING = [{"quote": "cds/B/1Y", "limit": 0}]
 
 
@@ -70,7 +70,7 @@ def test_each_part_takes_what_is_its_own():
 
 def test_a_week_of_rehedging_removes_the_variance_and_compiles_nothing_new(monkeypatch):
     engine, quotes = small_engine(), path(5).filter(regex="^(swap|deposit|ois|cds/[AB])")
-    terms = {"history": path(100, seed=3), "sell_protection": True}
+    terms = {"history": path(100, seed=3)[quotes.columns], "sell_protection": True}
     desk.rehedge(engine, EVERYTHING, quotes[:2], **terms)
     monkeypatch.setattr(Program, "_build", lambda program, *_: pytest.fail(f"{program.__name__} is built again"))
     table = desk.rehedge(engine, EVERYTHING, quotes, **terms)
