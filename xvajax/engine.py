@@ -35,7 +35,7 @@ from xvajax.io import check_folder, check_formats
 from xvajax.job import BOOK, Job
 from xvajax.numerics import standard_error
 from xvajax.pipeline import implied_quotes
-from xvajax.report import labelled, ticket_tables, unlabelled, write_results
+from xvajax.report import booked_tables, labelled, ticket_tables, unlabelled, write_results
 
 __all__ = ["Engine"]
 
@@ -90,7 +90,10 @@ class Engine:
     ) -> None:
         if not isinstance(job, Job):
             raise InputError(f"Engine takes a Job and was given {shown(job)}; read a file with xvajax.load")
-        self._given, self._calculator = job, Calculator.of(job, client, resume, progress, strict).on_enough_paths()
+        self._take(job, Calculator.of(job, client, resume, progress, strict).on_enough_paths())
+
+    def _take(self, job: Job, calculator: Calculator) -> None:
+        self._given, self._calculator = job, calculator
         self.job, self.quotes = self._calculator.job, self._calculator.quotes
         self.netting_sets = self._calculator.netting_sets
         self.quote_ids = tuple(self._calculator.resolved.quotes.by_id)
@@ -622,7 +625,8 @@ class Engine:
         Returns:
             The tables by the names of their files, such as `xva`. Each has the columns, units and signs of the method
             with its name, except that `risk` is the table of `jacobian`. `tickets_summary` and `tickets_risk` are the
-            other tables of `desk.tickets`.
+            other tables of `desk.tickets`. `ticket_trades` is that of `desk.ticket_trades`, and any ticket that it
+            lacks is in `tickets_not_booked`.
         """
         self._calculator.check_for_hedges(metric or "total")
         with self._calculator.compiling_ahead():
@@ -649,7 +653,8 @@ class Engine:
         tables["risk"] = self.jacobian()
         report("Hedging", 0, 1)
         tables |= {name: getattr(self, name)(metric=metric or "total") for name in ("hedges", "unhedged")}
-        return tables | ticket_tables(calculator.tickets(calculator.run(), metric))
+        tables |= ticket_tables(calculator.tickets(calculator.run(), metric))
+        return tables | booked_tables(calculator.run(), calculator.instruments, tables["tickets"])
 
     def save(
         self, folder: str | os.PathLike[str], *, metric: str | None = None, format: str | Sequence[str] = "csv"
@@ -699,3 +704,14 @@ def calculator_of(engine: Engine) -> Calculator:
         engine: the engine whose calculator is wanted.
     """
     return engine._calculator
+
+
+def engine_on(calculator: Calculator) -> Engine:
+    """Return an engine for a job that is resolved already.
+
+    Args:
+        calculator: what is to do the engine's work.
+    """
+    engine = Engine.__new__(Engine)
+    engine._take(calculator.job, calculator)
+    return engine

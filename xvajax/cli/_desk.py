@@ -19,7 +19,6 @@ Out = Annotated[Path | None, typer.Option(help="Folder for the tables. Without i
 Strict = Annotated[bool, typer.Option("--strict", help="Make every warning that the job does not accept an error.")]
 Metric = Annotated[str, typer.Option(help="total, cva, fva, kva...")]
 NettingSet = Annotated[str, typer.Option(help="One netting set, or (all) for the book.")]
-Instruments = Annotated[Path, typer.Option(metavar="TABLE", help="quote or trade, with bid_offer, cost, limit, lot.")]
 _Text = list[str] | None
 _SHOWN_ROWS = 40
 
@@ -163,22 +162,23 @@ def tickets(
 @commands.command()
 def rehedge(
     job: Job,
-    instruments: Instruments,
     path: Annotated[Path, table_option("The quotes to hedge along: date, quote, value.")],
+    instruments: Offered = None,
     covariance: Covariance = None,
     history: History = None,
     trades: HedgeTrades = None,
     held: Held = None,
-    metric: Metric = "total",
+    metric: Hedged = None,
     risk_aversion: Aversion = None,
-    ridge: Ridge = 1e-3,
+    ridge: Ridge = None,
+    sell_protection: SellProtection = None,
     gamma: Gamma = 0.0,
     default_probability: Default = 0.0,
     capital: Capital = False,
     out: Out = None,
     strict: Strict = False,
 ) -> None:
-    """Hedge day after day, and report the variance removed."""
+    """Back-test the tickets: rehedge along a path of dates, and split what is left."""
     given = _hedging(locals())
     report(locals(), lambda engine: {"rehedge": xvajax.desk.rehedge(engine, instruments, path, **given)})
 

@@ -13,7 +13,7 @@ from xvajax.job import HedgeInstrument, HeldHedge
 from xvajax.products import Trade
 
 
-class _Held(HeldHedge):
+class TicketRow(HeldHedge):
     """A row of tickets or of hedges, whose other columns only describe it."""
 
     currency: Any = None
@@ -45,6 +45,6 @@ class Menu(_Menu):
         offered = job.hedge_instruments
         if instruments is not None and not (offered := table("instruments", HedgeInstrument, instruments, job.input)):
             raise InputError("has no rows; name the quotes or trades to hedge with", "instruments")
-        hedges = job.held_hedges if held is None else table("held", _Held, held, job.input)
+        hedges = job.held_hedges if held is None else table("held", TicketRow, held, job.input)
         super().__init__(calculator.resolved, calculator.instruments, quotes, offered, rows, hedges)
         self.is_short = instruments is None

@@ -45,6 +45,7 @@ class Hedger:
         self.settings, self.held, self.used = settings, held, in_use(menu, held)
         self.measures = {DEVIATION: Measure(1.0, moves @ gradient, moves @ risk.T)}
         self.kva: Term | None = None
+        self.refuses_idle = not menu.is_usual  # an instrument that has no risk
         self.dealable = np.isin(np.arange(menu.count), list(menu.instruments.tickets))
         # A quote's own instrument gains this much for each unit that the quote rises.
         own = np.arange(len(menu.chosen)), np.minimum(menu.chosen, menu.count - 1)
@@ -119,7 +120,7 @@ class Hedger:
             lower = np.where(buys > 0, np.maximum(lower, np.minimum(-to_sell, upper)), lower)
             upper = np.where(buys < 0, np.minimum(upper, np.maximum(to_sell, lower)), upper)
         least, most = whole_lots(lower, upper, np.where(lot > 0, lot, 1))
-        is_idle, is_stuck = (abs(effect).sum(axis=0) == 0) & (not menu.is_usual), (lot > 0) & (least > most)
+        is_idle, is_stuck = (abs(effect).sum(axis=0) == 0) & self.refuses_idle, (lot > 0) & (least > most)
         for row, idle, stuck in zip(menu.terms.values(), is_idle, is_stuck, strict=True):
             if idle:
                 raise InputError(

@@ -19,6 +19,7 @@ RESULTS_VERSION = 1
 _TABLES = ["calibration", "model", "xva", "npv", "breaks", "exposure", "capital", "sa_cva", "worst_case"]
 _TABLES += ["balance_sheet", "balance_sheet_profiles", "clearing", "clearing_profiles"]
 _TABLES += ["risk", "hedges", "unhedged", "tickets", "tickets_summary", "tickets_risk", "warnings"]
+_TABLES += ["ticket_trades", "tickets_not_booked"]
 
 
 def provenance(job: Job, paths: int | None = None) -> dict[str, Any]:
