@@ -66,14 +66,16 @@ class SpreadCharge:
             cells.append(
                 [terms.setdefault((bucket, *key), (len(terms), term))[0] for key, term in correlations.items()]
             )
-        numbers = parameters["other_tenor"], between - np.eye(len(between)), rules["sa_cva"]["hedge_disallowance"]
         return cls(
             np.array([names[row] for row in rows]),
             np.array([spread_weight(factor, parameters) for _, factor in names]),
             np.transpose(cells),
             np.array([term for _, term in terms.values()]),
             np.array([key[0] for key in terms]),
-            *(np.array(number, float) for number in (*numbers, rules["sa_cva"]["multiplier"])),
+            np.array(parameters["other_tenor"], float),
+            between - np.eye(len(between)),
+            np.array(rules["sa_cva"]["hedge_disallowance"], float),
+            np.array(rules["sa_cva"]["multiplier"], float),
             groups,
         )
 

@@ -59,8 +59,9 @@ class _Legs(NamedTuple):
             notional = safe_divide(left, to_protection - spread * to_annuity)
             return (later[0] + notional, later[1] + notional * spread), notional
 
-        spreads, nothing = safe_divide(self.protection, self.annuity), jnp.zeros(len(to_hazards))
-        by_pillar = to_hazards.T, spreads.T, self.annuity_slope.T, self.protection_slope.T
+        spreads = safe_divide(self.protection, self.annuity)
+        nothing: Array = jnp.zeros(len(to_hazards))
+        by_pillar: tuple[Array, ...] = to_hazards.T, spreads.T, self.annuity_slope.T, self.protection_slope.T
         return ACCRUAL * self.annuity * jax.lax.scan(back, (nothing, nothing), by_pillar, reverse=True)[1].T
 
 

@@ -46,7 +46,7 @@ def _first_twentieth(as_of: np.datetime64) -> np.datetime64:
 def cds_accrual(as_of: np.datetime64, last: dt.date) -> tuple[dt.date, float, dt.date]:
     """Return a standard CDS's start, the years of premium that its buyer gets back, and the day on which that is."""
     rebate = float(_cds(as_of, days(last)[()])["rebate"])
-    return _first_twentieth(as_of).item(), rebate, advance(as_of, _SETTLEMENT_DAYS, CALENDAR).item()
+    return days(_first_twentieth(as_of)).item(), rebate, advance(as_of, _SETTLEMENT_DAYS, CALENDAR).item()
 
 
 def _cds(as_of: np.datetime64, last: np.datetime64) -> dict[str, Any]:

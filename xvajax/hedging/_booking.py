@@ -38,7 +38,8 @@ _PREMIUM_DAYS = 2
 
 
 def _trade(row: Row) -> Trade:
-    return trade_types()[row["type"]](**{"trade": "hedge", "netting_set": "hedges", "notional": 1.0} | row)
+    usual: Row = {"trade": "hedge", "netting_set": "hedges", "notional": 1.0}
+    return trade_types()[row["type"]](**usual | row)
 
 
 def worths(run: Run) -> Callable[[str, Any], float]:

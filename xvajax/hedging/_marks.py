@@ -177,7 +177,7 @@ class OptionMarks:
         self._options, self._root = options, np.sqrt(caplet_time(fix_from, fix_to))
         self._quoted = np.array(sorted(resolved.model.expiries, key=lambda n: _tenor(rows[n])), int)
         quotes = [rows[n] for n in self._quoted]
-        own = pd.Index([quote.quote for quote in quotes], object).get_indexer(pd.Index(terms["quote"], object))
+        own = pd.Index([quote.quote for quote in quotes], dtype=object).get_indexer(pd.Index(terms["quote"]))
         shifts = [0.0 if OPTIONS[quote.kind] == "prices" else quote.lognormal_shift for quote in quotes]
         self._shift, self._volatility = np.array(shifts)[own], np.zeros((len(terms), len(quotes)))
         surface, tenor = np.array(list(map(_surface, quotes))), np.array(list(map(_tenor, quotes)))

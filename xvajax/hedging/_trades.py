@@ -89,14 +89,14 @@ class HedgeTrades:
         trades = [firsts[trade.trade] for trade in resolved.portfolio.trades]
         market = resolved.portfolio.conventions, resolved.portfolio.fixings
         pieces = ((n, piece) for n, trade in enumerate(trades) if type(trade) is Cds for piece in trade.pieces(*market))
-        periods = premium_periods((owned for owned in pieces if isinstance(owned[1], Protection)), resolved.as_of)
+        periods = premium_periods(((n, piece) for n, piece in pieces if isinstance(piece, Protection)), resolved.as_of)
         protection = _protection(run, trades, periods) if len(periods) else None
         model = resolved.market_plan, resolved.model.parameters
         # Padding lets a later day, on which some flows have been paid, use the same program.
         holdings = {name: pad_rows(held, size_class(len(held.trade))) for name, held in batch.holdings.items()}
         return cls(trades, TradeValues(*model, batch.plan, holdings, protection, len(trades)), run, periods)
 
-    def paid_by(self, date: np.datetime64, quotes: np.ndarray | None = None) -> Float[np.ndarray, " trade"]:
+    def paid_by(self, date: np.datetime64, quotes: np.ndarray | None = None) -> Float[Array, " trade"]:
         """Return today's value of each trade's linear flows and CDS coupons that are paid up to a date."""
         run = self.run if quotes is None else Run(self.run.resolved, quotes, self.run.workers)
         flows, levels = run.resolved.portfolio.book([0]).flows, np.asarray(run.market.notes.levels)

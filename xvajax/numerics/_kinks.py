@@ -176,7 +176,7 @@ def _beyond_kink(x: Array, kink: Kink) -> jax.Array:
 
 
 @_beyond_kink.defjvp
-def _beyond_kink_jvp(primals: tuple[Array, Kink], tangents: tuple[Array, Kink]) -> tuple[jax.Array, jax.Array]:
+def _beyond_kink_jvp(primals: tuple[Array, Kink], tangents: tuple[Array, Kink]) -> tuple[Array, Array]:
     x, kink = primals
     slope = _crossing(x, kink)
     if kink.noise is not None:

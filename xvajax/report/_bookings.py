@@ -24,7 +24,8 @@ def trades_table(rows: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
 def booked_tables(run: Run, instruments: HedgeInstruments, tickets: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Return a run's tickets as trades and, if there are any that cannot be booked, those with the reason."""
     on_quotes = tickets.loc[tickets["quote"] != "", ["quote", "side", "notional"]].itertuples(index=False)
-    booking = Booking.of(run, instruments.tickets, instruments.signed((*row, "tickets") for row in on_quotes))
+    notionals = instruments.signed((quote, side, notional, "tickets") for quote, side, notional in on_quotes)
+    booking = Booking.of(run, instruments.tickets, notionals)
     reasons = {run.resolved.quotes.rows[n].quote: reason for n, reason in booking.refused.items()}
     reasons[""] = "it is a hedge trade in another size, whose terms are the job's own"
     columns = [name for name in ("quote", "trade", "side", "notional", "currency") if name in tickets]

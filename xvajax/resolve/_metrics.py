@@ -143,7 +143,7 @@ def _coupled(job: Job, computed: tuple[str, ...], capital: Projection | None) ->
     shared = len({terms.counterparty for terms in job.netting_sets}) < len(job.netting_sets)
     ties = capital and (capital.whole_book or (shared and capital.hedges is not None))
     # SA-CVA is not linear in a counterparty's netting sets, and all its hedges have one copy of the market.
-    ties = ties or (job.capital and job.capital.projects_sa_cva and (shared or job.held_hedges))
+    ties = ties or bool(job.capital and job.capital.projects_sa_cva and (shared or job.held_hedges))
     if capital and len(job.netting_sets) > 1 and ties:
         names += [*KVA_PARTS, "tva"]
         names = [name for name in names if name != "kva_market" and (name != "kva_default" or capital.output_floor)]

@@ -252,12 +252,12 @@ class _Sampled:
     def add(self, number: int, parts: list[MarketAdjoints]) -> None:
         """Add one batch's gradients, which come in a part for each sample if there are any."""
         pairs = [(part.market, part.weights) for part in parts]
-        self.rows.add(number, MarketAdjoints(*jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), *pairs), None))
+        to_market, to_weights = jax.tree.map(lambda *leaves: sum(leaves[1:], leaves[0]), *pairs)
+        self.rows.add(number, MarketAdjoints(to_market, to_weights, None))
         for rows, (to_market, to_weights) in zip(self._samples, pairs, strict=False):
             to_market = jax.tree.map(lambda leaf: leaf.sum(axis=1, keepdims=True), to_market)
-            rows.add(
-                number, MarketAdjoints(*jax.tree.map(lambda leaf: len(parts) * leaf, (to_market, to_weights)), None)
-            )
+            to_market, to_weights = jax.tree.map(lambda leaf: len(parts) * leaf, (to_market, to_weights))
+            rows.add(number, MarketAdjoints(to_market, to_weights, None))
 
     def through_shifts(self, sample_of: Int[np.ndarray, " block"], key: Any) -> None:
         """Take the gradients to the exposure's sensitivities back along the paths of each of SA-CVA's markets."""
@@ -272,10 +272,11 @@ class _Sampled:
         for turn in np.flatnonzero(np.any(to_markets, axis=(1, 2, 3))).tolist():
             shifted, own = shifted_run(run, turn), copy.copy(self)
             to_profiles = {"epe": 0 * to_markets[turn]} | {name: to_markets[turn]}
-            own.rows, *own._samples = (
+            every: list[Rows] = [
                 _ShiftedRows(shifted, r.apart, r.to_terms, to_profiles, r.to_market, r.to_weights, {}, weighed=weighed)
                 for r in (self.rows, *self._samples)
-            )
+            ]
+            own.rows, own._samples = every[0], every[1:]
 
             def arguments(part: TaskKey, rows: Rows = own.rows) -> tuple:
                 adjoints = rows.adjoints(part, None)
