@@ -17,7 +17,7 @@ from xvajax.hedging import Booking, BookMarks, HedgeBook
 from xvajax.numerics import Program
 
 RATE, SPREAD = f"swap/{E6}/5Y", "cds/A/5Y"
-EVERYTHING = [f"swap/{E6}/*", "deposit/*", "ois/*", "cds/*"]
+EVERYTHING = [f"swap/{E6}/*", "deposit/*", "ois/*", "cds/*", "swaption/*"]
 NOTHING = [{"quote": "cds/B/1Y", "limit": 0}]
 
 
@@ -69,7 +69,7 @@ def test_each_part_takes_what_is_its_own():
 
 
 def test_a_week_of_rehedging_removes_the_variance_and_compiles_nothing_new(monkeypatch):
-    engine, quotes = small_engine(), path(5).filter(regex="^(swap|deposit|ois|cds/[AB])")
+    engine, quotes = small_engine(), path(5).filter(regex="^(swaption|swap|deposit|ois|cds/[AB])/")
     terms = {"history": path(100, seed=3)[quotes.columns], "sell_protection": True}
     desk.rehedge(engine, EVERYTHING, quotes[:2], **terms)
     monkeypatch.setattr(Program, "_build", lambda program, *_: pytest.fail(f"{program.__name__} is built again"))
@@ -176,7 +176,6 @@ def test_held_tickets_and_the_same_hedge_trades_gain_alike():
     held = [ticket(RATE, "pay"), ticket(SPREAD, "buy"), ticket(f"swaption/{E6}/3Yx7Y", "buy", 2e6)]
     booked = desk.rehedge(engine, NOTHING, quotes, held=held)
     trades = desk.rehedge(engine, NOTHING, quotes, trades=desk.ticket_trades(engine, held))
-    print(booked["hedge_gain"].tolist(), trades["hedge_gain"].tolist())
     np.testing.assert_allclose(booked["hedge_gain"], trades["hedge_gain"], atol=0.02 * booked["hedge_gain"].abs().max())
 
 

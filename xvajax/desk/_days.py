@@ -37,6 +37,7 @@ class Roller:
         # The first day sets the widths, and so a short path needs no other programs than the job's own.
         self._padded(self._first.resolved)
         self._padded_menu(menu)
+        self._is_short = menu.is_short
         # Patterns are spelt out, since they may come to match nothing as quotes expire.
         offered = {} if menu.is_usual else menu.terms
         self._offered = [row.replace(quote=ids[n]) if row.quote else row for n, row in offered.items()]
@@ -68,7 +69,7 @@ class Roller:
         resolved = with_breaks(resolved, workers, breaks_left(run.resolved, date))
         engine = engine_on(calculator := Calculator(resolved, workers, self._first.review, None, {}))
         menu = self._padded_menu(Menu(engine, calculator.run().quotes, None, None, ()))
-        calculator.instruments = menu.instruments
+        calculator.instruments, menu.is_short = menu.instruments, self._is_short
         return menu
 
     def _padded(self, resolved: Resolved) -> Resolved:

@@ -88,7 +88,7 @@ def rehedge(
         live = [menu.resolved.quotes.position(name) for name in day.menu.engine.quote_ids]
         with _on(labels[number - 1]):
             moves = day.menu.moves() if given is None else given[:, live]
-            day, left, dealing = _hedged(day, moves, aims, is_short=instruments is None, is_first=number == 1)
+            day, left, dealing = _hedged(day, moves, aims, is_first=number == 1)
         # The market moves first, on the very paths that gave the tickets. Then the date does, at the new quotes.
         with _on(labels[number]):
             moved = day.at(day.run.quotes + (move := quotes[number, live] - day.run.quotes))
@@ -131,7 +131,7 @@ def _first_day(menu: Menu, aims: Aims) -> Day:
 
 
 def _hedged(
-    day: Day, moves: sparse.csr_array, aims: Aims, *, is_short: bool, is_first: bool
+    day: Day, moves: sparse.csr_array, aims: Aims, *, is_first: bool
 ) -> tuple[Day, np.ndarray, dict[str, float]]:
     """Deal a day's tickets. Return the day with them, the gradient that they leave, and their cost, number and size."""
     menu, run, booked = day.menu, day.run, day.position(booked=True)
@@ -141,7 +141,7 @@ def _hedged(
     aged_by = day.marks.gradient(run) - booked[hedger.used] @ hedger.risk
     deviation, hedger.gradient = hedger.measures[DEVIATION], of_metric - aged_by
     hedger.measures[DEVIATION] = deviation._replace(target=moves @ hedger.gradient)
-    dealt = calculator_of(menu.engine).short_list(run, hedger) if is_short else hedger.solve()
+    dealt = calculator_of(menu.engine).short_list(run, hedger) if menu.is_short else hedger.solve()
     # Less than a hundredth of a unit of currency is rounding.
     dealt = np.where(np.abs(dealt) >= 0.01, dealt, 0.0)
     day = day.with_deals(np.bincount(menu.chosen, dealt, len(booked)))

@@ -100,7 +100,7 @@ class AssetCurves:
         def weights(dates: np.ndarray) -> np.ndarray:
             months, shares = index.months(dates)
             known, at = months <= index.last, months.astype(float)
-            trend = hats(at.ravel(), knots).reshape(*at.shape, -1)
+            trend = hats(at.ravel(), knots).reshape(*at.shape, len(knots))
             beyond = np.maximum(at - knots[-1], 0) / (knots[-1] - knots[-2])
             trend[..., -2:] += beyond[..., None] * [-1, 1]
             trend[..., 0] = trend[..., 0] * start + index.season(months)
