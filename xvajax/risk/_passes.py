@@ -4,6 +4,7 @@ Where no set's figures depend on another set's copy of the market, the gradient 
 own. So one pass gives a row for every netting set.
 """
 
+import copy
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -16,9 +17,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, simulate
+from xvajax.execution import MarketAdjoints, Run, Task, TaskKey, finite, in_pools, pool_totals, shifted_run, simulate
 from xvajax.numerics import Array, Program, pad, pad_rows
-from xvajax.pipeline import STANDS_FOR, CreditAndFunding, ProfileAdjoints, Profiles, XvaAggregator
+from xvajax.pipeline import SHIFTED, STANDS_FOR, CreditAndFunding, ProfileAdjoints, Profiles, XvaAggregator, at_default
 from xvajax.pricers import CalibratedMarket
 from xvajax.resolve import batch_budget
 from xvajax.simulation import least_divisor
@@ -112,7 +113,7 @@ class Rows:
 
     def adjoints(self, part: TaskKey, pooled: Array | None) -> ProfileAdjoints:
         run, (chunk, number), names = self.run, part, self.run.once(simulate).names[part[1]]
-        sums = {name: run.for_batch(number, self.to_profiles[name]) for name in names}
+        sums = {name: run.for_batch(number, self.to_profiles[name]) for name in names if not name.startswith(SHIFTED)}
         for name in sorted(self.to_profiles.keys() & STANDS_FOR.keys() - set(names)):
             sums[STANDS_FOR[name]] += run.for_batch(number, self.to_profiles[name])
         sums = {name: rows[self.rows_of(number)] / run.resolved.sampler.paths for name, rows in sums.items()}
@@ -135,9 +136,10 @@ class Rows:
         self.waiting.append((pulled.market, np.ix_(rows, sets)))
         size = sum(leaf.nbytes for to_market, _ in self.waiting for leaf in jax.tree.leaves(to_market))
         if size > batch_budget(resolved.job) / 8:
-            self._to_quotes()
+            self.to_quotes()
 
-    def _to_quotes(self) -> None:
+    def to_quotes(self) -> None:
+        """Take the batches that are waiting back to the quotes."""
         for to_market, place in self.waiting:
             flat = jax.tree.map(lambda rows: rows.reshape(len(rows) * rows.shape[1], *rows.shape[2:]), to_market)
             self.to_market[place] += through_calibration(self.run, flat).reshape(self.to_market[place].shape)
@@ -152,7 +154,7 @@ class Rows:
         else:
             flat = through_levels(self.run, levels.reshape(-1, levels.shape[-1]))
             self.to_market += flat.reshape(self.to_market.shape)
-        self._to_quotes()
+        self.to_quotes()
 
     def finish(self) -> list[sparse.csr_array]:
         """Return each row's gradient to the quotes, as [netting set or 1, quote]."""
@@ -167,6 +169,11 @@ class Rows:
             reported.host_total(np.asarray(rows), axis=1) if self.apart else rows.sum(axis=1, keepdims=True)
             for rows in (to_terms.levels + to_levels, to_terms.spreads)
         )
+        of_hedges = np.zeros((len(levels), len(run.job_quotes)))
+        if run.hedged:
+            # Only a row that sums over the netting sets, or that has just one, weighs the hedges.
+            to_levels, of_hedges = jax.device_get(run.hedged.pull(to_terms.hedges))
+            levels = levels + to_levels[:, None]
         self._with_levels(levels)
         self.to_market += spreads @ (np.asarray(run.market_plan.spread_quote)[:, None] == run.market_columns)
         owner = run.resolved.layout.owner * self.apart
@@ -180,10 +187,27 @@ class Rows:
         to_credit = np.concatenate([rows.reshape(len(rows), -1) for rows in to_credit], axis=1)
         placed, slopes = placing(run), run.credit_slopes()
         shape = self.to_market.shape[1], slopes.shape[0]
-        return [
+        rows = [
             sparse.csr_array(market) @ placed + sparse.csr_array((credit.ravel(), where), shape) @ slopes
             for market, credit in zip(*finite((self.to_market, to_credit)), strict=True)
         ]
+        for row in np.flatnonzero(finite(of_hedges).any(axis=1)):
+            rows[row] += sparse.csr_array(pad(of_hedges[row], len(run.quotes))[None])
+        return rows
+
+
+@dataclass
+class _ShiftedRows(Rows):
+    """The part of some rows that goes back through one of SA-CVA's shifted markets. It adds to their own totals."""
+
+    weighed: Int[np.ndarray, " _row"] = field(kw_only=True)  # the rows that weigh any shift
+
+    def rows_of(self, number: int) -> Int[np.ndarray, " row"]:
+        return self.weighed
+
+    def adjoints(self, part: TaskKey, pooled: Array | None) -> ProfileAdjoints:
+        sums = {name: rows[self.weighed] / self.run.resolved.sampler.paths for name, rows in self.to_profiles.items()}
+        return ProfileAdjoints(self.run.for_batch(part[1], sums))
 
 
 def placing(run: Run) -> sparse.csr_array:
@@ -234,6 +258,33 @@ class _Sampled:
             rows.add(
                 number, MarketAdjoints(*jax.tree.map(lambda leaf: len(parts) * leaf, (to_market, to_weights)), None)
             )
+
+    def through_shifts(self, sample_of: Int[np.ndarray, " block"], key: Any) -> None:
+        """Take the gradients to the exposure's sensitivities back along the paths of each of SA-CVA's markets."""
+        run, apart, name = self.rows.run, self.rows.apart, at_default(self.rows.to_profiles)
+        assert run.aggregator.sa_cva
+        shifts = jax.device_get(run.aggregator.sa_cva.shifts)
+        to_shifted = shifts.stacked(self.rows.to_profiles) / shifts.sizes[:, None, None, None]
+        weighed, count = np.flatnonzero(np.any(to_shifted, axis=(0, 2, 3))), to_shifted.shape[1]
+        # Fewer numbers of rows need fewer programs.
+        weighed = weighed if 2 * len(weighed) <= count else np.arange(count)
+        to_markets = np.concatenate([-to_shifted.sum(axis=0, keepdims=True), to_shifted])
+        for turn in np.flatnonzero(np.any(to_markets, axis=(1, 2, 3))).tolist():
+            shifted, own = shifted_run(run, turn), copy.copy(self)
+            to_profiles = {"epe": 0 * to_markets[turn]} | {name: to_markets[turn]}
+            own.rows, *own._samples = (
+                _ShiftedRows(shifted, r.apart, r.to_terms, to_profiles, r.to_market, r.to_weights, {}, weighed=weighed)
+                for r in (self.rows, *self._samples)
+            )
+
+            def arguments(part: TaskKey, rows: Rows = own.rows) -> tuple:
+                adjoints = rows.adjoints(part, None)
+                return part[0], *((adjoints, None) if apart else (None, adjoints)), None, sample_of
+
+            for part, pulled in shifted.each("Shifting markets", Task.pull, arguments, run.parts, (key, apart, turn)):
+                own.add(part[1], pulled[not apart])
+            for rows in (own.rows, *own._samples):
+                rows.to_quotes()
 
     def finish(self) -> list[Gradient]:
         whole = self.rows.finish()
@@ -291,4 +342,6 @@ def gradients(run: Run, own: np.ndarray, shared: np.ndarray, samples: int) -> tu
         for kind, parts in zip(kinds, pulled, strict=True):
             if kind:
                 kind.add(number, parts)
+    for kind in filter(None, kinds) if run.aggregator.sa_cva else ():
+        kind.through_shifts(_sample_of(run, samples, blocks), key)
     return tuple(kind.finish() if kind else [] for kind in kinds)
