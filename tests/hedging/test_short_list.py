@@ -16,6 +16,8 @@ from xvajax.hedging._optimiser import Problem
 from xvajax.hedging._short_list import ShortList
 
 CDS = "cds/A/10Y"
+BOOKED_CDS = {"trade": "H", "netting_set": "DEALER", "type": "cds", "side": "buy", "notional": 1e6, "reference": "A"}
+BOOKED_CDS |= {"currency": "EUR", "start": "2025-09-22", "end": "2035-12-20", "rate": 0.01}
 
 
 def engine_with(**changes):
@@ -145,6 +147,11 @@ def test_a_booked_hedge_counts_in_the_tickets_and_in_stress():
     assert stressed.query("metric == 'hedges'")["value"].item() == pytest.approx(alone.npv()["value"][0] - up)
 
 
+def test_a_booked_cds_pays_at_default():
+    jumps = desk.jump_to_default(engine_with(hedge_trades=[BOOKED_CDS])).set_index("counterparty")["hedged"]
+    assert jumps.to_dict() == pytest.approx({"A": 6e5, "B": 0})
+
+
 def test_the_built_in_moves_follow_the_jobs_volatilities():
     move = desk.tickets(small_engine()).risk.set_index("quote")["move"]
     assert move[f"swap/{E6}/5Y"] == pytest.approx(0.0085 / 250**0.5)
@@ -178,6 +185,7 @@ def test_a_jobs_tables_replace_the_built_in_market(tmp_path):
         ({"hedge_instruments": [{"quote": "cds/C/5Y"}]}, "hedge_instruments, row 1: 'cds/C/5Y' matches none"),
         ({"hedge_covariance": [{"quote": CDS, "other_quote": CDS, "covariance": -1}]}, "hedge_covariance: gives"),
         ({"hedge_trades": [swap(), swap()]}, "repeats the id"),
+        ({"hedge_trades": [BOOKED_CDS], "capital": {"cost": "10%", "cva": "full"}}, "a CDS in hedge_trades is not"),
     ],
 )
 def test_bad_input_is_refused_before_any_path_is_run(changes, message, monkeypatch):

@@ -176,7 +176,7 @@ def _beyond_kink(x: Array, kink: Kink) -> jax.Array:
 
 
 @_beyond_kink.defjvp
-def _beyond_kink_jvp(primals: tuple[Array, Kink], tangents: tuple[Array, Kink]) -> tuple[Array, Array]:
+def _beyond_kink_jvp(primals: tuple[Array, Kink], tangents: tuple[Array, Kink]) -> tuple[jax.Array, jax.Array]:
     x, kink = primals
     slope = _crossing(x, kink)
     if kink.noise is not None:
@@ -186,7 +186,7 @@ def _beyond_kink_jvp(primals: tuple[Array, Kink], tangents: tuple[Array, Kink]) 
         slope = jnp.where(above & below, slope, above)
     if kink.tie is not None:
         slope = jnp.where(jnp.abs(x) < kink.tie, kink.slope, slope)
-    return _beyond_kink(x, kink), tangents[0] * slope.astype(x.dtype)
+    return _beyond_kink(x, kink), jnp.multiply(tangents[0], slope.astype(x.dtype))
 
 
 @jax.custom_jvp

@@ -117,7 +117,7 @@ def _comparisons(bumps: pd.DataFrame) -> str:
 
 
 def _adjoint(job: Job, checks: pd.DataFrame, bumps: pd.DataFrame, moves: pd.DataFrame) -> str:
-    widths = (
+    widths: Iterable[Sequence[_Cell | str]] = (
         (str(kind), _number(rows["quote"].nunique(), ","), ", ".join(rows["move"].unique()), *map(_shift, ends))
         for kind, rows in moves.groupby("kind", sort=False)
         for ends in [rows["shift"].abs().agg(["min", "max"])]
