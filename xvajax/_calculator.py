@@ -59,6 +59,7 @@ from xvajax.resolve import (
     Changes,
     JobParameters,
     Resolved,
+    check_hedge_trades,
     fingerprint,
     market_system,
     result_layout,
@@ -100,6 +101,7 @@ class Calculator:
         with located(job.where):
             check_calendars(job)
         check_booked_values(job)
+        check_hedge_trades(job)
         resolved, own_code = Resolved(job), next(users_code(job), None)
         resolved.sizes.save()
         resolved.setup.wrong_way.check_importance_sampling()

@@ -121,6 +121,16 @@ def test_protection_is_sold_only_if_it_is_held_or_that_is_asked_for():
     # Protection that is held in a tenor that is not liquid is sold in the nearest that is.
     held = [{"quote": "cds/A/1Y", "side": "buy", "notional": 1e5}]
     assert sold(metric="kva", sell_protection=False, held=held).to_dict() == {"cds/A/5Y": 1e5}
+    assert sold(metric="kva", sell_protection=False, held=[*held, {**held[0], "quote": CDS, "side": "sell"}]).empty
+
+
+def test_a_trade_on_offer_is_never_held_and_an_instrument_that_does_not_move_is_passed_over():
+    offered = {"hedge_trades": [swap("OFFER")], "hedge_instruments": [{"trade": "OFFER"}]}
+    plans = [desk.tickets(engine, [CDS]) for engine in (engine_with(**offered), small_engine())]
+    pd.testing.assert_frame_equal(plans[0].summary, plans[1].summary)
+    covariance = [{"quote": CDS, "other_quote": CDS, "covariance": 1e-7}]
+    engine = engine_with(hedge_instruments=[{"quote": "cds/*"}], hedge_covariance=covariance)
+    assert engine.tickets()["quote"].tolist() == [CDS]
 
 
 def test_holding_the_tickets_leaves_none_and_a_small_difference_is_not_dealt():
@@ -186,6 +196,10 @@ def test_a_jobs_tables_replace_the_built_in_market(tmp_path):
         ({"hedge_covariance": [{"quote": CDS, "other_quote": CDS, "covariance": -1}]}, "hedge_covariance: gives"),
         ({"hedge_trades": [swap(), swap()]}, "repeats the id"),
         ({"hedge_trades": [BOOKED_CDS], "capital": {"cost": "10%", "cva": "full"}}, "a CDS in hedge_trades is not"),
+        (
+            {"hedge_trades": [swap(f"{CDS} 2025-10-14")], "hedge_instruments": [{"quote": CDS, "limit": 1e6}]},
+            "limit: is not supported with the booked ticket",
+        ),
     ],
 )
 def test_bad_input_is_refused_before_any_path_is_run(changes, message, monkeypatch):

@@ -45,6 +45,10 @@ class Menu(_Menu):
         offered = job.hedge_instruments
         if instruments is not None and not (offered := table("instruments", HedgeInstrument, instruments, job.input)):
             raise InputError("has no rows; name the quotes or trades to hedge with", "instruments")
+        if trades is None:
+            # A trade that the job offers is not held, even if these instruments leave it out.
+            unused = {row.trade for row in job.hedge_instruments} - {row.trade for row in offered}
+            rows = tuple(row for row in rows if row.trade not in unused)
         hedges = job.held_hedges if held is None else table("held", TicketRow, held, job.input)
         super().__init__(calculator.resolved, calculator.instruments, quotes, offered, rows, hedges)
         self.is_short = instruments is None

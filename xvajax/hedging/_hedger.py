@@ -45,7 +45,7 @@ class Hedger:
         self.settings, self.held, self.used = settings, held, in_use(menu, held)
         self.measures = {DEVIATION: Measure(1.0, moves @ gradient, moves @ risk.T)}
         self.kva: Term | None = None
-        self.refuses_idle = not menu.is_usual  # an instrument that has no risk
+        self.refuses_idle = not menu.is_short  # an instrument that has no risk
         self.dealable = np.isin(np.arange(menu.count), list(menu.instruments.tickets))
         # A quote's own instrument gains this much for each unit that the quote rises.
         own = np.arange(len(menu.chosen)), np.minimum(menu.chosen, menu.count - 1)

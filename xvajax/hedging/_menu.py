@@ -97,6 +97,7 @@ class Menu:
                         name = self.describe(position, 1)[position >= self.count]
                         raise InputError(f"names {name} again, after {terms[position].where}; keep one")
                     self._check_bid_offer(row, position)
+                    self._check_limit(row, position)
         return terms
 
     def _positions(self, row: HedgeInstrument) -> list[int]:
@@ -116,6 +117,15 @@ class Menu:
         if row.bid_offer > _WIDEST * shift:
             problem = f"{row.bid_offer:g} is over {_WIDEST} times {unit}"
             raise InputError(f"{problem}; add its unit, as in 0.2bp", key="bid_offer")
+
+    def _check_limit(self, row: HedgeInstrument, position: int) -> None:
+        if row.limit is None or not row.quote:
+            return
+        # A ticket is booked under an id that starts with its quote.
+        start = f"{self.resolved.quotes.rows[position].quote} "
+        for trade in (trade for trade in self.firsts if trade.trade.startswith(start)):
+            problem = f"is not supported with the booked ticket {trade.trade!r}, which it would not count"
+            raise InputError(f"{problem}; list that ticket in held_hedges", key="limit")
 
     def column(self, name: str, otherwise: float) -> Float[np.ndarray, " instrument"]:
         """Return a column of the instruments' table, with `otherwise` where it is empty."""
@@ -142,7 +152,10 @@ class Menu:
             for n in (n for n in ends if held[n] and offered):
                 distances = [(abs(ends[other] - ends[n]), other != n) for other in offered]
                 owned[offered[distances.index(min(distances))]] += signs[n] * held[n]
-        return signs[self.chosen], np.maximum(owned[self.chosen], 0)
+            # What is short in one tenor leaves less to sell in the others.
+            bought, net = np.maximum(owned[offered], 0), max(owned[offered].sum(), 0)
+            owned[offered] = bought * (net / (bought.sum() or 1))
+        return signs[self.chosen], owned[self.chosen]
 
     def values(self, quotes: Array, dealt: Array) -> Float[Array, " position"]:
         """Return what a notional of 1 has gained since the quotes it was `dealt` at. This is pure."""

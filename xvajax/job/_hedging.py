@@ -31,7 +31,8 @@ class Hedging(Record):
     @property
     def may_sell_protection(self) -> bool:
         """Return whether the tickets may leave the bank short of protection on a counterparty."""
-        return self.metric in ("total", "kva", *KVA_PARTS) if self.sell_protection is None else self.sell_protection
+        holds_kva = self.metric in KVA_PARTS or self.metric.rpartition("_")[2] in ("total", "kva")
+        return holds_kva if self.sell_protection is None else self.sell_protection
 
 
 class HedgeInstrument(Record):

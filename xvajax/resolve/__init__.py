@@ -12,7 +12,7 @@ from xvajax.resolve._kinds import kinds_of_product
 from xvajax.resolve._market import bootstrap, market_system
 from xvajax.resolve._market_hedges import MarketHedges
 from xvajax.resolve._memory import SPAN, batch_budget, memory_budget, refuse_beyond_memory
-from xvajax.resolve._metrics import aggregator_for
+from xvajax.resolve._metrics import aggregator_for, check_hedge_trades
 from xvajax.resolve._needs import Needs
 from xvajax.resolve._parameters import OF_BOOK, Changes, JobParameters
 from xvajax.resolve._portfolio import check_breaks

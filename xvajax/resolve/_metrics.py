@@ -26,6 +26,16 @@ _REMEDIES = {
 }
 
 
+def check_hedge_trades(job: Job) -> None:
+    """Refuse booked hedges that CVA capital should count, since it counts only those that are held by their quotes."""
+    for trade in booked_hedges(job) if job.capital and job.capital.has_sa_cva else ():
+        raise InputError("a trade in hedge_trades is not supported with SA-CVA; list it in held_hedges", trade.where)
+    for trade in booked_hedges(job) if job.capital and job.capital.cva_charge == "full" else ():
+        if trade.type == "cds":
+            problem = 'a CDS in hedge_trades is not supported with cva = "full", which would give it no credit'
+            raise InputError(f"{problem}; list it in held_hedges", trade.where)
+
+
 def check_settings(job: Job) -> None:
     """Refuse settings that contradict each other."""
     xva = job.xva
@@ -48,12 +58,6 @@ def check_settings(job: Job) -> None:
         for trade in (trade for trade in job.trades if trade.mutual_break and xva.mutual_breaks == "exercised"):
             problem = 'may not lower capital under imm or sa_cva; set mutual_breaks = "ignored" under [xva]'
             raise InputError(problem, trade.where, "mutual_break")
-    for trade in booked_hedges(job) if job.capital and job.capital.has_sa_cva else ():
-        raise InputError("a trade in hedge_trades is not supported with SA-CVA; list it in held_hedges", trade.where)
-    for trade in booked_hedges(job) if job.capital and job.capital.cva_charge == "full" else ():
-        if trade.type == "cds":
-            problem = 'a CDS in hedge_trades is not supported with cva = "full", which would give it no credit'
-            raise InputError(f"{problem}; list it in held_hedges", trade.where)
     for terms in job.netting_sets if xva.close_out == "risky" else ():
         if terms.security or terms.funding_set or not terms.netting:
             problem = "a risky close-out is not supported with security, pooled funding or no netting"
