@@ -125,18 +125,22 @@ def test_the_gradient_is_that_of_the_figure():
 
 @pytest.mark.sweep
 def test_the_gradient_matches_wide_bumps():
-    job = projected_job()
-    engine = xvajax.Engine(job.replace(simulation=job.simulation.replace(paths=32768)))
+    """On one seed the miss of a set's share has a standard deviation of up to 2%, so this is a mean of eight."""
+    job, sets, runs = projected_job(), ("(all)", "A"), []
     sizes = {f"ois/{ESTR}/8Y": 1e-3, f"ois/{ESTR}/6Y": 1e-3, f"ois/{SOFR}/6Y": 1e-3, "fx/EURUSD": 0.01}
     sizes |= {"cds/A/5Y": 5e-4, "cds/B/5Y": 1e-3, "cds/MAIN/5Y": 5e-4, "recovery/B": 0.02}
-    found = {name: slopes(engine, name) for name in ("(all)", "A")}
-    for quote, size in sizes.items():
-        level = float(engine.quotes[list(engine.quote_ids).index(quote)])
-        up, down = (engine.xva({quote: level + sign * size}) for sign in (1, -1))
-        expected = {n: (figure(up, n, "kva_cva") - figure(down, n, "kva_cva")) / (2 * size) for n in found}
+    for seed in range(1, 9):
+        engine = xvajax.Engine(job.replace(simulation=job.simulation.replace(paths=32768, seed=seed)))
+        adjoints, rows = [slopes(engine, name) for name in sets], []
+        for quote, size in sizes.items():
+            level = float(engine.quotes[list(engine.quote_ids).index(quote)])
+            up, down = (engine.xva({quote: level + sign * size}) for sign in (1, -1))
+            bumped = [(figure(up, name, "kva_cva") - figure(down, name, "kva_cva")) / (2 * size) for name in sets]
+            rows.append([[by_quote[quote] for by_quote in adjoints], bumped])
+        runs.append(rows)
+    for quote, (found, expected) in zip(sizes, np.mean(runs, axis=0), strict=True):
         # Every quote moves A's share of the book's capital, but some by far less than they move the book's.
-        close = pytest.approx(expected, rel=0.02, abs=0.005 * abs(expected["(all)"]))
-        assert {name: by_quote[quote] for name, by_quote in found.items()} == close, quote
+        assert found == pytest.approx(expected, rel=0.02, abs=0.005 * abs(expected[0])), quote
 
 
 @pytest.mark.sweep
