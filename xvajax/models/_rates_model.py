@@ -69,7 +69,7 @@ class RatesModel(HullWhite):
         model = Parametrised.of(self.model_copy(update={"volatility": None}))
         is_stochastic = type(self).next_variance is not RatesModel.next_variance
         try:
-            jax.eval_shape(_Multiplier(model).advance, 0.0, 0.0, np.zeros(3), np.ones(3), np.zeros((1, 3)))
+            jax.eval_shape(_Multiplier(model).advance, (0.0, 0.0), np.zeros(3), np.ones(3), np.zeros((1, 3)))
         except Exception as error:
             problem = f"its multiplier or next_variance fails on arrays ({cause_of(error)}); correct it"
             raise InputError(problem, "job.toml", site.key) from error
@@ -93,10 +93,11 @@ class RatesModel(HullWhite):
 class _Multiplier:
     model: Parametrised
 
-    def advance(
-        self, time: Array, length: Array, move: Array, variance: Array, noise: Array | None
-    ) -> tuple[Array, Array]:
-        model = self.model.record
+    def by_substep(self, start: Array, length: Array) -> tuple[Array, Array]:
+        return start, length
+
+    def advance(self, inputs: tuple, move: Array, variance: Array, noise: Array | None) -> tuple[Array, Array]:
+        model, (time, length) = self.model.record, inputs
         scale = jnp.broadcast_to(model.multiplier(time, move), move.shape) * safe_sqrt(variance)
         later = variance if noise is None else model.next_variance(variance, length, noise[0])
         return scale, jnp.broadcast_to(later, move.shape)
@@ -118,7 +119,7 @@ class _Fit(Fit):
         numbers = {name.partition("/")[2]: value for name, value in named.items()}
         model = self.model.with_numbers(numbers | {"mean_reversion": jnp.asarray(dynamics.reversion)[self.position]})
         law, moves = _Multiplier(model), jnp.array([0.0, -0.05, 0.05])
-        tried = jax.vmap(lambda time: law.advance(time, 0 * time, moves, jnp.ones(3), None)[0])(_TIMES)
+        tried = jax.vmap(lambda time: law.advance((time, 0 * time), moves, jnp.ones(3), None)[0])(_TIMES)
         is_finite, is_level = jnp.isfinite(tried).all(), jnp.all(jnp.abs(tried[:, 0] - 1) < 1e-6)
         report = {"met": is_finite & (is_level | (not self.is_bootstrapped)), "finite": is_finite, "parameters": named}
         return replace(dynamics, smiles=dynamics.smiles | {self.further: law}), report

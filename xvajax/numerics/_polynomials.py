@@ -31,6 +31,39 @@ def _polynomial_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
     return _horner(coefficients, x), jnp.einsum("...n,...np->...p", d_coefficients, basis) + slope * dx
 
 
+def _hermites(x: Array, variance: Array, count: int) -> jax.Array:
+    """Return the first `count` of Heₙ(x; variance), as [..., n, path]."""
+    terms = [jnp.ones_like(x), x]
+    for n in range(1, count - 1):
+        terms.append(x * terms[n] - n * variance * terms[n - 1])
+    return jnp.stack(terms[:count], axis=-2)
+
+
+@jax.custom_jvp
+def hermite_series(coefficients: Array, x: Array, variance: Array) -> Array:
+    """Return Σ_n coefficients[..., n] · Heₙ(x; variance), where both of those are [..., path].
+
+    The variance may have either sign, and at 0 this is `polynomial`. He₃(x; v) is x³ − 3vx:
+
+    >>> print(hermite_series(np.array([0.0, 0.0, 0.0, 1.0]), np.array([2.0]), np.array([0.5])))
+    [5.]
+    """
+    total = later = jnp.zeros((*coefficients.shape[:-1], 1), x.dtype) * x
+    for n in reversed(range(coefficients.shape[-1])):
+        total, later = coefficients[..., n, None] + x * total - (n + 1) * variance * later, total
+    return total
+
+
+@hermite_series.defjvp
+def _hermite_series_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (coefficients, x, variance), (d_coefficients, dx, d_variance) = primals, tangents
+    slope, bend = (
+        hermite_series(c, x, variance) for c in (derivative(coefficients), derivative(derivative(coefficients)))
+    )
+    of_coefficients = jnp.einsum("...n,...np->...p", d_coefficients, _hermites(x, variance, coefficients.shape[-1]))
+    return hermite_series(*primals), of_coefficients + slope * dx - bend / 2 * d_variance
+
+
 def powers(x: Array, count: int) -> jax.Array:
     """Return the first `count` powers 1, x, x², … on a new last axis."""
     return jnp.stack([x**power for power in range(count)], axis=-1)

@@ -43,6 +43,7 @@ class DateInputs:
     # The spreads of a risky close-out, and the netting sets that close out.
     risky: tuple[Float[Array, "*date 4 set"], Bool[Array, "*date set"]] | None
     defaults: DefaultInputs | None
+    reshaped: tuple[Float[Array, "*date draw path"], Float[Array, "*date draw path"]] | None  # as in `Block`
     tiles: TileTotals | None = None  # worked out on the date itself, unless they are `Prepared.totals`
 
     def moving(self) -> Self:

@@ -81,7 +81,7 @@ class Simulator:
 
     def for_tables(self) -> Self:
         """Return a simulator that is quicker, but that only `pull` can differentiate."""
-        # A smile's gradients to the draws would be added up again for each tile.
+        # Tiles take no gradients back to the draws, which a smile needs.
         tiled = {
             name: pricer for name, pricer in self.pricers.items() if tile_count(pricer) > 1 and not self.plan.smiles
         }
@@ -167,11 +167,12 @@ class Simulator:
     def step(self, on_date: OnDate, draws: Draws, states: States, today: DateInputs) -> tuple[States, Any]:
         """Advance the model by one date, and return the new states with what `on_date` gives."""
         with part("model"):
-            model, book = today.move.advance(states[0], today.decay, draws.step[today.number]), states[1]
+            normals = today.reshaped[0] if today.reshaped else draws.step[today.number]
+            model, book = today.move.advance(states[0], today.decay, normals), states[1]
 
         def valuation(pricers: dict[str, PathPricer]) -> Valuation:
             now = part("model")(today.move.paths)(model, self.first_order)
-            block = Block(draws, today.number, model.shocks, self.smooth)
+            block = Block(draws, today.number, model.shocks, self.smooth, today.reshaped)
             return Valuation(pricers, book.pricers, self.plan.rows, today, now, block)
 
         def idle() -> BookState:
@@ -198,14 +199,20 @@ class Simulator:
     def inputs(
         self, prepared: Prepared, weights: dict[str, Array], draws: Draws, pooled: Array | None
     ) -> tuple[DateInputs, Draws]:
-        """Return the inputs of every date, and the draws with any smiles in them, in the paths' precision."""
+        """Return the inputs of every date, and the draws, in the paths' precision."""
         plan, calls, dependence = self.plan, self.plan.mitigants.calls, self.plan.dependence
         assert not (self.tiled and prepared.totals), "the tiles' totals would replace those that were kept"
         defaults = dependence.inputs(weights, prepared.intensities, draws, calls.on_grid) if dependence else None
+        changed, reshaped, margin = draws, None, prepared.margin
         if plan.smiles and prepared.reshaping:
-            draws = part("model")(plan.smiles.reshaped)(prepared.reshaping, draws)
+            changed = part("model")(plan.smiles.reshaped)(prepared.reshaping, draws)
+            assert changed.bridge is not None
+            reshaped = changed.step, changed.bridge
+            if margin and "model" in margin and changed.multipliers is not None:
+                positions = for_currencies(plan, jnp.arange(len(self.reversion)))
+                margin = margin | {"multipliers": changed.multipliers[:, positions]}
         pricers = {
-            name: part(name)(pricer.on_block)(prepared.pricers[name], draws, self.smooth)
+            name: part(name)(pricer.on_block)(prepared.pricers[name], changed, self.smooth)
             for name, pricer in (self.pricers | self.tiled).items()
         }
         dates = DateInputs(
@@ -218,12 +225,13 @@ class Simulator:
             csa_growth=prepared.csa_growth,
             calls=calls if plan.mitigants.collateral else None,
             rating_weights=plan.mitigants.rating_weights,
-            margin=prepared.margin,
+            margin=margin,
             notionals=plan.exposure.notionals if plan.exposure else None,
             survival=weights.get("survival"),
             pooled=pooled,
             risky=self._risky_dates(weights["risky"]) if "risky" in weights else None,
             defaults=defaults,
+            reshaped=reshaped,
             tiles=prepared.totals,
         )
         return with_floats((dates, draws), self.precision)

@@ -38,7 +38,6 @@ class _Gradients(NamedTuple):
 
     states: States
     dates: DateInputs  # [row, date, ...], without the tiled pricers' inputs
-    draws: Draws | None  # if a smile has changed them
 
 
 def pull(
@@ -56,22 +55,21 @@ def pull(
     handed_on: dict[int, int] = {}
 
     def of_walk(inputs: WalkInputs, pooled: Array | None) -> tuple[Any, Any]:
-        dates, changed = simulator.inputs(*inputs, draws, pooled)
+        dates, rounded = simulator.inputs(*inputs, draws, pooled)
         handed_on.update(_same_arrays(moving := dates.moving(), inputs))
-        return (moving, changed if simulator.plan.smiles else None), (dates, changed)
+        return moving, (dates, rounded)
 
-    moving, to_inputs, (dates, changed) = jax.vjp(of_walk, inputs, pooled, has_aux=True)
+    moving, to_inputs, (dates, rounded) = jax.vjp(of_walk, inputs, pooled, has_aux=True)
     # Most inputs are handed on as they are, and their gradients then add up in place from block to block.
-    totals, (to_dates, to_draws) = jax.tree.leaves(so_far), zero_rows(moving, len(rows.sums["epe"]))
+    totals, to_dates = jax.tree.leaves(so_far), zero_rows(moving, len(rows.sums["epe"]))
     zeros, layout = jax.tree.flatten(to_dates)
     to_dates = jax.tree.unflatten(
         layout, (totals[handed_on[n]] if n in handed_on else zeros[n] for n in range(len(zeros)))
     )
-    to_dates, to_draws = _Walk(simulator, dates, changed, rows).pull(to_dates, to_draws)
-    gradients = jax.tree.leaves(to_dates)
+    gradients = jax.tree.leaves(_Walk(simulator, dates, rounded, rows).pull(to_dates))
     for place, position in handed_on.items():
         totals[position], gradients[place] = gradients[place], zeros[place]
-    rest, to_pooled = jax.vmap(to_inputs)((jax.tree.unflatten(layout, gradients), to_draws))
+    rest, to_pooled = jax.vmap(to_inputs)(jax.tree.unflatten(layout, gradients))
     return jax.tree.map(jnp.add, jax.tree.unflatten(jax.tree.structure(so_far), totals), rest), to_pooled
 
 
@@ -106,8 +104,8 @@ class _Walk:
         weights = (jnp.abs(rows).sum(axis=(1, 2, 3)) * is_of_capital(name) for name, rows in self.rows.sums.items())
         return jnp.asarray(sum(weights)) > 0
 
-    def pull(self, to_dates: DateInputs, to_draws: Draws | None) -> tuple[DateInputs, Draws | None]:
-        """Add the rows of gradients to the inputs of each date, and to the draws, to those that are given."""
+    def pull(self, to_dates: DateInputs) -> DateInputs:
+        """Add the rows of gradients to the inputs of each date to those that are given."""
         simulator, span, count = self._simulator, self._simulator.span, len(self.rows.sums["epe"])
         of_capital = self._of_capital()
 
@@ -116,7 +114,7 @@ class _Walk:
 
         def onward(carry: tuple[States, ByPricer], today: DateInputs) -> tuple[Any, Any]:
             tiled, totals = simulator.tiles_on(today, self.draws).advanced(carry[1]) if carry[1] else ({}, None)
-            return (self._step(carry[0], replace(today, tiles=totals), self.draws)[0], tiled), (carry[0], totals)
+            return (self._step(carry[0], replace(today, tiles=totals))[0], tiled), (carry[0], totals)
 
         def over_span(carry: tuple[States, ByPricer], dates: DateInputs) -> tuple[Any, tuple[States, Any]]:
             later, kept = jax.lax.scan(onward, carry, dates)
@@ -133,7 +131,7 @@ class _Walk:
 
         def back_over_span(carry: tuple[Any, ...], span: tuple[Any, ...]) -> tuple[Any, None]:
             def again(states: States, today: DateInputs) -> tuple[States, States]:
-                return self._step(states, today, self.draws)[0], states
+                return self._step(states, today)[0], states
 
             shared, dates, to_results, (first, totals) = span
             states = jax.lax.scan(again, first, replace(shared, tiles=totals))[1]
@@ -144,14 +142,14 @@ class _Walk:
         (last, tiled), kept = jax.lax.scan(by_span[0], start, by_span[1])
         to_tiled = zero_rows(tiled, count), {name: to_dates.pricers[name] for name in tiled}
         to_states = zero_rows(self._with_copies(last), count)
-        carry = tiled, to_tiled, _Gradients(to_states, to_dates.without(tiled), to_draws)
+        carry = tiled, to_tiled, _Gradients(to_states, to_dates.without(tiled))
         if span == 1:
             carry = jax.lax.scan(back, carry, (self.dates, self._by_date(), kept), reverse=True)[0]
         else:
             by_date = spans((self._shared, self.dates, self._by_date()))
             carry = jax.lax.scan(back_over_span, carry, (*by_date, kept), reverse=True)[0]
         (_, to_inputs), gradients = carry[1:]
-        return replace(gradients.dates, pricers=gradients.dates.pricers | to_inputs), gradients.draws
+        return replace(gradients.dates, pricers=gradients.dates.pricers | to_inputs)
 
     def _by_date(self) -> ProfileAdjoints:
         """Return the rows of gradients to what each step gives, as [date, row, ...]."""
@@ -170,8 +168,8 @@ class _Walk:
         u, z, shocks = (jnp.broadcast_to(part, (copies, *part.shape[1:])) for part in (*model.shared, model.shocks))
         return State(model.shared, (u, z) if copies > 1 else None, shocks), book
 
-    def _step(self, states: States, today: DateInputs, draws: Draws) -> tuple[States, ProfileAdjoints]:
-        later, ((profiles, _), (running, pooled)) = self._simulator.step(Simulator.measure, draws, states, today)
+    def _step(self, states: States, today: DateInputs) -> tuple[States, ProfileAdjoints]:
+        later, ((profiles, _), (running, pooled)) = self._simulator.step(Simulator.measure, self.draws, states, today)
         return later, ProfileAdjoints({name: (profiles | running)[name] for name in self.rows.sums}, pooled)
 
     def _pull_step(
@@ -179,12 +177,11 @@ class _Walk:
     ) -> tuple[_Gradients, TileTotals | None]:
         """Take the gradients to one step's results, and to the states after it, back to what it is given."""
 
-        def step(states: States, totals: TileTotals | None, moving: DateInputs, draws: Draws | None) -> Any:
-            return self._step(states, replace(filled(moving, today), tiles=totals), draws or self.draws)
+        def step(states: States, totals: TileTotals | None, moving: DateInputs) -> Any:
+            return self._step(states, replace(filled(moving, today), tiles=totals))
 
         moving = today.moving().without(self._simulator.tiled)
-        pullback = jax.vjp(step, self._with_copies(states), today.tiles, moving, gradients.draws and self.draws)[1]
+        pullback = jax.vjp(step, self._with_copies(states), today.tiles, moving)[1]
         pullback = once_on_paths(pullback, self.draws.paths)
-        to_states, to_totals, to_today, to_draws = jax.vmap(pullback)((gradients.states, to_results))
-        to_dates = Window((None, today.number)).add(gradients.dates, to_today)
-        return _Gradients(to_states, to_dates, jax.tree.map(jnp.add, gradients.draws, to_draws)), to_totals
+        to_states, to_totals, to_today = jax.vmap(pullback)((gradients.states, to_results))
+        return _Gradients(to_states, Window((None, today.number)).add(gradients.dates, to_today)), to_totals

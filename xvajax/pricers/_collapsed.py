@@ -12,7 +12,7 @@ linear in the last few steps' draws. It adds growth · w · (δ − βxδ), cent
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +33,13 @@ from xvajax.numerics import (
     powers,
     pytree,
     ragged,
+    static,
 )
 from xvajax.pricers._context import PricingContext, take
 from xvajax.pricers._flows import Flows
 from xvajax.pricers._pricer import FlowPricer, Pricer
 from xvajax.pricers._series import Prepared, Series
+from xvajax.pricers._series_under_smile import SeriesUnderSmile
 from xvajax.simulation import MOST_TERMS, Drivers
 
 # The series is sized so that the longest flow errs by `_AIM` of its value at this volatility, and fails past `_LIMIT`.
@@ -124,6 +126,7 @@ class CollapsedPricer(FastFlows):
     """The fast path for flows that depend on one short rate."""
 
     series: Series
+    further: tuple[int, ...] = static()  # as in `SeriesUnderSmile`; empty if no flow's rates have a smile
 
     @property
     def terms(self) -> int:
@@ -164,7 +167,9 @@ class CollapsedPricer(FastFlows):
         # The steps' shocks are a Cholesky factor, so the job's nth currency is moved by its first n draws.
         draws = tuple(n + 1 if drivers.own is None or n == 0 else 0 for n in range(count))
         series = Series(terms, lags, usual if 3 * usual <= 2 * lags and lags > _FEW_LAGS else lags, draws)
-        return cls(pad_rows(flows, size), pad(last_date, size), last_pay, *fixing, series)
+        further = drivers.positions([drivers.rate_smiles.get(name, "") for name in drivers.currencies[:count]])
+        under_smile = tuple(further.tolist()) if further[flows.currency].any() else ()
+        return cls(pad_rows(flows, size), pad(last_date, size), last_pay, *fixing, series, under_smile)
 
     def plus(self, other: Self) -> Self:
         """Return a pricer with the flows of `other` after its own.
@@ -179,8 +184,9 @@ class CollapsedPricer(FastFlows):
         lags = max(self.lags, other.lags)
         usual = lags if self.series.usual_lags == self.lags else self.series.usual_lags
         series = Series(self.terms, lags, usual, max(self.series.draws, other.series.draws, key=len))
-        other = replace(other, fixing_flow=other.fixing_flow + len(self.last_date), series=series)
-        both = jax.tree.map(joined, replace(self, series=series), other)
+        shared: dict[str, Any] = {"series": series, "further": max(self.further, other.further, key=len)}
+        other = replace(other, fixing_flow=other.fixing_flow + len(self.last_date), **shared)
+        both = jax.tree.map(joined, replace(self, **shared), other)
         return replace(both, last_pay=np.maximum(self.last_pay, other.last_pay))
 
     def in_pieces(self, flows: int, fixings: int) -> list[Self]:
@@ -193,7 +199,7 @@ class CollapsedPricer(FastFlows):
             last = min(first + flows - 1, int(np.searchsorted(starts, starts[first] + fixings, "right")) - 1)
             own, rows = np.s_[starts[first] : starts[last]], take((self.flows, self.last_date), np.s_[first:last])
             fixing = pad(self.fixing_flow[own] - first, fixings, flows - 1), pad(self.fixing_step[own], fixings)
-            pieces.append(type(self)(*pad_rows(rows, flows), self.last_pay, *fixing, self.series))
+            pieces.append(type(self)(*pad_rows(rows, flows), self.last_pay, *fixing, self.series, self.further))
             first = last
         return pieces
 
@@ -207,6 +213,8 @@ class CollapsedPricer(FastFlows):
         coefficients, fixed = take(
             self._coefficients(self._values(context), context), np.s_[:, :, : len(self.series.draws)]
         )
+        if self.further:
+            return coefficients, fixed, jnp.tile(context.reversion[: len(self.further)], (len(context.times), 1))
         return coefficients, fixed, self._is_long(len(context.times))
 
     def _is_long(self, dates: int) -> Float[Array, " date"]:
@@ -274,8 +282,8 @@ class CollapsedPricer(FastFlows):
         return loadings, jnp.stack(centring, axis=-1).sum(axis=1), settled
 
     @property
-    def on_paths(self) -> Series:
-        return self.series
+    def on_paths(self) -> Series | SeriesUnderSmile:
+        return SeriesUnderSmile(self.terms, self.lags, self.further) if self.further else self.series
 
 
 @pytree

@@ -37,10 +37,10 @@ _LONGEST_ACCRUAL = 1.1
 
 
 def factor_counts(flows: np.ndarray, drivers: Drivers) -> np.ndarray:
-    """Return how many short rates each flow depends on."""
+    """Return how many short rates each flow depends on. The further factor of a smile has no shocks of its own."""
     counts = 1 + np.isin(flows["index"], list(drivers.bases)) if drivers.bases else np.ones(len(flows), int)
     for unit in (unit for unit in drivers.units.values() if unit.is_factor and not unit.spread_of):
-        counts += flows["currency"] == unit.parent
+        counts += (flows["currency"] == unit.parent) & (unit.name not in drivers.rate_smiles.values())
     return counts
 
 

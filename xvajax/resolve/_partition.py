@@ -102,7 +102,7 @@ class Partition:
             state=bool(state),
         )
         sets, rows = 1 if terms.netting else trades, trades if kind.apart else 1
-        carried = state + flows * (job.simulation.valuer == "plain" or has_rate_smile)
+        carried = state + flows * (job.simulation.valuer == "plain")
         return Share([number], frozenset(currencies), kind, np.array(Load(sets, rows, flows, carried)))
 
     def footprint(self, share: Share) -> Footprint:

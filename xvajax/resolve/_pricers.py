@@ -105,9 +105,7 @@ def pricers_for(
         for name in (name for name, present in refused.items() if present):
             raise InputError(f"a credit derivative is not supported with {name}", pricing.places[owner])
     (flows, netted), pricers, holdings = net(pricing.owned(book.flows)), dict[str, Pricer](), {}
-    # The fast path's series is sized for Gaussian rates.
-    is_fast = collapses(flows) & ~np.isin(flows["currency"], list(drivers.rate_smiles)) & (simulation.valuer == "fast")
-    factors = factor_counts(flows, drivers) * is_fast
+    factors = factor_counts(flows, drivers) * (collapses(flows) & (simulation.valuer == "fast"))
     kinds = {"collapsed": factors == 1, "two factors": factors == 2, "plain": (factors == 0) | (factors > 2)}
     build: dict[str, Callable[[np.ndarray], Any]] = {
         "collapsed": lambda subset: pricing.collapse("fast path", subset),

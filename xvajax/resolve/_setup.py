@@ -26,6 +26,7 @@ from xvajax.resolve._portfolio import Portfolio
 from xvajax.resolve._risk_factors import RiskFactors
 from xvajax.resolve._shifts import ShiftLayout, vega_starts
 from xvajax.simulation import (
+    MOST_TERMS,
     Draws,
     Drivers,
     OwnDraws,
@@ -40,6 +41,8 @@ from xvajax.simulation import (
 
 # The mean reversion that the series is sized for, where a second factor's is still to be fitted.
 _SLOW_SECOND_FACTOR = 0.15
+# The further terms of the series under a smile of rates, whose tails are fatter.
+_FAT_TAILS = 4
 
 
 def _usual_terms(model: ModelPlan, needs: Needs, dates: np.ndarray) -> tuple[int, int]:
@@ -47,6 +50,7 @@ def _usual_terms(model: ModelPlan, needs: Needs, dates: np.ndarray) -> tuple[int
     last = years_between(dates[0], [needs.last_flows.get(name, dates[0]) for name in drivers.priced])
     second = np.array([unit.is_factor and not unit.spread_of for unit in drivers.units.values()])
     first = usual_terms(times, last * np.isin(drivers.currencies, drivers.money), a)
+    first = min(first + _FAT_TAILS * bool(drivers.rate_smiles), MOST_TERMS)
     return first, usual_terms(times, last * second, np.where(a == 0, _SLOW_SECOND_FACTOR, a), 4)
 
 
@@ -181,16 +185,16 @@ class SimulationSetup:
     @cached_property
     def _inner(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the dates between the simulated ones: those of the contracts, and those of the smiles' substeps."""
-        as_of, dates, events = self.curves.as_of, self.timeline.dates, days([]) if self.events is None else self.events
-        last_quote = self.model.last_smile_quote or dates[-1]
-        return events, np.setdiff1d(substep_dates(as_of, last_quote, dates[-1]), np.append(dates, events))
+        grid, dates, events = self.timeline.grid, self.timeline.dates, days([]) if self.events is None else self.events
+        substeps = substep_dates(self.model.drivers.smiles, grid, self.model.last_smile_quote or dates[-1], dates[-1])
+        return events, np.setdiff1d(substeps, np.append(dates, events))
 
     @cached_property
     def smiles(self) -> Smiles | None:
         if not (drivers := self.model.drivers).smiles:
             return None
         kind = RateSmiles if drivers.rate_smiles else PriceSmiles
-        return kind.of(drivers, Substeps.of(drivers, self.timeline.dates, *self._inner))
+        return kind.of(drivers, Substeps.of(drivers, self.timeline, *self._inner))
 
     def _own_draws(self) -> OwnDraws:
         models, common = self.job.models, self.job.models.common_factor

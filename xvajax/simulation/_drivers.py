@@ -36,6 +36,7 @@ class Smile(NamedTuple):
     second: str
     noises: int
     has_state: bool  # a variance that regressions must know
+    resets: tuple[int, ...] = ()  # the days from today on which its volatility is set anew; by default, every substep
 
     @property
     def is_of_rates(self) -> bool:

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from xvajax.numerics import Array, pytree, safe_divide, safe_sqrt
+from xvajax.numerics import Array, once, pytree, safe_divide, safe_sqrt, static
 from xvajax.simulation._drivers import Drivers
 from xvajax.simulation._gaussian import Steps, as_draws
 from xvajax.simulation._smiles import Smiles, Substeps
@@ -31,10 +31,11 @@ from xvajax.simulation._states import Draws
 class RateVolatility(Protocol):
     """The law of one currency's λ."""
 
-    def advance(
-        self, time: Array, length: Array, move: Array, variance: Array, noise: Array | None
-    ) -> tuple[Array, Array]:
-        """Return λ over a substep that starts at `time`, and the stochastic `variance`, which is 1 today, at its end.
+    def by_substep(self, start: Array, length: Array) -> Any:
+        """Return what `advance` needs to know of each substep, from its start and its length in years."""
+
+    def advance(self, inputs: Any, move: Array, variance: Array, noise: Array | None) -> tuple[Array, Array]:
+        """Return λ at a substep's start, and the stochastic `variance`, which is 1 today, at its end.
 
         `move` is the short rate less today's forward rate, and `noise` holds any independent standard normals.
         """
@@ -58,11 +59,13 @@ class RateSmiles(Smiles):
     """The currencies whose rates have a smile."""
 
     factors: Int[Array, "2 smile"]  # the positions of u and of v
+    currencies: int = static()  # how many the job simulates, with its further factors and assets
 
     @classmethod
     def of(cls, drivers: Drivers, substeps: Substeps) -> Self:
         currencies = [smile.first for smile in drivers.smiles]
-        return cls(substeps, np.stack([drivers.positions(currencies), drivers.positions(substeps.names)]))
+        factors = np.stack([drivers.positions(currencies), drivers.positions(substeps.names)])
+        return cls(substeps, factors, len(drivers.currencies))
 
     def moves(self, currencies: np.ndarray) -> bool:
         return bool(np.isin(self.factors[0], currencies).any())
@@ -82,7 +85,8 @@ class RateSmiles(Smiles):
         )
 
     def _reshaped(self, market: _Shocks, draws: Draws) -> Draws:
-        extra, states = map(self.substeps.at_stops, *self._walk(market, draws))
+        today, (*totals, scales) = self._walk(market, draws)
+        extra, states = map(self.substeps.at_stops, today, totals)
 
         def added(start: Array, end: Array, step: Array) -> Array:
             return jnp.einsum("tdks,tksp->tdp", market.inverse[step], extra[end] - extra[start])
@@ -93,13 +97,15 @@ class RateSmiles(Smiles):
         # A fixing between two dates takes its own noise, which is scaled by the step's root mean square of λ.
         scale = safe_sqrt(jnp.diff(states[: len(market.shock), 1], axis=0, prepend=0.0))
         extra_noise = (scale - 1) * (market.shock @ draws.bridge)
-        return replace(draws, bridge=draws.bridge + market.inverse[:, :, 0] @ extra_noise)
+        following = scales[jnp.minimum(self.substeps.stops[: len(scale)], len(scales) - 1)]
+        multipliers = jnp.ones((len(scale), self.currencies, draws.paths)).at[:, self.factors[0]].set(following)
+        return replace(draws, bridge=draws.bridge + market.inverse[:, :, 0] @ extra_noise, multipliers=multipliers)
 
     def _walk(self, market: _Shocks, draws: Draws) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """Step the smiles through the substeps, and return their totals today and after each substep.
 
         The totals are [2, smile, path]. First come the extra shocks to u and to v. Then come the stochastic variance,
-        and λ² summed over the shares of steps.
+        and λ² summed over the shares of steps. Those after each substep are followed by its λ [smile, path].
         """
         substeps, a = self.substeps, market.reversion
         step, start, both = substeps.step, substeps.span[:, 0], jnp.stack([a, 2 * a])
@@ -113,7 +119,8 @@ class RateSmiles(Smiles):
         to_come, growth = safe_divide(left, length), jnp.exp(both * left[:, None])
         convexity = (growth[:, 0] - 1) / a * (market.variance[step] - to_come * variance)
         inputs = substeps.inputs(market.shock, draws) | {
-            "time": start,
+            "laws": [law.by_substep(start, substeps.span[:, 1] - start) for law in market.laws],
+            "resets": substeps.resets[..., None],
             "decay": jnp.exp(-both * (length * substeps.opens[:, None, None])[:, None]),
             "growth": growth,
             "mean": growth[:, 0] * (market.covariance[step] - to_come * with_spot + convexity),
@@ -125,16 +132,14 @@ class RateSmiles(Smiles):
         def advance(state: tuple[Any, ...], now: dict[str, Any]) -> tuple[Any, Any]:
             rates, (extra, (variance, squares)), share = now["decay"] * state[0], state[1], now["share"]
             move, noise = jnp.sum(now["growth"] * rates, axis=0) - now["mean"], substeps.noise_by_smile(now["noise"])
-            stepped = [
-                law.advance(now["time"], now["length"], move[n], variance[n], noise[n])
-                for n, law in enumerate(market.laws)
-            ]
+            stepped = [law.advance(now["laws"][n], move[n], variance[n], noise[n]) for n, law in enumerate(market.laws)]
             scale, variance = map(jnp.stack, zip(*stepped, strict=True))
+            scale = once(jnp.where(now["resets"], scale, state[2]))
             convexity = (scale**2 - 1) * now["variance"] * share / a
             shocks = jnp.stack([(scale - 1) * (now["move"] - now["with_spot"] * share) + convexity, -convexity])
             totals = extra + shocks, jnp.stack([variance, squares + scale**2 * share])
-            return ((rates + shocks).at[0].add(now["move"]), totals), totals
+            return ((rates + shocks).at[0].add(now["move"]), totals, scale), (*totals, scale)
 
         nothing = jnp.zeros((2, len(a), draws.paths))
         first = nothing, nothing.at[0].set(1.0)
-        return first, jax.lax.scan(advance, (nothing, first), inputs)[1]
+        return first, jax.lax.scan(advance, (nothing, first, nothing[0]), inputs)[1]

@@ -6,7 +6,7 @@ keep every bond a martingale. The extra shocks are written back as draws, so wha
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,21 +17,35 @@ from jaxtyping import Bool, Float, Int
 
 from xvajax.conventions import years_between
 from xvajax.numerics import Array, pad, pytree, safe_divide, size_class, static
-from xvajax.simulation._drivers import Drivers
+from xvajax.simulation._drivers import Drivers, Smile
 from xvajax.simulation._gaussian import Links, Steps
 from xvajax.simulation._states import Draws
+from xvajax.simulation._timeline import Timeline
 
 # A substep is this share of the time since today, but from a day to a week; and a month past the last quoted expiry.
 _SHARE, _WEEK, _MONTH = 1 / 24, 7, 30
+# A reset moves by no more than one part in so many of the time since the one before.
+_NEAR = 16
 _BLOCK = 1024
 
 
-def substep_dates(as_of: np.datetime64, last_quote: np.datetime64, last: np.datetime64) -> np.ndarray:
+def substep_dates(
+    smiles: Sequence[Smile], grid: np.ndarray, last_quote: np.datetime64, last: np.datetime64
+) -> np.ndarray:
     """Return the dates on which the smiles' substeps end, from tomorrow until before `last`."""
-    ends, quoted = [0], (last_quote - as_of).astype(int)
-    while ends[-1] < (last - as_of).astype(int):
+    as_of, ends = grid[0], [0]
+    quoted = (last_quote - as_of).astype(int)
+    while ends[-1] < (last - as_of).astype(int) and not all(smile.resets for smile in smiles):
         ends.append(ends[-1] + min(max(int(ends[-1] * _SHARE), 1), _WEEK if ends[-1] < quoted else _MONTH))
-    return as_of + np.array(ends[1:-1], "m8[D]")
+    dates = np.concatenate([as_of + np.array(ends, "m8[D]"), *(_reset_dates(smile, grid) for smile in smiles)])
+    return np.unique(dates[(dates > as_of) & (dates < last)])
+
+
+def _reset_dates(smile: Smile, grid: np.ndarray) -> np.ndarray:
+    """Return the dates of a smile's resets. One that is very near a grid date moves to it, which saves a substep."""
+    dates = grid[0] + np.array(smile.resets, "m8[D]")
+    nearest = grid[np.abs(dates[:, None] - grid).argmin(axis=1)]
+    return np.where(np.abs(nearest - dates) * _NEAR <= np.diff(dates, prepend=grid[0]), nearest, dates)
 
 
 @pytree
@@ -43,6 +57,7 @@ class Substeps:
     span: Float[Array, "substep 2"]  # its start and end
     step: Int[Array, " substep"]
     opens: Bool[Array, " substep"]  # whether it is the first of its step
+    resets: Bool[Array, "substep smile"]  # whether the smile's volatility is set anew at its start
     rest: Int[Array, " substep"]  # the row of `Draws.events` at its end
     row_step: Int[Array, " row"]  # the step of each row of `Draws.events`
     stops: Int[Array, " stop"]  # how many substeps have passed by each date, and then by each contract's event
@@ -50,9 +65,12 @@ class Substeps:
     noisy: tuple[int, ...] = static()  # the smile that each noise belongs to
 
     @classmethod
-    def of(cls, drivers: Drivers, dates: np.ndarray, events: np.ndarray, substeps: np.ndarray) -> Self:
+    def of(cls, drivers: Drivers, timeline: Timeline, events: np.ndarray, substeps: np.ndarray) -> Self:
         """Lay out the substeps. Rows of `Draws.events` are for contracts' `events`, then for the other `substeps`."""
-        ends = np.union1d(dates, inner := np.append(events, substeps))
+        ends = np.union1d(dates := timeline.dates, inner := np.append(events, substeps))
+        resets = [
+            np.isin(ends[:-1], _reset_dates(smile, timeline.grid) if smile.resets else ends) for smile in drivers.smiles
+        ]
         size, step = size_class(len(ends) - 1), np.searchsorted(dates, ends[1:])
         times, rows = years_between(dates[0], ends), dict(zip(inner.tolist(), range(1, len(inner) + 1), strict=True))
         before_events = pad(np.append(0, np.searchsorted(ends, events)), size_class(len(events) + 1))
@@ -62,6 +80,7 @@ class Substeps:
             span=pad(np.stack([times[:-1], times[1:]], axis=1), size, times[-1]),
             step=pad(step, size, step[-1]),
             opens=pad(np.diff(step, prepend=0) > 0, size),
+            resets=pad(np.stack(resets, axis=1), size),
             rest=pad(np.array([rows.get(date, 0) for date in ends[1:].tolist()]), size),
             row_step=pad(np.append(0, np.searchsorted(dates, inner)), size_class(len(inner) + 1)),
             stops=np.append(np.searchsorted(ends, dates), before_events),

@@ -28,6 +28,8 @@ class Draws:
     own: dict[str, Float[Array, "... path"]] = field(default_factory=dict)  # by use: independent of the Gaussian model
     # Each smile's variance and its integral, on the dates and then the events, once `Smiles` have set them.
     smiles: Float[Array, "*block stop 2 smile path"] | None = None
+    # Under a smile of rates, each short rate's volatility just after each date, over that of the Gaussian model.
+    multipliers: Float[Array, "*block date currency path"] | None = None
 
     def blocks(self, paths: int) -> Self:
         """Return the draws with a first axis of blocks, each of so many `paths`."""
@@ -52,6 +54,7 @@ class Block:
     step: Int[Array, ""]
     shocks: Float[Array, "copy lag currency rate_draw"]  # `Steps.rate_shock` of recent steps, with this one last
     smooth: bool  # whether jumps are ramps
+    reshaped: tuple[Array, Array] | None = None  # the step's normals and its bridge's, if a smile has changed them
 
     @property
     def paths(self) -> int:
@@ -59,16 +62,21 @@ class Block:
 
     @property
     def normals(self) -> Float[Array, "draw path"]:
-        """Return this step's standard normals."""
-        return self.draws.step[self.step]
+        """Return this step's normals, with any smile in them."""
+        return self.reshaped[0] if self.reshaped else self.draws.step[self.step]
 
     @property
     def with_bridge(self) -> Float[Array, "draw path"]:
-        """Return this step's standard normals followed by the bridge's."""
+        """Return this step's `normals` followed by the bridge's."""
+        if self.reshaped:
+            return jnp.concatenate(self.reshaped)
         return self.recent(1, rates_only=False).reshape(-1, self.paths)
 
     def recent(self, steps: int, *, rates_only: bool = True) -> Float[Array, "2 step draw path"]:
-        """Return the standard normals of the last `steps` steps, and then their bridges'."""
+        """Return the standard normals of the last `steps` steps, and then their bridges'.
+
+        They have no smile in them, so they serve only for the shocks of short rates that have none.
+        """
         window, count = jnp.maximum(self.step + np.arange(1 - steps, 1), 0), self.draws.step.shape[1]
         both = map(jnp.asarray, (self.draws.step, self.draws.bridge))
         stacked = jnp.stack(once([normals.at[window].get(mode="clip") for normals in both]))
