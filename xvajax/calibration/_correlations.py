@@ -29,7 +29,7 @@ def driver_of(factor: str, market: MarketData) -> str:
             raise InputError(f"{name} is not an asset with quotes; {choices(name, assets)}")
         if part not in ("", {"inflation": "real", "commodity": "long"}.get(assets[name].partition("/")[0])):
             raise InputError(f"{assets[name]} has no factor {part!r}; remove that part")
-    elif part not in ("", "2" * (len(name) == 3)):
+    elif part not in (("", "2", "3") if len(name) == 3 else ("",)):
         raise InputError(f"{name} has no factor {part!r}; remove that part")
     elif len(name) == 6:
         return market.curves.fx.quoted(name)

@@ -75,9 +75,10 @@ class ModelPlan:
             tenors = level if isinstance(level, dict) else fitted_steps.get(name)
             ends = [tenor.after(as_of) for tenor in tenors] if tenors else ends
             steps.append(years_between(as_of, days(ends[:-1])))
-        drivers = Drivers.of(units, steps, [part.smile for part in specifications if part.smile])
+        smiles = sorted((part.smile for part in specifications if part.smile), key=lambda smile: smile.of_forwards)
+        drivers = Drivers.of(units, steps, smiles)
         _check_rate_smiles(drivers)
-        rates = [reversion.get(unit.rate, 0.0) for unit in units]
+        rates = [reversion.get(unit.rate or unit.name, 0.0) for unit in units]
         is_fitted, is_searched = (np.array([a == kind for a in rates]) for kind in (FIT, None))
         usual = correlations(moves) if settings.correlations == HISTORY else None
         quoted, crosses = Correlations.of(names, market, settings.repair_correlation, usual), _crosses(drivers, market)
@@ -97,7 +98,8 @@ class ModelPlan:
         )
         given = {f"{name}/mean_reversion": a for name, a in reversion.items() if isinstance(a, float)}
         given |= {f"{name}/volatility": level for name, level in volatility.items()}  # type: ignore[misc]
-        given = {name: value for name, value in given.items() if name.split("/")[0] not in drivers.rate_smiles.values()}
+        unseen = {*drivers.rate_smiles.values(), *(unit.name for unit in units if unit.like)}
+        given = {name: value for name, value in given.items() if name.split("/")[0] not in unseen}
         expiries = {option.position: option.expiry for site, _ in parts.values() for option in site.options}
         expiries |= {option.position: option.expiry for cross in crosses for option in market.options[cross]}
         of_smiles = [option.expiry for site, part in parts.values() if part.smile for option in site.options]
@@ -121,7 +123,7 @@ class ModelPlan:
                 volatility = jnp.asarray(volatility).at[driver, : jnp.size(value)].set(value)
             else:
                 reversion = jnp.asarray(reversion).at[driver].set(value)
-                if further := self.drivers.rate_smiles.get(self.drivers.names[driver]):
+                if (further := self.drivers.rate_smiles.get(self.drivers.names[driver])) in self.drivers.names:
                     reversion = reversion.at[self.drivers.names.index(further)].set(2 * value)
         return Parameters(reversion, volatility, others)
 

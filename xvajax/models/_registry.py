@@ -13,6 +13,7 @@ from xvajax.models._hull_white import HullWhite
 from xvajax.models._jarrow_yildirim import JarrowYildirim
 from xvajax.models._local_volatility import LocalVolatility
 from xvajax.models._lognormal import Lognormal
+from xvajax.models._market_model import MarketModel
 from xvajax.models._nig import NigPrice
 from xvajax.models._rates_model import RatesModel
 from xvajax.models._schwartz_smith import SchwartzSmith
@@ -25,7 +26,7 @@ from xvajax.simulation import CommonFactor
 
 # The first of each is the default.
 SECTIONS: dict[str, tuple[Any, ...]] = {
-    "rates": (HullWhite, G2),
+    "rates": (HullWhite, G2, MarketModel),
     "basis": (StochasticBasis,),
     "fx": (Lognormal, LocalVolatility, Heston),
     "equity": (Lognormal, LocalVolatility, Heston),

@@ -211,6 +211,10 @@ class Simulator:
             if margin and "model" in margin and changed.multipliers is not None:
                 positions = for_currencies(plan, jnp.arange(len(self.reversion)))
                 margin = margin | {"multipliers": changed.multipliers[:, positions]}
+            if margin and "model" in margin and changed.spills is not None and plan.links:
+                spills = changed.spills[:, :, for_currencies(plan, jnp.arange(len(self.reversion)))]
+                sources = plan.links.factor.T[: spills.shape[1]]
+                margin = margin | {"spills": (spills, jnp.broadcast_to(sources, spills.shape[:3]))}
         pricers = {
             name: part(name)(pricer.on_block)(prepared.pricers[name], changed, self.smooth)
             for name, pricer in (self.pricers | self.tiled).items()

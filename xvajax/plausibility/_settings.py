@@ -53,7 +53,7 @@ def setting_warnings(levels: Levels) -> Iterator[InputWarning]:
                     warnings += _far_from_quotes(levels, subject, given, section, name)
                 yield from warnings[:1]
     for name, model in job.models.rates.items():
-        if model.has_smile and model.volatility is None:
+        if model.has_smile and getattr(model, "volatility", "its own") is None:
             problem = "is bootstrapped by Hull-White's formulas, so its own prices of the quoted options may be some"
             problem += " percent off; compare a swaption's value with its market_value, or give a volatility"
             yield _warning(job, "rough-fit", f"models.rates.{name}", problem)

@@ -13,7 +13,7 @@ from xvajax.numerics import Array, Lookup, by_owner, pad, pytree, size_class
 from xvajax.pricers._context import PricingSetup
 from xvajax.pricers._flows import Flows
 from xvajax.products import Contract, Readings, Scripted, has_jumps
-from xvajax.simulation import Drivers
+from xvajax.simulation import Drivers, Unit
 
 Item = tuple[Scripted, dict[str, Readings]]
 
@@ -39,6 +39,8 @@ class Shape(NamedTuple):
     relative: str | None
     first: str  # the class of the first observable: `rates`, `fx` or `asset`
     rates: tuple[int, ...]  # those of its own currencies that have a short rate
+    # Those that have no driver, each with what a regression adds of it to each of `rates`.
+    carried: tuple[tuple[int, tuple[float, ...]], ...]
     spots: tuple[int, ...]  # those but the first that have a value of their own
     noisy: tuple[int, ...]  # the smiles whose stochastic volatility it depends on
     smiles: tuple[tuple[str, int], ...]  # each variance that it observes of a price with a smile, and that smile
@@ -51,6 +53,11 @@ class Shape(NamedTuple):
         variances = {name: frozenset(seen.sides) for name, seen in contract.observe.items() if seen.kind == "variance"}
         moving = [*currencies, *compress(drivers.pairs, np.ptp(signs, axis=0))]
         running = (name for name in contract.state if name != contract.relative)
+
+        def like(unit: Unit) -> tuple[float, ...]:
+            weights = dict(zip(drivers.factors(unit.name), unit.like, strict=False))
+            return tuple(weights.get(other.name, 0.0) for other in units if other.rate)
+
         return cls(
             contract.function,
             tuple((name, observable.kind) for name, observable in contract.observe.items()),
@@ -66,6 +73,7 @@ class Shape(NamedTuple):
             contract.relative,
             "asset" if is_asset(contract.first.name) else "fx" if contract.first.sides[1:] else "rates",
             tuple(n for n, unit in enumerate(units) if unit.rate),
+            tuple((n, like(unit)) for n, unit in enumerate(units) if unit.like),
             tuple(n for n, unit in enumerate(units) if n and not unit.is_factor),
             tuple(n for n, smile in enumerate(drivers.smiles) if smile.has_state and smile.name in moving),
             tuple((name, smiles[sides]) for name, sides in variances.items() if sides in smiles),

@@ -37,6 +37,8 @@ class Point:
         """
         count = shape.currencies
         rates = self.model[np.array(shape.rates)]
+        for position, weights in shape.carried:
+            rates += np.array(weights, rates.dtype)[:, None] * self.model[position]
         prices = self.model[count + np.array(shape.spots, int)] - self.model[count]
         if self.anchor is not None:
             prices = jnp.concatenate([prices[:1] - self.anchor, prices])

@@ -58,7 +58,8 @@ class JobParameters:
         values = resolved.model.named_parameters() | jax.device_get(resolved.aggregator.prices)
         for prefix, record in self._records.items():
             numbers = terms_of(record) if isinstance(record, NettingSet) else numbers_of(record)
-            values |= {f"{prefix}/{key}": np.array(number) for key, number in numbers.items()}
+            # A model of rates has named its own.
+            values |= {f"{prefix}/{key}": np.array(number) for key, number in numbers.items() if "/" in prefix}
         return values | dict.fromkeys(self._scales, np.ones(()))
 
     @cached_property

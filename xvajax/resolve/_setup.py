@@ -29,6 +29,7 @@ from xvajax.simulation import (
     MOST_TERMS,
     Draws,
     Drivers,
+    ForwardSmiles,
     OwnDraws,
     PriceSmiles,
     RateSmiles,
@@ -193,7 +194,8 @@ class SimulationSetup:
     def smiles(self) -> Smiles | None:
         if not (drivers := self.model.drivers).smiles:
             return None
-        kind = RateSmiles if drivers.rate_smiles else PriceSmiles
+        of_rates = ForwardSmiles if drivers.smiles[-1].of_forwards else RateSmiles
+        kind = of_rates if drivers.rate_smiles else PriceSmiles
         return kind.of(drivers, Substeps.of(drivers, self.timeline, *self._inner))
 
     def _own_draws(self) -> OwnDraws:
@@ -216,7 +218,7 @@ class SimulationSetup:
     def sampler(self) -> Sampler:
         events = np.concatenate(self._inner) if self.smiles else self.events
         sampler = Sampler.of(self.job.simulation, self.timeline, events, len(self.model.drivers.names))
-        sampler = replace(sampler, own=self._own_draws())
+        sampler = replace(sampler, own=self._own_draws(), idle=self.model.drivers.idle)
         return sampler.after(self.earlier.sampler, self.earlier.timeline, self.timeline) if self.earlier else sampler
 
     @cached_property

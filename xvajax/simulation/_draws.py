@@ -93,6 +93,7 @@ class Sampler:
     elapsed: float = 0.0
     kept: tuple[int, ...] = ()  # for each of `times`, the earlier sampler's step to the same date, or 0
     first: int = 0  # the number of its first replication among the job's
+    idle: tuple[int, ...] = ()  # the factors whose draws are left at 0
 
     @classmethod
     def of(cls, simulation: Simulation, timeline: Timeline, events: np.ndarray | None, factors: int) -> Self:
@@ -156,9 +157,10 @@ class Sampler:
     def draws(self, chunk: int) -> Draws:
         """Return one chunk's draws, with its replications one after another along the paths."""
         grid, times, inner = (np.array(years or ()) for years in (self.grid, self.times, self.events))
-        factors, count, paths = self.factors, self.part, self.chunk_paths
-        step, bridge = np.zeros((2, self.dates, factors, paths))
-        rest = None if self.events is None else np.zeros((size_class(len(inner) + 1), factors, paths))
+        factors, count, paths = self.factors - len(self.idle), self.part, self.chunk_paths
+        step, bridge = np.zeros((2, self.dates, self.factors, paths))
+        rest = None if self.events is None else np.zeros((size_class(len(inner) + 1), self.factors, paths))
+        drawn = np.delete(np.arange(self.factors), self.idle) if self.idle else slice(None)
         between = stratified_normals if self.sobol else pseudo_normals
         earlier, kept = self.earlier and self.earlier.draws(chunk), np.array(self.kept, int)
         if self.earlier:
@@ -177,12 +179,13 @@ class Sampler:
                 normals = refine(grid, normals, times, between((len(times), factors, count), chunk_seeds[2]))
             columns = slice(place * count, (place + 1) * count)
             if earlier:
-                normals = np.tensordot(mix, np.concatenate([earlier.step[1 : steps + 1, :, columns], normals]), 1)
-            step[1 : len(times) + 1, :, columns] = normals
+                normals = np.tensordot(mix, np.concatenate([earlier.step[1 : steps + 1, drawn, columns], normals]), 1)
+            step[1 : len(times) + 1, drawn, columns] = normals
             if not self.training:
-                bridge[1 : len(times) + 1, :, columns] = pseudo_normals(normals.shape, chunk_seeds[1])
+                bridge[1 : len(times) + 1, drawn, columns] = pseudo_normals(normals.shape, chunk_seeds[1])
             if rest is not None and len(inner):
-                rest[1 : len(inner) + 1, :, columns] = _still_to_come(times, normals, inner, between, chunk_seeds[3])
+                to_come = _still_to_come(times, normals, inner, between, chunk_seeds[3])
+                rest[1 : len(inner) + 1, drawn, columns] = to_come
         if earlier and not self.training:
             assert earlier.bridge is not None
             bridge[1 + np.flatnonzero(kept)] = earlier.bridge[kept[kept > 0]]

@@ -23,6 +23,8 @@ class Unit(NamedTuple):
     is_factor: bool = False
     spread_of: str = ""  # for a factor that moves one index's growth, and no bond
     fades: bool = False  # as in `Links`; its bonds also move with its parent's
+    # For a factor with no driver, which only a smile moves: the moves of its currency's others that are most like it.
+    like: tuple[float, ...] = ()
 
 
 class Smile(NamedTuple):
@@ -37,6 +39,7 @@ class Smile(NamedTuple):
     noises: int
     has_state: bool  # a variance that regressions must know
     resets: tuple[int, ...] = ()  # the days from today on which its volatility is set anew; by default, every substep
+    of_forwards: bool = False  # whether it is the market model's, whose forward rates each have a volatility
 
     @property
     def is_of_rates(self) -> bool:
@@ -111,6 +114,13 @@ class Drivers:
     def rate_smiles(self) -> dict[str, str]:
         """Return the further factor of each currency whose rates have a smile."""
         return {smile.first: smile.name for smile in self.smiles if smile.is_of_rates}
+
+    @property
+    def idle(self) -> tuple[int, ...]:
+        """Return the positions of the market model's drivers that move nothing, and so need no random numbers."""
+        units, currencies = list(self.units.values()), {smile.first for smile in self.smiles if smile.of_forwards}
+        further = [n for n, unit in enumerate(units) if unit.is_factor and unit.parent in currencies]
+        return *(n for n in further if not units[n].rate), *(len(units) - 1 + n for n in further)
 
     def factors(self, name: str) -> list[str]:
         """Return the names of the units whose short rates move a currency's or an asset's bonds."""

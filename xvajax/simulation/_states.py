@@ -30,6 +30,9 @@ class Draws:
     smiles: Float[Array, "*block stop 2 smile path"] | None = None
     # Under a smile of rates, each short rate's volatility just after each date, over that of the Gaussian model.
     multipliers: Float[Array, "*block date currency path"] | None = None
+    # Under the market model, each short rate's extra shock just after each date, for a unit shock to each of the first
+    # factors of its currency.
+    spills: Float[Array, "*block date place currency path"] | None = None
 
     def blocks(self, paths: int) -> Self:
         """Return the draws with a first axis of blocks, each of so many `paths`."""

@@ -53,7 +53,10 @@ def growth_variance(a: Array, volatility: Array, bounds: Array, *times: Array) -
 
 @pytree
 class Factors:
-    """The factors of one currency's rates, for each of some items. All but the first have a constant volatility."""
+    """The factors of one currency's rates, for each of some items.
+
+    A factor's volatility is constant, unless it changes on the same dates as the first's.
+    """
 
     reversion: Float[Array, "*item factor"]
     product: Float[Array, "*item factor factor segment"]  # of two factors' volatilities and their correlation
@@ -68,7 +71,8 @@ class Factors:
         `copy` [...] picks each item's copy of the market from the first axis of `volatility` and `correlation`.
         """
         levels = volatility[copy[..., None], index]
-        levels = jnp.where(np.arange(index.shape[-1])[:, None] == 0, levels, levels[..., :1])
+        in_step = jnp.all(bounds[index] == bounds[index[..., :1]], axis=-1, keepdims=True)
+        levels = jnp.where(in_step, levels, levels[..., :1])
         between = correlation[copy[..., None, None], index[..., :, None], index[..., None, :]]
         product = between[..., None] * levels[..., :, None, :] * levels[..., None, :, :]
         return cls(reversion[index], product, bounds[index[..., 0]][..., None, None, :])

@@ -1,0 +1,239 @@
+"""Lyashenko and Mercurio's forward market model, displaced, with up to three factors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+from pydantic import Field, model_validator
+
+from xvajax._errors import InputError
+from xvajax._records import Parsed, numbers_of
+from xvajax.calibration import (
+    FIT,
+    DisplacedOptions,
+    Fit,
+    Model,
+    ModelContext,
+    ModelSpecification,
+    Option,
+    Report,
+    Tolerance,
+    Values,
+    of_kind,
+    within,
+)
+from xvajax.conventions import Tenor, parse_period, years_between
+from xvajax.market import Quote
+from xvajax.models._hull_white import currency_unit
+from xvajax.numerics import Array, Lookup, best_fit, pytree, static
+from xvajax.simulation import Drivers, Dynamics, ForwardRates, Smile, Unit, likeness
+
+# By the number of factors: the years to the key forwards, and the mean reversions of the factors after the first.
+_KEYS = {1: (0.0,), 2: (0.0, 10.0), 3: (0.0, 3.0, 12.0)}
+_FASTER = {1: (), 2: (0.18,), 3: (0.18, 0.7)}
+# The mean reversions of the factors that carry the forwards to the pricers. Each driver takes the nearest one's place.
+_CARRIERS = (0.015, 0.04, 0.09, 0.18, 0.35, 0.7, 1.3)
+# Those are moved through their draws, so they need a volatility, which is too small to see.
+_NO_VOLATILITY = 1e-8
+# The years from the horizon to the end of each run of forwards that move as one.
+_RUNS = np.array([2, 5, 10, 20, 40, 70])
+# The multipliers are held for this share of the time since today, but from two days to a quarter.
+_SHARE, _SHORTEST, _LONGEST = 1 / 20, 2, 91
+# What the fit counts as a relative error, for a unit difference in log volatility: between two key forwards, between
+# two segments of time, and between one factor and the rest in a segment.
+_BY_KEY, _BY_TIME, _BY_FACTOR = 0.003, 0.003, 0.05
+_USUAL = 0.008  # the volatility that the fit starts from
+
+
+def _period(shortest: str, longest: str) -> Parsed:
+    def parse(value: object) -> Tenor:
+        if not parse_period(shortest).years <= (period := parse_period(value)).years <= parse_period(longest).years:
+            raise InputError(f"{period} is outside the range {shortest} to {longest}; give one inside it")
+        return period
+
+    return Parsed(parse)
+
+
+class MarketModel(Model):
+    """Each forward rate F of the discount curve follows d(F + displacement) / (F + displacement) = drift + σ(t)·dW.
+
+    The forwards are over periods of `tenor` from today. Past the `horizon`, runs of them move as one. A forward's
+    volatility dies away through its own period, so the model serves for term rates and for overnight ones.
+
+    There is a key forward for each of the `factors`. Two that are Δ years apart have the correlation
+    exp(−decorrelation·Δ), and volatility falls with maturity past the last at the rate `mean_reversion`. Their
+    volatilities are fitted to the options in `calibrate_to`, by default all swaptions and caps, unless they are given
+    as one normal `forward_volatility`. The displacement is given, or fitted to those options' smiles.
+    """
+
+    has_factors: ClassVar[bool] = True
+    has_smile: ClassVar[bool] = True
+    type: Literal["market-model"] = "market-model"
+    factors: Annotated[int, Field(ge=1, le=3)] = 3
+    tenor: Annotated[Tenor, _period("3M", "1Y")] = Tenor(6)
+    horizon: Annotated[Tenor, _period("1Y", "60Y")] = Tenor(360)
+    displacement: Annotated[Any, within(0, 4, "3%", FIT)] = FIT
+    decorrelation: Annotated[Any, within(0.001, 0.5, "0.04")] = 0.04
+    mean_reversion: Annotated[Any, within(-0.02, 0.1, "0.02")] = 0.02
+    forward_volatility: Annotated[Any, within(0, 0.1, "80bp")] | None = None
+    calibrate_to: Literal["swaptions", "caps"] | None = None
+    tolerance: Tolerance = 0.25
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        if self.factors == 1 and self.decorrelation != type(self).model_fields["decorrelation"].default:
+            raise InputError("has no effect with one factor; remove it, or add a factor", key="decorrelation")
+        if self.calibrate_to and self.forward_volatility is not None and self.displacement != FIT:
+            raise InputError("has no effect where nothing is fitted; remove it", key="calibrate_to")
+        return self
+
+    def part(self, site: ModelContext) -> ModelSpecification:
+        name, as_of = site.name, site.market.curves.as_of
+        names = [name, *(f"{name}:{n}" for n in range(2, self.factors + 1))]
+        for _, quote in (entry for entry in site.market.quotes.of("correlation") if set(entry[1].parts) <= set(names)):
+            remedy = f"remove it, and see decorrelation in [{site.key}]"
+            raise InputError(f"is set by the model; {remedy}", quote.where)
+        reversions = self.mean_reversion, *_FASTER[self.factors]
+        taken = {min(_CARRIERS, key=lambda carrier: abs(carrier - a)) for a in reversions}
+        others = [a for a in _CARRIERS if a not in taken]
+        carriers = {f"{name} rates {n or ''}".strip(): a for n, a in enumerate(others)}
+        units = [currency_unit(site), *(Unit(further, further, parent=name, is_factor=True) for further in names[1:])]
+        units += [Unit(key, parent=name, is_factor=True, like=likeness(reversions, a)) for key, a in carriers.items()]
+        fitted = self._fitted(site) if self.forward_volatility is None else []
+        expiries = np.unique([option.expiry for option in of_kind(fitted, "swaptions") or fitted])
+        steps = [Tenor(days=int((expiry - as_of).astype(int))) for expiry in expiries]
+        numbers = {key: value for key, value in numbers_of(self).items() if key not in ("mean_reversion", "tolerance")}
+        return ModelSpecification(
+            units,
+            dict(zip(names, reversions, strict=True)) | carriers,
+            parameters={f"{name}/{key}": value for key, value in numbers.items()},
+            fit=lambda drivers: _Fit.of(self, site, drivers, fitted),
+            smile=Smile(f"{name} rates", name, name, 0, False, _resets(), of_forwards=True),
+            steps=dict.fromkeys(names, steps),
+        )
+
+    def _fitted(self, site: ModelContext) -> list[Option]:
+        """Return the at-the-money options that the volatilities are fitted to."""
+        if options := of_kind(site.options, self.calibrate_to) if self.calibrate_to else site.options:
+            return options
+        index = site.market.conventions.home_index(site.name).name
+        example = f"cap/{index}/5Y" if self.calibrate_to == "caps" else f"swaption/{index}/5Yx5Y"
+        remedy = f"add quotes such as {example}, or give forward_volatility in [{site.key}]"
+        raise InputError(f"needs a {site.name} volatility; {remedy}")
+
+    def edges(self, as_of: np.datetime64) -> np.ndarray:
+        """Return the dates of the tenor structure, from today."""
+        dates = self.tenor.after(as_of, np.arange(round(self.horizon.years / self.tenor.years) + 1))
+        return np.append(dates, Tenor(12).after(dates[-1], _RUNS))
+
+
+def _resets() -> tuple[int, ...]:
+    days = [0]
+    while days[-1] < 100 * 366:
+        days.append(days[-1] + min(max(int(days[-1] * _SHARE), _SHORTEST), _LONGEST))
+    return tuple(days)
+
+
+@pytree
+class _Fit(Fit):
+    """Fits the displacement to the smiles, and then the volatilities to the options at the money."""
+
+    stage: ClassVar[int] = 1
+    options: DisplacedOptions
+    chosen: Int[Array, " option"]  # the positions of the quotes that the volatilities are fitted to
+    carriers: Int[Array, " carrier"]
+    edges: Float[Array, " edge"]
+    log_discount: Lookup  # on the edges
+    tenor: Float[Array, ""]
+    tolerance: Float[Array, ""]
+    segments: int = static()
+    currency: str = static()
+
+    @classmethod
+    def of(cls, model: MarketModel, site: ModelContext, drivers: Drivers, fitted: list[Option]) -> Self:
+        curves, factors = site.market.curves, drivers.positions(drivers.factors(site.name))
+        edges = model.edges(curves.as_of)
+        return cls(
+            DisplacedOptions.of(site, drivers, model.factors),
+            np.array([option.position for option in fitted], int),
+            factors[model.factors :],
+            years_between(curves.as_of, edges),
+            Lookup.of(curves.log_local(site.name, edges)),
+            np.array(model.tenor.years),
+            np.array(model.tolerance),
+            len(drivers.steps[factors[0]]) + 1,
+            site.name,
+        )
+
+    def _on_keys(self, dynamics: Dynamics, decorrelation: Array) -> tuple[Array, Array]:
+        """Return the factors' moves for a move of each key forward, and the key forwards' for each Brownian motion.
+
+        The Brownian motions are independent. They are of the key forwards' level, slope and curvature.
+        """
+        keys = np.array(_KEYS[count := len(self.options.factors)])
+        shapes = np.linalg.qr(np.vander(np.arange(count), increasing=True))[0].T
+        shapes *= np.sign(shapes[:, -1:])
+        correlation = jnp.exp(-decorrelation * np.abs(keys[:, None] - keys))
+        exposure = jnp.exp(-keys[:, None] * jnp.asarray(dynamics.reversion)[self.options.factors])
+        return jnp.linalg.inv(exposure), shapes.T @ jnp.linalg.cholesky(shapes @ correlation @ shapes.T)
+
+    def _with(self, dynamics: Dynamics, loadings: Array, scale: Float[Array, "factor segment"]) -> Dynamics:
+        """Return the model whose factors have `loadings` on the Brownian motions, times a `scale` in each segment."""
+        factors, size = self.options.factors, jnp.linalg.norm(loadings, axis=1, keepdims=True)
+        mix = jnp.eye(len(dynamics.correlation)).at[factors[:, None], factors].set(loadings / size)
+        return replace(
+            dynamics.with_volatility(np.s_[factors, : self.segments], size * scale),
+            correlation=mix @ dynamics.correlation @ mix.T,
+            factors=mix if dynamics.factors is None else mix @ dynamics.factors,
+        )
+
+    def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
+        name, count = self.currency, len(self.options.factors)
+        today = jnp.expm1(-self.tenor * jnp.diff(self.log_discount(levels)) / jnp.diff(self.edges)) / self.tenor
+        law = ForwardRates(self.edges, self.tenor, today, given[f"{name}/displacement"])
+        to_factors, on_keys = self._on_keys(dynamics, given[f"{name}/decorrelation"])
+        dynamics = replace(dynamics, smiles=dynamics.smiles | {f"{name} rates": law})
+        dynamics = dynamics.with_volatility(self.carriers, jnp.array(_NO_VOLATILITY))
+
+        def model(x: Array) -> tuple[Dynamics, Array]:
+            of_keys, scale = jnp.append(0.0, x[: count - 1]), x[count - 1 :].reshape(count, self.segments)
+            common = scale.mean(axis=0)
+            rough = _BY_KEY * jnp.diff(of_keys), _BY_TIME * jnp.diff(common), _BY_FACTOR * (scale - common).ravel()
+            loadings = to_factors @ (jnp.exp(of_keys)[:, None] * on_keys)
+            return self._with(dynamics, loadings, _USUAL * jnp.exp(scale)), jnp.concatenate(rough)
+
+        def errors(x: Array) -> Array:
+            trial, rough = model(x)
+            return jnp.append(self.options.errors(quotes, levels, trial, law)[self.chosen], rough)
+
+        if len(self.chosen):
+            best, settled, _, misses = best_fit(errors, jnp.zeros(count - 1 + count * self.segments))
+            dynamics, misses = model(best)[0], misses[: len(self.chosen)]
+        else:
+            scale = jnp.full((count, 1), given[f"{name}/forward_volatility"])
+            dynamics, settled, misses = self._with(dynamics, to_factors @ on_keys, scale), jnp.array(True), jnp.zeros(0)
+        lowest = today.min()
+        met = settled & (lowest + law.displacement > 0) & jnp.all(jnp.abs(misses) <= self.tolerance)
+        named = {key: value for key, value in given.items() if key.startswith(f"{name}/")}
+        parameters = named | {f"{name}/displacement": law.displacement}
+        return dynamics, {"met": met, "misses": misses, "lowest": lowest, "parameters": parameters}
+
+    def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
+        return self.options.implied(modelled, levels, dynamics, dynamics.smiles[f"{self.currency} rates"])
+
+    def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
+        key, lowest = f"models.rates.{self.currency}", float(report["lowest"])
+        if lowest + report["parameters"][f"{self.currency}/displacement"] <= 0:
+            problem = f"leaves a forward rate of {lowest:.2%} with no lognormal volatility"
+            return InputError(f"{problem}; give well over {-lowest:.2%}", "job.toml", f"{key}.displacement")
+        misses = np.nan_to_num(report["misses"], posinf=0.0)
+        worst = [(rows[np.asarray(self.chosen)[n]], misses[n]) for n in np.argsort(-np.abs(misses), kind="stable")[:3]]
+        listed = ", ".join(f"{row.quote} by {miss:+.1%}" for row, miss in worst)
+        problem, remedy = "its fit does not settle", "check those quotes, or use fewer factors"
+        if np.abs(misses).max() > self.tolerance:
+            problem = f"its best fit is past the tolerance of {float(self.tolerance):.3g}"
+            remedy = "check those quotes, or raise the tolerance"
+        return InputError(f"{problem}. It misses {listed}; {remedy}", worst[0][0].where, key)
