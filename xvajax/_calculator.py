@@ -1,6 +1,6 @@
 """The work behind an `Engine`: one resolved job, its latest run, and the figures that come from a run, as arrays.
 
-`Engine` labels these for users. The desk's functions and the checks work on them directly.
+`Results` makes tables of these. The desk's functions and the checks work on them directly.
 """
 
 import os
@@ -294,7 +294,7 @@ class Calculator:
         with located(f"{self.job.where}: hedging.metric"):
             self.weights(self.job.hedging.metric)
         if self.job.hedge_instruments or self.job.hedge_covariance or self.job.hedge_trades or self.job.hedging.moves:
-            self.run().once(self.menu).moves()
+            _ = self.run().once(self.menu).moves
         self.resolved.partition.refuse_too_large(jacobian=True)
         for analysis in self.analyses.values():
             analysis.threads(jacobian=True)
@@ -329,10 +329,13 @@ class Calculator:
         return finite(sa_cva_with_gradient(plan, run.resolved.plan, run.quotes))
 
     @timed("reverse pass")
-    def jacobian(self, run: Run, by_set: Sequence[str], of_book: Sequence[str]) -> Jacobian:
-        """Return the run's jacobian, with at least these metrics for each netting set, and these for the book."""
-        jacobian = run.once(Jacobian)
-        jacobian.compute(by_set, [name for name in of_book if name in self.set_metrics])
+    def jacobian(self, run: Run, by_set: Sequence[str], of_book: Sequence[str], *, sampled: bool = False) -> Jacobian:
+        """Return the run's jacobian, with at least these metrics for each netting set, and these for the book.
+
+        A pass that is `sampled` keeps what `gradient_samples` needs, which then takes none of its own.
+        """
+        jacobian, sampled = run.once(Jacobian), sampled and not self.job.risk.std_errors
+        jacobian.compute(by_set, [name for name in of_book if name in self.set_metrics], sampled=sampled)
         jacobian.of_book |= {name: estimate.value for name, estimate in self.learned_gradients(run, of_book).items()}
         if SA_CVA in of_book:
             jacobian.of_book[SA_CVA] = run.once(self.sa_cva)[1]
@@ -345,17 +348,12 @@ class Calculator:
         errors.compute(by_set, of_book, self.jacobian)
         return errors
 
-    def keep_samples(self, run: Run) -> None:
-        """Have the run's later reverse passes keep what `gradient_samples` needs, so that it takes none of its own."""
-        if not self.job.risk.std_errors:
-            run.once(Jacobian).keep_samples()
-
     @timed("reverse pass")
     def gradient_samples(self, run: Run, metric: str) -> Float[np.ndarray, "sample quote"] | None:
         """Return independent estimates of the book's gradient, whose mean is about the gradient.
 
         With `risk.std_errors` they are those that give the errors. Otherwise they are a few from the gradient's own
-        reverse pass, or `None` if that cannot keep any apart. Call this or `keep_samples` before `gradient`.
+        reverse pass, or `None` if that cannot keep any apart.
         """
         names = list(weights := self.weights(metric))
         if self.job.risk.std_errors or self._analyses_of(names):
@@ -391,25 +389,18 @@ class Calculator:
 
     def menu(self, run: Run) -> Menu:
         """Return the instruments that the job offers, or else the liquid ones, with the hedges that it holds."""
-        job = self.job
-        return Menu(
-            self.resolved, self.instruments, run.quotes, job.hedge_instruments, job.hedge_trades, job.held_hedges
-        )
+        return Menu(self.resolved, self.instruments, run.quotes)
 
     def hedger(self, run: Run, menu: Menu, moves: sparse.csr_array, settings: Hedging, held: np.ndarray) -> Hedger:
         """Return the problem of hedging the book's metric on top of the position `held`."""
-        if menu.is_short:
-            self.keep_samples(run)
+        # The samples' pass gives the gradient too.
+        samples = self.gradient_samples(run, settings.metric) if menu.is_short else None
         risk = menu.risk(run, run.once(self.unit_risk), in_use(menu, held))
-        return Hedger(menu, self.gradient(run, settings.metric, BOOK), risk, moves, settings, held)
-
-    def short_list(self, run: Run, hedger: Hedger) -> Float[np.ndarray, " instrument"]:
-        """Return the notionals of the few deals that remove most of a hedger's risk."""
-        return hedger.short_list(self.gradient_samples(run, hedger.settings.metric))
+        return Hedger(menu, self.gradient(run, settings.metric, BOOK), samples, risk, moves, settings, held)
 
     @timed("hedges")
     def tickets(self, run: Run, metric: str | None) -> HedgePlan:
         """Return the job's short list of hedges, for the metric of its `[hedging]` unless another is named."""
         menu, settings = run.once(self.menu), self.job.hedging.replace(**({"metric": metric} if metric else {}))
-        hedger = self.hedger(run, menu, menu.moves(), settings, menu.held)
-        return hedge_plan(hedger, self.short_list(run, hedger), ranked=True)
+        hedger = self.hedger(run, menu, menu.moves, settings, menu.held)
+        return hedge_plan(hedger, hedger.solve())

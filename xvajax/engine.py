@@ -16,26 +16,13 @@ from jaxtyping import Array, Float
 from xvajax import stages
 from xvajax._calculator import Calculator
 from xvajax._errors import InputError, shown
-from xvajax._stopwatch import timed
+from xvajax._results import Results
 from xvajax.curves import Market
-from xvajax.execution import (
-    REPORTED_PROFILES,
-    Progress,
-    Run,
-    estimates,
-    finite,
-    independent,
-    market_values,
-    real_world_pfe,
-    trade_values,
-    worst_cases,
-)
+from xvajax.execution import REPORTED_PROFILES, Progress, finite
 from xvajax.hedging import unit_values
-from xvajax.io import check_folder, check_formats
 from xvajax.job import BOOK, Job
-from xvajax.numerics import standard_error
 from xvajax.pipeline import implied_quotes
-from xvajax.report import booked_tables, labelled, ticket_tables, unlabelled, write_results
+from xvajax.report import labelled, unlabelled
 
 __all__ = ["Engine"]
 
@@ -274,7 +261,7 @@ class Engine:
             An `xarray.Dataset` of `value` [netting_set, date, path] and `discount` [date, path]. Values are in the
             job's currency, and positive is an asset. The dataset's `to_netcdf` saves it.
         """
-        self._run(quotes, parameters)[1].check()
+        self._results(quotes, parameters).run.check()
         calibrated = self._calibrated(quotes, parameters)
         arrays = self._by_set(stages.value(*calibrated)), stages.simulate(*calibrated)["discount"]
         return labelled(self.job, self.simulated_dates, *finite(arrays))
@@ -294,7 +281,7 @@ class Engine:
             The columns `netting_set, metric, value`. Values are in the job's currency, and positive is a cost.
         """
         arrays = unlabelled(self.job, self.simulated_dates, cube)
-        self._run(quotes, parameters)[1].check()
+        self._results(quotes, parameters).run.check()
         plan, model = self._calibrated(quotes, parameters)
         figures = stages.integrate(plan, model, stages.collateralise(plan, model, *arrays))
         return self._calculator.tables.adjustments(finite(figures))
@@ -311,10 +298,7 @@ class Engine:
             positive value is an asset. `value` is the model's, and `std_error` is its sampling error. `market_value` is
             that of the market's own formula, for options that have one.
         """
-        calculator, run = self._run(quotes, parameters)
-        values, linear, errors = trade_values(run)
-        calculator.review_values(run)
-        return calculator.tables.npv(values, linear + calculator.scale * market_values(run), errors)
+        return self._results(quotes, parameters).npv()
 
     def warnings(self) -> pd.DataFrame:
         """Return what is probably a slip in the job.
@@ -339,11 +323,7 @@ class Engine:
             The columns `trade, netting_set, booked_value, value, break, std_error`, in the job's currency. `value` is
             the model's, as in `npv`, and `break` is `booked_value` less that.
         """
-        if not (booked := self._calculator.resolved.portfolio.booked_values()):
-            raise InputError("has no trade with a booked_value; add that column to the trades", self.job.where)
-        calculator, run = self._run(quotes, parameters)
-        (values, _, errors), scales = trade_values(run), dict(zip(self.trade_ids, calculator.scale, strict=True))
-        return calculator.tables.breaks({name: scales[name] * value for name, value in booked.items()}, values, errors)
+        return self._results(quotes, parameters).breaks()
 
     def xva(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return the adjustments of each netting set and of the book, with their sampling errors.
@@ -357,10 +337,7 @@ class Engine:
             is a cost. The netting set `(all)` is the book. Where any default depends on something, the further column
             `independent` is each figure without that.
         """
-        calculator, run = self._run(quotes, parameters)
-        figures = run.once(estimates).xva
-        calculator.review_values(run)
-        return calculator.tables.xva(figures, run.once(independent) if run.resolved.setup.wrong_way.any else {})
+        return self._results(quotes, parameters).xva()
 
     def worst_case(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return the most that any dependence of default could make of CVA.
@@ -372,8 +349,7 @@ class Engine:
         Returns:
             The columns `netting_set, cva, worst_case`. Both figures are in the job's currency, and positive is a cost.
         """
-        calculator, run = self._run(quotes, parameters)
-        return calculator.tables.worst_case(run.once(estimates).xva["cva"].value, run.once(worst_cases))
+        return self._results(quotes, parameters).worst_case()
 
     def exposure(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return the exposure after collateral of each netting set and of the book, on `dates`.
@@ -388,9 +364,7 @@ class Engine:
             negative. `pfe` is not discounted, and the other figures are discounted means. A job with real-world drifts
             also has `pfe_real_world`, which is like `pfe`, and its standard error.
         """
-        calculator, run = self._run(quotes, parameters)
-        more = {"pfe_real_world": run.once(real_world_pfe)} if self.job.real_world else {}
-        return calculator.tables.exposure(run.once(estimates).profiles | more)
+        return self._results(quotes, parameters).exposure()
 
     def capital(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return the exposure at default and the regulatory capital on `dates`, for a job with `[capital]`.
@@ -403,10 +377,7 @@ class Engine:
             The columns `netting_set, date, ead, default, cva, market, leverage`, of which the last four are the kinds
             of capital. All are discounted means in the job's currency, and positive capital is a requirement.
         """
-        if not self.job.capital:
-            raise InputError("has no [capital] section; add one", self.job.where)
-        calculator, run = self._run(quotes, parameters)
-        return calculator.tables.capital(run.once(estimates).capital)
+        return self._results(quotes, parameters).capital()
 
     def sa_cva(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return today's SA-CVA capital with the held hedges.
@@ -419,9 +390,7 @@ class Engine:
             The columns `risk_class, measure, capital`. Capital is in the job's currency, and is not negative. The last
             row, `(all)`, is the whole charge.
         """
-        calculator, run = self._run(quotes, parameters)
-        capital, by_class = run.once(calculator.sa_cva)[0]
-        return calculator.tables.sa_cva(calculator.sa_cva_plan.charge.classes, by_class, capital)
+        return self._results(quotes, parameters).sa_cva()
 
     def balance_sheet(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return the whole bank's CVA, FVA, MVA and KVA.
@@ -434,7 +403,7 @@ class Engine:
             The columns `metric, value, std_error`. Amounts are in the job's currency, and a positive adjustment is a
             cost.
         """
-        return self._findings("balance_sheet", quotes, parameters)
+        return self._results(quotes, parameters).findings("balance_sheet")
 
     def balance_sheet_profiles(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return the adjustments of `balance_sheet`, economic capital and the trading loss through time.
@@ -448,7 +417,7 @@ class Engine:
             or loss is a cost. Columns that end in `_std_error` give the sampling errors, and those that begin with
             `held_out_` give the errors of learning the figures.
         """
-        return self._through_time("balance_sheet", quotes, parameters)
+        return self._results(quotes, parameters).through_time("balance_sheet")
 
     def clearing(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return the costs of clearing, the bank's deposits, and the loss waterfall.
@@ -461,7 +430,7 @@ class Engine:
             The columns `metric, value, std_error`. Amounts are in the job's currency, and a positive adjustment is a
             cost.
         """
-        return self._findings("clearing", quotes, parameters)
+        return self._results(quotes, parameters).findings("clearing")
 
     def clearing_profiles(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return the figures of clearing through time.
@@ -474,7 +443,7 @@ class Engine:
             A table like that of `balance_sheet_profiles`, with discounted means by `date` in the job's currency. A
             positive adjustment is a cost.
         """
-        return self._through_time("clearing", quotes, parameters)
+        return self._results(quotes, parameters).through_time("clearing")
 
     def jacobian(
         self,
@@ -500,18 +469,7 @@ class Engine:
             further column `std_error` is the sampling error of `sensitivity`. Without `std_errors`, only figures of the
             balance sheet or of clearing have it.
         """
-        calculator, run = self._run(quotes, parameters)
-        of_book = [calculator.metric(metric)] if metric else calculator.book_metrics
-        wanted = of_book if metric or self.job.risk.by_set is None else self.job.risk.by_set
-        by_set = [name for name in calculator.set_metrics if name in wanted]
-        jacobian, learned = calculator.jacobian(run, by_set, of_book), calculator.learned_gradients(run, of_book)
-        sets = {name: jacobian.by_set[name] for name in by_set}
-        book = {name: jacobian.of_book[name] for name in of_book}
-        if self.job.risk.std_errors if std_errors is None else std_errors:
-            spread = calculator.jacobian_errors(run, by_set, of_book)
-            errors = {name: standard_error(spread.samples[name].T) for name in of_book}
-            return calculator.tables.risk(sets, book, run.quotes, errors, spread.by_set)
-        return calculator.tables.risk(sets, book, run.quotes, {name: found.error for name, found in learned.items()})
+        return self._results(quotes, parameters).risk(metric, std_errors)
 
     def tickets(
         self, quotes: NewQuotes = None, *, metric: str | None = None, parameters: NewParameters = None
@@ -532,8 +490,7 @@ class Engine:
             `notional` is positive and is in its row's `currency`. `cost` is half the bid-offer, in the job's currency.
             `risk_removed` is the share of the variance of a day's P&L that the ticket removes beyond those above it.
         """
-        calculator, run = self._run(quotes, parameters)
-        return ticket_tables(calculator.tickets(run, metric))["tickets"]
+        return self._results(quotes, parameters).tickets(metric)["tickets"]
 
     def hedges(
         self,
@@ -556,9 +513,7 @@ class Engine:
             is in its row's `currency`, which for an equity or a commodity is the asset itself. `side` gives the
             direction, and `level` is the quote at which the trade is dealt.
         """
-        calculator, run = self._run(quotes, parameters)
-        notionals = calculator.hedge(run, metric, netting_set)[0]
-        return calculator.tables.hedges(notionals, calculator.instruments.tickets, run.quotes)
+        return self._results(quotes, parameters).hedges(metric, netting_set)["hedges"]
 
     def unhedged(
         self,
@@ -580,8 +535,7 @@ class Engine:
             The columns `quote, sensitivity, shift, unit`. `sensitivity` is the change in the hedged metric, in the
             job's currency, if the quote rises by `shift`, so positive is a rise in cost. `unit` is the shift in words.
         """
-        calculator, run = self._run(quotes, parameters)
-        return calculator.tables.unhedged(calculator.hedge(run, metric, netting_set)[1], run.quotes)
+        return self._results(quotes, parameters).hedges(metric, netting_set)["unhedged"]
 
     def calibration(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return each quote beside the value that the calibrated curves and model give it.
@@ -597,8 +551,7 @@ class Engine:
             `pillar` is the date that the quote fixes on its curve, or an option's expiry. `implied` is NaN for a credit
             or option quote that the book does not need.
         """
-        calculator, run = self._run(quotes, parameters)
-        return calculator.tables.calibration(run.implied(), run.quotes)
+        return self._results(quotes, parameters).calibration()
 
     def model(self, quotes: NewQuotes = None, *, parameters: NewParameters = None) -> pd.DataFrame:
         """Return the model's parameters, whether they are given or calibrated.
@@ -611,10 +564,8 @@ class Engine:
             The columns `parameter, start, value`. Volatilities, mean reversions and correlations are decimals. A value
             holds from the date `start` until the parameter's next start.
         """
-        calculator, run = self._run(quotes, parameters)
-        return calculator.tables.model(run)
+        return self._results(quotes, parameters).model()
 
-    @timed("tables")
     def tables(self, metric: str | None = None) -> dict[str, pd.DataFrame]:
         """Return every table that the job asks for, at the job's own quotes.
 
@@ -628,33 +579,7 @@ class Engine:
             other tables of `desk.tickets`. `ticket_trades` is that of `desk.ticket_trades`, and any ticket that it
             lacks is in `tickets_not_booked`.
         """
-        self._calculator.check_for_hedges(metric or "total")
-        with self._calculator.compiling_ahead():
-            return self._tables(metric)
-
-    def _tables(self, metric: str | None) -> dict[str, pd.DataFrame]:
-        calculator, capital = self._calculator, self.job.capital
-        report = calculator.workers.progress or (lambda *_: None)
-        report("Calibrating", 0, 1)
-        always = "calibration", "model", "xva", "npv", "exposure", "warnings"
-        tables = {name: getattr(self, name)() for name in always}
-        if calculator.resolved.portfolio.booked_values():
-            tables["breaks"] = self.breaks()
-        if capital:
-            tables["capital"] = self.capital()
-        if capital and capital.sa_cva:
-            report("Computing SA-CVA", 0, 1)
-            tables["sa_cva"] = self.sa_cva()
-        if self.job.xva.worst_case:
-            tables["worst_case"] = self.worst_case()
-        for name in (name for analysis in calculator.analyses for name in (analysis, f"{analysis}_profiles")):
-            tables[name] = getattr(self, name)()
-        calculator.keep_samples(calculator.run())
-        tables["risk"] = self.jacobian()
-        report("Hedging", 0, 1)
-        tables |= {name: getattr(self, name)(metric=metric or "total") for name in ("hedges", "unhedged")}
-        tables |= ticket_tables(calculator.tickets(calculator.run(), metric))
-        return tables | booked_tables(calculator.run(), calculator.instruments, tables["tickets"])
+        return self._results(None, None).every_table(metric)
 
     def save(
         self, folder: str | os.PathLike[str], *, metric: str | None = None, format: str | Sequence[str] = "csv"
@@ -666,9 +591,7 @@ class Engine:
             metric: the adjustment to hedge, as in `tables`.
             format: one or more of `csv`, `xlsx` and `parquet`.
         """
-        formats = check_formats(format)
-        check_folder(Path(folder))
-        write_results(Path(folder), self._given, self.tables(metric), metric, formats, self.job.simulation.paths)
+        self._results(None, None).save(Path(folder), self._given, metric, format)
 
     def _calibrated(self, quotes: NewQuotes, parameters: NewParameters) -> tuple[stages.Plan, stages.CalibratedModel]:
         plan = self.plan(parameters)
@@ -682,19 +605,9 @@ class Engine:
     def _by_set(self, by_set_in_law: jax.Array) -> jax.Array:
         return jnp.asarray(self._calculator.resolved.layout.reported.total(by_set_in_law))
 
-    def _run(self, quotes: NewQuotes, parameters: NewParameters) -> tuple[Calculator, Run]:
+    def _results(self, quotes: NewQuotes, parameters: NewParameters) -> Results:
         calculator = self._calculator.with_parameters(parameters)
-        return calculator, calculator.run(quotes)
-
-    def _findings(self, name: str, quotes: NewQuotes, parameters: NewParameters) -> pd.DataFrame:
-        calculator, run = self._run(quotes, parameters)
-        return calculator.tables.findings(run.once(calculator.analysis(name).findings).figures)
-
-    def _through_time(self, name: str, quotes: NewQuotes, parameters: NewParameters) -> pd.DataFrame:
-        calculator, run = self._run(quotes, parameters)
-        analysis = calculator.analysis(name)
-        profiles, held_out = run.once(analysis.findings).profiles, run.once(analysis.held_out)
-        return calculator.tables.through_time(analysis.resolved.dates, profiles, held_out)
+        return Results(calculator, calculator.run(quotes))
 
 
 def calculator_of(engine: Engine) -> Calculator:

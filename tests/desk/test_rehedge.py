@@ -11,7 +11,7 @@ from tests.hedging.test_booking import assets_engine
 from tests.support import E6, ESTR, figure, small_engine, small_job, swap, wide_engine
 from xvajax import desk
 from xvajax.desk._days import Day, Roller
-from xvajax.desk._menu import Menu
+from xvajax.desk._menu import menu_of
 from xvajax.engine import calculator_of
 from xvajax.hedging import Booking, BookMarks, HedgeBook
 from xvajax.numerics import Program
@@ -113,10 +113,10 @@ def test_a_path_that_cannot_be_followed_is_refused(quotes, message):
 def walked(engine, notionals, dates):
     """Return the day of the last date, after booking on the first; the market moves between them."""
     run, quotes = calculator_of(engine).run(), synthetic_path(engine.job, len(dates), 1, crisis=False)
-    roller = Roller(menu := Menu(engine, run.quotes, None, (), ()))
-    day = Day(menu, run, {}, HedgeBook.of(run, Booking())).with_deals(notionals)
+    roller = Roller(engine, menu := menu_of(engine, run.quotes, None, (), ()))
+    day = Day(engine, menu, run, {}, HedgeBook.of(run, Booking())).with_deals(notionals)
     for number, date in enumerate(dates, 1):
-        day = day.followed_by(day.at(quotes.iloc[number][list(day.menu.engine.quote_ids)].to_numpy()), roller, date)[0]
+        day = day.followed_by(day.at(quotes.iloc[number][list(day.engine.quote_ids)].to_numpy()), roller, date)[0]
     return day
 
 
@@ -126,7 +126,7 @@ def test_a_swaps_coupon_is_paid_into_cash_that_earns_the_overnight_rate():
         [dt.date(2025, 10, 16), dt.date(2026, 3, 2), dt.date(2026, 4, 20), dt.date(2026, 5, 4)],
     )
     day = walked(engine, 1e7 * (np.array(engine.quote_ids) == RATE), dates)
-    fixings = pd.Series({(row.index, str(row.date)): row.value for row in day.menu.engine.job.fixings})
+    fixings = pd.Series({(row.index, str(row.date)): row.value for row in day.engine.job.fixings})
     overnight = fixings[ESTR].sort_index()["2026-04-17":]
     nights = np.diff(np.array([*overnight.index, "2026-05-04"], "M8[D]")).astype(float)
     (cash,) = day.book.flows[day.book.flows["pay"] == dates[-1]]

@@ -63,9 +63,10 @@ def test_the_tables_reverse_pass_gives_samples_of_the_books_gradient_too(monkeyp
 
 def test_samples_that_are_asked_for_late_are_the_same():
     early, late = (calculator_of(xvajax.Engine(small_job())) for _ in range(2))
-    early.keep_samples(early.run())
     for calculator in (early, late):
-        calculator.jacobian(calculator.run(), calculator.set_metrics, calculator.set_metrics)
+        calculator.jacobian(
+            calculator.run(), calculator.set_metrics, calculator.set_metrics, sampled=calculator is early
+        )
     found, expected = (calculator.gradient_samples(calculator.run(), "total-kva") for calculator in (late, early))
     np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-5)
 
@@ -103,7 +104,7 @@ def test_errors_and_samples_are_the_same_with_a_pool_in_several_batches():
     whole, cut = (xvajax.Engine(pooled_job(simulation=simulation, compute={"batch": size})) for size in (4, 2))
     assert calculator_of(cut).resolved.pools == 1
     for calculator in map(calculator_of, (whole, cut)):
-        calculator.keep_samples(calculator.run())
+        calculator.jacobian(calculator.run(), calculator.set_metrics, calculator.set_metrics, sampled=True)
     expected, found = (engine.jacobian(std_errors=True).set_index(KEYS)["std_error"] for engine in (whole, cut))
     assert expected.sub(found, fill_value=0).abs().max() < 1e-8 * expected.max()
     expected, found = (one.gradient_samples(one.run(), "total-kva") for one in map(calculator_of, (whole, cut)))

@@ -13,12 +13,11 @@ from jaxtyping import Float
 from xvajax._calculator import Calculator
 from xvajax._errors import InputError
 from xvajax.conventions import days
-from xvajax.desk._menu import Menu
 from xvajax.desk._roll import aged, forecast_fixings, forecast_swap_rates, rolled, settlement_rates
 from xvajax.desk._widths import Widths
-from xvajax.engine import calculator_of, engine_on
+from xvajax.engine import Engine, calculator_of, engine_on
 from xvajax.execution import Run, Workers, breaks_left, estimates, finite, with_breaks
-from xvajax.hedging import Booking, BookMarks, HedgeBook
+from xvajax.hedging import Booking, BookMarks, HedgeBook, Menu
 from xvajax.market import usual_id
 from xvajax.products import Trade
 from xvajax.resolve import Resolved
@@ -30,9 +29,9 @@ _DELIVERED = ("fx", "equity")
 class Roller:
     """Moves a job from date to date. Every day keeps the first day's grid dates, draws and compiled programs."""
 
-    def __init__(self, menu: Menu) -> None:
+    def __init__(self, engine: Engine, menu: Menu) -> None:
         """Take the first day's menu, whose instruments stay on offer for as long as they last."""
-        self._first, ids = calculator_of(menu.engine), menu.engine.quote_ids
+        self._first, ids = calculator_of(engine), engine.quote_ids
         self._sizes, self._widths = copy.deepcopy(self._first.resolved.sizes), Widths()
         # The first day sets the widths, and so a short path needs no other programs than the job's own.
         self._padded(self._first.resolved)
@@ -42,10 +41,10 @@ class Roller:
         offered = {} if menu.is_usual else menu.terms
         self._offered = [row.replace(quote=ids[n]) if row.quote else row for n, row in offered.items()]
 
-    def later(self, run: Run, date: dt.date, trades: Sequence[Trade]) -> Menu:
-        """Return the menu of a run's job and hedge `trades` on a later date, with the fixings that the run forecasts.
+    def later(self, run: Run, date: dt.date, trades: Sequence[Trade]) -> tuple[Engine, Menu]:
+        """Return the engine and the menu of a run's job and hedge `trades` on a later date.
 
-        The quotes keep the run's values.
+        The fixings are those that the run forecasts, and the quotes keep the run's values.
         """
         first, known = self._first.resolved, run.resolved.job.fixings
         fixings = [*known, *forecast_fixings(run, date, known), *forecast_swap_rates(run, date)]
@@ -67,10 +66,11 @@ class Roller:
         resolved = self._padded(Resolved(job, first.setup.needs, first.setup, like=first, sizes=self._sizes))
         workers = Workers(resolved.threads, self._first.workers.client)
         resolved = with_breaks(resolved, workers, breaks_left(run.resolved, date))
-        engine = engine_on(calculator := Calculator(resolved, workers, self._first.review, None, {}))
-        menu = self._padded_menu(Menu(engine, calculator.run().quotes, None, None, ()))
-        calculator.instruments, menu.is_short = menu.instruments, self._is_short
-        return menu
+        calculator = Calculator(resolved, workers, self._first.review, None, {})
+        offered = None if self._is_short else job.hedge_instruments
+        menu = self._padded_menu(Menu(resolved, calculator.instruments, calculator.run().quotes, offered, held=()))
+        calculator.instruments = menu.instruments
+        return engine_on(calculator), menu
 
     def _padded(self, resolved: Resolved) -> Resolved:
         market, plans = self._widths.padded("job", (resolved.market_plan, [batch.plan for batch in resolved.batches]))
@@ -102,6 +102,7 @@ class Day:
     for, which are struck again each day.
     """
 
+    engine: Engine
     menu: Menu
     run: Run
     weights: Mapping[str, float]  # of the metric, on the job's own
@@ -169,10 +170,10 @@ class Day:
 
     def followed_by(self, run: Run, roller: Roller, until: dt.date) -> tuple["Day", float]:
         """Return a later day at the quotes of one of this day's runs, and what the hedges gain in between."""
-        menu, date = roller.later(run, until, self.menu.rows), days(until)[()]
+        (engine, menu), date = roller.later(run, until, self.menu.rows), days(until)[()]
         deals = tuple(deal for deal in self.deals if deal.until is None or deal.until > date)
-        later_run, book = calculator_of(menu.engine).run(), self.marks.aged(run, menu.resolved)
-        later = Day(menu, later_run, self.weights, book, deals)
+        later_run, book = calculator_of(engine).run(), self.marks.aged(run, menu.resolved)
+        later = Day(engine, menu, later_run, self.weights, book, deals)
         gain = later.marks.value(later_run) - self.marks.value(run)
         if trades := self.menu.trades:
             before, after = self._trade_values(run.quotes), later._trade_values(later_run.quotes)

@@ -1,6 +1,5 @@
 """Sensitivities other than the jacobian's, and the jump at a default."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +10,9 @@ from xvajax._errors import InputError
 from xvajax.desk._inputs import one_of
 from xvajax.engine import Engine, NewQuotes, calculator_of
 from xvajax.execution import Run, estimates, simulate, with_book
+from xvajax.hedging import paid_at_default
 from xvajax.job import booked_hedges
-from xvajax.market import HAZARDS
 from xvajax.pipeline import WEIGHTED
-from xvajax.products import Cds, Trade
 from xvajax.report import Result, sparse_rows
 from xvajax.risk import Jacobian
 
@@ -84,28 +82,6 @@ def _parameters(run: Run) -> pd.DataFrame:
     return Result(rows, columns=["factor", "date", "shift"])
 
 
-def protection(engine: Engine, quotes: np.ndarray, trades: Sequence[Trade]) -> pd.DataFrame:
-    """Return the `counterparty` of each CDS or bond quote on one, and what a notional of 1 `pays` at its default.
-
-    The index is the quote's position. The CDS among the `trades` follow, numbered on from the last quote.
-    """
-    known = calculator_of(engine).resolved.quotes
-    names = {netting_set.counterparty for netting_set in engine.job.netting_sets}
-    pays: dict[str, Any] = dict.fromkeys(("cds", "asset_swap"), lambda recovery, _: 1 - recovery)
-    pays["cds_upfront"] = lambda recovery, paid: 1 - recovery - paid
-    pays["bond"] = lambda recovery, price: recovery - price / 100
-    rows = [
-        (n, quote.parts[0], pays[quote.kind](quotes[known.find("recovery", quote.parts[0])], quotes[n]))
-        for n, quote in known.of(*HAZARDS)
-        if quote.parts[0] in names
-    ]
-    for n, trade in enumerate(trades, len(quotes)):
-        if isinstance(trade, Cds) and trade.reference in names:
-            lost = 1 - quotes[known.find("recovery", trade.reference)]
-            rows.append((n, trade.reference, lost if trade.side == "buy" else -lost))
-    return Result(rows, columns=["position", "counterparty", "pays"]).set_index("position")
-
-
 def jump_to_default(engine: Engine, *, metric: str = "total", quotes: NewQuotes = None) -> pd.DataFrame:
     """Return the cost to the bank if each counterparty defaults today.
 
@@ -146,8 +122,6 @@ def jump_to_default(engine: Engine, *, metric: str = "total", quotes: NewQuotes 
     held = np.append(calculator_of(engine).held, [trade.notional for trade in booked])
     rules = {"exposure": "sum", "recovery": "first", "released": "sum"}
     table = pd.DataFrame(by_set).groupby("counterparty", sort=False).agg(rules)
-    cover = protection(engine, run.quotes, booked)
     table.insert(2, "loss", (1 - table["recovery"]) * table["exposure"])
-    paid = (cover["pays"] * held[cover.index.to_numpy(int)]).groupby(cover["counterparty"]).sum()
-    table["hedged"] = paid.reindex(table.index, fill_value=0.0).astype(float)
+    table["hedged"] = paid_at_default(run.resolved, run.quotes, booked, list(table.index)) @ held
     return Result(table.assign(jump=table["loss"] - table["released"] - table["hedged"]).reset_index())

@@ -10,11 +10,10 @@ from xvajax.capital import Sensitivities, cva_weight, hedge_terms
 from xvajax.conventions import years_between
 from xvajax.curves import cds_maturity
 from xvajax.desk._changes import Change
-from xvajax.desk._menu import Menu
 from xvajax.desk._what_if import incremental_xva
-from xvajax.engine import calculator_of
+from xvajax.engine import Engine, calculator_of
 from xvajax.execution import Run, finite, simulate
-from xvajax.hedging import Term
+from xvajax.hedging import Menu, Term
 from xvajax.market import CDS
 from xvajax.numerics import Array
 from xvajax.pipeline import CreditAndFunding, Profiles, XvaAggregator, hedge_sensitivities, sized
@@ -40,7 +39,7 @@ def _standardised_kva(
     return _kva(aggregator, replace(terms, hedges=sized(units, notionals)), profiles)
 
 
-def kva_term(menu: Menu, run: Run, position: np.ndarray) -> Term:
+def kva_term(engine: Engine, menu: Menu, run: Run, position: np.ndarray) -> Term:
     """Return the book's KVA as a function of the notionals dealt in the chosen instruments, on top of a `position`.
 
     The function gives the gradient too. A quote's own instrument counts in the CVA charge as it would if it were held.
@@ -52,10 +51,10 @@ def kva_term(menu: Menu, run: Run, position: np.ndarray) -> Term:
     for place in np.flatnonzero(~is_quote):
         trade = menu.firsts[menu.chosen[place] - menu.count]
         change = Change(add=[row for row in menu.rows if row.trade == trade.trade])
-        figures = incremental_xva(menu.engine, change, quotes=run.quotes)
+        figures = incremental_xva(engine, change, quotes=run.quotes)
         used[place] = figures.query("metric == 'kva'")["change"].iloc[-1] / trade.notional
     # The job's own held hedges are in its capital already.
-    further, chosen = position[: menu.count] - calculator_of(menu.engine).held, menu.chosen[is_quote]
+    further, chosen = position[: menu.count] - calculator_of(engine).held, menu.chosen[is_quote]
     if run.aggregator.sa_cva and position[menu.count :].any():
         raise InputError('held trades are not supported with cva = "standardised"; hold their quotes', key="trades")
     profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}

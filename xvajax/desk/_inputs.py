@@ -1,7 +1,7 @@
 """What the desk's functions are given: tables, choices of quotes, and moves of the market."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,11 +31,6 @@ def table(name: str, kind: type[R], given: Any, settings: Input) -> tuple[R, ...
 def place(row: Record, name: str) -> str:
     """Return where a row came from, for error messages; or else the table's name."""
     return row.origin.place or name
-
-
-def matching(engine: Engine, patterns: str | Iterable[str]) -> np.ndarray:
-    """Return the positions of the quotes that have one of these ids, in which `*` stands for any text."""
-    return calculator_of(engine).resolved.quotes.matching(patterns)
 
 
 class Observation(Record):
@@ -75,7 +70,7 @@ def factors(engine: Engine, menu: Menu, covariance: Any, past: Any) -> sparse.cs
     if past is not None:
         return moves_of_history(menu.resolved.quotes, history(engine, past), menu.quotes)
     if covariance is None:
-        return menu.moves()
+        return menu.moves
     if isinstance(covariance, pd.DataFrame) and "quote" not in covariance:
         square = covariance.rename_axis(index="quote", columns=None).reset_index()
         covariance = square.melt("quote", var_name="other_quote", value_name="covariance")

@@ -13,11 +13,11 @@ from xvajax._errors import InputError
 from xvajax.conventions import days
 from xvajax.desk._days import Day, Roller
 from xvajax.desk._inputs import all_quotes, factors, history as read_history
-from xvajax.desk._menu import Menu
+from xvajax.desk._menu import menu_of
 from xvajax.desk._second_order import group_of
 from xvajax.desk._tickets import Aims, aims_of, hedger_for
 from xvajax.engine import Engine, calculator_of
-from xvajax.hedging import DEVIATION, Booking, HedgeBook, worths
+from xvajax.hedging import DEVIATION, Booking, HedgeBook, Menu, worths
 from xvajax.market import Quote
 from xvajax.products import main_currency
 from xvajax.report import Result
@@ -78,16 +78,16 @@ def rehedge(
     aims = aims_of(engine, metric=metric, risk_aversion=risk_aversion, sell_protection=sell_protection, **weights)
     markets = read_history(engine, path, "path")
     labels, quotes = list(markets.index), all_quotes(engine, markets)
-    dates, menu = _dates(engine, labels), Menu(engine, quotes[0], instruments, trades, held)
+    dates, menu = _dates(engine, labels), menu_of(engine, quotes[0], instruments, trades, held)
     given = None if covariance is None and history is None else factors(engine, menu, covariance, history)
-    rows, roller, progress = [], Roller(menu), calculator_of(engine).workers.progress or (lambda *_: None)
+    rows, roller, progress = [], Roller(engine, menu), calculator_of(engine).workers.progress or (lambda *_: None)
     with _on(labels[0]):
-        day = _first_day(menu, aims)
+        day = _first_day(engine, menu, aims)
         day = day.followed_by(day.run, roller, dates[0])[0] if dates[0] > engine.job.as_of else day
     for number in range(1, len(dates)):
-        live = [menu.resolved.quotes.position(name) for name in day.menu.engine.quote_ids]
+        live = [menu.resolved.quotes.position(name) for name in day.engine.quote_ids]
         with _on(labels[number - 1]):
-            moves = day.menu.moves() if given is None else given[:, live]
+            moves = day.menu.moves if given is None else given[:, live]
             day, left, dealing = _hedged(day, moves, aims, is_first=number == 1)
         # The market moves first, on the very paths that gave the tickets. Then the date does, at the new quotes.
         with _on(labels[number]):
@@ -123,11 +123,11 @@ def _dates(engine: Engine, given: list[dt.date]) -> list[dt.date]:
     return dates.tolist()
 
 
-def _first_day(menu: Menu, aims: Aims) -> Day:
+def _first_day(engine: Engine, menu: Menu, aims: Aims) -> Day:
     """Return the first day, on which the held hedges are booked at no cost."""
-    calculator = calculator_of(menu.engine)
+    calculator = calculator_of(engine)
     run, weights = calculator.run(menu.quotes), calculator.weights(aims.metric, of_book=False)
-    return Day(menu, run, weights, HedgeBook.of(run, Booking())).with_deals(menu.held)
+    return Day(engine, menu, run, weights, HedgeBook.of(run, Booking())).with_deals(menu.held)
 
 
 def _hedged(
@@ -135,13 +135,13 @@ def _hedged(
 ) -> tuple[Day, np.ndarray, dict[str, float]]:
     """Deal a day's tickets. Return the day with them, the gradient that they leave, and their cost, number and size."""
     menu, run, booked = day.menu, day.run, day.position(booked=True)
-    hedger = hedger_for(menu, run, moves, aims, booked + day.position(booked=False))
-    of_metric, hedger.refuses_idle = hedger.gradient, is_first and hedger.refuses_idle
+    hedger = hedger_for(day.engine, menu, run, moves, aims, booked + day.position(booked=False))
+    of_metric = hedger.gradient
     # The hedger takes what is held to be today's instruments. This is the risk by which age has made them differ.
     aged_by = day.marks.gradient(run) - booked[hedger.used] @ hedger.risk
     deviation, hedger.gradient = hedger.measures[DEVIATION], of_metric - aged_by
     hedger.measures[DEVIATION] = deviation._replace(target=moves @ hedger.gradient)
-    dealt = calculator_of(menu.engine).short_list(run, hedger) if menu.is_short else hedger.solve()
+    dealt = hedger.solve(allow_idle=not is_first)
     # Less than a hundredth of a unit of currency is rounding.
     dealt = np.where(np.abs(dealt) >= 0.01, dealt, 0.0)
     day = day.with_deals(np.bincount(menu.chosen, dealt, len(booked)))

@@ -7,7 +7,6 @@ import pandas as pd
 
 from xvajax._errors import InputError, located
 from xvajax._records import parse_number
-from xvajax.desk._inputs import matching
 from xvajax.engine import Engine, NewQuotes, calculator_of
 from xvajax.hedging import shifts
 from xvajax.job import BOOK
@@ -65,7 +64,7 @@ def gamma(
     """
     calculator = calculator_of(engine)
     run, sets, metric = calculator.run(quotes), calculator.chosen(netting_set), calculator.metric(metric, of_book=False)
-    rows, columns = (matching(engine, patterns) for patterns in (of, of if against is None else against))
+    rows, columns = map(run.resolved.quotes.matching, (of, of if against is None else against))
     few, many = sorted((rows, columns), key=len)
     if len(few) > MOST_PRODUCTS:
         raise InputError(f"both sides have over {MOST_PRODUCTS} quotes, which is the limit; choose fewer on one")
@@ -105,6 +104,6 @@ def gamma_along(
     direction, unit = np.zeros(len(run.quotes)), shifts(run.resolved.quotes, run.quotes)
     for pattern, amount in move.items():
         with located("move"):
-            direction[matching(engine, pattern)] += parse_number(amount)
+            direction[run.resolved.quotes.matching(pattern)] += parse_number(amount)
     gradient, change = along(run, metric, sets, direction)
     return Result({"quote": engine.quote_ids, "sensitivity": gradient * unit, "change": change * unit, "shift": unit})

@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError, located
 from xvajax._records import Name, Number, Record
-from xvajax.desk._inputs import history as read_history, matching, place, table
+from xvajax.desk._inputs import history as read_history, place, table
 from xvajax.engine import Engine, NewQuotes, calculator_of
 from xvajax.execution import Run, Workers, estimates, in_order
 from xvajax.hedging import past_moves
@@ -55,10 +55,10 @@ def _markets(engine: Engine, today: np.ndarray, scenarios: Any, history: Any, da
                 strict=True,
             )
         )
-    markets: dict[str, np.ndarray] = {}
+    markets, known = dict[str, np.ndarray](), calculator_of(engine).resolved.quotes
     for row in table("scenarios", Move, scenarios, engine.job.input):
         with located(place(row, "scenarios")):
-            market, positions = markets.setdefault(row.scenario, today.copy()), matching(engine, row.quote)
+            market, positions = markets.setdefault(row.scenario, today.copy()), known.matching(row.quote)
         moved = market[positions] * (1 + (row.relative or 0)) + (row.shift or 0)
         market[positions] = moved if row.value is None else row.value
     return markets

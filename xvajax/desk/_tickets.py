@@ -7,13 +7,13 @@ from pydantic import Field
 from scipy import sparse
 
 from xvajax._records import Number, Share
-from xvajax.desk._first_order import jump_to_default, protection
+from xvajax.desk._first_order import jump_to_default
 from xvajax.desk._hedge_capital import kva_term
 from xvajax.desk._inputs import factors
-from xvajax.desk._menu import Menu
+from xvajax.desk._menu import menu_of
 from xvajax.engine import Engine, NewQuotes, calculator_of
 from xvajax.execution import Run
-from xvajax.hedging import Hedger, Measure, principal, shifts
+from xvajax.hedging import Hedger, Measure, Menu, paid_at_default, principal, shifts
 from xvajax.job import BOOK, Hedging
 from xvajax.report import HedgePlan, hedge_plan
 from xvajax.risk import along
@@ -37,19 +37,21 @@ def aims_of(engine: Engine, **keywords: Any) -> Aims:
     return aims
 
 
-def hedger_for(menu: Menu, run: Run, moves: sparse.csr_array, aims: Aims, held: np.ndarray) -> Hedger:
+def hedger_for(engine: Engine, menu: Menu, run: Run, moves: sparse.csr_array, aims: Aims, held: np.ndarray) -> Hedger:
     """Return the hedging problem at a run's quotes, on top of the position `held`."""
-    hedger = calculator_of(menu.engine).hedger(run, menu, moves, aims, held)
+    hedger = calculator_of(engine).hedger(run, menu, moves, aims, held)
     if aims.gamma:
-        hedger.measures["gamma's standard deviation"] = _second_order(menu, run, moves, aims, hedger.used)
+        hedger.measures["gamma's standard deviation"] = _second_order(engine, menu, run, moves, aims, hedger.used)
     if aims.default_probability:
-        hedger.measures["jump to default"] = _defaults(menu, run, aims, hedger.used)
-    hedger.kva = kva_term(menu, run, held) if aims.capital else None
+        hedger.measures["jump to default"] = _defaults(engine, menu, run, aims, hedger.used)
+    hedger.kva = kva_term(engine, menu, run, held) if aims.capital else None
     return hedger
 
 
-def _second_order(menu: Menu, run: Run, moves: sparse.csr_array, aims: Aims, used: np.ndarray) -> Measure:
-    calculator = calculator_of(menu.engine)
+def _second_order(
+    engine: Engine, menu: Menu, run: Run, moves: sparse.csr_array, aims: Aims, used: np.ndarray
+) -> Measure:
+    calculator = calculator_of(engine)
     main = principal(moves.toarray(), shifts(run.resolved.quotes, run.quotes))[:_GAMMA_FACTORS].toarray()
     weights, sets = calculator.weights(aims.metric, of_book=False), calculator.chosen(BOOK)
     changes = [sum(weight * along(run, name, sets, move)[1] for name, weight in weights.items()) for move in main]
@@ -58,11 +60,9 @@ def _second_order(menu: Menu, run: Run, moves: sparse.csr_array, aims: Aims, use
     return Measure(aims.gamma, of_metric.ravel() / 2**0.5, sparse.csr_array(of_hedges / 2**0.5))
 
 
-def _defaults(menu: Menu, run: Run, aims: Aims, used: np.ndarray) -> Measure:
-    jumps = jump_to_default(menu.engine, metric=aims.metric, quotes=run.quotes)
-    cover = protection(menu.engine, run.quotes, menu.firsts).reindex(used)
-    is_on_name = jumps["counterparty"].to_numpy()[:, None] == cover["counterparty"].to_numpy()
-    paid = sparse.csr_array(is_on_name * cover["pays"].fillna(0).to_numpy(float))
+def _defaults(engine: Engine, menu: Menu, run: Run, aims: Aims, used: np.ndarray) -> Measure:
+    jumps = jump_to_default(engine, metric=aims.metric, quotes=run.quotes)
+    paid = paid_at_default(run.resolved, run.quotes, menu.firsts, list(jumps["counterparty"]))[:, used]
     return Measure(aims.default_probability, (jumps["loss"] - jumps["released"]).to_numpy(), paid)
 
 
@@ -116,7 +116,6 @@ def tickets(
     weights = {"ridge": ridge, "gamma": gamma, "default_probability": default_probability, "capital": capital}
     aims = aims_of(engine, metric=metric, risk_aversion=risk_aversion, sell_protection=sell_protection, **weights)
     run = calculator_of(engine).run(quotes)
-    menu = Menu(engine, run.quotes, instruments, trades, held)
-    hedger = hedger_for(menu, run, factors(engine, menu, covariance, history), aims, menu.held)
-    dealt = calculator_of(engine).short_list(run, hedger) if menu.is_short else hedger.solve()
-    return hedge_plan(hedger, dealt, ranked=menu.is_short)
+    menu = menu_of(engine, run.quotes, instruments, trades, held)
+    hedger = hedger_for(engine, menu, run, factors(engine, menu, covariance, history), aims, menu.held)
+    return hedge_plan(hedger, hedger.solve())

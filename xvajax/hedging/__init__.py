@@ -3,6 +3,7 @@
 from xvajax.hedging._book import BookMarks, HedgeBook
 from xvajax.hedging._booking import Booking, worths
 from xvajax.hedging._covariance import moves_of_covariance, moves_of_history, past_moves, past_quotes, principal, shifts
+from xvajax.hedging._cover import paid_at_default
 from xvajax.hedging._hedger import DEVIATION, Hedger, Measure, in_use
 from xvajax.hedging._instruments import HedgeInstruments, Ticket, unit_values
 from xvajax.hedging._menu import Menu

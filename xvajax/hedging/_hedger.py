@@ -28,24 +28,25 @@ class Measure(NamedTuple):
 class Hedger:
     """Finds the deals that best offset a gradient, on top of a position that is `held`.
 
-    `risk` [position, quote] has a row for each position of `in_use`. Further `measures` of risk, and a function `kva`
-    of the deals, may be added before solving.
+    `samples` are independent estimates of the gradient, on whose noise a short list does not deal. `risk` [position,
+    quote] has a row for each position of `in_use`. Further `measures` of risk, and a function `kva` of the deals, may
+    be added before solving.
     """
 
     def __init__(
         self,
         menu: Menu,
         gradient: Float[np.ndarray, " quote"],
+        samples: Float[np.ndarray, "sample quote"] | None,
         risk: sparse.csr_array,
         moves: sparse.csr_array,
         settings: Hedging,
         held: Float[np.ndarray, " position"],
     ) -> None:
-        self.menu, self.gradient, self.risk, self.moves = menu, gradient, risk, moves
+        self.menu, self.gradient, self.samples, self.risk, self.moves = menu, gradient, samples, risk, moves
         self.settings, self.held, self.used = settings, held, in_use(menu, held)
         self.measures = {DEVIATION: Measure(1.0, moves @ gradient, moves @ risk.T)}
         self.kva: Term | None = None
-        self.refuses_idle = not menu.is_short  # an instrument that has no risk
         self.dealable = np.isin(np.arange(menu.count), list(menu.instruments.tickets))
         # A quote's own instrument gains this much for each unit that the quote rises.
         own = np.arange(len(menu.chosen)), np.minimum(menu.chosen, menu.count - 1)
@@ -84,22 +85,26 @@ class Hedger:
         removed = (before @ before - after @ after) / (before @ before or 1)
         return {int(deals[n]): removed * explained[n] / (explained.sum() or 1) for n in order}
 
-    def solve(self) -> Float[np.ndarray, " instrument"]:
-        """Return the signed notional to deal in each chosen instrument."""
+    def solve(self, *, allow_idle: bool = False) -> Float[np.ndarray, " instrument"]:
+        """Return the signed notional to deal in each chosen instrument, or in a few of them if the menu is short.
+
+        Otherwise an instrument that has no risk is refused, unless `allow_idle`.
+        """
+        if self.menu.is_short:
+            return self._short_list()
         # By default, being rid of all the unhedged risk is worth one standard deviation of it.
         variance = sum(measure.weight * measure.target @ measure.target for measure in self.measures.values())
-        problem = self._problem(self.settings.risk_aversion or 1 / (np.sqrt(variance) or 1))
+        problem = self._problem(self.settings.risk_aversion or 1 / (np.sqrt(variance) or 1), allow_idle=allow_idle)
         return problem.among(np.arange(len(self.cost))).solve()
 
-    def short_list(self, samples: Float[np.ndarray, "sample quote"] | None) -> Float[np.ndarray, " instrument"]:
-        """Do as `solve` does with few deals, and none on the noise among independent `samples` of the gradient."""
+    def _short_list(self) -> Float[np.ndarray, " instrument"]:
         squares = {name: measure.weight * measure.target @ measure.target for name, measure in self.measures.items()}
         dealable = self.moves @ (self.gradient * self.dealable)
         # Held hedges are a risk of their own once the book that they hedged has gone.
         stray = self.moves @ (self.held[self.used] @ self.risk)
         variance = sum((squares | {DEVIATION: max(dealable @ dealable, stray @ stray)}).values())
         aversion = self.settings.risk_aversion or _KEPT / (np.sqrt(variance) or 1)
-        problem = self._problem(aversion)
+        problem, samples = self._problem(aversion, allow_idle=True), self.samples
         noise = np.zeros((len(problem.target), 0 if samples is None else len(samples)))
         if samples is not None and len(samples) > 1:
             errors = (samples - samples.mean(axis=0)) / np.sqrt(len(samples) * (len(samples) - 1))
@@ -107,7 +112,7 @@ class Hedger:
         least = self.settings.least_share * aversion * variance
         return ShortList(problem, self.settings.most_tickets, least, noise).solve(round_off=self.menu.is_usual)
 
-    def _problem(self, aversion: float) -> Problem:
+    def _problem(self, aversion: float, *, allow_idle: bool) -> Problem:
         menu, held = self.menu, self.held[self.menu.chosen]
         scales = {name: np.sqrt(aversion * measure.weight) for name, measure in self.measures.items()}
         target = np.concatenate([scales[name] * left for name, left in self.left(0 * held).items()])
@@ -120,7 +125,7 @@ class Hedger:
             lower = np.where(buys > 0, np.maximum(lower, np.minimum(-to_sell, upper)), lower)
             upper = np.where(buys < 0, np.minimum(upper, np.maximum(to_sell, lower)), upper)
         least, most = whole_lots(lower, upper, np.where(lot > 0, lot, 1))
-        is_idle, is_stuck = (abs(effect).sum(axis=0) == 0) & self.refuses_idle, (lot > 0) & (least > most)
+        is_idle, is_stuck = (abs(effect).sum(axis=0) == 0) & (not allow_idle), (lot > 0) & (least > most)
         for row, idle, stuck in zip(menu.terms.values(), is_idle, is_stuck, strict=True):
             if idle:
                 raise InputError(

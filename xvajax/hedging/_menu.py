@@ -15,12 +15,12 @@ from scipy import sparse
 from xvajax._errors import InputError, choices, located
 from xvajax.execution import Run, finite
 from xvajax.hedging._covariance import moves_of_covariance, moves_of_history, past_quotes
+from xvajax.hedging._cover import covers
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
 from xvajax.hedging._notionals import UnitRisk
 from xvajax.hedging._trades import HedgeTrades
 from xvajax.hedging._usual_market import UsualMarket
-from xvajax.job import HedgeInstrument, HeldHedge
-from xvajax.market import HAZARDS
+from xvajax.job import HedgeInstrument, HeldHedge, booked_hedges
 from xvajax.numerics import Array
 from xvajax.products import Cds, Trade
 from xvajax.resolve import Resolved
@@ -35,39 +35,43 @@ _ON_PRICES = ("equity", "dividend", "commodity")
 class Menu:
     """The instruments that may be dealt, and the hedges that are held.
 
-    A *position* has a notional for each of the job's quotes, and then for each of the hedge trades. With no `offered`
-    rows, the instruments are the liquid ones, at their usual bid-offers and lots.
+    A *position* has a notional for each of the job's quotes, and then for each of the hedge trades. A table that is
+    `None` is the job's own. Unless instruments are `offered`, the menu `is_short`: only the few that help most are
+    dealt. If the job has none either, they are the liquid ones, at their usual bid-offers and lots.
     """
-
-    is_short = True  # whether only the few instruments that help most are dealt
 
     def __init__(
         self,
         resolved: Resolved,
         instruments: HedgeInstruments,
         quotes: np.ndarray,
-        offered: Sequence[HedgeInstrument],
-        trades: Sequence[Trade],
-        held: Sequence[HeldHedge],
+        offered: Sequence[HedgeInstrument] | None = None,
+        trades: Sequence[Trade] | None = None,
+        held: Sequence[HeldHedge] | None = None,
     ) -> None:
+        job, self.is_short = resolved.job, offered is None
+        offered = job.hedge_instruments if offered is None else offered
         self.resolved, self.instruments, self.quotes = resolved, instruments, quotes
-        self.count, self.rows, self.is_usual = len(quotes), trades, not offered
-        self.trades = HedgeTrades.of(resolved.job, trades, quotes) if trades else None
+        self.count, self.is_usual = len(quotes), not offered
+        booked = {trade.trade for trade in booked_hedges(job, trades, offered)}
+        in_use = booked | {row.trade for row in offered}
+        self.rows = [row for row in (job.hedge_trades if trades is None else trades) if row.trade in in_use]
+        self.trades = HedgeTrades.of(job, self.rows, quotes) if self.rows else None
         self.firsts = self.trades.trades if self.trades else []
         self._notionals = np.array([trade.notional for trade in self.firsts])
         self.terms = self._offered(offered) if offered else self._liquid()
         self.chosen = np.array(list(self.terms), int)
-        # A trade that is not offered is held.
-        is_held = ~np.isin(self.count + np.arange(len(self.firsts)), self.chosen)
-        self.held = np.append(instruments.net(held), self._notionals * is_held)
+        is_held = [trade.trade in booked for trade in self.firsts]
+        self.held = np.append(instruments.net(job.held_hedges if held is None else held), self._notionals * is_held)
 
     @cached_property
     def usual(self) -> UsualMarket:
         """The built-in model of the market."""
         return UsualMarket(self.resolved.job, self.resolved.quotes, self.quotes, self.instruments.tickets)
 
+    @cached_property
     def moves(self) -> sparse.csr_array:
-        """Return independent moves [factor, quote] whose squares add up to the covariance that the job asks for."""
+        """Independent moves [factor, quote] whose squares add up to the covariance that the job asks for."""
         job, quotes = self.resolved.job, self.resolved.quotes
         source = job.hedging.moves or ("covariance" if job.hedge_covariance else "built-in")
         if source == "history":
@@ -138,14 +142,13 @@ class Menu:
         The first array is 1 where the first side buys protection, −1 where it sells, and otherwise 0. Protection that
         is held and is not on offer counts for the name's instrument that ends nearest to it.
         """
-        names, tickets = {terms.counterparty for terms in self.resolved.job.netting_sets}, self.instruments.tickets
+        tickets = self.instruments.tickets
         signs, by_name = np.zeros(len(held)), defaultdict[str, dict[int, np.datetime64]](dict)
-        for n, quote in self.resolved.quotes.of(*HAZARDS):
-            if quote.parts[0] in names and n in tickets:
-                signs[n], by_name[quote.parts[0]][n] = -1 if quote.kind == "bond" else 1, tickets[n].maturity
-        for n, trade in enumerate(self.firsts, self.count):
-            if isinstance(trade, Cds) and trade.reference in names:
-                signs[n], by_name[trade.reference][n] = 1 if trade.side == "buy" else -1, np.datetime64(trade.end)
+        for n, (name, sign) in covers(self.resolved, self.firsts).items():
+            if n >= self.count and isinstance(trade := self.firsts[n - self.count], Cds):
+                signs[n], by_name[name][n] = sign, np.datetime64(trade.end)
+            elif n in tickets:
+                signs[n], by_name[name][n] = sign, tickets[n].maturity
         owned = np.zeros(len(held))
         for ends in by_name.values():
             offered = [n for n in ends if n in self.terms]

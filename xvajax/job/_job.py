@@ -1,7 +1,7 @@
 """One run: the market, the book and the settings."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -165,10 +165,15 @@ def conventions_of(job: Job) -> Conventions:
     return Conventions(job.conventions, job.assets, job.calendars)
 
 
-def booked_hedges(job: Job) -> tuple[Trade, ...]:
-    """Return the hedge trades that are held, which are those that are not on offer as instruments."""
-    offered = {row.trade for row in job.hedge_instruments}
-    return tuple(trade for trade in job.hedge_trades if trade.trade not in offered)
+def booked_hedges(
+    job: Job, trades: Sequence[Trade] | None = None, instruments: Sequence[HedgeInstrument] = ()
+) -> tuple[Trade, ...]:
+    """Return the hedge trades that are held, which are those that none of the `instruments` offers.
+
+    The `trades` are by default the job's, and one of those that the job offers is never held.
+    """
+    offered = {row.trade for row in (*instruments, *(job.hedge_instruments if trades is None else ()))}
+    return tuple(trade for trade in (job.hedge_trades if trades is None else trades) if trade.trade not in offered)
 
 
 def check_calendars(job: Job) -> None:

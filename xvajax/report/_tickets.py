@@ -26,8 +26,8 @@ class HedgePlan(NamedTuple):
     risk: pd.DataFrame
 
 
-def hedge_plan(hedger: Hedger, dealt: np.ndarray, *, ranked: bool) -> HedgePlan:
-    """Return the tables of some deals. If they are `ranked`, the ticket that removes most risk comes first."""
+def hedge_plan(hedger: Hedger, dealt: np.ndarray) -> HedgePlan:
+    """Return the tables of some deals. In a short list, the ticket that removes most risk comes first."""
     menu, quotes = hedger.menu, hedger.menu.resolved.quotes.rows
     shift, unit = zip(*(quote.shift(value) for quote, value in zip(quotes, menu.quotes, strict=True)), strict=True)
     move, summary, risk = np.sqrt(hedger.moves.multiply(hedger.moves).sum(axis=0)), dict[str, dict](), {}
@@ -41,15 +41,15 @@ def hedge_plan(hedger: Hedger, dealt: np.ndarray, *, ranked: bool) -> HedgePlan:
             summary[when][f"{DEVIATION} that {name} be dealt on"] = np.linalg.norm(hedger.moves @ (gradient * among))
     further = {"shift": shift, "unit": unit, "move": move, "dealable": hedger.dealable}
     return HedgePlan(
-        _tickets(hedger, dealt, ranked),
+        _tickets(hedger, dealt),
         Result(summary).rename_axis("measure").reset_index(),
         Result({"quote": [quote.quote for quote in quotes], **risk, **further}),
     )
 
 
-def _tickets(hedger: Hedger, dealt: np.ndarray, ranked: bool) -> pd.DataFrame:
+def _tickets(hedger: Hedger, dealt: np.ndarray) -> pd.DataFrame:
     menu, shares, rows = hedger.menu, hedger.ranking(dealt), []
-    for n in shares if ranked else sorted(shares):
+    for n in shares if menu.is_short else sorted(shares):
         position, size = menu.chosen[n], abs(dealt[n])
         quote, trade, side, currency, instrument = menu.describe(position, dealt[n])
         terms = (menu.quotes[position], menu.instruments.tickets[position].maturity) if quote else (np.nan, pd.NaT)

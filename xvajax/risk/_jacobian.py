@@ -48,27 +48,25 @@ class Jacobian:
         self._run, self._mixes = weakref.proxy(run), mixes(run.aggregator)
         self.by_set: dict[str, sparse.csr_array] = {}
         self.of_book: dict[str, np.ndarray] = {}
-        self._count, self._samples = 0, dict[str, np.ndarray]()
-
-    def keep_samples(self) -> None:
-        """Have each later pass keep the samples that `samples` gives."""
-        self._count = samples_in_one_pass(self._run)
+        self._samples: dict[str, np.ndarray] = {}
 
     def samples(self, names: Sequence[str]) -> dict[str, Float[np.ndarray, "sample quote"]] | None:
         """Return a few independent estimates of the book's derivatives, or `None` if one pass cannot give them."""
-        self.keep_samples()
-        if not self._count:
+        if not samples_in_one_pass(self._run):
             return None
-        self.compute([], names)
+        self.compute([], names, sampled=True)
         if missing := [name for name in names if name not in self._samples]:
             again = copy.copy(self)
             again.by_set, again.of_book = {}, {}
-            again.compute([], missing)
+            again.compute([], missing, sampled=True)
             self._samples = again._samples
         return {name: self._samples[name] for name in names}
 
-    def compute(self, by_set: Sequence[str], of_book: Sequence[str]) -> None:
-        """Compute the derivatives of the named metrics that are not yet known, in one run over the batches."""
+    def compute(self, by_set: Sequence[str], of_book: Sequence[str], *, sampled: bool = False) -> None:
+        """Compute the derivatives of the named metrics that are not yet known, in one run over the batches.
+
+        If it is `sampled`, that run keeps what `samples` gives.
+        """
         run, aggregator = self._run, self._run.aggregator
         check_by_set(run.resolved, by_set)
         if aggregator.reported.members == 1:
@@ -80,8 +78,9 @@ class Jacobian:
         per_set_mix, shared_mix = self._weights(per_set), self._weights(shared)
         coupled, every = np.isin(aggregator.metrics, aggregator.coupled), np.ones(aggregator.reported.members)
         weights = (per_set_mix * ~coupled)[..., None] * every, shared_mix[..., None] * every
-        sets, books = gradients(run, *weights, self._count)
-        sets = [rows + more for rows, more in zip(sets, self._coupled(per_set_mix * coupled), strict=True)]
+        count = samples_in_one_pass(run) if sampled else 0
+        sets, books = gradients(run, *weights, count)
+        sets = [rows + more for rows, more in zip(sets, self._coupled(per_set_mix * coupled, count), strict=True)]
         if run.market.value.reversion is not None:
             slopes, to_quotes = run.once(_through_reversion)
             for n, mix in enumerate(per_set_mix):
@@ -92,7 +91,7 @@ class Jacobian:
         self.by_set |= {name: gradient.rows for name, gradient in of_sets.items()}
         every_row = (of_sets | of_books).items()
         self.of_book = {name: gradient.rows.sum(axis=0) for name, gradient in every_row} | self.of_book
-        if self._count:
+        if count:
             self._samples = {name: gradient.samples for name, gradient in every_row} | self._samples
 
     def _weights(self, names: list[str]) -> Float[np.ndarray, "row metric"]:
@@ -110,15 +109,15 @@ class Jacobian:
         named, aggregator = dict(zip(names, rows, strict=True)), self._run.aggregator
         return aggregator.settings.with_sums(named) if names == list(aggregator.metrics) else named
 
-    def _coupled(self, mixes: Float[np.ndarray, "row metric"]) -> list[Gradient]:
+    def _coupled(self, mixes: Float[np.ndarray, "row metric"], samples: int) -> list[Gradient]:
         """Return the derivatives [netting set, quote] of each mix of the metrics that couple netting sets."""
         run, reported, size = self._run, self._run.aggregator.reported, len(self._run.aggregator.metrics)
         owner, used = run.resolved.layout.owner, np.flatnonzero(mixes.any(axis=1))
         wanted, rows = [(mixes[n], number) for n in used for number in range(reported.groups)], []
         for first in range(0, len(wanted), size):
             weights = np.array([np.outer(mix, owner == number) for mix, number in wanted[first : first + size]])
-            rows += gradients(run, weights[:0], pad(weights, size), self._count)[1][: len(weights)]
-        nothing = sparse.csr_array((reported.groups, len(run.quotes))), np.zeros((self._count, len(run.quotes)))
+            rows += gradients(run, weights[:0], pad(weights, size), samples)[1][: len(weights)]
+        nothing = sparse.csr_array((reported.groups, len(run.quotes))), np.zeros((samples, len(run.quotes)))
         by_mix = [Gradient(*nothing)] * len(mixes)
         for turn, n in enumerate(used):
             of_sets = rows[turn * reported.groups : (turn + 1) * reported.groups]
