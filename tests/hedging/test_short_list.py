@@ -12,6 +12,7 @@ from benchmarks import _desk_book
 from tests.market_moves import daily_moves
 from tests.support import E6, figure, small_engine, small_job, swap
 from xvajax import desk
+from xvajax._results import Results
 from xvajax.hedging._optimiser import Problem
 from xvajax.hedging._short_list import ShortList
 
@@ -203,7 +204,7 @@ def test_a_jobs_tables_replace_the_built_in_market(tmp_path):
     ],
 )
 def test_bad_input_is_refused_before_any_path_is_run(changes, message, monkeypatch):
-    monkeypatch.setattr(xvajax.Engine, "_tables", None)
+    monkeypatch.setattr(Results, "_values", None)
     with pytest.raises(xvajax.InputError, match=message):
         engine_with(**changes).tables()
 
