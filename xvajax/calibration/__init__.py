@@ -3,7 +3,7 @@
 from xvajax.calibration._caps import Caps, caplets
 from xvajax.calibration._correlations import Correlations, driver_of
 from xvajax.calibration._cross_volatilities import CrossCorrelation
-from xvajax.calibration._displaced import DisplacedOptions
+from xvajax.calibration._displaced import DisplacedOptions, rate_options
 from xvajax.calibration._factor_options import RATE_OPTIONS, FactorOptions, of_kind
 from xvajax.calibration._history import HistoricalEstimate, History, PastQuote, correlations, factors
 from xvajax.calibration._model import ModelSystem, Parameters

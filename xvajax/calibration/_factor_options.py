@@ -72,6 +72,10 @@ class FactorOptions:
         root = safe_divide(terms.sum(-1), jnp.sum(terms * move, -1))[:, None]
         return jnp.sum(weight * ndtr(-root - move), axis=-1) * jnp.sqrt(2 * np.pi / swaptions.expiry)
 
+    def growth_variance(self, caps: Caps, dynamics: Dynamics) -> Float[Array, "cap period"]:
+        """Return the variance of the log growth in each period of the caps."""
+        return self._factors(dynamics).growth_variance(self.in_growth["caps"][:, None], *caps.times)
+
     def errors(self, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
         """Return the error in each swaption's normal volatility, relative to that of its quote."""
         return self.normal(levels, dynamics) / self.swaptions.normal(levels, quotes[self.swaptions.quote]) - 1
@@ -82,7 +86,6 @@ class FactorOptions:
             if isinstance(options, Swaptions):
                 values = options.as_quoted(levels, self.normal(levels, dynamics))
             else:
-                variance = self._factors(dynamics).growth_variance(self.in_growth["caps"][:, None], *options.times)
-                values = options.flat(levels, variance)
+                values = options.flat(levels, self.growth_variance(options, dynamics))
             modelled = jnp.asarray(modelled).at[options.quote].set(values)
         return modelled

@@ -13,20 +13,20 @@ from xvajax._errors import InputError
 from xvajax._records import Parsed, numbers_of
 from xvajax.calibration import (
     FIT,
+    RATE_OPTIONS,
     DisplacedOptions,
     Fit,
     Model,
     ModelContext,
     ModelSpecification,
-    Option,
     Report,
     Tolerance,
     Values,
-    of_kind,
+    rate_options,
     within,
 )
 from xvajax.conventions import Tenor, parse_period, years_between
-from xvajax.market import Quote
+from xvajax.market import RATE_SMILES, Quote
 from xvajax.models._hull_white import currency_unit
 from xvajax.numerics import Array, Lookup, best_fit, pytree, static
 from xvajax.simulation import Drivers, Dynamics, ForwardRates, Smile, Unit, likeness
@@ -102,27 +102,33 @@ class MarketModel(Model):
         carriers = {f"{name} rates {n or ''}".strip(): a for n, a in enumerate(others)}
         units = [currency_unit(site), *(Unit(further, further, parent=name, is_factor=True) for further in names[1:])]
         units += [Unit(key, parent=name, is_factor=True, like=likeness(reversions, a)) for key, a in carriers.items()]
-        fitted = self._fitted(site) if self.forward_volatility is None else []
-        expiries = np.unique([option.expiry for option in of_kind(fitted, "swaptions") or fitted])
+        fitted, smiles = self._fitted(site)
+        expiries = np.unique([option.expiry for option in rate_options(site, fitted[:1])])
         steps = [Tenor(days=int((expiry - as_of).astype(int))) for expiry in expiries]
         numbers = {key: value for key, value in numbers_of(self).items() if key not in ("mean_reversion", "tolerance")}
         return ModelSpecification(
             units,
             dict(zip(names, reversions, strict=True)) | carriers,
             parameters={f"{name}/{key}": value for key, value in numbers.items()},
-            fit=lambda drivers: _Fit.of(self, site, drivers, fitted),
+            fit=lambda drivers: _Fit.of(self, site, drivers, fitted, smiles),
             smile=Smile(f"{name} rates", name, name, 0, False, _resets(), of_forwards=True),
             steps=dict.fromkeys(names, steps),
         )
 
-    def _fitted(self, site: ModelContext) -> list[Option]:
-        """Return the at-the-money options that the volatilities are fitted to."""
-        if options := of_kind(site.options, self.calibrate_to) if self.calibrate_to else site.options:
-            return options
-        index = site.market.conventions.home_index(site.name).name
-        example = f"cap/{index}/5Y" if self.calibrate_to == "caps" else f"swaption/{index}/5Yx5Y"
-        remedy = f"add quotes such as {example}, or give forward_volatility in [{site.key}]"
-        raise InputError(f"needs a {site.name} volatility; {remedy}")
+    def _fitted(self, site: ModelContext) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Return the kinds of option that the volatilities are fitted to, and those that the displacement is."""
+        kinds = [self.calibrate_to] if self.calibrate_to else list(RATE_OPTIONS)
+        options, index = {kind: rate_options(site, [kind]) for kind in kinds}, site.market.conventions.home_index(site.name)
+        quoted = tuple(kind for kind in kinds if options[kind])
+        smiles = tuple(kind for kind in quoted if options[kind][-1].quote.kind in RATE_SMILES)
+        kind, term, strike = ("cap", "5Y", "3%") if self.calibrate_to == "caps" else ("swaption", "5Yx5Y", "+100bp")
+        if self.forward_volatility is None and not quoted:
+            remedy = f"add quotes such as {kind}/{index.name}/{term}, or give forward_volatility in [{site.key}]"
+            raise InputError(f"needs a {site.name} volatility; {remedy}")
+        if self.displacement == FIT and not smiles:
+            remedy = f"add quotes such as {kind}_smile/{index.name}/{term}/{strike}, or give it as in 3%"
+            raise InputError(f"has no smile to be fitted to; {remedy}", "job.toml", f"{site.key}.displacement")
+        return quoted * (self.forward_volatility is None), smiles * (self.displacement == FIT)
 
     def edges(self, as_of: np.datetime64) -> np.ndarray:
         """Return the dates of the tenor structure, from today."""
@@ -143,7 +149,6 @@ class _Fit(Fit):
 
     stage: ClassVar[int] = 1
     options: DisplacedOptions
-    chosen: Int[Array, " option"]  # the positions of the quotes that the volatilities are fitted to
     carriers: Int[Array, " carrier"]
     edges: Float[Array, " edge"]
     log_discount: Lookup  # on the edges
@@ -151,14 +156,16 @@ class _Fit(Fit):
     tolerance: Float[Array, ""]
     segments: int = static()
     currency: str = static()
+    # The kinds of option that the volatilities are fitted to, and those that the displacement is.
+    fitted: tuple[str, ...] = static()
+    smiles: tuple[str, ...] = static()
 
     @classmethod
-    def of(cls, model: MarketModel, site: ModelContext, drivers: Drivers, fitted: list[Option]) -> Self:
+    def of(cls, model: MarketModel, site: ModelContext, drivers: Drivers, *kinds: tuple[str, ...]) -> Self:
         curves, factors = site.market.curves, drivers.positions(drivers.factors(site.name))
         edges = model.edges(curves.as_of)
         return cls(
             DisplacedOptions.of(site, drivers, model.factors),
-            np.array([option.position for option in fitted], int),
             factors[model.factors :],
             years_between(curves.as_of, edges),
             Lookup.of(curves.log_local(site.name, edges)),
@@ -166,6 +173,7 @@ class _Fit(Fit):
             np.array(model.tolerance),
             len(drivers.steps[factors[0]]) + 1,
             site.name,
+            *kinds,
         )
 
     def _on_keys(self, dynamics: Dynamics, decorrelation: Array) -> tuple[Array, Array]:
@@ -193,7 +201,9 @@ class _Fit(Fit):
     def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         name, count = self.currency, len(self.options.factors)
         today = jnp.expm1(-self.tenor * jnp.diff(self.log_discount(levels)) / jnp.diff(self.edges)) / self.tenor
-        law = ForwardRates(self.edges, self.tenor, today, given[f"{name}/displacement"])
+        law = ForwardRates(self.edges, self.tenor, today, given.get(f"{name}/displacement", jnp.zeros(())))
+        if self.smiles:
+            law = replace(law, displacement=self.options.displacement(self.smiles, levels, dynamics, law))
         to_factors, on_keys = self._on_keys(dynamics, given[f"{name}/decorrelation"])
         dynamics = replace(dynamics, smiles=dynamics.smiles | {f"{name} rates": law})
         dynamics = dynamics.with_volatility(self.carriers, jnp.array(_NO_VOLATILITY))
@@ -207,11 +217,12 @@ class _Fit(Fit):
 
         def errors(x: Array) -> Array:
             trial, rough = model(x)
-            return jnp.append(self.options.errors(quotes, levels, trial, law)[self.chosen], rough)
+            return jnp.append(self.options.errors(self.fitted, levels, trial, law), rough)
 
-        if len(self.chosen):
+        if self.fitted:
             best, settled, _, misses = best_fit(errors, jnp.zeros(count - 1 + count * self.segments))
-            dynamics, misses = model(best)[0], misses[: len(self.chosen)]
+            dynamics, rough = model(best)
+            misses = misses[: -len(rough)]
         else:
             scale = jnp.full((count, 1), given[f"{name}/forward_volatility"])
             dynamics, settled, misses = self._with(dynamics, to_factors @ on_keys, scale), jnp.array(True), jnp.zeros(0)
@@ -222,7 +233,7 @@ class _Fit(Fit):
         return dynamics, {"met": met, "misses": misses, "lowest": lowest, "parameters": parameters}
 
     def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        return self.options.implied(modelled, levels, dynamics, dynamics.smiles[f"{self.currency} rates"])
+        return self.options.implied(modelled, quotes, levels, dynamics, dynamics.smiles[f"{self.currency} rates"])
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         key, lowest = f"models.rates.{self.currency}", float(report["lowest"])
@@ -230,7 +241,8 @@ class _Fit(Fit):
             problem = f"leaves a forward rate of {lowest:.2%} with no lognormal volatility"
             return InputError(f"{problem}; give well over {-lowest:.2%}", "job.toml", f"{key}.displacement")
         misses = np.nan_to_num(report["misses"], posinf=0.0)
-        worst = [(rows[np.asarray(self.chosen)[n]], misses[n]) for n in np.argsort(-np.abs(misses), kind="stable")[:3]]
+        named = self.options.named(self.fitted)
+        worst = [(rows[named[n]], misses[n]) for n in np.argsort(-np.abs(misses), kind="stable")[:3]]
         listed = ", ".join(f"{row.quote} by {miss:+.1%}" for row, miss in worst)
         problem, remedy = "its fit does not settle", "check those quotes, or use fewer factors"
         if np.abs(misses).max() > self.tolerance:

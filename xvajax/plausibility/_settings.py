@@ -22,7 +22,7 @@ _USUAL: dict[str, dict[str, _Range]] = {
     "clearing": {"hurdle_rate": _COST},
 }
 _USUAL_IN_MODELS: dict[str, dict[str, _Range]] = {
-    "rates": {"volatility": _RATE_VOLATILITY, "second_volatility": _RATE_VOLATILITY},
+    "rates": dict.fromkeys(("volatility", "second_volatility", "forward_volatility"), _RATE_VOLATILITY),
     "basis": {"volatility": (0.00005, 0.01, 0.0015)},
     "fx": {"volatility": (0.002, 0.5, 0.08)},
     "equity": dict.fromkeys(("volatility", "initial_volatility", "long_volatility"), _ASSET_VOLATILITY),
@@ -58,7 +58,7 @@ def setting_warnings(levels: Levels) -> Iterator[InputWarning]:
             problem += " percent off; compare a swaption's value with its market_value, or give a volatility"
             yield _warning(job, "rough-fit", f"models.rates.{name}", problem)
     for factor, drift in job.real_world.drifts.items() if job.real_world else ():
-        is_rate = len(factor) == 3 or factor.endswith((":2", ":basis", ":real"))
+        is_rate = len(factor) == 3 or factor.endswith((":2", ":3", ":basis", ":real"))
         yield from _unusual(job, f"real_world.drifts.{factor}", drift, _RATE_DRIFT if is_rate else _PRICE_DRIFT)
     yield from _too_few_dates(job)
 
