@@ -1,8 +1,11 @@
 """What the models' fits share; and the solvers and formulas that a calibration of one's own can use."""
 
+from xvajax.calibration._caplet_surface import CapletSurface
 from xvajax.calibration._caps import Caps, caplets
 from xvajax.calibration._correlations import Correlations, driver_of
 from xvajax.calibration._cross_volatilities import CrossCorrelation
+from xvajax.calibration._cube_quotes import Option, SabrSettings
+from xvajax.calibration._cubes import CubeSystem
 from xvajax.calibration._factor_options import RATE_OPTIONS, FactorOptions, of_kind
 from xvajax.calibration._history import HistoricalEstimate, History, PastQuote, correlations, factors
 from xvajax.calibration._model import ModelSystem, Parameters
@@ -14,7 +17,6 @@ from xvajax.calibration._parts import (
     Model,
     ModelContext,
     ModelSpecification,
-    Option,
     Report,
     Values,
     Volatility,
@@ -25,7 +27,8 @@ from xvajax.calibration._references import ReferencePlan, ReferenceSystem
 from xvajax.calibration._reversion import LEAST, MOST
 from xvajax.calibration._search import Range, Search, Tolerance
 from xvajax.calibration._surface import Surface, out_of_the_money, smile_of
+from xvajax.calibration._swaption_cube import SwaptionCube
 from xvajax.calibration._swaptions import Swaptions
 from xvajax.calibration._tools import bachelier_price, black_price, least_squares, solve
 
-__all__ = ["bachelier_price", "black_price", "least_squares", "solve"]
+__all__ = ["CapletSurface", "SwaptionCube", "bachelier_price", "black_price", "least_squares", "solve"]

@@ -81,18 +81,18 @@ class Caps:
             *jax.tree.map(lambda column: column[np.maximum.accumulate(place, axis=1)], columns),
         )
 
-    def _periods(self, levels: Array) -> tuple[Array, Array]:
+    def periods(self, levels: Array) -> tuple[Array, Array]:
         """Return each period's forward rate, and today's value of a rate of 1 paid over it, as [cap, period]."""
         forward = jnp.expm1(self.log_growth(levels)) / self.accrual
         return forward, self.weight * self.accrual * jnp.exp(self.log_discount(levels))
 
     def forward(self, levels: Array) -> tuple[Array, Array]:
         """Return each cap's par rate and annuity."""
-        forward, unit = self._periods(levels)
+        forward, unit = self.periods(levels)
         return jnp.sum(forward * unit, axis=-1) / unit.sum(axis=-1), unit.sum(axis=-1)
 
     def _price(self, levels: Array, strike: Array, deviation: Array, shift: Array) -> Array:
-        forward, unit = self._periods(levels)
+        forward, unit = self.periods(levels)
         return jnp.sum(unit * option_price(forward, strike[..., None], 1.0, deviation, shift)[0], axis=-1)
 
     def _quoted(self, levels: Array, volatility: Array, strike: Array) -> Array:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from xvajax.calibration._caps import Caps
 from xvajax.calibration._correlations import Correlations
+from xvajax.calibration._cubes import CubeSystem
 from xvajax.calibration._parts import Fit, Report
 from xvajax.calibration._price_options import PriceOptions
 from xvajax.calibration._reversion import best_reversion
@@ -43,6 +44,7 @@ class ModelSystem:
     moved: Bool[Array, " currency"] | None  # whether any mean reversion is
     # Each price option's segment, or −1. A pair that is fitted to a cross has a later round than the cross's others.
     price_rounds: Int[Array, "round ..."]
+    cubes: CubeSystem
 
     @property
     def rate_options(self) -> dict[str, Swaptions | Caps]:
@@ -80,7 +82,8 @@ class ModelSystem:
         reversion = reversion + more_reversion
         volatility, met = self._rates(quotes, levels, reversion, given.volatility)
         correlation, met["correlation"] = self.correlations.matrix(quotes)
-        dynamics, reports = Dynamics(reversion, volatility, correlation, self.fx_signs, self.links), {}
+        cubes, reports = self.cubes.solve(quotes, levels)
+        dynamics = Dynamics(reversion, volatility, correlation, self.fx_signs, self.links, cubes=cubes)
         for stage in range(3):
             if stage == 2 and isinstance(prices := self.options.get("prices"), PriceOptions):
                 met["prices"] = jnp.ones(len(prices.quote), bool)

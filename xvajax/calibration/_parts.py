@@ -6,18 +6,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from xvajax._errors import InputError, located, shown
 from xvajax._records import Parsed, Record, parse_number
-from xvajax.calibration._caps import caplets
+from xvajax.calibration._cube_quotes import CubeKey, CubeQuotes, Option, cube_quotes, rate_expiry
 from xvajax.calibration._history import HistoricalEstimate, History
 from xvajax.calibration._price_options import PriceOptions, option_dates, sides_of
-from xvajax.calibration._swaptions import swaption_expiry
 from xvajax.conventions import Conventions, Tenor, parse_period
-from xvajax.market import OPTIONS, Curves, Fixings, Quote, Quotes
+from xvajax.market import OPTIONS, RATE_SMILES, Curves, Fixings, Quote, Quotes
 from xvajax.numerics import Array
 from xvajax.simulation import CommonFactor, Drivers, Dynamics, Smile, Unit
 
@@ -54,14 +53,6 @@ def within(low: float, high: float, example: str, *words: str, by_tenor: bool = 
     return Parsed(parse)
 
 
-class Option(NamedTuple):
-    """A volatility quote."""
-
-    expiry: np.datetime64  # a cap's last fixing
-    position: int
-    quote: Quote
-
-
 @dataclass(frozen=True)
 class MarketData:
     """A job's quotes, and the layout of its curves."""
@@ -73,21 +64,28 @@ class MarketData:
 
     @cached_property
     def options(self) -> dict[str, list[Option]]:
-        """Return the volatility quotes by the currency, pair or asset that they calibrate, and by rising expiry."""
+        """Return the volatility quotes by the currency, pair or asset that they calibrate, and by rising expiry.
+
+        The smiles of rates are not among them: see `cubes`.
+        """
         options, as_of = defaultdict(list), self.curves.as_of
-        for position, quote in self.quotes.of(*OPTIONS):
-            name, kind = quote.parts[0][:3], OPTIONS[quote.kind]
-            with located(quote.where):
-                if kind == "swaptions":
-                    expiry = swaption_expiry(as_of, quote.parts, self.conventions) if quote.parts[1][0].years else as_of
-                elif kind == "caps":
-                    expiry = caplets(quote, self.fixings, self.conventions)[0]["fix_to"][-1]
-                else:
+        for position, quote in self.quotes.of(*(kind for kind in OPTIONS if kind not in RATE_SMILES)):
+            if OPTIONS[quote.kind] != "prices":
+                name, expiry = quote.parts[0][:3], rate_expiry(quote, self.fixings, self.conventions)
+            else:
+                with located(quote.where):
                     name, expiry = self._underlying(quote), option_dates(as_of, quote, self.conventions)[0]
-                if expiry <= as_of:
-                    raise InputError("expires today; remove it")
+                    if expiry <= as_of:
+                        raise InputError("expires today; remove it")
             options[name].append(Option(expiry, position, quote))
         return defaultdict(list, {name: sorted(quoted) for name, quoted in options.items()})
+
+    @cached_property
+    def cubes(self) -> dict[CubeKey, CubeQuotes]:
+        """Return the quotes of each index's swaptions and of its caps, at the money and away from it."""
+        every = (option for options in self.options.values() for option in options)
+        central = [option for option in every if OPTIONS[option.quote.kind] != "prices"]
+        return cube_quotes(self.quotes, central, self.fixings, self.conventions)
 
     def price_options(self, options: Sequence[Option], driver: str, drivers: Drivers) -> PriceOptions:
         """Lay out some `options` on a price, whose volatility is that of the `driver`."""

@@ -15,6 +15,7 @@ from xvajax.market._quote_ids import (
     FUTURES,
     HAZARDS,
     KINDS,
+    RATE_SMILES,
     QuoteId,
     is_written_in,
     parse_factor,

@@ -61,6 +61,19 @@ def _shift(text: str) -> float:
     return shift
 
 
+def _offset(text: str) -> float:
+    if not 0 < abs(offset := round(parse_rate(text), 12)) <= 0.2:
+        remedy = "give the strike less the forward, as in +50bp or -1%; at the money, the kind of quote is swaption"
+        raise InputError(f"{shown(text)} is not an offset of a smile; {remedy}")
+    return offset
+
+
+def _cap_strike(text: str) -> float:
+    if not -0.2 <= (strike := round(parse_rate(text), 12)) <= 0.5:
+        raise InputError(f"{shown(text)} is not a strike from -20% to 50%; write it like 3%")
+    return strike + 0.0
+
+
 def parse_factor(text: str) -> str:
     """Read a risk factor's name: a currency, a pair or an asset, and after a colon any further factor of its model."""
     name, mark, part = (piece.strip() for piece in text.partition(":"))
@@ -99,6 +112,7 @@ class Kind:
 
 
 _VOLATILITY = "it is probably lognormal or lacks its unit: give a normal volatility, as in 65bp"
+_SMILE = "give the normal volatility itself, as in 65bp, and not its difference from that at the money"
 _AS_PERCENT, _CORRELATION = "give it as in 22%", "give it as in 0.55 or 55%"
 # The last fields of the kinds that are a lognormal volatility, and of those that are a price out of 100.
 _LOGNORMAL, _PRICE = (1e-6, 2, "1 point", _AS_PERCENT), ("0.01", "give a price, as in 97.85")
@@ -135,8 +149,22 @@ KINDS = {
     "swaption_lognormal": Kind(
         "swaption_lognormal/EUR-EURIBOR-6M/5Yx15Y/2%", (usual_index, _two_tenors, _shift), *_LOGNORMAL
     ),
+    "swaption_smile": Kind(
+        "swaption_smile/EUR-EURIBOR-6M/5Yx10Y/+50bp", (usual_index, _two_tenors, _offset), 1e-6, 0.05, remedy=_SMILE
+    ),
+    "swaption_smile_lognormal": Kind(
+        "swaption_smile_lognormal/EUR-EURIBOR-6M/5Yx10Y/+50bp/2%",
+        (usual_index, _two_tenors, _offset, _shift),
+        *_LOGNORMAL,
+    ),
     "cap": Kind("cap/EUR-EURIBOR-6M/5Y", (usual_index, parse_period), 1e-6, 0.05, remedy=_VOLATILITY),
     "cap_lognormal": Kind("cap_lognormal/EUR-EURIBOR-6M/5Y/2%", (usual_index, parse_period, _shift), *_LOGNORMAL),
+    "cap_smile": Kind(
+        "cap_smile/EUR-EURIBOR-6M/5Y/3%", (usual_index, parse_period, _cap_strike), 1e-6, 0.05, remedy=_SMILE
+    ),
+    "cap_smile_lognormal": Kind(
+        "cap_smile_lognormal/EUR-EURIBOR-6M/5Y/3%/2%", (usual_index, parse_period, _cap_strike, _shift), *_LOGNORMAL
+    ),
     "fx_vol": Kind("fx_vol/EURUSD/1Y", (parse_pair, parse_period), 1e-6, 1, "1 point", "give it as in 7.5%"),
     "fx_smile": Kind("fx_smile/EURUSD/1Y/25P", (parse_pair, parse_period, _strike), 1e-6, 1, "1 point", _AS_PERCENT),
     "basis_vol": Kind("basis_vol/EUR-EURIBOR-6M", (usual_index,), 0, 0.02, remedy=_VOLATILITY),
@@ -155,6 +183,8 @@ KINDS = {
     "correlation": Kind("correlation/EUR/EURUSD", (parse_factor, parse_factor), -1, 1, "1 point", _CORRELATION),
 }
 FUTURES = ("future", "future_1m")
+# The volatilities of rates away from the money. The third part of each is a swaption's offset, or a cap's strike.
+RATE_SMILES = ("swaption_smile", "swaption_smile_lognormal", "cap_smile", "cap_smile_lognormal")
 # The kinds that belong to a credit name: those that build its curve, and those that tie its default to something.
 CDS, BONDS = ("cds", "cds_upfront"), ("bond", "asset_swap")
 HAZARDS = (*CDS, *BONDS)
@@ -200,7 +230,9 @@ def parse_id(quote: str) -> tuple[str, tuple[Any, ...]]:
         raise InputError(error.problem, key=quote) from None
 
 
-def _spelt(kind: str, part: Any) -> str:
+def _spelt(kind: str, part: Any, parser: Callable[[str], Any]) -> str:
+    if parser is _offset:
+        return f"{part * 1e4:+.10g}bp"
     if isinstance(part, tuple):
         return "x".join(f"{tenor.months}M" if kind == "fra" and not tenor.days else str(tenor) for tenor in part)
     if isinstance(part, float):
@@ -212,7 +244,7 @@ def usual_id(quote: str) -> str:
     """Return a quote id in its usual spelling, as `ois/EUR-ESTR/1Y` for `OIS/€STR/12M`. Other text is left as it is."""
     with suppress(InputError):
         kind, parts = parse_id(str(quote))
-        return "/".join([kind, *(_spelt(kind, part) for part in parts)])
+        return "/".join([kind, *(_spelt(kind, *part) for part in zip(parts, KINDS[kind].parts, strict=True))])
     return quote
 
 

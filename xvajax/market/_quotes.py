@@ -11,10 +11,11 @@ from pydantic import model_validator
 
 from xvajax._errors import InputError, choices, shown
 from xvajax._records import Number, Record
-from xvajax.market._quote_ids import CREDIT, FUTURES, KINDS, QuoteId, is_written_in, parse_id, usual_id
+from xvajax.market._quote_ids import CREDIT, FUTURES, KINDS, RATE_SMILES, QuoteId, is_written_in, parse_id, usual_id
 
 # Each kind of volatility quote, and the options that it is of.
 OPTIONS = {"swaption": "swaptions", "swaption_lognormal": "swaptions", "cap": "caps", "cap_lognormal": "caps"}
+OPTIONS |= {kind: kind.partition("_")[0] + "s" for kind in RATE_SMILES}
 OPTIONS |= dict.fromkeys(
     ("fx_vol", "fx_smile", "equity_vol", "equity_smile", "commodity_vol", "commodity_smile", "inflation_vol"), "prices"
 )

@@ -17,6 +17,7 @@ from xvajax.calibration import (
     RATE_OPTIONS,
     Correlations,
     CrossCorrelation,
+    CubeSystem,
     History,
     MarketData,
     Model,
@@ -88,7 +89,8 @@ class ModelPlan:
             fits[f"fx_vol/{cross}"] = CrossCorrelation.of(cross, drivers, market, has_quote, is_last=is_last)
         layout = drivers.fx_signs, drivers.links, drivers.bounds
         fitted, moved = (mask if mask.any() else None for mask in (is_fitted, is_fitted | is_searched))
-        system = ModelSystem(options, segments, fits, quoted, *layout, fitted, moved, rounds)
+        cubes = CubeSystem.of(market, drivers.currencies, settings.sabr)
+        system = ModelSystem(options, segments, fits, quoted, *layout, fitted, moved, rounds, cubes)
         others: Values = {name: np.array(value) for part in specifications for name, value in part.parameters.items()}
         parameters = Parameters(
             np.array([a if isinstance(a, float) else 0.0 for a in rates]),

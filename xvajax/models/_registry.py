@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from xvajax._errors import InputError
 from xvajax._plug_ins import load_installed, record_of_type, type_name
 from xvajax._records import Currency, Name, Pair, Parsed, Record
-from xvajax.calibration import Model
+from xvajax.calibration import Model, SabrSettings
 from xvajax.conventions import AssetName, IndexName
 from xvajax.models._g2 import G2
 from xvajax.models._heston import Heston
@@ -79,6 +79,7 @@ class Models(Record):
     commodity: dict[AssetName, Annotated[Any, _one_of("commodity")]] = {}
     inflation: dict[AssetName, Annotated[Any, _one_of("inflation")]] = {}
     credit: dict[Name, Annotated[Any, _one_of("credit")]] = {}
+    sabr: dict[Currency, SabrSettings] = {}
     common_factor: CommonFactor | None = None
     correlations: Literal["zero", "history"] = "zero"
     repair_correlation: bool = False
@@ -104,5 +105,5 @@ class Models(Record):
 
     def with_those_of(self, other: "Models") -> "Models":
         """Return these models, together with those of another job for any names that have none here."""
-        sections = {name: getattr(other, name) | getattr(self, name) for name in SECTIONS}
+        sections = {name: getattr(other, name) | getattr(self, name) for name in (*SECTIONS, "sabr")}
         return self.replace(common_factor=self.common_factor or other.common_factor, **sections)

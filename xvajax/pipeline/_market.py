@@ -48,6 +48,7 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
         fitted = jax.lax.stop_gradient(dynamics)
         reversion = fitted.reversion + reversion_shift
         dynamics = replace(dynamics, volatility=fitted.volatility, reversion=reversion, smiles=fitted.smiles)
+        dynamics = replace(dynamics, cubes=fitted.cubes)
     dynamics = replace(dynamics, volatility=dynamics.volatility + volatility_shift)
     on_paths = dynamics
     if plan.segments is not None:
@@ -67,6 +68,7 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
         dynamics.smiles,
         driver_moves(on_paths, steps, plan.times, plan.step_nodes) if plan.with_drivers else None,
         references,
+        dynamics.cubes,
     )
     return market, MarketFit(levels, dynamics, curves_met, reports)
 

@@ -44,6 +44,7 @@ class CalibratedMarket:
     smiles: dict[str, Any]  # as in `Dynamics`
     drivers: Float[Array, "*copy date driver draw"] | None  # standardised moves, if an intensity is correlated with any
     references: References | None
+    cubes: dict[tuple[str, str], Any]  # as in `Dynamics`
 
     def only(self, drivers: Array, currencies: Array) -> Self:
         """Return the copies of the market with only the `drivers` and `currencies` at these positions."""

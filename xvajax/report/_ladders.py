@@ -37,8 +37,10 @@ LADDERS = {
     "Equities": Ladder(("equity",), "1%", ""),
     "Dividends": Ladder(("dividend",), "1bp", "%"),
     "Commodities": Ladder(("commodity",), "1%", ""),
-    "Rate volatility": Ladder(("swaption", "cap"), "1bp", "bp"),
-    "Lognormal rate volatility": Ladder(("swaption_lognormal", "cap_lognormal"), "1 point", "%"),
+    "Rate volatility": Ladder(("swaption", "swaption_smile", "cap", "cap_smile"), "1bp", "bp"),
+    "Lognormal rate volatility": Ladder(
+        ("swaption_lognormal", "swaption_smile_lognormal", "cap_lognormal", "cap_smile_lognormal"), "1 point", "%"
+    ),
     "Futures and basis volatility": Ladder(("future_vol", "basis_vol"), "1bp", "bp"),
     "Inflation volatility": Ladder(("inflation_vol",), "1bp", "%"),
     "FX volatility": Ladder(("fx_vol", "fx_smile"), "1 point", "%"),

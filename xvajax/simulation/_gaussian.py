@@ -116,6 +116,8 @@ class Dynamics:
     smiles: dict[str, Any] = field(default_factory=dict)  # by pair or asset
     # The drivers as sums of the factors that correlation quotes name, if the two differ.
     factors: Float[Array, "driver driver"] | None = None
+    # The market's volatilities of rates, by `swaptions` or `caps` and by index. They do not depend on the model.
+    cubes: dict[tuple[str, str], Any] = field(default_factory=dict)
 
     def with_volatility(self, where: Any, values: Array) -> Self:
         """Return the model with `volatility[where]` set to `values`."""
