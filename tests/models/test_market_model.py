@@ -1,0 +1,248 @@
+"""The forward market model, against Black's and Rebonato's formulas, QuantLib's market model and exact forwards."""
+
+import datetime as dt
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+import QuantLib as ql
+from scipy.integrate import quad
+from scipy.stats import norm
+
+import xvajax
+from examples.own_rates_model import SkewedRates
+from tests.models.jobs import apart, in_one_batch, quotes_of, sample, values, years
+from tests.support import E6, ESTR, EUR_CURVES, SOFR, credit, profile, receipt, strip, swap
+from xvajax.engine import calculator_of
+
+VOLATILITY, DISPLACEMENT, REVERSION, DECORRELATION = 0.009, 0.02, 0.02, 0.08
+GIVEN = {"type": "market-model", "forward_volatility": VOLATILITY, "displacement": DISPLACEMENT, "horizon": "10Y"}
+# Business days, a year apart.
+DATES = [dt.date(year, 10, 15) for year in range(2029, 2033)]
+# Standard errors from 16 replications have 15 degrees of freedom, for which this is the 0.03% level.
+ERRORS = 4.7
+
+
+def given(**settings):
+    """The sample with no options quoted, and with every parameter given."""
+    job = sample("market-model").replace(quotes=EUR_CURVES | credit("ACME", 0.012), conventions={ESTR: {"payment_lag": 1}})
+    return job.replace(models={"rates": {"EUR": GIVEN | settings}})
+
+
+def fitted(quotes=None, **settings):
+    job = sample("market-model")
+    model = {"type": "market-model", "horizon": "15Y"} | settings
+    return job.replace(quotes=quotes_of(job) if quotes is None else quotes, models={"rates": {"EUR": model}})
+
+
+def without(*words):
+    return {name: value for name, value in quotes_of(sample("market-model")).items() if not name.startswith(words)}
+
+
+@pytest.mark.parametrize(
+    ("job", "message"),
+    [
+        (lambda: given(factors=4), r"models\.rates\.EUR\.factors"),
+        (lambda: given(tenor="1W"), "tenor: 1W is outside the range 3M to 1Y"),
+        (lambda: given(displacement="-1%"), "displacement: .* is outside the range 0 to 4"),
+        (lambda: given(factors=1, decorrelation=0.1), "decorrelation: has no effect with one factor"),
+        (lambda: given(calibrate_to="caps"), "calibrate_to: has no effect where nothing is fitted"),
+        (lambda: fitted(without("swaption", "cap")), "needs a EUR volatility; .* or give forward_volatility"),
+        (lambda: fitted(without("cap"), calibrate_to="caps"), "add quotes such as cap/EUR-ESTR/5Y"),
+        (lambda: fitted(without("swaption_", "cap_")), "displacement: has no smile to be fitted to"),
+        (lambda: fitted(quotes_of(fitted()) | {"correlation/EUR/EUR:3": 0.2}), "is set by the model"),
+        (
+            lambda: given().replace(models={"rates": {"EUR": GIVEN}, "basis": {E6: {"mean_reversion": 0.1, "volatility": 0.001}}}),
+            "is not supported with the basis of EUR-EURIBOR-6M",
+        ),
+    ],
+)
+def test_what_it_cannot_do_is_refused_by_name(job, message):
+    with pytest.raises(xvajax.InputError, match=message):
+        xvajax.Engine(job())
+
+
+def duration(reversion, time):
+    return -np.expm1(-reversion * time) / reversion
+
+
+def exact_bonds(substeps, shock, draws, law, reversion):
+    """Step the forwards themselves on the same draws, and yield each date's log deflated bonds on the tenor dates."""
+    moves, edges = jax.device_get(substeps.inputs(shock, draws)), law.edges
+    bonds, a = np.zeros((len(edges), draws.paths)), reversion[:, None]
+    logs = np.zeros_like(bonds[1:])
+    for n, (start, stop) in enumerate(substeps.span[substeps.span[:, 1] > substeps.span[:, 0]]):
+        step, today = substeps.step[n], law.today[:, None]
+        if substeps.resets[n, 0]:
+            rate = 2 * ((1 + today / 2) * np.exp(logs / 2 / np.diff(edges)[:, None]) - 1)
+            scale = (rate + DISPLACEMENT) / (today + DISPLACEMENT) * (1 + today / 2) / (1 + rate / 2)
+        middle, end = (start + stop) / 2, substeps.times[step]
+        left, rolled = (np.diff(duration(a, np.clip(edges, middle, last) - end)) for last in (np.inf, end))
+        loading = np.pad(np.cumsum(left[..., None] * scale, axis=1), [(0, 0), (1, 0), (0, 0)]) - (rolled @ scale)[:, None]
+        convexity = np.tensordot(shock[step] @ shock[step].T * moves["share"][n] / 2, loading, 1)
+        change = -np.sum(loading * (moves["move"][n][:, None] + convexity), axis=0)
+        bonds, logs = bonds + change, logs - np.diff(change, axis=0)
+        if stop == end:
+            yield bonds
+
+
+def test_the_bonds_that_pricers_read_are_those_of_the_simulated_forwards():
+    """On each path, zero rates are within 3% of their spread. The Gaussian model's would be over 10% away."""
+    calculator = calculator_of(xvajax.Engine(given().replace(simulation={"paths": 256, "grid": "1Y", "horizon": "5Y"})))
+    setup, market = calculator.resolved.setup, jax.device_get(calculator.run().market.value)
+    smiles, draws, reversion = setup.smiles, setup.sampler.draws(0), setup.model.parameters.reversion
+
+    @jax.jit
+    def reshaped(steps, laws, draws):
+        return smiles.reshaped(smiles.prepare(steps, market.volatility, reversion, laws), draws).step
+
+    law, shock = market.smiles["EUR rates"], market.steps.rate_shock
+    *_, exact = exact_bonds(smiles.substeps, shock[:, :3], draws, law, reversion[:3])
+    loadings = -duration(reversion, law.edges[:, None] - setup.times[:, None, None]) @ shock
+
+    def zero_rates(bonds):
+        return (bonds[10] - bonds[11:23]) / (law.edges[11:23] - law.edges[10])[:, None]
+
+    def miss(normals):
+        bonds = np.sum(loadings @ normals - np.sum(loadings**2, axis=-1, keepdims=True) / 2, axis=0)
+        return np.sqrt(np.mean(zero_rates(bonds - exact) ** 2, axis=1)) / zero_rates(exact).std(axis=1)
+
+    assert miss(np.asarray(reshaped(market.steps, market.smiles, draws))).max() < 0.03
+    assert miss(draws.step).min() > 0.1
+
+
+def black(forward, strike, deviation):
+    """The price of whichever option is out of the money, on a displaced rate."""
+    sign, d = np.where(strike < forward, -1, 1), np.log((forward + DISPLACEMENT) / (strike + DISPLACEMENT)) / deviation
+    up, down = norm.cdf(sign * (d + deviation / 2)), norm.cdf(sign * (d - deviation / 2))
+    return sign * ((forward + DISPLACEMENT) * up - (strike + DISPLACEMENT) * down)
+
+
+def growth_covariance(first, second, until):
+    """The Gaussian covariance of two periods' log growth, from the key forwards' volatility and correlation."""
+    keys, a = np.array([0.0, 3.0, 12.0]), np.array([REVERSION, 0.18, 0.7])
+    to_factors = np.linalg.inv(np.exp(-np.outer(keys, a)))
+    factors = VOLATILITY**2 * to_factors @ np.exp(-DECORRELATION * abs(keys - keys[:, None])) @ to_factors.T
+
+    def loading(period, time):
+        return duration(a, period[1] - time) - duration(a, max(period[0] - time, 0))
+
+    return quad(lambda time: loading(first, time) @ factors @ loading(second, time), 0, until, points=first[:1])[0]
+
+
+OFFSETS = (-0.015, 0.0, 0.025)
+
+
+@cache
+def caplets_and_swaptions():
+    """Swaps on the discount curve whose exposure on a grid date is an option's payoff, with that option's price."""
+    job, grid = given(decorrelation=DECORRELATION, tenor="1Y"), np.arange("2026-01", "2030-11", 3, "M8[M]")
+    grid = (grid.astype("M8[D]") + 14).tolist()
+    times = years(DATES)
+    discount = np.asarray(xvajax.Engine(job).market().discount("EUR", times))
+    periods, growth = list(zip(times, times[1:], strict=False)), discount[:-1] / discount[1:]
+    accrual = np.diff(times)
+    forwards, trades, prices = (growth - 1) / accrual, [], {}
+    for name, count, expiry in (("term", 1, 0), ("overnight", 1, 1), ("swaption", 3, 0)):
+        annuity = accrual[:count] @ discount[1 : count + 1]
+        par, weights = (discount[0] - discount[count]) / annuity, discount[:count] / annuity
+        covariance = [[growth_covariance(p, q, times[expiry]) for p in periods[:count]] for q in periods[:count]]
+        deviation = np.sqrt(weights @ covariance @ weights) / (par + DISPLACEMENT)
+        for offset in OFFSETS:
+            terms = {"index": ESTR, "start": DATES[0], "end": DATES[count], "notional": 1, "side": "pay"}
+            trades.append(swap(f"{name} {offset}", rate=(par + offset) * 360 / 365, **terms))
+            prices[f"{name} {offset}"] = DATES[expiry], offset, annuity * black(par, par + offset, deviation)
+    return in_one_batch(apart(job, trades, paths=16384, replications=16, grid=grid, horizon=grid[-1])), prices
+
+
+@pytest.mark.validation
+@pytest.mark.many_paths
+@pytest.mark.parametrize(("name", "within"), [("term", 0.01), ("overnight", 0.01), ("swaption", 0.03)])
+def test_caplets_are_blacks_and_swaptions_are_rebonatos(name, within):
+    """An overnight caplet expires at its period's end, with a volatility that dies away through the period."""
+    engine, prices = caplets_and_swaptions()
+    for trade in (f"{name} {offset}" for offset in OFFSETS):
+        expiry, offset, price = prices[trade]
+        row, column = profile(engine, trade).set_index("date").loc[str(expiry)], "ene" if offset < 0 else "epe"
+        error = row[f"{column}_std_error"]
+        print(f"{trade}: {row[column] / price - 1:+.2%} ± {error / price:.2%}")
+        assert error < 0.01 * price
+        assert abs(row[column] - price) < ERRORS * error + price * (within if offset else within / 4)
+
+
+def quantlib_swaptions(discount, times, strikes, paths):
+    """Out-of-the-money swaptions in QuantLib's displaced market model with one factor, by its own simulation."""
+    accrual = np.diff(times)
+    forwards = (discount[:-1] / discount[1:] - 1) / accrual
+    sizes = VOLATILITY * duration(REVERSION, accrual) / accrual * (1 + accrual * forwards) / (forwards + DISPLACEMENT)
+    steps, count = np.linspace(0, times[0], 5)[1:].tolist(), len(forwards)
+    evolution = ql.EvolutionDescription(times.tolist(), steps)
+    correlation = ql.ExponentialForwardCorrelation(times.tolist(), 1.0, 0.0, 0.5, steps)
+    shape = 1.0, 0.0, REVERSION, 0.0, sizes.tolist()
+    model = ql.AbcdVol(*shape, correlation, evolution, 1, forwards.tolist(), [DISPLACEMENT] * count)
+    generator = ql.SobolBrownianGeneratorFactory(ql.SobolBrownianGenerator.Diagonal)
+    evolver, rates = ql.LogNormalFwdRateIpc(model, generator, [count] * len(steps)), np.empty((paths, count))
+    for path in rates:
+        evolver.startNewPath()
+        for _ in steps:
+            evolver.advanceStep()
+        path[:] = evolver.currentState().forwardRates()
+    # In units of the last bond, which is the numeraire.
+    bonds = np.cumprod(np.hstack([np.ones((paths, 1)), 1 + accrual[::-1] * rates[:, ::-1]]), axis=1)[:, ::-1]
+    payer = bonds[:, :1] - 1 - np.outer(bonds[:, 1:] @ accrual, strikes)
+    return discount[-1] * np.maximum(np.sign(strikes - forwards.mean()) * payer, 0).mean(axis=0)
+
+
+@pytest.mark.sweep
+def test_swaptions_far_from_the_money_are_quantlibs():
+    strikes, terms = np.array([0.01, 0.02, 0.03, 0.05]), {"index": ESTR, "start": DATES[0], "end": DATES[3]}
+    trades = [swap(f"K{n}", side="pay", notional=1, rate=k * 360 / 365, **terms) for n, k in enumerate(strikes)]
+    job = apart(given(factors=1, tenor="1Y"), trades, paths=32768, replications=16, grid=DATES[:1], horizon=DATES[0])
+    engine, times = in_one_batch(job), years(DATES)
+    expected = quantlib_swaptions(np.asarray(engine.market().discount("EUR", times)), times, strikes, 65535)
+    for n, (price, column) in enumerate(zip(expected, ("ene", "ene", "epe", "epe"), strict=True)):
+        own, error = profile(engine, f"K{n}").iloc[-1][[column, f"{column}_std_error"]]
+        print(f"{strikes[n]:.0%}: {own / price - 1:+.2%} ± {error / price:.2%}")
+        assert error < 0.01 * price and abs(own - price) < ERRORS * error + 0.01 * price
+
+
+@pytest.mark.sweep
+def test_flows_are_martingales_beside_a_smile_of_short_rates_and_a_gaussian_currency():
+    """The market model's currency is not the job's, and each of its factors is correlated with the others' drivers."""
+    quotes = EUR_CURVES | credit("ACME", 0.012) | strip(f"ois/{SOFR}", Y1=0.035, Y12=0.036) | {"ois/GBP-SONIA/12Y": 0.04}
+    quotes |= {"fx/EURUSD": 1.16, "fx/GBPUSD": 1.3, "correlation/EUR/USD": 0.5, "correlation/EUR/EURUSD": 0.6}
+    quotes |= {"correlation/EUR:2/EURUSD": -0.4, "correlation/EUR:3/GBP": 0.3}
+    short = {"mean_reversion": 0.05, "volatility": 0.01}
+    rates = {"USD": SkewedRates(**short, skew=0.3, vol_of_variance=0.3), "EUR": GIVEN, "GBP": short}
+    fx = {"EURUSD": {"volatility": 0.1}, "GBPUSD": {"volatility": 0.1}}
+    coupons = {"side": "receive", "notional": 1, "start": "2035-02-15", "end": "2036-02-15"}
+    trades = [receipt(name, name, name, "2036-02-15", 1) for name in rates]
+    trades += [xvajax.Leg(trade=index, netting_set=index, index=index, frequency="1Y", **coupons) for index in (E6, ESTR)]
+    job = given().replace(currency="USD", quotes=quotes, models={"rates": rates, "fx": fx})
+    engine = in_one_batch(apart(job, trades, paths=16384, replications=16, grid="6M", horizon="10Y"))
+    for name, value in values(engine)["value"].items():
+        path = profile(engine, name)
+        error = path["epe_std_error"] + path["ene_std_error"]
+        print(name, (abs(path["epe"] - path["ene"] - value) / error)[1:].max(), error.max() / value)
+        assert error.max() < 0.004 * value
+        np.testing.assert_array_less(abs(path["epe"] - path["ene"] - value), ERRORS * error + 1e-9, name)
+
+
+@pytest.mark.sweep
+def test_initial_margin_grows_with_the_displaced_forward_that_a_trade_is_on():
+    """Margin over a threshold is then Black's call on that forward, though the rest of the curve moves apart from it."""
+    period = {"index": ESTR, "start": DATES[1], "end": DATES[2], "notional": 1, "rate": 0.027}
+    margin = {"threshold": 0, "initial_margin": "model", "close_out_days": 10}
+    job = given(decorrelation=DECORRELATION, tenor="1Y")
+    job = apart(job, [swap("FRA", **period)], margin, paths=8192, replications=16, grid="6M", horizon="3Y")
+    engine = xvajax.Engine(job)
+    usual = profile(engine, "FRA")["margin_posted"].iloc[-1]
+    times, start = years(DATES[1:3]), np.asarray(engine.times)[-1]
+    discount = np.asarray(engine.market().discount("EUR", [start, *times]))
+    forward, threshold = discount[1] / discount[2] - 1, 1.2 * usual / discount[0]
+    over = profile(engine, "FRA", parameters={"netting_set/FRA/initial_margin_threshold": threshold})
+    deviation = np.sqrt(growth_covariance(times, times, start)) * (1 + forward) / (forward + DISPLACEMENT)
+    call = norm.cdf(deviation / 2 - np.log(1.2) / deviation) - 1.2 * norm.cdf(-deviation / 2 - np.log(1.2) / deviation)
+    print(over["margin_posted"].iloc[-1] / usual, call)
+    assert over["margin_posted"].iloc[-1] / usual == pytest.approx(call, rel=0.1)
