@@ -55,7 +55,8 @@ def correlated(name):
 def apart(job, trades, terms=None, **simulation):
     """The job with other trades, each in the netting set of its own name."""
     trades = [
-        one if isinstance(one, dict) else {key: getattr(one, key) for key in one.model_fields_set} for one in trades
+        one if isinstance(one, dict) else {key: getattr(one, key) for key in {"type", *one.model_fields_set}}
+        for one in trades
     ]
     rows = [dict(one, netting_set=one["trade"]) for one in trades]
     names = dict.fromkeys(one["trade"] for one in rows)

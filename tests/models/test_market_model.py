@@ -1,7 +1,7 @@
 """The forward market model, against Black's and Rebonato's formulas, QuantLib's market model and exact forwards."""
 
 import datetime as dt
-from functools import cache
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -26,7 +26,9 @@ ERRORS = 4.7
 
 def given(**settings):
     """The sample with no options quoted, and with every parameter given."""
-    job = sample("market-model").replace(quotes=EUR_CURVES | credit("ACME", 0.012), conventions={ESTR: {"payment_lag": 1}})
+    job = sample("market-model").replace(
+        quotes=EUR_CURVES | credit("ACME", 0.012), conventions={ESTR: {"payment_lag": 1}}
+    )
     return job.replace(models={"rates": {"EUR": GIVEN | settings}})
 
 
@@ -53,7 +55,9 @@ def without(*words):
         (lambda: fitted(without("swaption_", "cap_")), "displacement: has no smile to be fitted to"),
         (lambda: fitted(quotes_of(fitted()) | {"correlation/EUR/EUR:3": 0.2}), "is set by the model"),
         (
-            lambda: given().replace(models={"rates": {"EUR": GIVEN}, "basis": {E6: {"mean_reversion": 0.1, "volatility": 0.001}}}),
+            lambda: given().replace(
+                models={"rates": {"EUR": GIVEN}, "basis": {E6: {"mean_reversion": 0.1, "volatility": 0.001}}}
+            ),
             "is not supported with the basis of EUR-EURIBOR-6M",
         ),
     ],
@@ -77,9 +81,12 @@ def exact_bonds(substeps, shock, draws, law, reversion):
         if substeps.resets[n, 0]:
             rate = 2 * ((1 + today / 2) * np.exp(logs / 2 / np.diff(edges)[:, None]) - 1)
             scale = (rate + DISPLACEMENT) / (today + DISPLACEMENT) * (1 + today / 2) / (1 + rate / 2)
+            scale += (scale - 1) * max(start / 20, 2 / 365) / (2 * start or 1)
         middle, end = (start + stop) / 2, substeps.times[step]
         left, rolled = (np.diff(duration(a, np.clip(edges, middle, last) - end)) for last in (np.inf, end))
-        loading = np.pad(np.cumsum(left[..., None] * scale, axis=1), [(0, 0), (1, 0), (0, 0)]) - (rolled @ scale)[:, None]
+        loading = (
+            np.pad(np.cumsum(left[..., None] * scale, axis=1), [(0, 0), (1, 0), (0, 0)]) - (rolled @ scale)[:, None]
+        )
         convexity = np.tensordot(shock[step] @ shock[step].T * moves["share"][n] / 2, loading, 1)
         change = -np.sum(loading * (moves["move"][n][:, None] + convexity), axis=0)
         bonds, logs = bonds + change, logs - np.diff(change, axis=0)
@@ -131,56 +138,52 @@ def growth_covariance(first, second, until):
     return quad(lambda time: loading(first, time) @ factors @ loading(second, time), 0, until, points=first[:1])[0]
 
 
-OFFSETS = (-0.015, 0.0, 0.025)
+def bachelier(offset, deviation):
+    return deviation * norm.pdf(offset / deviation) - abs(offset) * norm.cdf(-abs(offset) / deviation)
 
 
-@cache
-def caplets_and_swaptions():
-    """Swaps on the discount curve whose exposure on a grid date is an option's payoff, with that option's price."""
-    job, grid = given(decorrelation=DECORRELATION, tenor="1Y"), np.arange("2026-01", "2030-11", 3, "M8[M]")
-    grid = (grid.astype("M8[D]") + 14).tolist()
-    times = years(DATES)
-    discount = np.asarray(xvajax.Engine(job).market().discount("EUR", times))
-    periods, growth = list(zip(times, times[1:], strict=False)), discount[:-1] / discount[1:]
-    accrual = np.diff(times)
-    forwards, trades, prices = (growth - 1) / accrual, [], {}
-    for name, count, expiry in (("term", 1, 0), ("overnight", 1, 1), ("swaption", 3, 0)):
-        annuity = accrual[:count] @ discount[1 : count + 1]
-        par, weights = (discount[0] - discount[count]) / annuity, discount[:count] / annuity
-        covariance = [[growth_covariance(p, q, times[expiry]) for p in periods[:count]] for q in periods[:count]]
-        deviation = np.sqrt(weights @ covariance @ weights) / (par + DISPLACEMENT)
-        for offset in OFFSETS:
-            terms = {"index": ESTR, "start": DATES[0], "end": DATES[count], "notional": 1, "side": "pay"}
-            trades.append(swap(f"{name} {offset}", rate=(par + offset) * 360 / 365, **terms))
-            prices[f"{name} {offset}"] = DATES[expiry], offset, annuity * black(par, par + offset, deviation)
-    return in_one_batch(apart(job, trades, paths=16384, replications=16, grid=grid, horizon=grid[-1])), prices
+def assert_near(row, offset, price, gaussian):
+    """Beside sampling error, the steps may cost 2% of what the skew does to a price."""
+    column = "ene" if offset < 0 else "epe"
+    own, error = row[column], row[f"{column}_std_error"]
+    print(f"{offset:+.2%}: {own / price - 1:+.2%} ± {error / price:.2%}, and Gaussian {gaussian / price - 1:+.0%}")
+    assert error < 0.015 * price
+    assert abs(own - price) < ERRORS * error + 0.02 * abs(gaussian - price) + 0.002 * price
 
 
 @pytest.mark.validation
 @pytest.mark.many_paths
-@pytest.mark.parametrize(("name", "within"), [("term", 0.01), ("overnight", 0.01), ("swaption", 0.03)])
-def test_caplets_are_blacks_and_swaptions_are_rebonatos(name, within):
-    """An overnight caplet expires at its period's end, with a volatility that dies away through the period."""
-    engine, prices = caplets_and_swaptions()
-    for trade in (f"{name} {offset}" for offset in OFFSETS):
-        expiry, offset, price = prices[trade]
-        row, column = profile(engine, trade).set_index("date").loc[str(expiry)], "ene" if offset < 0 else "epe"
-        error = row[f"{column}_std_error"]
-        print(f"{trade}: {row[column] / price - 1:+.2%} ± {error / price:.2%}")
-        assert error < 0.01 * price
-        assert abs(row[column] - price) < ERRORS * error + price * (within if offset else within / 4)
+def test_caplets_are_blacks_and_swaptions_are_rebonatos():
+    """A swap's exposure on an expiry is an option's price. An overnight caplet expires at the end of its period."""
+    job, times = given(decorrelation=DECORRELATION, tenor="1Y"), years(DATES)
+    job = job.replace(quotes={f"ois/{ESTR}/12Y": 0.025} | credit("ACME", 0.012), trades=job.trades[1:2])
+    discount, accrual = np.asarray(xvajax.Engine(job).market().discount("EUR", times)), np.diff(times)
+    periods, trades, expected = list(pairwise(times)), [], []
+    for count, expiry in ((1, 0), (1, 1), (3, 0)):
+        annuity = accrual[:count] @ discount[1 : count + 1]
+        par, weights = (discount[0] - discount[count]) / annuity, discount[:count] / annuity
+        covariance = [[growth_covariance(p, q, times[expiry]) for p in periods[:count]] for q in periods[:count]]
+        deviation = np.sqrt(weights @ covariance @ weights)
+        for offset in (-0.015, 0.0, 0.025):
+            terms = {"index": ESTR, "start": DATES[0], "end": DATES[count], "notional": 1, "side": "pay"}
+            trades.append(swap(f"S{len(trades)}", rate=(par + offset) * 360 / 365, **terms))
+            prices = black(par, par + offset, deviation / (par + DISPLACEMENT)), bachelier(offset, deviation)
+            expected.append((DATES[expiry], offset, *annuity * np.array(prices)))
+    engine = in_one_batch(apart(job, trades, paths=16384, replications=16, grid="3M", horizon=DATES[1]))
+    for trade, (expiry, *prices) in zip(trades, expected, strict=True):
+        assert_near(profile(engine, trade.trade).set_index("date").loc[str(expiry)], *prices)
 
 
-def quantlib_swaptions(discount, times, strikes, paths):
+def quantlib_swaptions(discount, times, strikes, displacement, paths=65535):
     """Out-of-the-money swaptions in QuantLib's displaced market model with one factor, by its own simulation."""
     accrual = np.diff(times)
     forwards = (discount[:-1] / discount[1:] - 1) / accrual
-    sizes = VOLATILITY * duration(REVERSION, accrual) / accrual * (1 + accrual * forwards) / (forwards + DISPLACEMENT)
+    sizes = VOLATILITY * duration(REVERSION, accrual) / accrual * (1 + accrual * forwards) / (forwards + displacement)
     steps, count = np.linspace(0, times[0], 5)[1:].tolist(), len(forwards)
     evolution = ql.EvolutionDescription(times.tolist(), steps)
     correlation = ql.ExponentialForwardCorrelation(times.tolist(), 1.0, 0.0, 0.5, steps)
     shape = 1.0, 0.0, REVERSION, 0.0, sizes.tolist()
-    model = ql.AbcdVol(*shape, correlation, evolution, 1, forwards.tolist(), [DISPLACEMENT] * count)
+    model = ql.AbcdVol(*shape, correlation, evolution, 1, forwards.tolist(), [displacement] * count)
     generator = ql.SobolBrownianGeneratorFactory(ql.SobolBrownianGenerator.Diagonal)
     evolver, rates = ql.LogNormalFwdRateIpc(model, generator, [count] * len(steps)), np.empty((paths, count))
     for path in rates:
@@ -200,17 +203,18 @@ def test_swaptions_far_from_the_money_are_quantlibs():
     trades = [swap(f"K{n}", side="pay", notional=1, rate=k * 360 / 365, **terms) for n, k in enumerate(strikes)]
     job = apart(given(factors=1, tenor="1Y"), trades, paths=32768, replications=16, grid=DATES[:1], horizon=DATES[0])
     engine, times = in_one_batch(job), years(DATES)
-    expected = quantlib_swaptions(np.asarray(engine.market().discount("EUR", times)), times, strikes, 65535)
-    for n, (price, column) in enumerate(zip(expected, ("ene", "ene", "epe", "epe"), strict=True)):
-        own, error = profile(engine, f"K{n}").iloc[-1][[column, f"{column}_std_error"]]
-        print(f"{strikes[n]:.0%}: {own / price - 1:+.2%} ± {error / price:.2%}")
-        assert error < 0.01 * price and abs(own - price) < ERRORS * error + 0.01 * price
+    discount = np.asarray(engine.market().discount("EUR", times))
+    displaced, gaussian = (quantlib_swaptions(discount, times, strikes, shift) for shift in (DISPLACEMENT, 1.0))
+    for n, prices in enumerate(zip(strikes - 0.026, displaced, gaussian, strict=True)):
+        assert_near(profile(engine, f"K{n}").iloc[-1], *prices)
 
 
 @pytest.mark.sweep
 def test_flows_are_martingales_beside_a_smile_of_short_rates_and_a_gaussian_currency():
     """The market model's currency is not the job's, and each of its factors is correlated with the others' drivers."""
-    quotes = EUR_CURVES | credit("ACME", 0.012) | strip(f"ois/{SOFR}", Y1=0.035, Y12=0.036) | {"ois/GBP-SONIA/12Y": 0.04}
+    quotes = (
+        EUR_CURVES | credit("ACME", 0.012) | strip(f"ois/{SOFR}", Y1=0.035, Y12=0.036) | {"ois/GBP-SONIA/12Y": 0.04}
+    )
     quotes |= {"fx/EURUSD": 1.16, "fx/GBPUSD": 1.3, "correlation/EUR/USD": 0.5, "correlation/EUR/EURUSD": 0.6}
     quotes |= {"correlation/EUR:2/EURUSD": -0.4, "correlation/EUR:3/GBP": 0.3}
     short = {"mean_reversion": 0.05, "volatility": 0.01}
@@ -218,7 +222,9 @@ def test_flows_are_martingales_beside_a_smile_of_short_rates_and_a_gaussian_curr
     fx = {"EURUSD": {"volatility": 0.1}, "GBPUSD": {"volatility": 0.1}}
     coupons = {"side": "receive", "notional": 1, "start": "2035-02-15", "end": "2036-02-15"}
     trades = [receipt(name, name, name, "2036-02-15", 1) for name in rates]
-    trades += [xvajax.Leg(trade=index, netting_set=index, index=index, frequency="1Y", **coupons) for index in (E6, ESTR)]
+    trades += [
+        xvajax.Leg(trade=index, netting_set=index, index=index, frequency="1Y", **coupons) for index in (E6, ESTR)
+    ]
     job = given().replace(currency="USD", quotes=quotes, models={"rates": rates, "fx": fx})
     engine = in_one_batch(apart(job, trades, paths=16384, replications=16, grid="6M", horizon="10Y"))
     for name, value in values(engine)["value"].items():
@@ -233,15 +239,16 @@ def test_flows_are_martingales_beside_a_smile_of_short_rates_and_a_gaussian_curr
 def test_initial_margin_grows_with_the_displaced_forward_that_a_trade_is_on():
     """Margin over a threshold is then Black's call on that forward, though the rest of the curve moves apart from it."""
     period = {"index": ESTR, "start": DATES[1], "end": DATES[2], "notional": 1, "rate": 0.027}
-    margin = {"threshold": 0, "initial_margin": "model", "close_out_days": 10}
+    margin = {"threshold": 0, "initial_margin": "model", "margin_period": "10D", "initial_margin_threshold": 0}
     job = given(decorrelation=DECORRELATION, tenor="1Y")
+    job = job.replace(quotes={f"ois/{ESTR}/12Y": 0.025, "funding/margin/1Y": 0.005} | credit("ACME", 0.012))
     job = apart(job, [swap("FRA", **period)], margin, paths=8192, replications=16, grid="6M", horizon="3Y")
     engine = xvajax.Engine(job)
     usual = profile(engine, "FRA")["margin_posted"].iloc[-1]
     times, start = years(DATES[1:3]), np.asarray(engine.times)[-1]
     discount = np.asarray(engine.market().discount("EUR", [start, *times]))
     forward, threshold = discount[1] / discount[2] - 1, 1.2 * usual / discount[0]
-    over = profile(engine, "FRA", parameters={"netting_set/FRA/initial_margin_threshold": threshold})
+    over = engine.exposure(parameters={"netting_set/FRA/initial_margin_threshold": threshold})
     deviation = np.sqrt(growth_covariance(times, times, start)) * (1 + forward) / (forward + DISPLACEMENT)
     call = norm.cdf(deviation / 2 - np.log(1.2) / deviation) - 1.2 * norm.cdf(-deviation / 2 - np.log(1.2) / deviation)
     print(over["margin_posted"].iloc[-1] / usual, call)

@@ -121,7 +121,9 @@ class DisplacedOptions:
         gaussian = FactorOptions({kind: terms}, self.factors, every, in_growth, self.bounds)
         if isinstance(terms, Swaptions):
             return gaussian.normal(levels, dynamics)[:, None] * jnp.sqrt(strips.expiry) / strips.level
-        return safe_sqrt(gaussian.growth_variance(terms, dynamics)) * (1 / terms.accrual + strips.forward) / strips.level
+        return (
+            safe_sqrt(gaussian.growth_variance(terms, dynamics)) * (1 / terms.accrual + strips.forward) / strips.level
+        )
 
     def named(self, kinds: Collection[str]) -> np.ndarray:
         """Return the position of a quote for each of the `errors`. It is the one at the money, if there is one."""

@@ -18,7 +18,7 @@ from xvajax._records import Name, parse_date, parse_pair, parse_rate
 from xvajax.conventions import Tenor, parse_asset, parse_period, parse_tenor, usual_index
 
 # What may follow a colon in the name of a factor.
-FACTOR_PARTS = ("2", "basis", "real", "long")
+FACTOR_PARTS = ("2", "3", "basis", "real", "long")
 
 
 def _tenor_or_day(text: str) -> str | Tenor:

@@ -29,7 +29,7 @@ from xvajax.conventions import Tenor, parse_period, years_between
 from xvajax.market import RATE_SMILES, Quote
 from xvajax.models._hull_white import currency_unit
 from xvajax.numerics import Array, Lookup, best_fit, pytree, static
-from xvajax.simulation import Drivers, Dynamics, ForwardRates, Smile, Unit, likeness
+from xvajax.simulation import Drivers, Dynamics, ForwardRates, Smile, Unit, likeness, reset_days
 
 # By the number of factors: the years to the key forwards, and the mean reversions of the factors after the first.
 _KEYS = {1: (0.0,), 2: (0.0, 10.0), 3: (0.0, 3.0, 12.0)}
@@ -40,8 +40,6 @@ _CARRIERS = (0.015, 0.04, 0.09, 0.18, 0.35, 0.7, 1.3)
 _NO_VOLATILITY = 1e-8
 # The years from the horizon to the end of each run of forwards that move as one.
 _RUNS = np.array([2, 5, 10, 20, 40, 70])
-# The multipliers are held for this share of the time since today, but from two days to a quarter.
-_SHARE, _SHORTEST, _LONGEST = 1 / 20, 2, 91
 # What the fit counts as a relative error, for a unit difference in log volatility: between two key forwards, between
 # two segments of time, and between one factor and the rest in a segment.
 _BY_KEY, _BY_TIME, _BY_FACTOR = 0.003, 0.003, 0.05
@@ -111,14 +109,17 @@ class MarketModel(Model):
             dict(zip(names, reversions, strict=True)) | carriers,
             parameters={f"{name}/{key}": value for key, value in numbers.items()},
             fit=lambda drivers: _Fit.of(self, site, drivers, fitted, smiles),
-            smile=Smile(f"{name} rates", name, name, 0, False, _resets(), of_forwards=True),
+            smile=Smile(f"{name} rates", name, name, 0, False, reset_days(), of_forwards=True),
             steps=dict.fromkeys(names, steps),
         )
 
     def _fitted(self, site: ModelContext) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Return the kinds of option that the volatilities are fitted to, and those that the displacement is."""
         kinds = [self.calibrate_to] if self.calibrate_to else list(RATE_OPTIONS)
-        options, index = {kind: rate_options(site, [kind]) for kind in kinds}, site.market.conventions.home_index(site.name)
+        options, index = (
+            {kind: rate_options(site, [kind]) for kind in kinds},
+            site.market.conventions.home_index(site.name),
+        )
         quoted = tuple(kind for kind in kinds if options[kind])
         smiles = tuple(kind for kind in quoted if options[kind][-1].quote.kind in RATE_SMILES)
         kind, term, strike = ("cap", "5Y", "3%") if self.calibrate_to == "caps" else ("swaption", "5Yx5Y", "+100bp")
@@ -134,13 +135,6 @@ class MarketModel(Model):
         """Return the dates of the tenor structure, from today."""
         dates = self.tenor.after(as_of, np.arange(round(self.horizon.years / self.tenor.years) + 1))
         return np.append(dates, Tenor(12).after(dates[-1], _RUNS))
-
-
-def _resets() -> tuple[int, ...]:
-    days = [0]
-    while days[-1] < 100 * 366:
-        days.append(days[-1] + min(max(int(days[-1] * _SHARE), _SHORTEST), _LONGEST))
-    return tuple(days)
 
 
 @pytree

@@ -11,7 +11,7 @@ from xvajax.simulation._credit_pools import (
 )
 from xvajax.simulation._draws import CHUNK_PATHS, HeldDraws, Sampler, chunks_of, least_divisor, nearest_divisor
 from xvajax.simulation._drivers import Drivers, Smile, Unit
-from xvajax.simulation._forward_rates import ForwardRates, ForwardSmiles, likeness
+from xvajax.simulation._forward_rates import ForwardRates, ForwardSmiles, likeness, reset_days
 from xvajax.simulation._gaussian import (
     Dynamics,
     Forward,

@@ -18,7 +18,7 @@ coefficients are extra shocks to those factors, and are written back as draws.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self
 
 import jax
@@ -40,7 +40,18 @@ _MATURITIES = np.array(
 )
 # Lognormal rates explode on a few paths over decades, so past this multiplier a forward's volatility grows no more.
 _HIGHEST = 8.0
+# The multipliers are held for this share of the time since today, but from two days to a quarter.
+_SHARE, _SHORTEST, _LONGEST = 1 / 20, 2, 91
 _RIDGE, _NEVER = 1e-12, 1e3
+
+
+@cache
+def reset_days() -> tuple[int, ...]:
+    """Return the days from today on which the multipliers are set anew, for a hundred years."""
+    days = [0]
+    while days[-1] < 100 * 366:
+        days.append(days[-1] + min(max(round(days[-1] * _SHARE), _SHORTEST), _LONGEST))
+    return tuple(days)
 
 
 def _misfit() -> Float[np.ndarray, "_rate maturity"]:
@@ -78,9 +89,13 @@ class ForwardRates:
     today: Float[Array, " forward"]  # F₀
     displacement: Float[Array, ""]
 
-    def multipliers(self, moves: Float[Array, "forward path"]) -> Float[Array, "forward path"]:
-        """Return m, from the move in each period's log growth since today."""
-        slope = (1 / self.tenor - self.displacement) / (self.today + self.displacement)
+    def multipliers(self, moves: Float[Array, "forward path"], time: Array) -> Float[Array, "forward path"]:
+        """Return the m to hold from a reset at `time`, from the move in each period's log growth since today.
+
+        A held m is on average half a step stale, which would lose that share of the skew. So m − 1 is raised by it.
+        """
+        stale = safe_divide(jnp.clip(_SHARE * time, _SHORTEST / 365, _LONGEST / 365) / 2, time)
+        slope = (1 + stale) * (1 / self.tenor - self.displacement) / (self.today + self.displacement)
         growth = jnp.exp(-(self.tenor / jnp.diff(self.edges))[:, None] * moves)
         return jnp.clip(1 + slope[:, None] * (1 - growth), 0, _HIGHEST)
 
@@ -137,6 +152,7 @@ class _Curve:
             "covariance": share[:, None, None] * (self.shock @ self.shock.mT)[step],
             "share": share,
             "resets": resets,
+            "time": substeps.span[:, 0],
         }
         durations, forwards = decay_integral(self.reversion, _MATURITIES[:, None]), len(self.law.today)
         before = np.tri(forwards) - np.eye(forwards) / 2
@@ -144,7 +160,7 @@ class _Curve:
         @jax.checkpoint
         def advance(state: tuple[Array, ...], now: dict[str, Any]) -> tuple[Any, Any]:
             (moves, held, extra, squares), w, covariance = state, now["forwards"], now["covariance"]
-            m = once(jnp.where(now["resets"], self.law.multipliers(moves), held))
+            m = once(jnp.where(now["resets"], self.law.multipliers(moves, now["time"]), held))
             drift = (w.T @ covariance @ w) * before - w.T @ covariance @ now["rolled"]
             moves += m * (jnp.concatenate([drift, w.T], axis=1) @ jnp.concatenate([m, now["move"]]))
             mixed = (now["mixed"].reshape(-1, forwards) @ (m - 1)).reshape(count, -1, draws.paths)
@@ -203,7 +219,10 @@ class ForwardSmiles(Smiles):
 
     def _reshaped(self, market: tuple[Any, ...], draws: Draws) -> Draws:
         substeps, (curves, of_short_rates) = self.substeps, market
-        changed, dates = self.short_rates._reshaped(of_short_rates, draws) if self.short_rates else draws, len(draws.step)
+        changed, dates = (
+            self.short_rates._reshaped(of_short_rates, draws) if self.short_rates else draws,
+            len(draws.step),
+        )
         spills = jnp.zeros((dates, max(self.drivers), self.currencies, draws.paths))
         for n, (curve, factors) in enumerate(zip(curves, self.factors, strict=True), -len(curves)):
             extra, squares, mixed = curve.walk(substeps, substeps.resets[:, n], draws)
