@@ -59,7 +59,7 @@ from xvajax.resolve import (
     Changes,
     JobParameters,
     Resolved,
-    check_hedge_trades,
+    capital_hedges,
     fingerprint,
     market_system,
     result_layout,
@@ -101,7 +101,6 @@ class Calculator:
         with located(job.where):
             check_calendars(job)
         check_booked_values(job)
-        check_hedge_trades(job)
         resolved, own_code = Resolved(job), next(users_code(job), None)
         resolved.sizes.save()
         resolved.setup.wrong_way.check_importance_sampling()
@@ -121,7 +120,9 @@ class Calculator:
         job = resolved.job
         clearing = BankAnalysis.of_clearing(job) if job.clearing or job.cleared_trades else None
         calculator = cls(resolved, workers, review, clearing, {})
-        _ = job.held_hedges and calculator.held, SA_CVA in calculator.book_metrics and calculator.sa_cva_plan
+        if hedges := capital_hedges(job):
+            calculator.instruments.net(hedges)
+        _ = SA_CVA in calculator.book_metrics and calculator.sa_cva_plan
         return calculator
 
     def check_tolerance(self, tolerance: Tolerance) -> None:

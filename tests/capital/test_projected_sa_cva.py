@@ -81,7 +81,7 @@ def test_what_the_projection_cannot_follow_is_refused_by_name():
         ),
         (lambda: job.replace(models=intensity), "not supported with the default model of A"),
         (lambda: mixed_job(counterparties=without_delta), "needs the rating and sector of 'DELTA', which a trade"),
-        (lambda: job.replace(hedge_trades=[job.trades[0]]), "hedge_trades is not supported with SA-CVA"),
+        (lambda: job.replace(hedge_trades=[job.trades[0]]), "booked ticket, and so is not supported with SA-CVA"),
         (
             lambda: projected_job([{"quote": bond[-1]["quote"], "side": "sell", "notional": 1}], quotes=bond),
             "is not a CDS",

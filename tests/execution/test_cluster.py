@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 import xvajax
 from benchmarks import _bank
+from tests.capital.projected import HEDGES, projected_job
 from tests.execution.books import distance, pooled_job, tables
 from tests.execution.test_batches import many_alike
 from tests.execution.test_remote import payoff_in, shape_of
@@ -68,6 +69,16 @@ def test_a_cluster_gives_the_errors_of_one_process(client):
     engines = xvajax.Engine(many_alike(compute={"batch": 1}), client=client), xvajax.Engine(many_alike())
     found, expected = (engine.jacobian(std_errors=True).rename(columns={"sensitivity": "value"}) for engine in engines)
     assert distance({"risk": found}, {"risk": expected}) < 1e-10
+
+
+@pytest.mark.sweep
+def test_a_cluster_gives_the_sa_cva_and_the_tickets_of_one_process(client):
+    job = projected_job(HEDGES[:1], compute={"batch": 1}, risk={"by_set": ["cva"]})
+    job = job.replace(simulation=job.simulation.replace(paths=1024))
+    found, expected = xvajax.Engine(job, client=client).tables(), xvajax.Engine(job).tables()
+    assert len(expected["tickets"])
+    for name in ("xva", "capital", "risk", "tickets", "tickets_summary", "tickets_risk", "ticket_trades"):
+        pd.testing.assert_frame_equal(found[name], expected[name], rtol=1e-9, atol=1e-6)
 
 
 def on_a_worker(client, *call):

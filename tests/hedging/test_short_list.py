@@ -196,11 +196,6 @@ def test_a_jobs_tables_replace_the_built_in_market(tmp_path):
         ({"hedge_instruments": [{"quote": "cds/C/5Y"}]}, "hedge_instruments, row 1: 'cds/C/5Y' matches none"),
         ({"hedge_covariance": [{"quote": CDS, "other_quote": CDS, "covariance": -1}]}, "hedge_covariance: gives"),
         ({"hedge_trades": [swap(), swap()]}, "repeats the id"),
-        ({"hedge_trades": [BOOKED_CDS], "capital": {"cost": "10%", "cva": "full"}}, "a CDS in hedge_trades is not"),
-        (
-            {"hedge_trades": [swap(f"{CDS} 2025-10-14")], "hedge_instruments": [{"quote": CDS, "limit": 1e6}]},
-            "limit: is not supported with the booked ticket",
-        ),
     ],
 )
 def test_bad_input_is_refused_before_any_path_is_run(changes, message, monkeypatch):

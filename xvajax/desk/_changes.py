@@ -10,7 +10,7 @@ from xvajax.curves import CROSS_SECTION
 from xvajax.desk._inputs import table
 from xvajax.job import USUAL, Counterparty, HeldHedge, Input, Job, NettingSet
 from xvajax.products import Trade
-from xvajax.resolve import held_protection
+from xvajax.resolve import capital_hedges, held_protection
 
 
 @dataclass(frozen=True, init=False)
@@ -70,12 +70,13 @@ class Contents:
     def __init__(self, job: Job) -> None:
         self.job, self.sets = job, {netting_set.netting_set: netting_set for netting_set in job.netting_sets}
         self.homes, self._rows = {trade.trade: trade.netting_set for trade in job.trades}, defaultdict(list)
-        self._hedged = {protection.hedged for protection in held_protection(job)}
+        self._protection = list(held_protection(job))
+        self._hedged = {protection.hedged for protection in self._protection}
         self._others: list[HeldHedge] = []
         if job.capital and job.capital.projects_sa_cva:
             # SA-CVA nets a counterparty's netting sets even without protection, and counts every hedge.
             self._hedged = {party.counterparty for party in job.counterparties}
-            self._others = [hedge for hedge in job.held_hedges if not hedge.quote.startswith("cds")]
+            self._others = [hedge for hedge in capital_hedges(job) if not hedge.quote.startswith("cds")]
         for row in job.trades:
             self._rows[row.netting_set].append(row)
 
@@ -135,7 +136,7 @@ class Contents:
         if not sets:
             return None
         exposed = {netting_set.counterparty for netting_set in sets}
-        hedges = [cds.hedge for cds in held_protection(job) if cds.hedged in exposed] if job.held_hedges else []
+        hedges = [cds.hedge for cds in self._protection if cds.hedged in exposed]
         # These netting sets may lack what an adjustment in the total needs; callers add the total up themselves.
         total = tuple(name for name in job.xva.total or () if name not in ("colva", "mva"))
         return job.replace(
@@ -144,6 +145,7 @@ class Contents:
             counterparties=(*job.counterparties, *(change.counterparties if change else ())),
             shocks=job.shocks * any(netting_set.initial_margin == "historical" for netting_set in sets),
             held_hedges=[*hedges, *self._others],
+            hedge_trades=(),
             xva=job.xva.replace(total=total or None),
             risk={},
         )

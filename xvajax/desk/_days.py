@@ -18,6 +18,7 @@ from xvajax.desk._widths import Widths
 from xvajax.engine import Engine, calculator_of, engine_on
 from xvajax.execution import Run, Workers, breaks_left, estimates, finite, with_breaks
 from xvajax.hedging import Booking, BookMarks, HedgeBook, Menu
+from xvajax.job import booked_hedges
 from xvajax.market import usual_id
 from xvajax.products import Trade
 from xvajax.resolve import Resolved
@@ -54,7 +55,8 @@ class Roller:
         expired = values.keys() - quotes
         job = job.replace(
             quotes=list(quotes.values()),
-            hedge_trades=trades,
+            # Capital goes on counting the job's own hedges, whichever the menu holds.
+            hedge_trades=booked_hedges(first.job),
             hedge_instruments=[row for row in self._offered if row.quote in quotes or row.trade in ids],
             hedge_covariance=[
                 row for row in job.hedge_covariance if expired.isdisjoint(map(usual_id, (row.quote, row.other_quote)))
@@ -68,7 +70,7 @@ class Roller:
         resolved = with_breaks(resolved, workers, breaks_left(run.resolved, date))
         calculator = Calculator(resolved, workers, self._first.review, None, {})
         offered = None if self._is_short else job.hedge_instruments
-        menu = self._padded_menu(Menu(resolved, calculator.instruments, calculator.run().quotes, offered, held=()))
+        menu = self._padded_menu(Menu(resolved, calculator.instruments, calculator.run().quotes, offered, trades, ()))
         calculator.instruments = menu.instruments
         return engine_on(calculator), menu
 

@@ -14,10 +14,11 @@ from xvajax.desk._what_if import incremental_xva
 from xvajax.engine import Engine, calculator_of
 from xvajax.execution import Run, finite, simulate
 from xvajax.hedging import Menu, Term
+from xvajax.job import booked_hedges
 from xvajax.market import CDS
 from xvajax.numerics import Array
 from xvajax.pipeline import CreditAndFunding, Profiles, XvaAggregator, hedge_sensitivities, sized
-from xvajax.resolve import hedges_with, projected_sa_cva
+from xvajax.resolve import booked_for_capital, hedges_with, projected_sa_cva
 
 
 def _kva(aggregator: XvaAggregator, terms: CreditAndFunding, profiles: Profiles) -> Array:
@@ -53,10 +54,12 @@ def kva_term(engine: Engine, menu: Menu, run: Run, position: np.ndarray) -> Term
         change = Change(add=[row for row in menu.rows if row.trade == trade.trade])
         figures = incremental_xva(engine, change, quotes=run.quotes)
         used[place] = figures.query("metric == 'kva'")["change"].iloc[-1] / trade.notional
-    # The job's own held hedges are in its capital already.
-    further, chosen = position[: menu.count] - calculator_of(engine).held, menu.chosen[is_quote]
-    if run.aggregator.sa_cva and position[menu.count :].any():
-        raise InputError('held trades are not supported with cva = "standardised"; hold their quotes', key="trades")
+    if run.aggregator.sa_cva and (position - menu.held)[menu.count :].any():
+        raise InputError('dealt trades are not supported with cva = "standardised"; offer their quotes', key="trades")
+    # The job's own hedges, held or booked, are in its capital already.
+    job, chosen, net = run.resolved.job, menu.chosen[is_quote], menu.instruments.net
+    booked, counted = (net(booked_for_capital(job, rows)) for rows in (menu.booked, booked_hedges(job)))
+    further = position[: menu.count] - calculator_of(engine).held + (booked - counted)
     profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
     charged = _standardised if run.aggregator.sa_cva else _basic
     kva = charged(run, np.union1d(chosen, np.flatnonzero(further)), profiles)

@@ -113,7 +113,7 @@ class Hedger:
         return ShortList(problem, self.settings.most_tickets, least, noise).solve(round_off=self.menu.is_usual)
 
     def _problem(self, aversion: float, *, allow_idle: bool) -> Problem:
-        menu, held = self.menu, self.held[self.menu.chosen]
+        menu, held = self.menu, self.menu.against_limits(self.held)
         scales = {name: np.sqrt(aversion * measure.weight) for name, measure in self.measures.items()}
         target = np.concatenate([scales[name] * left for name, left in self.left(0 * held).items()])
         effects = [scales[name] * measure.effect[:, : len(held)] for name, measure in self.measures.items()]

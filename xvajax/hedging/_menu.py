@@ -23,7 +23,7 @@ from xvajax.hedging._usual_market import UsualMarket
 from xvajax.job import HedgeInstrument, HeldHedge, booked_hedges
 from xvajax.numerics import Array
 from xvajax.products import Cds, Trade
-from xvajax.resolve import Resolved
+from xvajax.resolve import Resolved, as_held
 
 # A bid-offer of more shifts than this has most likely lost its unit.
 _WIDEST = 500
@@ -53,7 +53,8 @@ class Menu:
         offered = job.hedge_instruments if offered is None else offered
         self.resolved, self.instruments, self.quotes = resolved, instruments, quotes
         self.count, self.is_usual = len(quotes), not offered
-        booked = {trade.trade for trade in booked_hedges(job, trades, offered)}
+        self.booked = booked_hedges(job, trades, offered)
+        booked = {trade.trade for trade in self.booked}
         in_use = booked | {row.trade for row in offered}
         self.rows = [row for row in (job.hedge_trades if trades is None else trades) if row.trade in in_use]
         self.trades = HedgeTrades.of(job, self.rows, quotes) if self.rows else None
@@ -101,7 +102,6 @@ class Menu:
                         name = self.describe(position, 1)[position >= self.count]
                         raise InputError(f"names {name} again, after {terms[position].where}; keep one")
                     self._check_bid_offer(row, position)
-                    self._check_limit(row, position)
         return terms
 
     def _positions(self, row: HedgeInstrument) -> list[int]:
@@ -122,14 +122,11 @@ class Menu:
             problem = f"{row.bid_offer:g} is over {_WIDEST} times {unit}"
             raise InputError(f"{problem}; add its unit, as in 0.2bp", key="bid_offer")
 
-    def _check_limit(self, row: HedgeInstrument, position: int) -> None:
-        if row.limit is None or not row.quote:
-            return
-        # A ticket is booked under an id that starts with its quote.
-        start = f"{self.resolved.quotes.rows[position].quote} "
-        for trade in (trade for trade in self.firsts if trade.trade.startswith(start)):
-            problem = f"is not supported with the booked ticket {trade.trade!r}, which it would not count"
-            raise InputError(f"{problem}; list that ticket in held_hedges", key="limit")
+    def against_limits(self, held: Float[np.ndarray, " position"]) -> Float[np.ndarray, " instrument"]:
+        """Return how much of each instrument the position `held` has, with what the booked tickets stand for."""
+        limited = self.booked and any(row.limit is not None for row in self.terms.values())
+        booked = as_held(self.resolved.job, self.booked, lenient=True) if limited else ()
+        return (held + np.pad(self.instruments.net(booked), (0, len(self.firsts))))[self.chosen]
 
     def column(self, name: str, otherwise: float) -> Float[np.ndarray, " instrument"]:
         """Return a column of the instruments' table, with `otherwise` where it is empty."""

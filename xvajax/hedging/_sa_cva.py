@@ -15,7 +15,16 @@ from xvajax.curves import Proxies
 from xvajax.hedging._instruments import HedgeInstruments, unit_values
 from xvajax.numerics import Array, Lookup, pytree, static
 from xvajax.pipeline import CreditPlan, Plan, by_quote, calibrate, calibrate_model, credit, expected_profiles, integrate
-from xvajax.resolve import MarketHedges, Move, Resolved, RiskFactors, spread_factors, spread_years, tapered
+from xvajax.resolve import (
+    MarketHedges,
+    Move,
+    Resolved,
+    RiskFactors,
+    capital_hedges,
+    spread_factors,
+    spread_years,
+    tapered,
+)
 
 
 @pytree
@@ -59,7 +68,7 @@ class SaCvaPlan:
             np.array([name in risk.references for name in references.names]) if references else None,
             instruments.market,
             instruments.names,
-            instruments.net(job.held_hedges) if job.held_hedges else None,
+            instruments.net(hedges) if (hedges := capital_hedges(job)) else None,
             any(resolved.quotes.of("cds_upfront", "bond")),
         )
 

@@ -3,8 +3,9 @@
 from xvajax.resolve._additions import with_linear_trades
 from xvajax.resolve._batches import Batch
 from xvajax.resolve._book import Layout
+from xvajax.resolve._booked import as_held
 from xvajax.resolve._capital import Outstanding
-from xvajax.resolve._credit_names import held_protection
+from xvajax.resolve._credit_names import booked_for_capital, capital_hedges, held_protection
 from xvajax.resolve._deals import Deal, DealingSets, Part
 from xvajax.resolve._fingerprint import fingerprint, users_code
 from xvajax.resolve._forwards import ASSET_INSTRUMENTS, dealt_in
@@ -12,7 +13,7 @@ from xvajax.resolve._kinds import kinds_of_product
 from xvajax.resolve._market import bootstrap, market_system
 from xvajax.resolve._market_hedges import MarketHedges
 from xvajax.resolve._memory import SPAN, batch_budget, memory_budget, refuse_beyond_memory
-from xvajax.resolve._metrics import aggregator_for, check_hedge_trades
+from xvajax.resolve._metrics import aggregator_for
 from xvajax.resolve._needs import Needs
 from xvajax.resolve._parameters import OF_BOOK, Changes, JobParameters
 from xvajax.resolve._portfolio import check_breaks

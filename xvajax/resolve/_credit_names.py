@@ -1,12 +1,14 @@
 """Finds the credit names that a job needs curves for, those of its held hedges among them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from xvajax._errors import InputError, choices, located
 from xvajax.curves import CreditNames, Profile
-from xvajax.job import Counterparty, HeldHedge, Job
-from xvajax.market import HAZARDS, Curves, Quote, Quotes
+from xvajax.job import Counterparty, HeldHedge, Job, booked_hedges
+from xvajax.market import CDS, HAZARDS, Curves, Quote, Quotes, parse_id
+from xvajax.products import Trade
+from xvajax.resolve._booked import as_held
 
 
 class HeldProtection(NamedTuple):
@@ -35,15 +37,45 @@ def related_names(job: Job, hedges: Iterable[HeldProtection] = ()) -> dict[str, 
     return {party.counterparty: families[party.counterparty] for party in job.counterparties}
 
 
+def booked_for_capital(job: Job, trades: Sequence[Trade]) -> list[HeldHedge]:
+    """Return the positions in quotes that CVA capital counts for some booked trades, and refuse any others."""
+    capital = job.capital
+    if not (capital and trades and (capital.has_sa_cva or capital.cva_charge == "full")):
+        return []
+    hedges = as_held(job, [trade for trade in trades if capital.has_sa_cva or trade.type == "cds"])
+    exposed, family = dict.fromkeys(terms.counterparty for terms in job.netting_sets), related_names(job)
+    is_shared = capital.allocation == "book" or capital.cva_charge not in ("full", "standardised")
+
+    def with_counterparty(hedge: HeldHedge) -> HeldHedge:
+        kind, (name, *_) = parse_id(hedge.quote)
+        if kind not in CDS or name in exposed:
+            return hedge
+        if name in job.credit.indices and is_shared:
+            # In the whole book's charge it makes no difference whom an index is held for.
+            return hedge.replace(counterparty=next(iter(exposed)), relation="index")
+        if related := [other for other in exposed if family[other] == family.get(name)]:
+            return hedge.replace(counterparty=related[0], relation="related")
+        problem = f"is on {name!r}, which has no netting set, and so CVA capital must be told whom it hedges"
+        raise InputError(f"{problem}; list it in held_hedges, with a counterparty and a relation", hedge.where)
+
+    return list(map(with_counterparty, hedges))
+
+
+def capital_hedges(job: Job) -> tuple[HeldHedge, ...]:
+    """Return the job's held hedges, and then what CVA capital counts for its booked ones."""
+    return *job.held_hedges, *booked_for_capital(job, booked_hedges(job))
+
+
 def held_protection(job: Job) -> Iterator[HeldProtection]:
-    """Yield the CDS among the held hedges, if CVA capital counts them.
+    """Yield the CDS among the held and the booked hedges, if CVA capital counts them.
 
     A CDS on another name of the counterparty's group is `related`, without saying so. This also checks that every
     hedge is on one of the job's quotes.
     """
     quotes, names = {row.quote: row for row in job.quotes}, {party.counterparty: party for party in job.counterparties}
-    exposed, family = {terms.counterparty for terms in job.netting_sets}, related_names(job) if job.held_hedges else {}
-    for hedge in job.held_hedges:
+    exposed, hedges = {terms.counterparty for terms in job.netting_sets}, capital_hedges(job)
+    family = related_names(job) if hedges else {}
+    for hedge in hedges:
         with located(hedge.where):
             if hedge.quote not in quotes:
                 raise InputError(f"is not one of the job's quotes; {choices(hedge.quote, quotes)}")

@@ -22,6 +22,7 @@ from xvajax.resolve._additions import joined
 from xvajax.resolve._batches import Batch
 from xvajax.resolve._book import Book, stands_apart
 from xvajax.resolve._capital import Outstanding, projection
+from xvajax.resolve._credit_names import capital_hedges
 from xvajax.resolve._metrics import aggregator_for
 from xvajax.resolve._portfolio import Portfolio
 from xvajax.resolve._pricers import pricers_for
@@ -194,8 +195,8 @@ class DealingSets:
     def _parties(self) -> tuple[Counterparty, ...]:
         """Return the counterparties that a deal can concern: those of these sets, or any if protection is held."""
         job = self.setup.job
-        named = {terms.counterparty for terms in job.netting_sets}
-        return tuple(party for party in job.counterparties if job.held_hedges or party.counterparty in named)
+        named, hedges = {terms.counterparty for terms in job.netting_sets}, capital_hedges(job)
+        return tuple(party for party in job.counterparties if hedges or party.counterparty in named)
 
 
 def _widened(pricer: Pricer) -> Pricer:

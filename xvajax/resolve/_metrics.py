@@ -6,12 +6,13 @@ from jaxtyping import Float
 from xvajax._errors import InputError, located
 from xvajax.adjustments import KVA_PARTS, Party, Rates, checked
 from xvajax.capital import Projection
-from xvajax.job import Job, booked_hedges
+from xvajax.job import Job
 from xvajax.market import Migration, Spreads
 from xvajax.numerics import Array, Lookup, Parametrised, hats, pad
 from xvajax.pipeline import XvaAggregator
 from xvajax.resolve._book import Layout
 from xvajax.resolve._capital import Outstanding, projection
+from xvajax.resolve._credit_names import capital_hedges
 from xvajax.resolve._sa_cva import projected_sa_cva
 from xvajax.resolve._setup import SimulationSetup
 
@@ -24,16 +25,6 @@ _REMEDIES = {
     "kva": "add [capital]",
     "tva": "give tax_rate",
 }
-
-
-def check_hedge_trades(job: Job) -> None:
-    """Refuse booked hedges that CVA capital should count, since it counts only those that are held by their quotes."""
-    for trade in booked_hedges(job) if job.capital and job.capital.has_sa_cva else ():
-        raise InputError("a trade in hedge_trades is not supported with SA-CVA; list it in held_hedges", trade.where)
-    for trade in booked_hedges(job) if job.capital and job.capital.cva_charge == "full" else ():
-        if trade.type == "cds":
-            problem = 'a CDS in hedge_trades is not supported with cva = "full", which would give it no credit'
-            raise InputError(f"{problem}; list it in held_hedges", trade.where)
 
 
 def check_settings(job: Job) -> None:
@@ -151,7 +142,7 @@ def _coupled(job: Job, computed: tuple[str, ...], capital: Projection | None) ->
     shared = len({terms.counterparty for terms in job.netting_sets}) < len(job.netting_sets)
     ties = capital and (capital.whole_book or (shared and capital.hedges is not None))
     # SA-CVA is not linear in a counterparty's netting sets, and all its hedges have one copy of the market.
-    ties = ties or bool(job.capital and job.capital.projects_sa_cva and (shared or job.held_hedges))
+    ties = ties or bool(job.capital and job.capital.projects_sa_cva and (shared or capital_hedges(job)))
     if capital and len(job.netting_sets) > 1 and ties:
         names += [*KVA_PARTS, "tva"]
         names = [name for name in names if name != "kva_market" and (name != "kva_default" or capital.output_floor)]

@@ -15,7 +15,7 @@ from xvajax.market import CDS, FUTURES, HAZARDS
 from xvajax.numerics import Lookup, hats
 from xvajax.pipeline import HedgePositions, HeldInstruments, HeldProtections, ProjectedSaCva
 from xvajax.resolve._book import Layout
-from xvajax.resolve._credit_names import credit_names, held_protection
+from xvajax.resolve._credit_names import capital_hedges, credit_names, held_protection
 from xvajax.resolve._risk_factors import spread_factors, spread_years
 from xvajax.resolve._setup import SaCvaSetup, SimulationSetup
 from xvajax.resolve._shifts import PAR_RATES, Shifted
@@ -49,7 +49,7 @@ def _counted_hedges(job: Job, setup: SaCvaSetup) -> list[CountedHedge]:
     for cds in held_protection(job):
         sign = 1 if cds.hedge.side == "buy" else -1
         hedges.append(CountedHedge(positions[cds.hedge.quote], sign * cds.hedge.notional, cds.hedged))
-    for hedge in job.held_hedges:
+    for hedge in capital_hedges(job):
         if (kind := job.quotes[position := positions[hedge.quote]].kind).startswith("cds"):
             continue
         if kind in HAZARDS:
