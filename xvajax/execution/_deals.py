@@ -36,11 +36,12 @@ KEPT_BYTES = 2**28
 
 
 def _prepared(market: CalibratedMarket, plan: BookPlan, reversion: Array) -> tuple[Prepared, jax.Array]:
-    """Return what the paths need, and the value today of the plan's trades. That is NaN if a series is too short."""
+    """Return what the paths need, and the value today of the plan's trades. That is NaN if it is not accurate."""
     prepared, today = prepare.function(jax.tree.map(lambda leaf: leaf[None], market), plan, reversion)
     values = [plan.flow_pricers[name].flows.amount * units for name, units in today.unit_values.items()]
     value = sum(jnp.sum(part) for part in (*values, *(kind.value for kind in today.options)))
-    return prepared, jnp.where(today.accurate.all(), value, jnp.nan)
+    met = [kind.market.met for kind in today.options if kind.market]
+    return prepared, jnp.where(jnp.concatenate([today.accurate, *met]).all(), value, jnp.nan)
 
 
 _prepare_sets = Program(_prepared, lambda *_: "some")

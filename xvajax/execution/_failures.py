@@ -118,7 +118,7 @@ def check_dependence(resolved: Resolved, quotes: np.ndarray, barriers_met: Seque
 
 
 def check_notes(resolved: Resolved, batch: Batch, notes: BookValues) -> None:
-    """Refuse a series that is too short for the calibrated volatility, and an option whose value is not a number."""
+    """Refuse a series that is too short for the calibrated volatility, and an option with no value or a wrong one."""
     for currency in np.flatnonzero(~notes.accurate):
         name = resolved.model.drivers.currencies[currency]
         remedy = f'raise it (up to {MOST_TERMS}), or set valuer = "plain"'
@@ -128,6 +128,15 @@ def check_notes(resolved: Resolved, batch: Batch, notes: BookValues) -> None:
         for trade in batch.trades[kind.trade[~np.isfinite(kind.value)]]:
             problem = "has no finite value; look for a division by 0 in its payoff, or an extreme volatility"
             raise InputError(problem, resolved.portfolio.trades[trade].where)
+        for trade in kind.trade[~kind.market.met] if kind.market else ():
+            assert kind.market
+            miss = np.sum((kind.value - kind.market.value)[(kind.trade == trade) & kind.market.is_quoted])
+            problem = (
+                f"the model misses its market value by {miss:,.2f} {resolved.job.currency}, whatever its own volatility"
+                '; check that its rate has a volatility and its smile no arbitrage, or set rate_options = "model" under'
+                " [models]"
+            )
+            raise InputError(problem, resolved.portfolio.trades[batch.trades[trade]].where)
 
 
 def check_signs(job: Job, xva: Mapping[str, np.ndarray]) -> None:

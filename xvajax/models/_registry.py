@@ -69,7 +69,8 @@ def _one_of(section: str) -> Parsed:
 class Models(Record):
     """The model of each currency, index spread, quoted pair, asset and credit name; and what to do about correlations.
 
-    A correlation that has no quote is 0, or that of the `history`.
+    A correlation that has no quote is 0, or that of the `history`. Caps, floors, digitals and European swaptions whose
+    index has quotes of their kind are valued at the `market`, unless `rate_options` is `model`.
     """
 
     rates: dict[Currency, Annotated[Any, _one_of("rates")]] = {}
@@ -82,6 +83,7 @@ class Models(Record):
     common_factor: CommonFactor | None = None
     correlations: Literal["zero", "history"] = "zero"
     repair_correlation: bool = False
+    rate_options: Literal["market", "model"] = "market"
 
     def model(self, section: str, name: str) -> Model:
         """Return the model that the job gives for a name, or else the section's default if that needs no settings.

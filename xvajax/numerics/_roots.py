@@ -50,6 +50,35 @@ def find_root(residual: Residual, guess: Array, *, max_step: Array | float) -> t
     return root, jnp.abs(miss) <= TOLERANCE
 
 
+def falling_roots(residual: Residual, guess: Array) -> tuple[jax.Array, jax.Array]:
+    """Solve many equations at once, each of which falls as its own element of x rises. Both are of the order of 1.
+
+    Newton's steps are kept inside a bracket, so a residual may have kinks and flat stretches. The result is as for
+    `find_root`, to a tolerance of 1e-6 that leaves room for a residual's rounding.
+    """
+
+    def solve(function: Residual, start: jax.Array) -> tuple[Array, Array]:
+        def iterate(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            x, low, high, _, _, count = state
+            miss, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+            low, high = jnp.where(miss > 0, x, low), jnp.where(miss > 0, high, x)
+            step = jnp.clip(miss / jnp.maximum(-slope, 1e-30), -0.5, 0.5)
+            is_safe = (x + step > low) & (x + step < high) | (jnp.abs(step) < 1e-8)
+            later = jnp.where(is_safe, x + step, (low + high) / 2)
+            return later, low, high, miss, jnp.max(jnp.abs(later - x)), count + 1
+
+        first = start, start - 10, start + 10, start, jnp.array(jnp.inf, start.dtype), jnp.array(0)
+        last = jax.lax.while_loop(lambda state: (state[4] > 1e-8) & (state[5] < _ITERATIONS), iterate, first)
+        return last[0], last[3]
+
+    def divide(function: Residual, target: Array) -> Array:
+        slope = function(jnp.ones_like(target))
+        return target / jnp.where(slope < 0, slope, -1.0)
+
+    root, miss = jax.lax.custom_root(residual, jax.lax.stop_gradient(guess), solve, divide, has_aux=True)
+    return root, jnp.abs(miss) <= 1e-6
+
+
 def nan_unless(sound: Array | np.bool | bool, values: Array) -> jax.Array:
     """Return `values` where `sound`, and elsewhere NaN, in the derivatives too."""
     return jnp.where(sound, 1.0, jnp.nan) * values

@@ -2,7 +2,7 @@
 
 A value is `growth` × f(ξ), where ξ is the short-rate state in standard deviations. The roll-back gives f on every date
 while the option is unexercised, and the ξ beyond which each exercise is made. After it, the underlying is on the fast
-path.
+path. A European swaption that has a cube is an option on the swap at its own rate.
 """
 
 from dataclasses import replace
@@ -36,10 +36,14 @@ from xvajax.numerics import (
 from xvajax.pricers._cash_settlements import CashSettlements
 from xvajax.pricers._collapsed import CollapsedPricer, collapses
 from xvajax.pricers._context import LEAST_OPTIONS, PricingContext, PricingSetup
+from xvajax.pricers._europeans import Europeans, quoted_swaptions
 from xvajax.pricers._flows import Flows, bridge, net
-from xvajax.pricers._pricer import PresentValues, SizedOptions
+from xvajax.pricers._pricer import MarketValues, PresentValues, SizedOptions
+from xvajax.pricers._quoted import QuotedOptions
 from xvajax.products import Options, Underlyings
 from xvajax.simulation import rate_draws
+
+_CHANCES = np.exp(-(FINE**2) / 2) / np.exp(-(FINE**2) / 2).sum()
 
 
 def node_spread(variance: Array) -> Array:
@@ -84,6 +88,7 @@ class Bermudans(SizedOptions):
     per_rate: Float[Array, "option flow"]  # what 1 more of the fixed rate adds to its amount
     deciding: Int[Array, "date turn slot"]  # the options with an exercise in the step to each date, or −1
     decided: Int[Array, "date turn slot"]  # the number of that exercise
+    quoted: QuotedOptions | None
     underlying: CollapsedPricer | None
     underlying_rows: int = static()
     jumps: bool = static(default=True)
@@ -161,6 +166,7 @@ class Bermudans(SizedOptions):
             per_rate=per_rate,
             deciding=deciding - 1,
             decided=decided,
+            quoted=quoted_swaptions(table, owner, setup, size),
             underlying=setup.collapse(f"{name} underlying", net(underlying)[0]) if len(underlying) else None,
             underlying_rows=len(parts) * size,
         )
@@ -185,6 +191,23 @@ class Bermudans(SizedOptions):
 
         return jax.lax.map(on_exercise, (jnp.arange(len(variance)), self.exercise.T, variance))
 
+    def _at_market(self, context: PricingContext, variance: Array, underlying: Array) -> tuple[Array, Array | None]:
+        """Return the `underlying` with each European's swap on its own rate.
+
+        It is followed by the market's prices, and by 1 for each that is met, as [2, option].
+        """
+        if not self.quoted:
+            return underlying, None
+        values, annuities = self.flows.values(context), replace(self.flows, amount=self.per_rate).values(context)
+        sums = (jnp.sum(amounts, axis=1) for amounts in (values, values * (self.per_rate != 0), annuities))
+        europeans, met = Europeans.of(self.quoted, context, *sums), jnp.ones(len(self.row), bool)
+        if self.quoted.at_market:
+            move = self.flows.duration(context.reversion, self.exercise[:, :1]) * safe_sqrt(variance[0])[:, None]
+            annuity = exponential_sums(annuities * jnp.exp(-(move**2) / 2), move)
+            scale, shift, met = europeans.own_swap(underlying[0], annuity, _CHANCES, cell_positive_part)
+            underlying = jnp.asarray(underlying).at[0].set(scale[:, None] * underlying[0] + shift[:, None] * annuity)
+        return underlying, jax.lax.stop_gradient(jnp.stack([europeans.value, met]))
+
     def _best(self, context: PricingContext, variance: Array, underlying: Array) -> tuple[Array, Array]:
         """Return the option's value on the fine nodes, and the ξ beyond which it is exercised.
 
@@ -208,7 +231,7 @@ class Bermudans(SizedOptions):
         The first two have the leading axes [exercise, option].
         """
         variance = context.rate_variance(self.row, self.currency, self.exercise.T)
-        underlying = self._at_exercise(context, variance)[0]
+        underlying = self._at_market(context, variance, self._at_exercise(context, variance)[0])[0]
         boundary = self._best(context, variance, underlying)[1]
         return underlying, boundary, self._decisions(context, variance, boundary)
 
@@ -216,7 +239,12 @@ class Bermudans(SizedOptions):
         a, times, exercise = context.reversion[self.currency], context.times, self.exercise.T
         option, variance = jnp.arange(len(self.row)), context.rate_variance(self.row, self.currency, exercise)
         underlying, par_rate, slope = self._at_exercise(context, variance)
-        best, boundary = self._best(context, variance, underlying)
+        own, market = self._at_market(context, variance, underlying)
+        best, boundary = self._best(context, variance, own)
+        if self.quoted:
+            # It is the true swap that is delivered, so that is what must be in the money.
+            delivers = self.quoted.is_quoted & (self.physical > 0)
+            boundary = jnp.where(delivers & (np.arange(len(own)) == 0)[:, None], REACH - positive_length(underlying[0]), boundary)
         on_dates = context.variance_on_dates(self.row, self.currency).T
         coming = jnp.minimum(jnp.sum(exercise <= times[:, None, None], axis=1), len(exercise) - 1), option
         wait = jnp.maximum(exercise[coming] - times[:, None], 0)
@@ -241,6 +269,7 @@ class Bermudans(SizedOptions):
             "underlying": self.underlying.prepare(inner) if self.underlying else None,
             "view": (par_rate[coming], slope[coming] * jnp.exp(-a * wait), exercise[-1] - times[:, None]),
             "today": jnp.broadcast_to(self.notional * first, on_dates.shape),
+            "market": None if market is None else jnp.broadcast_to(market, (len(times), *market.shape)),
         }
 
     def _decisions(self, context: PricingContext, variance: Array, boundary: Array) -> tuple[Array, ...]:
@@ -264,4 +293,9 @@ class Bermudans(SizedOptions):
         return on_rate[..., None], jnp.concatenate(loadings, axis=-1)
 
     def today(self, prepared: dict[str, Any]) -> PresentValues:
-        return PresentValues(self.trade, prepared["today"][0])
+        market = None
+        if self.quoted:
+            price, met = prepared["market"][0]
+            is_met = (met > 0) | (self.notional == 0)
+            market = MarketValues(self.notional * ~self.paid_at_once * price, self.quoted.is_quoted, is_met)
+        return PresentValues(self.trade, prepared["today"][0], market=market)

@@ -1,4 +1,7 @@
-"""Caplets, floorlets and digitals on paths. A period's growth is lognormal, so Black's formula is exact."""
+"""Caplets, floorlets and digitals on paths. A period's growth is lognormal, so Black's formula is exact.
+
+A caplet whose index has quotes is on a rate of its own, which only changes the amounts of its two flows.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,12 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from xvajax.numerics import Array, linearised, pad, pytree, safe_sqrt, static, weighted_totals
+from xvajax.market import caplet_time, option_price
+from xvajax.numerics import Array, linearised, pad, pytree, safe_divide, safe_sqrt, static, weighted_totals
 from xvajax.pricers._black import exchange_option
 from xvajax.pricers._context import PricingContext, PricingSetup, take
 from xvajax.pricers._deltas import state_deltas
+from xvajax.pricers._own_rates import digital_price, own_scale, own_strike
 from xvajax.pricers._plain import PlainPricer
-from xvajax.pricers._pricer import ByName, Deltas, OptionPricer, OptionView, PresentValues, SizedOptions, Values
+from xvajax.pricers._pricer import ByName, Deltas, MarketValues, OptionPricer, OptionView, PresentValues, SizedOptions, Values
+from xvajax.pricers._quoted import QuotedOptions
 from xvajax.products import Options
 from xvajax.simulation import Block, Paths
 
@@ -28,6 +34,7 @@ class CapletPricer(SizedOptions, OptionPricer):
     strike: Float[Array, " option"]
     accrual: Float[Array, " option"]
     digital: Float[Array, " option"] | None  # its payout per unit of the fixed flow, or 0
+    quoted: QuotedOptions | None
     jumps: bool = static()
     legs_each: ClassVar[int] = 2
 
@@ -39,6 +46,7 @@ class CapletPricer(SizedOptions, OptionPricer):
         digital = np.nan_to_num(table.payout / -table.fixed["amount"])
         is_digital = ~np.isnan(table.payout)
         legs = PlainPricer.of(setup.owned(flows), setup.curves, setup.drivers, len(flows))
+        expiry = caplet_time(*(setup.years(table.floating[name]) for name in ("fix_from", "fix_to"))) * table.unfixed**2
         pricer = cls(
             pad(options.owner, size),
             legs.flows.row[::2],
@@ -49,25 +57,84 @@ class CapletPricer(SizedOptions, OptionPricer):
             pad(table.strike, size),
             (table.size / -table.fixed["amount"])[real],
             pad(digital, size) if is_digital.any() else None,
+            QuotedOptions.of("caps", table.floating["index"], options.owner, expiry, None, setup, size),
             bool(is_digital.any()),
         )
         return {"caplets": pricer}
 
-    def prepare(self, context: PricingContext) -> ByName:
+    def _modelled(self, context: PricingContext) -> ByName:
+        """Return the inputs by date that do not depend on the strikes. A subclass adds what its `_deviation` reads."""
         legs, times = self.legs.prepare(context), context.times[:, None]
         floating = take(self.legs.flows, slice(None, None, 2))
         spent = jnp.cumsum(jnp.sum((legs["loadings"][:, ::2] - legs["loadings"][:, 1::2]) ** 2, axis=-1), axis=0)
         left = (floating.growth_variance(context) - spent) * (floating.fix_to > times)
-        # Each use of the log values on paths would cost a reverse pass of its own, so their derivatives join the drift.
-        log_value = jnp.log(self.legs.flows.values(context))[:, None]
-        constant = jax.lax.stop_gradient(log_value)
         return {
-            "legs": legs | {"drift": legs["drift"].at[0].add(constant - log_value), "values": None, "live": None},
-            "log_value": jnp.broadcast_to(constant, legs["drift"].shape),
+            "legs": legs,
             "deviation": safe_sqrt(left)[..., None],
             "live": 1.0 * (floating.until > times)[..., None],
             "expiry": floating.fix_to - times,
         }
+
+    def _deviation(self, log_ratio: Float[Array, "option path"], prepared: ByName) -> Float[Array, "option _path"]:
+        """Return the standard deviation of the log growth that is left on one date, for Black's formula.
+
+        `log_ratio` is ln(floating flow / fixed flow) at the option's own strike K'. Adding `prepared["restruck"]` gives
+        it at the trade's strike. A model with a smile overrides this.
+        """
+        return prepared["deviation"]
+
+    def prepare(self, context: PricingContext) -> ByName:
+        prepared, values = self._modelled(context), self.legs.flows.values(context)
+        legs, log_value, restruck = prepared["legs"], jnp.log(values)[:, None], jnp.zeros(len(self.notional))
+        if self.quoted:
+            logs, market = self._at_market(self.quoted, context, values, take(prepared, 0))
+            log_value, restruck = log_value + logs.reshape(-1, 1), logs[:, 1] - logs[:, 0]
+            prepared["market"] = jnp.broadcast_to(jax.lax.stop_gradient(market), (len(context.times), *market.shape))
+        # Each use of the log values on paths would cost a reverse pass of its own, so their derivatives join the drift.
+        constant = jax.lax.stop_gradient(log_value)
+        return prepared | {
+            "legs": legs | {"drift": legs["drift"].at[0].add(constant - log_value), "values": None, "live": None},
+            "log_value": jnp.broadcast_to(constant, legs["drift"].shape),
+            "restruck": jnp.broadcast_to(restruck[:, None], prepared["live"].shape),
+        }
+
+    def _at_market(
+        self, quoted: QuotedOptions, context: PricingContext, values: Array, first: ByName
+    ) -> tuple[Float[Array, "option 2"], Float[Array, "option 2"]]:
+        """Return the logarithms of the factors on each caplet's floating and fixed flow that give the market's price.
+
+        They are followed by that price, beside 1 if it is met. `values` are the flows', and `first` is today's inputs.
+        """
+        log_ratio, annuity = jnp.log(values[::2] / values[1::2]), values[1::2] * self.accrual
+        forward = self.strike + safe_divide(jnp.expm1(log_ratio), self.accrual)
+
+        def restruck(strike: Array) -> Array:
+            return jnp.log(jnp.maximum(1 + (strike - self.strike) * self.accrual, 1e-6))
+
+        def black(digital: Array | None, strike: Array, direction: Array) -> Array:
+            fixed, floating = restruck(strike)[:, None], log_ratio[:, None]
+            deviation = self._deviation(floating - fixed, first | {"restruck": fixed})
+            return exchange_option(floating - fixed, 0 * fixed, direction[:, None], deviation, digital, False)[:, 0]
+
+        def price(strike: Array, direction: Array) -> Array:
+            return safe_divide(black(None, strike, direction) * jnp.exp(restruck(strike)), self.accrual)
+
+        strike = jnp.asarray(self.strike)
+        deviation, slope = jax.jvp(partial(quoted.deviation, context, forward), (strike,), (jnp.ones_like(strike),))
+        market = annuity * option_price(forward, strike, self.direction, deviation, np.nan)[0]
+        logs, met = jnp.zeros((2, len(strike))), jnp.ones(len(strike), bool)
+        if quoted.at_market:
+            scale, met = own_scale(price, forward, strike, deviation)
+            logs = jnp.log(scale) + jnp.stack([0 * scale, restruck(forward + (strike - forward) / scale)])
+        if self.digital is not None:
+            is_digital, away = self.digital != 0, self.direction * (strike - forward) / jnp.maximum(deviation, 1e-14)
+            market = jnp.where(is_digital, self.digital * values[1::2] * digital_price(away, self.direction, slope), market)
+            if quoted.at_market:
+                own, is_met = own_strike(price, partial(black, jnp.ones(1)), forward, strike, deviation, slope)
+                # The payout is a multiple of the fixed flow, which must therefore stay as it is.
+                logs = jnp.where(is_digital, jnp.stack([-restruck(own), 0 * own]), logs)
+                met = jnp.where(is_digital, is_met, met)
+        return logs.T, jnp.stack([quoted.is_quoted * market, met], axis=1)
 
     @property
     def separate_items(self) -> int:
@@ -91,13 +158,18 @@ class CapletPricer(SizedOptions, OptionPricer):
         return exchange_option(logs[0], logs[1], self.direction[:, None], deviation, digital, smooth)
 
     def _on_paths(self, formula: Callable[..., Array], state: Array, prepared: ByName, now: Paths) -> Array:
-        arguments = self._logs(state, prepared), prepared["deviation"]
+        logs = self._logs(state, prepared)
+        arguments = logs, self._deviation(logs[0] - logs[1], prepared)
         return linearised(formula, *arguments) if now.first_order else formula(*arguments)
 
     def today(self, prepared: ByName) -> PresentValues:
-        first = take(prepared, 0)
-        values = self._black(self._logs(-first["legs"]["drift"], first), first["deviation"], False)
-        return PresentValues(self.trade, (self._live_notional(first) * values)[:, 0])
+        first, market = take(prepared, 0), None
+        logs, notional = self._logs(-first["legs"]["drift"], first), self._live_notional(first)[:, 0]
+        values = self._black(logs, self._deviation(logs[0] - logs[1], first), False)[:, 0]
+        if self.quoted:
+            price, met = first["market"].T
+            market = MarketValues(notional * price, self.quoted.is_quoted, (met > 0) | (notional == 0))
+        return PresentValues(self.trade, notional * values, market=market)
 
     def value(self, state: Array, prepared: ByName, now: Paths, block: Block, rows: int) -> tuple[Array, Values]:
         state = self.legs.advance(state, prepared["legs"], block)
@@ -114,6 +186,6 @@ class CapletPricer(SizedOptions, OptionPricer):
 
     def view(self, state: Array, prepared: ByName, now: Paths) -> OptionView:
         floating, fixed = self._logs(state, prepared)
-        forward = self.strike[:, None] + jnp.expm1(floating - fixed) / self.accrual[:, None]
+        forward = self.strike[:, None] + jnp.expm1(floating - fixed + prepared["restruck"]) / self.accrual[:, None]
         expiry = jax.lax.stop_gradient(prepared["expiry"])
         return OptionView(forward, self.strike, self.direction, expiry, jnp.ones_like(forward), jnp.zeros_like(forward))

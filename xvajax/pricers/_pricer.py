@@ -18,12 +18,22 @@ ByName: TypeAlias = dict[str, Any]  # a pricer's own inputs or state
 
 
 @pytree
+class MarketValues:
+    """Options' values at their cubes' volatilities."""
+
+    value: Float[Array, " option"]  # 0 unless it is quoted
+    is_quoted: Bool[Array, " option"]
+    met: Bool[Array, " option"]  # false if the model should give that value, and cannot
+
+
+@pytree
 class PresentValues:
     """Today's values of options, with their trades and any standard errors."""
 
     trade: Int[Array, " option"]
     value: Float[Array, " option"]
     error: Float[Array, " option"] | None = None
+    market: MarketValues | None = None
 
 
 @pytree

@@ -18,7 +18,7 @@ from xvajax.products._contracts import (
     rate,
     swap_rate,
 )
-from xvajax.products._exercise import WithExercise, swap_rate_name
+from xvajax.products._exercise import WithExercise, cube_tenor, index_of, swap_rate_name
 from xvajax.products._flows import coupon_pairs, expand
 from xvajax.products._margin_period import BusinessDays, MarginPeriod, close_out_dates
 from xvajax.products._options import Options, Readings, Underlyings, expand_options

@@ -10,6 +10,7 @@ from xvajax._errors import InputError, shown
 from xvajax._keywords import keyword
 from xvajax._records import Dates, Parsed, parse_date
 from xvajax.conventions import FxPair, RateIndex, Tenor, adjust, days, years_between
+from xvajax.products._periods import notional_periods
 from xvajax.products._pieces import Stream
 from xvajax.products._trade import Trade
 
@@ -62,6 +63,11 @@ def _floating(streams: Sequence[Stream]) -> tuple[Stream, RateIndex]:
     return next((stream, stream.style.index) for stream in streams if stream.style.index)
 
 
+def index_of(streams: Sequence[Stream]) -> RateIndex:
+    """Return the index of a swap's floating leg."""
+    return _floating(streams)[1]
+
+
 def exercise_dates(streams: Sequence[Stream], written: Dates) -> np.ndarray:
     """Return the exercise dates of an option on a swap, rolled as the swap's dates are.
 
@@ -88,6 +94,20 @@ def swap_rate_name(streams: Sequence[Stream], exercise: Any) -> str:
     stream, index = _floating(streams)
     years = years_between(swap_starts(streams, exercise), stream.end)
     return f"{index.name}/{Tenor(max(round(12 * float(years)), 1))}"
+
+
+def cube_tenor(streams: Sequence[Stream], exercise: dt.date) -> float:
+    """Return the tenor at which an option on a swap reads its cube, in years, rounded to whole months.
+
+    It is twice the mean time from `cash_dates` over the swap's notional, which for a plain swap is its length. An
+    amortising or forward-starting swap is a sum of plain ones, and has their mean volatility if that is linear in tenor.
+    """
+    stream, origin = _floating(streams)[0], cash_dates(streams, [exercise])[0]
+    start, end, notional = notional_periods(stream)
+    first, last = years_between(origin, start), years_between(origin, end)
+    weights = np.abs(notional) * (last - first) * (start >= swap_starts(streams, [exercise])[0])
+    years = weights @ (first + last) / weights.sum() if weights.any() else 0.0
+    return max(round(years * 365 / 365.25 * 12), 1) / 12
 
 
 def cash_dates(streams: Sequence[Stream], exercise: Any) -> np.ndarray:

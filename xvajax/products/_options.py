@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from xvajax._errors import InputError, located
-from xvajax.conventions import Conventions, advance, days, interest, is_asset
+from xvajax.conventions import Conventions, advance, days, interest, is_asset, year_fraction
 from xvajax.market import Fixings
 from xvajax.products._contracts import Observable
 from xvajax.products._exercise import NEVER, cash_dates, swap_starts
@@ -28,6 +28,7 @@ from xvajax.products._pieces import (
     Regressed,
     Scripted,
     Stream,
+    Style,
 )
 from xvajax.products.trades._credit import last_payment
 from xvajax.products.trades._rates import par_swap, single_period_style
@@ -87,6 +88,18 @@ class Caplets:
     notional: Float[np.ndarray, " option"]
     size: Float[np.ndarray, " option"]  # notional × accrual
     payout: Float[np.ndarray, " option"]  # NaN unless it is digital
+    unfixed: Float[np.ndarray, " option"]  # the share of its period whose rates are still to fix
+
+
+def _unfixed(floating: np.ndarray, accrual: np.ndarray, styles: Sequence[Style], as_of: np.datetime64) -> np.ndarray:
+    """Return `Caplets.unfixed`, which is below 1 only for a rate that has begun to compound."""
+    shares, has_begun = np.ones(len(floating)), (floating["start"] > floating["period"]) | (floating["fix_from"] <= as_of)
+    for row in np.flatnonzero(has_begun & (floating["power"] != 0)):
+        style, flow = styles[row], floating[row]
+        if style.index and (style.index.overnight or style.compounding):
+            left = year_fraction(flow["start"], flow["end"], style.day_count, style.index.calendar)
+            shares[row] = min(left / accrual[row], 1) if accrual[row] > 0 else 1
+    return shares
 
 
 def _caplets(pieces: Owned, fixings: Fixings, conventions: Conventions, places: Sequence[str]) -> Options:
@@ -104,7 +117,8 @@ def _caplets(pieces: Owned, fixings: Fixings, conventions: Conventions, places: 
     gain, sure = direction * (floating["amount"] + fixed["amount"]), fixed.copy()
     sure["amount"] = held * np.where(np.isnan(payout), np.maximum(gain, 0), np.nan_to_num(payout) * (gain > 0))
     still_open = (floating["power"] != 0) & (size > 0)
-    columns = fixed, floating, held, direction, strike, notional, size, payout
+    unfixed = _unfixed(floating, accrual, [streams[number].style for number in strip], fixings.as_of)
+    columns = fixed, floating, held, direction, strike, notional, size, payout, unfixed
     # The longest come first, so that on any date those that are alive stand together.
     order = np.argsort(fixed["pay"][still_open], kind="stable")[::-1]
     table = Caplets(*(column[still_open][order] for column in columns))
