@@ -119,8 +119,11 @@ class CapletPricer(SizedOptions, OptionPricer):
         def price(strike: Array, direction: Array) -> Array:
             return safe_divide(black(None, strike, direction) * jnp.exp(restruck(strike)), self.accrual)
 
-        strike = jnp.asarray(self.strike)
-        deviation, slope = jax.jvp(partial(quoted.deviation, context, forward), (strike,), (jnp.ones_like(strike),))
+        strike, read = jnp.asarray(self.strike), partial(quoted.deviation, context, forward)
+        if self.digital is None:
+            deviation = read(strike)
+        else:
+            deviation, slope = jax.jvp(read, (strike,), (jnp.ones_like(strike),))
         market = annuity * option_price(forward, strike, self.direction, deviation, np.nan)[0]
         logs, met = jnp.zeros((2, len(strike))), jnp.ones(len(strike), bool)
         if quoted.at_market:

@@ -1,6 +1,7 @@
 """Reads the market's volatility of each caplet and European swaption from the cube of its own index."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -78,7 +79,8 @@ class QuotedOptions:
 
         SA-CVA shifts a volatility from some date on, and a cube can only be shifted whole.
         """
-        if (whole := context.with_whole_shift()) is None:
+        if (volatility := context.market.whole_shift) is None:
             return 1.0
+        whole = replace(context, market=replace(context.market, volatility=volatility))
         now, fitted = (model.rate_variance(self.row, self.currency, self.expiry) for model in (context, whole))
         return 1 + safe_divide(now - fitted, fitted)
