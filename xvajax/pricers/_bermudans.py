@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,10 @@ class BermudanPricer(Bermudans, OptionPricer):
     @property
     def lags(self) -> int:  # type: ignore[override]
         return self.underlying.lags if self.underlying else 0
+
+    @property
+    def on_paths(self) -> Self:
+        return replace(self, quoted=None)
 
     def accurate(self, context: PricingContext) -> Bool[Array, " currency"] | bool:
         return self.underlying.accurate(context) if self.underlying else True

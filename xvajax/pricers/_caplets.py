@@ -4,6 +4,7 @@ A caplet whose index has quotes is on a rate of its own, which only changes the 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Self
 
@@ -19,7 +20,16 @@ from xvajax.pricers._context import PricingContext, PricingSetup, take
 from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._own_rates import digital_price, own_scale, own_strike
 from xvajax.pricers._plain import PlainPricer
-from xvajax.pricers._pricer import ByName, Deltas, MarketValues, OptionPricer, OptionView, PresentValues, SizedOptions, Values
+from xvajax.pricers._pricer import (
+    ByName,
+    Deltas,
+    MarketValues,
+    OptionPricer,
+    OptionView,
+    PresentValues,
+    SizedOptions,
+    Values,
+)
 from xvajax.pricers._quoted import QuotedOptions
 from xvajax.products import Options
 from xvajax.simulation import Block, Paths
@@ -131,13 +141,19 @@ class CapletPricer(SizedOptions, OptionPricer):
             logs = jnp.log(scale) + jnp.stack([0 * scale, restruck(forward + (strike - forward) / scale)])
         if self.digital is not None:
             is_digital, away = self.digital != 0, self.direction * (strike - forward) / jnp.maximum(deviation, 1e-14)
-            market = jnp.where(is_digital, self.digital * values[1::2] * digital_price(away, self.direction, slope), market)
+            market = jnp.where(
+                is_digital, self.digital * values[1::2] * digital_price(away, self.direction, slope), market
+            )
             if quoted.at_market:
                 own, is_met = own_strike(price, partial(black, jnp.ones(1)), forward, strike, deviation, slope)
                 # The payout is a multiple of the fixed flow, which must therefore stay as it is.
                 logs = jnp.where(is_digital, jnp.stack([-restruck(own), 0 * own]), logs)
                 met = jnp.where(is_digital, is_met, met)
         return logs.T, jnp.stack([quoted.is_quoted * market, met], axis=1)
+
+    @property
+    def on_paths(self) -> Self:
+        return replace(self, quoted=None)
 
     @property
     def separate_items(self) -> int:

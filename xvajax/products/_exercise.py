@@ -100,7 +100,8 @@ def cube_tenor(streams: Sequence[Stream], exercise: dt.date) -> float:
     """Return the tenor at which an option on a swap reads its cube, in years, rounded to whole months.
 
     It is twice the mean time from `cash_dates` over the swap's notional, which for a plain swap is its length. An
-    amortising or forward-starting swap is a sum of plain ones, and has their mean volatility if that is linear in tenor.
+    amortising or forward-starting swap is a sum of plain ones, whose mean volatility this gives if that is linear in
+    tenor.
     """
     stream, origin = _floating(streams)[0], cash_dates(streams, [exercise])[0]
     start, end, notional = notional_periods(stream)

@@ -93,7 +93,10 @@ class Caplets:
 
 def _unfixed(floating: np.ndarray, accrual: np.ndarray, styles: Sequence[Style], as_of: np.datetime64) -> np.ndarray:
     """Return `Caplets.unfixed`, which is below 1 only for a rate that has begun to compound."""
-    shares, has_begun = np.ones(len(floating)), (floating["start"] > floating["period"]) | (floating["fix_from"] <= as_of)
+    shares, has_begun = (
+        np.ones(len(floating)),
+        (floating["start"] > floating["period"]) | (floating["fix_from"] <= as_of),
+    )
     for row in np.flatnonzero(has_begun & (floating["power"] != 0)):
         style, flow = styles[row], floating[row]
         if style.index and (style.index.overnight or style.compounding):

@@ -1,0 +1,277 @@
+"""Caps, floors, digitals and European swaptions at their cubes' prices, today and on paths. Quotes are synthetic."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import QuantLib as ql
+from scipy.optimize import brentq
+from scipy.stats import norm
+
+import xvajax
+from tests.support import E3, E6, ESTR, EUR_CURVES, SWAPTIONS, Bootstrap, credit, ql_date, ql_today, receipt, small_job
+from xvajax.market import option_price
+from xvajax.pricers._own_rates import own_scale, own_strike
+
+EXPIRY, START, END = "2028-10-16", "2028-10-18", "2030-10-18"
+CURVES = EUR_CURVES | {f"deposit/{E3}/3M": 0.02, f"basis/{E3}/{E6}/5Y": 0.0007}
+SWAPTION, WING, CAP = f"swaption/{E6}/3Yx2Y", f"swaption_smile/{E6}/3Yx2Y/+200bp", f"cap_smile/{E6}/5Y/4%"
+SMILE = {WING: 0.0145, f"swaption_smile/{E6}/3Yx2Y/+100bp": 0.0131, f"swaption_smile/{E6}/3Yx2Y/-100bp": 0.0118}
+CAPS = {f"cap/{E6}/2Y": 0.005, f"cap/{E6}/5Y": 0.0062, f"cap/{ESTR}/2Y": 0.0055}
+QUOTES = CURVES | credit("A", 0.012) | SWAPTIONS | {SWAPTION: 0.012} | CAPS
+SKEWED = QUOTES | SMILE | {CAP: 0.0078, f"cap_smile/{E6}/5Y/1%": 0.0064}
+HULL_WHITE = {"mean_reversion": 0.03, "coterminal": "10Y"}
+
+
+def displaced(forward, deviation, shift):
+    """Return a model with a skew: its price, and its chance of exercise."""
+
+    def black(part, strike, direction):
+        price, chance = option_price(forward, strike, direction, deviation / (forward + shift), shift)
+        return (price + (direction > 0) * jnp.maximum(-shift - strike, 0), chance)[part]
+
+    return (lambda *terms: black(0, *terms)), (lambda *terms: black(1, *terms))
+
+
+def bachelier(forward, strike, deviation):
+    d = (forward - strike) / deviation
+    return deviation * (d * norm.cdf(d) + norm.pdf(d))
+
+
+@jax.jit
+def own_call(forward, strike, quoted, modelled):
+    price = displaced(forward, modelled, 0.02)[0]
+    scale, met = own_scale(price, forward, strike, quoted)
+    return scale * price(forward + (strike - forward) / scale, jnp.ones_like(scale)), scale, met
+
+
+def test_an_own_rate_gives_bacheliers_price_at_any_distance_from_the_money():
+    away, quoted, modelled = (grid.ravel() for grid in np.meshgrid(
+        [-40, -5.5, -4, -1, 0, 1e-9, 2, 4.9, 6, 300], [1e-5, 0.002, 0.03], [1e-5, 0.004, 0.02]
+    ))  # fmt: skip
+    forward, strike = np.full(len(away), 0.02), 0.02 + away * quoted
+    found, scale, met = own_call(forward, strike, quoted, modelled)
+    expected, near = bachelier(forward, strike, quoted), np.abs(away) < 5
+    assert met.all()
+    np.testing.assert_allclose(found[near], expected[near], rtol=1e-7)
+    assert (np.abs(found - expected)[~near] < 2e-8 * np.abs(strike - forward)[~near]).all()
+    assert (scale[(away == 300) & (quoted > modelled / 50) & (quoted < 50 * modelled)] == 1).all()
+
+
+def test_the_scale_has_the_derivatives_of_its_root():
+    def scale(quoted):
+        price = displaced(0.02, 0.008, 0.02)[0]
+        return own_scale(price, jnp.full(1, 0.02), jnp.full(1, 0.035), quoted[None])[0][0]
+
+    def by_bisection(quoted):
+        def miss(s):
+            return s * ql.blackFormula(ql.Option.Call, 0.04 + 0.015 / s, 0.04, 0.2) - bachelier(0.02, 0.035, quoted)
+
+        return brentq(miss, 0.1, 10, xtol=1e-14)
+
+    low, middle, high = (by_bisection(0.012 + bump) for bump in (-1e-5, 0, 1e-5))
+    found = jax.jit(lambda at: (scale(at), jax.grad(scale)(at), jax.hessian(scale)(at)))(0.012)
+    np.testing.assert_allclose(found, [middle, (high - low) / 2e-5, (high - 2 * middle + low) / 1e-10], rtol=1e-4)
+
+
+def test_what_cannot_be_met_is_said_and_has_finite_derivatives():
+    """The cases: no model volatility; the same far out; expiry; padding; and a smile so steep that no chance fits."""
+    forward, strike = np.array([[0.02, 0.02, 0.02, 0, 0.02], [0.02, 0.5, 0.03, 0, 0.02]])
+    quoted, modelled, slope = np.array([[0.01, 0.01, 0, 0, 0.01], [0, 0, 0, 0, 0.01], [0, 0, 0, 0, 2]])
+
+    def total(forward, quoted, modelled):
+        price, chance = displaced(forward, modelled, 0.02)
+        scale, met = own_scale(price, forward, strike, quoted)
+        own, digital_met = own_strike(price, chance, forward, strike, quoted, slope)
+        return jnp.sum(scale + own), (scale, met, digital_met)
+
+    slopes, (scale, met, digital_met) = jax.jit(jax.grad(total, (0, 1, 2), has_aux=True))(forward, quoted, modelled)
+    assert np.isfinite(slopes).all()
+    np.testing.assert_array_equal(scale[:4], 1)
+    assert met.tolist() == [False, True, True, True, True]
+    assert digital_met.tolist() == [False, True, True, True, False]
+
+
+@cache
+def curves():
+    market = Bootstrap(CURVES)
+    return market.quantlib(E6), market.quantlib(ESTR)
+
+
+def quantlib_swap(strike=0.02, side=ql.Swap.Payer, start=START, tenor="2Y"):
+    ql_today()
+    index, terms = ql.Euribor6M(curves()[0]), {"effectiveDate": ql_date(start), "nominal": 1e7, "swapType": side}
+    return ql.MakeVanillaSwap(ql.Period(tenor), index, strike, discountingTermStructure=curves()[1], **terms)
+
+
+@cache
+def par():
+    return quantlib_swap().fairRate()
+
+
+def level(volatility):
+    return ql.QuoteHandle(ql.SimpleQuote(volatility))
+
+
+def quantlib_swaption(volatility, *terms):
+    swaption = ql.Swaption(quantlib_swap(*terms), ql.EuropeanExercise(ql_date(EXPIRY)))
+    swaption.setPricingEngine(ql.BachelierSwaptionEngine(curves()[1], level(volatility)))
+    return swaption.NPV()
+
+
+def quantlib_strip(kind, strike, volatility, tenor="5Y"):
+    strip = kind(quantlib_swap(start="2025-10-17", tenor=tenor).floatingLeg()[1:], [strike])
+    strip.setPricingEngine(ql.BachelierCapFloorEngine(curves()[1], level(volatility)))
+    return strip.NPV()
+
+
+def swaption(**terms):
+    usual = {"start": START, "end": END, "exercise": EXPIRY, "option": "payer", "strike": par()}
+    return xvajax.Swaption, usual | terms
+
+
+def strip(kind=xvajax.Cap, **terms):
+    return kind, {"start": "2026-04-17", "end": "2030-10-17", "strike": 0.04} | terms
+
+
+def swaptions():
+    return {
+        "cash": swaption(strike=par() + 0.02, settlement="cash"),
+        "physical": swaption(),
+        "sold": swaption(strike=par() + 0.01, option="receiver", side="sell"),
+        "bermudan": swaption(exercise=[EXPIRY, "2029-10-16"]),
+    }
+
+
+def engine_of(trades, quotes=SKEWED, model=HULL_WHITE, rate_options="market", **changes):
+    """Each trade is in a netting set of its own, as is a payment on the day of the swaptions' cash."""
+    usual = {"side": "buy", "notional": 1e7, "index": E6}
+    rows = [kind(trade=name, netting_set=name, **(usual | terms)) for name, (kind, terms) in trades.items()]
+    settings = {"capital": None, "bank": None, "simulation": {"paths": 4096, "grid": "6M", "seed": 1}} | changes
+    job = small_job(
+        trades=[*rows, receipt("bond", "bond", "EUR", START)],
+        netting_sets=[{"netting_set": name, "counterparty": "A"} for name in [*trades, "bond"]],
+        quotes=quotes,
+        models={"rates": {"EUR": model}, "rate_options": rate_options},
+        **settings,
+    )
+    return xvajax.Engine(job)
+
+
+def book():
+    cancellable = {"start": "2025-10-17", "end": END, "side": "receive", "rate": par()}
+    return swaptions() | {
+        "cancellable": (xvajax.CancellableSwap, cancellable | {"exercise": EXPIRY, "cancelled_by": "bank"}),
+        "far": swaption(strike=0.5, option="receiver"),
+        "cap": strip(),
+        "floor": strip(xvajax.Floor, strike=0.01),
+        "collar": strip(xvajax.Collar, floor=0.01),
+        "digital": strip(xvajax.Digital, option="call", rate=0.01),
+        "digital put": strip(xvajax.Digital, option="put", rate=0.01),
+        "below": strip(strike=0.04 - 1e-6),
+        "above": strip(strike=0.04 + 1e-6),
+        "unquoted": strip(index=E3),
+    }
+
+
+@cache
+def hull_white(rate_options="market"):
+    return engine_of(book(), rate_options=rate_options)
+
+
+def values(engine, column="value", quotes=None):
+    return engine.npv(quotes).set_index("trade")[column]
+
+
+def exposures(engine, column):
+    return engine.exposure().pivot(index="date", columns="netting_set", values=column)
+
+
+def cva(engine, quotes=None):
+    return engine.xva(quotes).query("metric == 'cva'").set_index("netting_set")["value"]
+
+
+def cva_risk(engine):
+    risk = engine.risk().query("metric == 'cva'")
+    return risk.pivot(index="quote", columns="netting_set", values="sensitivity").fillna(0.0)
+
+
+def quantlib_swaptions():
+    return {
+        "cash": quantlib_swaption(SMILE[WING], par() + 0.02),
+        "physical": quantlib_swaption(0.012, par()),
+        "sold": -quantlib_swaption(0.0131, par() + 0.01, ql.Swap.Receiver),
+    }
+
+
+@pytest.mark.validation
+def test_options_at_quoted_points_are_worth_quantlibs_price_of_the_quotes():
+    cap, floor = quantlib_strip(ql.Cap, 0.04, SKEWED[CAP]), quantlib_strip(ql.Floor, 0.01, 0.0064)
+    expected = quantlib_swaptions() | {"cap": cap, "floor": floor, "collar": cap - floor}
+    expected["far"] = quantlib_swap(0.5, ql.Swap.Receiver).NPV()
+    np.testing.assert_allclose(values(hull_white())[list(expected)], list(expected.values()), rtol=1e-7)
+    market = values(hull_white(), "market_value")
+    assert set(market.index[market.isna()]) == {"bermudan", "unquoted", "bond"}
+    np.testing.assert_allclose(values(hull_white())[market.notna()], market.dropna(), rtol=1e-7)
+
+
+@pytest.mark.validation
+def test_a_digital_is_a_spread_of_caps_along_the_smile():
+    found, leg = values(hull_white()), quantlib_swap(start="2025-10-17", tenor="5Y").floatingLeg()[1:]
+    assert found["digital"] == pytest.approx(0.01 * (found["below"] - found["above"]) / 2e-6, rel=1e-5)
+    coupons = 100 * ql.CashFlows.bps(leg, curves()[1], False)
+    assert found["digital"] + found["digital put"] == pytest.approx(coupons, rel=1e-7)
+
+
+@pytest.mark.validation
+def test_exposure_starts_at_the_market_value_and_stays_there_until_something_is_paid():
+    mean, today = exposures(hull_white(), "epe") - exposures(hull_white(), "ene"), values(hull_white())
+    np.testing.assert_allclose(mean.iloc[0][today.index], today, rtol=1e-6)
+    for name in ("cash", "physical", "sold"):
+        np.testing.assert_allclose(mean[name][:"2028-10-15"], today[name], rtol=0.005)
+    # A cap's caplets fix and are paid one by one.
+    assert mean["floor"][:"2026-10-16"].to_numpy() == pytest.approx(today["floor"], rel=0.005)
+    assert exposures(hull_white(), "ene")[["cap", "floor", "digital"]].abs().max().max() < 1e-6
+
+
+@pytest.mark.validation
+def test_the_model_keeps_its_values_if_asked_and_delivers_the_same_swap_either_way():
+    market, model = values(hull_white()), values(hull_white("model"))
+    kept = ["bermudan", "unquoted"]
+    np.testing.assert_allclose(market[kept], model[kept], rtol=1e-12)
+    assert market["physical"] > 1.2 * model["physical"]
+    np.testing.assert_allclose(*(values(hull_white(name), "market_value") for name in ("market", "model")), rtol=1e-12)
+    for column in ("epe", "ene"):
+        after = (exposures(hull_white(name), column)["physical"][START:] for name in ("market", "model"))
+        np.testing.assert_allclose(*after, rtol=1e-9)
+
+
+def assert_a_bought_option_has_the_cva_of_a_bond(engine, tolerance):
+    """Its discounted value is a martingale that is never negative. So its vega is a share of Bachelier's too."""
+    share, risk = cva(engine)["bond"] / values(engine)["bond"], cva_risk(engine)["cash"]
+    assert cva(engine)["cash"] == pytest.approx(share * quantlib_swaptions()["cash"], rel=tolerance)
+    up, down = (quantlib_swaption(SMILE[WING] + bump, par() + 0.02) for bump in (1e-4, -1e-4))
+    assert risk[WING] == pytest.approx(share * (up - down) / 2, rel=tolerance)
+    assert risk[[*SWAPTIONS, SWAPTION]].abs().max() < tolerance * risk[WING]
+
+
+@pytest.mark.validation
+def test_a_bought_swaption_has_its_cva_and_vega_in_closed_form():
+    assert_a_bought_option_has_the_cva_of_a_bond(hull_white(), 0.005)
+
+
+def assert_risk_is_that_of_wide_bumps(engine, quotes, tolerance):
+    risk, today = cva_risk(engine), {quote.quote: quote.value for quote in engine.job.quotes}
+    for quote in quotes:
+        up, down = (cva(engine, {quote: today[quote] + bump}) for bump in (2e-4, -2e-4))
+        misses = (risk.loc[quote] - (up - down) / 4).abs() / risk.loc[list(quotes)].abs().max()
+        assert misses.max() < tolerance, (quote, misses)
+
+
+@pytest.mark.validation
+def test_risk_agrees_with_bumps():
+    quotes = SWAPTION, WING, CAP, f"cap/{E6}/2Y", f"swaption/{E6}/3Yx7Y", f"swap/{E6}/5Y"
+    assert_risk_is_that_of_wide_bumps(hull_white(), quotes, 0.02)
+    assert cva_risk(hull_white())["cap"][CAP] > 20 * cva_risk(hull_white())["cap"][list(SWAPTIONS)].abs().max()
