@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import xvajax
+from examples.own_rates_model import SkewedRates
 from tests.support import E3, E6, ESTR, EUR_CURVES, SWAPTIONS, Bootstrap, credit, ql_date, ql_today, receipt, small_job
 from xvajax.market import option_price
 from xvajax.pricers._own_rates import own_scale, own_strike
@@ -194,7 +195,7 @@ def cva(engine, quotes=None):
 
 
 def cva_risk(engine):
-    risk = engine.risk().query("metric == 'cva'")
+    risk = engine.jacobian(metric="cva")
     return risk.pivot(index="quote", columns="netting_set", values="sensitivity").fillna(0.0)
 
 
@@ -275,3 +276,43 @@ def test_risk_agrees_with_bumps():
     quotes = SWAPTION, WING, CAP, f"cap/{E6}/2Y", f"swaption/{E6}/3Yx7Y", f"swap/{E6}/5Y"
     assert_risk_is_that_of_wide_bumps(hull_white(), quotes, 0.02)
     assert cva_risk(hull_white())["cap"][CAP] > 20 * cva_risk(hull_white())["cap"][list(SWAPTIONS)].abs().max()
+
+
+REGRESSED = {
+    "g2": {"type": "g2", "mean_reversion": 0.03, "second_mean_reversion": 0.5, "correlation": -0.6}
+    | {"volatility": 0.009, "second_volatility": 0.008},
+    "skewed": SkewedRates(mean_reversion=0.03, volatility=0.009, skew=-0.2, vol_of_variance=0.4),
+}
+
+
+@cache
+def regressed(name, rate_options="market"):
+    quotes = {quote: value for quote, value in SKEWED.items() if not quote.startswith("cap")}
+    return engine_of(swaptions(), quotes, REGRESSED[name], rate_options)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", REGRESSED)
+def test_swaptions_by_regression_are_at_the_market_today_and_on_paths(name):
+    engine, expected = regressed(name), quantlib_swaptions()
+    np.testing.assert_allclose(values(engine)[list(expected)], list(expected.values()), rtol=1e-7)
+    assert values(engine, "std_error")["bermudan"] > values(engine, "std_error")[list(expected)].max() == 0
+    mean = exposures(engine, "epe") - exposures(engine, "ene")
+    for trade, value in expected.items():
+        assert mean[trade].iloc[0] == pytest.approx(value, rel=1e-6)
+        np.testing.assert_allclose(mean[trade][:"2028-10-15"], value, rtol=0.02)
+
+
+@pytest.mark.sweep
+def test_regression_delivers_the_same_swap_either_way():
+    for column in ("epe", "ene"):
+        market, model = (exposures(regressed("g2", name), column) for name in ("market", "model"))
+        np.testing.assert_allclose(market["physical"][START:], model["physical"][START:], rtol=1e-9)
+        np.testing.assert_allclose(market["bermudan"], model["bermudan"], rtol=1e-9)
+
+
+@pytest.mark.sweep
+def test_the_risk_of_swaptions_by_regression():
+    print(cva_risk(regressed("g2")).loc[[SWAPTION, WING]])
+    assert_risk_is_that_of_wide_bumps(regressed("g2"), (SWAPTION, WING, f"swap/{E6}/5Y"), 0.03)
+    assert_a_bought_option_has_the_cva_of_a_bond(regressed("g2"), 0.03)
