@@ -69,6 +69,7 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
         driver_moves(on_paths, steps, plan.times, plan.step_nodes) if plan.with_drivers else None,
         references,
         dynamics.cubes,
+        on_paths.volatility if plan.segments is not None and dynamics.cubes else None,
     )
     return market, MarketFit(levels, dynamics, curves_met, reports)
 
