@@ -126,11 +126,11 @@ def black(forward, strike, deviation):
     return sign * ((forward + DISPLACEMENT) * up - (strike + DISPLACEMENT) * down)
 
 
-def growth_covariance(first, second, until):
+def growth_covariance(first, second, until, decorrelation=DECORRELATION):
     """The Gaussian covariance of two periods' log growth, from the key forwards' volatility and correlation."""
-    keys, a = np.array([0.0, 3.0, 12.0]), np.array([REVERSION, 0.18, 0.7])
+    keys, a = np.array([0.5, 2.0, 8.0]), np.array([REVERSION, 0.18, 0.7])
     to_factors = np.linalg.inv(np.exp(-np.outer(keys, a)))
-    factors = VOLATILITY**2 * to_factors @ np.exp(-DECORRELATION * abs(keys - keys[:, None])) @ to_factors.T
+    factors = VOLATILITY**2 * to_factors @ np.exp(-decorrelation * abs(keys - keys[:, None])) @ to_factors.T
 
     def loading(period, time):
         return duration(a, period[1] - time) - duration(a, max(period[0] - time, 0))
@@ -237,19 +237,20 @@ def test_flows_are_martingales_beside_a_smile_of_short_rates_and_a_gaussian_curr
 
 @pytest.mark.sweep
 def test_initial_margin_grows_with_the_displaced_forward_that_a_trade_is_on():
-    """Margin over a threshold is then Black's call on that forward, though the rest of the curve moves apart from it."""
-    period = {"index": ESTR, "start": DATES[1], "end": DATES[2], "notional": 1, "rate": 0.027}
+    """Margin over a threshold is then Black's call on that forward, though the rest of the curve moves apart from it.
+
+    The period is short and near, so the formula misses only a few percent, through discounting.
+    """
+    period = {"index": ESTR, "start": "2030-01-15", "end": "2030-04-15", "notional": 1, "rate": 0.025}
     margin = {"threshold": 0, "initial_margin": "model", "margin_period": "10D", "initial_margin_threshold": 0}
-    job = given(decorrelation=DECORRELATION, tenor="1Y")
+    job = given(decorrelation=0.3, tenor="3M", horizon="5Y")
     job = job.replace(quotes={f"ois/{ESTR}/12Y": 0.025, "funding/margin/1Y": 0.005} | credit("ACME", 0.012))
-    job = apart(job, [swap("FRA", **period)], margin, paths=8192, replications=16, grid="6M", horizon="3Y")
-    engine = xvajax.Engine(job)
-    usual = profile(engine, "FRA")["margin_posted"].iloc[-1]
-    times, start = years(DATES[1:3]), np.asarray(engine.times)[-1]
-    discount = np.asarray(engine.market().discount("EUR", [start, *times]))
-    forward, threshold = discount[1] / discount[2] - 1, 1.2 * usual / discount[0]
-    over = engine.exposure(parameters={"netting_set/FRA/initial_margin_threshold": threshold})
-    deviation = np.sqrt(growth_covariance(times, times, start)) * (1 + forward) / (forward + DISPLACEMENT)
-    call = norm.cdf(deviation / 2 - np.log(1.2) / deviation) - 1.2 * norm.cdf(-deviation / 2 - np.log(1.2) / deviation)
-    print(over["margin_posted"].iloc[-1] / usual, call)
-    assert over["margin_posted"].iloc[-1] / usual == pytest.approx(call, rel=0.1)
+    job = apart(job, [swap("FRA", **period)], margin, paths=8192, replications=16, grid="3M", horizon=DATES[0])
+    engine, times = xvajax.Engine(job), years([DATES[0], period["start"], period["end"]])
+    usual = engine.exposure()["margin_posted"].iloc[-1]
+    threshold = 1.2 * usual / float(engine.market().discount("EUR", times[0]))
+    over = engine.exposure(parameters={"netting_set/FRA/initial_margin_threshold": threshold})["margin_posted"].iloc[-1]
+    deviation = np.sqrt(growth_covariance(times[1:], times[1:], times[0], 0.3)) * 4 / (0.025 + DISPLACEMENT)
+    call = black(1 - DISPLACEMENT, 1.2 - DISPLACEMENT, deviation)
+    print(over / usual, call)
+    assert over / usual == pytest.approx(call, rel=0.1)

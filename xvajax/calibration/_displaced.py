@@ -4,7 +4,7 @@ A caplet's forward rate plus the displacement is lognormal. So, by Rebonato's ap
 the variance that it has in the model's Gaussian limit, over the square of that sum.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple, Self
 
 import jax
@@ -129,18 +129,26 @@ class DisplacedOptions:
         """Return the position of a quote for each of the `errors`. It is the one at the money, if there is one."""
         return np.concatenate([np.zeros(0, int), *(self.quoted[kind].terms.quote for kind in kinds)])
 
-    def errors(self, kinds: Collection[str], levels: Array, dynamics: Dynamics, law: ForwardRates) -> Array:
-        """Return each swaption's and cap's error in volatility at the money, relative to the market's."""
+    def errors(
+        self, kinds: Collection[str], levels: Array, market: Dynamics, law: ForwardRates
+    ) -> Callable[[Dynamics], Array]:
+        """Return the function of a model that gives each swaption's and cap's error in volatility at the money.
 
-        def of_kind(kind: str) -> Array:
-            quoted = self.quoted[kind]
+        The errors are relative to the volatilities of the `market`'s cubes.
+        """
+
+        def target(quoted: _Quoted) -> tuple[_Strips, Array, Array]:
             strips, terms = quoted.strips(levels, law), np.arange(len(quoted.tenor))
-            deviation = quoted.market(dynamics, terms, strips.expiry, strips.forward, strips.par) * strips.expiry**0.5
-            wanted, vega = jax.jvp(lambda scale: strips.at_the_money(scale * deviation, np.nan), (1.0,), (1.0,))
-            own = self._deviations(kind, strips, levels, dynamics)
-            return (strips.at_the_money(own, strips.level - strips.forward) - wanted) / vega
+            deviation = quoted.market(market, terms, strips.expiry, strips.forward, strips.par) * strips.expiry**0.5
+            return strips, *jax.jvp(lambda scale: strips.at_the_money(scale * deviation, np.nan), (1.0,), (1.0,))
 
-        return jnp.concatenate([of_kind(kind) for kind in kinds])
+        def of_kind(kind: str, dynamics: Dynamics) -> Array:
+            strips, wanted, vega = targets[kind]
+            deviation = self._deviations(kind, strips, levels, dynamics)
+            return (strips.at_the_money(deviation, strips.level - strips.forward) - wanted) / vega
+
+        targets = {kind: target(self.quoted[kind]) for kind in kinds}
+        return lambda dynamics: jnp.concatenate([of_kind(kind, dynamics) for kind in kinds])
 
     def displacement(self, kinds: Collection[str], levels: Array, dynamics: Dynamics, law: ForwardRates) -> Array:
         """Return the displacement that best fits the smiles, from a `law` that has none.

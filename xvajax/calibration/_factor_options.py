@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
@@ -51,8 +52,8 @@ class FactorOptions:
         return swaptions
 
     def _factors(self, dynamics: Dynamics) -> Factors:
-        model = dynamics.reversion, dynamics.volatility[None], dynamics.correlation[None], self.bounds
-        return Factors.of(self.factor, *model, np.zeros((), int))
+        model = jax.tree.map(lambda one: one[None], (dynamics.volatility, dynamics.correlation, dynamics.mixes))
+        return Factors.of(self.factor, dynamics.reversion, model, self.bounds, np.zeros((), int))
 
     def normal(self, levels: Array, dynamics: Dynamics) -> Float[Array, " swaption"]:
         """Return each swaption's normal volatility in the model.

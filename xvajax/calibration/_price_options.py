@@ -95,8 +95,9 @@ class PriceOptions:
         """
 
         def quadratic(forward: Forward, driver: Array) -> tuple[Array, Array, Array]:
-            known, weight = forward.loadings(dynamics.reversion, dynamics.volatility), forward.nodes.weight
-            unit = forward.loadings(dynamics.reversion, jnp.ones_like(dynamics.volatility))[..., driver]
+            known = forward.loadings(dynamics.reversion, dynamics.volatility, dynamics.mixes)
+            weight = forward.nodes.weight
+            unit = forward.loadings(dynamics.reversion, jnp.ones_like(dynamics.volatility), None)[..., driver]
             correlated = weight[..., None] * (known @ dynamics.correlation)
             within = jax.nn.one_hot(forward.nodes.segment[:, driver], dynamics.volatility.shape[1])
             square = jnp.sum(unit * (weight * unit), axis=1) @ within

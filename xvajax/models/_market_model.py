@@ -1,9 +1,10 @@
 """Lyashenko and Mercurio's forward market model, displaced, with up to three factors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -28,11 +29,11 @@ from xvajax.calibration import (
 from xvajax.conventions import Tenor, parse_period, years_between
 from xvajax.market import RATE_SMILES, Quote
 from xvajax.models._hull_white import currency_unit
-from xvajax.numerics import Array, Lookup, best_fit, pytree, static
+from xvajax.numerics import Array, Lookup, find_root, pytree, safe_divide, safe_sqrt, static
 from xvajax.simulation import Drivers, Dynamics, ForwardRates, Smile, Unit, likeness, reset_days
 
-# By the number of factors: the years to the key forwards, and the mean reversions of the factors after the first.
-_KEYS = {1: (0.0,), 2: (0.0, 10.0), 3: (0.0, 3.0, 12.0)}
+# By the number of factors: the months to the key forwards, and the mean reversions of the factors after the first.
+_KEYS = {1: (0,), 2: (12, 96), 3: (6, 24, 96)}
 _FASTER = {1: (), 2: (0.18,), 3: (0.18, 0.7)}
 # The mean reversions of the factors that carry the forwards to the pricers. Each driver takes the nearest one's place.
 _CARRIERS = (0.015, 0.04, 0.09, 0.18, 0.35, 0.7, 1.3)
@@ -40,10 +41,10 @@ _CARRIERS = (0.015, 0.04, 0.09, 0.18, 0.35, 0.7, 1.3)
 _NO_VOLATILITY = 1e-8
 # The years from the horizon to the end of each run of forwards that move as one.
 _RUNS = np.array([2, 5, 10, 20, 40, 70])
-# What the fit counts as a relative error, for a unit difference in log volatility: between two key forwards, between
-# two segments of time, and between one factor and the rest in a segment.
-_BY_KEY, _BY_TIME, _BY_FACTOR = 0.003, 0.003, 0.05
-_USUAL = 0.008  # the volatility that the fit starts from
+# What the fit counts as a relative error, for a unit difference in log volatility: from one key forward to the next,
+# from one segment of time to the next, and in both at once.
+_BY_KEY, _BY_TIME, _BY_BOTH = 0.01, 0.01, 0.03
+_USUAL, _FIRST_STEPS = 0.008, 20  # the volatility that the fit starts from, and its steps before Newton's
 
 
 def _period(shortest: str, longest: str) -> Parsed:
@@ -137,6 +138,26 @@ class MarketModel(Model):
         return np.append(dates, Tenor(12).after(dates[-1], _RUNS))
 
 
+def _smooth_fit(errors: Callable[[Array], Array], shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Return the volatilities [key, segment] that minimise their squared `errors` and roughness, and if they settled.
+
+    Short steps of Gauss and Newton's method come near, and Newton's own finishes, since the errors may stay large.
+    """
+
+    def residuals(x: Array) -> Array:
+        slopes = jnp.diff(logs := x.reshape(shape), axis=0)
+        rough = _BY_KEY * slopes, _BY_TIME * jnp.diff(logs), _BY_BOTH * jnp.diff(slopes)
+        return jnp.concatenate([errors(_USUAL * jnp.exp(logs)), *rough], axis=None)
+
+    def nearer(x: Array, _: None) -> tuple[Array, None]:
+        slopes, misses = jax.lax.stop_gradient(jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(x))
+        return x - jnp.clip(jnp.linalg.solve(slopes.T @ slopes, slopes.T @ misses) / 2, -0.3, 0.3), None
+
+    guess = jax.lax.scan(nearer, jnp.zeros(shape).ravel(), length=_FIRST_STEPS)[0]
+    best, settled = find_root(jax.grad(lambda x: jnp.sum(residuals(x) ** 2)), guess, max_step=0.2)
+    return _USUAL * jnp.exp(jnp.where(settled.all(), best, guess)).reshape(shape), settled.all()
+
+
 @pytree
 class _Fit(Fit):
     """Fits the displacement to the smiles, and then the volatilities to the options at the money."""
@@ -175,22 +196,25 @@ class _Fit(Fit):
 
         The Brownian motions are independent. They are of the key forwards' level, slope and curvature.
         """
-        keys = np.array(_KEYS[count := len(self.options.factors)])
+        keys = np.array(_KEYS[count := len(self.options.factors)]) / 12
         shapes = np.linalg.qr(np.vander(np.arange(count), increasing=True))[0].T
         shapes *= np.sign(shapes[:, -1:])
         correlation = jnp.exp(-decorrelation * np.abs(keys[:, None] - keys))
         exposure = jnp.exp(-keys[:, None] * jnp.asarray(dynamics.reversion)[self.options.factors])
         return jnp.linalg.inv(exposure), shapes.T @ jnp.linalg.cholesky(shapes @ correlation @ shapes.T)
 
-    def _with(self, dynamics: Dynamics, loadings: Array, scale: Float[Array, "factor segment"]) -> Dynamics:
-        """Return the model whose factors have `loadings` on the Brownian motions, times a `scale` in each segment."""
-        factors, size = self.options.factors, jnp.linalg.norm(loadings, axis=1, keepdims=True)
-        mix = jnp.eye(len(dynamics.correlation)).at[factors[:, None], factors].set(loadings / size)
-        return replace(
-            dynamics.with_volatility(np.s_[factors, : self.segments], size * scale),
-            correlation=mix @ dynamics.correlation @ mix.T,
-            factors=mix if dynamics.factors is None else mix @ dynamics.factors,
+    def _with(self, dynamics: Dynamics, loadings: Float[Array, "factor segment factor"]) -> Dynamics:
+        """Return the model whose factors have these `loadings` on the Brownian motions."""
+        factors, segments, (drivers, room) = self.options.factors, self.segments, dynamics.volatility.shape
+        size, mixes = safe_sqrt(jnp.sum(loadings**2, axis=-1)), dynamics.mixes
+        if mixes is None:
+            mixes = jnp.repeat(jnp.eye(drivers)[:, None], room, axis=1)
+        mixes = (
+            jnp.asarray(mixes)
+            .at[jnp.ix_(factors, np.arange(segments), factors)]
+            .set(safe_divide(loadings, size[..., None]))
         )
+        return replace(dynamics.with_volatility(np.s_[factors, :segments], size), mixes=mixes)
 
     def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         name, count = self.currency, len(self.options.factors)
@@ -202,29 +226,23 @@ class _Fit(Fit):
         dynamics = replace(dynamics, smiles=dynamics.smiles | {f"{name} rates": law})
         dynamics = dynamics.with_volatility(self.carriers, jnp.array(_NO_VOLATILITY))
 
-        def model(x: Array) -> tuple[Dynamics, Array]:
-            of_keys, scale = jnp.append(0.0, x[: count - 1]), x[count - 1 :].reshape(count, self.segments)
-            common = scale.mean(axis=0)
-            rough = _BY_KEY * jnp.diff(of_keys), _BY_TIME * jnp.diff(common), _BY_FACTOR * (scale - common).ravel()
-            loadings = to_factors @ (jnp.exp(of_keys)[:, None] * on_keys)
-            return self._with(dynamics, loadings, _USUAL * jnp.exp(scale)), jnp.concatenate(rough)
-
-        def errors(x: Array) -> Array:
-            trial, rough = model(x)
-            return jnp.append(self.options.errors(self.fitted, levels, trial, law), rough)
+        def model(volatility: Float[Array, "key segment"]) -> Dynamics:
+            return self._with(dynamics, jnp.einsum("fk,ks,kb->fsb", to_factors, volatility, on_keys))
 
         if self.fitted:
-            best, settled, _, misses = best_fit(errors, jnp.zeros(count - 1 + count * self.segments))
-            dynamics, rough = model(best)
-            misses = misses[: -len(rough)]
+            errors = self.options.errors(self.fitted, levels, dynamics, law)
+            volatility, settled = _smooth_fit(lambda volatility: errors(model(volatility)), (count, self.segments))
+            misses = errors(model(volatility))
         else:
-            scale = jnp.full((count, 1), given[f"{name}/forward_volatility"])
-            dynamics, settled, misses = self._with(dynamics, to_factors @ on_keys, scale), jnp.array(True), jnp.zeros(0)
+            volatility = jnp.full((count, 1), given[f"{name}/forward_volatility"])
+            settled, misses = jnp.array(True), jnp.zeros(0)
         lowest = today.min()
         met = settled & (lowest + law.displacement > 0) & jnp.all(jnp.abs(misses) <= self.tolerance)
         named = {key: value for key, value in given.items() if key.startswith(f"{name}/")}
         parameters = named | {f"{name}/displacement": law.displacement}
-        return dynamics, {"met": met, "misses": misses, "lowest": lowest, "parameters": parameters}
+        keys = (f"{name}/forward_volatility/{Tenor(months)}" for months in _KEYS[count] if self.fitted)
+        report = {"met": met, "misses": misses, "lowest": lowest, "parameters": parameters}
+        return model(volatility), report | {"by_segment": dict(zip(keys, volatility, strict=False))}
 
     def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
         return self.options.implied(modelled, quotes, levels, dynamics, dynamics.smiles[f"{self.currency} rates"])

@@ -63,6 +63,7 @@ def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[
         steps,
         on_paths.volatility,
         dynamics.correlation,
+        dynamics.mixes,
         quotes[plan.spread_quote],
         None if plan.moved_reversion is None else dynamics.reversion,
         dynamics.smiles,

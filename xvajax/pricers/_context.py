@@ -39,6 +39,7 @@ class CalibratedMarket:
     steps: Steps
     volatility: Float[Array, "*copy driver segment"]
     correlation: Float[Array, "*copy driver driver"]
+    mixes: Float[Array, "*copy driver segment driver"] | None  # as in `Dynamics`
     spreads: Float[Array, "*copy quote"]  # the funding and collateral quotes
     reversion: Float[Array, "*copy currency"] | None  # if any is fitted; paths take it apart from the copies
     smiles: dict[str, Any]  # as in `Dynamics`
@@ -55,6 +56,7 @@ class CalibratedMarket:
             steps=take(self.steps, np.s_[:, :, currencies]),
             volatility=self.volatility[:, drivers],
             correlation=self.correlation[:, drivers][:, :, drivers],
+            mixes=None if self.mixes is None else self.mixes[:, drivers][..., drivers],
             whole_shift=take(self.whole_shift, np.s_[:, drivers]),
         )
 
@@ -103,7 +105,9 @@ class PricingContext:
     def factors(self, row: Array, index: Array) -> Factors:
         """Return the model of each item's short rates, whose positions are `index` [..., factor]."""
         market, copy = self.market, jnp.broadcast_to(self.copy(row), index.shape[:-1])
-        return Factors.of(index, self.reversion, market.volatility, market.correlation, self.bounds, copy)
+        return Factors.of(
+            index, self.reversion, (market.volatility, market.correlation, market.mixes), self.bounds, copy
+        )
 
     def linked(self, currency: Array) -> list[tuple[Array, Array | float]]:
         """Return the position and weight of each short rate that moves the items' bonds. Padding has a weight of 0."""

@@ -76,8 +76,8 @@ class FxOptionPricer(SizedOptions, OptionPricer):
         asset, strike = (lookup.from_own(context.market.levels, copy) for lookup in self.log_values)
         drift = (-jnp.sum(loadings**2, axis=-1) / 2).at[0].add(jnp.stack([asset, strike + self.log_strike]))
         step_variance = jnp.sum((shocks[0] - shocks[1]) ** 2, axis=-1)
-        model = context.market.volatility[copy], context.market.correlation[copy]
-        variance = jax.vmap(Forward.variance, (0, None, 0, 0))(forwards, context.reversion, *model)
+        model = take((context.market.volatility, context.market.correlation, context.market.mixes), copy)
+        variance = jax.vmap(Forward.variance, (0, None, 0, 0, 0))(forwards, context.reversion, *model)
         left = (variance - jnp.cumsum(step_variance, axis=0)) * (self.expiry > times)
         notional = self.notional * context.csa_discount(self.row, forwards.delivery) * live
         columns = {"drift": drift, "deviation": safe_sqrt(left), "notional": notional, "live": 1.0 * live}

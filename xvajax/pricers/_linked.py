@@ -50,10 +50,12 @@ class _Covariances:
 
         @jax.checkpoint
         def of_item(item: tuple[_Covariances, Array]) -> tuple[Array, Array]:
-            covariances, (volatility, correlation) = item[0], take((market.volatility, market.correlation), item[1])
+            covariances = item[0]
+            volatility, correlation, mixes = take((market.volatility, market.correlation, market.mixes), item[1])
 
             def covariance(nodes: Quadrature) -> Array:
-                loadings = jax.vmap(lambda bond: replace(bond, nodes=nodes).loadings(a, volatility))(covariances.bonds)
+                bonds = covariances.bonds
+                loadings = jax.vmap(lambda bond: replace(bond, nodes=nodes).loadings(a, volatility, mixes))(bonds)
                 return jnp.einsum("qn,aqnd,bqnd->ab", nodes.weight, loadings @ correlation, loadings)
 
             early, whole = jax.vmap(covariance)(covariances.nodes)

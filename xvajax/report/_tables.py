@@ -174,6 +174,9 @@ class Tables:
                 rows += [(f"{name}/volatility", *step) for step in zip([0.0, *steps], levels, strict=False)]
         for report in reports.values():
             rows += [(name, 0.0, float(value)) for name, value in report.get("parameters", {}).items()]
+            for name, levels in report.get("by_segment", {}).items():
+                steps = drivers.steps[drivers.names.index(name.partition("/")[0])]
+                rows += [(name, *step) for step in zip([0.0, *steps], levels, strict=True)]
         for n, m in np.argwhere(np.triu(self._resolved.model.system.correlations.usual, 1)):
             rows.append((f"{drivers.names[n]}/{drivers.names[m]}/correlation", 0.0, dynamics.correlation[n, m]))
         table = Result(rows + list(barriers(run)), columns=["parameter", "start", "value"])

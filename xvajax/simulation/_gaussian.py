@@ -88,20 +88,25 @@ class Forward:
     nodes: Quadrature
     fades: Bool[Array, "*forward currency"] | None  # as in `Links`
 
-    def loadings(self, reversion: Array, volatility: Array) -> Float[Array, "piece node driver"]:
-        """Return the log forward's volatility to each driver."""
+    def loadings(self, reversion: Array, volatility: Array, mixes: Array | None) -> Float[Array, "piece node driver"]:
+        """Return the log forward's volatility to each driver, or to those that `Dynamics.mixes` makes them of."""
         bond = _bond_volatility(reversion, (self.delivery - self.nodes.time)[..., None], self.fades)
         spot = jnp.broadcast_to(self.spot, (*self.nodes.time.shape, len(self.spot)))
-        return jnp.concatenate([-self.long * bond, spot], axis=-1) * _volatility_at(volatility, self.nodes)
+        loadings = jnp.concatenate([-self.long * bond, spot], axis=-1) * _volatility_at(volatility, self.nodes)
+        return loadings if mixes is None else loadings @ _mixes_at(mixes, self.nodes)
 
-    def variance(self, reversion: Array, volatility: Array, correlation: Array) -> Array:
+    def variance(self, reversion: Array, volatility: Array, correlation: Array, mixes: Array | None) -> Array:
         """Return the variance of the log forward at its expiry."""
-        loadings = self.loadings(reversion, volatility)
+        loadings = self.loadings(reversion, volatility, mixes)
         return jnp.sum(self.nodes.weight[..., None] * (loadings @ correlation) * loadings)
 
 
 def _volatility_at(volatility: Array, nodes: Quadrature) -> Array:
     return volatility[np.arange(len(volatility)), nodes.segment][..., None, :]
+
+
+def _mixes_at(mixes: Array, nodes: Quadrature) -> Float[Array, "... piece driver driver"]:
+    return mixes[np.arange(len(mixes)), nodes.segment]
 
 
 @pytree
@@ -118,6 +123,8 @@ class Dynamics:
     factors: Float[Array, "driver driver"] | None = None
     # The market's volatilities of rates, by `swaptions` or `caps` and by index. They do not depend on the model.
     cubes: dict[tuple[str, str], Any] = field(default_factory=dict)
+    # If correlations change with time: each driver, in each of its segments, as a sum of those of `correlation`.
+    mixes: Float[Array, "driver segment driver"] | None = None
 
     def with_volatility(self, where: Any, values: Array) -> Self:
         """Return the model with `volatility[where]` set to `values`."""
@@ -125,7 +132,8 @@ class Dynamics:
 
     def forward_variance(self, forwards: Forward) -> Float[Array, " forward"]:
         """Return the variance of each log forward at its expiry."""
-        return jax.vmap(lambda forward: forward.variance(self.reversion, self.volatility, self.correlation))(forwards)
+        model = self.reversion, self.volatility, self.correlation, self.mixes
+        return jax.vmap(lambda forward: forward.variance(*model))(forwards)
 
     def _parts(self, times: Array, nodes: Quadrature, scale: Array) -> tuple[Array, np.ndarray, Array]:
         """Return the integrands that make up the shocks, the driver of each, and the matrix that sums them to shocks.
@@ -147,6 +155,9 @@ class Dynamics:
     def shock_covariance(self, times: Array, nodes: Quadrature) -> Float[Array, "date shock shock"]:
         """Return the covariance of every currency's Δu, then of Δz for all but the job's."""
         parts, driver, mix = self._parts(times, nodes, _volatility_at(self.volatility, nodes))
+        if self.mixes is not None:
+            loadings = jnp.einsum("sa,tqna,tqad->tqnsd", mix, parts, _mixes_at(self.mixes, nodes)[:, :, driver])
+            return jnp.einsum("tqn,tqnsd,tqnrd->tsr", nodes.weight, loadings @ self.correlation, loadings)
         covariance = jnp.einsum("tqn,tqna,tqnb->tab", nodes.weight, parts, parts) * self.correlation[driver][:, driver]
         return mix @ covariance @ mix.T
 
@@ -192,8 +203,10 @@ def driver_moves(
     """
     parts, driver, mix = dynamics._parts(times, nodes, _volatility_at(dynamics.volatility, nodes))
     eye = np.eye(len(dynamics.volatility))
-    to_factors = eye[driver] @ (eye if dynamics.factors is None else dynamics.factors)
-    covariance = jnp.einsum("tqn,tqna,sa,ad->tsd", nodes.weight, parts, mix, to_factors)
+    mixes = eye if dynamics.mixes is None else _mixes_at(dynamics.mixes, nodes)
+    to_factors = mixes[..., driver, :] @ (eye if dynamics.factors is None else dynamics.factors)
+    axes = "ad" if dynamics.mixes is None else "tqad"
+    covariance = jnp.einsum(f"tqn,tqna,sa,{axes}->tsd", nodes.weight, parts, mix, to_factors)
     root_length = safe_sqrt(jnp.diff(times, prepend=0.0))[:, None, None]
     return safe_divide(as_draws(steps, dynamics.links, covariance), root_length).swapaxes(1, 2)
 

@@ -64,17 +64,22 @@ class Factors:
 
     @classmethod
     def of(
-        cls, index: Array, reversion: Array, volatility: Array, correlation: Array, bounds: Array, copy: Array
+        cls, index: Array, reversion: Array, model: tuple[Array, Array, Array | None], bounds: Array, copy: Array
     ) -> Self:
         """Gather the factors whose positions among the drivers are `index` [..., factor].
 
-        `copy` [...] picks each item's copy of the market from the first axis of `volatility` and `correlation`.
+        `model` has the volatility, the correlation and the mixes of `Dynamics`, with a first axis of copies of the
+        market. `copy` [...] picks each item's.
         """
+        volatility, correlation, mixes = model
+        by_segment = correlation[..., None]
+        if mixes is not None:
+            by_segment = jnp.einsum("cdsa,cab,cesb->cdes", mixes, correlation, mixes)
         levels = volatility[copy[..., None], index]
         in_step = jnp.all(bounds[index] == bounds[index[..., :1]], axis=-1, keepdims=True)
         levels = jnp.where(in_step, levels, levels[..., :1])
-        between = correlation[copy[..., None, None], index[..., :, None], index[..., None, :]]
-        product = between[..., None] * levels[..., :, None, :] * levels[..., None, :, :]
+        between = by_segment[copy[..., None, None], index[..., :, None], index[..., None, :]]
+        product = between * levels[..., :, None, :] * levels[..., None, :, :]
         return cls(reversion[index], product, bounds[index[..., 0]][..., None, None, :])
 
     def covariance(self, time: Array) -> Float[Array, "... factor factor"]:
