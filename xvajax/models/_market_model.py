@@ -43,7 +43,7 @@ _NO_VOLATILITY = 1e-8
 _RUNS = np.array([2, 5, 10, 20, 40, 70])
 # What the fit counts as a relative error, for a unit difference in log volatility: from one key forward to the next,
 # from one segment of time to the next, and in both at once.
-_BY_KEY, _BY_TIME, _BY_BOTH = 0.01, 0.01, 0.03
+_BY_KEY, _BY_TIME, _BY_BOTH = 0.05, 0.01, 0.03
 _USUAL, _FIRST_STEPS = 0.008, 20  # the volatility that the fit starts from, and its steps before Newton's
 
 
