@@ -286,7 +286,7 @@ class Calculator:
     def review_values(self, run: Run) -> None:
         """Warn, once, of what looks like a slip in the trades' values, if the run is of the job as it stands."""
         if not (self.review.has_values or self.changes) and np.array_equal(run.quotes, self.quotes):
-            self.review.add_values(trade_values(run)[0].tolist())
+            self.review.add_values(trade_values(run)[0].tolist(), run.market.notes.reports, run.implied)
 
     def check_for_hedges(self, metric: str) -> None:
         """Refuse at once what the jacobian and the hedges would refuse after the paths."""

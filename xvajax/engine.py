@@ -17,11 +17,12 @@ from xvajax import stages
 from xvajax._calculator import Calculator
 from xvajax._errors import InputError, shown
 from xvajax._results import Results
+from xvajax.calibration import CapletSurface, SwaptionCube
 from xvajax.curves import Market
 from xvajax.execution import REPORTED_PROFILES, Progress, finite
 from xvajax.hedging import unit_values
 from xvajax.job import BOOK, Job
-from xvajax.pipeline import implied_quotes
+from xvajax.pipeline import implied_quotes, volatility_cubes
 from xvajax.report import labelled, unlabelled
 
 __all__ = ["Engine"]
@@ -140,6 +141,19 @@ class Engine:
         """
         self._calculator.parameters.checked(parameters, traceable=True)
         return self._calculator.market_system.solve(self._calculator.quote_array(quotes))[0]
+
+    def volatilities(self, quotes: NewQuotes = None) -> dict[tuple[str, str], SwaptionCube | CapletSurface]:
+        """Return the market's volatilities of swaptions and of caplets, at any expiry and strike.
+
+        Args:
+            quotes: new quotes, as a whole array or by id.
+
+        Returns:
+            A `SwaptionCube` under `("swaptions", index)` and a `CapletSurface` under `("caps", index)`, for each index
+            that has such quotes in a currency that the book needs. They give NaN if a quote cannot be met.
+        """
+        plan = self._calculator.resolved.market_plan
+        return volatility_cubes(plan.curves, plan.model.cubes, self._calculator.quote_array(quotes))
 
     def present_values(self, quotes: NewQuotes = None, parameters: NewParameters = None) -> Float[Array, " trade"]:
         """Return each trade's risk-free value today.

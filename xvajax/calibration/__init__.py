@@ -5,6 +5,7 @@ from xvajax.calibration._caps import Caps, caplets
 from xvajax.calibration._correlations import Correlations, driver_of
 from xvajax.calibration._cross_volatilities import CrossCorrelation
 from xvajax.calibration._cube_quotes import Option, SabrSettings
+from xvajax.calibration._cube_tools import sabr_cube, strip_caplets
 from xvajax.calibration._cubes import CubeSystem
 from xvajax.calibration._factor_options import RATE_OPTIONS, FactorOptions, of_kind
 from xvajax.calibration._history import HistoricalEstimate, History, PastQuote, correlations, factors
@@ -26,9 +27,19 @@ from xvajax.calibration._price_options import PriceOptions, option_dates, quoted
 from xvajax.calibration._references import ReferencePlan, ReferenceSystem
 from xvajax.calibration._reversion import LEAST, MOST
 from xvajax.calibration._search import Range, Search, Tolerance
+from xvajax.calibration._strike_options import StrikeOptions
 from xvajax.calibration._surface import Surface, out_of_the_money, smile_of
 from xvajax.calibration._swaption_cube import SwaptionCube
 from xvajax.calibration._swaptions import Swaptions
 from xvajax.calibration._tools import bachelier_price, black_price, least_squares, solve
 
-__all__ = ["CapletSurface", "SwaptionCube", "bachelier_price", "black_price", "least_squares", "solve"]
+__all__ = [
+    "CapletSurface",
+    "SwaptionCube",
+    "bachelier_price",
+    "black_price",
+    "least_squares",
+    "sabr_cube",
+    "solve",
+    "strip_caplets",
+]

@@ -1,7 +1,7 @@
 """Caplet volatilities at any expiry and strike, stripped from the flat volatilities of caps."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any, NamedTuple, Self
@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from xvajax.calibration._time_values import log_time_value, rough_normal
+from xvajax.calibration._time_values import log_time_value, log_weights, rough_normal
 from xvajax.numerics import Array, Spline, find_root, neighbours, pytree
 
 # A cap that needs its last caplets to have less than this share of its own volatility is out of reach.
@@ -27,8 +27,8 @@ _SPAN = 4.0
 class _Smile:
     """The caplets' volatility by strike between two caps' ends. Several stack on leading axes.
 
-    Its log is a spline through the quoted strikes, plus a bump that is 0 at those and reprices the cap at the money. The
-    bump is narrow if the par rate is near a strike: there a knot would magnify the two quotes' rounding.
+    Its log is a spline through the quoted strikes, plus a bump that is 0 at those and reprices the cap at the money.
+    The bump is narrow if the par rate is near a strike: there a knot would magnify the two quotes' rounding.
     """
 
     spline: Spline
@@ -170,6 +170,20 @@ class CapletStripper:
         )
         return cls(stacked, expiry, segment, weight, surfaces)
 
+    @property
+    def has_smile(self) -> bool:
+        return self.blocks.quote.shape[1] > self.blocks.has_strikes.shape[1]
+
+    def missed(self, misses: Float[np.ndarray, "block place"]) -> Iterator[tuple[int, float, int | None]]:
+        """Yield the number of each cap that `strip` missed, its miss, and the last shorter cap at the same strike."""
+        blocks, width = jax.device_get(self.blocks), self.blocks.has_strikes.shape[1]
+        firsts = [own[0] // width for _, own in self.surfaces]
+        for row, place in np.argwhere(blocks.used & (misses != 0)):
+            earlier = np.s_[max(first for first in firsts if first <= row) : row]
+            is_alike = blocks.used[earlier] & (blocks.strike[earlier] == blocks.strike[row, place])
+            shorter = blocks.quote[earlier][is_alike].tolist()
+            yield int(blocks.quote[row, place]), float(misses[row, place]), shorter[-1] if shorter else None
+
     def strip(
         self, quoted: Float[Array, " quote"], forward: Float[Array, "term period"], unit: Float[Array, "term period"]
     ) -> tuple[list[CapletSurface], Float[Array, "block place"]]:
@@ -180,7 +194,7 @@ class CapletStripper:
         """
         total, width = self.blocks.has_strikes.shape
         count, least = self.blocks.quote.shape[1] - width, np.log(LEAST_SHARE)
-        log_unit = jnp.where(unit > 0, jnp.log(jnp.where(unit > 0, unit, 1.0)), -jnp.inf)
+        log_unit = log_weights(unit)
         par, root = jnp.sum(forward * unit, axis=1) / unit.sum(axis=1), jnp.sqrt(self.expiry)
         segment, weight = jnp.asarray(self.segment), jnp.asarray(self.weight)
 

@@ -110,10 +110,13 @@ class Caps:
         rate, annuity = self.forward(levels)
         return 2 * self._quoted(levels, volatility, strike) - (rate - strike) * annuity
 
+    def variance(self, reversion: Array, volatility: Array, bounds: Array) -> Float[Array, "cap period"]:
+        """Return the variance of each period's log growth in the Hull-White model."""
+        return self._variance(*(jnp.asarray(values)[self.currency] for values in (reversion, volatility, bounds)))
+
     def implied(self, levels: Array, reversion: Array, volatility: Array, bounds: Array) -> Array:
         """Return each cap's flat volatility in the Hull-White model."""
-        by_cap = (jnp.asarray(values)[self.currency] for values in (reversion, volatility, bounds))
-        return self.flat(levels, self._variance(*by_cap))
+        return self.flat(levels, self.variance(reversion, volatility, bounds))
 
     def flat(self, levels: Array, variance: Float[Array, "cap period"]) -> Float[Array, " cap"]:
         """Return each cap's flat volatility, from the variance of each period's log growth."""

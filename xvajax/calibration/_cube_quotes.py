@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from xvajax._errors import InputError, located
 from xvajax._records import Number, Rate, Record
@@ -15,16 +15,28 @@ from xvajax.conventions import Conventions
 from xvajax.market import OPTIONS, RATE_SMILES, Fixings, Quote, Quotes
 
 CubeKey = tuple[str, str]  # `swaptions` or `caps`, and the index
+_USUAL_SHIFT = 0.03
 
 
 class SabrSettings(Record):
     """The SABR model that is fitted to a currency's swaption smiles: dF = σ·(F + shift)^beta dW.
 
-    With a `beta` of 0 the `shift` has no effect, and any rate may be negative.
+    With a `beta` of 0 there is no `shift`, and any rate may be negative. Otherwise the shift is 3% by default.
     """
 
     beta: Annotated[Number, Field(ge=0, le=1)] = 0.0
-    shift: Annotated[Rate, Field(ge=0, le=0.2)] = 0.03
+    shift: Annotated[Rate, Field(ge=0, le=0.2)] | None = None
+
+    @model_validator(mode="after")
+    def _check_shift(self) -> Self:
+        if self.shift is not None and not self.beta:
+            raise InputError("has no effect with a beta of 0; remove it, or give a beta", key="shift")
+        return self
+
+    @property
+    def terms(self) -> tuple[float, float]:
+        """Return beta and the shift."""
+        return self.beta, _USUAL_SHIFT if self.shift is None else self.shift
 
 
 class Option(NamedTuple):

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from xvajax.calibration._caps import Caps
 from xvajax.calibration._parts import ModelContext, Option
+from xvajax.calibration._strike_options import StrikeOptions
 from xvajax.calibration._swaptions import Swaptions
 from xvajax.market import OPTIONS
 from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt
@@ -31,6 +32,7 @@ class FactorOptions:
     in_bonds: Float[Array, " factor"]  # 1 if it moves bonds
     in_growth: dict[str, Float[Array, "_option factor"]]  # 1 if it moves the option's index
     bounds: Float[Array, "driver edge"]
+    smiles: list[tuple[StrikeOptions, Float[Array, "_term factor"]]]  # each with its terms' `in_growth`
 
     @classmethod
     def of(cls, site: ModelContext, drivers: Drivers) -> Self:
@@ -42,7 +44,12 @@ class FactorOptions:
             if options := of_kind(site.options, kind):
                 by_kind[kind] = family.of([option.position for option in options], *inputs)
                 in_growth[kind] = 1.0 * np.array([np.isin(indices, ["", option.quote.parts[0]]) for option in options])
-        return cls(by_kind, drivers.positions(names), 1.0 * (indices == ""), in_growth, drivers.bounds)
+        smiles = list[tuple[StrikeOptions, Array]]()
+        for (kind, index), cube in market.cubes.items():
+            if cube.has_smile and index[:3] == site.name:
+                smile = StrikeOptions.of({(kind, index): cube.smile}, inputs)
+                smiles.append((smile, np.tile(1.0 * np.isin(indices, ["", index]), (len(smile.terms.quote), 1))))
+        return cls(by_kind, drivers.positions(names), 1.0 * (indices == ""), in_growth, drivers.bounds, smiles)
 
     @property
     def swaptions(self) -> Swaptions:
@@ -54,19 +61,23 @@ class FactorOptions:
         model = dynamics.reversion, dynamics.volatility[None], dynamics.correlation[None], self.bounds
         return Factors.of(self.factor, *model, np.zeros((), int))
 
+    def _moves(self, swaptions: Swaptions, in_growth: Array, weight: Array, dynamics: Dynamics) -> Array:
+        """Return how far each flow's log value falls when its swap's first-order move is one standard deviation."""
+        a = dynamics.reversion[self.factor]
+        pay, start, end = (decay_integral(a, t[..., None]) for t in (swaptions.pay, swaptions.start, swaptions.end))
+        beta = self.in_bonds * pay - swaptions.power[..., None] * in_growth[:, None] * (end - start)
+        risk = -jnp.einsum("sf,sfk->sk", weight, beta)
+        spread = jnp.einsum("skl,sl->sk", self._factors(dynamics).covariance(swaptions.expiry), risk)
+        return safe_divide(jnp.einsum("sfk,sk->sf", beta, spread), safe_sqrt(jnp.sum(risk * spread, -1, keepdims=True)))
+
     def normal(self, levels: Array, dynamics: Dynamics) -> Float[Array, " swaption"]:
         """Return each swaption's normal volatility in the model.
 
         Exercise is taken to depend on the one normal ξ that is the swap's first-order move. Given ξ the swap is
         Σ w·exp(−mξ − m²/2), so with ξ* its root the payer is worth Σ w·Φ(−ξ* − m).
         """
-        swaptions, a = self.swaptions, dynamics.reversion[self.factor]
-        pay, start, end = (decay_integral(a, t[..., None]) for t in (swaptions.pay, swaptions.start, swaptions.end))
-        beta = self.in_bonds * pay - swaptions.power[..., None] * self.in_growth["swaptions"][:, None] * (end - start)
-        weight = swaptions.weights(levels)
-        risk = -jnp.einsum("sf,sfk->sk", weight, beta)
-        spread = jnp.einsum("skl,sl->sk", self._factors(dynamics).covariance(swaptions.expiry), risk)
-        move = safe_divide(jnp.einsum("sfk,sk->sf", beta, spread), safe_sqrt(jnp.sum(risk * spread, -1, keepdims=True)))
+        swaptions, weight = self.swaptions, self.swaptions.weights(levels)
+        move = self._moves(swaptions, self.in_growth["swaptions"], weight, dynamics)
         # The price is greatest at the root, so one step of Newton's method from 0 leaves an error of the fourth order.
         terms = weight * jnp.exp(-(move**2) / 2)
         root = safe_divide(terms.sum(-1), jnp.sum(terms * move, -1))[:, None]
@@ -85,4 +96,11 @@ class FactorOptions:
                 variance = self._factors(dynamics).growth_variance(self.in_growth["caps"][:, None], *options.times)
                 values = options.flat(levels, variance)
             modelled = jnp.asarray(modelled).at[options.quote].set(values)
+        for smile, in_growth in self.smiles:
+            if isinstance(terms := smile.terms, Swaptions):
+                values = smile.of_gaussian_swaps(levels, self._moves(terms, in_growth, terms.weights(levels), dynamics))
+            else:
+                variance = self._factors(dynamics).growth_variance(in_growth[:, None], *terms.times)
+                values = smile.of_gaussian_caps(levels, variance)
+            modelled = smile.with_smile(modelled, values)
         return modelled

@@ -104,6 +104,9 @@ class ModelSystem:
         for options in self.rate_options.values():
             volatility = options.implied(levels, dynamics.reversion, dynamics.volatility, self.bounds)
             modelled = jnp.asarray(modelled).at[options.quote].set(volatility)
+        for smiles in self.cubes.smiles:
+            volatility = smiles.implied(levels, dynamics.reversion, dynamics.volatility, self.bounds)
+            modelled = smiles.with_smile(modelled, volatility)
         if isinstance(prices := self.options.get("prices"), PriceOptions):
             modelled = jnp.asarray(modelled).at[prices.quote].set(prices.implied(dynamics))
         for fit in self.fits.values():

@@ -124,6 +124,12 @@ class ModelContext:
     def options(self) -> list[Option]:
         return self.market.options[self.name]
 
+    @property
+    def smiles(self) -> list[Option]:
+        """Return a currency's swaptions and caps that are away from the money."""
+        cubes = self.market.cubes.items() if self.section == "rates" else ()
+        return [option for (_, index), cube in cubes if index[:3] == self.name for option in cube.smile]
+
     def at_the_money(self) -> list[Option]:
         """Return the at-the-money options on a price, which a bootstrap takes, by rising expiry."""
         central = [option for option in self.options if len(option.quote.parts) == 2]

@@ -13,7 +13,7 @@ from xvajax.numerics import Array, pytree, static
 _LEAST_RATE = 1e-6
 # The expansion's term in time can take the volatility below 0 where it no longer holds.
 _LEAST_CORRECTION = 0.2
-# What the fit counts as errors, beside those in volatility: these multiples of the skew, of the bend and of its inverse.
+# The fit counts these multiples of the skew, of the bend and of its inverse as errors, beside those in volatility.
 # They make it unique when few strikes are quoted, and keep ρ inside ±1 when a smile has no curvature.
 _PENALTIES = np.array([1e-4, 1e-3, 3e-6])
 _START, _MOST_STEPS, _LAST_STEP = np.array([0.0, -1.5]), 60, 1e-9
@@ -24,7 +24,7 @@ _STEP_LENGTHS = 0.25 ** np.arange(6)
 class Sabr:
     """The model dF = σ·(F + shift)^β dW, dσ = ν·σ dZ, with σ = α today and the correlation ρ, up to one expiry T.
 
-    ν and ρ are held as the `skew` ρ·ν·√T and the `bend` (1 − ρ²)·ν²·T, in which a smile is smooth even where it is flat.
+    ν and ρ are held as the `skew` ρ·ν·√T and the `bend` (1 − ρ²)·ν²·T, in which even a flat smile is smooth.
     """
 
     forward: Float[Array, "*smile"]

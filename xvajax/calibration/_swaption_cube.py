@@ -129,8 +129,8 @@ class SwaptionCube:
         """Return SABR's best fit to each quoted smile, before the correction that returns the quotes exactly.
 
         Returns:
-            Arrays [smile] of the `expiry`, `tenor`, `forward`, `alpha`, `nu` and `rho`, by rising expiry and tenor. They
-            are empty if no smile is quoted. The cube must not be traced.
+            Arrays [smile] of the `expiry`, `tenor`, `forward`, `alpha`, `nu` and `rho`, by rising expiry and tenor.
+            They are empty if no smile is quoted. The cube must not be traced.
         """
         if not self._smiles:
             return dict.fromkeys(("expiry", "tenor", "forward", "alpha", "nu", "rho"), jnp.zeros(0))

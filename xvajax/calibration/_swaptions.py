@@ -102,10 +102,14 @@ class Swaptions:
         rate, root = self.forward(levels)[0], jnp.sqrt(self.expiry)
         return option_price(rate, rate, 1.0, quoted * root, self.shift)[0] * _SQRT_2PI / root
 
+    def deviation(self, reversion: Array, volatility: Array, bounds: Array) -> Float[Array, " swaption"]:
+        """Return the standard deviation of the Hull-White short rate at each expiry."""
+        currency = self.currency
+        return safe_sqrt(rate_variance(reversion[currency], volatility[currency], bounds[currency], self.expiry))
+
     def implied(self, levels: Array, reversion: Array, volatility: Array, bounds: Array) -> Array:
         """Return each swaption's volatility in the Hull-White model, normal or lognormal as it is quoted."""
-        currency = self.currency
-        deviation = safe_sqrt(rate_variance(reversion[currency], volatility[currency], bounds[currency], self.expiry))
+        deviation = self.deviation(reversion, volatility, bounds)
         # With no volatility the swap has no root to find.
         has_volatility = deviation > 0
         normal, sound = self._solve(levels, reversion, jnp.where(has_volatility, deviation, 0.01), implied=True)
@@ -139,14 +143,18 @@ class Swaptions:
         rate, annuity = self.forward(levels)
         return (self.amount - rate[:, None] * self.accrual) * jnp.exp(self.log_value(levels)) / annuity[:, None]
 
+    def durations(self, reversion: Array) -> Float[Array, "swaption flow"]:
+        """Return β, such that each flow's log value at expiry moves by −β times the short rate."""
+        a = reversion[self.currency][:, None]
+        return decay_integral(a, self.pay) - self.power * (decay_integral(a, self.end) - decay_integral(a, self.start))
+
     def _solve(self, levels: Array, reversion: Array, known: Array, *, implied: bool) -> tuple[Array, Array]:
         """Convert between normal volatility and the short rate's standard deviation at expiry; say if that converged.
 
         `known` is the standard deviation if the volatility is to be `implied`, and otherwise the volatility. At expiry
         the swap is Σ w·exp(−βsξ − β²s²/2) for a normal ξ, so with ξ* its root the payer is worth Σ w·Φ(−ξ* − βs).
         """
-        weight, a = self.weights(levels), reversion[self.currency][:, None]
-        beta = decay_integral(a, self.pay) - self.power * (decay_integral(a, self.end) - decay_integral(a, self.start))
+        weight, beta = self.weights(levels), self.durations(reversion)
 
         def of_swaption(weight: Array, beta: Array, expiry: Array, known: Array) -> tuple[Array, Array]:
             def residual(unknown: Array) -> Array:

@@ -11,7 +11,7 @@ _SQRT_2PI = (2 * np.pi) ** 0.5
 # From this many deviations the tail is an asymptotic series.
 _FAR = 20.0
 # A shifted rate that is not above 0 has no lognormal price. It is read as this, to keep derivatives finite.
-LEAST_RATE = 1e-8
+_LEAST_RATE = 1e-8
 
 
 def _tail(d: Array) -> tuple[jax.Array, jax.Array]:
@@ -23,6 +23,16 @@ def _tail(d: Array) -> tuple[jax.Array, jax.Array]:
     return jnp.where(is_far, (1 - series) / far, ratio), jnp.where(is_far, series, 1 - near * ratio)
 
 
+def mills_ratio(d: Array) -> jax.Array:
+    """Return Φ(−d) / φ(d)."""
+    return _tail(d)[0]
+
+
+def log_weights(weights: Array) -> jax.Array:
+    """Return the logs of some weights, with no slope where one is 0."""
+    return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1.0)), -jnp.inf)
+
+
 def log_time_value(forward: Array, strike: Array, deviation: Array, shift: Array | None = None) -> jax.Array:
     """Return the log of the undiscounted price of whichever of a call and a put is out of the money.
 
@@ -32,9 +42,9 @@ def log_time_value(forward: Array, strike: Array, deviation: Array, shift: Array
     normal = jnp.log(deviation * _tail(d)[1] / _SQRT_2PI) - d**2 / 2
     if shift is None:
         return normal
-    first, second = (jnp.log(jnp.maximum(rate + jnp.nan_to_num(shift), LEAST_RATE)) for rate in (forward, strike))
+    first, second = (jnp.log(jnp.maximum(rate + jnp.nan_to_num(shift), _LEAST_RATE)) for rate in (forward, strike))
     d = jnp.abs(first - second) / deviation
-    ratios = _tail(jnp.stack([d - deviation / 2, d + deviation / 2]))[0]
+    ratios = mills_ratio(jnp.stack([d - deviation / 2, d + deviation / 2]))
     black = jnp.log((ratios[0] - ratios[1]) / _SQRT_2PI) + (first + second - d**2 - deviation**2 / 4) / 2
     return jnp.where(jnp.isnan(shift), normal, black)
 
@@ -43,7 +53,7 @@ def rough_normal(forward: Array, strike: Array, shift: Array | None) -> Array:
     """Return about how many times its normal volatility is an option's quoted one. It is a guess, with no slopes."""
     if shift is None:
         return jnp.ones(jnp.shape(forward - strike))
-    first, second = (jnp.maximum(rate + jnp.nan_to_num(shift), LEAST_RATE) for rate in (forward, strike))
+    first, second = (jnp.maximum(rate + jnp.nan_to_num(shift), _LEAST_RATE) for rate in (forward, strike))
     return jax.lax.stop_gradient(jnp.where(jnp.isnan(shift), 1.0, jnp.sqrt(first * second)))
 
 

@@ -7,7 +7,7 @@ from xvajax.checks._findings import Findings
 from xvajax.conventions import Conventions, currency_of, days, is_asset
 from xvajax.curves import CROSS_SECTION, Instruments, cds_maturity
 from xvajax.job import Job
-from xvajax.market import CURVE_KINDS, HAZARDS, OPTIONS, FxTree, Quote, Quotes, missing_quotes
+from xvajax.market import CURVE_KINDS, HAZARDS, OPTIONS, RATE_SMILES, FxTree, Quote, Quotes, missing_quotes
 
 
 class Quoted:
@@ -57,7 +57,7 @@ class Quoted:
         `currencies` gives a place that needs each. It may also name assets, which need prices.
         """
         job, findings = self._job, self._findings
-        options = (quote for _, quote in self.quotes.of(*OPTIONS))
+        options = (quote for _, quote in self.quotes.of(*OPTIONS) if quote.kind not in RATE_SMILES)
         volatile = {quote.parts[0] if OPTIONS[quote.kind] == "prices" else quote.parts[0][:3] for quote in options}
         given = job.models.rates | job.models.fx
         volatile |= {name for name, model in given.items() if getattr(model, "volatility", "its own") is not None}

@@ -57,6 +57,8 @@ def _check_met(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None:
     met = {name: report["met"] for name, report in fit.reports.items()}
     if not met["correlation"]:
         raise _invalid_correlation(resolved, quotes)
+    for position, problem in system.cubes.unfit(fit.reports, resolved.quotes.rows, met=False):
+        raise _unfit(resolved, quotes, position, problem)
     # In the order of the calibration, since a failure spoils what follows it.
     stages: dict[str, float] = {name: model_fit.stage for name, model_fit in system.fits.items()}
     stages |= {name: 1.5 if name == "prices" else -1 for name in system.options}

@@ -22,7 +22,7 @@ from xvajax.numerics import Array, Program
 from xvajax.pipeline import every_name
 from xvajax.products import WEIGHT, Linked, Payment, Protection, expand, log_unit_value
 from xvajax.resolve import Resolved
-from xvajax.risk import placing, through_levels
+from xvajax.risk import placing, through_cubes, through_levels
 
 
 @Program
@@ -127,19 +127,20 @@ class BookMarks:
         """Return the book's value, in the job's currency."""
         linear, underlying = self._flow_values(run)
         protection = self._cds_terms(run, self._protection).sum() if self._protection else 0.0
-        return float(linear.sum() + self._options(underlying, run.quotes)[0].sum() + protection)
+        return float(linear.sum() + self._options(underlying, run)[0].sum() + protection)
 
     def gradient(self, run: Run) -> Float[np.ndarray, " quote"]:
         """Return the derivative of the book's value to each quote."""
         linear, underlying = self._flow_values(run)
-        _, to_flows, to_quotes = self._options(underlying, run.quotes)
+        _, to_flows, to_quotes, to_cubes = self._options(underlying, run)
         to_levels = linear @ self._linear + (to_flows * underlying) @ self._underlying
         if self._protection and self._references:
             slopes = self._cds_terms(run, self._protection) @ self._protection[1]
             market = self._references.state, run.market.notes.levels, run.padded_quotes
             more_levels, more_quotes = finite(_through_credit(*market, slopes))
             to_levels, to_quotes = to_levels + more_levels, to_quotes + more_quotes[: len(to_quotes)]
-        return to_quotes + (through_levels(run, to_levels[None]) @ placing(run))[0]
+        back = through_cubes(run, to_levels, to_cubes) if to_cubes else through_levels(run, to_levels[None])
+        return to_quotes + (back @ placing(run))[0]
 
     def aged(self, run: Run, later: Resolved) -> HedgeBook:
         """Return the book on a later day, with what the run's market forecasts for the days between.
@@ -150,7 +151,7 @@ class BookMarks:
         is_live, is_over = book.options.terms["fix_to"] > date, book.periods["end"] <= date
         sold, ended = book.options.terms[~is_live], book.periods[is_over]
         spot = np.exp(curves.each(curves.log_value, sold["currency"], np.full(len(sold), curves.as_of)) @ levels)
-        amounts = np.append(self._options(self._flow_values(run)[1], run.quotes)[0][~is_live] / spot, coupons(ended))
+        amounts = np.append(self._options(self._flow_values(run)[1], run)[0][~is_live] / spot, coupons(ended))
         dates = np.append(np.full(len(sold), curves.as_of), ended["pay"]).tolist()
         due = map(Payment, np.append(sold["currency"], ended["currency"]), dates, amounts)
         settled = expand(((0, payment) for payment in due), run.resolved.portfolio.fixings, (), today=True)

@@ -27,7 +27,7 @@ from xvajax.curves import SwapTerm, cds_accrual, maturity
 from xvajax.execution import Run
 from xvajax.hedging._instruments import Ticket
 from xvajax.hedging._marks import MarkedOptions, OptionMarks
-from xvajax.market import BONDS, CDS, FUTURES, OPTIONS, PriceIndex, Quote
+from xvajax.market import BONDS, CDS, FUTURES, OPTIONS, RATE_SMILES, PriceIndex, Quote
 from xvajax.products import Payment, Piece, Stream, Trade, expand, log_growth, log_unit_value, trade_types
 
 # The columns of a row, for a notional of 1 on the ticket's first side. `part` ends the id of one of several trades.
@@ -167,12 +167,17 @@ class _Instruments:
         term = SwapTerm.dealt(index, expiry, quote.parts[1][1])
         quoted = self._resolved.model.system.rate_options["swaptions"]
         assert isinstance(quoted, Swaptions)
-        n = quoted.quote.tolist().index(self._resolved.quotes.position(quote.quote))
+        # A quote of a smile has one at the money beside it, on the same swap.
+        rows, expiries, point = self._resolved.quotes.rows, self._resolved.model.expiries, (quote.parts[0], expiry)
+        alike = (n for n, at in enumerate(quoted.quote) if (rows[at].parts[0], expiries[at].item()) == point)
+        n = next(n for n in alike if rows[quoted.quote[n]].parts[1][1].years == quote.parts[1][1].years)
         # This is `Swaptions.forward`, which would have to be compiled.
         unit = np.exp(np.sum(quoted.log_value.weight[n] * self._levels[quoted.log_value.column[n]], axis=-1))
         strike = float(quoted.amount[n] @ unit / (quoted.accrual[n] @ unit))
         row = {"type": "swaption", "side": "buy", "index": index.name, "start": term.start, "end": term.end}
         row |= {"strike": strike, "exercise": expiry} | _rolling(term)
+        if quote.kind in RATE_SMILES:
+            return [row | {"option": "payer" if quote.parts[2] > 0 else "receiver", "strike": strike + quote.parts[2]}]
         return [row | {"part": option, "option": option} for option in ("payer", "receiver")]
 
     def _caps(self, quote: Quote, volatility: float, expiry: dt.date) -> list[Row]:
@@ -182,6 +187,8 @@ class _Instruments:
         strike = float(np.expm1(log_growth(flows, curves) @ self._levels) @ discount / (accrual @ discount))
         term = SwapTerm.dealt(index, self._today, quote.parts[1])
         row = {"side": "buy", "index": index.name, "start": flows["period"][0].item(), "end": term.end}
+        if quote.kind in RATE_SMILES:
+            return [{"type": "cap"} | row | {"strike": quote.parts[2]} | _rolling(term)]
         return [{"type": kind, "part": kind} | row | {"strike": strike} | _rolling(term) for kind in ("cap", "floor")]
 
     def _prices(self, quote: Quote, volatility: float, expiry: dt.date) -> list[Row]:
@@ -268,7 +275,7 @@ class Booking:
             return
         options = MarkedOptions.of(resolved, self.pieces(run, chosen), self.positions)
         unit = np.exp(log_unit_value(options.flows, resolved.curves.curves) @ np.asarray(run.market.notes.levels))
-        values = np.bincount(options.terms["owner"], OptionMarks(options, resolved)(unit, run.quotes)[0])
+        values = np.bincount(options.terms["owner"], OptionMarks(options, resolved)(unit, run)[0])
         for n, currency in dict(zip(options.terms["owner"].tolist(), options.terms["currency"], strict=True)).items():
             calendar = resolved.portfolio.conventions.home_index(currency).calendar
             date = advance(resolved.as_of, _PREMIUM_DAYS, calendar).item()

@@ -13,7 +13,7 @@ from xvajax._errors import InputError
 from xvajax.calibration import sides_of
 from xvajax.conventions import CLASSES
 from xvajax.job import HeldHedge
-from xvajax.market import OPTIONS, usual_id
+from xvajax.market import OPTIONS, RATE_SMILES, usual_id
 from xvajax.numerics import Array, nan_unless
 from xvajax.pipeline import CreditPlan, by_quote, credit, every_name
 from xvajax.resolve import ASSET_INSTRUMENTS, MarketHedges, Resolved, dealt_in
@@ -51,6 +51,8 @@ class HedgeInstruments:
             quote, family = rows[position], rows[position].kind.partition("_")[0]
             currency = dealt_in(sides_of(quote)[0], portfolio)[0] if family in CLASSES else quote.parts[0][:3]
             kind = _STRADDLES.get(OPTIONS[quote.kind], f"{family.replace('fx', 'FX')} straddle")
+            if quote.kind in RATE_SMILES:
+                kind = "cap" if family == "cap" else "payer swaption" if quote.parts[2] > 0 else "receiver swaption"
             tickets[position] = Ticket(kind, ("buy", "sell"), currency, expiry)
         by_asset = curves.curves.assets.pillars
         pillars = [(name, pillar) for name in model.drivers.currencies for pillar in by_asset.get(name, ())]

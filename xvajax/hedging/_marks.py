@@ -11,6 +11,8 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from xvajax.conventions import years_between
+from xvajax.execution import Run
+from xvajax.hedging._cube_marks import on_cube
 from xvajax.market import OPTIONS, Quote, caplet_time
 from xvajax.numerics import hats
 from xvajax.products import (
@@ -167,7 +169,7 @@ def _between_quotes(resolved: Resolved, positions: list[int], times: np.ndarray,
 
 
 class OptionMarks:
-    """Some options on one day."""
+    """Some options on one day. Those on an index that has a smile take their volatilities from its cube."""
 
     def __init__(self, options: MarkedOptions, resolved: Resolved) -> None:
         terms, rows = options.terms, resolved.quotes.rows
@@ -175,27 +177,40 @@ class OptionMarks:
             years_between(resolved.as_of, terms[day]) for day in ("fix_from", "fix_to", "expiry")
         )
         self._options, self._root = options, np.sqrt(caplet_time(fix_from, fix_to))
-        self._quoted = np.array(sorted(resolved.model.expiries, key=lambda n: _tenor(rows[n])), int)
+        smiles = [key for options in resolved.model.system.cubes.smiles for key, _ in options.cubes]
+        dealt_on = [rows[resolved.quotes.position(name)] for name in terms["quote"]]
+        keys = [(OPTIONS[quote.kind], quote.parts[0]) for quote in dealt_on]
+        self._on_cubes = {key: np.array([own == key for own in keys], bool) for key in smiles}
+        self._tenor, is_plain = np.array(list(map(_tenor, dealt_on))), np.array([k not in smiles for k in keys], bool)
+        plain = (n for n in resolved.model.expiries if (OPTIONS[rows[n].kind], rows[n].parts[0]) not in smiles)
+        self._quoted = np.array(sorted(plain, key=lambda n: _tenor(rows[n])), int)
         quotes = [rows[n] for n in self._quoted]
         own = pd.Index([quote.quote for quote in quotes], dtype=object).get_indexer(pd.Index(terms["quote"]))
         shifts = [0.0 if OPTIONS[quote.kind] == "prices" else quote.lognormal_shift for quote in quotes]
-        self._shift, self._volatility = np.array(shifts)[own], np.zeros((len(terms), len(quotes)))
-        surface, tenor = np.array(list(map(_surface, quotes))), np.array(list(map(_tenor, quotes)))
-        for on in (surface == name for name in np.unique(surface[own])):
-            weights = _between_quotes(resolved, self._quoted[on].tolist(), expiry[on[own]], tenor[own][on[own]])
-            self._volatility[np.ix_(on[own], on)] = weights
+        # An option on a cube is not among these quotes, and so takes the last shift.
+        self._shift, self._volatility = np.array([*shifts, np.nan])[own], np.zeros((len(terms), len(quotes)))
+        surface = np.array(list(map(_surface, quotes)))
+        for on in (surface == name for name in np.unique(surface[own[is_plain]])):
+            chosen = is_plain & on[own]
+            weights = _between_quotes(resolved, self._quoted[on].tolist(), expiry[chosen], self._tenor[chosen])
+            self._volatility[np.ix_(chosen, on)] = weights
 
     def __call__(
-        self, flow_values: Float[np.ndarray, " flow"], quotes: Float[np.ndarray, " quote"]
-    ) -> tuple[Float[np.ndarray, " option"], Float[np.ndarray, " flow"], Float[np.ndarray, " quote"]]:
-        """Return each option's value, and the derivatives of their sum to the flows' values and to the quotes."""
-        options, terms = self._options, self._options.terms
+        self, flow_values: Float[np.ndarray, " flow"], run: Run
+    ) -> tuple[Float[np.ndarray, " option"], Float[np.ndarray, " flow"], Float[np.ndarray, " quote"], dict]:
+        """Return each option's value, and the derivatives of their sum to the flows' values, quotes and any cubes."""
+        options, terms, quotes = self._options, self._options.terms, run.quotes
         gain, annuity = options.gain @ flow_values, options.annuity @ flow_values
         deviation = np.maximum(self._volatility @ quotes[self._quoted] * self._root, 1e-14)
         price, delta, vega = terms["held"] * _formula(gain / annuity, terms, deviation, self._shift)
         to_quotes = np.bincount(self._quoted, annuity * vega * self._root @ self._volatility, len(quotes))
+        to_cubes, forward = {}, terms["strike"] + gain / annuity
+        for key, on in ((key, on) for key, on in self._on_cubes.items() if on.any()):
+            columns = forward, terms["strike"], terms["direction"], self._root**2, self._tenor, terms["held"] * annuity
+            unit, to_forward, to_cubes[key] = on_cube(run.market.value.cubes[key], np.stack(columns, axis=1)[on])
+            price[on], delta[on] = terms["held"][on] * unit, to_forward / annuity[on]
         to_flows = delta @ options.gain + (price - delta * gain / annuity) @ options.annuity
-        return annuity * price, to_flows, to_quotes.astype(float)
+        return annuity * price, to_flows, to_quotes.astype(float), to_cubes
 
 
 def _formula(excess: np.ndarray, terms: np.ndarray, deviation: np.ndarray, shift: np.ndarray) -> np.ndarray:

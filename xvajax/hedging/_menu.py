@@ -172,10 +172,10 @@ class Menu:
     def risk(self, run: Run, unit: UnitRisk, positions: Int[np.ndarray, " position"]) -> sparse.csr_array:
         """Return the gradient [position, quote] of a notional of 1 at each of the `positions`."""
         # Each CDS has risk to its own quote alone, and a bank has thousands of them.
-        parts = [sparse.diags_array(unit.to_own_quote), sparse.csr_array(unit.market)]
+        parts = [sparse.diags_array(unit.to_own_quote), sparse.csr_array(unit.market), unit.on_cubes]
         rows = np.arange(len(self.held))
-        rows[self.count :] += len(unit.market)
-        rows[self.instruments.market.quote] = self.count + np.arange(len(unit.market))
+        rows[self.count :] += len(self.instruments.market.quote)
+        rows[self.instruments.market.quote] = self.count + np.arange(len(self.instruments.market.quote))
         if self.trades:
             parts.append(sparse.csr_array(finite(_slopes(self.trades.values, run.quotes)) / self._notionals[:, None]))
         return sparse.vstack(parts, format="csr")[rows[positions]]

@@ -16,7 +16,7 @@ from scipy import sparse
 from xvajax.conventions import Tenor, years_between
 from xvajax.hedging._instruments import Ticket
 from xvajax.job import Job
-from xvajax.market import FUTURES, HAZARDS, OPTIONS, Quote, Quotes
+from xvajax.market import FUTURES, HAZARDS, OPTIONS, RATE_SMILES, Quote, Quotes
 
 _DAYS_A_YEAR = 250
 
@@ -55,6 +55,8 @@ _OWN, _OF_INDEX = 0.02, 0.005
 _PARALLEL, _TURN = 0.7, 0.8
 # A bond's price does not give its spread until it is bootstrapped, and a spread near 0 still moves.
 _BOND_SPREAD, _LEAST_SPREAD = 0.01, 0.001
+# How many times wider the market in a swaption or a cap is away from the money.
+_WIDER_AWAY = 2.0
 
 Loadings = Iterator[tuple[Hashable, float]]
 
@@ -160,12 +162,13 @@ class UsualMarket:
 
     def bid_offers(self, positions: np.ndarray) -> Float[np.ndarray, " instrument"]:
         """Return the whole bid-offer of some quotes that can be dealt, in each quote's own unit."""
-        return np.array([abs(self._unit(n)) * _USUAL[self._class(n) or ""].bid_offer for n in positions.tolist()])
+        usual = [abs(self._unit(n)) * _USUAL[self._class(n) or ""].bid_offer for n in positions.tolist()]
+        return np.where([self._rows[n].kind in RATE_SMILES for n in positions], _WIDER_AWAY, 1.0) * usual
 
     def liquid(self) -> list[int]:
         """Return the positions of the quotes that can be dealt and are nearest to each curve's liquid tenors."""
         curves = defaultdict[Hashable, list[int]](list)
-        for n in (n for n in self._tickets if not self._rows[n].kind.endswith("_smile")):
+        for n in (n for n in self._tickets if "_smile" not in self._rows[n].kind):
             curves[self._curve_of(n), self._rows[n].kind if self._rows[n].kind in OPTIONS else ""].append(n)
         liquid: list[int] = []
         for curve in curves.values():

@@ -11,6 +11,7 @@ from xvajax._records import Name, Record
 NAMES = (
     "unusual-level",
     "out-of-line",
+    "arbitrage",
     "off-market",
     "large-value",
     "large-break",

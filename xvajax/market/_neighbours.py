@@ -20,6 +20,8 @@ _ROOM = (
     | dict.fromkeys(("cds", "asset_swap"), (0.001, 0.5))
     | dict.fromkeys(("swaption", "cap"), (0.0005, 0.35))
     | dict.fromkeys(("swaption_lognormal", "cap_lognormal", "fx_vol", "fx_smile", "equity_vol"), (0.01, 0.35))
+    | dict.fromkeys(("swaption_smile", "cap_smile"), (0.001, 0.5))
+    | dict.fromkeys(("swaption_smile_lognormal", "cap_smile_lognormal"), (0.02, 0.5))
     | dict.fromkeys(("equity_smile", "commodity_vol", "commodity_smile"), (0.02, 0.5))
     | {"inflation": (0.004, 0.3), "inflation_vol": (0.003, 0.5), "dividend": (0.008, 0.7), "commodity": (0.0, 0.7)}
     | {"fx_points": (0.01, 0.5), "cds_upfront": (0.1, 0.5), "bond": (0.005, 0.3)}

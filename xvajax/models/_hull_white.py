@@ -87,12 +87,13 @@ class HullWhite(Model):
         if spreads and of_kind(chosen, "caps"):
             problem = "a bootstrap to caps is not supported with a stochastic basis; add swaptions"
             raise InputError(problem, "job.toml", site.key)
+        quoted = site.options or site.smiles
         return ModelSpecification(
             [currency_unit(site)],
             {name: self.mean_reversion},
             {name: self.volatility},
             {name: chosen},
-            fit=(lambda drivers: _WithSpreads.of(site, drivers, chosen)) if spreads and site.options else None,
+            fit=(lambda drivers: _WithSpreads.of(site, drivers, chosen)) if spreads and quoted else None,
         )
 
     def estimate(self, site: ModelContext, history: History) -> HistoricalEstimate | None:

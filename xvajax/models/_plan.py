@@ -100,7 +100,8 @@ class ModelPlan:
         given = {f"{name}/mean_reversion": a for name, a in reversion.items() if isinstance(a, float)}
         given |= {f"{name}/volatility": level for name, level in volatility.items()}  # type: ignore[misc]
         given = {name: value for name, value in given.items() if name.split("/")[0] not in drivers.rate_smiles.values()}
-        expiries = {option.position: option.expiry for site, _ in parts.values() for option in site.options}
+        every = (option for site, _ in parts.values() for option in site.options + site.smiles)
+        expiries = {option.position: option.expiry for option in every}
         expiries |= {option.position: option.expiry for cross in crosses for option in market.options[cross]}
         of_smiles = [option.expiry for site, part in parts.values() if part.smile for option in site.options]
         last_smile_quote = as_of if drivers.rate_smiles else max(of_smiles, default=None)

@@ -7,7 +7,7 @@ from xvajax.pipeline._dependence import DependencePlan, dependent
 from xvajax.pipeline._evaluate import calibrate_model, evaluate, integrate
 from xvajax.pipeline._given_cube import given_profiles
 from xvajax.pipeline._held_hedges import HedgePositions, HeldInstruments, HeldProtections, hedge_sensitivities, sized
-from xvajax.pipeline._implied import implied_quotes, market_implied_program
+from xvajax.pipeline._implied import implied_quotes, market_implied_program, volatility_cubes
 from xvajax.pipeline._layout import ResultLayout
 from xvajax.pipeline._market import (
     CreditFit,

@@ -1,10 +1,13 @@
 """The quotes as the calibrated curves and model give them back."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from xvajax.calibration import Parameters
+from xvajax.calibration import CubeSystem, Parameters
+from xvajax.curves import CurveSystem
 from xvajax.numerics import Array, Program, nan_unless
 from xvajax.pipeline._market import MarketFit, by_quote, calibrate, credit
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
@@ -17,6 +20,15 @@ def market_implied(plan: MarketPlan, quotes: Float[Array, " quote"], fit: Market
 
 
 market_implied_program = Program(market_implied)
+
+
+@jax.jit
+def volatility_cubes(curves: CurveSystem, system: CubeSystem, quotes: Array) -> dict[tuple[str, str], Any]:
+    """Bootstrap the curves, and return the cubes of swaptions and caps. They are NaN if any quote is not met."""
+    levels, curves_met = curves.solve(quotes, jnp.ones_like(curves.is_par_rate))
+    cubes, reports = system.solve(quotes, levels)
+    all_met = jnp.stack([curves_met.all(), *(report["met"] for report in reports.values())]).all()
+    return jax.tree.map(lambda values: nan_unless(all_met, values), cubes)
 
 
 @jax.jit

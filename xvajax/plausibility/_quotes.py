@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from xvajax._errors import InputWarning
-from xvajax.market import FUTURES, PAR_RATES, Point, is_written_in
+from xvajax.market import FUTURES, PAR_RATES, RATE_SMILES, Point, is_written_in
 from xvajax.plausibility._levels import Levels
 from xvajax.plausibility._wording import outside, percent, price_remedy, rate_remedy, written
 
@@ -13,8 +13,9 @@ _USUAL = (
     | dict.fromkeys(FUTURES, (80, 102, 98))
     | dict.fromkeys(("basis", "xccy", "collateral"), (-0.04, 0.04, 0.001))
     | {"cds": (0.0002, 0.2, 0.005), "asset_swap": (-0.01, 0.2, 0.005)}
-    | dict.fromkeys(("swaption", "cap"), (0.0005, 0.03, 0.008))
+    | dict.fromkeys(("swaption", "cap", "swaption_smile", "cap_smile"), (0.0005, 0.03, 0.008))
     | dict.fromkeys(("swaption_lognormal", "cap_lognormal"), (0.02, 1.5, 0.25))
+    | dict.fromkeys(("swaption_smile_lognormal", "cap_smile_lognormal"), (0.02, 2, 0.25))
     | dict.fromkeys(("equity_vol", "equity_smile", "commodity_vol", "commodity_smile"), (0.02, 1.2, 0.25))
     | dict.fromkeys(("fx_vol", "fx_smile"), (0.002, 0.5, 0.08))
     | {"funding": (-0.02, 0.05, 0.004), "recovery": (0.02, 0.9, 0.4), "bond": (20, 200, 100)}
@@ -108,10 +109,11 @@ def _apart_from_other_curves(levels: Levels) -> _ByPosition:
 
     A curve is named by the first of its quotes that can be compared.
     """
-    for (kind, name, *_), points in levels.curves.items():
-        if kind.endswith("_smile"):
+    for (kind, name, *rest), points in levels.curves.items():
+        if "_smile" in kind:
             (years, *_), level, position = points[0]
-            middle = levels.on_curve((kind.replace("smile", "vol"), name), years) or level
+            of_rates, of_prices = (kind.replace("_smile", ""), name, *rest[1:]), (kind.replace("smile", "vol"), name)
+            middle = levels.on_curve(of_rates if kind in RATE_SMILES else of_prices, years) or level
             if not 1 / _STEEPEST_SMILE < level / middle < _STEEPEST_SMILE:
                 yield _slip(levels, "out-of-line", position, f"is far from {percent(middle)} at the money", middle)
         elif kind == "fx_points":

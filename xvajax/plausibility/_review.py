@@ -3,7 +3,8 @@
 import sys
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from xvajax._errors import MOST_PROBLEMS, InputError, InputWarning, Problems, co
 from xvajax.job import Counterparty, NettingSet
 from xvajax.plausibility._amounts import Sizes
 from xvajax.plausibility._coverage import no_live_trade, short_curves
+from xvajax.plausibility._cubes import cube_warnings
 from xvajax.plausibility._levels import Levels
 from xvajax.plausibility._parties import balance_warnings, party_warnings, shock_warnings
 from xvajax.plausibility._past import fixing_warnings, history_warnings
@@ -72,8 +74,8 @@ class Review:
         of_parties = [*party_warnings(counterparties, netting_sets), *self._sizes.agreement_warnings(netting_sets)]
         self._give(of_trades + of_parties)
 
-    def add_values(self, values: Sequence[float]) -> None:
-        """Give the warnings that each trade's value at the job's own quotes shows."""
+    def add_values(self, values: Sequence[float], reports: Mapping[str, Any], implied: Callable[[], Any]) -> None:
+        """Give the warnings that show at the job's own quotes, in each trade's value and as in `cube_warnings`."""
         portfolio, by_set = self._resolved.portfolio, defaultdict[str, float](float)
         for trade, value in zip(portfolio.trades, values, strict=True):
             by_set[trade.netting_set] += value
@@ -82,6 +84,7 @@ class Review:
         new = [warning for warning in value_warnings(self._levels, trades, values) if warning.subject not in named]
         new += break_warnings(self._levels, trades, values)
         new += balance_warnings(portfolio.job, by_set)
+        new += cube_warnings(self._resolved, reports, implied)
         self._give(new)
         self._warnings, self.has_values = self._warnings + new, True
 

@@ -24,6 +24,7 @@ def unused_input(resolved: Resolved) -> Iterator[InputWarning]:
     yield from _names(resolved)
     yield from _assets(job)
     yield from _stray_swaps(resolved)
+    yield from _volatilities(resolved)
     currencies = {instrument.curve[:3] for instrument in resolved.curves.instruments}
     for name in sorted(job.models.rates.keys() - currencies):
         problem = f"is not read, as the job has no {name} curve; correct the currency, or remove the section"
@@ -32,6 +33,20 @@ def unused_input(resolved: Resolved) -> Iterator[InputWarning]:
         if (name := quote.parts[0]) not in job.models.basis:
             problem = f"is not read, as the job has no [models.basis.{name}]; add that, or remove the quote"
             yield InputWarning("unused-input", name, quote.where, problem, quote.value)
+
+
+def _volatilities(resolved: Resolved) -> Iterator[InputWarning]:
+    """Warn of settings of SABR that no smile reads, and of a second quote of one option, which its cube leaves out."""
+    job, quotes, model = resolved.job, resolved.quotes, resolved.model
+    with_smiles = {quote.parts[0][:3] for _, quote in quotes.of("swaption_smile", "swaption_smile_lognormal")}
+    for name in sorted(job.models.sabr.keys() - with_smiles):
+        problem = f"is not read, as the job has no swaption_smile in {name}; add some, or remove the section"
+        yield InputWarning("unused-input", name, f"{job.where}: models.sabr.{name}", problem)
+    in_cubes = {position for group in model.system.cubes.groups.values() for position in group.quote.tolist()}
+    for position, quote in quotes.of("swaption", "swaption_lognormal", "cap", "cap_lognormal"):
+        if position in model.expiries and position not in in_cubes:
+            problem = "is not read by the cube, which takes another quote of the same option; keep one of them"
+            yield InputWarning("unused-input", quote.quote, quote.where, problem, quote.value)
 
 
 def _names(resolved: Resolved) -> Iterator[InputWarning]:

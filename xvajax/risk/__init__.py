@@ -6,4 +6,4 @@ from xvajax.risk._errors import JacobianErrors, on_samples, sample_count
 from xvajax.risk._forecasts import MARKETS, SAMPLES, Forecaster
 from xvajax.risk._jacobian import Jacobian, check_by_set, mixes
 from xvajax.risk._marginals import marginals
-from xvajax.risk._passes import Rows, placing, through_levels
+from xvajax.risk._passes import Rows, placing, through_cubes, through_levels

@@ -45,6 +45,12 @@ def through_levels(run: Run, gradients: Float[Array, "row level"]) -> Float[np.n
     return through_calibration(run, only(run, levels=gradients))
 
 
+def through_cubes(run: Run, levels: Float[Array, " level"], cubes: dict) -> Float[np.ndarray, "1 market_quote"]:
+    """Do as `through_calibration` does, for one gradient to the curves' levels and to some of the cubes."""
+    row = only(run, levels=levels[None])
+    return through_calibration(run, replace(row, cubes=row.cubes | jax.tree.map(itemgetter(None), cubes)))
+
+
 def _level_slopes(run: Run) -> Float[np.ndarray, "level market_quote"]:
     return through_calibration(run, only(run, levels=np.eye(len(run.market.value.levels))))
 
