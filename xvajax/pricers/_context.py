@@ -1,6 +1,6 @@
 """What every pricer is given: a setup to be built from, and the market to prepare on."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
@@ -45,6 +45,8 @@ class CalibratedMarket:
     drivers: Float[Array, "*copy date driver draw"] | None  # standardised moves, if an intensity is correlated with any
     references: References | None
     cubes: dict[tuple[str, str], Any]  # as in `Dynamics`
+    # The volatility that was fitted beside the cubes, if SA-CVA may put it in force from some date only.
+    whole_shift: Float[Array, "*copy driver segment"] | None = None
 
     def only(self, drivers: Array, currencies: Array) -> Self:
         """Return the copies of the market with only the `drivers` and `currencies` at these positions."""
@@ -53,6 +55,7 @@ class CalibratedMarket:
             steps=take(self.steps, np.s_[:, :, currencies]),
             volatility=self.volatility[:, drivers],
             correlation=self.correlation[:, drivers][:, :, drivers],
+            whole_shift=take(self.whole_shift, np.s_[:, drivers]),
         )
 
 
@@ -161,6 +164,8 @@ class PricingSetup:
     counterparties: Sequence[str]  # by netting set in law
     references: ReferencePlan | None
     first_step: float  # years to the first grid date
+    cubes: Collection[tuple[str, str]]  # the keys of `CalibratedMarket.cubes`
+    at_market: bool  # whether the options that have a cube are to be worth its price
 
     @property
     def dates(self) -> np.ndarray:
