@@ -89,5 +89,5 @@ def out_of_reach(prices: QuotedPrices | None, cap: int, shorter: int | None, mis
 
 
 def below_shift(prices: QuotedPrices, shift: Array | float) -> jax.Array:
-    """Return whether each quote has a strike or a forward rate that is not above minus the shift, if that is not NaN."""
+    """Return whether each quote has a strike or a forward rate that is not above minus its shift, if any."""
     return jnp.minimum(prices.strike, prices.lowest) + shift <= 0

@@ -198,7 +198,7 @@ class CubeSystem:
         return cubes, reports
 
     def unfit(self, reports: Mapping[str, Report], rows: Sequence[Quote], *, met: bool) -> Iterator[Finding]:
-        """Yield the position of each quote that its cube does not return, and why, in the groups that are `met` or not."""
+        """Yield the position of each quote that its cube misses, and why, in the groups that are `met` or not."""
         for key, group in self.groups.items():
             if bool(reports[key]["met"]) == met:
                 positions, report = np.asarray(group.quote).tolist(), jax.device_get(reports[key])

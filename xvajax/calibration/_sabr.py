@@ -1,5 +1,6 @@
 """SABR's normal volatility, and its fit to one smile."""
 
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -15,9 +16,12 @@ _LEAST_RATE = 1e-6
 _LEAST_CORRECTION = 0.2
 # The fit counts these multiples of the skew, of the bend and of its inverse as errors, beside those in volatility.
 # They make it unique when few strikes are quoted, and keep ρ inside ±1 when a smile has no curvature.
-_PENALTIES = np.array([1e-4, 1e-3, 3e-6])
+_PENALTIES, _BOTH_WAYS = np.array([1e-4, 1e-3, 3e-6]), np.array([1.0, -1.0])
+# One strike says nothing of a smile's curvature, which is then taken to be slight.
+_BEND_OF_ONE = 0.01
 _START, _MOST_STEPS, _LAST_STEP = np.array([0.0, -1.5]), 60, 1e-9
 _STEP_LENGTHS = 0.25 ** np.arange(6)
+_Function = Callable[[Array], Array]
 
 
 @pytree
@@ -101,17 +105,17 @@ def fitted_sabr(
     """
 
     def model(x: Array) -> Sabr:
-        return Sabr.through(volatilities[0], forward, expiry, x[0], jnp.exp(x[1]), beta, shift)
+        bend = jnp.where(jnp.count_nonzero(offsets) > 1, jnp.exp(x[1]), _BEND_OF_ONE)
+        return Sabr.through(volatilities[0], forward, expiry, x[0], bend, beta, shift)
 
     def loss(x: Array) -> Array:
-        sabr = model(x)
-        modelled, penalties = sabr.volatility(offsets), _PENALTIES * jnp.stack([sabr.skew, sabr.bend, 1 / sabr.bend])
+        modelled, penalties = model(x).volatility(offsets), _PENALTIES * jnp.append(x[0], jnp.exp(x[1] * _BOTH_WAYS))
         return jnp.sum((modelled / modelled[0] - volatilities / volatilities[0]) ** 2) + jnp.sum(penalties**2)
 
-    def search(gradient: object, start: Array) -> tuple[Array, Array]:
+    def search(gradient: _Function, start: Array) -> tuple[Array, Array]:
         def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, _, count = state
-            curvature, slope = jax.jacfwd(lambda x: (jax.grad(loss)(x),) * 2, has_aux=True)(x)
+            curvature, slope = jax.jacfwd(lambda x: (gradient(x),) * 2, has_aux=True)(x)
             # Where the loss is not convex, its lower curvature is turned over, so that Newton's step goes down.
             (a, b), (_, d) = curvature
             lower = (a + d) / 2 - jnp.hypot((a - d) / 2, b)
@@ -125,8 +129,8 @@ def fitted_sabr(
         first = jnp.asarray(start), jnp.array(jnp.inf), jnp.array(0)
         return jax.lax.while_loop(lambda state: (state[1] > _LAST_STEP) & (state[2] < _MOST_STEPS), iterate, first)[:2]
 
-    def linear(function: object, target: Array) -> Array:
-        return _solved(jax.jacfwd(function)(jnp.zeros(2)), target)  # type: ignore[arg-type]
+    def linear(function: _Function, target: Array) -> Array:
+        return _solved(jax.jacfwd(function)(jnp.zeros(2)), target)
 
     best, last_step = jax.lax.custom_root(jax.grad(loss), _START, search, linear, has_aux=True)
     return model(best), last_step < 1e-6

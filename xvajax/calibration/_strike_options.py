@@ -1,4 +1,4 @@
-"""Quoted swaptions or caps at any strike: their prices from quotes and from cubes, and their volatilities in a model."""
+"""Quoted swaptions or caps at any strike: their prices, and their volatilities in a Gaussian model."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -34,7 +34,7 @@ class Strips(NamedTuple):
         return Strips(*(jnp.asarray(values)[chosen] for values in self))
 
     def prices(self, strike: Array, direction: Array | float, volatility: Array, shift: Array | None = None) -> Array:
-        """Return the value of each row's calls (`direction` 1), puts (−1) or both (0), at volatilities [row, period]."""
+        """Return the value of each row's calls (`direction` 1), puts (−1) or both (0), at some volatilities."""
         strike, direction = strike[:, None], jnp.asarray(direction)[..., None]
         deviation, shift = volatility * jnp.sqrt(self.expiry), np.array(np.nan) if shift is None else shift[:, None]
         value = option_price(self.forward, strike, jnp.where(direction < 0, -1.0, 1.0), deviation, shift)[0]
@@ -43,7 +43,7 @@ class Strips(NamedTuple):
 
 @pytree
 class StrikeOptions:
-    """The swaption quotes of some cubes, or their cap quotes. Quotes on one swap or one cap's periods share a *term*."""
+    """The swaption quotes of some cubes, or their cap quotes. Those on one swap or one cap's periods share a *term*."""
 
     quote: Int[Array, " option"]
     terms: Swaptions | Caps
