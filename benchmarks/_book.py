@@ -60,6 +60,36 @@ def alone(folder: Path) -> Timing:
     return figures_and_jacobian(xvajax.Engine(xvajax.load(folder)))
 
 
+def smiles(quotes: dict[str, float]) -> dict[str, float]:
+    """Synthetic smiles for the swaptions among some quotes, by SABR's normal volatility with no skew of its own."""
+    by_strike, correlation = {}, 0.25
+    for quote, level in quotes.items():
+        if quote.startswith("swaption/"):
+            vol_of_vol = 0.5 * int(quote.split("/")[2].split("Y")[0]) ** -0.35
+            for offset in (-200, -100, -50, 50, 100, 200):
+                z = -vol_of_vol * offset / 1e4 / level
+                x = math.log((math.sqrt(1 - 2 * correlation * z + z**2) + z - correlation) / (1 - correlation))
+                by_strike[f"{quote.replace('/', '_smile/', 1)}/{offset:+}bp"] = round(level * z / x, 6)
+    return by_strike
+
+
+def with_cheyette(job: Any) -> Any:
+    """Return a job with `smiles`, and with Cheyette's model in place of Hull-White's."""
+    quotes = {row.quote: row.value for row in job.quotes}
+    rates = {
+        name: {key: getattr(model, key) for key in model.model_fields_set} | {"type": "cheyette"}
+        for name, model in job.models.rates.items()
+    }
+    return job.replace(quotes=quotes | smiles(quotes), models=job.models.replace(rates=rates))
+
+
+def under_cheyette(folder: Path) -> Timing:
+    """Return the warm seconds of a job's figures and their jacobian, under Cheyette's model."""
+    import xvajax
+
+    return figures_and_jacobian(xvajax.Engine(with_cheyette(xvajax.load(folder))))
+
+
 def with_bermudans(folder: Path, number: int) -> Timing:
     """Return the warm seconds of the values, the figures and their jacobian, once Bermudans are added."""
     import xvajax

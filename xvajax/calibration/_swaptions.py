@@ -10,9 +10,9 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float, Int
 
 from xvajax._errors import located
-from xvajax.conventions import Conventions, days, years_between
+from xvajax.conventions import Conventions, Tenor, days, years_between
 from xvajax.curves import SwapTerm, maturity, refuse_compounded_rates
-from xvajax.market import Curves, Fixings, Quotes, option_price
+from xvajax.market import Curves, Fixings, Quote, Quotes, option_price
 from xvajax.numerics import Array, Lookup, by_owner, decay_integral, find_root, pytree, safe_sqrt
 from xvajax.products import check_market, expand, log_unit_value
 from xvajax.simulation import rate_variance
@@ -57,13 +57,27 @@ class Swaptions:
         conventions: Conventions,
     ) -> Self:
         rows = [quotes.rows[position] for position in positions]
-        places = [quote.where for quote in rows]
         expiries = days([swaption_expiry(curves.as_of, quote.parts, conventions) for quote in rows])
-        swaps = []
-        for quote, expiry in zip(rows, expiries, strict=True):
+        terms = [(quote, expiry, quote.parts[1][1]) for quote, expiry in zip(rows, expiries, strict=True)]
+        return cls.like(terms, positions, currencies, curves, fixings, conventions)
+
+    @classmethod
+    def like(
+        cls,
+        terms: Sequence[tuple[Quote, np.datetime64, Tenor]],
+        positions: Sequence[int],
+        currencies: Sequence[str],
+        curves: Curves,
+        fixings: Fixings,
+        conventions: Conventions,
+    ) -> Self:
+        """Lay out swaptions that are each like a quote, but have an expiry and a tenor of their own."""
+        rows, expiries = [quote for quote, _, _ in terms], days([expiry for _, expiry, _ in terms])
+        places, swaps = [quote.where for quote in rows], []
+        for quote, expiry, tenor in terms:
             with located(quote.where):
                 index = conventions.index(quote.parts[0])
-                swaps.append((index, SwapTerm.dealt(index, expiry, quote.parts[1][1])))
+                swaps.append((index, SwapTerm.dealt(index, expiry, tenor)))
 
         def flows_at(rate: float) -> np.ndarray:
             pieces = ((n, piece) for n, (index, term) in enumerate(swaps) for piece in term.swap(index, rate))
@@ -139,14 +153,18 @@ class Swaptions:
         rate, annuity = self.forward(levels)
         return (self.amount - rate[:, None] * self.accrual) * jnp.exp(self.log_value(levels)) / annuity[:, None]
 
+    def durations(self, reversion: Array) -> Float[Array, "swaption flow"]:
+        """Return β, such that each flow's log value at expiry moves by −β times the short rate."""
+        a = reversion[self.currency][:, None]
+        return decay_integral(a, self.pay) - self.power * (decay_integral(a, self.end) - decay_integral(a, self.start))
+
     def _solve(self, levels: Array, reversion: Array, known: Array, *, implied: bool) -> tuple[Array, Array]:
         """Convert between normal volatility and the short rate's standard deviation at expiry; say if that converged.
 
         `known` is the standard deviation if the volatility is to be `implied`, and otherwise the volatility. At expiry
         the swap is Σ w·exp(−βsξ − β²s²/2) for a normal ξ, so with ξ* its root the payer is worth Σ w·Φ(−ξ* − βs).
         """
-        weight, a = self.weights(levels), reversion[self.currency][:, None]
-        beta = decay_integral(a, self.pay) - self.power * (decay_integral(a, self.end) - decay_integral(a, self.start))
+        weight, beta = self.weights(levels), self.durations(reversion)
 
         def of_swaption(weight: Array, beta: Array, expiry: Array, known: Array) -> tuple[Array, Array]:
             def residual(unknown: Array) -> Array:

@@ -1,7 +1,7 @@
 """A short rate whose volatility is a user's own function of the path, so that it is not Gaussian."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
@@ -65,7 +65,7 @@ class RatesModel(HullWhite):
         return variance
 
     def part(self, site: ModelContext) -> ModelSpecification:
-        name, further, gaussian = site.name, f"{site.name} rates", super().part(site)
+        name, further, gaussian = site.name, smile_name(site.name), super().part(site)
         model = Parametrised.of(self.model_copy(update={"volatility": None}))
         is_stochastic = type(self).next_variance is not RatesModel.next_variance
         try:
@@ -78,15 +78,33 @@ class RatesModel(HullWhite):
         def fit(drivers: Drivers) -> _Fit:
             return _Fit(model, drivers.positions([name])[0], name, further, self.volatility is None)
 
-        return replace(
-            gaussian,
-            units=[*gaussian.units, Unit(further, further, parent=name, is_factor=True)],
-            reversion={name: self.mean_reversion, further: 2 * self.mean_reversion},
-            volatility={name: self.volatility, further: _NO_VOLATILITY},
-            parameters=settings,
-            fit=fit,
-            smile=Smile(further, name, name, noises=int(is_stochastic), has_state=is_stochastic),
-        )
+        return with_smile(gaussian, name, fit, settings, is_stochastic)
+
+
+def with_smile(
+    gaussian: ModelSpecification,
+    currency: str,
+    fit: Callable[[Drivers], Fit],
+    parameters: Mapping[str, float],
+    is_stochastic: bool,
+    resets: tuple[int, ...] = (),
+) -> ModelSpecification:
+    """Return a currency's Hull-White model with a smile, whose `fit` sets the law under the name `smile_name`."""
+    further = smile_name(currency)
+    return replace(
+        gaussian,
+        units=[*gaussian.units, Unit(further, further, parent=currency, is_factor=True)],
+        reversion={**gaussian.reversion, further: 2 * float(gaussian.reversion[currency] or 0)},
+        volatility={**gaussian.volatility, further: _NO_VOLATILITY},
+        parameters=parameters,
+        fit=fit,
+        smile=Smile(further, currency, currency, int(is_stochastic), is_stochastic, resets),
+    )
+
+
+def smile_name(currency: str) -> str:
+    """Return the name of a currency's smile, which is also that of its further factor."""
+    return f"{currency} rates"
 
 
 @pytree

@@ -18,6 +18,7 @@ from xvajax.models._rates_model import RatesModel
 from xvajax.models._schwartz_smith import SchwartzSmith
 from xvajax.models._stochastic_basis import StochasticBasis
 from xvajax.models._volatility_curve import VolatilityModel
+from xvajax.models.cheyette._model import Cheyette
 from xvajax.models.credit._by_value import Copula, ValueHazard
 from xvajax.models.credit._intensities import Cir, GaussianIntensity, IntensityModel
 from xvajax.models.credit._structural import Structural
@@ -25,7 +26,7 @@ from xvajax.simulation import CommonFactor
 
 # The first of each is the default.
 SECTIONS: dict[str, tuple[Any, ...]] = {
-    "rates": (HullWhite, G2),
+    "rates": (HullWhite, G2, Cheyette),
     "basis": (StochasticBasis,),
     "fx": (Lognormal, LocalVolatility, Heston),
     "equity": (Lognormal, LocalVolatility, Heston),

@@ -1,6 +1,8 @@
 """Newton's method with implicit derivatives."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ TOLERANCE = 1e-11
 _ITERATIONS = 60
 # Convergence is quadratic, so the step after one this small would be lost in rounding.
 _LAST_STEP = 1e-10
+# After a step this small, x is right to about its square, and the slopes before it are right to about its size.
+_NEAR = 1e-5
 
 Residual = Callable[[jax.Array], Array]
 # x, the residual, the size of the last step, and the number of steps.
@@ -48,6 +52,51 @@ def find_root(residual: Residual, guess: Array, *, max_step: Array | float) -> t
 
     root, miss = jax.lax.custom_root(residual, jax.lax.stop_gradient(guess), solve, solve_linear, has_aux=True)
     return root, jnp.abs(miss) <= TOLERANCE
+
+
+def root_and_results(
+    function: Callable[[Array, Any], tuple[Array, Any]], guess: Array, inputs: Any, *, max_step: float
+) -> tuple[jax.Array, Any, jax.Array]:
+    """Do as `find_root` does, for a costly `function(x, inputs)` that gives the residual and some further results.
+
+    Returns x, those results there, and whether the search settled. First derivatives reuse the slopes of Newton's last
+    step, so they take one more call of the function. It may close over nothing that is traced.
+    """
+
+    def with_slopes(x: Array, inputs: Any) -> tuple[Any, Any]:
+        return jax.jacfwd(lambda x: (function(x, inputs),) * 2, has_aux=True)(x)
+
+    @jax.custom_jvp
+    def search(guess: Array, inputs: Any) -> tuple[Any, Any]:
+        def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            slopes, (miss, results) = with_slopes(state[0], inputs)
+            step = -jnp.clip(jnp.linalg.solve(slopes[0], miss), -max_step, max_step)
+            results = jax.tree.map(lambda value, slope: value + slope @ step, results, slopes[1])
+            return state[0] + step, results, jnp.abs(step).max(), slopes, state[-1] + 1
+
+        slopes, (_, results) = jax.tree.map(jnp.zeros_like, jax.eval_shape(with_slopes, guess, inputs))
+        start = guess, results, jnp.array(jnp.inf), slopes, 0
+        end = jax.lax.while_loop(lambda state: (state[2] > _NEAR) & (state[-1] < _ITERATIONS), iterate, start)
+        return end[:3], end[3]
+
+    @jax.custom_jvp
+    def root(guess: Array, inputs: Any) -> Any:
+        return search(guess, inputs)[0]
+
+    @root.defjvp
+    def root_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        found, slopes = search(*primals)
+        d_miss, d_results = jax.jvp(partial(function, found[0]), primals[1:], tangents[1:])[1]
+        dx = -jnp.linalg.inv(slopes[0]) @ d_miss
+        return found, (dx, jax.tree.map(lambda d, slope: d + slope @ dx, d_results, slopes[1]), jnp.zeros(()))
+
+    @search.defjvp
+    def search_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        # Only second derivatives come here.
+        return jax.jvp(lambda *both: (found := root(*both), with_slopes(found[0], both[1])[0]), primals, tangents)
+
+    x, results, last_step = root(jax.lax.stop_gradient(guess), inputs)
+    return x, results, last_step <= _NEAR
 
 
 def nan_unless(sound: Array | np.bool | bool, values: Array) -> jax.Array:

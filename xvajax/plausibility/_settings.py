@@ -7,6 +7,7 @@ from typing import Any
 from xvajax._errors import InputWarning
 from xvajax.conventions import Tenor, years_between
 from xvajax.job import Job
+from xvajax.models import RatesModel
 from xvajax.plausibility._levels import Levels
 from xvajax.plausibility._trades import years_left
 from xvajax.plausibility._wording import outside, percent
@@ -53,7 +54,7 @@ def setting_warnings(levels: Levels) -> Iterator[InputWarning]:
                     warnings += _far_from_quotes(levels, subject, given, section, name)
                 yield from warnings[:1]
     for name, model in job.models.rates.items():
-        if model.has_smile and model.volatility is None:
+        if isinstance(model, RatesModel) and model.volatility is None:
             problem = "is bootstrapped by Hull-White's formulas, so its own prices of the quoted options may be some"
             problem += " percent off; compare a swaption's value with its market_value, or give a volatility"
             yield _warning(job, "rough-fit", f"models.rates.{name}", problem)

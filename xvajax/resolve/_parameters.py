@@ -58,7 +58,7 @@ class JobParameters:
         values = resolved.model.named_parameters() | jax.device_get(resolved.aggregator.prices)
         for prefix, record in self._records.items():
             numbers = terms_of(record) if isinstance(record, NettingSet) else numbers_of(record)
-            values |= {f"{prefix}/{key}": np.array(number) for key, number in numbers.items()}
+            values |= {f"{prefix}/{key}": np.array(number) for key, number in numbers.items() if key != "tolerance"}
         return values | dict.fromkeys(self._scales, np.ones(()))
 
     @cached_property
