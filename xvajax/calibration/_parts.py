@@ -152,6 +152,11 @@ class Fit(ABC):
 
     stage: ClassVar[int]
 
+    @property
+    def is_slow(self) -> bool:
+        """Say whether it runs for long enough to repay the optimising of its compiled code."""
+        return False
+
     @abstractmethod
     def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         """Return the model with this fit's parameters set, and a report.

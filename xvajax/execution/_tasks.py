@@ -86,7 +86,7 @@ def _added(trees: Sequence[Any]) -> Any:
 def _effort(
     simulator: Simulator, prepared: Prepared, weights: Profiles, blocks: tuple, *_: Any
 ) -> Literal["some", "full"]:
-    is_linear = {*simulator.pricers, *simulator.tiled} <= {"collapsed"}
+    is_linear = {*simulator.pricers, *simulator.tiled} <= {"collapsed"} and not simulator.plan.smiles
     return "some" if is_linear and simulator.plan.rows.members * blocks[0].step.size < _BRIEF_WORK else "full"
 
 

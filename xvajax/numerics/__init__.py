@@ -58,7 +58,7 @@ from xvajax.numerics._partials import linearised, path_by_path
 from xvajax.numerics._parts import PART, part
 from xvajax.numerics._polynomials import derivative, hermite_series, hermite_to_monomials, polynomial, powers
 from xvajax.numerics._products import product, weighted_totals
-from xvajax.numerics._programs import Program, earlier_programs, elements
+from xvajax.numerics._programs import Program, by_size, earlier_programs, elements
 from xvajax.numerics._pullbacks import Window, each_row, filled, floats_of, zero_rows
 from xvajax.numerics._regression import RIDGE, Regression
 from xvajax.numerics._rehearsal import compiling_ahead, is_rehearsing

@@ -1,6 +1,8 @@
 """Takes quotes to the market that all netting sets share, and to each set's survival probabilities."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from xvajax.adjustments import Party
 from xvajax.calibration import Parameters, Report
 from xvajax.capital import ACCRUAL
 from xvajax.curves import CreditCurve
-from xvajax.numerics import Array, Stage, nan_unless, pytree, safe_divide
+from xvajax.numerics import Array, Stage, by_size, nan_unless, pytree, safe_divide
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
 from xvajax.pipeline._shifts import Shift, Shifts, shifted_quotes
 from xvajax.pricers import CalibratedMarket
@@ -28,7 +30,11 @@ class MarketFit:
     reports: dict[str, Report]
 
 
-@Stage
+def _effort(quotes: Array, plan: MarketPlan, parameters: Parameters) -> Literal["none", "some", "full"]:
+    return "some" if any(fit.is_slow for fit in plan.model.fits.values()) else by_size(quotes, plan, parameters)
+
+
+@partial(Stage, effort=_effort)
 def calibrate(quotes: Array, plan: MarketPlan, parameters: Parameters) -> tuple[CalibratedMarket, MarketFit]:
     """Bootstrap the curves and the model. If any quote is not met, the market makes every figure NaN.
 

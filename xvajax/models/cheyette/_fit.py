@@ -145,6 +145,10 @@ class CheyetteFit(Fit):
         position, counts = drivers.positions([site.name])[0], (site.name, free, len(expiries))
         return cls(position, drivers.bounds, resets / 365, np.array(tolerance), targets, quoted, *counts)
 
+    @property
+    def is_slow(self) -> bool:
+        return bool(self.free)
+
     def _steps(self, dynamics: Dynamics, variance: Variance | None) -> Step:
         """Return the steps between all the resets."""
         a, volatility, bounds = (
