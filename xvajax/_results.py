@@ -33,7 +33,7 @@ class Results:
         calculator, run = self.calculator, self.run
         values, linear, errors = trade_values(run)
         calculator.review_values(run)
-        return calculator.tables.npv(values, linear + calculator.scale * market_values(run), errors)
+        return calculator.tables.npv(values, linear + market_values(run, calculator.scale), errors)
 
     def breaks(self) -> pd.DataFrame:
         calculator, portfolio = self.calculator, self.calculator.resolved.portfolio

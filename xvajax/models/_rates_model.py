@@ -17,7 +17,7 @@ from xvajax.calibration import Fit, ModelContext, ModelSpecification, Report, Va
 from xvajax.market import Quote
 from xvajax.models._hull_white import HullWhite
 from xvajax.numerics import Array, Parametrised, pytree, safe_sqrt, static
-from xvajax.simulation import Drivers, Dynamics, Smile, Unit
+from xvajax.simulation import Caplet, Drivers, Dynamics, Smile, Unit
 
 # The further factor only drifts. It is moved through its draws, so it needs a volatility, which is too small to see.
 _NO_VOLATILITY = 1e-8
@@ -119,6 +119,12 @@ class _Multiplier:
         scale = jnp.broadcast_to(model.multiplier(time, move), move.shape) * safe_sqrt(variance)
         later = variance if noise is None else model.next_variance(variance, length, noise[0])
         return scale, jnp.broadcast_to(later, move.shape)
+
+    def caplet_multiplier(self, caplet: Caplet) -> tuple[Array, float]:
+        def local(time: Array, moves: Array) -> Array:
+            return self.advance((time, 0 * time), moves, jnp.ones_like(moves), None)[0]
+
+        return caplet.implied(jnp.vectorize(local, signature="(),(n)->(n)")), 0.5
 
 
 @pytree

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from xvajax.adjustments import RiskyDiscount
 from xvajax.exposure import CollateralPosition
-from xvajax.numerics import Array, part, pytree, static, with_floats
+from xvajax.numerics import Array, once, part, pytree, static, with_floats
 from xvajax.pipeline._dates import BookState, DateInputs
 from xvajax.pipeline._measures import Measures, tie_on
 from xvajax.pipeline._plan import BookPlan
@@ -167,12 +167,14 @@ class Simulator:
     def step(self, on_date: OnDate, draws: Draws, states: States, today: DateInputs) -> tuple[States, Any]:
         """Advance the model by one date, and return the new states with what `on_date` gives."""
         with part("model"):
-            normals = today.reshaped[0] if today.reshaped else draws.step[today.number]
+            normals, reshaped = draws.step[today.number], None
+            if today.reshaping and draws.bridge is not None:
+                normals, _ = reshaped = once(today.reshaping.normals(normals, draws.bridge[today.number]))
             model, book = today.move.advance(states[0], today.decay, normals), states[1]
 
         def valuation(pricers: dict[str, PathPricer]) -> Valuation:
             now = part("model")(today.move.paths)(model, self.first_order)
-            block = Block(draws, today.number, model.shocks, self.smooth, today.reshaped)
+            block = Block(draws, today.number, model.shocks, self.smooth, reshaped)
             return Valuation(pricers, book.pricers, self.plan.rows, today, now, block)
 
         def idle() -> BookState:
@@ -203,11 +205,9 @@ class Simulator:
         plan, calls, dependence = self.plan, self.plan.mitigants.calls, self.plan.dependence
         assert not (self.tiled and prepared.totals), "the tiles' totals would replace those that were kept"
         defaults = dependence.inputs(weights, prepared.intensities, draws, calls.on_grid) if dependence else None
-        changed, reshaped, margin = draws, None, prepared.margin
+        changed, reshaping, margin = draws, None, prepared.margin
         if plan.smiles and prepared.reshaping:
-            changed = part("model")(plan.smiles.reshaped)(prepared.reshaping, draws)
-            assert changed.bridge is not None
-            reshaped = changed.step, changed.bridge
+            changed, reshaping = part("model")(plan.smiles.by_date)(prepared.reshaping, draws, self.reversion)
             if margin and "model" in margin and changed.multipliers is not None:
                 positions = for_currencies(plan, jnp.arange(len(self.reversion)))
                 margin = margin | {"multipliers": changed.multipliers[:, positions]}
@@ -231,7 +231,7 @@ class Simulator:
             pooled=pooled,
             risky=self._risky_dates(weights["risky"]) if "risky" in weights else None,
             defaults=defaults,
-            reshaped=reshaped,
+            reshaping=reshaping,
             tiles=prepared.totals,
         )
         return with_floats((dates, draws), self.precision)

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from xvajax.numerics import Array, decay_integral, pytree, safe_sqrt
+from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt, with_parameters
+from xvajax.simulation import Caplet
 
 COEFFICIENTS = 5
 # R² is the short rate's variance, plus so many times that variance or else this much, whichever is much the less.
@@ -53,16 +54,35 @@ class CheyetteVolatility:
     variance: Variance | None
 
     def by_substep(self, start: Array, length: Array) -> tuple[Array, ...]:
-        nearest = jnp.searchsorted((self.resets[1:] + self.resets[:-1]) / 2, start)
-        local = self.coefficients[nearest], self.rate_variance[nearest]
+        nearest = self._nearest(start)
+        local = (jnp.column_stack([self.coefficients, self.rate_variance])[nearest],)
         if not (variance := self.variance):
             return local
         decay, before, after = jnp.exp(-variance.reversion * length), *map(variance.of_log, (start, start + length))
         return *local, decay, (decay * before - after) / 2, safe_sqrt(variance.of_log(length))
 
     def advance(self, inputs: tuple, move: Array, variance: Array, noise: Array | None) -> tuple[Array, Array]:
-        scale = local_multiplier(inputs[0], inputs[1], move)
+        scale = with_parameters(lambda local, x: local_multiplier(local[:-1], local[-1], x))(inputs[0], move)
         if noise is None:
             return scale, variance
-        decay, drift, deviation = inputs[2:]
+        decay, drift, deviation = inputs[1:]
         return scale * jnp.sqrt(variance), jnp.exp(decay * jnp.log(variance) + drift + deviation * noise[0])
+
+    def caplet_multiplier(self, caplet: Caplet) -> tuple[Array, Array | float]:
+        def local(time: Array, moves: Array) -> Array:
+            nearest = self._nearest(time)[..., None]
+            return local_multiplier(self.coefficients[nearest], self.rate_variance[nearest], moves)
+
+        multiplier = caplet.implied(local)
+        if not (variance := self.variance):
+            return multiplier, 0.0
+        # The variance's mean until the fixing is about v to this power, and its spread about that bends the smile.
+        left = jnp.maximum(caplet.fixing - caplet.time, 1e-6)
+        power, years = decay_integral(variance.reversion, left) / left, variance.reversion * left
+        spread = 4 * variance.vol_of_vol**2 * left / (3 + 2.25 * years + years**2)
+        away = safe_divide(caplet.strike - caplet.forward, multiplier * caplet.deviation) ** 2
+        level = power * (1 - power) * variance.of_log(caplet.time) / 4
+        return multiplier * jnp.exp(level + spread * (away / (1 + away / 9) - 1) / 8), power / 2
+
+    def _nearest(self, time: Array) -> jax.Array:
+        return jnp.searchsorted((self.resets[1:] + self.resets[:-1]) / 2, time)
