@@ -8,7 +8,7 @@ polynomial Heₙ(x; y − Var u).
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from xvajax.numerics import Array, derivative, hermite_series, once, pytree, static
+from xvajax.numerics import Array, derivative, hermite_series, once, product, pytree, static
 from xvajax.pricers._pricer import Deltas, PathPricer, Values
 from xvajax.simulation import Block, Paths
 
@@ -38,27 +38,29 @@ class SeriesUnderSmile(PathPricer):
         count, second = len(self.further), self._of_further(now.rate[0])
         return once((now.growth[0, :count], now.rate[0, :count] + second, -prepared[2][:, None] * second))
 
-    def _coupons(self, state: Array, prepared: Prepared) -> Float[Array, "2 row currency path"]:
-        """Return Σ w·δ and Σ w·β·δ of the running coupons."""
-        loadings = prepared[0][..., self.terms :].reshape(*prepared[0].shape[:2], 2, -1)
-        return jnp.einsum("rckn,cnp->krcp", loadings, state.reshape(len(state), -1, state.shape[-1]))
-
-    def _over_growth(self, state: Array, prepared: Prepared, rate: Array, excess: Array) -> Array:
-        plain, weighted = self._coupons(state, prepared)
-        return hermite_series(prepared[0][..., : self.terms], rate, excess) + plain - rate * weighted
+    def _over_growth(
+        self, state: Array, prepared: Prepared, rate: Array, excess: Array, now: Paths
+    ) -> tuple[Array, Array]:
+        """Return the value over growth, and the part of it that −x multiplies. Both are [row, currency, path]."""
+        (rows, count, _), paths = prepared[0].shape, state.shape[-1]
+        loadings = prepared[0][..., self.terms :].swapaxes(0, 1).reshape(count, 2 * rows, -1)
+        coupons = product(loadings, state.reshape(count, -1, paths), now.first_order).reshape(count, rows, 2, paths)
+        plain, weighted = coupons.transpose(2, 1, 0, 3)
+        return once(hermite_series(prepared[0][..., : self.terms], rate, excess) + plain - rate * weighted), weighted
 
     def value(self, state: Array, prepared: Prepared, now: Paths, block: Block, rows: int) -> tuple[Array, Values]:
         shocks = block.shocks[0, -1]
         shocks = shocks[: len(self.further)] + self._of_further(shocks)
         normals = block.with_bridge.reshape(2, -1, block.paths)[:, : shocks.shape[-1]]
-        state = jnp.concatenate([state[:, :, 1:], jnp.einsum("cd,kdp->ckp", shocks, normals)[:, :, None]], axis=2)
+        latest = jnp.stack([product(shocks, of_kind, now.first_order) for of_kind in normals], axis=1)
+        state = jnp.concatenate([state[:, :, 1:], latest[:, :, None]], axis=2)
         growth, rate, excess = self._states(prepared, now)
-        return state, jnp.sum(growth * self._over_growth(state, prepared, rate, excess), axis=1)
+        return state, jnp.sum(growth * self._over_growth(state, prepared, rate, excess, now)[0], axis=1)
 
     def deltas(self, state: Array, prepared: Prepared, now: Paths, block: Block, rows: int) -> Deltas:
         (coefficients, fixed, _), (growth, rate, excess) = prepared, self._states(prepared, now)
         assert fixed is not None
         slope = hermite_series(derivative(coefficients[..., : self.terms]), rate, excess)
-        slope += rate * fixed[..., 1:] - fixed[..., :1] - self._coupons(state, prepared)[1]
-        deltas = growth * jnp.stack([slope, self._over_growth(state, prepared, rate, excess)], axis=1)
+        values, weighted = self._over_growth(state, prepared, rate, excess, now)
+        deltas = growth * jnp.stack([slope + rate * fixed[..., 1:] - fixed[..., :1] - weighted, values], axis=1)
         return jnp.pad(deltas, [(0, 0), (0, 0), (0, now.rate.shape[1] - len(self.further)), (0, 0)])

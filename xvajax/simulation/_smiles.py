@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -100,6 +100,12 @@ class Substeps:
             "noise": draws.own.get("noise"),
         }
 
+    def normals(self, draws: Draws, count: int) -> Float[Array, "substep count path"]:
+        """Return each substep's part of the first so many normals of its step."""
+        assert draws.events is not None
+        so_far = jnp.asarray(draws.step)[self.step, :count] - jnp.asarray(draws.events)[self.rest, :count]
+        return so_far - jnp.where(self.opens[:, None, None], 0.0, jnp.roll(so_far, 1, axis=0))
+
     def noise_by_smile(self, noise: Array) -> list[Array | None]:
         """Share one substep's noises out among the smiles that take any."""
         return [noise[np.equal(self.noisy, n)] if n in self.noisy else None for n in range(len(self.names))]
@@ -115,6 +121,22 @@ class Substeps:
         normals = draws.step + added(np.maximum(date - 1, 0), date, date)
         events = draws.events[: len(step)] + added(len(date) + np.arange(len(step)), step, step)
         return replace(draws, step=normals, events=events)
+
+
+class Reshaping(Protocol):
+    """What smiles do to the normals of one date, or of all dates stacked for a scan."""
+
+    def normals(self, step: Array, bridge: Array) -> tuple[Array, Array]:
+        """Return one date's normals [draw, path] and those of its bridge, given those with no smile."""
+
+
+@pytree
+class _Replaced:
+    step: Float[Array, "*date draw path"]
+    bridge: Float[Array, "*date draw path"] | None
+
+    def normals(self, step: Array, bridge: Array) -> tuple[Array, Array]:
+        return self.step, bridge if self.bridge is None else self.bridge
 
 
 @pytree
@@ -134,6 +156,14 @@ class Smiles(ABC):
     @abstractmethod
     def _reshaped(self, market: Any, draws: Draws) -> Draws:
         """Do the work of `reshaped` on one block of paths."""
+
+    def by_date(self, market: Any, draws: Draws, reversion: Array) -> tuple[Draws, Reshaping]:
+        """Return one block's `reshaped` draws, and the same as the step along the paths reads them.
+
+        `reversion` is the job's. Gradients are not taken back through it unless they are wanted.
+        """
+        changed = self.reshaped(market, draws)
+        return changed, _Replaced(changed.step, None if changed.bridge is draws.bridge else changed.bridge)
 
     def reshaped(self, market: Any, draws: Draws) -> Draws:
         """Return the draws with the smiles in them, and with rows of `events` for contracts alone."""
