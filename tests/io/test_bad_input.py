@@ -79,7 +79,7 @@ EDITS = [
         "job.toml",
         '"hull-white"',
         '"vasicek"',
-        "models.rates.EUR.type: 'vasicek' is not a model for rates; use one of hull-white, g2, market-model",
+        "models.rates.EUR.type: 'vasicek' is not a model for rates; use one of hull-white, g2, cheyette, market-model",
     ),
     ("job.toml", '"BANK"', '"BNAK"', "bank: 'BNAK' has no credit curve; add quotes such as cds/BNAK/5Y"),
     ("job.toml", 'cost = "10%"', "cost = 10", "capital.cost: 10 means 1000%.* add its unit"),

@@ -46,7 +46,9 @@ def correlated(name):
     """A sample with a correlation other than 0 between every two of its factors."""
     job = sample(name)
     given = {frozenset(one.parts) for one in job.quotes if one.kind == "correlation"}
-    given |= {frozenset((name, f"{name}:2")) for name in job.models.rates}
+    given |= {
+        frozenset(pair) for name in job.models.rates for pair in combinations((name, f"{name}:2", f"{name}:3"), 2)
+    }
     pairs = combinations(filter(None, calculator_of(xvajax.Engine(job)).resolved.model.drivers.names), 2)
     more = {f"correlation/{a}/{b}": 0.04 + 0.02 * (n % 3) for n, (a, b) in enumerate(pairs) if {a, b} not in given}
     return job.replace(quotes=quotes_of(job) | more)

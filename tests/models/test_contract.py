@@ -116,23 +116,26 @@ def test_deflated_tradeables_are_martingales(name):
 def quoted_option(own, quote, volatility, expiry):
     """A trade whose exposure on the expiry is the option's payoff; whether that is a put; and the option's price."""
     time = years(expiry)
-    if quote.kind == "swaption":
+    if quote.kind in ("swaption", "swaption_smile"):
+        central, offset = "swaption/" + "/".join(quote.quote.split("/")[1:3]), (*quote.parts, 0.0)[2]
         system, levels = (
             calculator_of(own).resolved.model.system.options["swaptions"],
             calculator_of(own).run().market.notes.levels,
         )
         rate, annuity = (
-            float(one[list(system.quote).index(own.quote_ids.index(quote.quote))]) for one in system.forward(levels)
+            float(one[list(system.quote).index(own.quote_ids.index(central))]) for one in system.forward(levels)
         )
         start = calculator_of(own).resolved.portfolio.conventions.index(quote.parts[0]).spot(expiry)
         terms = {
             "index": quote.parts[0],
             "start": start.item(),
             "end": quote.parts[1][1].after(start).item(),
-            "rate": rate,
+            "rate": rate + offset,
         }
         swap = {"trade": quote.quote, "type": "swap", "side": "pay", "notional": 1} | terms
-        return swap, False, annuity * volatility * np.sqrt(time / (2 * np.pi))
+        deviation = volatility * np.sqrt(time)
+        d = abs(offset) / deviation
+        return swap, offset < 0, annuity * deviation * (norm.pdf(d) - d * norm.cdf(-d))
     sides, delivery = sides_of(quote), np.busday_offset(expiry, 1 + quote.kind.startswith("fx"), "backward")
     asset, unit, deviation = worth(own, sides[0], delivery), worth(own, sides[1], delivery), volatility * np.sqrt(time)
     k, strike = 0.0, (*quote.parts, "")[2]
@@ -154,6 +157,8 @@ def test_simulated_options_return_the_quotes(name):
     own, table = engine(name), engine(name).calibration().set_index("quote")
     quotes = [one for one in own.job.quotes if one.kind in OPTIONS]
     np.testing.assert_allclose(*table.loc[[one.quote for one in quotes], ["implied", "value"]].to_numpy().T, rtol=0.01)
+    # No one date's exposure is a cap's payoff. Each model's own tests have its caplets.
+    quotes = [one for one in quotes if OPTIONS[one.kind] != "caps"]
     expiries = [days(table["pillar"][one.quote].date())[()] for one in quotes]
     options = [
         quoted_option(own, one, table["implied"][one.quote], expiry)
@@ -184,6 +189,12 @@ def limits():
     one = {"mean_reversion": 0.04, "volatility": 0.008}
     two = one | {"type": "g2", "second_mean_reversion": 0.5, "second_volatility": 0, "correlation": -0.5}
     yield "g2", changed("g2", rates={"EUR": two}), changed("g2", rates={"EUR": one})
+    gaussian = {"type": "market-model", "factors": 1, "displacement": 2, "mean_reversion": 0.04}
+    gaussian |= {"forward_volatility": 0.008, "horizon": "10Y"}
+    yield (
+        "market-model",
+        *(changed("market-model", without("swaption", "cap"), rates={"EUR": m}) for m in (gaussian, one)),
+    )
     still = {E6: {"mean_reversion": 0.2, "volatility": 0}}
     yield "stochastic-basis", changed("stochastic-basis", basis=still), changed("stochastic-basis", basis={})
     yield "local-vol", changed("local-vol", without("smile")), changed("local-vol", without("smile"), fx={}, equity={})

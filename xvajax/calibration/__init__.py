@@ -7,7 +7,7 @@ from xvajax.calibration._cross_volatilities import CrossCorrelation
 from xvajax.calibration._cube_quotes import Option, SabrSettings
 from xvajax.calibration._cube_tools import sabr_cube, strip_caplets
 from xvajax.calibration._cubes import CubeSystem
-from xvajax.calibration._displaced import DisplacedOptions, rate_options
+from xvajax.calibration._displaced import DisplacedOptions
 from xvajax.calibration._factor_options import RATE_OPTIONS, FactorOptions, of_kind
 from xvajax.calibration._history import HistoricalEstimate, History, PastQuote, correlations, factors
 from xvajax.calibration._model import ModelSystem, Parameters

@@ -106,12 +106,18 @@ class StrikeOptions:
 
     def on_cubes(self, cubes: Mapping[CubeKey, Any], strips: Strips, strike: Array) -> Float[Array, " option"]:
         """Return the value of each quote's hedge at a strike, in its own currency, at the cubes' volatilities."""
+        return strips.prices(strike, self.direction, self.volatilities(cubes, strips, strike))
+
+    def volatilities(
+        self, cubes: Mapping[CubeKey, Any], strips: Strips, strike: Array
+    ) -> Float[Array, "option period"]:
+        """Return the cubes' normal volatility of each period of each option, at a strike."""
         volatilities, first = [], 0
         for key, count in self.cubes:
             own, first = np.s_[first : first + count], first + count
             terms = (strips.expiry[own], *[self.tenor[own, None]] * (key[0] == "swaptions"), strips.forward[own])
             volatilities.append(cubes[key].normal_volatility(*terms, strike[own, None]))
-        return strips.prices(strike, self.direction, jnp.concatenate(volatilities))
+        return jnp.concatenate(volatilities)
 
     def as_quoted(self, levels: Array, log_values: Float[Array, "option period"], guess: Array) -> jax.Array:
         """Return the volatilities, in the quotes' own terms, of options whose periods have these log time values.

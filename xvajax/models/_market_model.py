@@ -23,12 +23,13 @@ from xvajax.calibration import (
     Report,
     Tolerance,
     Values,
-    rate_options,
+    of_kind,
     within,
 )
 from xvajax.conventions import Tenor, parse_period, years_between
-from xvajax.market import RATE_SMILES, Quote
+from xvajax.market import Quote
 from xvajax.models._hull_white import currency_unit
+from xvajax.models._rates_model import NO_VOLATILITY, smile_name
 from xvajax.numerics import Array, Lookup, find_root, pytree, safe_divide, safe_sqrt, static
 from xvajax.simulation import Drivers, Dynamics, ForwardRates, Smile, Unit, likeness, reset_days
 
@@ -37,8 +38,6 @@ _KEYS = {1: (0,), 2: (12, 96), 3: (6, 24, 96)}
 _FASTER = {1: (), 2: (0.18,), 3: (0.18, 0.7)}
 # The mean reversions of the factors that carry the forwards to the pricers. Each driver takes the nearest one's place.
 _CARRIERS = (0.015, 0.04, 0.09, 0.18, 0.35, 0.7, 1.3)
-# Those are moved through their draws, so they need a volatility, which is too small to see.
-_NO_VOLATILITY = 1e-8
 # The years from the horizon to the end of each run of forwards that move as one.
 _RUNS = np.array([2, 5, 10, 20, 40, 70])
 # What the fit counts as a relative error, for a unit difference in log volatility: from one key forward to the next,
@@ -98,11 +97,13 @@ class MarketModel(Model):
         reversions = self.mean_reversion, *_FASTER[self.factors]
         taken = {min(_CARRIERS, key=lambda carrier: abs(carrier - a)) for a in reversions}
         others = [a for a in _CARRIERS if a not in taken]
-        carriers = {f"{name} rates {n or ''}".strip(): a for n, a in enumerate(others)}
+        carriers = {f"{smile_name(name)} {n or ''}".strip(): a for n, a in enumerate(others)}
         units = [currency_unit(site), *(Unit(further, further, parent=name, is_factor=True) for further in names[1:])]
         units += [Unit(key, parent=name, is_factor=True, like=likeness(reversions, a)) for key, a in carriers.items()]
         fitted, smiles = self._fitted(site)
-        expiries = np.unique([option.expiry for option in rate_options(site, fitted[:1])])
+        expiries = sorted(
+            {option.expiry for kind in fitted[:1] for option in of_kind(site.options + site.smiles, kind)}
+        )
         steps = [Tenor(days=int((expiry - as_of).astype(int))) for expiry in expiries]
         numbers = {key: value for key, value in numbers_of(self).items() if key not in ("mean_reversion", "tolerance")}
         return ModelSpecification(
@@ -110,19 +111,16 @@ class MarketModel(Model):
             dict(zip(names, reversions, strict=True)) | carriers,
             parameters={f"{name}/{key}": value for key, value in numbers.items()},
             fit=lambda drivers: _Fit.of(self, site, drivers, fitted, smiles),
-            smile=Smile(f"{name} rates", name, name, 0, False, reset_days(), of_forwards=True),
+            smile=Smile(smile_name(name), name, name, 0, False, reset_days(), of_forwards=True),
             steps=dict.fromkeys(names, steps),
         )
 
     def _fitted(self, site: ModelContext) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Return the kinds of option that the volatilities are fitted to, and those that the displacement is."""
         kinds = [self.calibrate_to] if self.calibrate_to else list(RATE_OPTIONS)
-        options, index = (
-            {kind: rate_options(site, [kind]) for kind in kinds},
-            site.market.conventions.home_index(site.name),
-        )
-        quoted = tuple(kind for kind in kinds if options[kind])
-        smiles = tuple(kind for kind in quoted if options[kind][-1].quote.kind in RATE_SMILES)
+        quoted = tuple(kind for kind in kinds if of_kind(site.options + site.smiles, kind))
+        smiles = tuple(kind for kind in kinds if of_kind(site.smiles, kind))
+        index = site.market.conventions.home_index(site.name)
         kind, term, strike = ("cap", "5Y", "3%") if self.calibrate_to == "caps" else ("swaption", "5Yx5Y", "+100bp")
         if self.forward_volatility is None and not quoted:
             remedy = f"add quotes such as {kind}/{index.name}/{term}, or give forward_volatility in [{site.key}]"
@@ -223,8 +221,8 @@ class _Fit(Fit):
         if self.smiles:
             law = replace(law, displacement=self.options.displacement(self.smiles, levels, dynamics, law))
         to_factors, on_keys = self._on_keys(dynamics, given[f"{name}/decorrelation"])
-        dynamics = replace(dynamics, smiles=dynamics.smiles | {f"{name} rates": law})
-        dynamics = dynamics.with_volatility(self.carriers, jnp.array(_NO_VOLATILITY))
+        dynamics = replace(dynamics, smiles=dynamics.smiles | {smile_name(name): law})
+        dynamics = dynamics.with_volatility(self.carriers, jnp.array(NO_VOLATILITY))
 
         def model(volatility: Float[Array, "key segment"]) -> Dynamics:
             return self._with(dynamics, jnp.einsum("fk,ks,kb->fsb", to_factors, volatility, on_keys))
@@ -241,11 +239,17 @@ class _Fit(Fit):
         named = {key: value for key, value in given.items() if key.startswith(f"{name}/")}
         parameters = named | {f"{name}/displacement": law.displacement}
         keys = (f"{name}/forward_volatility/{Tenor(months)}" for months in _KEYS[count] if self.fitted)
-        report = {"met": met, "misses": misses, "lowest": lowest, "parameters": parameters}
+        report = {
+            "met": met,
+            "misses": misses,
+            "named": self.options.named(self.fitted),
+            "lowest": lowest,
+            "parameters": parameters,
+        }
         return model(volatility), report | {"by_segment": dict(zip(keys, volatility, strict=False))}
 
     def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        return self.options.implied(modelled, quotes, levels, dynamics, dynamics.smiles[f"{self.currency} rates"])
+        return self.options.implied(modelled, levels, dynamics, dynamics.smiles[smile_name(self.currency)])
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         key, lowest = f"models.rates.{self.currency}", float(report["lowest"])
@@ -253,8 +257,7 @@ class _Fit(Fit):
             problem = f"leaves a forward rate of {lowest:.2%} with no lognormal volatility"
             return InputError(f"{problem}; give well over {-lowest:.2%}", "job.toml", f"{key}.displacement")
         misses = np.nan_to_num(report["misses"], posinf=0.0)
-        named = self.options.named(self.fitted)
-        worst = [(rows[named[n]], misses[n]) for n in np.argsort(-np.abs(misses), kind="stable")[:3]]
+        worst = [(rows[report["named"][n]], misses[n]) for n in np.argsort(-np.abs(misses), kind="stable")[:3]]
         listed = ", ".join(f"{row.quote} by {miss:+.1%}" for row, miss in worst)
         problem, remedy = "its fit does not settle", "check those quotes, or use fewer factors"
         if np.abs(misses).max() > self.tolerance:

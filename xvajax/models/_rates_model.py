@@ -20,7 +20,7 @@ from xvajax.numerics import Array, Parametrised, pytree, safe_sqrt, static
 from xvajax.simulation import Caplet, Drivers, Dynamics, Smile, Unit
 
 # The further factor only drifts. It is moved through its draws, so it needs a volatility, which is too small to see.
-_NO_VOLATILITY = 1e-8
+NO_VOLATILITY = 1e-8
 # The multiplier is tried at these times, in years.
 _TIMES = np.array([0.0, 1.0, 5.0, 10.0, 30.0])
 
@@ -95,7 +95,7 @@ def with_smile(
         gaussian,
         units=[*gaussian.units, Unit(further, further, parent=currency, is_factor=True)],
         reversion={**gaussian.reversion, further: 2 * float(gaussian.reversion[currency] or 0)},
-        volatility={**gaussian.volatility, further: _NO_VOLATILITY},
+        volatility={**gaussian.volatility, further: NO_VOLATILITY},
         parameters=parameters,
         fit=fit,
         smile=Smile(further, currency, currency, int(is_stochastic), is_stochastic, resets),

@@ -1,7 +1,7 @@
-"""Finds what only the calibration shows of swaption and cap quotes: an arbitrage, and a smile that the model misses."""
+"""Finds what only the calibration shows of swaption and cap quotes: an arbitrage, and those that the model misses."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from xvajax._errors import InputWarning
 from xvajax.market import RATE_SMILES
 from xvajax.resolve import Resolved
 
-# A model that is within this share of a smile's quote is taken to reach it.
+# A model that is within this share of a quote is taken to reach it.
 _NEAR = 0.05
 
 
@@ -29,11 +29,22 @@ def cube_warnings(
     modelled = implied() if by_currency else np.zeros(0)
     for currency, positions in by_currency.items():
         misses = modelled[positions] / [rows[position].value for position in positions] - 1
-        # A price that no lognormal volatility gives is the worst miss of all.
-        sizes = np.nan_to_num(np.abs(misses), nan=np.inf)
-        if missed := [n for n in np.argsort(-sizes, kind="stable") if sizes[n] > _NEAR]:
-            amounts = (f"{misses[n]:+.1%}" if np.isfinite(sizes[n]) else "more than any volatility" for n in missed)
-            worst = ", ".join(f"{rows[positions[n]].quote} by {by}" for n, by in zip(missed[:3], amounts, strict=False))
-            problem = f"misses {len(missed):,} of its {len(positions):,} smile quotes by over {_NEAR:.0%}: {worst}"
-            subject, remedy = f"models.rates.{currency}", "the table `calibration` has the model's value of each"
-            yield InputWarning("rough-fit", subject, f"{resolved.job.where}: {subject}", f"{problem}; {remedy}")
+        yield from _missed(resolved, f"models.rates.{currency}", "smile quotes", positions, misses)
+    for key, report in (entry for entry in reports.items() if "named" in entry[1]):
+        yield from _missed(
+            resolved, key, "options at the money", report["named"].tolist(), np.asarray(report["misses"])
+        )
+
+
+def _missed(
+    resolved: Resolved, subject: str, what: str, positions: Sequence[int], misses: np.ndarray
+) -> Iterator[InputWarning]:
+    rows = resolved.quotes.rows
+    # A price that no lognormal volatility gives is the worst miss of all.
+    sizes = np.nan_to_num(np.abs(misses), nan=np.inf)
+    if missed := [n for n in np.argsort(-sizes, kind="stable") if sizes[n] > _NEAR]:
+        amounts = (f"{misses[n]:+.1%}" if np.isfinite(sizes[n]) else "more than any volatility" for n in missed)
+        worst = ", ".join(f"{rows[positions[n]].quote} by {by}" for n, by in zip(missed[:3], amounts, strict=False))
+        problem = f"misses {len(missed):,} of its {len(positions):,} {what} by over {_NEAR:.0%}: {worst}"
+        remedy = "the table `calibration` has the model's value of each"
+        yield InputWarning("rough-fit", subject, f"{resolved.job.where}: {subject}", f"{problem}; {remedy}")

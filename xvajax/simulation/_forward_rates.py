@@ -28,6 +28,7 @@ from jaxtyping import Float, Int
 from scipy.special import exprel
 
 from xvajax.numerics import Array, decay_integral, once, pytree, safe_divide, safe_sqrt, static
+from xvajax.simulation._caplet_smiles import Caplet
 from xvajax.simulation._drivers import Drivers
 from xvajax.simulation._gaussian import Steps, as_draws
 from xvajax.simulation._rate_smiles import RateSmiles
@@ -42,6 +43,9 @@ _MATURITIES = np.array(
 _HIGHEST = 8.0
 # The multipliers are held for this share of the time since today, but from two days to a quarter.
 _SHARE, _SHORTEST, _LONGEST = 1 / 20, 2, 91
+# The caplets' pricer fits a polynomial that reaches past the floor, so below this share of today's displaced rate
+# their multiplier bends away from it.
+_BENT = 0.45
 _RIDGE, _NEVER = 1e-12, 1e3
 
 
@@ -103,6 +107,20 @@ class ForwardRates:
         """Return today's mean of F + δ over periods from `start` to `end`, in years."""
         overlap = jnp.diff(jnp.clip(jnp.asarray(self.edges).at[-1].set(_NEVER), start[..., None], end[..., None]))
         return safe_divide(overlap @ self.today, end - start) + self.displacement
+
+    def caplet_multiplier(self, caplet: Caplet) -> tuple[Array, float]:
+        """Return a caplet's implied volatility over its Gaussian one, as `RateVolatility` does.
+
+        With X the displaced rate over today's, that is the logarithmic mean of X at the forward and at the strike, less
+        a term in its variance.
+        """
+        start, accrual = jnp.maximum(caplet.start, 0), jnp.maximum(caplet.end - caplet.start, 1e-3)
+        gearing = 1 + (1 - self.tenor * self.displacement) / (accrual * self.level(start, start + accrual))
+        forward, strike = (1 + gearing * jnp.expm1(move) for move in (caplet.forward, caplet.strike))
+        forward = jnp.where(forward > _BENT, forward, _BENT**2 / (2 * _BENT - jnp.minimum(forward, _BENT)))
+        mean = forward * decay_integral(jnp.log(forward / jnp.maximum(strike, 1e-9)), 1.0)
+        variance = (gearing**2 - 1) * caplet.deviation**2
+        return mean * jnp.exp(-(caplet.forward + caplet.strike) / 2) / (1 + variance / 24), 0.0
 
 
 @pytree
