@@ -1,6 +1,7 @@
 """The forward market model, against Black's and Rebonato's formulas, QuantLib's market model and exact forwards."""
 
 import datetime as dt
+from functools import cache
 from itertools import pairwise
 
 import jax
@@ -13,7 +14,7 @@ from scipy.stats import norm
 import xvajax
 from examples.own_rates_model import SkewedRates
 from tests.models.jobs import apart, in_one_batch, quotes_of, sample, values, years
-from tests.support import E6, ESTR, EUR_CURVES, SOFR, credit, profile, receipt, strip, swap
+from tests.support import E6, ESTR, EUR_CURVES, SOFR, credit, profile, receipt, small_job, strip, swap
 from xvajax.engine import calculator_of
 
 VOLATILITY, DISPLACEMENT, REVERSION, DECORRELATION = 0.009, 0.02, 0.02, 0.08
@@ -254,3 +255,101 @@ def test_initial_margin_grows_with_the_displaced_forward_that_a_trade_is_on():
     call = black(1 - DISPLACEMENT, 1.2 - DISPLACEMENT, deviation)
     print(over / usual, call)
     assert over / usual == pytest.approx(call, rel=0.1)
+
+
+@cache
+def sample_engine():
+    return xvajax.Engine(sample("market-model"))
+
+
+def parameter(engine, name, quotes=None):
+    return engine.model(quotes).set_index("parameter")["value"][name]
+
+
+@pytest.mark.sweep
+def test_the_fit_finds_the_displacement_of_its_own_smiles_and_stops_at_its_bounds():
+    """Rebonato's formula prices the quotes here, so this holds the fit's simpler one to it."""
+    engine = sample_engine()
+    table = engine.calibration().set_index("quote").filter(regex="swaption|cap", axis=0)
+    again = parameter(engine, "EUR/displacement", dict(table["implied"]))
+    assert again == pytest.approx(parameter(engine, "EUR/displacement"), rel=0.03)
+    smile = table.filter(like="smile", axis=0).index
+    central = {name: table["value"][name.replace("_smile", "").rpartition("/")[0]] for name in smile}
+    slope = {name: 1 if name.endswith(("+100bp", "3.5%")) else -1 for name in smile}
+    falling, steep = ({name: central[name] * (1 + skew * slope[name]) for name in smile} for skew in (-0.05, 0.27))
+    assert parameter(engine, "EUR/displacement", falling) == pytest.approx(2)
+    assert parameter(engine, "EUR/displacement", steep) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.sweep
+def test_quotes_that_it_misses_are_named():
+    quotes, odd = quotes_of(sample("market-model")), f"swaption/{E6}/3Yx1Y"
+    with pytest.raises(xvajax.InputError, match=r"past the tolerance of 0\.25\. It misses .* by [-+]\d"):
+        sample_engine().calibration({f"swaption/{E6}/1Yx10Y": 0.03})
+    wing = f"swaption_smile/{E6}/5Yx10Y/-100bp"
+    engine = xvajax.Engine(fitted(quotes | {odd: 1.4 * quotes[odd], wing: 1.15 * quotes[wing]}))
+    messages = " ".join(engine.warnings().query("warning == 'rough-fit'")["message"])
+    assert f"options at the money by over 5%: {odd} by -" in messages
+    assert f"{wing} by -" in messages
+
+
+def test_a_displacement_must_lift_every_forward_above_zero():
+    engine = xvajax.Engine(given().replace(simulation={"paths": 256, "grid": "1Y", "horizon": "5Y"}))
+    with pytest.raises(xvajax.InputError, match=r"displacement: leaves a forward rate of -0\.[45]\d% with no"):
+        engine.npv({f"ois/{ESTR}/1Y": -0.005}, parameters={"EUR/displacement": 0.002})
+
+
+@pytest.mark.sweep
+def test_options_start_at_the_fits_prices_and_are_martingales():
+    """With the model's own values, the pricers must agree with the calibration, and with the paths."""
+    rate = {"side": "buy", "notional": 1}
+    quoted = {"type": "cap", "index": ESTR, "start": "2025-10-17", "end": "2030-10-17", "frequency": "3M"} | rate
+    later = {"index": E6, "start": "2030-10-17", "end": "2033-10-17"} | rate
+    trades = [quoted | {"trade": f"CAP {strike}", "strike": strike} for strike in ("1%", "3.5%")]
+    trades += [
+        later | {"trade": "CAP", "type": "cap", "strike": 0.045},
+        later | {"trade": "FLOOR", "type": "floor", "strike": 0.015},
+        later | {"trade": "EUROPEAN", "type": "swaption", "strike": 0.04, "option": "payer", "exercise": "2030-10-15"},
+    ]
+    job = sample("market-model")
+    job = job.replace(models=job.models.replace(rate_options="model"))
+    engine = in_one_batch(
+        apart(job, trades, paths=8192, training_paths=16384, replications=16, grid="1Y", horizon="5Y")
+    )
+    for name, (value, market, noise) in values(engine)[["value", "market_value", "std_error"]].iterrows():
+        path = profile(engine, name)
+        print(name, f"{value / market - 1:+.2%} ± {noise / value:.2%}", (path["epe"] / value - 1).round(4).tolist())
+        if name.startswith("CAP "):
+            assert value == pytest.approx(market, rel=0.01)
+        else:
+            allowed = ERRORS * (path["epe_std_error"] + noise) + 0.02 * value
+            np.testing.assert_array_less(abs(path["epe"] - path["ene"] - value), allowed, name)
+
+
+@pytest.mark.sweep
+def test_in_its_gaussian_limit_a_whole_book_has_hull_whites_figures():
+    """The draws are the same, so the figures differ only by regression, which Hull-White's Bermudan does without."""
+    dates = {"index": E6, "start": "2027-10-19", "end": "2030-10-19", "notional": 1e7}
+    call = {"side": "buy", "option": "receiver", "strike": 0.0245, "exercise": "2027-10-15 2028-10-17 2029-10-17"}
+    trades = [
+        swap("IRS", "CSA", end="2030-10-17"),
+        xvajax.Cap(trade="CAP", netting_set="CSA", side="sell", strike=0.03, **dates),
+        xvajax.Swaption(trade="BERMUDAN", netting_set="OPEN", **call, **dates),
+    ]
+    sets = [
+        {"netting_set": "CSA", "threshold": 0, "initial_margin": "model", "initial_margin_threshold": 2e5},
+        {"netting_set": "OPEN"},
+    ]
+    job = small_job(trades=trades, netting_sets=[terms | {"counterparty": "A"} for terms in sets])
+    quotes = {name: value for name, value in quotes_of(job).items() if "swaption" not in name}
+    job = job.replace(quotes=quotes | {"funding/margin/1Y": 0.005}, simulation={"paths": 4096, "grid": "6M"})
+    models = GIVEN | {"factors": 1, "displacement": 2}, {"mean_reversion": REVERSION, "volatility": VOLATILITY}
+    limit, gaussian = (
+        xvajax.Engine(job.replace(models={"rates": {"EUR": model}})).xva().set_index(["netting_set", "metric"])["value"]
+        for model in models
+    )
+    print((limit / gaussian - 1).dropna())
+    for metric in ("cva", "mva", "kva"):
+        assert limit["CSA", metric] == pytest.approx(gaussian["CSA", metric], rel=0.002)
+    for metric in ("cva", "kva"):
+        assert limit["OPEN", metric] == pytest.approx(gaussian["OPEN", metric], rel=0.04)
