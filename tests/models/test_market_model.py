@@ -337,7 +337,7 @@ def test_in_its_gaussian_limit_a_whole_book_has_hull_whites_figures():
         xvajax.Swaption(trade="BERMUDAN", netting_set="OPEN", **call, **dates),
     ]
     sets = [
-        {"netting_set": "CSA", "threshold": 0, "initial_margin": "model", "initial_margin_threshold": 2e5},
+        {"netting_set": "CSA", "threshold": 0, "initial_margin": "model"},
         {"netting_set": "OPEN"},
     ]
     job = small_job(trades=trades, netting_sets=[terms | {"counterparty": "A"} for terms in sets])
@@ -348,7 +348,7 @@ def test_in_its_gaussian_limit_a_whole_book_has_hull_whites_figures():
         xvajax.Engine(job.replace(models={"rates": {"EUR": model}})).xva().set_index(["netting_set", "metric"])["value"]
         for model in models
     )
-    print((limit / gaussian - 1).dropna())
+    print(gaussian.to_frame().assign(miss=limit / gaussian - 1).dropna())
     for metric in ("cva", "mva", "kva"):
         assert limit["CSA", metric] == pytest.approx(gaussian["CSA", metric], rel=0.002)
     for metric in ("cva", "kva"):
