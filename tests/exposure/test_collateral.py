@@ -72,7 +72,7 @@ def paths():
     def observed(simulator, prepared, draws):
         def step(state, today):
             move, decay, normals, number, coefficients = today
-            state = move.advance(state, decay, normals)
+            state = move.advance(state, decay, lambda loadings: combine(loadings, normals))
             now, block = move.paths(state, first_order=True), Block(draws, number, state.shocks, smooth=False)
             values = simulator.pricers["collapsed"].value(None, coefficients, now, block, plan.rows.members)[1]
             return state, (values[0], now.unit[0])

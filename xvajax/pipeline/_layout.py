@@ -1,12 +1,14 @@
 """How values, paths and cubes are read out of the padded arrays that the stages work on."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from xvajax.numerics import Array, Lookup, pytree, static
 from xvajax.pricers import CalibratedMarket, Holdings
-from xvajax.simulation import Draws, Links, Move, Smiles, State, decays
+from xvajax.simulation import Draws, Links, Move, Smiles, State, combine, decays
 
 
 @pytree
@@ -41,7 +43,7 @@ class ResultLayout:
 
         def step(state: State, today: tuple[Move, tuple[Array, Array], Array]) -> tuple[State, tuple[Array, Array]]:
             move, decay, normals = today
-            now = move.paths(state := move.advance(state, decay, normals), first_order=False)
+            now = move.paths(state := move.advance(state, decay, partial(combine, normals=normals)), first_order=False)
             return state, (self.factors @ now.rate[0], now.unit[0])
 
         inputs = moves, decays(reversion, times, self.links), draws.step

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from xvajax.adjustments import RiskyDiscount
 from xvajax.exposure import CollateralPosition
-from xvajax.numerics import Array, once, part, pytree, static, with_floats
+from xvajax.numerics import Array, part, pytree, static, with_floats
 from xvajax.pipeline._dates import BookState, DateInputs
 from xvajax.pipeline._measures import Measures, tie_on
 from xvajax.pipeline._plan import BookPlan
@@ -167,14 +167,12 @@ class Simulator:
     def step(self, on_date: OnDate, draws: Draws, states: States, today: DateInputs) -> tuple[States, Any]:
         """Advance the model by one date, and return the new states with what `on_date` gives."""
         with part("model"):
-            normals, reshaped = draws.step[today.number], None
-            if today.reshaping and draws.bridge is not None:
-                normals, _ = reshaped = once(today.reshaping.normals(normals, draws.bridge[today.number]))
-            model, book = today.move.advance(states[0], today.decay, normals), states[1]
+            block = Block(draws, today.number, states[0].shocks, self.smooth, today.reshaping)
+            model, book = today.move.advance(states[0], today.decay, block.step_shocks), states[1]
+            block = replace(block, shocks=model.shocks)
 
         def valuation(pricers: dict[str, PathPricer]) -> Valuation:
             now = part("model")(today.move.paths)(model, self.first_order)
-            block = Block(draws, today.number, model.shocks, self.smooth, reshaped)
             return Valuation(pricers, book.pricers, self.plan.rows, today, now, block)
 
         def idle() -> BookState:

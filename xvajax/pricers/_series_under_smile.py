@@ -50,9 +50,7 @@ class SeriesUnderSmile(PathPricer):
 
     def value(self, state: Array, prepared: Prepared, now: Paths, block: Block, rows: int) -> tuple[Array, Values]:
         shocks = block.shocks[0, -1]
-        shocks = shocks[: len(self.further)] + self._of_further(shocks)
-        normals = block.with_bridge.reshape(2, -1, block.paths)[:, : shocks.shape[-1]]
-        latest = jnp.stack([product(shocks, of_kind, now.first_order) for of_kind in normals], axis=1)
+        latest = jnp.stack(block.shocks_and_noise(shocks[: len(self.further)] + self._of_further(shocks)), axis=1)
         state = jnp.concatenate([state[:, :, 1:], latest[:, :, None]], axis=2)
         growth, rate, excess = self._states(prepared, now)
         return state, jnp.sum(growth * self._over_growth(state, prepared, rate, excess, now)[0], axis=1)

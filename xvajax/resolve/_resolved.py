@@ -128,6 +128,8 @@ class Resolved:
             raise InputError(f"{devices} is more than the {available} that JAX finds; lower it", key="compute.devices")
         _, rows, _, state = self.partition.whole.load
         aim = max(_BLOCK_ELEMENTS / (rows * len(self.model.drivers.currencies) + state), 512)
+        # A smile keeps every substep of a block, and fresh memory is slow.
+        aim = 512 if self.setup.smiles else aim
         # Ramps and default weights are sized over a block, so then the block may not depend on batches or devices.
         jumps = any(batch.plan.jumps for batch in self.batches)
         ramps = jumps or job.xva.close_out == "risky" or self.setup.wrong_way.weighs_paths

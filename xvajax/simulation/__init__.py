@@ -28,8 +28,8 @@ from xvajax.simulation._own_draws import OwnDraws
 from xvajax.simulation._price_smiles import PriceSmiles, VolatilityShock, VolatilityStep
 from xvajax.simulation._rate_smiles import RateSmiles
 from xvajax.simulation._settings import MOST_TERMS, Simulation
-from xvajax.simulation._smiles import Reshaping, Smiles, Substeps, substep_dates
-from xvajax.simulation._states import Block, Draws, Move, Paths, State, combine, decays, rate_draws
+from xvajax.simulation._smiles import Smiles, Substeps, substep_dates
+from xvajax.simulation._states import Block, Draws, Move, Paths, Reshaping, State, combine, decays, rate_draws
 from xvajax.simulation._timeline import Calls, DatePositions, Timeline
 from xvajax.simulation._tolerance import Tolerance
 from xvajax.simulation._variances import Factors, growth_variance, rate_variance

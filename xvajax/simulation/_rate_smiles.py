@@ -21,12 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from xvajax.numerics import Array, once, product, pytree, safe_divide, safe_sqrt, static
+from xvajax.numerics import Array, once, pytree, safe_divide, safe_sqrt, static
 from xvajax.simulation._caplet_smiles import Caplet
 from xvajax.simulation._drivers import Drivers
 from xvajax.simulation._gaussian import Steps, as_draws
-from xvajax.simulation._smiles import Reshaping, Smiles, Substeps
-from xvajax.simulation._states import Draws, rate_draws
+from xvajax.simulation._smiles import Smiles, Substeps
+from xvajax.simulation._states import Draws, Reshaping, combine, rate_draws
 
 
 class RateVolatility(Protocol):
@@ -59,23 +59,31 @@ class _Shocks:
 
 
 @pytree
-class _ExtraShocks:
+class _ExtraShocks(Reshaping):
     """What the smiles add on one date, or on each. It is far less to carry than the draws that it stands for."""
 
-    shocks: Float[Array, "*date 2 smile path"]  # to u and to v
+    extra: Float[Array, "*date 2 smile path"]  # to u and to v
     mean_square: Float[Array, "*date smile path"]  # of λ over the step
     gaussian: Float[Array, "*date smile draw"]  # Δu
     inverse: Float[Array, "*date draw 2 smile"]
 
+    def _noise(self, bridge: Array) -> Array:
+        """Return the extra noise of a fixing between two dates, which is scaled by the root mean square of λ."""
+        return (safe_sqrt(self.mean_square) - 1) * combine(self.gaussian, bridge)
+
     def normals(self, step: Array, bridge: Array) -> tuple[Array, Array]:
-        # A fixing between two dates takes its own noise, which is scaled by the step's root mean square of λ.
-        noise = (safe_sqrt(self.mean_square) - 1) * _mixed(self.gaussian, bridge)
-        shocks = self.shocks.reshape(-1, step.shape[-1])
-        return step + _mixed(self.inverse.reshape(len(step), -1), shocks), bridge + _mixed(self.inverse[:, 0], noise)
+        extra = combine(self.inverse.reshape(len(step), -1), self.extra.reshape(-1, step.shape[-1]))
+        return step + extra, bridge + combine(self.inverse[:, 0], self._noise(bridge))
 
-
-def _mixed(weights: Array, rows: Array) -> Array:
-    return product(weights, rows, False)
+    def shocks(self, loadings: Float[Array, "... draw"], step: Array, bridge: Array) -> tuple[Array, Array]:
+        # Whatever the quotes, a state takes all of an extra shock or none of it.
+        count, extra = loadings.shape[-1], self.extra.reshape(-1, step.shape[-1])
+        shares = jax.lax.stop_gradient(jnp.rint(loadings @ self.inverse[:count].reshape(count, -1)))[..., None]
+        first, second = (
+            combine(loadings, normals[:count]) + sum(shares[..., n, :] * row for n, row in enumerate(rows))
+            for normals, rows in ((step, extra), (bridge, self._noise(bridge)))
+        )
+        return first, second
 
 
 @pytree
@@ -124,7 +132,7 @@ class RateSmiles(Smiles):
         is_inner = jnp.arange(len(ends) - dates)[:, None, None, None] > 0
         assert draws.events is not None
         step = substeps.row_step[: len(ends) - dates]
-        to_come = jnp.einsum("tdks,tksp->tdp", inverse[step], is_inner * (extra.shocks[step] - shocks[ends[dates:]]))
+        to_come = jnp.einsum("tdks,tksp->tdp", inverse[step], is_inner * (extra.extra[step] - shocks[ends[dates:]]))
         normals, bridge = jax.vmap(_ExtraShocks.normals)(
             extra, draws.step, draws.step if draws.bridge is None else draws.bridge
         )
@@ -175,7 +183,7 @@ class RateSmiles(Smiles):
         @jax.checkpoint
         def advance(state: tuple[Array, ...], now: dict[str, Any]) -> tuple[Any, Any]:
             (rates, extra, squares, variance, held), noise = state, substeps.noise_by_smile(now["noise"])
-            rates, gaussian = now["decay"] * rates, once(_mixed(now["shock"], now["normals"]))
+            rates, gaussian = now["decay"] * rates, once(combine(now["shock"], now["normals"]))
             move = once(now["growth"][0] * rates[0] + now["growth"][1] * rates[1] - now["mean"])
             stepped = [law.advance(now["laws"][n], move[n], variance[n], noise[n]) for n, law in enumerate(market.laws)]
             scale, variance = map(jnp.stack, zip(*stepped, strict=True))

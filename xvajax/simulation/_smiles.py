@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from xvajax.conventions import years_between
 from xvajax.numerics import Array, pad, pytree, safe_divide, size_class, static
 from xvajax.simulation._drivers import Drivers, Smile
 from xvajax.simulation._gaussian import Links, Steps
-from xvajax.simulation._states import Draws
+from xvajax.simulation._states import Draws, NewNormals, Reshaping
 from xvajax.simulation._timeline import Timeline
 
 # A substep is this share of the time since today, but from a day to a week; and a month past the last quoted expiry.
@@ -123,22 +123,6 @@ class Substeps:
         return replace(draws, step=normals, events=events)
 
 
-class Reshaping(Protocol):
-    """What smiles do to the normals of one date, or of all dates stacked for a scan."""
-
-    def normals(self, step: Array, bridge: Array) -> tuple[Array, Array]:
-        """Return one date's normals [draw, path] and those of its bridge, given those with no smile."""
-
-
-@pytree
-class _Replaced:
-    step: Float[Array, "*date draw path"]
-    bridge: Float[Array, "*date draw path"] | None
-
-    def normals(self, step: Array, bridge: Array) -> tuple[Array, Array]:
-        return self.step, bridge if self.bridge is None else self.bridge
-
-
 @pytree
 class Smiles(ABC):
     """All of a job's smiles."""
@@ -163,7 +147,7 @@ class Smiles(ABC):
         `reversion` is the job's. Gradients are not taken back through it unless they are wanted.
         """
         changed = self.reshaped(market, draws)
-        return changed, _Replaced(changed.step, None if changed.bridge is draws.bridge else changed.bridge)
+        return changed, NewNormals(changed.step, None if changed.bridge is draws.bridge else changed.bridge)
 
     def reshaped(self, market: Any, draws: Draws) -> Draws:
         """Return the draws with the smiles in them, and with rows of `events` for contracts alone."""

@@ -1,5 +1,7 @@
 """The model's states on paths, stepped from one date to the next."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
@@ -14,6 +16,8 @@ from xvajax.numerics import Array, decay_integral, derivatives_from, gradient_on
 from xvajax.simulation._gaussian import Links, Steps
 
 _MOST_INLINE = 64  # loadings
+# Up to so many factors, a sum over them is quicker than a matrix product.
+_FEW_FACTORS = 2
 
 
 @pytree
@@ -46,6 +50,30 @@ def rate_draws(draws: int) -> int:
     return (draws + 1) // 2
 
 
+class Reshaping(ABC):
+    """What smiles do to the normals of one date, or of all dates stacked for a scan. It is a pytree."""
+
+    @abstractmethod
+    def normals(self, step: Array, bridge: Array) -> tuple[Array, Array]:
+        """Return one date's normals [draw, path] and those of its bridge, given those with no smile."""
+
+    def shocks(self, loadings: Float[Array, "... draw"], step: Array, bridge: Array) -> tuple[Array, Array]:
+        """Return the `loadings` times each of the `normals`. They must be those of states, or sums of those."""
+        first, second = (combine(loadings, normals[: loadings.shape[-1]]) for normals in self.normals(step, bridge))
+        return first, second
+
+
+@pytree
+class NewNormals(Reshaping):
+    """The normals with the smiles in them. A bridge that they leave alone is `None`."""
+
+    step: Float[Array, "*date draw path"]
+    bridge: Float[Array, "*date draw path"] | None
+
+    def normals(self, step: Array, bridge: Array) -> tuple[Array, Array]:
+        return self.step, bridge if self.bridge is None else self.bridge
+
+
 @dataclass(frozen=True)
 class Block:
     """One step of one block of paths."""
@@ -54,7 +82,7 @@ class Block:
     step: Int[Array, ""]
     shocks: Float[Array, "copy lag currency rate_draw"]  # `Steps.rate_shock` of recent steps, with this one last
     smooth: bool  # whether jumps are ramps
-    reshaped: tuple[Array, Array] | None = None  # the step's normals and its bridge's, if a smile has changed them
+    reshaping: Reshaping | None = None
 
     @property
     def paths(self) -> int:
@@ -63,13 +91,27 @@ class Block:
     @property
     def normals(self) -> Float[Array, "draw path"]:
         """Return this step's normals, with any smile in them."""
-        return self.reshaped[0] if self.reshaped else self.draws.step[self.step]
+        return once(self.reshaping.normals(*self._gaussian)[0]) if self.reshaping else self.draws.step[self.step]
+
+    @property
+    def _gaussian(self) -> tuple[Array, Array]:
+        assert self.draws.bridge is not None
+        return self.draws.step[self.step], self.draws.bridge[self.step]
+
+    def step_shocks(self, loadings: Float[Array, "... draw"]) -> Array:
+        """Return this step's shocks to states that have these `loadings` on its draws."""
+        return self.shocks_and_noise(loadings)[0] if self.reshaping else combine(loadings, self.normals)
+
+    def shocks_and_noise(self, loadings: Float[Array, "... draw"]) -> tuple[Array, Array]:
+        """Return the `step_shocks` under a smile, and their bridge's noise."""
+        assert self.reshaping
+        return self.reshaping.shocks(loadings, *self._gaussian)
 
     @property
     def with_bridge(self) -> Float[Array, "draw path"]:
         """Return this step's `normals` followed by the bridge's."""
-        if self.reshaped:
-            return jnp.concatenate(self.reshaped)
+        if self.reshaping:
+            return once(jnp.concatenate(self.reshaping.normals(*self._gaussian)))
         return self.recent(1, rates_only=False).reshape(-1, self.paths)
 
     def recent(self, steps: int, *, rates_only: bool = True) -> Float[Array, "2 step draw path"]:
@@ -154,11 +196,11 @@ class Move:
         shocks = jnp.zeros((copies, lags, currencies, rate_draws(draws)), self.shock.dtype)
         return State((shared, shared), (by_copy, by_copy) if copies > 1 else None, shocks)
 
-    def advance(self, state: State, decay: tuple[Array, Array], normals: Float[Array, "draw path"]) -> State:
-        """Step u and z with one step's `decays` and normals."""
+    def advance(self, state: State, decay: tuple[Array, Array], shocks_from: Callable[[Array], Array]) -> State:
+        """Step u and z with one step's `decays`. `shocks_from` takes loadings on the step's draws to the shocks."""
 
         def moved(states: tuple[Array, Array], shock: Array) -> tuple[Array, Array]:
-            (u, z), new_u, new_z = states, combine(shock[:, 0], normals), combine(shock[:, 1], normals)
+            (u, z), new_u, new_z = states, shocks_from(shock[:, 0]), shocks_from(shock[:, 1])
             return decay[0] * u + new_u, z - carried(decay[1], u) + new_z
 
         shocks = jnp.concatenate([state.shocks, self.shock[:, None, 0, :, : state.shocks.shape[-1]]], axis=1)[:, 1:]
@@ -186,7 +228,13 @@ def decays(reversion: Array, times: Array, links: Links | None = None) -> tuple[
 
 def carried(bond: Array, rates: Array) -> Array:
     """Return what the short rates [..., currency, path] take off z in a step, for its B(Δ) from `decays`."""
-    return bond * rates if bond.shape[-1] == 1 else bond @ rates
+    if bond.shape[-1] > _FEW_FACTORS:
+        return bond @ rates
+    return (
+        reduce(add, (bond[:, n, None] * rates[..., n : n + 1, :] for n in range(bond.shape[-1])))
+        if bond.shape[-1] > 1
+        else bond * rates
+    )
 
 
 def combine(loadings: Array, normals: Float[Array, "draw path"]) -> Float[Array, "... path"]:
