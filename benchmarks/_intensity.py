@@ -17,7 +17,7 @@ def counts() -> dict[str, tuple[float, float]]:
     from xvajax.exposure import Collateral
     from xvajax.exposure._minimum_transfer import Chances
     from xvajax.numerics import COARSE, black_with_chance, normal_cdf, positive_part
-    from xvajax.simulation import Move
+    from xvajax.simulation import Move, combine
 
     def ones(*shape: int) -> np.ndarray:
         return np.ones(shape)
@@ -29,7 +29,9 @@ def counts() -> dict[str, tuple[float, float]]:
     coefficients, basis, gradients = ones(_SETS, width), ones(width, _PATHS), ones(_METRICS, _SETS, _PATHS)
 
     def advance(move: Move, state: Any, decay: Any, normals: Any) -> Any:
-        return (state := move.advance(state, decay, lambda loadings: combine(loadings, normals))), move.paths(state, True)
+        return (state := move.advance(state, decay, lambda loadings: combine(loadings, normals))), move.paths(
+            state, True
+        )
 
     def black(forward: Any, strike: Any, deviation: Any) -> Any:
         return black_with_chance(forward, strike, 1.0, deviation, cdf=normal_cdf)[0]

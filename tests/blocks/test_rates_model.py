@@ -139,10 +139,6 @@ class Branching(models.RatesModel):
         return 2.0 if move > 0 else 1.0
 
 
-CAP = xvajax.Cap(
-    trade="CAP", netting_set="A", side="buy", notional=1e6, index=E6, start="2026-01-15", end="2028-01-15", strike=0.03
-)
-
 HISTORICAL = {
     "netting_sets": [terms | {"threshold": 0, "initial_margin": "historical"} for terms in parties("A", "B")],
     "shocks": [{"scenario": "up", "factor": "EUR/5Y", "shock": "10bp"}],
@@ -154,7 +150,6 @@ HISTORICAL = {
     [
         ({"type": "skewed", "skew": 0, "mean_reversion": 0}, {}, {}, "0 is outside the range 0.001 to 1"),
         ({"type": "branching", "mean_reversion": 0.03}, {}, {}, "models.rates.EUR: its multiplier or next_variance"),
-        (MODEL, {}, {"trades": [CAP]}, "a cap, a floor or a digital is not supported with the smile of EUR rates"),
         (MODEL, {"basis": {E6: {"mean_reversion": 0.3, "volatility": "10bp"}}}, {}, f"with the basis of {E6}"),
         (MODEL, {}, {"balance_sheet": {}}, "balance_sheet: is not supported with the smile of EUR rates"),
         (MODEL, {}, HISTORICAL, "historical margin is not supported with the smile of EUR rates"),

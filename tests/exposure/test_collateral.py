@@ -13,7 +13,7 @@ from tests.support import EVERY_KIND, SOFR, figure, profile, ql_date, small_job,
 from xvajax.engine import calculator_of
 from xvajax.exposure._collateral import Collateral
 from xvajax.products._agreements import Agreement
-from xvajax.simulation._states import Block, decays
+from xvajax.simulation._states import Block, combine, decays
 
 TERMS = {
     "NONE": {},

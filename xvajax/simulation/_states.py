@@ -30,7 +30,7 @@ class Draws:
     events: Float[Array, "*block event draw path"] | None
     uniform: Float[Array, "*block path"]  # evenly spread from 0 to 1
     own: dict[str, Float[Array, "... path"]] = field(default_factory=dict)  # by use: independent of the Gaussian model
-    # Each smile's variance and, for a price, its integral, on the dates and then the events, once `Smiles` have set them.
+    # Each smile's variance, and for a price its integral, on the dates and then the events. `Smiles` set them.
     smiles: Float[Array, "*block stop 2 smile path"] | None = None
     # Under a smile of rates, each short rate's volatility just after each date, over that of the Gaussian model.
     multipliers: Float[Array, "*block date currency path"] | None = None
