@@ -27,9 +27,11 @@ def duration(a, years):
     return -np.expm1(-a * years) / a
 
 
-@pytest.mark.parametrize("vol_of_vol", [0.0, pytest.param(0.35, marks=pytest.mark.validation)])
-def test_the_density_prices_swaptions_as_a_simulation_does(vol_of_vol):
-    """A swaption of 8 years into 15, on a flat curve, with a strong smile."""
+@pytest.mark.parametrize(
+    ("vol_of_vol", "within"), [(0.0, 0.002), pytest.param(0.35, 0.01, marks=pytest.mark.validation)]
+)
+def test_the_density_prices_swaptions_as_a_simulation_does(vol_of_vol, within):
+    """A swaption of 8 years into 15, on a flat curve, with a strong smile. The nodes have an error of their own."""
     a, reversion, times, pays = 0.03, 0.3, np.linspace(0, 8, 17), np.arange(16.0)
     gaussian, shape = 0.008**2 * duration(2 * a, times), np.array([-0.1, 0.6, 0.8, -0.2, 0.3])
     annuity = np.exp(-0.03 * pays) * (pays > 0) / np.exp(-0.03 * pays[1:]).sum()
@@ -39,10 +41,9 @@ def test_the_density_prices_swaptions_as_a_simulation_does(vol_of_vol):
     @jax.jit
     def on_nodes():
         steps = Step.between(times, a, gaussian, Variance(vol_of_vol, reversion) if vol_of_vol else None)
-        early, last = (jax.tree.map(lambda rows, part=part: rows[part], steps) for part in (np.s_[:-1], -1))
         start = Density.today(steps.turnover.shape[1])
-        density = jax.lax.scan(lambda now, step: (now.advanced(step, shape), None), start, early)[0]
-        return density.prices(last, shape, swap, offsets)
+        density = jax.lax.scan(lambda now, step: (now.advanced(step, shape), None), start, steps)[0]
+        return density.prices(jax.tree.map(lambda rows: rows[-1], steps), swap, offsets)
 
     points, local = np.vstack([qmc.Sobol(32, seed=seed).random(2**15) for seed in range(16)]), jax.jit(local_multiplier)
     # The first coordinates, which are the best spread, go to the sum of the moves and to their slowest waves.
@@ -59,8 +60,8 @@ def test_the_density_prices_swaptions_as_a_simulation_does(vol_of_vol):
     payoffs = np.maximum(np.array([[-1], [1], [1]]) * ((swap.value - offsets[:, None] * annuity) @ bonds), 0)
     errors = payoffs.reshape(3, 16, -1).mean(axis=2).std(axis=1, ddof=1) / 4
     print(on_nodes() / payoffs.mean(axis=1) - 1, errors / payoffs.mean(axis=1))
-    assert (errors < 0.008 * payoffs.mean(axis=1)).all()
-    np.testing.assert_array_less(np.abs(on_nodes() - payoffs.mean(axis=1)), 3.5 * errors)
+    assert (errors < within / 3 * payoffs.mean(axis=1)).all()
+    np.testing.assert_allclose(on_nodes(), payoffs.mean(axis=1), rtol=within)
 
 
 def test_a_caplets_multiplier_is_that_of_a_displaced_lognormal_rate():
@@ -88,7 +89,10 @@ def test_a_swaps_exposure_on_each_reset_is_the_cubes_swaption_200_bp_from_the_mo
     times, accruals = years(dates), 1 + np.diff(day_of_month[::2]) / 360
     job, strikes = with_keys(sample("cheyette"), **keys), {"LOW": 0.009, "HIGH": 0.049}
     swaps = [job.trades[0].replace(trade=name, notional=1, rate=rate).model_dump() for name, rate in strikes.items()]
-    swaps = [{key: row[key] for key in ["trade", "type", "side", "notional", "index", "start", "end", "rate"]} for row in swaps]
+    swaps = [
+        {key: row[key] for key in ["trade", "type", "side", "notional", "index", "start", "end", "rate"]}
+        for row in swaps
+    ]
     grid = np.union1d(dates[::2], np.datetime64("2025-10") + np.arange(3, 120, 3) + np.timedelta64(14, "D")).tolist()
     engine = in_one_batch(apart(job, swaps, paths=65536, replications=16, grid=grid))
     market, cube = engine.market(), xvajax.engine.calculator_of(engine).run().market.value.cubes["swaptions", E6]

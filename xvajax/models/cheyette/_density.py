@@ -16,9 +16,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Float
 
-from xvajax.market import option_price
 from xvajax.models.cheyette._volatility import Variance, local_multiplier
 from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt
 
@@ -86,16 +86,6 @@ class Step:
         ends = rate_variance[:-1], rate_variance[1:], jnp.stack([spread[:-1], spread[1:]], axis=1)
         return cls(reversion + 0 * length, length, *ends, levels, turnover)
 
-    @property
-    def decay(self) -> Array:
-        return jnp.exp(-self.reversion * self.length)
-
-    def variances(self, coefficients: Array) -> tuple[Float[Array, "level node"], Float[Array, ""]]:
-        """Return λ²·V on the nodes, and V."""
-        local = local_multiplier(coefficients, self.after, _NODES * self.nodes[0])
-        gaussian = self.after - self.decay**2 * self.before
-        return (self.root_variance[:, None] * local) ** 2 * gaussian, gaussian
-
 
 @pytree
 class Density:
@@ -111,8 +101,11 @@ class Density:
 
     def advanced(self, step: Step, coefficients: Array) -> Self:
         """Return the density on the next reset."""
-        (variance, gaussian), decay, width = step.variances(coefficients), step.decay, step.nodes[1]
-        x, bond, added = _NODES * step.nodes[0], decay_integral(step.reversion, step.length), variance - gaussian
+        x, width = _NODES * step.nodes[0], step.nodes[1]
+        decay, bond = jnp.exp(-step.reversion * step.length), decay_integral(step.reversion, step.length)
+        scale = step.root_variance[:, None] * local_multiplier(coefficients, step.after, x)
+        gaussian = step.after - decay**2 * step.before
+        variance, added = scale**2 * gaussian, (scale**2 - 1) * gaussian
         # The old excess is the new one less what is added. Its small effects are put in after the move, as a series.
         known = step.before - added / decay**2
         weighted = self.moments * jnp.exp(-bond * x - bond**2 * known / 2)[:, None]
@@ -130,28 +123,23 @@ class Density:
 
         return type(self)(jnp.tensordot(step.turnover, moved + of_excess(moved + of_excess(moved) / 2), (0, 0)))
 
-    def prices(self, step: Step, coefficients: Array, swap: "Swap", offsets: Array) -> Float[Array, " strike"]:
-        """Return the out-of-the-money prices, over the annuity, of options on a swap that expire on the next reset.
+    def prices(self, step: Step, swap: "Swap", offsets: Float[Array, " strike"]) -> Float[Array, " strike"]:
+        """Return the out-of-the-money prices, over the annuity, of options on a swap that expire at the `step`'s end.
 
-        The strikes are `offsets` from the par rate. Over that last step the swap's value is taken to be normal.
+        The strikes are `offsets` from the par rate. The payoff is blurred as a step is, so that it has no kink.
         """
         price, first, second = jnp.moveaxis(self.moments[:, :3] @ _SHARPEN, 1, 0)
-        per_price = price / (price**2 + _FAINT**2)
-        excess, blur = jnp.clip(first * per_price, -step.before, 50 * step.before), (_BLUR * step.nodes[0]) ** 2
-        spread = jnp.clip(second * per_price - excess**2, 0, (10 * step.before) ** 2)
-        beta = decay_integral(step.reversion, step.length) + step.decay * swap.duration
-        y = step.before + excess - blur
-        units = jnp.exp(-beta * (_NODES * step.nodes[0])[:, None] - beta**2 * y[..., None] / 2)
-        weights = jnp.stack([swap.value, swap.annuity])[:, None] * jnp.stack(
-            [beta**0, swap.duration, beta, beta**2 / 2]
-        )
+        per_price, beta, width = price / (price**2 + _FAINT**2), swap.duration, step.nodes[1]
+        excess, blur = jnp.clip(first * per_price, -step.after, 50 * step.after), (_BLUR * width) ** 2
+        spread = jnp.clip(second * per_price - excess**2, 0, (10 * step.after) ** 2)[..., None]
+        units = jnp.exp(-beta * (_NODES * width)[:, None] - beta**2 * (step.after + excess - blur)[..., None] / 2)
+        weights = jnp.stack([swap.value, swap.annuity])[:, None] * jnp.stack([beta**0, beta, beta**2 / 2])
         at_par, annuity = jnp.einsum("lnf,akf->akln", units, weights)[..., None]
-        value, to_shock, to_rate, to_excess = at_par - offsets * annuity
-        variances = step.variances(coefficients)[0][..., None], blur, spread[..., None]
-        deviation = safe_sqrt(
-            sum(v * slope**2 for v, slope in zip(variances, (to_shock, to_rate, to_excess), strict=True))
-        )
-        on_nodes = option_price(value, 0.0, jnp.where(offsets < 0, -1.0, 1.0), deviation, np.nan)[0]
+        value, slope, bend = (at_par - offsets * annuity) * jnp.where(offsets < 0, -1.0, 1.0)
+        deviation = jnp.sqrt(blur * slope**2 + spread * bend**2 + 1e-30)
+        # Bachelier's price, and the first term in the value's curvature.
+        d = value / deviation
+        on_nodes = value * ndtr(d) + (deviation - d * blur * bend) * jnp.exp(-(d**2) / 2) / np.sqrt(2 * np.pi)
         return jnp.einsum("ln,lns->s", price, on_nodes)
 
 

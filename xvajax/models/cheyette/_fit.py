@@ -186,8 +186,8 @@ class CheyetteFit(Fit):
 
         def equations(x: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Density, Array]]:
             (density, earlier), ((steps, given), swap, offsets, wanted, vega) = inputs
-            before_last, later = _through(density, (steps, given + x @ placed))
-            prices = before_last.prices(_nth(steps, -1), given[-1] + x @ placed, swap, offsets)
+            later = _through(density, (steps, given + x @ placed))
+            prices = later.prices(_nth(steps, -1), swap, offsets)
             misses = (jnp.log(jnp.maximum(prices, 1e-12)) - wanted) / vega
             return _SUMS[free] @ misses + _STIFFNESS[free] * (x - earlier) + (x / _LARGEST) ** 9 / 10, (later, misses)
 
@@ -206,8 +206,8 @@ class CheyetteFit(Fit):
         own = _by_expiry((self._steps(dynamics, law.variance), law.coefficients), self.expiries)
 
         today = Density.today(own[0].turnover.shape[-1])
-        densities = jax.lax.scan(lambda density, expiry: _through(density, expiry)[::-1], today, own)[1]
-        by_expiry, swaps = (densities, *_nth(own, np.s_[:, -1])), _swaps(swaptions, levels, dynamics.reversion)
+        densities = jax.lax.scan(lambda density, expiry: (_through(density, expiry),) * 2, today, own)[1]
+        by_expiry, swaps = (densities, _nth(own[0], np.s_[:, -1])), _swaps(swaptions, levels, dynamics.reversion)
 
         def price(option: tuple[Array, ...]) -> Array:
             return Density.prices(*_nth(by_expiry, option[0]), _nth(swaps, option[1]), option[2][None])[0]
@@ -234,7 +234,6 @@ def _by_expiry(by_step: Any, count: int) -> Any:
     return jax.tree.map(lambda rows: rows[: count * STEPS].reshape(count, STEPS, *rows.shape[1:]), by_step)
 
 
-def _through(density: Density, steps: tuple[Step, Array]) -> tuple[Density, Density]:
-    """Carry a density through the `steps` to an expiry, which come with their coefficients. Return the last two."""
-    later, each = jax.lax.scan(lambda now, step: (now.advanced(*step), now), density, steps)
-    return _nth(each, -1), later
+def _through(density: Density, steps: tuple[Step, Array]) -> Density:
+    """Carry a density through the `steps` to an expiry, which come with their coefficients."""
+    return jax.lax.scan(lambda now, step: (now.advanced(*step), None), density, steps)[0]
