@@ -96,7 +96,7 @@ def exact_bonds(substeps, shock, draws, law, reversion):
 
 
 def test_the_bonds_that_pricers_read_are_those_of_the_simulated_forwards():
-    """On each path, zero rates are within 3% of their spread. The Gaussian model's would be over 10% away."""
+    """After five years, at a jump in today's forwards, each path's zero rates are within 3% of their spread."""
     calculator = calculator_of(xvajax.Engine(given().replace(simulation={"paths": 256, "grid": "1Y", "horizon": "5Y"})))
     setup, market = calculator.resolved.setup, jax.device_get(calculator.run().market.value)
     smiles, draws, reversion = setup.smiles, setup.sampler.draws(0), setup.model.parameters.reversion
@@ -106,18 +106,18 @@ def test_the_bonds_that_pricers_read_are_those_of_the_simulated_forwards():
         return smiles.reshaped(smiles.prepare(steps, market.volatility, reversion, laws), draws).step
 
     law, shock = market.smiles["EUR rates"], market.steps.rate_shock
-    *_, exact = exact_bonds(smiles.substeps, shock[:, :3], draws, law, reversion[:3])
-    loadings = -duration(reversion, law.edges[:, None] - setup.times[:, None, None]) @ shock
+    exact = list(exact_bonds(smiles.substeps, shock[:, :3], draws, law, reversion[:3]))[4]
+    loadings = -duration(reversion, law.edges[:, None] - setup.times[:6, None, None]) @ shock[:6]
 
     def zero_rates(bonds):
         return (bonds[10] - bonds[11:23]) / (law.edges[11:23] - law.edges[10])[:, None]
 
     def miss(normals):
-        bonds = np.sum(loadings @ normals - np.sum(loadings**2, axis=-1, keepdims=True) / 2, axis=0)
+        bonds = np.sum(loadings @ normals[:6] - np.sum(loadings**2, axis=-1, keepdims=True) / 2, axis=0)
         return np.sqrt(np.mean(zero_rates(bonds - exact) ** 2, axis=1)) / zero_rates(exact).std(axis=1)
 
-    assert miss(np.asarray(reshaped(market.steps, market.smiles, draws))).max() < 0.03
-    assert miss(draws.step).min() > 0.1
+    print(fitted := miss(np.asarray(reshaped(market.steps, market.smiles, draws))), gaussian := miss(draws.step))
+    assert fitted.max() < 0.03 and gaussian.min() > 0.1
 
 
 def black(forward, strike, deviation):
