@@ -224,9 +224,9 @@ def test_a_cap_that_no_caplets_reach_is_named(number, factor, words):
         surface_of(changed(FLAT, number, factor))
 
 
-def test_a_butterfly_of_caps_is_named():
-    with pytest.warns(InputWarning, match="13 caplets at the money: allows arbitrage with .* a butterfly"):
-        surface_of(changed(FLAT, 12, 1.8))
+def test_an_arbitrage_between_caps_of_one_length_is_named():
+    with pytest.warns(InputWarning, match="3 caplets at the money: allows arbitrage with the cap of 3 caplets at 0%"):
+        surface_of(changed(FLAT, 1, 1.4))
 
 
 @pytest.mark.validation

@@ -25,9 +25,10 @@ BASE = EUR_CURVES | SWAPTIONS | credit("A", 0.012) | credit("B", 0.045)
 
 def job_with(quotes, **changes):
     option = {"netting_set": "B", "side": "buy", "notional": 1e7, "index": E6}
+    payer = {"option": "payer", "exercise": "2029-10-15", "start": "2029-10-17", "end": "2035-10-17", "strike": 0.035}
     trades = [
         swap(),
-        xvajax.Swaption(trade="PAYER", option="payer", start="2029-10-17", end="2035-10-17", strike=0.035, **option),
+        xvajax.Swaption(trade="PAYER", **payer, **option),
         xvajax.Cap(trade="CAP", start="2026-04-17", end="2029-10-17", strike=0.027, **option),
     ]
     usual = {"capital": None, "bank": None, "simulation": {"paths": 1024, "grid": "1Y"}, "trades": trades}
@@ -36,7 +37,7 @@ def job_with(quotes, **changes):
 
 @cache
 def engine():
-    return xvajax.Engine(job_with(SMILES))
+    return xvajax.Engine(job_with(SMILES, trades=[swap()]))
 
 
 @pytest.mark.parametrize(
@@ -106,14 +107,14 @@ def test_the_model_ignores_the_smile_and_its_misses_are_named():
 
 @pytest.mark.validation
 def test_an_arbitrage_is_warned_of_and_a_cap_out_of_reach_is_refused():
-    bent = xvajax.Engine(job_with(SMILES | {(middle := f"swaption_smile/{E6}/3Yx7Y/+25bp"): 0.0099}))
+    bent = xvajax.Engine(job_with(SMILES | {(middle := f"swaption_smile/{E6}/3Yx7Y/+25bp"): 0.0099}, trades=[swap()]))
     (warning,) = bent.warnings().query("warning == 'arbitrage'").itertuples()
     assert warning.subject == middle and f"swaption/{E6}/3Yx7Y and {PAYER}: a butterfly" in warning.message
     with pytest.raises(InputError, match=f"{ESTR}/3Y/2%: 0.0005 cannot be fitted: .*cap_smile/{ESTR}/1Y/2%"):
         engine().calibration({f"cap_smile/{ESTR}/3Y/2%": 0.0005})
 
 
-@pytest.mark.validation
+@pytest.mark.sweep
 def test_each_booked_option_is_worth_nothing_and_has_its_quotes_risk():
     calculator = calculator_of(engine())
     run, hedges = calculator.run(), calculator.instruments
@@ -131,7 +132,7 @@ def test_each_booked_option_is_worth_nothing_and_has_its_quotes_risk():
 
 @pytest.mark.sweep
 def test_the_jacobian_is_that_of_bumps_and_the_hedges_offset_it():
-    own = engine()
+    own = xvajax.Engine(job_with(SMILES))
     risk = own.jacobian().query("netting_set == '(all)' and metric == 'cva'").set_index("quote")["sensitivity"]
     shifts = {row.quote: row.shift(row.value)[0] for row in own.job.quotes}
     for quote in (quote for quote in [*SWAPTIONS, *SMILES, f"swap/{E6}/5Y"] if ESTR not in quote):

@@ -1,7 +1,7 @@
 """The cube of swaptions and the stripper of caplets, as functions of plain arrays."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -53,16 +53,15 @@ def _check_distinct(keys: Iterable[Any], name: Name) -> None:
             raise InputError("is quoted twice; keep one", name(number))
 
 
-def _checked(result: Any, report: Report, unfit: Any, term: list[int], name: Name) -> Any:
+def _checked(result: Any, report: Report, unfit: Callable[[Report], Iterable[Finding]], term: list[int], name: Name) -> Any:
     """Return a result that is NaN unless its quotes are met. If nothing is traced, name the quotes at fault."""
     if is_traced(report):
         return jax.tree.map(lambda values: nan_unless(report["met"], values), result)
     report = jax.device_get(report)
-    findings: Iterable[Finding] = unfit(report)
-    for number, problem in findings:
-        raise InputError(f"cannot be fitted: {problem}", name(number))
     for number, problem in across_strikes(report["prices"], term, name) if "prices" in report else ():
         warnings.warn(InputWarning("arbitrage", name(number), name(number), problem), stacklevel=3)
+    for number, problem in unfit(report):
+        raise InputError(f"cannot be fitted: {problem}", name(number))
     return result
 
 

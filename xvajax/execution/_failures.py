@@ -1,6 +1,7 @@
 """Traces a failed calibration to the quote at fault."""
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 
 import jax
 import numpy as np
@@ -57,8 +58,11 @@ def _check_met(resolved: Resolved, quotes: np.ndarray, fit: MarketFit) -> None:
     met = {name: report["met"] for name, report in fit.reports.items()}
     if not met["correlation"]:
         raise _invalid_correlation(resolved, quotes)
-    for position, problem in system.cubes.unfit(fit.reports, resolved.quotes.rows, met=False):
-        raise _unfit(resolved, quotes, position, problem)
+    rows = resolved.quotes.rows
+    for position, problem in system.cubes.unfit(fit.reports, rows, met=False):
+        # A cap that is too dear puts a longer one out of reach, and may show itself across the strikes.
+        others = (f"{rows[n].quote} {what}" for n, what in system.cubes.arbitrages(fit.reports, rows) if n != position)
+        raise _unfit(resolved, quotes, position, ". Also, ".join([problem, *islice(others, 1)]))
     # In the order of the calibration, since a failure spoils what follows it.
     stages: dict[str, float] = {name: model_fit.stage for name, model_fit in system.fits.items()}
     stages |= {name: 1.5 if name == "prices" else -1 for name in system.options}
