@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from xvajax.numerics import Array, find_root
+from xvajax.numerics import Array, falling_roots
 
 _SQRT_2PI = (2 * np.pi) ** 0.5
 # From this many deviations the tail is an asymptotic series.
@@ -64,15 +64,12 @@ def flat_volatility(
 
     `forward`, the `root` of the time and the log of the annuity are [strip, option]; the others are [strip].
     """
+    guess, scale = jax.lax.stop_gradient((guess, 1 + jnp.abs(wanted)))
 
-    def of_strip(wanted: Array, guess: Array, *terms: Array) -> Array:
-        forward, strike, root, log_unit, shift = terms
+    def residual(x: Array) -> Array:
+        deviation = (guess * jnp.exp(x))[:, None] * root
+        values = log_time_value(forward, strike[:, None], deviation, None if shift is None else shift[:, None])
+        return (wanted - jax.nn.logsumexp(log_unit + values, axis=1)) / scale
 
-        def residual(x: Array) -> Array:
-            values = log_unit + log_time_value(forward, strike, guess * jnp.exp(x) * root, shift)
-            return (jax.nn.logsumexp(values, keepdims=True) - wanted) / (1 + jnp.abs(jax.lax.stop_gradient(wanted)))
-
-        x, sound = find_root(residual, jnp.zeros(1), max_step=0.5)
-        return jnp.where(sound, guess * jnp.exp(x), jnp.nan)[0]
-
-    return jax.vmap(of_strip)(wanted, jax.lax.stop_gradient(guess), forward, strike, root, log_unit, shift)
+    x, sound = falling_roots(residual, jnp.zeros(len(wanted)))
+    return jnp.where(sound, guess * jnp.exp(x), jnp.nan)

@@ -1,5 +1,6 @@
 """Interpolation whose knots may be traced: linear, and by a cubic spline that levels off."""
 
+from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -28,6 +29,22 @@ def _cubes(at: Array, knots: Array, end: Array) -> jax.Array:
     return jnp.maximum(past, 0.0) ** 3
 
 
+def _solved(matrix: Array, target: Array) -> jax.Array:
+    """Solve a small linear system by Gauss and Jordan's method. A batch of LAPACK's solves can block for ever."""
+    count, fixed = len(matrix), jax.lax.stop_gradient(matrix)
+
+    def eliminate(column: Array, table: jax.Array) -> jax.Array:
+        pivot = jnp.argmax(jnp.where(jnp.arange(count) >= column, jnp.abs(table[:, column]), -1.0))
+        row, table = table[pivot] / table[pivot, column], table.at[pivot].set(table[column])
+        return (table - table[:, column, None] * row).at[column].set(row)
+
+    def refined(inverse: Array) -> Callable[[Callable[[Array], Array], Array], Array]:
+        return lambda times, wanted: (first := inverse @ wanted) + inverse @ (wanted - times(first))
+
+    inverse = jax.lax.fori_loop(0, count, eliminate, jnp.hstack([fixed, jnp.eye(count)]))[:, count:]
+    return jax.lax.custom_linear_solve(lambda x: matrix @ x, target, refined(inverse), refined(inverse.T))
+
+
 @pytree
 class Spline:
     """A cubic spline that is constant before its first knot and after its `end`, and twice differentiable everywhere.
@@ -52,7 +69,7 @@ class Spline:
         # The slope and the curvature at the end are 0.
         left = jnp.append(0.0, (end - knots) / (end - start))
         system = jnp.vstack([at_points, left**2, left])
-        solved = jnp.linalg.solve(system, jnp.pad(jnp.where(used, values, 0.0), (0, 2)))
+        solved = _solved(system, jnp.pad(jnp.where(used, values, 0.0), (0, 2)))
         return cls(knots, end, solved[0], solved[1:])
 
     def __call__(self, at: Array) -> jax.Array:
