@@ -10,9 +10,9 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Float, Int
 
 from xvajax._errors import located
-from xvajax.conventions import Conventions, days, years_between
+from xvajax.conventions import Conventions, Tenor, days, years_between
 from xvajax.curves import SwapTerm, maturity, refuse_compounded_rates
-from xvajax.market import Curves, Fixings, Quotes, option_price
+from xvajax.market import Curves, Fixings, Quote, Quotes, option_price
 from xvajax.numerics import Array, Lookup, by_owner, decay_integral, find_root, pytree, safe_sqrt
 from xvajax.products import check_market, expand, log_unit_value
 from xvajax.simulation import rate_variance
@@ -57,13 +57,27 @@ class Swaptions:
         conventions: Conventions,
     ) -> Self:
         rows = [quotes.rows[position] for position in positions]
-        places = [quote.where for quote in rows]
         expiries = days([swaption_expiry(curves.as_of, quote.parts, conventions) for quote in rows])
-        swaps = []
-        for quote, expiry in zip(rows, expiries, strict=True):
+        terms = [(quote, expiry, quote.parts[1][1]) for quote, expiry in zip(rows, expiries, strict=True)]
+        return cls.like(terms, positions, currencies, curves, fixings, conventions)
+
+    @classmethod
+    def like(
+        cls,
+        terms: Sequence[tuple[Quote, np.datetime64, Tenor]],
+        positions: Sequence[int],
+        currencies: Sequence[str],
+        curves: Curves,
+        fixings: Fixings,
+        conventions: Conventions,
+    ) -> Self:
+        """Lay out swaptions that are each like a quote, but have an expiry and a tenor of their own."""
+        rows, expiries = [quote for quote, _, _ in terms], days([expiry for _, expiry, _ in terms])
+        places, swaps = [quote.where for quote in rows], []
+        for quote, expiry, tenor in terms:
             with located(quote.where):
                 index = conventions.index(quote.parts[0])
-                swaps.append((index, SwapTerm.dealt(index, expiry, quote.parts[1][1])))
+                swaps.append((index, SwapTerm.dealt(index, expiry, tenor)))
 
         def flows_at(rate: float) -> np.ndarray:
             pieces = ((n, piece) for n, (index, term) in enumerate(swaps) for piece in term.swap(index, rate))

@@ -49,7 +49,7 @@ class CapletPricer(SizedOptions, OptionPricer):
     legs_each: ClassVar[int] = 2
 
     @classmethod
-    def of(cls, options: Options, setup: PricingSetup) -> dict[str, Self]:
+    def of(cls, options: Options, setup: PricingSetup) -> dict[str, "CapletPricer"]:
         table, (size, real) = options.items, setup.padded("caplets", len(options.owner))
         flows = np.stack([table.floating[real], table.fixed[real]], axis=1).ravel()
         flows["amount"] = np.abs(flows["amount"])
@@ -57,7 +57,7 @@ class CapletPricer(SizedOptions, OptionPricer):
         is_digital = ~np.isnan(table.payout)
         legs = PlainPricer.of(setup.owned(flows), setup.curves, setup.drivers, len(flows))
         expiry = caplet_time(*(setup.years(table.floating[name]) for name in ("fix_from", "fix_to"))) * table.unfixed**2
-        pricer = cls(
+        pricer = CapletPricer(
             pad(options.owner, size),
             legs.flows.row[::2],
             # A digital that pays nothing must not be taken for a vanilla.
@@ -93,6 +93,10 @@ class CapletPricer(SizedOptions, OptionPricer):
         """
         return prepared["deviation"]
 
+    def _struck(self, context: PricingContext, prepared: ByName, restruck: Float[Array, "option 1"]) -> ByName:
+        """Add what depends on the strikes to the inputs of one date or of all. `restruck` is as in `_deviation`."""
+        return prepared | {"restruck": jnp.broadcast_to(restruck, prepared["live"].shape)}
+
     def prepare(self, context: PricingContext) -> ByName:
         prepared, values = self._modelled(context), self.legs.flows.values(context)
         legs, log_value, restruck = prepared["legs"], jnp.log(values)[:, None], jnp.zeros(len(self.notional))
@@ -102,10 +106,9 @@ class CapletPricer(SizedOptions, OptionPricer):
             prepared["market"] = jnp.broadcast_to(jax.lax.stop_gradient(market), (len(context.times), *market.shape))
         # Each use of the log values on paths would cost a reverse pass of its own, so their derivatives join the drift.
         constant = jax.lax.stop_gradient(log_value)
-        return prepared | {
+        return self._struck(context, prepared, restruck[:, None]) | {
             "legs": legs | {"drift": legs["drift"].at[0].add(constant - log_value), "values": None, "live": None},
             "log_value": jnp.broadcast_to(constant, legs["drift"].shape),
-            "restruck": jnp.broadcast_to(restruck[:, None], prepared["live"].shape),
         }
 
     def _at_market(
@@ -123,7 +126,7 @@ class CapletPricer(SizedOptions, OptionPricer):
 
         def black(digital: Array | None, strike: Array, direction: Array) -> Array:
             fixed, floating = restruck(strike)[:, None], log_ratio[:, None]
-            deviation = self._deviation(floating - fixed, first | {"restruck": fixed})
+            deviation = self._deviation(floating - fixed, self._struck(context, first, fixed))
             return exchange_option(floating - fixed, 0 * fixed, direction[:, None], deviation, digital, False)[:, 0]
 
         def price(strike: Array, direction: Array) -> Array:

@@ -19,7 +19,7 @@ from xvajax.conventions import years_between
 from xvajax.numerics import Array, pad, pytree, safe_divide, size_class, static
 from xvajax.simulation._drivers import Drivers, Smile
 from xvajax.simulation._gaussian import Links, Steps
-from xvajax.simulation._states import Draws
+from xvajax.simulation._states import Draws, NewNormals, Reshaping
 from xvajax.simulation._timeline import Timeline
 
 # A substep is this share of the time since today, but from a day to a week; and a month past the last quoted expiry.
@@ -100,6 +100,12 @@ class Substeps:
             "noise": draws.own.get("noise"),
         }
 
+    def normals(self, draws: Draws, count: int) -> Float[Array, "substep count path"]:
+        """Return each substep's part of the first so many normals of its step."""
+        assert draws.events is not None
+        so_far = jnp.asarray(draws.step)[self.step, :count] - jnp.asarray(draws.events)[self.rest, :count]
+        return so_far - jnp.where(self.opens[:, None, None], 0.0, jnp.roll(so_far, 1, axis=0))
+
     def noise_by_smile(self, noise: Array) -> list[Array | None]:
         """Share one substep's noises out among the smiles that take any."""
         return [noise[np.equal(self.noisy, n)] if n in self.noisy else None for n in range(len(self.names))]
@@ -134,6 +140,14 @@ class Smiles(ABC):
     @abstractmethod
     def _reshaped(self, market: Any, draws: Draws) -> Draws:
         """Do the work of `reshaped` on one block of paths."""
+
+    def by_date(self, market: Any, draws: Draws, reversion: Array) -> tuple[Draws, Reshaping]:
+        """Return one block's `reshaped` draws, and the same as the step along the paths reads them.
+
+        `reversion` is the job's. Gradients are not taken back through it unless they are wanted.
+        """
+        changed = self.reshaped(market, draws)
+        return changed, NewNormals(changed.step, None if changed.bridge is draws.bridge else changed.bridge)
 
     def reshaped(self, market: Any, draws: Draws) -> Draws:
         """Return the draws with the smiles in them, and with rows of `events` for contracts alone."""
