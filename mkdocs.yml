@@ -37,6 +37,7 @@ nav:
       - jobs.md
       - conventions.md
       - quotes.md
+      - smiles.md
       - trades.md
       - options.md
       - agreements.md
