@@ -107,7 +107,9 @@ def test_at_the_money_is_linear_in_each_expirys_own_tenors_and_then_in_expiry():
     np.testing.assert_allclose(read(cube_of(NOISY), expiry, tenor, FORWARD, FORWARD), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("quoted", [QUOTED, 0.007 + 0 * OFFSET, 0.007 + 0.07 * OFFSET], ids=["sabr", "flat", "straight"])
+@pytest.mark.parametrize(
+    "quoted", [QUOTED, 0.007 + 0 * OFFSET, 0.007 + 0.07 * OFFSET], ids=["sabr", "flat", "straight"]
+)
 def test_the_wings_level_off_and_have_a_density(quoted):
     expiry = np.array([0.1, 1, 3, 5, 12, 20, 50])[:, None]
     offset = np.append(np.linspace(-20, 20, 801), [-1e3, 1e3]) * 0.006 * expiry**0.5
@@ -169,9 +171,9 @@ def test_shifted_sabr_on_lognormal_quotes_is_quantlibs_fit_and_is_finite_below_t
     volatility = read(cube, expiry, 10.0, forward, np.append(between, [-0.03, -0.05, -1.0, 1.0]))
     np.testing.assert_allclose(volatility[:23], [quantlib(strike) for strike in between], atol=1e-7)
     assert volatility.min() > 0.002 and volatility.max() < 0.03
-    with pytest.raises(InputError, match="at -200bp: .* of -2.100% has no lognormal volatility"):
+    with pytest.raises(InputError, match=r"at -200bp: .* of -2\.100% has no lognormal volatility"):
         sabr_cube(expiry, 10, OFFSETS, -0.001, black, **settings)
-    with pytest.raises(InputError, match="at -200bp: .* not above minus SABR's shift of 3.000%"):
+    with pytest.raises(InputError, match=r"at -200bp: .* not above minus SABR's shift of 3\.000%"):
         sabr_cube(expiry, 10, OFFSETS, -0.011, np.array(black) / 3, **settings | {"lognormal_shift": 0.1})
 
 
@@ -179,7 +181,9 @@ def test_shifted_sabr_on_lognormal_quotes_is_quantlibs_fit_and_is_finite_below_t
 YEARS = 0.5 * np.arange(1, 20)
 RATES, UNITS = 0.02 - 0.027 * np.exp(-YEARS / 4), 0.5 * np.exp(-0.01 * YEARS)
 CAPS = {1: [np.nan], 3: [np.nan, -0.01, 0.0, 0.01], 5: [np.nan], 9: [-0.01, 0.0, 0.01, 0.03], 13: [0.0, 0.03, np.nan]}
-COUNT, STRIKE = np.transpose([(count, strike) for count, strikes in (CAPS | {19: [np.nan]}).items() for strike in strikes])
+COUNT, STRIKE = np.transpose(
+    [(count, strike) for count, strikes in (CAPS | {19: [np.nan]}).items() for strike in strikes]
+)
 PARS = np.cumsum(RATES * UNITS) / np.cumsum(UNITS)
 STRUCK = np.where(np.isnan(STRIKE), PARS[COUNT.astype(int) - 1], STRIKE)
 

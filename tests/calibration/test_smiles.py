@@ -11,10 +11,14 @@ from calibration import read_cube
 from tests.support import E6, ESTR, EUR_CURVES, SWAPTIONS, credit, figure, small_job, swap
 from xvajax import InputError, desk
 from xvajax.engine import calculator_of
-from xvajax.hedging import BookMarks, Booking, HedgeBook
+from xvajax.hedging import Booking, BookMarks, HedgeBook
 from xvajax.market import Quote
 
-PAYER, LOGNORMAL, CAP = f"swaption_smile/{E6}/3Yx7Y/+100bp", f"swaption_smile_lognormal/{E6}/6Yx4Y/+50bp/2%", f"cap_smile/{E6}/5Y/3%"
+PAYER, LOGNORMAL, CAP = (
+    f"swaption_smile/{E6}/3Yx7Y/+100bp",
+    f"swaption_smile_lognormal/{E6}/6Yx4Y/+50bp/2%",
+    f"cap_smile/{E6}/5Y/3%",
+)
 FAR = f"cap_smile/{ESTR}/1Y/8%"
 SMILES = {f"swaption_smile/{E6}/3Yx7Y/-100bp": 0.0087, f"swaption_smile/{E6}/3Yx7Y/+25bp": 0.00912, PAYER: 0.0098}
 SMILES |= {f"swaption_smile/{E6}/6Yx4Y/-50bp": 0.0087, LOGNORMAL: 0.172}
@@ -153,7 +157,9 @@ G2 |= {"volatility": 0.01, "second_volatility": 0.008}
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize(("model", "tolerance"), [({"mean_reversion": 0.03}, 5e-4), (G2, 5e-3)], ids=["hull-white", "g2"])
+@pytest.mark.parametrize(
+    ("model", "tolerance"), [({"mean_reversion": 0.03}, 5e-4), (G2, 5e-3)], ids=["hull-white", "g2"]
+)
 def test_the_models_volatilities_give_the_prices_of_its_own_pricers(model, tolerance):
     """Options are booked at the market's price of the model's volatilities, so the model values them at nothing."""
     models = {"rates": {"EUR": model}, "rate_options": "model"}

@@ -53,7 +53,9 @@ def _check_distinct(keys: Iterable[Any], name: Name) -> None:
             raise InputError("is quoted twice; keep one", name(number))
 
 
-def _checked(result: Any, report: Report, unfit: Callable[[Report], Iterable[Finding]], term: list[int], name: Name) -> Any:
+def _checked(
+    result: Any, report: Report, unfit: Callable[[Report], Iterable[Finding]], term: list[int], name: Name
+) -> Any:
     """Return a result that is NaN unless its quotes are met. If nothing is traced, name the quotes at fault."""
     if is_traced(report):
         return jax.tree.map(lambda values: nan_unless(report["met"], values), result)

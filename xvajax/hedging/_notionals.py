@@ -27,7 +27,7 @@ def _unit_slopes(hedges: MarketHedges, quotes: Array, levels: Array) -> tuple[Ar
     return jax.jacrev(hedges.by_own_quotes, (0, 1))(quotes, levels, quotes, levels)
 
 
-@Program
+@partial(Program, effort=lambda *_: "none")
 def _slopes_on_cubes(hedges: MarketHedges, quotes: Array, levels: Array, cubes: Any) -> tuple[Array, Array, Array]:
     """Return the slopes of the options on cubes to their own quotes and to the levels, and whether each has a vega.
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from xvajax.calibration import CubeSystem, Parameters
 from xvajax.curves import CurveSystem
 from xvajax.numerics import Array, Program, nan_unless
-from xvajax.pipeline._market import MarketFit, by_quote, calibrate, credit
+from xvajax.pipeline._market import MarketFit, by_quote, calibrate, credit, effort_of_size
 from xvajax.pipeline._plan import CreditPlan, MarketPlan
 
 
@@ -19,7 +19,7 @@ def market_implied(plan: MarketPlan, quotes: Float[Array, " quote"], fit: Market
     return implied.at[plan.curves.quote[: len(fit.curves_met)]].set(plan.curves.implied(fit.levels))
 
 
-market_implied_program = Program(market_implied)
+market_implied_program = Program(market_implied, effort_of_size)
 
 
 @jax.jit

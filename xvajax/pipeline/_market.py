@@ -30,8 +30,14 @@ class MarketFit:
     reports: dict[str, Report]
 
 
+def effort_of_size(plan: MarketPlan, *others: object) -> Literal["none", "some", "full"]:
+    """Return how hard to optimise work on a market. With a bank's smiles, doing so fully is slow and gains little."""
+    effort = by_size(plan, *others)
+    return "some" if effort == "full" and plan.model.cubes.smiles else effort
+
+
 def _effort(quotes: Array, plan: MarketPlan, parameters: Parameters) -> Literal["none", "some", "full"]:
-    return "some" if any(fit.is_slow for fit in plan.model.fits.values()) else by_size(quotes, plan, parameters)
+    return "some" if any(fit.is_slow for fit in plan.model.fits.values()) else effort_of_size(plan, quotes, parameters)
 
 
 @partial(Stage, effort=_effort)
