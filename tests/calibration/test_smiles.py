@@ -11,10 +11,14 @@ from calibration import read_cube
 from tests.support import E6, ESTR, EUR_CURVES, SWAPTIONS, credit, figure, small_job, swap
 from xvajax import InputError, desk
 from xvajax.engine import calculator_of
-from xvajax.hedging import BookMarks, Booking, HedgeBook
+from xvajax.hedging import Booking, BookMarks, HedgeBook
 from xvajax.market import Quote
 
-PAYER, LOGNORMAL, CAP = f"swaption_smile/{E6}/3Yx7Y/+100bp", f"swaption_smile_lognormal/{E6}/6Yx4Y/+50bp/2%", f"cap_smile/{E6}/5Y/3%"
+PAYER, LOGNORMAL, CAP = (
+    f"swaption_smile/{E6}/3Yx7Y/+100bp",
+    f"swaption_smile_lognormal/{E6}/6Yx4Y/+50bp/2%",
+    f"cap_smile/{E6}/5Y/3%",
+)
 FAR = f"cap_smile/{ESTR}/1Y/8%"
 SMILES = {f"swaption_smile/{E6}/3Yx7Y/-100bp": 0.0087, f"swaption_smile/{E6}/3Yx7Y/+25bp": 0.00912, PAYER: 0.0098}
 SMILES |= {f"swaption_smile/{E6}/6Yx4Y/-50bp": 0.0087, LOGNORMAL: 0.172}
@@ -25,9 +29,10 @@ BASE = EUR_CURVES | SWAPTIONS | credit("A", 0.012) | credit("B", 0.045)
 
 def job_with(quotes, **changes):
     option = {"netting_set": "B", "side": "buy", "notional": 1e7, "index": E6}
+    payer = {"option": "payer", "exercise": "2029-10-15", "start": "2029-10-17", "end": "2035-10-17", "strike": 0.035}
     trades = [
         swap(),
-        xvajax.Swaption(trade="PAYER", option="payer", start="2029-10-17", end="2035-10-17", strike=0.035, **option),
+        xvajax.Swaption(trade="PAYER", **payer, **option),
         xvajax.Cap(trade="CAP", start="2026-04-17", end="2029-10-17", strike=0.027, **option),
     ]
     usual = {"capital": None, "bank": None, "simulation": {"paths": 1024, "grid": "1Y"}, "trades": trades}
@@ -36,7 +41,7 @@ def job_with(quotes, **changes):
 
 @cache
 def engine():
-    return xvajax.Engine(job_with(SMILES))
+    return xvajax.Engine(job_with(SMILES, trades=[swap()]))
 
 
 @pytest.mark.parametrize(
@@ -106,14 +111,14 @@ def test_the_model_ignores_the_smile_and_its_misses_are_named():
 
 @pytest.mark.validation
 def test_an_arbitrage_is_warned_of_and_a_cap_out_of_reach_is_refused():
-    bent = xvajax.Engine(job_with(SMILES | {(middle := f"swaption_smile/{E6}/3Yx7Y/+25bp"): 0.0099}))
+    bent = xvajax.Engine(job_with(SMILES | {(middle := f"swaption_smile/{E6}/3Yx7Y/+25bp"): 0.0099}, trades=[swap()]))
     (warning,) = bent.warnings().query("warning == 'arbitrage'").itertuples()
     assert warning.subject == middle and f"swaption/{E6}/3Yx7Y and {PAYER}: a butterfly" in warning.message
     with pytest.raises(InputError, match=f"{ESTR}/3Y/2%: 0.0005 cannot be fitted: .*cap_smile/{ESTR}/1Y/2%"):
         engine().calibration({f"cap_smile/{ESTR}/3Y/2%": 0.0005})
 
 
-@pytest.mark.validation
+@pytest.mark.sweep
 def test_each_booked_option_is_worth_nothing_and_has_its_quotes_risk():
     calculator = calculator_of(engine())
     run, hedges = calculator.run(), calculator.instruments
@@ -131,7 +136,7 @@ def test_each_booked_option_is_worth_nothing_and_has_its_quotes_risk():
 
 @pytest.mark.sweep
 def test_the_jacobian_is_that_of_bumps_and_the_hedges_offset_it():
-    own = engine()
+    own = xvajax.Engine(job_with(SMILES))
     risk = own.jacobian().query("netting_set == '(all)' and metric == 'cva'").set_index("quote")["sensitivity"]
     shifts = {row.quote: row.shift(row.value)[0] for row in own.job.quotes}
     for quote in (quote for quote in [*SWAPTIONS, *SMILES, f"swap/{E6}/5Y"] if ESTR not in quote):
@@ -152,7 +157,9 @@ G2 |= {"volatility": 0.01, "second_volatility": 0.008}
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize(("model", "tolerance"), [({"mean_reversion": 0.03}, 5e-4), (G2, 5e-3)], ids=["hull-white", "g2"])
+@pytest.mark.parametrize(
+    ("model", "tolerance"), [({"mean_reversion": 0.03}, 5e-4), (G2, 5e-3)], ids=["hull-white", "g2"]
+)
 def test_the_models_volatilities_give_the_prices_of_its_own_pricers(model, tolerance):
     """Options are booked at the market's price of the model's volatilities, so the model values them at nothing."""
     models = {"rates": {"EUR": model}, "rate_options": "model"}
