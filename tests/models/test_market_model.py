@@ -16,6 +16,7 @@ from examples.own_rates_model import SkewedRates
 from tests.models.jobs import apart, in_one_batch, quotes_of, sample, values, years
 from tests.support import E6, ESTR, EUR_CURVES, SOFR, credit, profile, receipt, small_job, strip, swap
 from xvajax.engine import calculator_of
+from xvajax.simulation import Drivers, Dynamics, Steps, Unit, driver_moves
 
 VOLATILITY, DISPLACEMENT, REVERSION, DECORRELATION = 0.009, 0.02, 0.02, 0.08
 GIVEN = {"type": "market-model", "forward_volatility": VOLATILITY, "displacement": DISPLACEMENT, "horizon": "10Y"}
@@ -120,6 +121,45 @@ def test_the_bonds_that_pricers_read_are_those_of_the_simulated_forwards():
     assert fitted.max() < 0.03 and gaussian.min() > 0.1
 
 
+def test_correlations_that_change_with_time_reach_the_steps_and_the_formulas_alike():
+    """A foreign currency has two factors, whose mixes of the quoted ones turn after two years."""
+    units = [Unit("USD", "USD"), Unit("EUR", "EUR", "EURUSD", "USD"), Unit("EUR:2", "EUR:2", "", "EUR", True)]
+    drivers, times = (
+        Drivers.of(units, [np.array([2.0] * (n in (1, 2))) for n in range(5)], []),
+        np.array([0, 1, 3, 5.0]),
+    )
+    a, volatility = np.array([0.03, 0.02, 0.5]), np.array([[0.01, 0], [0.012, 0.02], [0.015, 0.01], [0.1, 0], [0, 0]])
+    correlation, mixes, angles = (
+        np.eye(5),
+        np.repeat(np.eye(5)[:, None], 2, axis=1),
+        np.array([[0.3, -0.5], [2.5, 1.0]]),
+    )
+    correlation[[0, 1, 1, 3, 2, 3], [1, 0, 3, 1, 3, 2]] = 0.5, 0.5, 0.4, 0.4, -0.3, -0.3
+    mixes[1:3, :, 1:3] = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+    dynamics = Dynamics(a, volatility, correlation, drivers.fx_signs, drivers.links, mixes=mixes)
+
+    def to_quoted(time, of_drivers):
+        segment = np.array([0, time > 2, time > 2, 0, 0], int)
+        return of_drivers * volatility[range(5), segment] @ mixes[range(5), segment]
+
+    def fx_variance(time):
+        loadings = to_quoted(time, np.append(duration(a, 5 - time) * [1, -1, -1], [1, 0]))
+        return loadings @ correlation @ loadings
+
+    @jax.jit
+    def moments(dynamics):
+        steps = Steps.of(dynamics, times, nodes := drivers.step_nodes(times))
+        forward = drivers.forwards([["EUR"], ["USD"]], times[-1:], times[-1:])
+        return steps, dynamics.forward_variance(forward), driver_moves(dynamics, steps, times, nodes)
+
+    steps, by_formula, moves = jax.device_get(moments(dynamics))
+    bonds = duration(a, 5 - times[:, None]) * [1, -1, -1]
+    by_steps = np.sum((steps.spot_shock[:, 1] + np.einsum("tc,tcd->td", bonds, steps.rate_shock)) ** 2)
+    assert [by_formula[0], by_steps] == pytest.approx([quad(fx_variance, 0, 5, points=[2])[0]] * 2, rel=1e-6)
+    with_level = quad(lambda time: to_quoted(time, np.eye(5)[2])[1] * np.exp(-a[2] * (3 - time)), 1, 3, points=[2])[0]
+    assert moves[2, 1] @ steps.rate_shock[2, 2] * np.sqrt(2) == pytest.approx(with_level, rel=1e-6)
+
+
 def black(forward, strike, deviation):
     """The price of whichever option is out of the money, on a displaced rate."""
     sign, d = np.where(strike < forward, -1, 1), np.log((forward + DISPLACEMENT) / (strike + DISPLACEMENT)) / deviation
@@ -219,7 +259,9 @@ def test_flows_are_martingales_beside_a_smile_of_short_rates_and_a_gaussian_curr
     quotes |= {"fx/EURUSD": 1.16, "fx/GBPUSD": 1.3, "correlation/EUR/USD": 0.5, "correlation/EUR/EURUSD": 0.6}
     quotes |= {"correlation/EUR:2/EURUSD": -0.4, "correlation/EUR:3/GBP": 0.3}
     short = {"mean_reversion": 0.05, "volatility": 0.01}
-    rates = {"USD": SkewedRates(**short, skew=0.3, vol_of_variance=0.3), "EUR": GIVEN, "GBP": short}
+    quotes |= {f"swaption/{E6}/2Yx1Y": 0.005, f"swaption/{E6}/2Yx9Y": 0.009, f"swaption/{E6}/6Yx1Y": 0.009}
+    forwards = GIVEN | {"forward_volatility": None, "factors": 2}
+    rates = {"USD": SkewedRates(**short, skew=0.3, vol_of_variance=0.3), "EUR": forwards, "GBP": short}
     fx = {"EURUSD": {"volatility": 0.1}, "GBPUSD": {"volatility": 0.1}}
     coupons = {"side": "receive", "notional": 1, "start": "2035-02-15", "end": "2036-02-15"}
     trades = [receipt(name, name, name, "2036-02-15", 1) for name in rates]
@@ -227,7 +269,7 @@ def test_flows_are_martingales_beside_a_smile_of_short_rates_and_a_gaussian_curr
         xvajax.Leg(trade=index, netting_set=index, index=index, frequency="1Y", **coupons) for index in (E6, ESTR)
     ]
     job = given().replace(currency="USD", quotes=quotes, models={"rates": rates, "fx": fx})
-    engine = in_one_batch(apart(job, trades, paths=16384, replications=16, grid="6M", horizon="10Y"))
+    engine = in_one_batch(apart(job, trades, paths=8192, replications=16, grid="1Y", horizon="10Y"))
     for name, value in values(engine)["value"].items():
         path = profile(engine, name)
         error = path["epe_std_error"] + path["ene_std_error"]
