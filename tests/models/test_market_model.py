@@ -13,7 +13,7 @@ from scipy.stats import norm
 
 import xvajax
 from examples.own_rates_model import SkewedRates
-from tests.models.jobs import apart, in_one_batch, quotes_of, sample, values, years
+from tests.models.jobs import apart, assert_deltas_match_bumps, in_one_batch, quotes_of, sample, values, years
 from tests.support import E6, ESTR, EUR_CURVES, SOFR, credit, profile, receipt, small_job, strip, swap
 from xvajax.engine import calculator_of
 from xvajax.simulation import Drivers, Dynamics, Steps, Unit, driver_moves
@@ -48,6 +48,7 @@ def without(*words):
     ("job", "message"),
     [
         (lambda: given(factors=4), r"models\.rates\.EUR\.factors"),
+        (lambda: fitted(quotes_of(fitted()) | {"correlation/EUR:3/USD": 0.2}, factors=2), "has no factor EUR:3"),
         (lambda: given(tenor="1W"), "tenor: 1W is outside the range 3M to 1Y"),
         (lambda: given(displacement="-1%"), "displacement: .* is outside the range 0 to 4"),
         (lambda: given(factors=1, decorrelation=0.1), "decorrelation: has no effect with one factor"),
@@ -395,3 +396,21 @@ def test_in_its_gaussian_limit_a_whole_book_has_hull_whites_figures():
         assert limit["CSA", metric] == pytest.approx(gaussian["CSA", metric], rel=0.002)
     for metric in ("cva", "kva"):
         assert limit["OPEN", metric] == pytest.approx(gaussian["OPEN", metric], rel=0.04)
+
+
+@pytest.mark.sweep
+def test_a_margined_book_and_a_callable_one_have_the_gradients_of_wide_bumps():
+    dates = {"index": E6, "start": "2026-10-19", "end": "2028-10-19", "notional": 1e7}
+    call = {"side": "buy", "option": "payer", "strike": 0.023, "exercise": "2026-10-15 2027-10-15"}
+    trades = [swap("IRS", "CSA", end="2028-10-17"), xvajax.Swaption(trade="CALL", netting_set="OPEN", **call, **dates)]
+    sets = [{"netting_set": "CSA", "threshold": 0, "initial_margin": "model"}, {"netting_set": "OPEN"}]
+    job = small_job(
+        trades=trades,
+        netting_sets=[terms | {"counterparty": "A"} for terms in sets],
+        models={"rates": {"EUR": GIVEN | {"forward_volatility": None, "factors": 2, "horizon": "3Y"}}},
+        simulation={"paths": 4096, "training_paths": 8192, "grid": "6M"},
+        capital=None,
+    )
+    engine = xvajax.Engine(job.replace(quotes=quotes_of(job) | {"funding/margin/1Y": 0.005}))
+    assert_deltas_match_bumps(engine, "mva", {f"swaption/{E6}/1Yx9Y": 0.0005})
+    assert_deltas_match_bumps(engine, "cva", {f"swaption/{E6}/1Yx9Y": 0.0005, f"swap/{E6}/5Y": 0.002}, within=0.05)

@@ -91,9 +91,11 @@ class MarketModel(Model):
     def part(self, site: ModelContext) -> ModelSpecification:
         name, as_of = site.name, site.market.curves.as_of
         names = [name, *(f"{name}:{n}" for n in range(2, self.factors + 1))]
-        for _, quote in (entry for entry in site.market.quotes.of("correlation") if set(entry[1].parts) <= set(names)):
-            remedy = f"remove it, and see decorrelation in [{site.key}]"
-            raise InputError(f"is set by the model; {remedy}", quote.where)
+        for _, quote in site.market.quotes.of("correlation"):
+            if set(quote.parts) <= set(names):
+                raise InputError(f"is set by the model; remove it, and see decorrelation in [{site.key}]", quote.where)
+            for part in (part for part in quote.parts if part.startswith(f"{name}:") and part not in names):
+                raise InputError(f"[{site.key}] has no factor {part}; remove it, or raise factors", quote.where)
         reversions = self.mean_reversion, *_FASTER[self.factors]
         taken = {min(_CARRIERS, key=lambda carrier: abs(carrier - a)) for a in reversions}
         others = [a for a in _CARRIERS if a not in taken]
@@ -101,10 +103,8 @@ class MarketModel(Model):
         units = [currency_unit(site), *(Unit(further, further, parent=name, is_factor=True) for further in names[1:])]
         units += [Unit(key, parent=name, is_factor=True, like=likeness(reversions, a)) for key, a in carriers.items()]
         fitted, smiles = self._fitted(site)
-        expiries = sorted(
-            {option.expiry for kind in fitted[:1] for option in of_kind(site.options + site.smiles, kind)}
-        )
-        steps = [Tenor(days=int((expiry - as_of).astype(int))) for expiry in expiries]
+        expiries = {option.expiry for kind in fitted[:1] for option in of_kind(site.options + site.smiles, kind)}
+        steps = [Tenor(days=int((expiry - as_of).astype(int))) for expiry in sorted(expiries)]
         numbers = {key: value for key, value in numbers_of(self).items() if key not in ("mean_reversion", "tolerance")}
         return ModelSpecification(
             units,
@@ -207,11 +207,8 @@ class _Fit(Fit):
         size, mixes = safe_sqrt(jnp.sum(loadings**2, axis=-1)), dynamics.mixes
         if mixes is None:
             mixes = jnp.repeat(jnp.eye(drivers)[:, None], room, axis=1)
-        mixes = (
-            jnp.asarray(mixes)
-            .at[jnp.ix_(factors, np.arange(segments), factors)]
-            .set(safe_divide(loadings, size[..., None]))
-        )
+        own = jnp.ix_(factors, np.arange(segments), factors)
+        mixes = jnp.asarray(mixes).at[own].set(safe_divide(loadings, size[..., None]))
         return replace(dynamics.with_volatility(np.s_[factors, :segments], size), mixes=mixes)
 
     def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:

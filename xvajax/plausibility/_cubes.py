@@ -31,9 +31,8 @@ def cube_warnings(
         misses = modelled[positions] / [rows[position].value for position in positions] - 1
         yield from _missed(resolved, f"models.rates.{currency}", "smile quotes", positions, misses)
     for key, report in (entry for entry in reports.items() if "named" in entry[1]):
-        yield from _missed(
-            resolved, key, "options at the money", report["named"].tolist(), np.asarray(report["misses"])
-        )
+        positions, misses = report["named"].tolist(), np.asarray(report["misses"])
+        yield from _missed(resolved, key, "options at the money", positions, misses)
 
 
 def _missed(
