@@ -61,7 +61,7 @@ def alone(folder: Path) -> Timing:
 
 
 def smiles(quotes: dict[str, float]) -> dict[str, float]:
-    """Synthetic smiles for the swaptions among some quotes, by SABR's normal volatility with no skew of its own."""
+    """Synthetic smiles for the swaptions among some quotes, from the first term of normal SABR's expansion."""
     by_strike, correlation = {}, 0.25
     for quote, level in quotes.items():
         if quote.startswith("swaption/"):

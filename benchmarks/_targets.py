@@ -78,6 +78,13 @@ class Targets:
         timing, _ = (self._scratch / "swaps").call(_book.alone, self._swaps)
         yield self._faster("The swaps, warm: five figures and their jacobian", timing, 400)
 
+    def cheyette(self) -> Iterator[Row]:
+        (gaussian, _), (timing, _) = (
+            (self._scratch / "swaps").call(run, self._swaps) for run in (_book.alone, _book.under_cheyette)
+        )
+        work = "The swaps under Cheyette with 54 smile quotes, warm: the same"
+        yield Row(work, timing, timing["wall"] / gaussian["wall"], "× Hull-White's time", 5)
+
     def command(self) -> Iterator[Row]:
         run = partial((self._scratch / "command").run, self._swaps)
         yield self._faster("`xvajax run` on the swaps: empty cache", run(), 4)
@@ -150,7 +157,10 @@ class Targets:
 
 
 ROWS: dict[str, Callable[[Targets], Iterator[Row]]] = {
-    **{row.__name__: row for row in (Targets.swaps, Targets.command, Targets.demo, Targets.desk, Targets.days)},
+    **{
+        row.__name__: row
+        for row in (Targets.swaps, Targets.cheyette, Targets.command, Targets.demo, Targets.desk, Targets.days)
+    },
     **{row.__name__: row for row in (Targets.bank, Targets.bermudans)},
     **{model: partial(Targets.gradient, model=model) for model in _models.NAMES},
     **{row.__name__: row for row in (Targets.gamma, Targets.pre_deal, Targets.paths)},
