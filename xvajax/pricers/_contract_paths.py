@@ -1,6 +1,6 @@
 """One contract on a set of paths: its currencies' states on its events, and what its function gives there."""
 
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import partial, reduce
 from operator import add
 from typing import Any, Self
@@ -82,6 +82,9 @@ class ContractMarket:
     paid_bonds: Bonds
     call_bonds: Bonds | None  # [event, 1]: the first paid currency on the event itself, if a call's cash lingers
     pending_bonds: Bonds  # [date, slot × paid currency]
+    # An `Adjustment` sets these: terms that replace the contract's own, and today's value.
+    terms: dict[str, Float[Array, "*trade event"]] = field(default_factory=dict)
+    value: Float[Array, "*trade replication"] | None = None
 
     @classmethod
     def of(cls, contracts: Contracts, shape: Shape, context: PricingContext) -> Self:
@@ -194,7 +197,7 @@ def walk(
         "model": events,
         "real": contract.real,
         "due": contract.due,
-        "terms": contract.terms,
+        "terms": contract.terms | market.terms,
         "readings": market.readings | realised,
         "known": {name: (ratio.known, ratio.is_known) for name, ratio in contract.ratios.items()},
         "paid": market.paid,

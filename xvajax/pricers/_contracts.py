@@ -7,7 +7,7 @@ calls decided backwards in time. On the job's paths the fits give values, and th
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from xvajax.numerics import (
     static,
     with_smooth_derivative,
 )
+from xvajax.pricers._cms import CmsAdjustment
 from xvajax.pricers._context import PricingContext, PricingSetup, take
 from xvajax.pricers._contract_arrays import Contracts, Shape
 from xvajax.pricers._contract_paths import Bonds, ContractMarket, ContractPaths, Point, walk
@@ -38,6 +39,21 @@ from xvajax.simulation import Block, Draws, Paths
 _BUMPS = np.array([[0.0005], [0.003]])
 # On an early date, the few paths that are on a ramp would otherwise set the slopes of a whole spline.
 _RAMP_RIDGE = 1e-5
+
+
+class Adjustment(Protocol):
+    """Fits some contracts of one shape to the market's own prices for them.
+
+    Its class is listed in `_ADJUSTMENTS`. It says which contracts it `serves`, and is built from them by `of`.
+    """
+
+    def __call__(
+        self, shape: Shape, contracts: Contracts, market: ContractMarket, context: PricingContext
+    ) -> ContractMarket:
+        """Return the market with today's `value` of each contract, and the `terms` that give that value on paths."""
+
+
+_ADJUSTMENTS = (CmsAdjustment,)
 
 
 @pytree
@@ -71,23 +87,26 @@ class ContractPricer(OptionPricer):
     dates: int = static()
     replications: int = static()
     with_deltas: bool = static()
+    adjustment: Adjustment | None = None
     shares: int = static(default=1)  # how many of the latest call dates `with_calls` looks back over
     jumps: bool = static(default=True)
     needs_whole_paths: ClassVar[bool] = True
 
     @classmethod
     def of(cls, options: Options, setup: PricingSetup) -> dict[str, Self]:
-        groups: dict[Shape, list[int]] = defaultdict(list)
+        groups: dict[tuple[Shape, Any], list[int]] = defaultdict(list)
         for number, (piece, _) in enumerate(options.items):
-            groups[Shape.of(piece, setup.drivers, setup.unpaid[options.owner[number]])].append(number)
+            adjusted = next((kind for kind in _ADJUSTMENTS if kind.serves(piece.contract, setup)), None)
+            groups[Shape.of(piece, setup.drivers, setup.unpaid[options.owner[number]]), adjusted].append(number)
         pricers: dict[str, Self] = {}
-        for shape, members in groups.items():
+        for (shape, adjusted), members in groups.items():
             owners, last = options.owner[members], options.last_payment[members]
             reach = setup.years(max(options.last_event[members].max(), setup.until(owners, last).max()))
             dates = min(size_class(int(np.searchsorted(setup.times, reach)) + 1, 8), len(setup.times))
-            contracts = Contracts.of([options.items[n] for n in members], owners, setup, dates)
+            items = [options.items[n] for n in members]
+            contracts, adjustment = Contracts.of(items, owners, setup, dates), adjusted and adjusted.of(items, setup)
             sizes = setup.rows, len(setup.drivers.currencies), len(setup.times), setup.replications
-            pricers[f"contracts {len(pricers)}"] = cls(contracts, shape, *sizes, setup.with_deltas)
+            pricers[f"contracts {len(pricers)}"] = cls(contracts, shape, *sizes, setup.with_deltas, adjustment)
         return pricers
 
     def _regress(self, point: Point, targets: Array, smooth: bool) -> Regression:
@@ -103,6 +122,8 @@ class ContractPricer(OptionPricer):
             return jax.lax.map(jax.checkpoint(partial(pricer._fit, smooth, training)), (pricer.contracts, market))
 
         market = ContractMarket.of(self.contracts, self.shape, context)
+        if self.adjustment:
+            market = self.adjustment(self.shape, self.contracts, market, context)
         inputs: tuple[Any, ...] = self, market, context.training
         if not self.shape.state_jumps:
             return market, with_smooth_derivative(fit, *inputs)
@@ -147,9 +168,12 @@ class ContractPricer(OptionPricer):
     def _fit(self, smooth: bool, training: Draws, trade: tuple[Contracts, ContractMarket]) -> Fits:
         contract, walked = trade[0], walk(self.shape, *trade, training, smooth)
         targets, calls, whole = self._roll_back(contract, walked, smooth)
+        if (today := trade[1].value) is None:
+            today = whole.reshape(self.replications, -1).mean(axis=1)
+        else:
+            targets = jnp.asarray(targets).at[0, 0].add(today.mean() - whole.mean())
         on_date = jax.checkpoint(lambda date: self._regress(date[0], date[1], smooth))
         dates = jax.lax.map(on_date, (walked.dates, targets[:, : 1 + self.shape.callable]))
-        today = whole.reshape(self.replications, -1).mean(axis=1)
         return Fits(calls, dates, today, self._todays_deltas(training, trade) if self.with_deltas else None)
 
     def scaled(self, factor: Array) -> Self:

@@ -22,7 +22,7 @@ from xvajax.products._exercise import WithExercise, swap_rate_name
 from xvajax.products._flows import coupon_pairs, expand
 from xvajax.products._margin_period import BusinessDays, MarginPeriod, close_out_dates
 from xvajax.products._options import Options, Readings, Underlyings, expand_options
-from xvajax.products._payoff import Calendar, Payoff, amounts, has_jumps, traced
+from xvajax.products._payoff import Calendar, Payoff, amounts, has_jumps, limited, traced
 from xvajax.products._pieces import (
     Bermudan,
     ByFormula,
@@ -61,4 +61,4 @@ from xvajax.products.trades._fx_exotics import FxAsian, FxBarrier, FxBermudan, F
 from xvajax.products.trades._inflation import InflationCap, InflationSwap, YoyCap, YoySwap
 from xvajax.products.trades._rate_options import CancellableSwap, Cap, Collar, Digital, Floor, Swaption
 from xvajax.products.trades._rates import Fra, Leg, Swap, fixed_style, floating_style, single_period_style
-from xvajax.products.trades._structured import Cms, RangeAccrual
+from xvajax.products.trades._structured import NO_LIMIT, Cms, RangeAccrual, cms_coupon, unlimited_cms_rate

@@ -13,7 +13,7 @@ from xvajax.products._payoff import Calendar, Payoff, Periods, limited
 from xvajax.products._trade import check_term, limits_of
 
 # Beyond any rate that a path reaches.
-_NO_LIMIT = 10.0
+NO_LIMIT = 10.0
 
 
 class _Coupons(Payoff):
@@ -30,13 +30,18 @@ class _Coupons(Payoff):
         return Periods(*(column[periods.end > calendar.today] for column in periods))
 
     def _limits(self, low_column: str, high_column: str) -> dict[str, float]:
-        low, high = limits_of(self, low_column, high_column, _NO_LIMIT)
+        low, high = limits_of(self, low_column, high_column, NO_LIMIT)
         return {"low": low, "high": high}
 
 
-def _cms_coupon(seen: Seen, state: dict[str, Array]) -> Flows:
-    coupon = seen["gearing"] * (seen["long"] - seen.get("short", 0.0)) + seen["spread"]
-    return Flows(seen["accrual"] * limited(coupon, seen["low"], seen["high"]))
+def unlimited_cms_rate(seen: Seen) -> Array:
+    """Return a CMS coupon's annual rate before any floor or cap."""
+    return seen["gearing"] * (seen["long"] - seen.get("short", 0.0)) + seen["spread"]
+
+
+def cms_coupon(seen: Seen, state: dict[str, Array]) -> Flows:
+    """Return one coupon of a `Cms`."""
+    return Flows(seen["accrual"] * limited(unlimited_cms_rate(seen), seen["low"], seen["high"]))
 
 
 class Cms(_Coupons):
@@ -57,7 +62,7 @@ class Cms(_Coupons):
             observe["short"] = swap_rate(self.index, self.second_tenor)
         terms = {"accrual": periods.accrual, "gearing": self.gearing, "spread": self.spread}
         return Contract(
-            function=_cms_coupon,
+            function=cms_coupon,
             dates=calendar.fixing(self.index, periods.end if self.arrears else periods.start),
             paid=periods.end,
             observe=observe,
