@@ -96,7 +96,7 @@ class CmsAdjustment:
 
     @staticmethod
     def serves(contract: Contract, setup: PricingSetup) -> bool:
-        return cube_of(contract) in setup.cubes
+        return setup.at_market and cube_of(contract) in setup.cubes
 
     @classmethod
     def of(cls, items: Sequence[Item], setup: PricingSetup) -> Self:
