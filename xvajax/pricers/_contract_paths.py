@@ -82,9 +82,10 @@ class ContractMarket:
     paid_bonds: Bonds
     call_bonds: Bonds | None  # [event, 1]: the first paid currency on the event itself, if a call's cash lingers
     pending_bonds: Bonds  # [date, slot × paid currency]
-    # An `Adjustment` sets these: terms that replace the contract's own, and today's value.
+    # An `Adjustment` sets these: terms that replace the contract's own, today's value, and the market's.
     terms: dict[str, Float[Array, "*trade event"]] = field(default_factory=dict)
     value: Float[Array, "*trade replication"] | None = None
+    quoted: Float[Array, "*trade 2"] | None = None  # that value, and 1 if there is one
 
     @classmethod
     def of(cls, contracts: Contracts, shape: Shape, context: PricingContext) -> Self:

@@ -31,7 +31,7 @@ from xvajax.pricers._cms import CmsAdjustment
 from xvajax.pricers._context import PricingContext, PricingSetup, take
 from xvajax.pricers._contract_arrays import Contracts, Shape
 from xvajax.pricers._contract_paths import Bonds, ContractMarket, ContractPaths, Point, walk
-from xvajax.pricers._pricer import ByName, Deltas, OptionPricer, PresentValues, Values
+from xvajax.pricers._pricer import ByName, Deltas, MarketValues, OptionPricer, PresentValues, Values
 from xvajax.products import Options
 from xvajax.simulation import Block, Draws, Paths
 
@@ -50,7 +50,7 @@ class Adjustment(Protocol):
     def __call__(
         self, shape: Shape, contracts: Contracts, market: ContractMarket, context: PricingContext
     ) -> ContractMarket:
-        """Return the market with today's `value` of each contract, and the `terms` that give that value on paths."""
+        """Return the market with any of its `quoted` prices, today's `value`, and the `terms` that give it on paths."""
 
 
 _ADJUSTMENTS = (CmsAdjustment,)
@@ -104,7 +104,8 @@ class ContractPricer(OptionPricer):
             reach = setup.years(max(options.last_event[members].max(), setup.until(owners, last).max()))
             dates = min(size_class(int(np.searchsorted(setup.times, reach)) + 1, 8), len(setup.times))
             items = [options.items[n] for n in members]
-            contracts, adjustment = Contracts.of(items, owners, setup, dates), adjusted and adjusted.of(items, setup)
+            contracts = Contracts.of(items, owners, setup, dates)
+            adjustment = adjusted and adjusted.of(items, contracts, setup)
             sizes = setup.rows, len(setup.drivers.currencies), len(setup.times), setup.replications
             pricers[f"contracts {len(pricers)}"] = cls(contracts, shape, *sizes, setup.with_deltas, adjustment)
         return pricers
@@ -181,8 +182,9 @@ class ContractPricer(OptionPricer):
         return replace(self, contracts=replace(self.contracts, notional=notional))
 
     def today(self, prepared: tuple[ContractMarket, Fits]) -> PresentValues:
-        samples = prepared[1].today
-        return PresentValues(self.contracts.trade, samples.mean(axis=1), standard_error(samples))
+        samples, quoted = prepared[1].today, prepared[0].quoted
+        market = None if quoted is None else MarketValues(quoted[:, 0], quoted[:, 1] > 0, jnp.ones(len(quoted), bool))
+        return PresentValues(self.contracts.trade, samples.mean(axis=1), standard_error(samples), market)
 
     def on_block(self, prepared: tuple[ContractMarket, Fits], draws: Draws, smooth: bool) -> tuple[Array, ...]:
         """Return the values [date, row, path] on a block of paths, and their deltas if initial margin needs them."""

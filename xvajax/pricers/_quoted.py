@@ -72,15 +72,16 @@ class QuotedOptions:
             is_own = self.cube == number + 1
             rates = (jnp.where(is_own, rate, _ANY_RATE) for rate in (forward, strike))
             volatility += is_own * jax.vmap(partial(read, market.cubes[key]))(copy, *terms, *rates)
-        return volatility * safe_sqrt(self.expiry * self._share_in_force(context))
+        return volatility * safe_sqrt(self.expiry * share_in_force(context, self.row, self.currency, self.expiry))
 
-    def _share_in_force(self, context: PricingContext) -> Array | float:
-        """Return the model's variance up to each expiry, over that of the model which was fitted beside the cubes.
 
-        SA-CVA shifts a volatility from some date on, and a cube can only be shifted whole.
-        """
-        if (volatility := context.market.whole_shift) is None:
-            return 1.0
-        whole = replace(context, market=replace(context.market, volatility=volatility))
-        now, fitted = (model.rate_variance(self.row, self.currency, self.expiry) for model in (context, whole))
-        return 1 + safe_divide(now - fitted, fitted)
+def share_in_force(context: PricingContext, row: Array, currency: Array, expiry: Array) -> Array | float:
+    """Return the model's variance up to each expiry, over that of the model which was fitted beside the cubes.
+
+    SA-CVA shifts a volatility from some date on, and a cube can only be shifted whole.
+    """
+    if (volatility := context.market.whole_shift) is None:
+        return 1.0
+    whole = replace(context, market=replace(context.market, volatility=volatility))
+    now, fitted = (model.rate_variance(row, currency, expiry) for model in (context, whole))
+    return 1 + safe_divide(now - fitted, fitted)
