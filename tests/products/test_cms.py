@@ -57,17 +57,19 @@ VOLATILITIES = {f"swaption/{E3}/5Yx10Y": FLAT}
 for term in ("1Yx10Y", "6Yx10Y"):
     VOLATILITIES |= {f"swaption/{E6}/{term}": sabr(0.0)}
     VOLATILITIES |= {f"swaption_smile/{E6}/{term}/{offset:+}bp": sabr(offset / 1e4) for offset in OFFSETS}
+MODELS = {"rates": {"EUR": {"mean_reversion": REVERSION, "volatility": 0.006}}}
+QUOTES = CURVES | VOLATILITIES | credit("A", 0.012)
 
 
 def job_of(legs, **changes):
     """Each leg is received in a netting set of its own. The model has far less volatility than the market."""
     terms = {"side": "receive", "notional": NOTIONAL} | TERM
     fields = {
-        "quotes": CURVES | VOLATILITIES | credit("A", 0.012),
+        "quotes": QUOTES,
         "trades": [xvajax.Cms(trade=name, netting_set=name, **(terms | own)) for name, own in legs.items()],
         "netting_sets": [{"netting_set": name, "counterparty": "A"} for name in legs],
         "fixings": [{"index": f"{E6}/10Y", "date": "2025-04-15", "value": FIXING}],
-        "models": {"rates": {"EUR": {"mean_reversion": REVERSION, "volatility": 0.006}}},
+        "models": MODELS,
         "simulation": {"paths": 2048, "grid": "6M", "horizon": "2030-10-18", "pfe_quantile": 0.99},
     }
     return small_job(**(fields | {"capital": None, "bank": None} | changes))
@@ -224,7 +226,7 @@ def only(*names, **changes):
 
 @pytest.mark.sweep
 def test_the_model_keeps_its_own_value_if_asked():
-    (row,) = only("plain", models=job_of({}).models.replace(rate_options="model")).npv().itertuples()
+    (row,) = only("plain", models=MODELS | {"rate_options": "model"}).npv().itertuples()
     replicated, certain = np.sum(coupons("plain")[1:], axis=1)
     assert row.market_value - certain == pytest.approx(replicated - certain, rel=0.01)
     assert 0.2 < (row.value - certain) / (replicated - certain) < 0.5
@@ -251,15 +253,16 @@ def test_csa_discounting_and_initial_margin_start_from_the_replicated_coupons():
     terms = {"flat": {"threshold": 0, "initial_margin": "model"}}
     terms["flat collar"] = {"threshold": 0, "discounting": "csa", "collateral_spread": 0.005}
     sets = [{"netting_set": name, "counterparty": "A"} | terms[name] for name in terms]
-    own = only(*terms, netting_sets=sets)
+    quotes = QUOTES | {"funding/margin/1Y": 0.005}
+    own = only(*terms, netting_sets=sets, quotes=quotes)
     paid, replicated, _ = coupons("flat collar")
     years = (paid - np.datetime64(own.job.as_of)).astype(float) / 365
     assert own.npv()["value"][1] == pytest.approx(replicated @ np.exp(-0.005 * years), rel=5e-4)
-    # A shift of the coupons hardly changes their delta.
-    modelled = only(*terms, netting_sets=sets, models=own.job.models.replace(rate_options="model"))
-    margin, expected = (profile(each, "flat")["margin_posted"] for each in (own, modelled))
+    # A shift of the coupons hardly changes their delta, until the last has fixed and only its discounting is left.
+    modelled = only(*terms, netting_sets=sets, quotes=quotes, models=MODELS | {"rate_options": "model"})
+    margin, expected = (profile(each, "flat").query("date < '2029-10-16'")["margin_posted"] for each in (own, modelled))
     assert expected[0] > 1e4
-    np.testing.assert_allclose(margin, expected, rtol=0.02, atol=1)
+    np.testing.assert_allclose(margin, expected, rtol=0.02)
 
 
 @pytest.mark.sweep
@@ -269,7 +272,9 @@ def test_a_new_deal_and_a_roll_past_a_fixing_keep_to_replication():
     added = desk.incremental_xva(before, change).set_index(["netting_set", "metric"])["change"]["arrears", "cva"]
     assert added == pytest.approx(figure(both.xva(), "arrears", "cva"), rel=1e-3)
     # The leg is never worth less than 0, so its CVA falls with its life, and with no jump when a coupon fixes.
-    thetas = [figure(desk.theta(before, f"2026-04-{day}"), "running", "cva", "theta") for day in (14, 15, 16)]
-    print(thetas)
+    spot = swap_index(E6, "10Y").fixing(ql_today(), True)
+    fixings = {14: [], 15: [], 16: [{"index": f"{E6}/10Y", "date": "2026-04-15", "value": spot}]}
+    tables = (desk.theta(before, f"2026-04-{day}", fixings=fixings[day]) for day in fixings)
+    thetas = [figure(table, "running", "cva", "theta") for table in tables]
     assert thetas[0] < 0
     np.testing.assert_allclose(thetas, thetas[0], rtol=0.03)
