@@ -36,6 +36,24 @@ def path_by_path(formula: Callable[..., Array]) -> Callable[..., Array]:
     return wrapped
 
 
+def with_parameters(formula: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """Do as `path_by_path` does for `formula(parameters, states)`, whose vector of parameters all paths share.
+
+    The gradients to all the parameters are then one matrix product.
+    """
+
+    def rule(arguments: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+        (parameters, states), change = arguments, jax.linearize(formula, *arguments)[1]
+        units = jnp.eye(len(parameters), dtype=parameters.dtype)
+        to_parameters = jnp.stack([change(unit, jnp.zeros_like(states)) for unit in units])
+        to_parameters, to_states = once((to_parameters, change(jnp.zeros_like(parameters), jnp.ones_like(states))))
+        return wrapped(*arguments), once(changes[0] @ to_parameters + to_states * changes[1])
+
+    wrapped = jax.custom_jvp(formula)
+    wrapped.defjvp(rule)
+    return wrapped
+
+
 def linearised(formula: Callable[[Array, Array], Array], states: Array, parameter: Array) -> Array:
     """Return `formula(states, parameter)` as [..., item, path], with first derivatives alone.
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from xvajax.numerics._arrays import Array
+from xvajax.numerics._barriers import once
 
 
 def _horner(coefficients: Array, x: Array) -> Array:
@@ -60,8 +61,9 @@ def _hermite_series_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...])
     slope, bend = (
         hermite_series(c, x, variance) for c in (derivative(coefficients), derivative(derivative(coefficients)))
     )
-    of_coefficients = jnp.einsum("...n,...np->...p", d_coefficients, _hermites(x, variance, coefficients.shape[-1]))
-    return hermite_series(*primals), of_coefficients + slope * dx - bend / 2 * d_variance
+    slope, bend, basis = once((slope, bend, _hermites(x, variance, coefficients.shape[-1])))
+    of_coefficients = jnp.einsum("...n,...np->...p", d_coefficients, basis)
+    return hermite_series(*primals), once(of_coefficients + slope * dx - bend / 2 * d_variance)
 
 
 def powers(x: Array, count: int) -> jax.Array:

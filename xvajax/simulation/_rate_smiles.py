@@ -22,10 +22,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from xvajax.numerics import Array, once, pytree, safe_divide, safe_sqrt, static
+from xvajax.simulation._caplet_smiles import Caplet
 from xvajax.simulation._drivers import Drivers
 from xvajax.simulation._gaussian import Steps, as_draws
 from xvajax.simulation._smiles import Smiles, Substeps
-from xvajax.simulation._states import Draws
+from xvajax.simulation._states import Draws, Reshaping, combine, rate_draws
 
 
 class RateVolatility(Protocol):
@@ -40,6 +41,9 @@ class RateVolatility(Protocol):
         `move` is the short rate less today's forward rate, and `noise` holds any independent standard normals.
         """
 
+    def caplet_multiplier(self, caplet: Caplet) -> tuple[Array, Array | float]:
+        """Return a caplet's implied volatility over its Gaussian one, and the power of the variance to scale it by."""
+
 
 @pytree
 class _Shocks:
@@ -52,6 +56,34 @@ class _Shocks:
     covariance: Float[Array, "date smile 1"]  # Cov(u, z)
     variance: Float[Array, "date smile 1"]  # Var u
     inverse: Float[Array, "date draw 2 smile"]  # turns shocks to u and to v into draws
+
+
+@pytree
+class _ExtraShocks(Reshaping):
+    """What the smiles add on one date, or on each. It is far less to carry than the draws that it stands for."""
+
+    extra: Float[Array, "*date 2 smile path"]  # to u and to v
+    mean_square: Float[Array, "*date smile path"]  # of λ over the step
+    gaussian: Float[Array, "*date smile draw"]  # Δu
+    inverse: Float[Array, "*date draw 2 smile"]
+
+    def _noise(self, bridge: Array) -> Array:
+        """Return the extra noise of a fixing between two dates, which is scaled by the root mean square of λ."""
+        return (safe_sqrt(self.mean_square) - 1) * combine(self.gaussian, bridge)
+
+    def normals(self, step: Array, bridge: Array) -> tuple[Array, Array]:
+        extra = combine(self.inverse.reshape(len(step), -1), self.extra.reshape(-1, step.shape[-1]))
+        return step + extra, bridge + combine(self.inverse[:, 0], self._noise(bridge))
+
+    def shocks(self, loadings: Float[Array, "... draw"], step: Array, bridge: Array) -> tuple[Array, Array]:
+        # Whatever the quotes, a state takes all of an extra shock or none of it.
+        count, extra = loadings.shape[-1], self.extra.reshape(-1, step.shape[-1])
+        shares = jax.lax.stop_gradient(jnp.rint(loadings @ self.inverse[:count].reshape(count, -1)))[..., None]
+        first, second = (
+            combine(loadings, normals[:count]) + sum(shares[..., n, :] * row for n, row in enumerate(rows))
+            for normals, rows in ((step, extra), (bridge, self._noise(bridge)))
+        )
+        return first, second
 
 
 @pytree
@@ -85,30 +117,44 @@ class RateSmiles(Smiles):
         )
 
     def _reshaped(self, market: _Shocks, draws: Draws) -> Draws:
-        today, (*totals, scales) = self._walk(market, draws)
-        extra, states = map(self.substeps.at_stops, today, totals)
+        return self._with_extra(market, draws)[0]
 
-        def added(start: Array, end: Array, step: Array) -> Array:
-            return jnp.einsum("tdks,tksp->tdp", market.inverse[step], extra[end] - extra[start])
+    def by_date(self, market: _Shocks, draws: Draws, reversion: Array) -> tuple[Draws, Reshaping]:
+        return self._with_extra(replace(market, reversion=reversion[self.factors[0], None]), draws)
 
-        draws = replace(self.substeps.with_added(draws, added), smiles=states)
-        if draws.bridge is None:
-            return draws
-        # A fixing between two dates takes its own noise, which is scaled by the step's root mean square of λ.
-        scale = safe_sqrt(jnp.diff(states[: len(market.shock), 1], axis=0, prepend=0.0))
-        extra_noise = (scale - 1) * (market.shock @ draws.bridge)
-        following = scales[jnp.minimum(self.substeps.stops[: len(scale)], len(scales) - 1)]
-        multipliers = jnp.ones((len(scale), self.currencies, draws.paths)).at[:, self.factors[0]].set(following)
-        return replace(draws, bridge=draws.bridge + market.inverse[:, :, 0] @ extra_noise, multipliers=multipliers)
+    def _with_extra(self, market: _Shocks, draws: Draws) -> tuple[Draws, _ExtraShocks]:
+        substeps, dates = self.substeps, len(market.shock)
+        shocks, squares, variance, scale = self._walk(market, draws)
+        # Today's step has no substep, and its weight of 0 keeps the one that stands in for it out.
+        ends, has_begun = jnp.maximum(substeps.stops - 1, 0), (substeps.stops > 0)[:, None, None]
+        inverse = market.inverse * has_begun[:dates, None]
+        extra = _ExtraShocks(shocks[ends[:dates]], squares[ends[:dates]], market.shock, inverse)
+        is_inner = jnp.arange(len(ends) - dates)[:, None, None, None] > 0
+        assert draws.events is not None
+        step = substeps.row_step[: len(ends) - dates]
+        to_come = jnp.einsum("tdks,tksp->tdp", inverse[step], is_inner * (extra.extra[step] - shocks[ends[dates:]]))
+        normals, bridge = jax.vmap(_ExtraShocks.normals)(
+            extra, draws.step, draws.step if draws.bridge is None else draws.bridge
+        )
+        following = scale[jnp.minimum(substeps.stops[:dates], len(scale) - 1)]
+        changed = replace(
+            draws,
+            step=normals,
+            bridge=None if draws.bridge is None else bridge,
+            events=draws.events[: len(step)] + to_come,
+            smiles=jnp.stack([jnp.where(has_begun, variance[ends], 1.0), has_begun * squares[ends]], axis=1),
+            multipliers=jnp.ones((dates, self.currencies, draws.paths)).at[:, self.factors[0]].set(following),
+        )
+        return changed, extra
 
-    def _walk(self, market: _Shocks, draws: Draws) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        """Step the smiles through the substeps, and return their totals today and after each substep.
+    def _walk(self, market: _Shocks, draws: Draws) -> tuple[Array, ...]:
+        """Step the smiles through the substeps, and return four results of each, as [..., smile, path].
 
-        The totals are [2, smile, path]. First come the extra shocks to u and to v. Then come the stochastic variance,
-        and λ² summed over the shares of steps. Those after each substep are followed by its λ [smile, path].
+        The extra shocks to u and to v, and λ² times its share of the step, are summed from the step's start. They are
+        followed by the stochastic variance at the substep's end, and by its λ.
         """
         substeps, a = self.substeps, market.reversion
-        step, start, both = substeps.step, substeps.span[:, 0], jnp.stack([a, 2 * a])
+        step, (start, end), both = substeps.step, substeps.span.T, jnp.stack([a, 2 * a])
         length, left = (
             years[:, None, None]
             for years in (jnp.diff(substeps.times, prepend=0.0)[step], substeps.times[step] - start)
@@ -118,28 +164,34 @@ class RateSmiles(Smiles):
         # short rate is then the forward rate for a maturity that is `left` years earlier.
         to_come, growth = safe_divide(left, length), jnp.exp(both * left[:, None])
         convexity = (growth[:, 0] - 1) / a * (market.variance[step] - to_come * variance)
-        inputs = substeps.inputs(market.shock, draws) | {
-            "laws": [law.by_substep(start, substeps.span[:, 1] - start) for law in market.laws],
+        share, count = safe_divide((end - start)[:, None, None], length), rate_draws(market.shock.shape[-1])
+        inputs = {
+            "laws": [law.by_substep(start, end - start) for law in market.laws],
             "resets": substeps.resets[..., None],
+            "noise": draws.own.get("noise"),
+            "normals": substeps.normals(draws, count),
+            "shock": market.shock[step, :, :count],
+            "share": share,
+            "kept": 1.0 - substeps.opens,
             "decay": jnp.exp(-both * (length * substeps.opens[:, None, None])[:, None]),
             "growth": growth,
             "mean": growth[:, 0] * (market.covariance[step] - to_come * with_spot + convexity),
-            "variance": variance,
-            "with_spot": with_spot,
+            "variance": variance * share / a,
+            "with_spot": with_spot * share,
         }
 
         @jax.checkpoint
-        def advance(state: tuple[Any, ...], now: dict[str, Any]) -> tuple[Any, Any]:
-            rates, (extra, (variance, squares)), share = now["decay"] * state[0], state[1], now["share"]
-            move, noise = jnp.sum(now["growth"] * rates, axis=0) - now["mean"], substeps.noise_by_smile(now["noise"])
+        def advance(state: tuple[Array, ...], now: dict[str, Any]) -> tuple[Any, Any]:
+            (rates, extra, squares, variance, held), noise = state, substeps.noise_by_smile(now["noise"])
+            rates, gaussian = now["decay"] * rates, once(combine(now["shock"], now["normals"]))
+            move = once(now["growth"][0] * rates[0] + now["growth"][1] * rates[1] - now["mean"])
             stepped = [law.advance(now["laws"][n], move[n], variance[n], noise[n]) for n, law in enumerate(market.laws)]
             scale, variance = map(jnp.stack, zip(*stepped, strict=True))
-            scale = once(jnp.where(now["resets"], scale, state[2]))
-            convexity = (scale**2 - 1) * now["variance"] * share / a
-            shocks = jnp.stack([(scale - 1) * (now["move"] - now["with_spot"] * share) + convexity, -convexity])
-            totals = extra + shocks, jnp.stack([variance, squares + scale**2 * share])
-            return ((rates + shocks).at[0].add(now["move"]), totals, scale), (*totals, scale)
+            scale = once(jnp.where(now["resets"], scale, held))
+            convexity = (scale**2 - 1) * now["variance"]
+            shocks = once(jnp.stack([(scale - 1) * (gaussian - now["with_spot"]) + convexity, -convexity]))
+            totals = now["kept"] * extra + shocks, now["kept"] * squares + scale**2 * now["share"], variance, scale
+            return (rates + shocks + jnp.stack([gaussian, 0 * gaussian]), *totals), totals
 
-        nothing = jnp.zeros((2, len(a), draws.paths))
-        first = nothing, nothing.at[0].set(1.0)
-        return first, jax.lax.scan(advance, (nothing, first, nothing[0]), inputs)[1]
+        zeros = jnp.zeros((2, len(a), draws.paths))
+        return jax.lax.scan(advance, (zeros, zeros, zeros[0], zeros[0] + 1, zeros[0]), inputs)[1]
