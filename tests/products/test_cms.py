@@ -143,14 +143,14 @@ def test_todays_value_is_quantlibs_replication(name):
     replicated, certain = np.sum(coupons(name)[1:], axis=1)
     print(f"{name}: {today(name):.1f} against {replicated:.1f}, of which volatility {replicated - certain:.1f}")
     assert today(name) - certain == pytest.approx(replicated - certain, rel=0.01)
-    assert today(name, "std_error") < 1e-6
+    assert today(name, "std_error") == 0
     assert today(name, "market_value") == pytest.approx(today(name), rel=1e-12)
 
 
 @pytest.mark.validation
 def test_each_rate_of_a_spread_has_its_replicated_mean():
     assert today("spread") == pytest.approx(today("plain") - today("two years"), rel=1e-10)
-    assert today("spread", "std_error") < 1e-6
+    assert today("spread", "std_error") == 0
     assert today("spread", "market_value") == pytest.approx(today("spread"), rel=1e-12)
     assert np.isnan(today("floored spread", "market_value"))
     assert today("floored spread") > today("spread") + 100 * today("floored spread", "std_error") > today("spread")
@@ -236,6 +236,7 @@ def test_the_model_keeps_its_own_value_if_asked():
 SECOND_FACTOR = {"second_mean_reversion": 0.5, "second_volatility": 0.006, "correlation": -0.6}
 OTHER_MODELS = {
     "g2": {"type": "g2", "mean_reversion": REVERSION, "volatility": 0.008} | SECOND_FACTOR,
+    "cheyette": {"type": "cheyette", "mean_reversion": REVERSION},
     "skewed": SkewedRates(mean_reversion=REVERSION, volatility=0.007, skew=0.2, vol_of_variance=0.4),
 }
 

@@ -182,9 +182,12 @@ class ContractPricer(OptionPricer):
         return replace(self, contracts=replace(self.contracts, notional=notional))
 
     def today(self, prepared: tuple[ContractMarket, Fits]) -> PresentValues:
-        samples, quoted = prepared[1].today, prepared[0].quoted
-        market = None if quoted is None else MarketValues(quoted[:, 0], quoted[:, 1] > 0, jnp.ones(len(quoted), bool))
-        return PresentValues(self.contracts.trade, samples.mean(axis=1), standard_error(samples), market)
+        market, samples = prepared[0], prepared[1].today
+        values = PresentValues(self.contracts.trade, samples.mean(axis=1), error := standard_error(samples))
+        if market.quoted is None:
+            return values
+        quoted = MarketValues(market.quoted[:, 0], market.quoted[:, 1] > 0, jnp.ones(len(samples), bool))
+        return replace(values, error=error if market.value is None else error * ~quoted.is_quoted, market=quoted)
 
     def on_block(self, prepared: tuple[ContractMarket, Fits], draws: Draws, smooth: bool) -> tuple[Array, ...]:
         """Return the values [date, row, path] on a block of paths, and their deltas if initial margin needs them."""
