@@ -244,7 +244,8 @@ OTHER_MODELS = {
 @pytest.mark.sweep
 @pytest.mark.parametrize("model", OTHER_MODELS)
 def test_other_models_have_the_same_values_and_keep_them_on_paths(model):
-    own = only(*(names := ("plain", "near par", "caplets")), models={"rates": {"EUR": OTHER_MODELS[model]}})
+    names, quotes = ("plain", "near par", "caplets"), {key: value for key, value in QUOTES.items() if E3 not in key}
+    own = only(*names, quotes=quotes, models={"rates": {"EUR": OTHER_MODELS[model]}})
     for name in names:
         check_martingale(own, name)
 
