@@ -95,7 +95,7 @@ def test_a_swaps_exposure_on_each_reset_is_the_cubes_swaption_200_bp_from_the_mo
     ]
     grid = np.union1d(dates[::2], np.datetime64("2025-10") + np.arange(3, 120, 3) + np.timedelta64(14, "D")).tolist()
     engine = in_one_batch(apart(job, swaps, paths=65536, replications=16, grid=grid))
-    market, cube = engine.market(), xvajax.engine.calculator_of(engine).run().market.value.cubes["swaptions", E6]
+    market, cube = engine.market(), engine.volatilities()["swaptions", E6]
     discounts = np.asarray(market.discount("EUR", times))
     coupons = np.asarray(market.forward(E6, times[:-1], times[1:])) * np.diff(times) * 365 / 360 * discounts[1:]
     annuity = np.cumsum((accruals * discounts[2::2])[::-1])[::-1][1:]
@@ -170,6 +170,9 @@ def test_bought_caplets_start_at_the_market_and_keep_their_mean(keys):
         for kind, strike in (("floor", 0.01), ("cap", 0.028), ("cap", 0.045))
     ]
     engine = in_one_batch(apart(job, options, paths=65536, replications=16, grid="6M"))
+    caps = engine.calibration().query("quote.str.startswith('cap')")
+    # The caps' quotes are of about the swaptions' smile, so the model must have its shape.
+    np.testing.assert_array_equal(np.argsort(caps["implied"]), np.argsort(caps["value"]))
     for trade in engine.npv().itertuples():
         assert trade.value == pytest.approx(trade.market_value, rel=1e-6)
         rows = profile(engine, trade.netting_set).query("date < '2031-05-19'")

@@ -10,24 +10,26 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from xvajax._errors import InputError
-from xvajax.calibration import Fit, ModelContext, Option, Report, Swaptions, Values, flat_volatility, log_time_value
+from xvajax.calibration import Fit, ModelContext, Option, Report, StrikeOptions, Swaptions, Values, log_time_value
 from xvajax.conventions import Tenor
-from xvajax.market import RATE_SMILES, Quote
+from xvajax.market import Quote
 from xvajax.models._rates_model import smile_name
 from xvajax.models.cheyette._density import Density, Step, Swap
 from xvajax.models.cheyette._volatility import COEFFICIENTS, CheyetteVolatility, Variance, reach_of
-from xvajax.numerics import Array, pytree, root_and_results, static
-from xvajax.simulation import Drivers, Dynamics, rate_variance
+from xvajax.numerics import Array, pytree, root_and_results, safe_sqrt, static
+from xvajax.simulation import Caplet, Drivers, Dynamics, rate_variance
 
 STEPS = 4  # from one expiry to the next
 # The strikes, as shares of the widest: that is the widest quoted, but no more than `_WIDEST` standard deviations.
-_STRIKES, _WIDEST = np.array([-1.0, -0.5, 0.0, 0.5, 1.0]), 2.5
+_STRIKES, _WIDEST = np.array([-1.0, -0.5, 0.0, 0.5, 1.0]), 3.0
 # Each coefficient sets one of these sums of the strikes' misses to 0: the level, the slope, the curvature, and so on.
 _SUMS = np.array([[0, 0, 2, 0, 0], [-1, 0, 0, 0, 1], [1, 0, -2, 0, 1], [-1, 2, 0, -2, 1], [1, -4, 6, -4, 1]]) / 2
 # A coefficient's change from the expiry before is worth this much of a miss. It keeps the fit smooth in time where the
 # quotes say little. A second cost grows steeply near `_LARGEST`, so that a cube out of reach still has a fit.
 _STIFFNESS, _LARGEST = np.array([1e-5, 1e-4, 1e-4, 1e-3, 1e-3]), 5.0
-_PERCENT = 0.01
+_PERCENT, _LEAST_PRICE = 0.01, 1e-12
+# The share of its volatility by which the stiffness may leave a swaption of the bootstrap missed.
+_AT_THE_MONEY = 1e-4
 
 
 class Expiry(NamedTuple):
@@ -74,20 +76,12 @@ class _Targets:
             each = [cube.normal_volatility(expiry, self.tenor[:, None], forward, forward + offsets) for cube in cubes]
             return jnp.stack(each)[self.index, np.arange(len(expiry))]
 
-        offsets = _STRIKES * jnp.minimum(_WIDEST * at(0.0) * jnp.sqrt(expiry), self.widest[:, None])
+        def within_reach(volatility: Array) -> Array:
+            return jnp.minimum(_WIDEST * volatility * jnp.sqrt(expiry), self.widest[:, None])
+
+        # A wing's deviation is at its own volatility, which is read where that at the money would put it.
+        offsets = _STRIKES * within_reach(at(np.sign(_STRIKES) * within_reach(at(0.0))))
         return offsets, at(offsets)
-
-
-@pytree
-class _Quoted:
-    """All of the currency's swaption quotes."""
-
-    swaptions: Swaptions  # one for each expiry and tenor
-    quote: Int[Array, " quote"]
-    swap: Int[Array, " quote"]
-    expiry: Int[Array, " quote"]  # its number
-    offset: Float[Array, " quote"]
-    shift: Float[Array, " quote"]
 
 
 @pytree
@@ -100,7 +94,7 @@ class CheyetteFit(Fit):
     resets: Float[Array, " reset"]
     tolerance: Float[Array, ""]  # of the largest miss
     targets: _Targets | None
-    quoted: _Quoted | None
+    quoted: dict[str, StrikeOptions]  # all of the currency's swaptions, and its caps
     currency: str = static()
     free: tuple[int, ...] = static()
     expiries: int = static()
@@ -111,12 +105,11 @@ class CheyetteFit(Fit):
         site: ModelContext,
         drivers: Drivers,
         expiries: list[Expiry],
-        options: list[Option],
         resets: np.ndarray,
         free: tuple[int, ...],
         tolerance: float,
     ) -> Self:
-        market, targets, quoted = site.market, None, None
+        market, targets = site.market, None
         inputs = market.curves, market.fixings, market.conventions
         if free:
             fitted = [(expiry.like, expiry.date, expiry.tenor) for expiry in expiries if expiry.like]
@@ -131,17 +124,12 @@ class CheyetteFit(Fit):
                 tuple(distinct * (len(free) > 1)),
                 tuple(f"{(date - market.curves.as_of).astype(int) / 365:.2g}Yx{tenor}" for _, date, tenor in fitted),
             )
-        if options:
-            swaps = {option.quote.parts[:2]: option.position for option in options}
-            numbers, dates = dict(zip(swaps, range(len(swaps)), strict=True)), [expiry.date for expiry in expiries]
-            quoted = _Quoted(
-                Swaptions.of(list(swaps.values()), drivers.currencies, market.quotes, *inputs),
-                np.array([option.position for option in options]),
-                np.array([numbers[option.quote.parts[:2]] for option in options]),
-                np.searchsorted(dates, [option.expiry for option in options]),
-                np.array([option.quote.parts[2] if option.quote.kind in RATE_SMILES else 0.0 for option in options]),
-                np.array([option.quote.lognormal_shift for option in options]),
-            )
+        own = {key: cube.at_the_money + cube.smile for key, cube in market.cubes.items() if key[1][:3] == site.name}
+        by_kind = {kind: {key: options for key, options in own.items() if key[0] == kind} for kind, _ in own}
+        quoted = {
+            kind: StrikeOptions.of(cubes, (drivers.currencies, market.quotes, *inputs))
+            for kind, cubes in by_kind.items()
+        }
         position, counts = drivers.positions([site.name])[0], (site.name, free, len(expiries))
         return cls(position, drivers.bounds, resets / 365, np.array(tolerance), targets, quoted, *counts)
 
@@ -188,7 +176,7 @@ class CheyetteFit(Fit):
             (density, earlier), ((steps, given), swap, offsets, wanted, vega) = inputs
             later = _through(density, (steps, given + x @ placed))
             prices = later.prices(_nth(steps, -1), swap, offsets)
-            misses = (jnp.log(jnp.maximum(prices, 1e-12)) - wanted) / vega
+            misses = (jnp.log(jnp.maximum(prices, _LEAST_PRICE)) - wanted) / vega
             return _SUMS[free] @ misses + _STIFFNESS[free] * (x - earlier) + (x / _LARGEST) ** 9 / 10, (later, misses)
 
         def fit(state: tuple[Density, Array], expiry: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -200,22 +188,48 @@ class CheyetteFit(Fit):
         return jax.lax.scan(fit, start, (_by_expiry((steps, given), len(offsets)), swaps, offsets, wanted, vega))[1]
 
     def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        if not (quoted := self.quoted):
-            return modelled
-        law, swaptions = dynamics.smiles[smile_name(self.currency)], quoted.swaptions
-        own = _by_expiry((self._steps(dynamics, law.variance), law.coefficients), self.expiries)
+        law = dynamics.smiles[smile_name(self.currency)]
+        for kind, options in self.quoted.items():
+            of_kind = self._of_caps if kind == "caps" else self._of_swaptions
+            modelled = jnp.asarray(modelled).at[options.quote].set(of_kind(options, law, levels, dynamics))
+        return modelled
 
-        today = Density.today(own[0].turnover.shape[-1])
-        densities = jax.lax.scan(lambda density, expiry: (_through(density, expiry),) * 2, today, own)[1]
-        by_expiry, swaps = (densities, _nth(own[0], np.s_[:, -1])), _swaps(swaptions, levels, dynamics.reversion)
+    def _of_swaptions(
+        self, options: StrikeOptions, law: CheyetteVolatility, levels: Array, dynamics: Dynamics
+    ) -> Array:
+        assert isinstance(options.terms, Swaptions)
+        own = _by_expiry((self._steps(dynamics, law.variance), law.coefficients), self.expiries)
+        today, expiry = Density.today(own[0].turnover.shape[-1]), options.terms.expiry[options.term]
+        densities = jax.lax.scan(lambda density, steps: (_through(density, steps),) * 2, today, own)[1]
+        by_expiry, swaps = (densities, _nth(own[0], np.s_[:, -1])), _swaps(options.terms, levels, dynamics.reversion)
 
         def price(option: tuple[Array, ...]) -> Array:
-            return Density.prices(*_nth(by_expiry, option[0]), _nth(swaps, option[1]), option[2][None])[0]
+            return Density.prices(*_nth(by_expiry, option[0]), _nth(swaps, option[1]), option[2][None])
 
-        wanted = jnp.log(jnp.maximum(jax.lax.map(price, (quoted.expiry, quoted.swap, quoted.offset)), 1e-12))
-        forward, root = swaptions.forward(levels)[0][quoted.swap], jnp.sqrt(swaptions.expiry)[quoted.swap, None]
-        terms = forward[:, None], forward + quoted.offset, root, 0 * root, quoted.shift[:, None]
-        return jnp.asarray(modelled).at[quoted.quote].set(flat_volatility(wanted, quotes[quoted.quote], *terms))
+        number = jnp.searchsorted(self.resets[STEPS::STEPS], expiry - 1e-9)
+        prices = jnp.maximum(jax.lax.map(price, (number, options.term, options.level)), _LEAST_PRICE)
+        return options.as_quoted(levels, jnp.log(prices), safe_sqrt(by_expiry[1].after[number] / expiry))
+
+    def _of_caps(self, options: StrikeOptions, law: CheyetteVolatility, levels: Array, dynamics: Dynamics) -> Array:
+        caps, (strips, strike) = _nth(options.terms, options.term), options.strips(levels)
+        variance, (start, end, _, fixing) = (
+            caps.variance(dynamics.reversion, dynamics.volatility, self.bounds),
+            caps.times,
+        )
+        move = jnp.log((1 + strike[:, None] * caps.accrual) / (1 + strips.forward * caps.accrual))
+        terms = 0.0, start, end, fixing, 0.0, move, safe_sqrt(variance), dynamics.reversion[self.position], 0.0
+        multiplier = law.caplet_multiplier(Caplet(*jnp.broadcast_arrays(*terms)))[0]
+        return replace(options, terms=caps, term=np.arange(len(strike))).of_gaussian_caps(
+            levels, variance * multiplier**2
+        )
+
+    def tolerances(self) -> dict[int, float]:
+        if not self.targets:
+            return {}
+        options, bootstrapped = self.quoted["swaptions"], np.asarray(self.targets.swaptions.quote)
+        fitted = np.isin(options.term, options.term[np.isin(options.quote, bootstrapped)])
+        smiles = options.quote[fitted & bool(self.targets.indices)].tolist()
+        return dict.fromkeys(smiles, float(self.tolerance)) | dict.fromkeys(bootstrapped.tolist(), _AT_THE_MONEY)
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         assert self.targets

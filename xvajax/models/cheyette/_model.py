@@ -62,7 +62,7 @@ class Cheyette(HullWhite):
         settings = {f"{name}/{key}": numbers[key] for key in _PARAMETERS if key in numbers}
 
         def fit(drivers: Drivers) -> CheyetteFit:
-            return CheyetteFit.of(site, drivers, expiries, quoted, resets, free, self.tolerance)
+            return CheyetteFit.of(site, drivers, expiries, resets, free, self.tolerance)
 
         return with_smile(gaussian, name, fit, settings, is_stochastic, tuple(resets.tolist()))
 
