@@ -258,7 +258,7 @@ def test_flows_are_martingales_beside_a_smile_of_short_rates_and_a_gaussian_curr
         EUR_CURVES | credit("ACME", 0.012) | strip(f"ois/{SOFR}", Y1=0.035, Y12=0.036) | {"ois/GBP-SONIA/12Y": 0.04}
     )
     quotes |= {"fx/EURUSD": 1.16, "fx/GBPUSD": 1.3, "correlation/EUR/USD": 0.5, "correlation/EUR/EURUSD": 0.6}
-    quotes |= {"correlation/EUR:2/EURUSD": -0.4, "correlation/EUR:3/GBP": 0.3}
+    quotes |= {"correlation/EUR:2/EURUSD": -0.4, "correlation/EUR:2/GBP": 0.3}
     short = {"mean_reversion": 0.05, "volatility": 0.01}
     quotes |= {f"swaption/{E6}/2Yx1Y": 0.005, f"swaption/{E6}/2Yx9Y": 0.009, f"swaption/{E6}/6Yx1Y": 0.009}
     forwards = GIVEN | {"forward_volatility": None, "factors": 2}
