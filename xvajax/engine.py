@@ -295,8 +295,8 @@ class Engine:
 
         Returns:
             The columns `trade, netting_set, value, market_value, std_error`. Amounts are in the job's currency, and a
-            positive value is an asset. `value` is the model's, and `std_error` is its sampling error. `market_value` is
-            that of the market's own formula, for options that have one.
+            positive value is an asset. `value` is what the adjustments use, and `std_error` is its sampling error.
+            `market_value` is that of the market's own formula, for options that have one.
         """
         return self._results(quotes, parameters).npv()
 

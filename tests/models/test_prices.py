@@ -222,7 +222,8 @@ G2 = {
 @pytest.mark.many_paths
 @pytest.mark.validation
 def test_g2_agrees_with_quantlib():
-    job = sample("g2").replace(models={"rates": {"EUR": G2 | {"type": "g2"}}}, curves={"discount": {"EUR": E6}})
+    models = {"rates": {"EUR": G2 | {"type": "g2"}}, "rate_options": "model"}
+    job = sample("g2").replace(models=models, curves={"discount": {"EUR": E6}})
     terms = {"side": "buy", "notional": 1, "index": E6, "start": "2026-10-19", "end": "2031-10-19", "strike": 0.025}
     dates = ["2026-10-15", "2027-10-15", "2028-10-17", "2029-10-17", "2030-10-17"]
     trades = [

@@ -13,6 +13,7 @@ from scipy.stats import norm
 import xvajax
 from examples.own_rates_model import SkewedRates
 from tests.support import E3, E6, ESTR, EUR_CURVES, SWAPTIONS, Bootstrap, credit, ql_date, ql_today, receipt, small_job
+from xvajax import desk
 from xvajax.market import option_price
 from xvajax.pricers._own_rates import own_scale, own_strike
 
@@ -20,9 +21,8 @@ EXPIRY, START, END = "2028-10-16", "2028-10-18", "2030-10-18"
 CURVES = EUR_CURVES | {f"deposit/{E3}/3M": 0.02, f"basis/{E3}/{E6}/5Y": 0.0007}
 SWAPTION, WING, CAP = f"swaption/{E6}/3Yx2Y", f"swaption_smile/{E6}/3Yx2Y/+200bp", f"cap_smile/{E6}/5Y/4%"
 SMILE = {WING: 0.0145, f"swaption_smile/{E6}/3Yx2Y/+100bp": 0.0131, f"swaption_smile/{E6}/3Yx2Y/-100bp": 0.0118}
-CAPS = {f"cap/{E6}/2Y": 0.005, f"cap/{E6}/5Y": 0.0062, f"cap/{ESTR}/2Y": 0.0055}
-QUOTES = CURVES | credit("A", 0.012) | SWAPTIONS | {SWAPTION: 0.012} | CAPS
-SKEWED = QUOTES | SMILE | {CAP: 0.0078, f"cap_smile/{E6}/5Y/1%": 0.0064}
+SKEWED = CURVES | credit("A", 0.012) | SWAPTIONS | {SWAPTION: 0.012} | SMILE
+SKEWED |= {f"cap/{E6}/2Y": 0.005, f"cap/{E6}/5Y": 0.0062, CAP: 0.0078, f"cap_smile/{E6}/5Y/1%": 0.0064}
 HULL_WHITE = {"mean_reversion": 0.03, "coterminal": "10Y"}
 
 
@@ -199,6 +199,102 @@ def cva_risk(engine):
     return risk.pivot(index="quote", columns="netting_set", values="sensitivity").fillna(0.0)
 
 
+RUNNING = {"index": ESTR, "start": "2025-09-15", "end": "2025-12-15", "strike": 0.019}
+FLAT = CURVES | credit("A", 0.012) | {f"cap/{E6}/5Y": 0.0062, f"cap/{ESTR}/2Y": 0.0055}
+FLAT |= {SWAPTION: 0.012, f"swaption/{E6}/3Yx1Y": 0.0128}
+
+
+@cache
+def flat():
+    """A job with quotes at the money alone, which the model is not calibrated to."""
+    capped = {"start": "2026-04-17", "end": "2030-10-17", "side": "receive", "rate": 0.02}
+    trades = {
+        "cash": swaption(strike=0.035, settlement="cash"),
+        "amortising": swaption(amortisation="linear"),
+        "cap": strip(strike=0.03),
+        "capped": (xvajax.Swap, capped | {"cap": 0.03}),
+        "swap": (xvajax.Swap, capped),
+        "running": strip(**RUNNING),
+    }
+    fixings = [
+        {"index": ESTR, "date": day.item(), "value": 0.019}
+        for day in np.arange("2025-09-15", "2025-10-15", dtype="M8[D]")
+    ]
+    return engine_of(
+        trades,
+        FLAT,
+        {"mean_reversion": 0.03, "volatility": 0.009},
+        fixings=[row for row in fixings if row["date"].weekday() < 5],
+    )
+
+
+@pytest.mark.validation
+def test_quotes_at_the_money_price_options_at_any_strike():
+    found, cap = values(flat()), quantlib_strip(ql.Cap, 0.03, 0.0062)
+    assert found["cash"] == pytest.approx(quantlib_swaption(0.012, 0.035), rel=1e-7)
+    np.testing.assert_allclose([found["cap"], found["capped"] - found["swap"]], cap, rtol=1e-7)
+    np.testing.assert_allclose(values(flat(), "market_value").dropna(), found.drop(["swap", "bond"]), rtol=1e-7)
+
+
+@pytest.mark.validation
+def test_an_amortising_swaption_is_worth_the_plain_ones_that_it_is_made_of():
+    """Half of it runs for one year and half for two. Both halves are taken at the money, and to move together."""
+    halves = [quantlib_swap(par(), tenor=tenor) for tenor in ("1Y", "2Y")]
+    annuities = np.array([abs(half.fixedLegBPS()) * 1e4 / 2 for half in halves])
+    deviation = annuities @ [0.0128, 0.012] * np.sqrt((ql_date(EXPIRY) - ql_today()) / 365)
+    expected = bachelier(sum(half.NPV() for half in halves) / 2, 0, deviation)
+    assert values(flat())["amortising"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.validation
+def test_a_running_overnight_caplet_has_the_variance_of_the_days_that_are_left():
+    """The rate of each day to come has the quoted volatility up to that day, and is one 91st of the period's."""
+    left, (start, end) = np.arange(61) + 0.5, (ql_date(RUNNING[key]) for key in ("start", "end"))
+    deviation = 0.0055 * np.sqrt(np.minimum.outer(left, left).sum() / 365) / 91
+    past = [day for day in map(start.__add__, range(31)) if ql.TARGET().isBusinessDay(day)]
+    growth = np.prod(1 + 0.019 * np.diff([day.serialNumber() for day in past]) / 360) / curves()[1].discount(end)
+    paid = curves()[1].discount(ql.TARGET().advance(end, 1, ql.Days))
+    expected = 1e7 * 91 / 360 * paid * bachelier((growth - 1) * 360 / 91, 0.019, deviation)
+    assert values(flat())["running"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.validation
+def test_a_bought_option_has_the_cva_of_a_bond_and_a_cap_has_risk_to_caps():
+    """Its discounted value is a martingale that is never negative. So its vega is a share of Bachelier's too."""
+    share, risk = cva(flat())["bond"] / values(flat())["bond"], cva_risk(flat())
+    assert cva(flat())["cash"] == pytest.approx(share * quantlib_swaption(0.012, 0.035), rel=0.005)
+    vega = (quantlib_swaption(0.0121, 0.035) - quantlib_swaption(0.0119, 0.035)) / 2
+    assert risk["cash"][SWAPTION] == pytest.approx(share * vega, rel=0.005)
+    assert risk["cap"][f"cap/{E6}/5Y"] > risk["cap"][SWAPTION] == 0
+    assert_risk_is_that_of_wide_bumps(flat(), (SWAPTION, f"cap/{E6}/5Y", f"swap/{E6}/5Y"), 0.02)
+
+
+@pytest.mark.sweep
+def test_a_held_model_holds_the_options_volatilities_too():
+    risk = desk.sensitivities(flat(), model="held", metric="cva").query("netting_set == '(all)'").set_index("factor")
+    assert not risk["sensitivity"][risk.index.str.startswith(("swaption", "cap"))].any()
+    assert risk["sensitivity"][f"swap/{E6}/5Y"] == pytest.approx(cva_risk(flat())["(all)"][f"swap/{E6}/5Y"], rel=0.01)
+
+
+@pytest.mark.sweep
+def test_lognormal_quotes_give_blacks_prices():
+    quotes = CURVES | credit("A", 0.012) | SWAPTIONS
+    quotes |= {f"swaption_lognormal/{E6}/3Yx2Y/2%": 0.25, f"cap_smile_lognormal/{E6}/5Y/4%/2%": 0.15}
+    option, days = ql.Swaption(quantlib_swap(par()), ql.EuropeanExercise(ql_date(EXPIRY))), ql.Actual365Fixed()
+    option.setPricingEngine(ql.BlackSwaptionEngine(curves()[1], level(0.25), days, 0.02))
+    cap = ql.Cap(quantlib_swap(start="2025-10-17", tenor="5Y").floatingLeg()[1:], [0.04])
+    cap.setPricingEngine(ql.BlackCapFloorEngine(curves()[1], level(0.15), days, 0.02))
+    found = values(engine_of({"swaption": swaption(), "cap": strip()}, quotes))
+    np.testing.assert_allclose(found[["swaption", "cap"]], [option.NPV(), cap.NPV()], rtol=1e-7)
+
+
+@pytest.mark.validation
+def test_an_option_that_no_scale_brings_to_its_price_is_refused_with_its_miss():
+    miss = f"{-quantlib_swaption(0.012, 0.035):,.2f}"
+    with pytest.raises(xvajax.InputError, match=f"misses its market value by {miss} EUR.*rate_options"):
+        flat().npv(parameters={"EUR/volatility": 0.0})
+
+
 def quantlib_swaptions():
     return {
         "cash": quantlib_swaption(SMILE[WING], par() + 0.02),
@@ -207,7 +303,7 @@ def quantlib_swaptions():
     }
 
 
-@pytest.mark.validation
+@pytest.mark.sweep
 def test_options_at_quoted_points_are_worth_quantlibs_price_of_the_quotes():
     cap, floor = quantlib_strip(ql.Cap, 0.04, SKEWED[CAP]), quantlib_strip(ql.Floor, 0.01, 0.0064)
     expected = quantlib_swaptions() | {"cap": cap, "floor": floor, "collar": cap - floor}
@@ -218,7 +314,7 @@ def test_options_at_quoted_points_are_worth_quantlibs_price_of_the_quotes():
     np.testing.assert_allclose(values(hull_white())[market.notna()], market.dropna(), rtol=1e-7)
 
 
-@pytest.mark.validation
+@pytest.mark.sweep
 def test_a_digital_is_a_spread_of_caps_along_the_smile():
     found, leg = values(hull_white()), quantlib_swap(start="2025-10-17", tenor="5Y").floatingLeg()[1:]
     assert found["digital"] == pytest.approx(0.01 * (found["below"] - found["above"]) / 2e-6, rel=1e-5)
@@ -226,7 +322,7 @@ def test_a_digital_is_a_spread_of_caps_along_the_smile():
     assert found["digital"] + found["digital put"] == pytest.approx(coupons, rel=1e-7)
 
 
-@pytest.mark.validation
+@pytest.mark.sweep
 def test_exposure_starts_at_the_market_value_and_stays_there_until_something_is_paid():
     mean, today = exposures(hull_white(), "epe") - exposures(hull_white(), "ene"), values(hull_white())
     np.testing.assert_allclose(mean.iloc[0][today.index], today, rtol=1e-6)
@@ -237,7 +333,7 @@ def test_exposure_starts_at_the_market_value_and_stays_there_until_something_is_
     assert exposures(hull_white(), "ene")[["cap", "floor", "digital"]].abs().max().max() < 1e-6
 
 
-@pytest.mark.validation
+@pytest.mark.sweep
 def test_the_model_keeps_its_values_if_asked_and_delivers_the_same_swap_either_way():
     market, model = values(hull_white()), values(hull_white("model"))
     kept = ["bermudan", "unquoted"]
@@ -250,7 +346,6 @@ def test_the_model_keeps_its_values_if_asked_and_delivers_the_same_swap_either_w
 
 
 def assert_a_bought_option_has_the_cva_of_a_bond(engine, tolerance):
-    """Its discounted value is a martingale that is never negative. So its vega is a share of Bachelier's too."""
     share, risk = cva(engine)["bond"] / values(engine)["bond"], cva_risk(engine)["cash"]
     assert cva(engine)["cash"] == pytest.approx(share * quantlib_swaptions()["cash"], rel=tolerance)
     up, down = (quantlib_swaption(SMILE[WING] + bump, par() + 0.02) for bump in (1e-4, -1e-4))
@@ -258,7 +353,7 @@ def assert_a_bought_option_has_the_cva_of_a_bond(engine, tolerance):
     assert risk[[*SWAPTIONS, SWAPTION]].abs().max() < tolerance * risk[WING]
 
 
-@pytest.mark.validation
+@pytest.mark.sweep
 def test_a_bought_swaption_has_its_cva_and_vega_in_closed_form():
     assert_a_bought_option_has_the_cva_of_a_bond(hull_white(), 0.005)
 
@@ -266,12 +361,12 @@ def test_a_bought_swaption_has_its_cva_and_vega_in_closed_form():
 def assert_risk_is_that_of_wide_bumps(engine, quotes, tolerance):
     risk, today = cva_risk(engine), {quote.quote: quote.value for quote in engine.job.quotes}
     for quote in quotes:
-        up, down = (cva(engine, {quote: today[quote] + bump}) for bump in (2e-4, -2e-4))
-        misses = (risk.loc[quote] - (up - down) / 4).abs() / risk.loc[list(quotes)].abs().max()
+        up, down = (cva(engine, {quote: today[quote] + bump}) for bump in (6e-4, -6e-4))
+        misses = (risk.loc[quote] - (up - down) / 12).abs() / risk.loc[list(quotes)].abs().max().clip(1e-3)
         assert misses.max() < tolerance, (quote, misses)
 
 
-@pytest.mark.validation
+@pytest.mark.sweep
 def test_risk_agrees_with_bumps():
     quotes = SWAPTION, WING, CAP, f"cap/{E6}/2Y", f"swaption/{E6}/3Yx7Y", f"swap/{E6}/5Y"
     assert_risk_is_that_of_wide_bumps(hull_white(), quotes, 0.02)
@@ -313,6 +408,5 @@ def test_regression_delivers_the_same_swap_either_way():
 
 @pytest.mark.sweep
 def test_the_risk_of_swaptions_by_regression():
-    print(cva_risk(regressed("g2")).loc[[SWAPTION, WING]])
     assert_risk_is_that_of_wide_bumps(regressed("g2"), (SWAPTION, WING, f"swap/{E6}/5Y"), 0.03)
     assert_a_bought_option_has_the_cva_of_a_bond(regressed("g2"), 0.03)

@@ -97,7 +97,7 @@ def rates():
             },
         ),
     }
-    models = {"rates": {"EUR": {"mean_reversion": A, "volatility": SIGMA}}}
+    models = {"rates": {"EUR": {"mean_reversion": A, "volatility": SIGMA}}, "rate_options": "model"}
     quotes = CURVES | credit("A", 0.012) | {f"swaption/{E6}/3Yx5Y": 0.007, f"swaption/{E6}/3Yx9Y": 0.009}
     return valued(trades, quotes=quotes, curves=SINGLE, models=models, simulation={"paths": 8192, "grid": "6M"})
 

@@ -91,6 +91,7 @@ def engine(model, seed=0, only=None):
         models={
             "rates": {"EUR": MODELS[model], "USD": {"mean_reversion": 0.04, "volatility": "90bp"}},
             "fx": {"EURUSD": {"volatility": "8%"}},
+            "rate_options": "model",
         },
         simulation={"paths": 16384, "grid": GRID.tolist(), "horizon": GRID[-1].item(), "seed": seed},
         fixings=[{"index": f"{E6}/5Y", "date": "2025-10-14", "value": 0.0235}],

@@ -124,6 +124,8 @@ def _swaptions(setup: Setup, currency: str, options: Node, part: Part) -> None:
     rows, columns = (surface.need(tag, listed) for tag in ("OptionTenors", "SwapTenors"))
     if len(expiries) != len(terms) or not (expiries and rows and columns):
         raise InputError("needs a term for each of one or more expiries; correct them")
+    # The calibration's swaptions alone are imported, and a cube of those would misprice any other.
+    part.settings["models.rate_options"] = "model"
     between, short = [], surface.text("ShortSwapIndexBase") or base
     for written, end in zip(expiries, terms, strict=True):
         expiry, term = term_to(written, setup.as_of), term_to(end, setup.as_of)

@@ -55,7 +55,7 @@ def setting_warnings(levels: Levels) -> Iterator[InputWarning]:
     for name, model in job.models.rates.items():
         if model.has_smile and model.volatility is None:
             problem = "is bootstrapped by Hull-White's formulas, so its own prices of the quoted options may be some"
-            problem += " percent off; compare a swaption's value with its market_value, or give a volatility"
+            problem += ' percent off; with rate_options = "model", compare value and market_value, or give a volatility'
             yield _warning(job, "rough-fit", f"models.rates.{name}", problem)
     for factor, drift in job.real_world.drifts.items() if job.real_world else ():
         is_rate = len(factor) == 3 or factor.endswith((":2", ":basis", ":real"))
