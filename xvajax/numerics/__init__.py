@@ -54,15 +54,15 @@ from xvajax.numerics._kinks import (
 )
 from xvajax.numerics._lookup import Lookup
 from xvajax.numerics._parametrised import Parametrised
-from xvajax.numerics._partials import linearised, path_by_path
+from xvajax.numerics._partials import linearised, path_by_path, with_parameters
 from xvajax.numerics._parts import PART, part
 from xvajax.numerics._polynomials import derivative, hermite_series, hermite_to_monomials, polynomial, powers
 from xvajax.numerics._products import product, weighted_totals
-from xvajax.numerics._programs import Program, earlier_programs, elements
+from xvajax.numerics._programs import Program, by_size, earlier_programs, elements
 from xvajax.numerics._pullbacks import Window, each_row, filled, floats_of, zero_rows
 from xvajax.numerics._regression import RIDGE, Regression
 from xvajax.numerics._rehearsal import compiling_ahead, is_rehearsing
-from xvajax.numerics._roots import falling_roots, find_root, nan_unless
+from xvajax.numerics._roots import falling_roots, find_root, nan_unless, root_and_results
 from xvajax.numerics._splines import Spline, neighbours
 from xvajax.numerics._stages import Stage, Staged, Taped
 from xvajax.numerics._statistics import quantile, standard_error

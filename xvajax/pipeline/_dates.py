@@ -11,7 +11,7 @@ from xvajax.capital import ExposureNotionals
 from xvajax.exposure import State as CollateralState
 from xvajax.models import DefaultInputs, DefaultState
 from xvajax.numerics import Array, floats_of, pytree
-from xvajax.simulation import Calls, Move
+from xvajax.simulation import Calls, Move, Reshaping
 
 
 @pytree
@@ -43,7 +43,7 @@ class DateInputs:
     # The spreads of a risky close-out, and the netting sets that close out.
     risky: tuple[Float[Array, "*date 4 set"], Bool[Array, "*date set"]] | None
     defaults: DefaultInputs | None
-    reshaped: tuple[Float[Array, "*date draw path"], Float[Array, "*date draw path"]] | None  # as in `Block`
+    reshaping: Reshaping | None  # if a smile changes the draws
     tiles: TileTotals | None = None  # worked out on the date itself, unless they are `Prepared.totals`
 
     def moving(self) -> Self:

@@ -167,12 +167,12 @@ class Simulator:
     def step(self, on_date: OnDate, draws: Draws, states: States, today: DateInputs) -> tuple[States, Any]:
         """Advance the model by one date, and return the new states with what `on_date` gives."""
         with part("model"):
-            normals = today.reshaped[0] if today.reshaped else draws.step[today.number]
-            model, book = today.move.advance(states[0], today.decay, normals), states[1]
+            block = Block(draws, today.number, states[0].shocks, self.smooth, today.reshaping)
+            model, book = today.move.advance(states[0], today.decay, block.step_shocks), states[1]
+            block = replace(block, shocks=model.shocks)
 
         def valuation(pricers: dict[str, PathPricer]) -> Valuation:
             now = part("model")(today.move.paths)(model, self.first_order)
-            block = Block(draws, today.number, model.shocks, self.smooth, today.reshaped)
             return Valuation(pricers, book.pricers, self.plan.rows, today, now, block)
 
         def idle() -> BookState:
@@ -203,11 +203,9 @@ class Simulator:
         plan, calls, dependence = self.plan, self.plan.mitigants.calls, self.plan.dependence
         assert not (self.tiled and prepared.totals), "the tiles' totals would replace those that were kept"
         defaults = dependence.inputs(weights, prepared.intensities, draws, calls.on_grid) if dependence else None
-        changed, reshaped, margin = draws, None, prepared.margin
+        changed, reshaping, margin = draws, None, prepared.margin
         if plan.smiles and prepared.reshaping:
-            changed = part("model")(plan.smiles.reshaped)(prepared.reshaping, draws)
-            assert changed.bridge is not None
-            reshaped = changed.step, changed.bridge
+            changed, reshaping = part("model")(plan.smiles.by_date)(prepared.reshaping, draws, self.reversion)
             if margin and "model" in margin and changed.multipliers is not None:
                 positions = for_currencies(plan, jnp.arange(len(self.reversion)))
                 margin = margin | {"multipliers": changed.multipliers[:, positions]}
@@ -231,7 +229,7 @@ class Simulator:
             pooled=pooled,
             risky=self._risky_dates(weights["risky"]) if "risky" in weights else None,
             defaults=defaults,
-            reshaped=reshaped,
+            reshaping=reshaping,
             tiles=prepared.totals,
         )
         return with_floats((dates, draws), self.precision)
