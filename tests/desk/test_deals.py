@@ -156,7 +156,7 @@ def test_swaptions_and_caps_under_collateral_margin_and_capital(only_kept_values
         strike=0.02,
     )
     job = small_job(
-        quotes=EVERY_KIND,
+        quotes=EVERY_KIND | {f"cap/{E6}/5Y": 0.007},
         models=TWO_MODELS,
         simulation={"paths": 512, "grid": "6M", "seed": 1},
         capital={"cost": "10%", "leverage_ratio": "3%"},

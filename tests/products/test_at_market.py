@@ -14,6 +14,9 @@ import xvajax
 from examples.own_rates_model import SkewedRates
 from tests.support import E3, E6, ESTR, EUR_CURVES, SWAPTIONS, Bootstrap, credit, ql_date, ql_today, receipt, small_job
 from xvajax import desk
+from xvajax.engine import calculator_of
+from xvajax.execution import trade_values
+from xvajax.execution._shifted import shifted_run
 from xvajax.market import option_price
 from xvajax.pricers._own_rates import own_scale, own_strike
 
@@ -277,6 +280,31 @@ def test_a_held_model_holds_the_options_volatilities_too():
 
 
 @pytest.mark.sweep
+def test_a_trades_scale_and_its_share_of_cva_are_in_proportion():
+    doubled = flat().npv(parameters={"trade/cash/scale": 2.0, "trade/cap/scale": 2.0}).set_index("trade")
+    for column in ("value", "market_value"):
+        np.testing.assert_allclose(doubled[column][["cash", "cap"]], 2 * values(flat())[["cash", "cap"]], rtol=1e-7)
+    shares = desk.allocation(flat()).query("metric == 'cva'").set_index("trade")["marginal"]
+    np.testing.assert_allclose(shares[["cash", "cap"]], cva(flat())[["cash", "cap"]], rtol=1e-3)
+
+
+@pytest.mark.sweep
+def test_sa_cva_shifts_only_the_variance_that_follows_a_date():
+    capital, model = (
+        {"cost": "10%", "cva": "standardised", "allocation": "book"},
+        {"mean_reversion": 0.03, "volatility": 0.009},
+    )
+    engine = engine_of(
+        {"cash": swaption(settlement="cash")}, CURVES | credit("A", 0.012) | {SWAPTION: 0.012}, model, capital=capital
+    )
+    run, expiry = calculator_of(engine).run(), (ql_date(EXPIRY) - ql_today()) / 365
+    for name, start in (("rates vega EUR", 0), ("rates vega EUR from 1Y", 1), ("rates vega EUR from 3Y", 3)):
+        later = np.expm1(-0.06 * (expiry - start)) / np.expm1(-0.06 * expiry)
+        found = trade_values(shifted_run(run, 1 + run.aggregator.sa_cva.shifts.names.index(name)))[0][0]
+        assert found == pytest.approx(quantlib_swaption(0.012 * np.sqrt(1 + later * np.expm1(0.04)), par()), rel=1e-7)
+
+
+@pytest.mark.sweep
 def test_lognormal_quotes_give_blacks_prices():
     quotes = CURVES | credit("A", 0.012) | SWAPTIONS
     quotes |= {f"swaption_lognormal/{E6}/3Yx2Y/2%": 0.25, f"cap_smile_lognormal/{E6}/5Y/4%/2%": 0.15}
@@ -293,6 +321,15 @@ def test_an_option_that_no_scale_brings_to_its_price_is_refused_with_its_miss():
     miss = f"{-quantlib_swaption(0.012, 0.035):,.2f}"
     with pytest.raises(xvajax.InputError, match=f"misses its market value by {miss} EUR.*rate_options"):
         flat().npv(parameters={"EUR/volatility": 0.0})
+
+
+@pytest.mark.sweep
+def test_the_pure_function_has_finite_derivatives_without_volatility():
+    def total(quotes, volatility):
+        return flat().present_values(quotes, {"EUR/volatility": volatility}).sum()
+
+    to_quotes, to_volatility = jax.jit(jax.grad(total, (0, 1)))(flat().quotes, 0.0)
+    assert np.isfinite([*to_quotes, to_volatility]).all() and to_quotes.any()
 
 
 def quantlib_swaptions():

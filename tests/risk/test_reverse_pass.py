@@ -23,7 +23,7 @@ def cap(number, netting_set):
 def job(terms, **changes):
     caps = [cap(number, "AB"[number % 2]) for number in range(7)]
     fields = {
-        "quotes": EVERY_KIND,
+        "quotes": EVERY_KIND | {f"cap/{E3}/5Y": 0.007},
         "models": {"rates": {"EUR": {"mean_reversion": 0.03}, "USD": {"mean_reversion": 0.05}}},
         "trades": [swap(), swap("USD", "B", index=SOFR, start="2025-12-01", end="2030-06-01", rate=0.033), *caps],
         "netting_sets": [{"netting_set": "A", "counterparty": "A"}, {"netting_set": "B", "counterparty": "B"} | terms],
