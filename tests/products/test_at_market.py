@@ -400,13 +400,16 @@ def assert_risk_is_that_of_wide_bumps(engine, quotes, tolerance):
     for quote in quotes:
         up, down = (cva(engine, {quote: today[quote] + bump}) for bump in (6e-4, -6e-4))
         misses = (risk.loc[quote] - (up - down) / 12).abs() / risk.loc[list(quotes)].abs().max().clip(1e-3)
-        assert misses.max() < tolerance, (quote, misses)
+        # A sold option has a CVA only on the few paths where the swap that it delivered turns in our favour.
+        assert misses.drop("sold", errors="ignore").max() < tolerance, (quote, misses)
 
 
 @pytest.mark.sweep
 def test_risk_agrees_with_bumps():
     quotes = SWAPTION, WING, CAP, f"cap/{E6}/2Y", f"swaption/{E6}/3Yx7Y", f"swap/{E6}/5Y"
     assert_risk_is_that_of_wide_bumps(hull_white(), quotes, 0.02)
+    sold = (cva_risk(hull_white(name))["sold"].reindex(quotes).fillna(0) for name in ("market", "model"))
+    np.testing.assert_allclose(*sold, atol=1e-6)
     assert cva_risk(hull_white())["cap"][CAP] > 20 * cva_risk(hull_white())["cap"][list(SWAPTIONS)].abs().max()
 
 

@@ -243,10 +243,8 @@ class Bermudans(SizedOptions):
         best, boundary = self._best(context, variance, own)
         if self.quoted:
             # It is the true swap that is delivered, so that is what must be in the money.
-            delivers = self.quoted.is_quoted & (self.physical > 0)
-            boundary = jnp.where(
-                delivers & (np.arange(len(own)) == 0)[:, None], REACH - positive_length(underlying[0]), boundary
-            )
+            delivers = self.quoted.is_quoted & (self.physical > 0) & (np.arange(len(own)) == 0)[:, None]
+            boundary = jnp.where(delivers, REACH - positive_length(underlying[0]), boundary)
         on_dates = context.variance_on_dates(self.row, self.currency).T
         coming = jnp.minimum(jnp.sum(exercise <= times[:, None, None], axis=1), len(exercise) - 1), option
         wait = jnp.maximum(exercise[coming] - times[:, None], 0)
