@@ -116,10 +116,14 @@ class Swaptions:
         rate, root = self.forward(levels)[0], jnp.sqrt(self.expiry)
         return option_price(rate, rate, 1.0, quoted * root, self.shift)[0] * _SQRT_2PI / root
 
+    def deviation(self, reversion: Array, volatility: Array, bounds: Array) -> Float[Array, " swaption"]:
+        """Return the standard deviation of the Hull-White short rate at each expiry."""
+        currency = self.currency
+        return safe_sqrt(rate_variance(reversion[currency], volatility[currency], bounds[currency], self.expiry))
+
     def implied(self, levels: Array, reversion: Array, volatility: Array, bounds: Array) -> Array:
         """Return each swaption's volatility in the Hull-White model, normal or lognormal as it is quoted."""
-        currency = self.currency
-        deviation = safe_sqrt(rate_variance(reversion[currency], volatility[currency], bounds[currency], self.expiry))
+        deviation = self.deviation(reversion, volatility, bounds)
         # With no volatility the swap has no root to find.
         has_volatility = deviation > 0
         normal, sound = self._solve(levels, reversion, jnp.where(has_volatility, deviation, 0.01), implied=True)
