@@ -27,6 +27,7 @@ from xvajax.calibration import (
 )
 from xvajax.market import Quote
 from xvajax.models._lognormal import Spot, price_units
+from xvajax.models._stochastic_variance import correlation_error, most_correlation, rate_drivers, variance_shock
 from xvajax.numerics import Array, decay_integral, pytree, safe_divide, safe_sqrt, static
 from xvajax.simulation import Drivers, Dynamics, VolatilityShock, VolatilityStep
 
@@ -71,9 +72,8 @@ class Heston(Spot):
         search = Search.of(site, self, _RANGES, site.options, example)
 
         def fit(drivers: Drivers) -> _Fit:
-            moving = np.array([n for n, driver in enumerate(drivers.names[: len(drivers.currencies)]) if driver])
             surface = Surface.of(site, drivers) if site.options else None
-            return _Fit(surface, search, np.array(drivers.names.index(name)), moving, name)
+            return _Fit(surface, search, np.array(drivers.names.index(name)), rate_drivers(drivers), name)
 
         return ModelSpecification(
             price_units(site),
@@ -125,14 +125,12 @@ class _HestonVariance:
         The next variance is lognormal, with the exact mean, variance and covariance with the spot. Unlike the usual
         schemes it is smooth in the parameters, even near a variance of 0.
         """
-        assert shock.noise is not None
         (span, length), kappa, level = inputs, self.mean_reversion, self.long_volatility**2
         mean = state + (level - state) * kappa * span
         ratio = self.vol_of_vol**2 * span * (state * (1 - kappa * span) + level * kappa * span / 2) / mean**2
         log_variance = jnp.log1p(ratio)
         lost = jnp.where(ratio > 1e-12, safe_sqrt(safe_divide(ratio, log_variance)), 1.0)
-        correlation = jnp.clip(safe_divide(self.correlation * lost, shock.share), -0.9995, 0.9995)
-        normal = correlation * shock.price + jnp.sqrt(1 - correlation**2) * shock.noise[0]
+        normal = variance_shock(self.correlation * lost, shock)
         later = mean * jnp.exp(safe_sqrt(log_variance) * normal - log_variance / 2)
         return level + (state - level) * safe_divide(span, length), later, 0.0
 
@@ -164,9 +162,7 @@ class _Fit(Fit):
         else:
             usual = jnp.sqrt((values["initial_volatility"] ** 2 + values["long_volatility"] ** 2) / 2)
             dynamics, report = dynamics.with_volatility((self.driver, 0), usual), {"met": jnp.array(True)}
-        with_rates = dynamics.correlation[self.driver, self.moving]
-        among = dynamics.correlation[self.moving][:, self.moving] + 1e-12 * np.eye(len(self.moving))
-        most = safe_sqrt(1 - with_rates @ jnp.linalg.solve(among, with_rates))
+        most = most_correlation(dynamics, self.driver, self.moving)
         is_possible = jnp.abs(values["correlation"]) <= most
         report |= {"fitted": report["met"], "most": most, "met": report["met"] & is_possible}
         report["parameters"] = {f"{self.name}/{key}": value for key, value in values.items()}
@@ -181,7 +177,4 @@ class _Fit(Fit):
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         if not report["fitted"]:
             return self.search.failure(report, rows)
-        correlation, most = float(report["parameters"][f"{self.name}/correlation"]), float(report["most"])
-        problem = f"{correlation:.3g} is past the ±{most:.3g} that the correlations of {self.name} with short rates"
-        problem += " leave; lower those, or give a smaller one"
-        return InputError(problem, "job.toml", f"{self.search.key}.correlation")
+        return correlation_error(report, self.name, self.search.key)

@@ -11,6 +11,7 @@ from xvajax.models._g2 import G2
 from xvajax.models._heston import Heston
 from xvajax.models._hull_white import HullWhite
 from xvajax.models._jarrow_yildirim import JarrowYildirim
+from xvajax.models._local_stochastic import LocalStochastic
 from xvajax.models._local_volatility import LocalVolatility
 from xvajax.models._lognormal import Lognormal
 from xvajax.models._nig import NigPrice
@@ -27,8 +28,8 @@ from xvajax.simulation import CommonFactor
 SECTIONS: dict[str, tuple[Any, ...]] = {
     "rates": (HullWhite, G2),
     "basis": (StochasticBasis,),
-    "fx": (Lognormal, LocalVolatility, Heston),
-    "equity": (Lognormal, LocalVolatility, Heston),
+    "fx": (Lognormal, LocalVolatility, Heston, LocalStochastic),
+    "equity": (Lognormal, LocalVolatility, Heston, LocalStochastic),
     "commodity": (SchwartzSmith, NigPrice),
     "inflation": (JarrowYildirim,),
     "credit": (Cir, GaussianIntensity, ValueHazard, Copula, Structural),

@@ -63,5 +63,6 @@ from xvajax.numerics._pullbacks import Window, each_row, filled, floats_of, zero
 from xvajax.numerics._regression import RIDGE, Regression
 from xvajax.numerics._rehearsal import compiling_ahead, is_rehearsing
 from xvajax.numerics._roots import find_root, nan_unless
+from xvajax.numerics._sparing import sparing_zero_rows
 from xvajax.numerics._stages import Stage, Staged, Taped
 from xvajax.numerics._statistics import quantile, standard_error
