@@ -165,6 +165,10 @@ class Fit(ABC):
         """Return the `modelled` quotes, with each of this fit's quotes replaced by the model's value of it."""
         return modelled
 
+    def tolerances(self) -> dict[int, float]:
+        """Return the share by which each of its quotes may be missed, by position. A `Search` says that itself."""
+        return {}
+
     @abstractmethod
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         """Return the error that says why a report is not `met`."""

@@ -29,6 +29,7 @@ from xvajax.models._stochastic_variance import correlation_error, most_correlati
 from xvajax.numerics import (
     Array,
     by_owner,
+    once,
     pad,
     pytree,
     read_table,
@@ -129,7 +130,7 @@ class _Leverage:
     expiry: Float[Array, " expiry"]
     deviation: Float[Array, " expiry"]
     factor: Any
-    prices: Float[Array, " option"]  # of the quoted options, as `Surface.implied` takes them
+    misses: Float[Array, " option"]  # its volatility of each quoted option, less the quote
 
     def by_substep(self, start: Array, end: Array) -> tuple[Array, ...]:
         means = (_averaged(rows, self.edges, start, end) for rows in (self.local, self.log_mean))
@@ -152,9 +153,9 @@ def _advance(factor: Any, inputs: tuple, state: Array, moneyness: Array, shock: 
 def _stepped(model: tuple[ParticleRates, Any], draws: ParticleDraws, step: Array, inputs: tuple, now: tuple) -> tuple:
     """Take the particles and their v through one substep, just as the job's paths take it."""
     (rates, factor), (particles, state), normals = model, now, draws.normals(step)
-    own = 1 + len(rates.sign)
+    own, inputs = 1 + len(rates.sign), once(inputs)
     shock = VolatilityShock(normals[0], normals[own:] if factor else None, None, rates.factor[-1, -1])
-    variance, state, _ = _advance(factor, inputs, state, particles.moneyness, shock)
+    variance, state = once(_advance(factor, inputs, state, particles.moneyness, shock)[:2])
     return particles.moved(rates, step, inputs[3] - inputs[2], variance, normals), state
 
 
@@ -193,7 +194,9 @@ def _fitted(inputs: tuple, fixed: tuple[Array, Array, ParticleDraws]) -> tuple[A
     def advance(carried: tuple, group: tuple) -> tuple[tuple, tuple[Array, Array]]:
         (now, log_mean), (steps, start, end, deviation, variance, density) = carried, group
         log_mean, means = regressed(*now, log_mean, deviation[0])
-        local = variance - jax.vmap(_rates_term, (0, 0, None))(deviation, density, means)
+        # The covariance of rates with the price grows about in step with the time since today.
+        since = jnp.minimum(safe_divide(start + end, 2 * start[0]), 2)[:, None]
+        local = variance - since * jax.vmap(_rates_term, (0, 0, None))(deviation, density, means)
         central = variance[:, len(NODES) // 2, None]
         local = jnp.clip(local, _LEAST**2 * central, _MOST**2 * central)
         tables = jax.vmap(_for_step, (0, None, 0, 0))(local, log_mean, start, end)
@@ -215,7 +218,7 @@ def _hedge(moneyness: Array, gains: Array, k: Array, deviation: Array) -> Float[
     """
     side = jnp.where(k < 0, -1.0, 1.0)
     columns = (rows[:, None] for rows in (side, k, side / deviation, side * deviation / 2))
-    moneyness, gains, side, k, scale, half = (rows.astype("f4") for rows in (moneyness, gains, *columns))
+    moneyness, gains, side, k, scale, half = once([x.astype("f4") for x in (moneyness, gains, *columns)])
     d = (moneyness - k) * scale + half
     delta = 1 / (1 + jnp.exp(-d * (1.6 + 0.07 * d**2)))
     return side * delta * (gains[0] + (1 - delta) * (1.6 + 0.21 * d**2) * scale * gains[1] / 2)
@@ -288,18 +291,16 @@ class _Fit(Fit):
     def solve(self, quotes: Array, levels: Array, dynamics: Dynamics, given: Values) -> tuple[Dynamics, Report]:
         parameters = {f"{self.name}/{key}": jnp.asarray(given[f"{self.name}/{key}"]) for key in self.keys}
         factor, rates = self.factor and self.factor(*parameters.values()), self._rates(dynamics)
-        dupire, (k, deviation) = (
-            DupireSurface.of(self.surface, quotes, self.option, self.real),
-            self.surface.quoted(quotes),
-        )
+        dupire, k = DupireSurface.of(self.surface, quotes, self.option, self.real), self.surface.quoted(quotes)[0]
         tables = sparing_zero_rows(_fitted, (dupire, rates, factor), (self.times, self.edges, self.draws))
         law = _Leverage(self.edges, *tables, dupire.expiry, dupire.slices.deviation, factor, jnp.zeros(len(k)))
-        law = replace(law, prices=self._prices(*jax.lax.stop_gradient((law, rates, k, deviation))))
-        report, misses = dupire.arbitrage(), self.surface.errors(jax.lax.stop_gradient(quotes), law.prices)
+        misses = self._misses(*jax.lax.stop_gradient((law, rates, quotes)))
+        law, report = replace(law, misses=misses), dupire.arbitrage()
+        is_near = jnp.abs(misses) <= self.tolerance * quotes[self.surface.options.quote]
         most = most_correlation(dynamics, self.drivers[-1], self.moving)
         is_possible = jnp.abs(factor.correlation) <= most if factor else jnp.array(True)
         report |= {
-            "met": report["met"] & is_possible & jnp.all(jnp.abs(misses) <= self.tolerance),
+            "met": report["met"] & is_possible & jnp.all(is_near),
             "free of arbitrage": report["met"],
             "possible": is_possible,
             "most": most,
@@ -309,12 +310,12 @@ class _Fit(Fit):
         }
         return replace(dynamics, smiles=dynamics.smiles | {self.name: law}), report
 
-    def _prices(self, law: _Leverage, rates: ParticleRates, k: Array, deviation: Array) -> Float[Array, " option"]:
-        """Return the law's out-of-the-money prices over the forward, on draws that it was not fitted to.
+    def _misses(self, law: _Leverage, rates: ParticleRates, quotes: Array) -> Float[Array, " option"]:
+        """Return the law's volatility of each option less its quote, on draws that the law was not fitted to.
 
-        The gain on a hedge of delta and gamma at each option's quoted `deviation` is a control variate.
+        The gain on a hedge of delta and gamma is a control variate. An option with no value has the volatility 0.
         """
-        times = jnp.asarray(self.times)
+        times, (k, deviation) = jnp.asarray(self.times), self.surface.quoted(quotes)
         inputs = law.by_substep(times[:-1], times[1:])
 
         def at_expiry(expiry: tuple[ParticleDraws, Array, Array, Array]) -> Array:
@@ -336,17 +337,29 @@ class _Fit(Fit):
             return payoff @ particles.weight - hedge.astype(float).sum(axis=1)
 
         prices = jax.lax.map(at_expiry, (self.fresh, self.steps, k[self.option], deviation[self.option]))
-        return jnp.zeros(len(k)).at[self.option].add(prices * self.real)
+        prices = jnp.zeros(len(k)).at[self.option].add(prices * self.real)
+        return (jnp.nan_to_num(self.surface.implied(quotes, quotes, prices)) - quotes)[self.surface.options.quote]
 
     def implied(self, modelled: Array, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
-        """Return each quote plus its miss. The miss is mostly sampling error, and is given no derivative."""
-        still, positions = jax.lax.stop_gradient(quotes), self.surface.options.quote
-        misses = self.surface.implied(still, still, dynamics.smiles[self.name].prices) - still
-        return jnp.asarray(modelled).at[positions].set((quotes + misses)[positions])
+        positions = self.surface.options.quote
+        return jnp.asarray(modelled).at[positions].set(quotes[positions] + dynamics.smiles[self.name].misses)
+
+    def tolerances(self) -> dict[int, float]:
+        return dict.fromkeys(np.asarray(self.surface.options.quote).tolist(), float(self.tolerance))
 
     def failure(self, report: Report, quotes: np.ndarray, rows: Sequence[Quote]) -> InputError:
         if not report["free of arbitrage"]:
             return arbitrage_error(self.surface, report, quotes, rows)
         if not report["possible"]:
             return correlation_error(report, self.name, self.key)
-        return None
+        positions, misses = np.asarray(self.surface.options.quote), report["misses"]
+        shares = np.abs(misses) / quotes[positions]
+        missed = np.argsort(-shares, kind="stable")[: max(np.sum(shares > self.tolerance), 1)]
+        listed = ", ".join(f"{rows[positions[n]].quote} by {100 * misses[n]:+.2f}" for n in missed)
+        problem = (
+            f"its fit is past the tolerance of {float(self.tolerance):.3g}. In volatility points it misses {listed}"
+        )
+        remedy = (
+            "check those quotes, " + "lower vol_of_vol, " * bool(self.factor) + "or raise particles or the tolerance"
+        )
+        return InputError(f"{problem}; {remedy}", rows[positions[missed[0]]].where, self.key)

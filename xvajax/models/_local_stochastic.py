@@ -8,7 +8,7 @@ from jaxtyping import Float
 from xvajax.calibration import ModelContext, ModelSpecification, within
 from xvajax.models._leverage import Leveraged, ParticleCount
 from xvajax.models._stochastic_variance import variance_shock
-from xvajax.numerics import Array, decay_integral, pytree, safe_sqrt
+from xvajax.numerics import Array, decay_integral, once, pytree, safe_sqrt
 from xvajax.simulation import VolatilityShock
 
 
@@ -41,6 +41,6 @@ class _LognormalVariance:
 
     def later(self, start: Array, end: Array, now: Array, shock: VolatilityShock) -> Array:
         before, after, added = decay_integral(2 * self.mean_reversion, jnp.stack([start, end, end - start]))
-        kept = jnp.exp(-self.mean_reversion * (end - start)) * (jnp.log(now) + 2 * self.vol_of_vol**2 * before)
-        new = 2 * self.vol_of_vol * safe_sqrt(added) * variance_shock(self.correlation, shock)
-        return jnp.exp(kept + new - 2 * self.vol_of_vol**2 * after)
+        kept, square = jnp.exp(-self.mean_reversion * (end - start)), self.vol_of_vol**2
+        kept, drift, spread = once((kept, 2 * square * (kept * before - after), 2 * self.vol_of_vol * safe_sqrt(added)))
+        return jnp.exp(kept * jnp.log(now) + drift + spread * variance_shock(self.correlation, shock))

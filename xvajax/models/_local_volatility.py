@@ -14,7 +14,7 @@ class LocalVolatility(Leveraged):
     """
 
     type: Literal["local-vol"] = "local-vol"
-    particles: ParticleCount = 2048
+    particles: ParticleCount = 4096
 
     def part(self, site: ModelContext) -> ModelSpecification:
         return self._part(site, None)

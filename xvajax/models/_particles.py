@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from xvajax.numerics import Array, pseudo_normals, pytree, safe_sqrt, sobol_normals
+from xvajax.numerics import Array, once, pseudo_normals, pytree, safe_sqrt, sobol_normals
 
 _POOL = 2**17
 
@@ -42,7 +42,8 @@ class ParticleDraws:
             jnp.asarray, (self.pool, self.window, self.block, self.root_length, self.drift)
         )
         rows = [jax.lax.dynamic_slice_in_dim(pool, start, len(self.weight)) for start in window[step]]
-        return jnp.stack(rows).astype(float) + root_length[step] * drift[block[step]].astype(float)
+        rows, root_length, drift = once((rows, root_length[step], drift[block[step]]))
+        return once(jnp.stack(rows).astype(float) + root_length * drift.astype(float))
 
 
 # A desk resolves one job many times over, with other trades.
@@ -108,15 +109,17 @@ class Particles:
 
     def moved(self, model: ParticleRates, step: Array, length: Array, variance: Array, normals: Array) -> Self:
         """Take a step with the price's yearly `variance`. `normals` are the price's own, and then the rates'."""
-        count, volatility = len(model.sign), model.volatility[step][:, None]
-        shocks = model.factor[:, count:] * normals[0] + sum(model.factor[:, [n]] * normals[1 + n] for n in range(count))
-        deviation, root_length = safe_sqrt(variance * length), safe_sqrt(length)
+        count, fading = len(model.sign), jnp.exp(-model.reversion * length / 2)[:, None]
+        fading, spread = once((fading, fading * model.volatility[step][:, None] * safe_sqrt(length)))
+        shocks = model.factor[:, count:] * normals[0] + sum(
+            model.factor[:, n, None] * normals[1 + n] for n in range(count)
+        )
+        shocks, deviation = once((shocks, safe_sqrt(variance * length)))
         quanto = ((model.sign > 0) * model.with_price)[:, None] * deviation
-        fading = jnp.exp(-model.reversion * length / 2)[:, None]
-        rates = fading * (fading * self.rates + volatility * root_length * (shocks[:count] - quanto))
-        accrued = (self.rates + rates) * length / 2
-        weight = self.weight * jnp.exp(-jnp.sum((model.sign < 0)[:, None] * accrued, axis=0))
-        carry = jnp.sum(model.sign[:, None] * accrued, axis=0)
+        rates = once(fading**2 * self.rates + spread * (shocks[:count] - quanto))
+        accrued = [(self.rates[n] + rates[n]) * length / 2 for n in range(count)]
+        weight = self.weight * jnp.exp(-sum((model.sign[n] < 0) * accrued[n] for n in range(count)))
+        carry = sum(model.sign[n] * accrued[n] for n in range(count))
         shock, held = deviation * shocks[count], self.weight * self.price
         moneyness, weight = self.moneyness - carry + shock - deviation**2 / 2, weight / weight.sum()
         price = jnp.exp(moneyness)

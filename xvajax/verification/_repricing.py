@@ -22,12 +22,15 @@ def _allowed(run: Run) -> Float[np.ndarray, " quote"]:
     exact = EXACT * np.array([quote.shift(value)[0] for quote, value in zip(quotes.rows, run.quotes, strict=True)])
     allowed = exact.copy()
     allowed[[n for n, _ in quotes.of(*OPTIONS, *["correlation"] * job.models.repair_correlation)]] = np.nan
-    for search in jax.tree.leaves(system.fits, is_leaf=lambda part: isinstance(part, Search)):
-        if isinstance(search, Search) and search.free:
-            allowed[search.quote] = search.tolerance * run.quotes[search.quote]
     for name, options in system.options.items():
         solved = np.asarray(options.quote)[np.asarray(system.segments[name]) >= 0]
         allowed[solved] = exact[solved]
+    # A fit that follows a bootstrap has the last word.
+    for search in jax.tree.leaves(system.fits, is_leaf=lambda part: isinstance(part, Search)):
+        if isinstance(search, Search) and search.free:
+            allowed[search.quote] = search.tolerance * run.quotes[search.quote]
+    for position, share in (item for fit in system.fits.values() for item in fit.tolerances().items()):
+        allowed[position] = share * run.quotes[position]
     # Other stages meet some quotes too, such as the volatility of a cross.
     return np.where(np.isnan(allowed) & (np.abs(run.implied() - run.quotes) <= exact), exact, allowed)
 
