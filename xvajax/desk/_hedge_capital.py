@@ -10,15 +10,15 @@ from xvajax.capital import Sensitivities, cva_weight, hedge_terms
 from xvajax.conventions import years_between
 from xvajax.curves import cds_maturity
 from xvajax.desk._changes import Change
-from xvajax.desk._menu import Menu
 from xvajax.desk._what_if import incremental_xva
-from xvajax.engine import calculator_of
+from xvajax.engine import Engine, calculator_of
 from xvajax.execution import Run, finite, simulate
-from xvajax.hedging import Term
+from xvajax.hedging import Menu, Term
+from xvajax.job import booked_hedges
 from xvajax.market import CDS
 from xvajax.numerics import Array
 from xvajax.pipeline import CreditAndFunding, Profiles, XvaAggregator, hedge_sensitivities, sized
-from xvajax.resolve import hedges_with, projected_sa_cva
+from xvajax.resolve import booked_for_capital, hedges_with, projected_sa_cva
 
 
 def _kva(aggregator: XvaAggregator, terms: CreditAndFunding, profiles: Profiles) -> Array:
@@ -40,7 +40,7 @@ def _standardised_kva(
     return _kva(aggregator, replace(terms, hedges=sized(units, notionals)), profiles)
 
 
-def kva_term(menu: Menu, run: Run, position: np.ndarray) -> Term:
+def kva_term(engine: Engine, menu: Menu, run: Run, position: np.ndarray) -> Term:
     """Return the book's KVA as a function of the notionals dealt in the chosen instruments, on top of a `position`.
 
     The function gives the gradient too. A quote's own instrument counts in the CVA charge as it would if it were held.
@@ -52,12 +52,14 @@ def kva_term(menu: Menu, run: Run, position: np.ndarray) -> Term:
     for place in np.flatnonzero(~is_quote):
         trade = menu.firsts[menu.chosen[place] - menu.count]
         change = Change(add=[row for row in menu.rows if row.trade == trade.trade])
-        figures = incremental_xva(menu.engine, change, quotes=run.quotes)
+        figures = incremental_xva(engine, change, quotes=run.quotes)
         used[place] = figures.query("metric == 'kva'")["change"].iloc[-1] / trade.notional
-    # The job's own held hedges are in its capital already.
-    further, chosen = position[: menu.count] - calculator_of(menu.engine).held, menu.chosen[is_quote]
-    if run.aggregator.sa_cva and position[menu.count :].any():
-        raise InputError('held trades are not supported with cva = "standardised"; hold their quotes', key="trades")
+    if run.aggregator.sa_cva and (position - menu.held)[menu.count :].any():
+        raise InputError('dealt trades are not supported with cva = "standardised"; offer their quotes', key="trades")
+    # The job's own hedges, held or booked, are in its capital already.
+    job, chosen, net = run.resolved.job, menu.chosen[is_quote], menu.instruments.net
+    booked, counted = (net(booked_for_capital(job, rows)) for rows in (menu.booked, booked_hedges(job)))
+    further = position[: menu.count] - calculator_of(engine).held + (booked - counted)
     profiles = {name: samples[..., 0] for name, samples in run.once(simulate).profiles.items()}
     charged = _standardised if run.aggregator.sa_cva else _basic
     kva = charged(run, np.union1d(chosen, np.flatnonzero(further)), profiles)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from xvajax._errors import InputError
 from xvajax._plug_ins import load_installed, record_of_type, type_name
 from xvajax._records import Currency, Name, Pair, Parsed, Record
-from xvajax.calibration import Model
+from xvajax.calibration import Model, SabrSettings
 from xvajax.conventions import AssetName, IndexName
 from xvajax.models._g2 import G2
 from xvajax.models._heston import Heston
@@ -70,7 +70,8 @@ def _one_of(section: str) -> Parsed:
 class Models(Record):
     """The model of each currency, index spread, quoted pair, asset and credit name; and what to do about correlations.
 
-    A correlation that has no quote is 0, or that of the `history`.
+    A correlation that has no quote is 0, or that of the `history`. Caps, floors, digitals and European swaptions whose
+    index has quotes of their kind are valued at the `market`, unless `rate_options` is `model`.
     """
 
     rates: dict[Currency, Annotated[Any, _one_of("rates")]] = {}
@@ -80,9 +81,11 @@ class Models(Record):
     commodity: dict[AssetName, Annotated[Any, _one_of("commodity")]] = {}
     inflation: dict[AssetName, Annotated[Any, _one_of("inflation")]] = {}
     credit: dict[Name, Annotated[Any, _one_of("credit")]] = {}
+    sabr: dict[Currency, SabrSettings] = {}
     common_factor: CommonFactor | None = None
     correlations: Literal["zero", "history"] = "zero"
     repair_correlation: bool = False
+    rate_options: Literal["market", "model"] = "market"
 
     def model(self, section: str, name: str) -> Model:
         """Return the model that the job gives for a name, or else the section's default if that needs no settings.
@@ -105,5 +108,5 @@ class Models(Record):
 
     def with_those_of(self, other: "Models") -> "Models":
         """Return these models, together with those of another job for any names that have none here."""
-        sections = {name: getattr(other, name) | getattr(self, name) for name in SECTIONS}
+        sections = {name: getattr(other, name) | getattr(self, name) for name in (*SECTIONS, "sabr")}
         return self.replace(common_factor=self.common_factor or other.common_factor, **sections)

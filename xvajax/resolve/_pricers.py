@@ -93,6 +93,8 @@ def pricers_for(
         counterparties=[agreement.counterparty for agreement in layout.agreements],
         references=setup.references,
         first_step=float(setup.times[setup.timeline.on_grid[1]]),
+        cubes=[key for group in setup.model.system.cubes.groups.values() for key in group.keys],
+        at_market=setup.job.models.rate_options == "market",
     )
     for owner in book.options[Protection].owner if Protection in book.options else ():
         terms, capital = layout.agreements[layout.netting_set[owner]], setup.job.capital

@@ -109,7 +109,8 @@ class SimulationSetup:
             dates = job.simulation.dates(as_of, needs.horizon, calendar)
         elif len(dates := np.append(as_of, earlier.dates[earlier.dates > as_of])) == 1:
             raise InputError(f"{as_of} is past the earlier job's last grid date; compare nearer dates", key="as_of")
-        timeline = Timeline.of(dates, needs.agreements, needs.last_event, calendar, padding)
+        has_price_smile = not all(smile.is_of_rates for smile in model.drivers.smiles)
+        timeline = Timeline.of(dates, needs.agreements, needs.last_event, calendar, padding, has_price_smile)
         timeline = timeline.padded_like(like) if like else timeline
         events = None if needs.events is None else np.setdiff1d(needs.events[needs.events > as_of], timeline.dates)
         terms, second_terms = _usual_terms(model, needs, timeline.dates)

@@ -12,6 +12,7 @@ from xvajax.numerics import Array, PaddingSizes, pad, pytree
 from xvajax.products import Agreement, close_out_dates
 
 _DATE_CLASS = 8
+_LONGEST_STEP = 372  # days: a year that ends on a holiday
 
 
 @pytree
@@ -47,6 +48,13 @@ def _padded(name: str, dates: np.ndarray, padding: PaddingSizes) -> np.ndarray:
     return pad(dates, padding.tight(name, date_class(len(dates)) // _DATE_CLASS, spare=False) * _DATE_CLASS, dates[-1])
 
 
+def _cut_up(dates: np.ndarray) -> np.ndarray:
+    """Return the dates, with each step that is longer than a year cut into equal parts."""
+    lengths = np.diff(dates).astype(int)
+    steps = zip(dates[:-1], lengths, -(-lengths // _LONGEST_STEP), strict=True)
+    return np.concatenate([*(start + np.arange(parts) * length // parts for start, length, parts in steps), dates[-1:]])
+
+
 def _around(grid: np.ndarray, agreements: Sequence[Agreement], calendar: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the last call before a default on each grid date, and its close-out, as dates [grid date, netting set]."""
     lags = np.array([agreement.call_lag_days for agreement in agreements], "m8[D]")
@@ -71,12 +79,17 @@ class Timeline:
         last_event: np.datetime64,
         calendar: str,
         padding: PaddingSizes,
+        has_price_smile: bool = False,
     ) -> Self:
-        """Add the agreements' calls and close-outs to the grid, and quarterly dates up to an option's `last_event`."""
+        """Add the agreements' calls and close-outs to the grid, and quarterly dates up to an option's `last_event`.
+
+        A price's smile also scales what rates add to the price inside a step, so under one, long steps are cut up.
+        """
         quarter = np.timedelta64(91, "D")
         beyond = np.arange(grid[-1], last_event + quarter, quarter) if last_event > grid[-1] else grid
         around = (dates.ravel() for dates in _around(grid, agreements, calendar))
         dates = np.unique(np.concatenate([grid, *around, beyond]))
+        dates = _cut_up(dates) if has_price_smile else dates
         return cls(_padded("grid", grid, padding), _padded("dates", dates, padding), calendar)
 
     def padded_like(self, other: Self) -> Self:
