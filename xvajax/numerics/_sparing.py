@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
+from jax.flatten_util import ravel_pytree
 
 X, Y = TypeVar("X"), TypeVar("Y")
 
@@ -32,18 +33,21 @@ def sparing_zero_rows(function: Callable[[X, Any], Y], x: X, fixed: Any) -> Y:
     @spared.defjvp
     def rule(primals: tuple[X, Any], tangents: tuple[X, Any]) -> tuple[Y, Y]:
         (x, fixed), y = primals, spared(*primals)
+        # JAX reverses a solve only if each array on its right depends on the tangents, so there is just one.
+        right, split = ravel_pytree((tangents[0], jax.tree.map(jnp.zeros_like, y)))
 
-        def sheared(pair: tuple[X, Y], sign: float) -> tuple[X, Y]:
-            moved = jax.jvp(lambda x: function(x, fixed), (x,), (pair[0],))[1]
-            return pair[0], jax.tree.map(lambda given, more: given + sign * more, pair[1], moved)
+        def pushed(both: jax.Array) -> jax.Array:
+            moved = jax.jvp(lambda x: function(x, fixed), (x,), (split(both)[0],))[1]
+            return ravel_pytree((jax.tree.map(jnp.zeros_like, x), moved))[0]
+
+        def pulled(both: jax.Array) -> jax.Array:
+            return ravel_pytree((pull(x, fixed, split(both)[1]), jax.tree.map(jnp.zeros_like, y)))[0]
 
         # A linear solve is the one map that takes its transpose from the caller and still has a forward mode. With J
         # the jacobian, the matrix is [[1, 0], [−J, 1]], whose inverse has +J.
-        return y, jax.lax.custom_linear_solve(
-            lambda pair: sheared(pair, -1.0),
-            (tangents[0], jax.tree.map(jnp.zeros_like, y)),
-            lambda _, pair: sheared(pair, 1.0),
-            lambda _, pair: (jax.tree.map(jnp.add, pair[0], pull(x, fixed, pair[1])), pair[1]),
-        )[1]
+        solved = jax.lax.custom_linear_solve(
+            lambda both: both - pushed(both), right, lambda _, b: b + pushed(b), lambda _, b: b + pulled(b)
+        )
+        return y, split(solved)[1]
 
     return spared(x, fixed)
