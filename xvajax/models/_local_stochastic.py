@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from xvajax.calibration import ModelContext, ModelSpecification, within
-from xvajax.models._leverage import Leveraged, ParticleCount
+from xvajax.models._leveraged import Leveraged, ParticleCount
 from xvajax.models._stochastic_variance import variance_shock
 from xvajax.numerics import Array, decay_integral, once, pytree, safe_sqrt
 from xvajax.simulation import VolatilityShock

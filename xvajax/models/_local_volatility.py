@@ -3,7 +3,7 @@
 from typing import Literal
 
 from xvajax.calibration import ModelContext, ModelSpecification
-from xvajax.models._leverage import Leveraged, ParticleCount
+from xvajax.models._leveraged import Leveraged, ParticleCount
 
 
 class LocalVolatility(Leveraged):
