@@ -10,7 +10,7 @@ from xvajax.numerics import PaddingSizes
 from xvajax.pricers import (
     BermudanPricer,
     BreakPricer,
-    CapletPricer,
+    CapletsUnderSmile,
     CollapsedPricer,
     ContractPricer,
     CreditPricer,
@@ -44,7 +44,7 @@ from xvajax.simulation import Drivers
 
 _OPTION_PRICERS: dict[type, Any] = {
     FxVanilla: FxOptionPricer,
-    Optionlets: CapletPricer,
+    Optionlets: CapletsUnderSmile,
     Bermudan: BermudanPricer,
     Regressed: RegressedPricer,
     Scripted: ContractPricer,
