@@ -1,5 +1,6 @@
 """Local and local-stochastic volatility return their quotes, in volatility points, on the job's own paths."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,6 +109,18 @@ def test_a_quote_out_of_reach_is_named_with_the_miss_that_the_paths_have():
     found = in_points(long_dated(LOCAL | {"tolerance": 0.5}, smiles), 16384)
     assert found["miss"]["fx_smile/EURUSD/10Y/10C"] > 0.4
     np.testing.assert_array_less((found["miss"] - found["reported"]).abs(), 0.1 + ERRORS * found["error"])
+
+
+@pytest.mark.sweep
+def test_the_risk_to_vol_of_vol_matches_a_wide_bump():
+    """Under a CSA the exposure is to short moves, whose mean size falls as their volatility gets less even."""
+    job, name = sample("local-stochastic"), "EURUSD/vol_of_vol"
+    engine = xvajax.Engine(apart(job, job.trades[2:], {"threshold": 0, "margin_period": "14D"}, grid="6M"))
+    cva = jax.jit(jax.value_and_grad(lambda nu: engine.evaluate(parameters={name: nu})["cva"].sum()))
+    (up, _), (value, slope), (down, _) = map(cva, (0.6, 0.5, 0.4))
+    print(f"{value:.1f}: {slope:.2f} / {(up - down) / 0.2:.2f}")
+    assert slope < -0.05 * value
+    assert slope == pytest.approx((up - down) / 0.2, rel=0.03)
 
 
 def test_the_variance_takes_the_exact_steps_of_its_law():
