@@ -117,7 +117,7 @@ def test_the_risk_to_vol_of_vol_matches_a_wide_bump():
     job, name = sample("local-stochastic"), "EURUSD/vol_of_vol"
     engine = xvajax.Engine(apart(job, job.trades[2:], {"threshold": 0, "margin_period": "14D"}, grid="6M"))
     cva = jax.jit(jax.value_and_grad(lambda nu: engine.evaluate(parameters={name: nu})["cva"].sum()))
-    (up, _), (value, slope), (down, _) = map(cva, (0.6, 0.5, 0.4))
+    (up, _), (value, slope), (down, _) = jax.device_get([cva(nu) for nu in (0.6, 0.5, 0.4)])
     print(f"{value:.1f}: {slope:.2f} / {(up - down) / 0.2:.2f}")
     assert slope < -0.05 * value
     assert slope == pytest.approx((up - down) / 0.2, rel=0.03)
