@@ -198,6 +198,9 @@ def limits():
     still = {E6: {"mean_reversion": 0.2, "volatility": 0}}
     yield "stochastic-basis", changed("stochastic-basis", basis=still), changed("stochastic-basis", basis={})
     yield "local-vol", changed("local-vol", without("smile")), changed("local-vol", without("smile"), fx={}, equity={})
+    still = {"EURUSD": {"type": "local-stochastic", "vol_of_vol": 0, "correlation": -0.3}}
+    local = changed("local-stochastic", fx={"EURUSD": {"type": "local-vol"}})
+    yield "local-stochastic", changed("local-stochastic", fx=still), local
     heston = {
         "type": "heston",
         "initial_volatility": 0.2,
@@ -266,7 +269,7 @@ def test_with_no_volatility_exposure_is_the_forward_value():
 RELATIVE = {"equity": 0.005, "commodity": 0.005, "fx": 0.003, "basis_vol": 0.05} | dict.fromkeys(OPTIONS, 0.01)
 ABSOLUTE = {"dividend": 0.001, "inflation": 0.0005, "correlation": 0.02, "ois": 0.0005, "swap": 0.0005}
 # The paths of each run, for the models whose derivatives on paths are noisy.
-NOISY = {"local-vol": 16384, "heston": 32768, "structural": 8192}
+NOISY = {"local-vol": 16384, "local-stochastic": 16384, "heston": 32768, "structural": 8192}
 
 
 def jacobian_and_bumps(name, seed):
