@@ -8,6 +8,7 @@ from benchmarks._measure import Timing, warm
 FOLDER = Path(__file__).parents[1] / "models"
 NAMES = (
     *("hull-white", "g2", "stochastic-basis", "equity", "local-vol", "heston", "schwartz-smith", "jarrow-yildirim"),
+    *("cheyette", "market-model", "local-stochastic"),
     *("cir", "wrong-way", "joint-default", "credit-derivatives", "structural"),
 )
 

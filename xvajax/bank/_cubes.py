@@ -9,7 +9,7 @@ from xvajax.execution import Run
 from xvajax.numerics import Array, Program, pad
 from xvajax.pipeline import CreditAndFunding, Profiles
 from xvajax.risk import Rows
-from xvajax.simulation import Draws, Links, Move, Sampler, State, Steps, decays, nearest_divisor
+from xvajax.simulation import Draws, Links, Move, Sampler, State, Steps, combine, decays, nearest_divisor
 
 
 def replication_of(sampler: Sampler, number: int) -> Draws:
@@ -30,7 +30,7 @@ def model_states(
     moves = Move.of(jax.tree.map(lambda leaf: leaf[None], steps), jnp.ones_like(steps.covariance)[None])
 
     def step(state: State, today: tuple[Move, tuple[Array, Array], Array]) -> tuple[State, tuple[Array, Array]]:
-        state = today[0].advance(state, *today[1:])
+        state = today[0].advance(state, today[1], lambda loadings: combine(loadings, today[2]))
         return state, state.shared
 
     u, z = jax.lax.scan(step, moves.start(normals.shape[-1], 0), (moves, decays(reversion, times, links), normals))[1]
