@@ -1,5 +1,7 @@
 """Booked tickets in capital and in limits, against the same hedges held by their quotes and against their own risk."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -22,7 +24,14 @@ def cds(**changes):
     return terms | {"currency": "EUR", "start": "2025-09-22", "end": "2032-12-20", "rate": 0.01} | changes
 
 
-@pytest.mark.parametrize("make", [wide_engine, pytest.param(assets_engine, marks=pytest.mark.validation)])
+def smiles_engine():
+    return xvajax.Engine(xvajax.load(Path(__file__).parents[2] / "calibration" / "volatility_cube"))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [wide_engine, pytest.param(assets_engine, marks=pytest.mark.validation), pytest.param(smiles_engine, marks=pytest.mark.sweep)],
+)
 def test_on_its_day_each_ticket_stands_for_itself(make):
     calculator = calculator_of(engine := make())
     tickets, numbers = calculator.instruments.tickets, np.arange(len(engine.quotes))

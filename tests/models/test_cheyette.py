@@ -211,3 +211,20 @@ def test_what_it_cannot_fit_is_refused(keys, without, message):
     quotes = {name: value for name, value in quotes.items() if not (without and name.startswith(without))}
     with pytest.raises(xvajax.InputError, match=message):
         xvajax.Engine(with_keys(sample("cheyette"), **keys).replace(quotes=quotes))
+
+
+@pytest.mark.parametrize(
+    ("name", "quotes", "changes", "message"),
+    [
+        ("cheyette", {f"swaption/{E6}/1Dx10Y": 0.007}, {}, "expires in under 4 days"),
+        ("cheyette", {}, {"capital": {"cost": "10%", "cva": "standardised"}}, "with the smile of EUR rates"),
+        ("hull-white", {"correlation/EUR:3/EUR": 0.1}, {}, "EUR has no factor '3'"),
+        ("market-model", {}, {"real_world": {"drifts": {"EUR:2": "1bp"}}}, "a further factor of the market model"),
+        ("market-model", {}, {"models": {"rates": {"EUR": {"type": "market-model"}}, "correlations": "history"}}, "quote the"),
+    ],
+)
+def test_what_a_model_of_rates_would_ignore_is_refused(name, quotes, changes, message):
+    parties = [{"counterparty": "ACME", "rating": "BBB", "sector": "industrials"}]
+    job = sample(name).replace(quotes=quotes_of(sample(name)) | quotes, counterparties=parties, **changes)
+    with pytest.raises(xvajax.InputError, match=message):
+        xvajax.Engine(job)

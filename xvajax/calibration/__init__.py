@@ -2,7 +2,7 @@
 
 from xvajax.calibration._caplet_surface import CapletSurface
 from xvajax.calibration._caps import Caps, caplets
-from xvajax.calibration._correlations import Correlations, driver_of
+from xvajax.calibration._correlations import Correlations, check_third_factor, driver_of
 from xvajax.calibration._cross_volatilities import CrossCorrelation
 from xvajax.calibration._cube_quotes import Option, SabrSettings
 from xvajax.calibration._cube_tools import sabr_cube, strip_caplets

@@ -209,7 +209,7 @@ class CapletStripper:
         def solve(state: tuple[Any, Any], row: tuple[_Block, Any]) -> tuple[tuple[Any, Any], Array]:
             (levels, smiles), (block, units) = state, row
             term, strike, flat = block.term, strikes_of(block), quoted[block.quote]
-            guess = jax.lax.stop_gradient(flat * rough_normal(par[term], strike, block.shift))
+            guess = flat * rough_normal(par[term], strike, block.shift)
             shapes = jax.vmap(smiles)(strike[:, None]) if smiles else jnp.ones((len(strike), total))
 
             def log_price(volatility: Array, shift: Array | None = None) -> Array:

@@ -38,6 +38,12 @@ def driver_of(factor: str, market: MarketData) -> str:
     return factor
 
 
+def check_third_factor(name: str, drivers: Sequence[str]) -> None:
+    """Refuse a third factor of a currency that is simulated without one."""
+    if name.endswith(":3") and name[:3] in drivers and name not in drivers:
+        raise InputError(f"{name[:3]} has no factor '3'; remove that part")
+
+
 @pytree
 class Correlations:
     """The quoted correlations: for each entry of the matrix, its quote's position, and a sign that is 0 with none."""
@@ -55,6 +61,8 @@ class Correlations:
         for place, quote in market.quotes.of("correlation"):
             with located(quote.where):
                 names = [driver_of(name, market) for name in quote.parts]
+                for name in names:
+                    check_third_factor(name, drivers)
                 if names[0] == names[1]:
                     raise InputError("correlates a factor with itself; remove it")
                 if (first := seen.setdefault(frozenset(names), quote.where)) != quote.where:

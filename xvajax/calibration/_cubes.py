@@ -32,7 +32,7 @@ def fit_swaptions(
         guess = volatility * rough_normal(forward, strike, shift)
         volatility = flat_volatility(wanted, guess, strips.forward, strike, root, 0 * root, None)
     cubes, settled = layout.fit(volatility, forward[layout.quote[:, 0]])
-    if not len(settled):
+    if not len(settled) and shift is None:
         return cubes, {"met": jnp.array(True)}
     prices = QuotedPrices.of(strips, strike, quoted, shift)
     report = {"prices": prices, "settled": settled, "low": below_shift(prices, np.nan if shift is None else shift)}
@@ -55,7 +55,7 @@ def unfit_swaptions(layout: CubeLayout, report: Report) -> Iterator[Finding]:
         rate = min(report["prices"].strike[number], report["prices"].lowest[number])
         problem = f"its strike or forward rate of {rate:.3%} is not above minus SABR's shift of {layout.shift:.3%}"
         yield number, f"{problem}; give SABR a larger shift, or a beta of 0"
-    for number in np.asarray(layout.quote)[~report["settled"], 1].tolist():
+    for number in np.asarray(layout.quote)[~report["settled"], 1:2].ravel().tolist():
         yield number, "SABR's fit to its smile does not settle; check the quotes of that expiry and tenor"
 
 
@@ -67,11 +67,12 @@ def strip_caps(
     A surface with no smile is kept even if a cap is out of its reach, since a job may have no need of it.
     """
     surfaces, misses = stripper.strip(volatility, terms.forward, terms.unit)
-    if not stripper.has_smile:
-        return surfaces, {"met": ~jnp.isnan(misses).any(), "misses": misses}
+    is_met = jnp.all(misses == 0) if stripper.has_smile else ~jnp.isnan(misses).any()
+    if not stripper.has_smile and shift is None:
+        return surfaces, {"met": is_met, "misses": misses}
     prices = QuotedPrices.of(terms.rows(term), strike, volatility, shift)
     low = below_shift(prices, np.nan if shift is None else shift)
-    return surfaces, {"met": jnp.all(misses == 0) & ~low.any(), "misses": misses, "prices": prices, "low": low}
+    return surfaces, {"met": is_met & ~low.any(), "misses": misses, "prices": prices, "low": low}
 
 
 def unfit_caps(stripper: CapletStripper, report: Report, name: Name) -> Iterator[Finding]:

@@ -207,6 +207,7 @@ class Model(Record):
     # Whether rates have more than one factor; and whether a price's volatility depends on the path.
     has_factors: ClassVar[bool] = False
     has_smile: ClassVar[bool] = False
+    has_fast_path: ClassVar[bool] = True  # for the linear flows of a currency
 
     @abstractmethod
     def part(self, site: ModelContext) -> ModelSpecification:

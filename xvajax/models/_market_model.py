@@ -13,6 +13,8 @@ from pydantic import Field, model_validator
 from xvajax._errors import InputError
 from xvajax._records import Parsed, numbers_of
 from xvajax.calibration import (
+    HistoricalEstimate,
+    History,
     FIT,
     RATE_OPTIONS,
     DisplacedOptions,
@@ -69,6 +71,7 @@ class MarketModel(Model):
 
     has_factors: ClassVar[bool] = True
     has_smile: ClassVar[bool] = True
+    has_fast_path: ClassVar[bool] = False
     type: Literal["market-model"] = "market-model"
     factors: Annotated[int, Field(ge=1, le=3)] = 3
     tenor: Annotated[Tenor, _period("3M", "1Y")] = Tenor(6)
@@ -87,6 +90,9 @@ class MarketModel(Model):
         if self.calibrate_to and self.forward_volatility is not None and self.displacement != FIT:
             raise InputError("has no effect where nothing is fitted; remove it", key="calibrate_to")
         return self
+
+    def estimate(self, site: ModelContext, history: History) -> HistoricalEstimate | None:
+        raise InputError('is not supported with correlations = "history"; quote the correlations')
 
     def part(self, site: ModelContext) -> ModelSpecification:
         name, as_of = site.name, site.market.curves.as_of

@@ -44,6 +44,8 @@ from xvajax.simulation import MOST_TERMS, Drivers
 
 # The series is sized so that the longest flow errs by `_AIM` of its value at this volatility, and fails past `_LIMIT`.
 _USUAL_VOLATILITY, _AIM, _LIMIT = 0.015, 1e-6, 1e-4
+# The further terms that it takes under a smile of rates, whose tails are fatter.
+FAT_TAILS = 4
 # With no more lags than this, a second form of the series for the usual dates would not repay its compilation.
 _FEW_LAGS = 8
 # From a coupon's first fixing to its payment; beyond this δ is no longer small.
@@ -206,7 +208,8 @@ class CollapsedPricer(FastFlows):
     def accurate(self, context: PricingContext) -> Bool[Array, " currency"]:
         """Return whether the series is long enough for each currency's volatility."""
         longest = decay_integral(context.reversion, jnp.maximum(self.last_pay - context.times[:, None], 0))
-        return within_limit(longest, context.market.steps.rate_variance[0], self.terms)
+        terms = max(self.terms - FAT_TAILS * bool(self.further), 1)
+        return within_limit(longest, context.market.steps.rate_variance[0], terms)
 
     def prepare(self, context: PricingContext) -> Prepared:
         """Return the coefficients [date, row, currency, term] that `Series` reads, and what its deltas need."""

@@ -17,7 +17,7 @@ from xvajax._errors import InputError, located
 from xvajax.conventions import Tenor, days, years_between
 from xvajax.curves import cds_maturity
 from xvajax.job import HeldHedge, Job
-from xvajax.market import CDS, FUTURES, HAZARDS, OPTIONS, Quote, parse_id
+from xvajax.market import CDS, FUTURES, HAZARDS, OPTIONS, RATE_SMILES, Quote, parse_id
 from xvajax.numerics import hats
 from xvajax.products import Trade
 
@@ -68,7 +68,7 @@ def _read(trade: Any, currency: str) -> _Booked:
     side = {"receive": "buy", "pay": "sell"}.get(trade.side, trade.side) if kind in FUTURES else trade.side
     # A basis swap is counted on its first index, and an FX swap on its far date. A straddle is two trades.
     is_counted = match[3] != "near" and (trade.type != "leg" or trade.index == parts[0])
-    notional = trade.notional / (1 + (kind in OPTIONS)) if is_counted else 0.0
+    notional = trade.notional / (1 + (kind in OPTIONS and kind not in RATE_SMILES)) if is_counted else 0.0
     return _Booked(curve, tenor.after(dealt)[()] if tenor else None, side, notional)
 
 

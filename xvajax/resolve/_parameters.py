@@ -58,7 +58,11 @@ class JobParameters:
         values = resolved.model.named_parameters() | jax.device_get(resolved.aggregator.prices)
         for prefix, record in self._records.items():
             numbers = terms_of(record) if isinstance(record, NettingSet) else numbers_of(record)
-            values |= {f"{prefix}/{key}": np.array(number) for key, number in numbers.items() if key != "tolerance"}
+            values |= {f"{prefix}/{key}": np.array(number) for key, number in numbers.items()}
+        for currency in resolved.model.drivers.rate_smiles:
+            # A built-in model's tolerance only judges its fit.
+            if f"{currency}/tolerance" not in resolved.model.parameters.others:
+                values.pop(f"{currency}/tolerance", None)
         return values | dict.fromkeys(self._scales, np.ones(()))
 
     @cached_property

@@ -102,7 +102,8 @@ class Partition:
             state=bool(state),
         )
         sets, rows = 1 if terms.netting else trades, trades if kind.apart else 1
-        carried = state + flows * (job.simulation.valuer == "plain")
+        has_fast_path = all(model.has_fast_path for name, model in job.models.rates.items() if name in currencies)
+        carried = state + flows * (job.simulation.valuer == "plain" or not has_fast_path)
         return Share([number], frozenset(currencies), kind, np.array(Load(sets, rows, flows, carried)))
 
     def footprint(self, share: Share) -> Footprint:

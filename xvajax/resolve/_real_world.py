@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from xvajax._errors import InputError, located
-from xvajax.calibration import MarketData, driver_of
+from xvajax.calibration import MarketData, check_third_factor, driver_of
 from xvajax.market import Quotes
 from xvajax.numerics import Array, Program
 from xvajax.pipeline import MarketPlan
@@ -24,6 +24,9 @@ def real_world_drift(
         with located(f"{setup.job.where}: real_world.drifts.{factor}"):
             if (driver := driver_of(factor, market)) in drifts:
                 raise InputError("repeats the same pair the other way round; keep one of them")
+            check_third_factor(driver, setup.model.drivers.names)
+            if ":" in driver and any(smile.of_forwards and smile.first == driver[:3] for smile in setup.model.drivers.smiles):
+                raise InputError("is not supported for a further factor of the market model; remove it")
         drifts[driver] = drift if driver == factor else -drift
     return np.array([drifts.get(name, 0.0) for name in setup.model.drivers.names])
 

@@ -15,7 +15,7 @@ from xvajax.conventions import Equity, Inflation, currency_of, is_asset, years_b
 from xvajax.curves import CreditNames, CurvePlan
 from xvajax.job import Counterparty, Job
 from xvajax.market import GRADES, OPTIONS, Quotes
-from xvajax.models import ModelPlan, RatesModel, VolatilityModel
+from xvajax.models import ModelPlan, VolatilityModel
 from xvajax.numerics import hats
 from xvajax.resolve._credit_names import held_protection, related_names
 
@@ -113,8 +113,10 @@ def _check_models(job: Job, model: ModelPlan) -> None:
     for name in (name for name in model.parameters.others if name.endswith("volatility")):
         problem = f"is not supported with a given {name}, whose vega no quote has; fit it"
         raise InputError(problem, job.where, _key(job))
-    for name, settings in (job.models.rates | job.models.fx | job.models.equity).items():
-        if isinstance(settings, RatesModel | VolatilityModel):
+    for name in model.drivers.rate_smiles.values():
+        raise InputError(f"is not supported with the smile of {name}; use hull-white or g2", job.where, _key(job))
+    for name, settings in (job.models.fx | job.models.equity).items():
+        if isinstance(settings, VolatilityModel):
             problem = f"is not supported with the volatility model of {name}; give it a built-in one"
             raise InputError(problem, job.where, _key(job))
 

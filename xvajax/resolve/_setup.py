@@ -15,7 +15,7 @@ from xvajax.job import Job
 from xvajax.market import Curves, Quotes, Spreads
 from xvajax.models import ModelPlan
 from xvajax.numerics import PaddingSizes
-from xvajax.pricers import usual_terms
+from xvajax.pricers import FAT_TAILS, usual_terms
 from xvajax.resolve._credit_names import credit_names
 from xvajax.resolve._dependence import WrongWayRisk
 from xvajax.resolve._forwards import ASSET_INSTRUMENTS
@@ -42,8 +42,6 @@ from xvajax.simulation import (
 
 # The mean reversion that the series is sized for, where a second factor's is still to be fitted.
 _SLOW_SECOND_FACTOR = 0.15
-# The further terms of the series under a smile of rates, whose tails are fatter.
-_FAT_TAILS = 4
 
 
 def _usual_terms(model: ModelPlan, needs: Needs, dates: np.ndarray) -> tuple[int, int]:
@@ -51,7 +49,7 @@ def _usual_terms(model: ModelPlan, needs: Needs, dates: np.ndarray) -> tuple[int
     last = years_between(dates[0], [needs.last_flows.get(name, dates[0]) for name in drivers.priced])
     second = np.array([unit.is_factor and not unit.spread_of for unit in drivers.units.values()])
     first = usual_terms(times, last * np.isin(drivers.currencies, drivers.money), a)
-    first = min(first + _FAT_TAILS * bool(drivers.rate_smiles), MOST_TERMS)
+    first = min(first + FAT_TAILS * bool(drivers.rate_smiles), MOST_TERMS)
     return first, usual_terms(times, last * second, np.where(a == 0, _SLOW_SECOND_FACTOR, a), 4)
 
 

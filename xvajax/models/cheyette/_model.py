@@ -57,6 +57,9 @@ class Cheyette(HullWhite):
         chosen, is_stochastic = gaussian.bootstrap[name], self.vol_of_vol is not None
         cubes = [cube for (kind, index), cube in site.market.cubes.items() if kind == "swaptions" and index[:3] == name]
         quoted, free = [option for cube in cubes for option in cube.at_the_money + cube.smile], self._free(site, chosen)
+        for option in (option for option in quoted if option.expiry < as_of + STEPS):
+            problem = f"expires in under {STEPS} days, which is not supported with cheyette; remove it"
+            raise InputError(problem, option.quote.where)
         expiries = _expiries(as_of, of_kind(chosen, "swaptions"), quoted)
         resets, numbers = _resets(as_of, [expiry.date for expiry in expiries]), numbers_of(self)
         settings = {f"{name}/{key}": numbers[key] for key in _PARAMETERS if key in numbers}

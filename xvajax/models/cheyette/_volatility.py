@@ -85,4 +85,4 @@ class CheyetteVolatility:
         return multiplier * jnp.exp(level + spread * (away / (1 + away / 9) - 1) / 8), power / 2
 
     def _nearest(self, time: Array) -> jax.Array:
-        return jnp.searchsorted((self.resets[1:] + self.resets[:-1]) / 2, time)
+        return jnp.searchsorted((self.resets[1:] + self.resets[:-1]) / 2, time, "right")
