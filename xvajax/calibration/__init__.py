@@ -31,7 +31,7 @@ from xvajax.calibration._strike_options import StrikeOptions
 from xvajax.calibration._surface import Surface, out_of_the_money, smile_of
 from xvajax.calibration._swaption_cube import SwaptionCube
 from xvajax.calibration._swaptions import Swaptions
-from xvajax.calibration._time_values import flat_volatility, log_time_value, rough_normal
+from xvajax.calibration._time_values import flat_volatility, log_time_value
 from xvajax.calibration._tools import bachelier_price, black_price, least_squares, solve
 
 __all__ = [
