@@ -29,7 +29,15 @@ BASE = EUR_CURVES | SWAPTIONS | credit("A", 0.012) | credit("B", 0.045)
 
 def job_with(quotes, **changes):
     option = {"netting_set": "B", "side": "buy", "notional": 1e7, "index": E6}
-    payer = {"option": "payer", "exercise": "2029-10-15", "start": "2029-10-17", "end": "2035-10-17", "strike": 0.035}
+    # Settled in cash, its exposure has no jump at exercise for a narrow bump to miss.
+    payer = {
+        "option": "payer",
+        "settlement": "cash",
+        "exercise": "2029-10-15",
+        "start": "2029-10-17",
+        "end": "2035-10-17",
+        "strike": 0.035,
+    }
     trades = [
         swap(),
         xvajax.Swaption(trade="PAYER", **payer, **option),
@@ -143,7 +151,7 @@ def test_the_jacobian_is_that_of_bumps_and_the_hedges_offset_it():
         value, step = (BASE | SMILES)[quote], 0.1 * shifts[quote]
         up, down = (figure(own.xva({quote: value + move}), "(all)", "cva") for move in (step, -step))
         assert risk[quote] != 0 and risk[quote] == pytest.approx((up - down) * 5, rel=0.01), quote
-    hedges = own.hedges("cva")
+    hedges = own.hedges(metric="cva")
     described = hedges.set_index("quote")["instrument"]
     assert (described[PAYER], described[CAP]) == ("payer swaption", "cap")
     slopes = jax.grad(lambda quotes: own.hedge_value(hedges, quotes))(own.quotes) * np.array(list(shifts.values()))
