@@ -4,6 +4,7 @@ from functools import cache
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import xvajax
@@ -186,3 +187,15 @@ def test_the_sample_script_returns_the_quotes_of_its_cube(capsys):
     for offset in (-200, -100, 100, 200):
         assert smile[offset] == pytest.approx(quotes[f"swaption_smile/{E6}/5Yx10Y/{offset:+}bp"], rel=1e-10)
     assert "rho" in capsys.readouterr().out
+
+
+@pytest.mark.sweep
+def test_sa_cva_moves_the_whole_cube_and_counts_a_held_option_on_it():
+    capital, held = {"cost": "10%", "sa_cva": True}, [{"quote": PAYER, "side": "buy", "notional": 1e6}]
+    own = xvajax.Engine(job_with(SMILES, capital=capital, held_hedges=held))
+    (vega,) = own.sa_cva().query("measure == 'vega' and capital > 0").itertuples()
+    up, down = ({quote: value * scale for quote, value in (SWAPTIONS | SMILES).items()} for scale in (1.01, 0.99))
+    gain = own.hedge_value(pd.DataFrame(held), up) - own.hedge_value(pd.DataFrame(held), down)
+    change = figure(own.xva(up), "(all)", "cva") - figure(own.xva(down), "(all)", "cva")
+    # The risk weight is 100%, and 1% of the hedge's square is disallowed.
+    assert vega.capital == pytest.approx(np.hypot(change - gain, 0.1 * gain) / 0.02, rel=0.01)
