@@ -251,6 +251,15 @@ def test_the_stripper_is_quantlibs():
     np.testing.assert_allclose(read(surface, years[:, None], rates[:, None], strikes), expected, atol=1e-8)
 
 
+def test_the_stripper_takes_one_reverse_derivative_after_another():
+    def last(quoted):
+        return strip_caplets([1.0, 4.0], 0.03, 1.0, [1, 2], np.nan, quoted).normal_volatility(4.0, 0.03, 0.03)
+
+    # At the money a price is linear in volatility, so the second caplet's is (3·flat − first) / 2.
+    curvature = jax.jit(jax.jacrev(jax.grad(lambda quoted: last(quoted) ** 2 / 2)))(jnp.array([0.006, 0.007]))
+    np.testing.assert_allclose(curvature, np.outer([-0.5, 1.5], [-0.5, 1.5]), rtol=1e-8)
+
+
 def swaption_wing(quoted, move):
     cube = cube_of(quoted, FORWARD + move)
     return cube.normal_volatility(jnp.array([[1.0], [3.0], [30.0]]), 7.0, move, jnp.array([-0.04, -0.007, 0.013, 0.05]))

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from xvajax.calibration._time_values import log_time_value, log_weights, rough_normal
-from xvajax.numerics import Array, Spline, find_root, neighbours, pytree
+from xvajax.numerics import Array, Spline, find_root_in_scan, neighbours, pytree
 
 # A cap that needs its last caplets to have less than this share of its own volatility is out of reach.
 LEAST_SHARE = 0.1
@@ -235,7 +235,7 @@ class CapletStripper:
 
             shift = None if block.shift is None else block.shift[:, None]
             wanted, vega = jax.jvp(lambda flat: log_price(flat[:, None], shift), (flat,), (flat,))
-            x, sound = find_root(residual, jnp.zeros(len(strike)), max_step=0.3)
+            x, sound = find_root_in_scan(residual, jnp.zeros(len(strike)), max_step=0.3)
             state = jax.tree.map(lambda rows, new: rows.at[block.number].set(new), (levels, smiles), own(x))
             return state, jnp.where(sound, jnp.expm1(jnp.maximum(least - x, 0)), jnp.nan)
 

@@ -143,8 +143,8 @@ def strip_caplets(
     """Return the caplets' volatilities that reprice some caps, each of which is quoted by one flat volatility.
 
     The first three arguments have an element for each period of the longest cap. The next three broadcast together,
-    and each element is one quote. Derivatives of any order, to `forward`, `annuity` and `volatility`, come from the
-    implicit function theorem.
+    and each element is one quote. Derivatives up to the third, to `forward`, `annuity` and `volatility`, come from
+    the implicit function theorem.
 
     Example:
         >>> surface = strip_caplets([1.0, 2.0], 0.03, 1.0, [1, 2], float("nan"), [0.006, 0.007])

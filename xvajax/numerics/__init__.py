@@ -62,7 +62,7 @@ from xvajax.numerics._programs import Program, by_size, earlier_programs, elemen
 from xvajax.numerics._pullbacks import Window, each_row, filled, floats_of, zero_rows
 from xvajax.numerics._regression import RIDGE, Regression
 from xvajax.numerics._rehearsal import compiling_ahead, is_rehearsing
-from xvajax.numerics._roots import falling_roots, find_root, nan_unless, root_and_results
+from xvajax.numerics._roots import falling_roots, find_root, find_root_in_scan, nan_unless, root_and_results
 from xvajax.numerics._splines import Spline, neighbours
 from xvajax.numerics._stages import Stage, Staged, Taped
 from xvajax.numerics._statistics import quantile, standard_error

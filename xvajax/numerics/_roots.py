@@ -11,7 +11,7 @@ import numpy as np
 from xvajax.numerics._arrays import Array
 
 TOLERANCE = 1e-11
-_ITERATIONS = 60
+_ITERATIONS, _EXACT_ORDERS = 60, 3
 # Convergence is quadratic, so the step after one this small would be lost in rounding.
 _LAST_STEP = 1e-10
 # After a step this small, x is right to about its square, and the slopes before it are right to about its size.
@@ -97,6 +97,18 @@ def root_and_results(
 
     x, results, last_step = root(jax.lax.stop_gradient(guess), inputs)
     return x, results, last_step <= _NEAR
+
+
+def find_root_in_scan(residual: Residual, guess: Array, *, max_step: float) -> tuple[jax.Array, jax.Array]:
+    """Do as `find_root` does, in the body of a scan, where JAX forgets its rule after one reverse derivative.
+
+    Each further step from the root, with the slope held, leaves the value alone and makes one more derivative exact.
+    """
+    converted, constants = jax.closure_convert(residual, guess)
+    fixed = jax.lax.stop_gradient(constants)
+    root, sound = jax.lax.stop_gradient(find_root(lambda x: converted(x, *fixed), guess, max_step=max_step))
+    inverse = jnp.linalg.inv(jax.jacfwd(converted)(root, *fixed))
+    return jax.lax.fori_loop(0, _EXACT_ORDERS, lambda _, x: x - inverse @ converted(x, *constants), root), sound
 
 
 def falling_roots(residual: Residual, guess: Array) -> tuple[jax.Array, jax.Array]:
