@@ -63,6 +63,16 @@ FAULTS = {
         ),
         "SPX/1Y/.* allows arbitrage with equity_smile/USD-SPX/6M/.*calendar spread",
     ),
+    "a leverage that misses": (
+        changed("local-vol", equity={"USD-SPX": {"type": "local-vol", "tolerance": 1e-6}}),
+        r"equity.USD-SPX: its fit is past the tolerance of 1e-06. In volatility points it misses equity_.* by [+-]0",
+    ),
+    "a correlation that rates leave no room for": (
+        changed(
+            "local-stochastic", fx={"EURUSD": {"type": "local-stochastic", "vol_of_vol": 0.5, "correlation": 0.99}}
+        ),
+        "models.fx.EURUSD.correlation: 0.99 is past the ±0.968 that the correlations of EURUSD with short rates leave",
+    ),
     "a falling variance": (
         changed("local-vol", {"equity_vol/USD-SPX/2Y": 0.1}),
         "equity_vol/USD-SPX/2Y: 0.1 cannot be fitted",
@@ -114,6 +124,7 @@ FAULTS = {
     "a short history": (sample("history").replace(history=sample("history").history[:40]), "needs 20 moves"),
 }
 FITS = ("an outlier", "a flat surface", "one factor's swaptions", "a basis above the swaptions")
+FITS += ("a correlation that rates leave no room for",)
 
 
 @pytest.mark.parametrize("fault", [pytest.param(name, marks=[pytest.mark.sweep] * (name in FITS)) for name in FAULTS])

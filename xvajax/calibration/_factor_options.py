@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
@@ -58,8 +59,8 @@ class FactorOptions:
         return swaptions
 
     def _factors(self, dynamics: Dynamics) -> Factors:
-        model = dynamics.reversion, dynamics.volatility[None], dynamics.correlation[None], self.bounds
-        return Factors.of(self.factor, *model, np.zeros((), int))
+        model = jax.tree.map(lambda one: one[None], (dynamics.volatility, dynamics.correlation, dynamics.mixes))
+        return Factors.of(self.factor, dynamics.reversion, model, self.bounds, np.zeros((), int))
 
     def _moves(self, swaptions: Swaptions, in_growth: Array, weight: Array, dynamics: Dynamics) -> Array:
         """Return how far each flow's log value falls when its swap's first-order move is one standard deviation."""
@@ -83,6 +84,10 @@ class FactorOptions:
         root = safe_divide(terms.sum(-1), jnp.sum(terms * move, -1))[:, None]
         return jnp.sum(weight * ndtr(-root - move), axis=-1) * jnp.sqrt(2 * np.pi / swaptions.expiry)
 
+    def growth_variance(self, caps: Caps, dynamics: Dynamics) -> Float[Array, "cap period"]:
+        """Return the variance of the log growth in each period of the caps."""
+        return self._factors(dynamics).growth_variance(self.in_growth["caps"][:, None], *caps.times)
+
     def errors(self, quotes: Array, levels: Array, dynamics: Dynamics) -> Array:
         """Return the error in each swaption's normal volatility, relative to that of its quote."""
         return self.normal(levels, dynamics) / self.swaptions.normal(levels, quotes[self.swaptions.quote]) - 1
@@ -93,8 +98,7 @@ class FactorOptions:
             if isinstance(options, Swaptions):
                 values = options.as_quoted(levels, self.normal(levels, dynamics))
             else:
-                variance = self._factors(dynamics).growth_variance(self.in_growth["caps"][:, None], *options.times)
-                values = options.flat(levels, variance)
+                values = options.flat(levels, self.growth_variance(options, dynamics))
             modelled = jnp.asarray(modelled).at[options.quote].set(values)
         for smile, in_growth in self.smiles:
             if isinstance(terms := smile.terms, Swaptions):

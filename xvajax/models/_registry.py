@@ -11,8 +11,10 @@ from xvajax.models._g2 import G2
 from xvajax.models._heston import Heston
 from xvajax.models._hull_white import HullWhite
 from xvajax.models._jarrow_yildirim import JarrowYildirim
+from xvajax.models._local_stochastic import LocalStochastic
 from xvajax.models._local_volatility import LocalVolatility
 from xvajax.models._lognormal import Lognormal
+from xvajax.models._market_model import MarketModel
 from xvajax.models._nig import NigPrice
 from xvajax.models._rates_model import RatesModel
 from xvajax.models._schwartz_smith import SchwartzSmith
@@ -26,10 +28,10 @@ from xvajax.simulation import CommonFactor
 
 # The first of each is the default.
 SECTIONS: dict[str, tuple[Any, ...]] = {
-    "rates": (HullWhite, G2, Cheyette),
+    "rates": (HullWhite, G2, Cheyette, MarketModel),
     "basis": (StochasticBasis,),
-    "fx": (Lognormal, LocalVolatility, Heston),
-    "equity": (Lognormal, LocalVolatility, Heston),
+    "fx": (Lognormal, LocalVolatility, Heston, LocalStochastic),
+    "equity": (Lognormal, LocalVolatility, Heston, LocalStochastic),
     "commodity": (SchwartzSmith, NigPrice),
     "inflation": (JarrowYildirim,),
     "credit": (Cir, GaussianIntensity, ValueHazard, Copula, Structural),

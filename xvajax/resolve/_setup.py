@@ -29,6 +29,7 @@ from xvajax.simulation import (
     MOST_TERMS,
     Draws,
     Drivers,
+    ForwardSmiles,
     OwnDraws,
     PriceSmiles,
     RateSmiles,
@@ -109,7 +110,8 @@ class SimulationSetup:
             dates = job.simulation.dates(as_of, needs.horizon, calendar)
         elif len(dates := np.append(as_of, earlier.dates[earlier.dates > as_of])) == 1:
             raise InputError(f"{as_of} is past the earlier job's last grid date; compare nearer dates", key="as_of")
-        timeline = Timeline.of(dates, needs.agreements, needs.last_event, calendar, padding)
+        has_price_smile = not all(smile.is_of_rates for smile in model.drivers.smiles)
+        timeline = Timeline.of(dates, needs.agreements, needs.last_event, calendar, padding, has_price_smile)
         timeline = timeline.padded_like(like) if like else timeline
         events = None if needs.events is None else np.setdiff1d(needs.events[needs.events > as_of], timeline.dates)
         terms, second_terms = _usual_terms(model, needs, timeline.dates)
@@ -193,7 +195,8 @@ class SimulationSetup:
     def smiles(self) -> Smiles | None:
         if not (drivers := self.model.drivers).smiles:
             return None
-        kind = RateSmiles if drivers.rate_smiles else PriceSmiles
+        of_rates = ForwardSmiles if drivers.smiles[-1].of_forwards else RateSmiles
+        kind = of_rates if drivers.rate_smiles else PriceSmiles
         return kind.of(drivers, Substeps.of(drivers, self.timeline, *self._inner))
 
     def _own_draws(self) -> OwnDraws:
@@ -216,7 +219,7 @@ class SimulationSetup:
     def sampler(self) -> Sampler:
         events = np.concatenate(self._inner) if self.smiles else self.events
         sampler = Sampler.of(self.job.simulation, self.timeline, events, len(self.model.drivers.names))
-        sampler = replace(sampler, own=self._own_draws())
+        sampler = replace(sampler, own=self._own_draws(), idle=self.model.drivers.idle)
         return sampler.after(self.earlier.sampler, self.earlier.timeline, self.timeline) if self.earlier else sampler
 
     @cached_property
