@@ -4,6 +4,7 @@ from functools import cache
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import xvajax
@@ -29,7 +30,15 @@ BASE = EUR_CURVES | SWAPTIONS | credit("A", 0.012) | credit("B", 0.045)
 
 def job_with(quotes, **changes):
     option = {"netting_set": "B", "side": "buy", "notional": 1e7, "index": E6}
-    payer = {"option": "payer", "exercise": "2029-10-15", "start": "2029-10-17", "end": "2035-10-17", "strike": 0.035}
+    # Settled in cash, its exposure has no jump at exercise for a narrow bump to miss.
+    payer = {
+        "option": "payer",
+        "settlement": "cash",
+        "exercise": "2029-10-15",
+        "start": "2029-10-17",
+        "end": "2035-10-17",
+        "strike": 0.035,
+    }
     trades = [
         swap(),
         xvajax.Swaption(trade="PAYER", **payer, **option),
@@ -143,7 +152,7 @@ def test_the_jacobian_is_that_of_bumps_and_the_hedges_offset_it():
         value, step = (BASE | SMILES)[quote], 0.1 * shifts[quote]
         up, down = (figure(own.xva({quote: value + move}), "(all)", "cva") for move in (step, -step))
         assert risk[quote] != 0 and risk[quote] == pytest.approx((up - down) * 5, rel=0.01), quote
-    hedges = own.hedges("cva")
+    hedges = own.hedges(metric="cva")
     described = hedges.set_index("quote")["instrument"]
     assert (described[PAYER], described[CAP]) == ("payer swaption", "cap")
     slopes = jax.grad(lambda quotes: own.hedge_value(hedges, quotes))(own.quotes) * np.array(list(shifts.values()))
@@ -178,3 +187,15 @@ def test_the_sample_script_returns_the_quotes_of_its_cube(capsys):
     for offset in (-200, -100, 100, 200):
         assert smile[offset] == pytest.approx(quotes[f"swaption_smile/{E6}/5Yx10Y/{offset:+}bp"], rel=1e-10)
     assert "rho" in capsys.readouterr().out
+
+
+@pytest.mark.sweep
+def test_sa_cva_moves_the_whole_cube_and_counts_a_held_option_on_it():
+    capital, held = {"cost": "10%", "sa_cva": True}, [{"quote": PAYER, "side": "buy", "notional": 1e6}]
+    own = xvajax.Engine(job_with(SMILES, capital=capital, held_hedges=held))
+    (vega,) = own.sa_cva().query("measure == 'vega' and capital > 0").itertuples()
+    up, down = ({quote: value * scale for quote, value in (SWAPTIONS | SMILES).items()} for scale in (1.01, 0.99))
+    gain = own.hedge_value(pd.DataFrame(held), up) - own.hedge_value(pd.DataFrame(held), down)
+    change = figure(own.xva(up), "(all)", "cva") - figure(own.xva(down), "(all)", "cva")
+    # The risk weight is 100%, and 1% of the hedge's square is disallowed.
+    assert vega.capital == pytest.approx(np.hypot(change - gain, 0.1 * gain) / 0.02, rel=0.01)
