@@ -39,8 +39,8 @@ class QuotedPrices:
         excess = strips.unit * (strips.forward - strike[:, None])
         moved = volatility[:, None] * np.array([1 - _ROUNDING, 1 + _ROUNDING])[:, None, None]
         bid, offer = jax.vmap(lambda level: strips.prices(strike, 1.0, level, shift))(moved)
-        sums = (values.sum(axis=-1) for values in (excess, jnp.maximum(excess, 0)))
-        return QuotedPrices(strike, strips.unit.sum(axis=-1), strips.forward.min(axis=-1), *sums, bid, offer)
+        swap, intrinsic = (values.sum(axis=-1) for values in (excess, jnp.maximum(excess, 0)))
+        return QuotedPrices(strike, strips.unit.sum(axis=-1), strips.forward.min(axis=-1), swap, intrinsic, bid, offer)
 
 
 def across_strikes(prices: QuotedPrices, term: Sequence[int], name: Name) -> Iterator[Finding]:

@@ -257,7 +257,8 @@ def _in_blocks(caps: Sequence[QuotedCap], ends: np.ndarray) -> list[list[list[Qu
     by_term = defaultdict(list)
     for cap in sorted(caps, key=lambda cap: ends[cap.term]):
         by_term[cap.term].append(cap)
-    blocks, waiting = [], []
+    blocks: list[list[list[QuotedCap]]] = []
+    waiting: list[list[QuotedCap]] = []
     for alike in by_term.values():
         waiting.append(alike)
         if _strikes([alike]):

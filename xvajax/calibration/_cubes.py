@@ -35,7 +35,8 @@ def fit_swaptions(
     if not len(settled):
         return cubes, {"met": jnp.array(True)}
     prices = QuotedPrices.of(strips, strike, quoted, shift)
-    report = {"prices": prices, "settled": settled, "low": below_shift(prices, np.nan if shift is None else shift)}
+    low = below_shift(prices, np.nan if shift is None else shift)
+    report: Report = {"prices": prices, "settled": settled, "low": low}
     report["below_sabr"] = below_shift(prices, layout.shift if layout.beta else np.nan)[layout.quote]
     return cubes, report | {"met": settled.all() & ~report["low"].any() & ~report["below_sabr"].any()}
 
@@ -191,7 +192,7 @@ class CubeSystem:
 
     def solve(self, quotes: Array, levels: Array) -> tuple[dict[CubeKey, Any], dict[str, Report]]:
         """Return the cubes, and a report on each group."""
-        cubes, reports = {}, {}
+        cubes, reports = dict[CubeKey, Any](), dict[str, Report]()
         for name, group in self.groups.items():
             solved, reports[name] = group.solve(quotes, levels)
             cubes |= dict(zip(group.keys, solved, strict=True))

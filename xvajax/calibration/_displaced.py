@@ -84,8 +84,8 @@ class DisplacedOptions:
             strips = options.of_terms(levels)
             rows = strips.rows(options.term)
             deviation = options.volatilities(market.cubes, rows, rows.par)[first] * jnp.sqrt(strips.expiry)
-            price = jax.jvp(lambda scale: _at_the_money(strips, scale * deviation, np.nan), (1.0,), (1.0,))
-            return strips, _level(options, law), *price
+            price, vega = jax.jvp(lambda scale: _at_the_money(strips, scale * deviation, np.nan), (1.0,), (1.0,))
+            return strips, _level(options, law), price, vega
 
         def of_model(kind: str, dynamics: Dynamics) -> Array:
             strips, level, wanted, vega = targets[kind]

@@ -87,7 +87,7 @@ class Sabr:
         return jnp.sqrt((self.skew**2 + self.bend) / self.expiry)
 
     @property
-    def rho(self) -> jax.Array:
+    def rho(self) -> Array:
         return self.skew / jnp.sqrt(self.skew**2 + self.bend)
 
 
@@ -126,7 +126,7 @@ def fitted_sabr(
             # Near the floor, the loss changes by less than its rounding.
             return trials[jnp.argmax((losses <= losses[-1]) | (size < 1e-3))], size, count + 1
 
-        first = jnp.asarray(start), jnp.array(jnp.inf), jnp.array(0)
+        first: tuple[Array, Array, Array] = jnp.asarray(start), jnp.array(jnp.inf), jnp.array(0)
         return jax.lax.while_loop(lambda state: (state[1] > _LAST_STEP) & (state[2] < _MOST_STEPS), iterate, first)[:2]
 
     def linear(function: _Function, target: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from operator import itemgetter
 from typing import Any, Self
 
@@ -179,9 +180,10 @@ class CubeLayout:
         self, volatility: Float[Array, " quote"], forward: Float[Array, " smile"]
     ) -> tuple[list[SwaptionCube], Bool[Array, " smile"]]:
         """Return the cubes of some normal volatilities, and whether each smile's fit settled."""
-        smiles, settled = None, jnp.ones(0, bool)
+        smiles: _Smile | None = None
+        settled: Array = jnp.ones(0, bool)
         if len(self.quote):
-            fit = jax.vmap(lambda *terms: _Smile.fitted(*terms, self.beta, self.shift))
+            fit = jax.vmap(partial(_Smile.fitted, beta=self.beta, shift=self.shift))
             smiles, settled = fit(forward, self.expiry, self.offsets, volatility[self.quote])
         cubes = [SwaptionCube(at.filled(volatility), away and away.filled(smiles)) for at, away in self.matrices]
         return cubes, settled

@@ -33,7 +33,7 @@ def log_weights(weights: Array) -> jax.Array:
     return jnp.where(weights > 0, jnp.log(jnp.where(weights > 0, weights, 1.0)), -jnp.inf)
 
 
-def log_time_value(forward: Array, strike: Array, deviation: Array, shift: Array | None = None) -> jax.Array:
+def log_time_value(forward: Array | float, strike: Array, deviation: Array, shift: Array | None = None) -> jax.Array:
     """Return the log of the undiscounted price of whichever of a call and a put is out of the money.
 
     The arguments are those of `option_price`. With no `shift`, every volatility is normal.

@@ -85,7 +85,7 @@ class CreditCurve:
         protection = (1 - recovery) * default.sum(-1)
         annuity = premium - self.rebated * contracts.rebate[row] * settlement
         upfront = (protection - self.coupon * annuity) / settlement, settlement, annuity / settlement
-        par = protection / annuity, annuity, 1.0
+        par: tuple[Array | float, ...] = protection / annuity, annuity, 1.0
         cds_terms = [jnp.where(self.is_upfront, *pair) for pair in zip(upfront, par, strict=True)]
         if self.bonds is None:
             return tuple(cds_terms)

@@ -112,7 +112,7 @@ class InitialMargin:
                 deltas = jnp.stack([deltas[:, 0] * prepared["multipliers"], deltas[:, 1]], axis=1)
             if "spills" in prepared:
                 spills, sources = prepared["spills"]
-                deltas = deltas.at[:, 0, sources].add(deltas[:, :1] * spills)
+                deltas = jnp.asarray(deltas).at[:, 0, sources].add(deltas[:, :1] * spills)
             loadings = jnp.broadcast_to(prepared["model"], (*deltas.shape[:-1], prepared["model"].shape[-1]))
             by_state = [array.reshape(len(array), -1, array.shape[-1]) for array in (loadings, deltas)]
             moves = product(by_state[0].mT, by_state[1], now.first_order)

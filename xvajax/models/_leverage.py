@@ -71,9 +71,9 @@ class Leverage:
     misses: Float[Array, " option"]  # its volatility of each quoted option, less the quote
 
     def by_substep(self, start: Array, end: Array) -> tuple[Array, ...]:
-        means = (averaged(rows, self.edges, start, end) for rows in (self.local, self.log_mean))
         scale = 1 / deviation_at(self.expiry, self.deviation, (start + end) / 2)
-        return jax.vmap(for_step)(*means, start, end), scale, start, end
+        local, log_mean = (averaged(rows, self.edges, start, end) for rows in (self.local, self.log_mean))
+        return jax.vmap(for_step)(local, log_mean, start, end), scale, start, end
 
     def first_state(self) -> Array:
         return jnp.ones(())

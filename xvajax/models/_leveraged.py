@@ -123,8 +123,9 @@ class _Fit(Fit):
         parameters = {f"{self.name}/{key}": jnp.asarray(given[f"{self.name}/{key}"]) for key in self.keys}
         factor, rates = self.factor(*parameters.values()) if self.factor else None, self._rates(dynamics)
         dupire, k = DupireSurface.of(self.surface, quotes, self.option, self.real), self.surface.quoted(quotes)[0]
-        tables = sparing_zero_rows(fitted_tables, (dupire, rates, factor), (self.times, self.edges, self.draws))
-        law = Leverage(self.edges, *tables, dupire.expiry, dupire.slices.deviation, factor, jnp.zeros(len(k)))
+        fixed = self.times, self.edges, self.draws
+        local, log_mean = sparing_zero_rows(fitted_tables, (dupire, rates, factor), fixed)
+        law = Leverage(self.edges, local, log_mean, dupire.expiry, dupire.slices.deviation, factor, jnp.zeros(len(k)))
         misses = self._misses(*jax.lax.stop_gradient((law, rates, quotes)))
         law, report = replace(law, misses=misses), dupire.arbitrage()
         is_near = jnp.abs(misses) <= self.tolerance * quotes[self.surface.options.quote]

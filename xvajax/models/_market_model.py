@@ -147,7 +147,7 @@ def _smooth_fit(errors: Callable[[Array], Array], shape: tuple[int, int]) -> tup
         rough = _BY_KEY * slopes, _BY_TIME * jnp.diff(logs), _BY_BOTH * jnp.diff(slopes)
         return jnp.concatenate([errors(_USUAL * jnp.exp(logs)), *rough], axis=None)
 
-    def nearer(x: Array, _: None) -> tuple[Array, None]:
+    def nearer(x: jax.Array, _: None) -> tuple[jax.Array, None]:
         slopes, misses = jax.lax.stop_gradient(jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(x))
         return x - jnp.clip(jnp.linalg.solve(slopes.T @ slopes, slopes.T @ misses) / 2, -0.3, 0.3), None
 

@@ -70,12 +70,14 @@ def fitted_tables(inputs: tuple, fixed: tuple[Array, Array, ParticleDraws]) -> t
         return log_mean + jnp.tanh(found[2]) if factor else log_mean, found[:2] @ on_nodes
 
     def step(now: tuple, row: tuple) -> tuple[tuple, None]:
-        return _stepped((rates, factor), draws, *row, now), None
+        number, of_step = row
+        return _stepped((rates, factor), draws, number, of_step, now), None
 
     @jax.checkpoint
     def advance(carried: tuple, group: tuple) -> tuple[tuple, tuple[Array, Array]]:
         (now, log_mean), (steps, start, end, deviation, variance, density) = carried, group
-        log_mean, means = regressed(*now, log_mean, deviation[0])
+        particles, state = now
+        log_mean, means = regressed(particles, state, log_mean, deviation[0])
         # The covariance of rates with the price grows about in step with the time since today.
         since = jnp.minimum(safe_divide(start + end, 2 * start[0]), 2)[:, None]
         local = variance - since * jax.vmap(_rates_term, (0, 0, None))(deviation, density, means)
@@ -98,7 +100,7 @@ def _hedge(moneyness: Array, gains: Array, k: Array, deviation: Array) -> Float[
 
     Any greeks leave the mean gain at 0. So these are near to Black's and cheaper, in single precision.
     """
-    side = jnp.where(k < 0, -1.0, 1.0)
+    side: Array = jnp.where(k < 0, -1.0, 1.0)
     columns = (rows[:, None] for rows in (side, k, side / deviation, side * deviation / 2))
     moneyness, gains, side, k, scale, half = once([x.astype("f4") for x in (moneyness, gains, *columns)])
     d = (moneyness - k) * scale + half

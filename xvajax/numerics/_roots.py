@@ -116,7 +116,8 @@ def falling_roots(residual: Residual, guess: Array) -> tuple[jax.Array, jax.Arra
             later = jnp.where(is_safe, x + step, (low + high) / 2)
             return later, low, high, miss, jnp.max(jnp.abs(later - x)), count + 1
 
-        first = start, start - 10, start + 10, start, jnp.array(jnp.inf, start.dtype), jnp.array(0)
+        moved = jnp.array(jnp.inf, start.dtype)
+        first: tuple[jax.Array, ...] = start, start - 10, start + 10, start, moved, jnp.array(0)
         last = jax.lax.while_loop(lambda state: (state[4] > 1e-8) & (state[5] < _ITERATIONS), iterate, first)
         return last[0], last[3]
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
-X, Y = TypeVar("X"), TypeVar("Y")
+X = TypeVar("X")
+Y = TypeVar("Y")
 
 
 def sparing_zero_rows(function: Callable[[X, Any], Y], x: X, fixed: Any) -> Y:

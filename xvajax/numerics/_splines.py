@@ -72,5 +72,5 @@ class Spline:
         solved = _solved(system, jnp.pad(jnp.where(used, values, 0.0), (0, 2)))
         return cls(knots, end, solved[0], solved[1:])
 
-    def __call__(self, at: Array) -> jax.Array:
+    def __call__(self, at: Array) -> Array:
         return self.level + jnp.sum(self.weights * _cubes(at, self.knots, self.end), axis=-1)

@@ -200,7 +200,8 @@ class Bermudans(SizedOptions):
             return underlying, None
         values, annuities = self.flows.values(context), replace(self.flows, amount=self.per_rate).values(context)
         sums = (jnp.sum(amounts, axis=1) for amounts in (values, values * (self.per_rate != 0), annuities))
-        europeans, met = Europeans.of(self.quoted, context, *sums), jnp.ones(len(self.row), bool)
+        europeans = Europeans.of(self.quoted, context, *sums)
+        met: Array = jnp.ones(len(self.row), bool)
         if self.quoted.at_market:
             move = self.flows.duration(context.reversion, self.exercise[:, :1]) * safe_sqrt(variance[0])[:, None]
             annuity = exponential_sums(annuities * jnp.exp(-(move**2) / 2), move)

@@ -99,7 +99,8 @@ class CapletPricer(SizedOptions, OptionPricer):
 
     def prepare(self, context: PricingContext) -> ByName:
         prepared, values = self._modelled(context), self.legs.flows.values(context)
-        legs, log_value, restruck = prepared["legs"], jnp.log(values)[:, None], jnp.zeros(len(self.notional))
+        legs, log_value = prepared["legs"], jnp.log(values)[:, None]
+        restruck: Array = jnp.zeros(len(self.notional))
         if self.quoted:
             logs, market = self._at_market(self.quoted, context, values, take(prepared, 0))
             log_value, restruck = log_value + logs.reshape(-1, 1), logs[:, 1] - logs[:, 0]
@@ -138,7 +139,8 @@ class CapletPricer(SizedOptions, OptionPricer):
         else:
             deviation, slope = jax.jvp(read, (strike,), (jnp.ones_like(strike),))
         market = annuity * option_price(forward, strike, self.direction, deviation, np.nan)[0]
-        logs, met = jnp.zeros((2, len(strike))), jnp.ones(len(strike), bool)
+        logs = jnp.zeros((2, len(strike)))
+        met: Array = jnp.ones(len(strike), bool)
         if quoted.at_market:
             scale, met = own_scale(price, forward, strike, deviation)
             logs = jnp.log(scale) + jnp.stack([0 * scale, restruck(forward + (strike - forward) / scale)])

@@ -114,6 +114,7 @@ class CmsAdjustment:
         quoted = jnp.column_stack([is_quoted * jnp.sum(per_rate * means.paid, axis=1), is_quoted])
         if not self.at_market:
             return replace(market, quoted=quoted)
+        assert context.training
         of_leg = jax.checkpoint(partial(self._of_leg, shape._replace(function=_rate_and_bond), context.training))
         own_terms, paid = jax.lax.map(of_leg, (contracts, market, means))
         return replace(market, terms=own_terms, value=jnp.sum(per_rate[:, None] * paid, axis=-1), quoted=quoted)
@@ -126,6 +127,7 @@ class CmsAdjustment:
         walked = walk(shape, contract, replace(market, paid=jnp.ones_like(market.paid)), training, False)
         on_paths, limits = (walked.amounts[:, 0, 0], walked.values[:, 2]), jnp.stack([terms["low"], terms["high"]])
         sample, paid = _Sample.of(*on_paths), jnp.tile(means.paid, (self.replications, 1))
+        scale: Array
         if means.deviations is None:
             # No quote prices an option on a spread, so it keeps the model's volatility, and has a sampling error.
             parts = (values.reshape(len(values), self.replications, -1) for values in on_paths)

@@ -139,7 +139,8 @@ class CreditPricer(OptionPricer):
             if pool.contingents:
                 at_todays_rate = tables["contingents"][0][0, ..., len(COARSE) // 2]
                 trade_values.append((pool.contingents.schedules.trade, at_todays_rate @ PRIOR))
-        return PresentValues(*map(jnp.concatenate, zip(*trade_values, strict=True)))
+        trade, value = map(jnp.concatenate, zip(*trade_values, strict=True))
+        return PresentValues(trade, value)
 
     def start(self, paths: int) -> ByName:
         state: ByName = {"defaults": [jnp.zeros((len(pool.draws), paths)) for pool in self.pools]}

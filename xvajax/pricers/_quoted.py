@@ -52,8 +52,9 @@ class QuotedOptions:
                 cube[on_index], currency[on_index] = number + 1, setup.drivers.positions([index[:3]])
         if not (cube.any() or (keys and setup.padding.lasts)):
             return None
-        columns = jax.tree.map(partial(pad, size=size), (setup.row[owner], currency, cube, expiry, tenor))
-        return cls(*columns, keys, setup.at_market)
+        columns = setup.row[owner], currency, cube, expiry, tenor
+        row, currency, cube, expiry, tenor = jax.tree.map(partial(pad, size=size), columns)
+        return cls(row, currency, cube, expiry, tenor, keys, setup.at_market)
 
     @property
     def is_quoted(self) -> Bool[Array, " option"]:

@@ -152,11 +152,13 @@ class RegressedPricer(OptionPricer):
             values = walk(shape, *trade, training, False).values[0]
             return values[0], values[2]
 
-        on_paths = jax.lax.map(at_expiry, (contracts, ContractMarket.of(contracts, shape, context)))
+        swap, annuity = jax.lax.map(at_expiry, (contracts, ContractMarket.of(contracts, shape, context)))
         weights, reach = np.full(training.paths, 1 / training.paths), -ndtri(min(_LEAST_PATHS / training.paths, 0.3))
-        scale, shift, met = take(europeans, self.europeans).own_swap(*on_paths, weights, positive_part, reach)
+        scale, shift, met = take(europeans, self.europeans).own_swap(swap, annuity, weights, positive_part, reach)
         given, found = self.rights.contracts.terms, {"scale": scale, "shift": shift}
-        terms = {name: jnp.asarray(given[name]).at[self.europeans].set(found[name][:, None]) for name in found}
+        terms: dict[str, Array] = {
+            name: jnp.asarray(given[name]).at[self.europeans].set(found[name][:, None]) for name in found
+        }
         return terms, jnp.ones(len(self.strike), bool).at[self.europeans].set(met)
 
     def _rights(self, terms: dict[str, Array]) -> ContractPricer:
@@ -169,7 +171,8 @@ class RegressedPricer(OptionPricer):
         if self.quoted:
             amounts = self.swaps.flows.amount, self.swaps.flows.amount * (self.per_rate != 0), self.per_rate
             sums = (jax.ops.segment_sum(amount * units, self.option, len(self.strike)) for amount in amounts)
-            europeans, met = Europeans.of(self.quoted, context, *sums), jnp.ones(len(self.strike), bool)
+            europeans = Europeans.of(self.quoted, context, *sums)
+            met: Array = jnp.ones(len(self.strike), bool)
             if len(self.europeans):
                 terms, met = self._own_rates(context, europeans)
             notional = contracts.notional * contracts.pays[:, 0]

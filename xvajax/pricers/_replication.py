@@ -121,7 +121,9 @@ class Replication:
             by_event = by_owner(lookup, event, len(items) * events)
             return jax.tree.map(lambda column: column.reshape(len(items), events, *column.shape[1:]), by_event)
 
-        tenors = {name: np.array([t.years for seen in observed if (t := seen[name].tenor)]) for name in observed[0]}
+        tenors: dict[str, Array] = {
+            name: np.array([t.years for seen in observed if (t := seen[name].tenor)]) for name in observed[0]
+        }
         return cls(tenors, {name: log_value(name) for name in tenors}, np.array(list(map(keys.index, wanted))), keys)
 
     def means(self, contracts: Contracts, context: PricingContext) -> MeanCoupons:

@@ -97,7 +97,7 @@ def _unfixed(floating: np.ndarray, accrual: np.ndarray, styles: Sequence[Style],
         np.ones(len(floating)),
         (floating["start"] > floating["period"]) | (floating["fix_from"] <= as_of),
     )
-    for row in np.flatnonzero(has_begun & (floating["power"] != 0)):
+    for row in np.flatnonzero(has_begun & (floating["power"] != 0)).tolist():
         style, flow = styles[row], floating[row]
         if style.index and (style.index.overnight or style.compounding):
             left = year_fraction(flow["start"], flow["end"], style.day_count, style.index.calendar)

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,8 @@ from xvajax.products import Trade
 _TICKET = re.compile(r"(.+) (\d{4}-\d\d-\d\d)(?: no\. \d+)?(?: ([a-z]+))?")
 # The risk of these does not shrink as they near their ends.
 _FORWARDS = ("deposit", "fra", "fx_points", "commodity", "dividend")
-_SIDES = ("pay", "receive"), ("buy", "sell")
+_Side = Literal["buy", "sell", "pay", "receive"]
+_SIDES: tuple[tuple[_Side, _Side], ...] = ("pay", "receive"), ("buy", "sell")
 # A future's quote expires as its rate fixes, which is at most this long before its period starts.
 _FIXING_LAG = dt.timedelta(7)
 # A kind of quote, and the parts of its id other than the tenor that runs down.
@@ -102,7 +103,7 @@ def as_held(job: Job, trades: Sequence[Trade], *, lenient: bool = False) -> list
         weights = hats(left, years)[0] * (1.0 if curve[0] in _FORWARDS else min(left[0] / years[0], 1.0))
         return {name: weight for name, weight in zip(ids, weights.tolist(), strict=True) if weight}
 
-    net, origins = defaultdict[tuple[str, tuple[str, str]], float](float), {}
+    net, origins = defaultdict[tuple[str, tuple[_Side, _Side]], float](float), {}
     for trade in trades:
         with suppress(*[InputError] * lenient), located(trade.where):
             booked = _read(trade, job.currency)

@@ -113,11 +113,12 @@ class CheyetteFit(Fit):
         inputs = market.curves, market.fixings, market.conventions
         if free:
             fitted = [(expiry.like, expiry.date, expiry.tenor) for expiry in expiries if expiry.like]
-            terms, positions = [(like.quote, *rest) for like, *rest in fitted], [like.position for like, *_ in fitted]
-            indices = [quote.parts[0] for quote, *_ in terms]
+            terms = [(like.quote, date, tenor) for like, date, tenor in fitted]
+            positions = [like.position for like, _, _ in fitted]
+            indices = [quote.parts[0] for quote, _, _ in terms]
             cubes, distinct = [market.cubes["swaptions", index] for index in indices], sorted(set(indices))
             targets = _Targets(
-                Swaptions.like(terms, positions, drivers.currencies, *inputs),  # type: ignore[arg-type]
+                Swaptions.like(terms, positions, drivers.currencies, *inputs),
                 np.array([tenor.years for *_, tenor in fitted]),
                 np.array([distinct.index(index) for index in indices]),
                 np.array([max(-cube.lowest, cube.highest) for cube in cubes]),
@@ -204,7 +205,8 @@ class CheyetteFit(Fit):
         by_expiry, swaps = (densities, _nth(own[0], np.s_[:, -1])), _swaps(options.terms, levels, dynamics.reversion)
 
         def price(option: tuple[Array, ...]) -> Array:
-            return Density.prices(*_nth(by_expiry, option[0]), _nth(swaps, option[1]), option[2][None])
+            density, step = _nth(by_expiry, option[0])
+            return density.prices(step, _nth(swaps, option[1]), option[2][None])
 
         number = jnp.searchsorted(self.resets[STEPS::STEPS], expiry - 1e-9)
         prices = jnp.maximum(jax.lax.map(price, (number, options.term, options.level)), _LEAST_PRICE)

@@ -95,7 +95,7 @@ def _expiries(as_of: np.datetime64, chosen: list[Option], quoted: list[Option]) 
     months = np.append([3, 6], np.arange(12, _LAST_MONTH, 12))
     usual, room = Tenor(1).after(as_of, months), _ROOM * 30 * np.diff(months, prepend=0)
     is_apart = np.all(np.abs(usual[:, None] - dates).astype(int) > room[:, None], axis=1)
-    dates = np.union1d(dates, usual[is_apart & (usual < dates.max(initial=as_of))])
+    dates = np.union1d(dates, usual[is_apart & (usual < np.append(dates, as_of).max())])
     if not chosen:
         return [Expiry(date, None, Tenor(12)) for date in dates]
     starts = np.array([(option.expiry - as_of).astype(int) / 365 for option in chosen])
