@@ -285,3 +285,10 @@ def test_first_and_second_derivatives_are_those_of_bumps(wing, quoted):
     np.testing.assert_allclose(curvature, bumped, rtol=2e-3, atol=1e-4 * np.abs(bumped).max())
     if wing is caplet_wing:
         assert np.isnan(both(np.append(0, -60.0 * (np.arange(len(quoted)) == 13)))[0][0])
+
+
+def test_a_lognormal_quote_at_the_money_needs_a_forward_above_its_shift():
+    with pytest.raises(InputError, match="shift"):
+        sabr_cube(1.0, 2.0, 0.0, -0.003, 0.3, lognormal_shift=0)
+    with pytest.raises(InputError, match="shift"):
+        strip_caplets([1.0, 2.0], [-0.003, 0.02], 1.0, [2], np.nan, 0.3, lognormal_shift=0)

@@ -30,7 +30,11 @@ def smiles_engine():
 
 @pytest.mark.parametrize(
     "make",
-    [wide_engine, pytest.param(assets_engine, marks=pytest.mark.validation), pytest.param(smiles_engine, marks=pytest.mark.sweep)],
+    [
+        wide_engine,
+        pytest.param(assets_engine, marks=pytest.mark.validation),
+        pytest.param(smiles_engine, marks=pytest.mark.sweep),
+    ],
 )
 def test_on_its_day_each_ticket_stands_for_itself(make):
     calculator = calculator_of(engine := make())

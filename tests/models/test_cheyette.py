@@ -220,7 +220,12 @@ def test_what_it_cannot_fit_is_refused(keys, without, message):
         ("cheyette", {}, {"capital": {"cost": "10%", "cva": "standardised"}}, "with the smile of EUR rates"),
         ("hull-white", {"correlation/EUR:3/EUR": 0.1}, {}, "EUR has no factor '3'"),
         ("market-model", {}, {"real_world": {"drifts": {"EUR:2": "1bp"}}}, "a further factor of the market model"),
-        ("market-model", {}, {"models": {"rates": {"EUR": {"type": "market-model"}}, "correlations": "history"}}, "quote the"),
+        (
+            "market-model",
+            {},
+            {"models": {"rates": {"EUR": {"type": "market-model"}}, "correlations": "history"}},
+            "quote the",
+        ),
     ],
 )
 def test_what_a_model_of_rates_would_ignore_is_refused(name, quotes, changes, message):

@@ -13,12 +13,12 @@ from pydantic import Field, model_validator
 from xvajax._errors import InputError
 from xvajax._records import Parsed, numbers_of
 from xvajax.calibration import (
-    HistoricalEstimate,
-    History,
     FIT,
     RATE_OPTIONS,
     DisplacedOptions,
     Fit,
+    HistoricalEstimate,
+    History,
     Model,
     ModelContext,
     ModelSpecification,

@@ -25,7 +25,9 @@ def real_world_drift(
             if (driver := driver_of(factor, market)) in drifts:
                 raise InputError("repeats the same pair the other way round; keep one of them")
             check_third_factor(driver, setup.model.drivers.names)
-            if ":" in driver and any(smile.of_forwards and smile.first == driver[:3] for smile in setup.model.drivers.smiles):
+            if ":" in driver and any(
+                smile.of_forwards and smile.first == driver[:3] for smile in setup.model.drivers.smiles
+            ):
                 raise InputError("is not supported for a further factor of the market model; remove it")
         drifts[driver] = drift if driver == factor else -drift
     return np.array([drifts.get(name, 0.0) for name in setup.model.drivers.names])
