@@ -13,7 +13,7 @@ from xvajax._errors import InputError
 from xvajax.conventions import Conventions, Tenor, years_between
 from xvajax.curves import SwapTerm, refuse_compounded_rates
 from xvajax.market import Curves, Fixings, Quote, Quotes, caplet_time, option_price
-from xvajax.numerics import Array, Lookup, by_owner, find_root, pytree, safe_sqrt
+from xvajax.numerics import Array, Lookup, by_owner, find_root, find_root_in_scan, pytree, safe_sqrt
 from xvajax.products import check_market, coupon_pairs, floating_style, log_growth
 from xvajax.simulation import growth_variance
 
@@ -142,8 +142,8 @@ class Caps:
                 return cap._modelled(levels, cap._variance(a, volatility[cap.currency].at[place].set(level), edges))
 
             possible, guess = (place >= 0) & (wanted > price(0.0)), jnp.full(1, _GUESS)
-            level, sound = find_root(
-                lambda x: jnp.where(possible, price(x[0]) - wanted, x - guess), guess, max_step=guess
+            level, sound = find_root_in_scan(
+                lambda x: jnp.where(possible, price(x[0]) - wanted, x - guess), guess, max_step=_GUESS
             )
             is_met = (place < 0) | (possible & sound[0])
             return volatility.at[cap.currency, place].add(possible * jnp.abs(level[0])), is_met
