@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # These set up an environment, or need a cluster, which has tests of its own.
 ELSEWHERE = re.compile("^(make|pip) |--scheduler")
-SLOW_PAGES = "desk", "backtest", "python", "building-blocks", "extending", "profile", "verify"
+SLOW_PAGES = "desk", "backtest", "python", "building-blocks", "extending", "profile", "verify", "options"
 
 
 def blocks(page):

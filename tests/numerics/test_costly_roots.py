@@ -19,6 +19,21 @@ def test_a_root_and_its_results_have_first_and_second_derivatives():
     np.testing.assert_allclose(found[1:], [power * 5 ** (power - 1), power * (power - 1) * 5 ** (power - 2)], rtol=1e-4)
 
 
+def test_a_chain_of_roots_in_a_scan_has_second_derivatives_in_either_mode():
+    def twice(level):
+        def step(a, _):
+            return root_and_results(lambda x, a: (x**3 - a, a * x[0] ** 2), jnp.ones(1), a, max_step=1.0)[1], None
+
+        return jax.lax.scan(step, level, length=2)[0]
+
+    power, second = (
+        25 / 9,
+        jax.jit(lambda level: jnp.stack([jax.hessian(twice)(level), jax.grad(jax.grad(twice))(level)])),
+    )
+    for level in (1.0, 2.0):
+        np.testing.assert_allclose(second(level), power * (power - 1) * level ** (power - 2), rtol=1e-3)
+
+
 def test_a_hermite_series_and_its_slopes():
     def by_scipy(coefficients, x, variance):
         return sum(c * variance ** (n / 2) * eval_hermitenorm(n, x / variance**0.5) for n, c in enumerate(coefficients))

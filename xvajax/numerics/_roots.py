@@ -15,7 +15,7 @@ _ITERATIONS, _EXACT_ORDERS = 60, 3
 # Convergence is quadratic, so the step after one this small would be lost in rounding.
 _LAST_STEP = 1e-10
 # After a step this small, x is right to about its square, and the slopes before it are right to about its size.
-_NEAR = 1e-5
+_NEAR, _COSTLY_ITERATIONS = 1e-5, 30
 
 Residual = Callable[[jax.Array], Array]
 # x, the residual, the size of the last step, and the number of steps.
@@ -72,11 +72,17 @@ def root_and_results(
             slopes, (miss, results) = with_slopes(state[0], inputs)
             step = -jnp.clip(jnp.linalg.solve(slopes[0], miss), -max_step, max_step)
             results = jax.tree.map(lambda value, slope: value + slope @ step, results, slopes[1])
-            return state[0] + step, results, jnp.abs(step).max(), slopes, state[-1] + 1
+            return state[0] + step, results, jnp.abs(step).max(), slopes
 
         slopes, (_, results) = jax.tree.map(jnp.zeros_like, jax.eval_shape(with_slopes, guess, inputs))
-        start = guess, results, jnp.array(jnp.inf), slopes, 0
-        end = jax.lax.while_loop(lambda state: (state[2] > _NEAR) & (state[-1] < _ITERATIONS), iterate, start)
+        start = guess, results, jnp.array(jnp.inf), slopes
+
+        def unless_found(count: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            return jax.lax.cond((state[2] > _NEAR) | (count < 2), iterate, lambda state: state, state)
+
+        # Inside a scan JAX forgets the rules below after one reverse pass, and takes second derivatives through these
+        # steps. So they are a loop that can be reversed, and there are at least two.
+        end = jax.lax.fori_loop(0, _COSTLY_ITERATIONS, unless_found, start)
         return end[:3], end[3]
 
     @jax.custom_jvp
