@@ -1,8 +1,9 @@
 """Cheyette's volatility on a path, as a multiple λ of Hull-White's. It is set on each *reset*, and held until the next.
 
-    λ = exp(c₀ + limited(c₁w + c₂w² + c₃w³ + c₄w⁴)) · √v,    w = x / √(x² + R²).
+    λ = exp(c₀ + limited(c₁w + c₂w² − (c₃w + c₄w²)·(1 − w²)⁴)) · √v,    w = x / √(x² + R²).
 
 x is the short rate less today's forward rate, R is a few of its standard deviations, and v is the stochastic variance.
+c₃ and c₄ act only near the money, so that a wiggle in the quotes there does not swing the tails.
 """
 
 import jax
@@ -28,7 +29,7 @@ def local_multiplier(coefficients: Float[Array, "... 5"], rate_variance: Array, 
     """Return λ at v = 1, for a `move` of a short rate that has Hull-White's variance. The leading axes broadcast."""
     (level, *shape), rate_variance = jnp.moveaxis(coefficients, -1, 0), rate_variance + 1e-20
     w, far = move * jax.lax.rsqrt(move**2 + reach_of(rate_variance) ** 2), move**2 / (_FADES_AT**2 * rate_variance)
-    exponent = w * (shape[0] + w * (shape[1] + w * (shape[2] + w * shape[3])))
+    exponent = w * (shape[0] + w * shape[1] - (shape[2] + w * shape[3]) * (1 - w**2) ** 4)
     return jnp.exp(level + exponent * jax.lax.rsqrt(1 + (exponent / _MOST) ** 2 + jnp.minimum(far, 100) ** 8))
 
 
