@@ -49,7 +49,8 @@ def correlated(name):
     given |= {
         frozenset(pair) for name in job.models.rates for pair in combinations((name, f"{name}:2", f"{name}:3"), 2)
     }
-    pairs = combinations(filter(None, calculator_of(xvajax.Engine(job)).resolved.model.drivers.names), 2)
+    drivers = calculator_of(xvajax.Engine(job)).resolved.model.drivers
+    pairs = combinations([name for name in drivers.names if name and name not in drivers.rate_smiles.values()], 2)
     more = {f"correlation/{a}/{b}": 0.04 + 0.02 * (n % 3) for n, (a, b) in enumerate(pairs) if {a, b} not in given}
     return job.replace(quotes=quotes_of(job) | more)
 

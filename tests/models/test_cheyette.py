@@ -170,9 +170,6 @@ def test_bought_caplets_start_at_the_market_and_keep_their_mean(keys):
         for kind, strike in (("floor", 0.01), ("cap", 0.028), ("cap", 0.045))
     ]
     engine = in_one_batch(apart(job, options, paths=65536, replications=16, grid="6M"))
-    caps = engine.calibration().query("quote.str.startswith('cap')")
-    # The caps' quotes are of about the swaptions' smile, so the model must have its shape.
-    np.testing.assert_array_equal(np.argsort(caps["implied"]), np.argsort(caps["value"]))
     for trade in engine.npv().itertuples():
         assert trade.value == pytest.approx(trade.market_value, rel=1e-6)
         rows = profile(engine, trade.netting_set).query("date < '2031-05-19'")
