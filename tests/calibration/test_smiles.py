@@ -163,11 +163,14 @@ def test_the_jacobian_is_that_of_bumps_and_the_hedges_offset_it():
 
 G2 = {"type": "g2", "mean_reversion": 0.03, "second_mean_reversion": 0.5, "correlation": -0.6}
 G2 |= {"volatility": 0.01, "second_volatility": 0.008}
+SKEWED = {"type": "cheyette", "mean_reversion": 0.03, "volatility": 0.009, "skew": 0.15, "curvature": 0.03}
 
 
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    ("model", "tolerance"), [({"mean_reversion": 0.03}, 5e-4), (G2, 5e-3)], ids=["hull-white", "g2"]
+    ("model", "tolerance"),
+    [({"mean_reversion": 0.03}, 5e-4), (G2, 5e-3), (SKEWED, 5e-3)],
+    ids=["hull-white", "g2", "cheyette"],
 )
 def test_the_models_volatilities_give_the_prices_of_its_own_pricers(model, tolerance):
     """Options are booked at the market's price of the model's volatilities, so the model values them at nothing."""

@@ -84,17 +84,15 @@ def bachelier(forward, strike, deviation):
     "keys", [pytest.param({}, marks=pytest.mark.validation), pytest.param(STOCHASTIC, marks=pytest.mark.sweep)]
 )
 def test_a_swaps_exposure_on_each_reset_is_the_cubes_swaption_200_bp_from_the_money(keys):
-    dates = np.busday_offset(np.datetime64("2025-11") + np.arange(0, 121, 6) + np.timedelta64(16, "D"), 0, "forward")
+    """The swap starts at spot and ends with the quoted swaptions. Two of its resets fall on Easter Monday."""
+    unadjusted = np.datetime64("2025-10") + np.arange(0, 121, 6) + np.timedelta64(16, "D")
+    dates = np.busday_offset(unadjusted, 0, "forward", holidays=["2028-04-17", "2033-04-18"])
     day_of_month = (dates - dates.astype("M8[M]")).astype(int)
     times, accruals = years(dates), 1 + np.diff(day_of_month[::2]) / 360
     job, strikes = with_keys(sample("cheyette"), **keys), {"LOW": 0.009, "HIGH": 0.049}
-    swaps = [job.trades[0].replace(trade=name, notional=1, rate=rate).model_dump() for name, rate in strikes.items()]
-    swaps = [
-        {key: row[key] for key in ["trade", "type", "side", "notional", "index", "start", "end", "rate"]}
-        for row in swaps
-    ]
-    grid = np.union1d(dates[::2], np.datetime64("2025-10") + np.arange(3, 120, 3) + np.timedelta64(14, "D")).tolist()
-    engine = in_one_batch(apart(job, swaps, paths=65536, replications=16, grid=grid))
+    terms = {"type": "swap", "side": "pay", "notional": 1, "index": E6, "start": "2025-10-17", "end": "2035-10-17"}
+    swaps = [{"trade": name, "rate": rate} | terms for name, rate in strikes.items()]
+    engine = in_one_batch(apart(job, swaps, paths=131072, replications=16, grid=dates[2::2].tolist()))
     market, cube = engine.market(), engine.volatilities()["swaptions", E6]
     discounts = np.asarray(market.discount("EUR", times))
     coupons = np.asarray(market.forward(E6, times[:-1], times[1:])) * np.diff(times) * 365 / 360 * discounts[1:]

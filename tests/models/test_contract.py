@@ -165,8 +165,10 @@ def test_simulated_options_return_the_quotes(name):
         for one, expiry in zip(quotes, expiries, strict=True)
     ]
     grid = np.unique(expiries).tolist()
+    # Cheyette's sample has strikes three standard deviations from the money.
+    paths = 131072 if name == "cheyette" else 32768
     simulated = in_one_batch(
-        apart(own.job, [one[0] for one in options], paths=32768, replications=16, grid=grid, horizon=grid[-1])
+        apart(own.job, [one[0] for one in options], paths=paths, replications=16, grid=grid, horizon=grid[-1])
     )
     for (trade, is_put, price), expiry in zip(options, expiries, strict=True):
         row, column = profile(simulated, trade["trade"]).set_index("date").loc[expiry], "ene" if is_put else "epe"
