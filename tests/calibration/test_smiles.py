@@ -4,6 +4,7 @@ from functools import cache
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import xvajax
@@ -198,3 +199,15 @@ def test_sa_cva_moves_the_whole_cube_by_one_share():
     vegas = [move for move in risk.moves if move.factor.measure == "vega"]
     assert {engine().quote_ids[move.position] for move in vegas} == {*SWAPTIONS, *SMILES}
     assert {(move.factor.bucket, move.size, risk.relative[move.position]) for move in vegas} == {("EUR", 1, True)}
+
+
+@pytest.mark.sweep
+def test_sa_cva_moves_the_whole_cube_and_counts_a_held_option_on_it():
+    capital, held = {"cost": "10%", "sa_cva": True}, [{"quote": PAYER, "side": "buy", "notional": 1e6}]
+    own = xvajax.Engine(job_with(SMILES, capital=capital, held_hedges=held))
+    (vega,) = own.sa_cva().query("measure == 'vega' and capital > 0").itertuples()
+    up, down = ({quote: value * scale for quote, value in (SWAPTIONS | SMILES).items()} for scale in (1.01, 0.99))
+    gain = own.hedge_value(pd.DataFrame(held), up) - own.hedge_value(pd.DataFrame(held), down)
+    change = figure(own.xva(up), "(all)", "cva") - figure(own.xva(down), "(all)", "cva")
+    # The risk weight is 100%, and 1% of the hedge's square is disallowed.
+    assert vega.capital == pytest.approx(np.hypot(change - gain, 0.1 * gain) / 0.02, rel=0.01)
