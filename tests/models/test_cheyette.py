@@ -85,7 +85,7 @@ def bachelier(forward, strike, deviation):
 )
 def test_a_swaps_exposure_on_each_reset_is_the_cubes_swaption_200_bp_from_the_money(keys):
     """The swap starts at spot and ends with the quoted swaptions. Two of its resets fall on Easter Monday."""
-    unadjusted = np.datetime64("2025-10") + np.arange(0, 121, 6) + np.timedelta64(16, "D")
+    unadjusted = np.datetime64("2025-10") + np.arange(0, 121, 6).astype("m8[M]") + np.timedelta64(16, "D")
     dates = np.busday_offset(unadjusted, 0, "forward", holidays=["2028-04-17", "2033-04-18"])
     day_of_month = (dates - dates.astype("M8[M]")).astype(int)
     times, accruals = years(dates), 1 + np.diff(day_of_month[::2]) / 360

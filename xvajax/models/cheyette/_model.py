@@ -57,7 +57,7 @@ class Cheyette(HullWhite):
         chosen, is_stochastic = gaussian.bootstrap[name], self.vol_of_vol is not None
         cubes = [cube for (kind, index), cube in site.market.cubes.items() if kind == "swaptions" and index[:3] == name]
         quoted, free = [option for cube in cubes for option in cube.at_the_money + cube.smile], self._free(site, chosen)
-        for option in (option for option in quoted if option.expiry < as_of + STEPS):
+        for option in (option for option in quoted if option.expiry < as_of + np.timedelta64(STEPS, "D")):
             problem = f"expires in under {STEPS} days, which is not supported with cheyette; remove it"
             raise InputError(problem, option.quote.where)
         expiries = _expiries(as_of, of_kind(chosen, "swaptions"), quoted)
@@ -119,4 +119,4 @@ def _resets(as_of: np.datetime64, expiries: list[np.datetime64]) -> np.ndarray:
     within = np.rint(np.linspace(ends[:-1], ends[1:], STEPS, endpoint=False, axis=1)).astype(int).ravel()
     # With no swaption, they start as they would with one in a year.
     months = np.arange(0, _LAST_MONTH, 3) if expiries else np.append(np.arange(12), np.arange(12, _LAST_MONTH, 3))
-    return np.append(within, (Tenor(1).after(as_of + ends[-1], months) - as_of).astype(int))
+    return np.append(within, (Tenor(1).after(max([as_of, *expiries]), months) - as_of).astype(int))
