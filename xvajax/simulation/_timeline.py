@@ -52,7 +52,8 @@ def _cut_up(dates: np.ndarray) -> np.ndarray:
     """Return the dates, with each step that is longer than a year cut into equal parts."""
     lengths = np.diff(dates).astype(int)
     steps = zip(dates[:-1], lengths, -(-lengths // _LONGEST_STEP), strict=True)
-    return np.concatenate([*(start + np.arange(parts) * length // parts for start, length, parts in steps), dates[-1:]])
+    cut = (start + (np.arange(parts) * length // parts).astype("m8[D]") for start, length, parts in steps)
+    return np.concatenate([*cut, dates[-1:]])
 
 
 def _around(grid: np.ndarray, agreements: Sequence[Agreement], calendar: str) -> tuple[np.ndarray, np.ndarray]:
