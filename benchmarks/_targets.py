@@ -78,7 +78,7 @@ class Targets:
         timing, _ = (self._scratch / "swaps").call(_book.alone, self._swaps)
         yield self._faster("The swaps, warm: five figures and their jacobian", timing, 400)
 
-    def cheyette(self) -> Iterator[Row]:
+    def smile(self) -> Iterator[Row]:
         (gaussian, _), (timing, _) = (
             (self._scratch / "swaps").call(run, self._swaps) for run in (_book.alone, _book.under_cheyette)
         )
@@ -159,7 +159,7 @@ class Targets:
 ROWS: dict[str, Callable[[Targets], Iterator[Row]]] = {
     **{
         row.__name__: row
-        for row in (Targets.swaps, Targets.cheyette, Targets.command, Targets.demo, Targets.desk, Targets.days)
+        for row in (Targets.swaps, Targets.smile, Targets.command, Targets.demo, Targets.desk, Targets.days)
     },
     **{row.__name__: row for row in (Targets.bank, Targets.bermudans)},
     **{model: partial(Targets.gradient, model=model) for model in _models.NAMES},
