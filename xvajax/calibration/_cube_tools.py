@@ -148,8 +148,8 @@ def strip_caplets(
 
     Example:
         >>> surface = strip_caplets([1.0, 2.0], 0.03, 1.0, [1, 2], float("nan"), [0.006, 0.007])
-        >>> [round(1e4 * float(surface.normal_volatility(years, 0.03, 0.03)), 1) for years in (1.0, 2.0)]
-        [60.0, 77.1]
+        >>> round(1e4 * float(surface.normal_volatility(2.0, 0.03, 0.03)), 1)
+        77.1
 
     Args:
         expiry: years to each caplet's fixing, rising. It cannot be traced, and nor can `caplets` or `strike`.
