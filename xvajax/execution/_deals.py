@@ -14,7 +14,7 @@ from jaxtyping import Float
 from xvajax.execution._estimates import adjusted
 from xvajax.execution._failures import check_signs
 from xvajax.execution._run import Run
-from xvajax.numerics import Array, Program, pad
+from xvajax.numerics import Array, Program, pad, take
 from xvajax.pipeline import (
     BookPlan,
     CreditAndFunding,
@@ -25,7 +25,7 @@ from xvajax.pipeline import (
     prepare,
     totals_on_paths,
 )
-from xvajax.pricers import CalibratedMarket, take
+from xvajax.pricers import CalibratedMarket
 from xvajax.products import Trade
 from xvajax.resolve import Deal, DealingSets, Outstanding, Part
 from xvajax.simulation import Draws

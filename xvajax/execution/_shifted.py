@@ -10,9 +10,9 @@ import numpy as np
 from xvajax._errors import InputError
 from xvajax.execution._run import Run, TaskKey
 from xvajax.execution._tasks import Task
-from xvajax.numerics import Taped
+from xvajax.numerics import Taped, take
 from xvajax.pipeline import Profiles, Shift, shifted_market, shifted_quotes, volatility_positions
-from xvajax.pricers import CalibratedMarket, take
+from xvajax.pricers import CalibratedMarket
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from xvajax.numerics._arrays import (
     repeat_last,
     size_class,
     static,
+    take,
     totals,
     with_floats,
 )

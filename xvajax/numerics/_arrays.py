@@ -31,6 +31,11 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
+def take(tree: T, index: Any) -> T:
+    """Return a pytree with the same `index` applied to each of its arrays."""
+    return jax.tree.map(lambda values: values[index], tree)
+
+
 def size_class(count: int, least: int = 1) -> int:
     """Round `count` up to one of four sizes in each doubling, so that a slightly larger input reuses a program.
 

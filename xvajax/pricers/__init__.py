@@ -4,7 +4,7 @@ from xvajax.pricers._bermudans import BermudanPricer
 from xvajax.pricers._breaks import BREAKS, BreakPricer
 from xvajax.pricers._caplets_under_smile import CapletsUnderSmile
 from xvajax.pricers._collapsed import FAT_TAILS, LONGEST_FIXING, CollapsedPricer, collapsed_of, collapses, usual_terms
-from xvajax.pricers._context import LEAST_OPTIONS, CalibratedMarket, PricingContext, PricingSetup, take
+from xvajax.pricers._context import LEAST_OPTIONS, CalibratedMarket, PricingContext, PricingSetup
 from xvajax.pricers._contract_arrays import Shape
 from xvajax.pricers._contracts import ContractPricer
 from xvajax.pricers._credit_derivatives import CreditPricer

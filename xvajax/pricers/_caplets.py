@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Real
 
 from xvajax.market import caplet_time, option_price
-from xvajax.numerics import Array, linearised, pad, pytree, safe_divide, safe_sqrt, static, weighted_totals
+from xvajax.numerics import Array, linearised, pad, pytree, safe_divide, safe_sqrt, static, take, weighted_totals
 from xvajax.pricers._black import exchange_option
-from xvajax.pricers._context import PricingContext, PricingSetup, take
+from xvajax.pricers._context import PricingContext, PricingSetup
 from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._own_rates import digital_price, own_scale, own_strike
 from xvajax.pricers._plain import PlainPricer

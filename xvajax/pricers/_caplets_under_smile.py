@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from xvajax.numerics import Array, polynomial, pytree, static
+from xvajax.numerics import Array, polynomial, pytree, static, take
 from xvajax.pricers._caplets import CapletPricer
-from xvajax.pricers._context import PricingContext, PricingSetup, take
+from xvajax.pricers._context import PricingContext, PricingSetup
 from xvajax.pricers._pricer import ByName
 from xvajax.products import Options
 from xvajax.simulation import Caplet, Draws

@@ -34,8 +34,9 @@ from xvajax.numerics import (
     pytree,
     ragged,
     static,
+    take,
 )
-from xvajax.pricers._context import PricingContext, take
+from xvajax.pricers._context import PricingContext
 from xvajax.pricers._flows import Flows
 from xvajax.pricers._pricer import FlowPricer, Pricer
 from xvajax.pricers._series import Prepared, Series

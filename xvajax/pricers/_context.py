@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,11 @@ from xvajax.calibration import ReferencePlan
 from xvajax.conventions import years_between
 from xvajax.curves import CollateralRates
 from xvajax.market import Curves
-from xvajax.numerics import Array, Grouping, PaddingSizes, decay_integral, pytree, static
+from xvajax.numerics import Array, Grouping, PaddingSizes, decay_integral, pytree, static, take
 from xvajax.simulation import Draws, Drivers, Factors, Links, References, Steps, rate_variance
 
 # Options of one kind are padded to at least this many.
 LEAST_OPTIONS = 2
-T = TypeVar("T")
-
-
-def take(tree: T, index: Any) -> T:
-    """Return a pytree with the same `index` applied to each of its arrays."""
-    return jax.tree.map(lambda values: values[index], tree)
 
 
 def in_currency(states: Float[Array, "copy currency path"], row: Array, currency: Array) -> Float[Array, "item path"]:

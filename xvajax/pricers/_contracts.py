@@ -25,10 +25,11 @@ from xvajax.numerics import (
     size_class,
     standard_error,
     static,
+    take,
     with_smooth_derivative,
 )
 from xvajax.pricers._cms import CmsAdjustment
-from xvajax.pricers._context import PricingContext, PricingSetup, take
+from xvajax.pricers._context import PricingContext, PricingSetup
 from xvajax.pricers._contract_arrays import Contracts, Shape
 from xvajax.pricers._contract_paths import Bonds, ContractMarket, ContractPaths, Point, walk
 from xvajax.pricers._pricer import ByName, Deltas, MarketValues, OptionPricer, PresentValues, Values

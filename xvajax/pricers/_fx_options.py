@@ -9,9 +9,9 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Bool, Float, Int
 
-from xvajax.numerics import Array, Lookup, jump, pad, pytree, safe_divide, safe_sqrt, static
+from xvajax.numerics import Array, Lookup, jump, pad, pytree, safe_divide, safe_sqrt, static, take
 from xvajax.pricers._black import exchange_option
-from xvajax.pricers._context import PricingContext, PricingSetup, take
+from xvajax.pricers._context import PricingContext, PricingSetup
 from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._flows import bridge
 from xvajax.pricers._pricer import ByName, Deltas, OptionPricer, PresentValues, SizedOptions, Values

@@ -12,9 +12,9 @@ from jaxtyping import Float, Int
 
 from xvajax.conventions import currency_of, days
 from xvajax.market import Curves, Weights
-from xvajax.numerics import Array, Lookup, pad, pad_rows, pytree, ragged, safe_sqrt
+from xvajax.numerics import Array, Lookup, pad, pad_rows, pytree, ragged, safe_sqrt, take
 from xvajax.pricers._black import exchange_option
-from xvajax.pricers._context import LEAST_OPTIONS, PricingContext, PricingSetup, take
+from xvajax.pricers._context import LEAST_OPTIONS, PricingContext, PricingSetup
 from xvajax.pricers._deltas import state_deltas
 from xvajax.pricers._flows import bridge, revealed
 from xvajax.pricers._pricer import ByName, Deltas, OptionPricer, PresentValues, SizedOptions, Values

@@ -20,9 +20,10 @@ from xvajax.numerics import (
     safe_sqrt,
     share_of_layer,
     size_class,
+    take,
 )
 from xvajax.pricers._bermudan_grids import node_spread, roll_back
-from xvajax.pricers._context import PricingContext, PricingSetup, take
+from xvajax.pricers._context import PricingContext, PricingSetup
 from xvajax.pricers._flows import Flows
 from xvajax.products import Protection, last_payment
 from xvajax.simulation import FACTOR, Names, further_defaults, log_survival

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from xvajax.numerics import Array, pad, pytree, safe_divide, safe_sqrt, static
-from xvajax.pricers._context import PricingContext, PricingSetup, take
+from xvajax.numerics import Array, pad, pytree, safe_divide, safe_sqrt, static, take
+from xvajax.pricers._context import PricingContext, PricingSetup
 
 # What a cube reads in place of the rates of another index's option, which may be outside its range.
 _ANY_RATE = 0.03

@@ -14,8 +14,8 @@ from jaxtyping import Float, Int, Real
 from scipy.special import ndtri
 
 from xvajax.conventions import days
-from xvajax.numerics import Array, pad_rows, positive_part, pytree, ragged, safe_divide, static
-from xvajax.pricers._context import LEAST_OPTIONS, PricingContext, PricingSetup, take
+from xvajax.numerics import Array, pad_rows, positive_part, pytree, ragged, safe_divide, static, take
+from xvajax.pricers._context import LEAST_OPTIONS, PricingContext, PricingSetup
 from xvajax.pricers._contract_arrays import Item
 from xvajax.pricers._contract_paths import ContractMarket, walk
 from xvajax.pricers._contracts import ContractPricer

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from xvajax.market import Curves, option_price
-from xvajax.numerics import Array, Lookup, by_owner, decay_integral, pytree, safe_divide, static
-from xvajax.pricers._context import PricingContext, take
+from xvajax.numerics import Array, Lookup, by_owner, decay_integral, pytree, safe_divide, static, take
+from xvajax.pricers._context import PricingContext
 from xvajax.pricers._contract_arrays import Contracts, Item, Ratio
 from xvajax.pricers._quoted import share_in_force
 from xvajax.products import NO_LIMIT, Contract, cms_coupon, log_unit_value

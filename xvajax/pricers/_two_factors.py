@@ -25,9 +25,10 @@ from xvajax.numerics import (
     powers,
     pytree,
     static,
+    take,
 )
 from xvajax.pricers._collapsed import CollapsedPricer, FastFlows, moment_steps, within_limit
-from xvajax.pricers._context import PricingContext, take
+from xvajax.pricers._context import PricingContext
 from xvajax.pricers._flows import Flows
 from xvajax.pricers._pricer import ByName, Deltas, PathPricer, Values
 from xvajax.simulation import Block, Drivers, Paths, combine, rate_draws

@@ -231,13 +231,11 @@ def decays(reversion: Array, times: Array, links: Links | None = None) -> tuple[
 
 def carried(bond: Array, rates: Array) -> Array:
     """Return what the short rates [..., currency, path] take off z in a step, for its B(Δ) from `decays`."""
-    if bond.shape[-1] > _FEW_FACTORS:
+    if (factors := bond.shape[-1]) == 1:
+        return bond * rates
+    if factors > _FEW_FACTORS:
         return bond @ rates
-    return (
-        reduce(add, (bond[:, n, None] * rates[..., n : n + 1, :] for n in range(bond.shape[-1])))
-        if bond.shape[-1] > 1
-        else bond * rates
-    )
+    return reduce(add, (bond[:, n, None] * rates[..., n : n + 1, :] for n in range(factors)))
 
 
 def combine(loadings: Array, normals: Float[Array, "draw path"]) -> Float[Array, "... path"]:

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from xvajax._errors import InputError
-from xvajax.calibration import Fit, ModelContext, Option, Report, StrikeOptions, Swaptions, Values, log_time_value
+from xvajax.calibration import Caps, Fit, ModelContext, Option, Report, StrikeOptions, Swaptions, Values, log_time_value
 from xvajax.conventions import Tenor
 from xvajax.market import Quote
 from xvajax.models._rates_model import smile_name
 from xvajax.models.cheyette._density import Density, Step, Swap
 from xvajax.models.cheyette._volatility import COEFFICIENTS, CheyetteVolatility, Variance, reach_of
-from xvajax.numerics import Array, pytree, root_and_results, safe_sqrt, static
+from xvajax.numerics import Array, pytree, root_and_results, safe_sqrt, static, take
 from xvajax.simulation import Caplet, Drivers, Dynamics, rate_variance
 
 STEPS = 4  # from one expiry to the next
@@ -43,10 +43,6 @@ class Expiry(NamedTuple):
 def _swaps(swaptions: Swaptions, levels: Array, reversion: Array) -> Swap:
     annuity = swaptions.accrual * jnp.exp(swaptions.log_value(levels)) / swaptions.forward(levels)[1][:, None]
     return Swap(swaptions.weights(levels), annuity, swaptions.durations(reversion))
-
-
-def _nth(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda rows: rows[index], tree)
 
 
 @pytree
@@ -176,7 +172,7 @@ class CheyetteFit(Fit):
         def equations(x: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Density, Array]]:
             (density, earlier), ((steps, given), swap, offsets, wanted, vega) = inputs
             later = _through(density, (steps, given + x @ placed))
-            prices = later.prices(_nth(steps, -1), swap, offsets)
+            prices = later.prices(take(steps, -1), swap, offsets)
             misses = (jnp.log(jnp.maximum(prices, _LEAST_PRICE)) - wanted) / vega
             return _SUMS[free] @ misses + _STIFFNESS[free] * (x - earlier) + (x / _LARGEST) ** 9 / 10, (later, misses)
 
@@ -202,18 +198,19 @@ class CheyetteFit(Fit):
         own = _by_expiry((self._steps(dynamics, law.variance), law.coefficients), self.expiries)
         today, expiry = Density.today(own[0].turnover.shape[-1]), options.terms.expiry[options.term]
         densities = jax.lax.scan(lambda density, steps: (_through(density, steps),) * 2, today, own)[1]
-        by_expiry, swaps = (densities, _nth(own[0], np.s_[:, -1])), _swaps(options.terms, levels, dynamics.reversion)
+        by_expiry, swaps = (densities, take(own[0], np.s_[:, -1])), _swaps(options.terms, levels, dynamics.reversion)
 
         def price(option: tuple[Array, ...]) -> Array:
-            density, step = _nth(by_expiry, option[0])
-            return density.prices(step, _nth(swaps, option[1]), option[2][None])
+            density, step = take(by_expiry, option[0])
+            return density.prices(step, take(swaps, option[1]), option[2][None])
 
         number = jnp.searchsorted(self.resets[STEPS::STEPS], expiry - 1e-9)
         prices = jnp.maximum(jax.lax.map(price, (number, options.term, options.level)), _LEAST_PRICE)
         return options.as_quoted(levels, jnp.log(prices), safe_sqrt(by_expiry[1].after[number] / expiry))
 
     def _of_caps(self, options: StrikeOptions, law: CheyetteVolatility, levels: Array, dynamics: Dynamics) -> Array:
-        caps, (strips, strike) = _nth(options.terms, options.term), options.strips(levels)
+        assert isinstance(options.terms, Caps)
+        caps, (strips, strike) = take(options.terms, options.term), options.strips(levels)
         variance, (start, end, _, fixing) = (
             caps.variance(dynamics.reversion, dynamics.volatility, self.bounds),
             caps.times,
